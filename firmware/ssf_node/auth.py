@@ -1,0 +1,53 @@
+"""Sealing control frames for the air with HMAC-SHA256. See protocol_spec/gatt.md."""
+
+from hashlib import sha256
+
+from .basics import const
+
+KEY_SIZE = const(32)
+NONCE_SIZE = const(16)
+TAG_SIZE = const(16)
+_BLOCK = const(64)
+
+
+def hmac(key: bytes, message: bytes) -> bytes:
+    """RFC 2104 over SHA-256. MicroPython has no `hmac`."""
+    if len(key) > _BLOCK:
+        key = sha256(key).digest()
+    key += bytes(_BLOCK - len(key))
+    inner = sha256(bytes(byte ^ 0x36 for byte in key) + message).digest()
+    return sha256(bytes(byte ^ 0x5C for byte in key) + inner).digest()
+
+
+class Session:
+    """One end of one connection. Each side's nonce makes the other side's frames fresh."""
+
+    def __init__(self, key: bytes, board: int, challenge: bytes, nonce: bytes, host: bool) -> None:
+        self._key = key
+        self._context = board.to_bytes(3, "big") + challenge + nonce
+        self._ours, self._theirs = (b">", b"<") if host else (b"<", b">")
+        self._sent = self._received = 0
+        self._inbox = b""
+
+    def seal(self, line: bytes) -> bytes:
+        self._sent += 1
+        return bytes((len(line),)) + line + self._tag(self._ours, self._sent, line)
+
+    def open(self, data: bytes) -> "bytes | None":
+        """The next line, once all of it has arrived. Raises ValueError if it is not authentic."""
+        inbox = self._inbox = self._inbox + data
+        if not inbox or len(inbox) < 1 + inbox[0] + TAG_SIZE:
+            return None
+        end = 1 + inbox[0]
+        line, self._inbox = inbox[1:end], inbox[end + TAG_SIZE :]
+        self._received += 1
+        difference = 0
+        for at, byte in enumerate(self._tag(self._theirs, self._received, line)):
+            difference |= byte ^ inbox[end + at]  # No early exit: its timing would leak the tag.
+        if difference:
+            raise ValueError("not authentic")
+        return line
+
+    def _tag(self, direction: bytes, counter: int, line: bytes) -> bytes:
+        message = direction + self._context + counter.to_bytes(4, "big") + line
+        return hmac(self._key, message)[:TAG_SIZE]

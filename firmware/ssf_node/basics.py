@@ -1,0 +1,23 @@
+"""What every module needs, written to mean the same under MicroPython and CPython.
+
+Ticks are milliseconds modulo 2**30 on every port, because they travel in control frames. No
+intermediate value here leaves the range of a small integer, so nothing allocates.
+"""
+
+TYPE_CHECKING = False
+
+TICKS_MAX = 0x3FFFFFFF
+
+
+def const(value: int) -> int:
+    """MicroPython's compiler folds `NAME = const(...)` wherever `const` came from."""
+    return value
+
+
+def ticks_diff(later: int, earlier: int) -> int:
+    ahead = (later - earlier) & TICKS_MAX
+    return ahead if ahead <= TICKS_MAX >> 1 else ahead - TICKS_MAX - 1
+
+
+def ticks_add(ticks: int, delay_ms: int) -> int:
+    return (ticks - TICKS_MAX - 1 + delay_ms) & TICKS_MAX

@@ -1,0 +1,36 @@
+"""The last CAPACITY updates, numbered from 0 since boot, so that a host can tell what it missed."""
+
+from array import array
+
+from .basics import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from typing import Callable
+
+CAPACITY = const(64)
+_FIELDS = const(6)
+
+
+class Events:
+    def __init__(self, ticks_ms: "Callable[[], int]") -> None:
+        self._ticks_ms = ticks_ms
+        self._ring = array("i", bytes(4 * _FIELDS * CAPACITY))
+        self.count = 0
+
+    def add(self, counts: "list[int]", weak: int, opinion: int) -> None:
+        ring = self._ring
+        at = self.count % CAPACITY * _FIELDS
+        ring[at] = self._ticks_ms()
+        for symbol in range(4):
+            ring[at + 1 + symbol] = counts[symbol]
+        ring[at + 5] = weak << 1 | opinion
+        self.count += 1
+
+    def fetch(self, first: int, most: int) -> "list[int]":
+        """The number of the oldest event held from `first` on, then the fields of up to `most`."""
+        first = min(max(first, self.count - CAPACITY), self.count)
+        fields = [first]
+        for number in range(first, min(first + most, self.count)):
+            at = number % CAPACITY * _FIELDS
+            fields.extend(self._ring[at : at + _FIELDS])
+        return fields

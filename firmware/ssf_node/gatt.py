@@ -1,0 +1,130 @@
+"""Control frames over a GATT service, for the holder of the swarm key. See protocol_spec/gatt.md.
+
+One connection at a time. It is dropped at its first fault, and whenever it has gone PATIENCE_MS
+without an authentic command, so a stranger cannot hold the board.
+"""
+
+from .auth import NONCE_SIZE, Session
+from .basics import TYPE_CHECKING, const, ticks_diff
+
+if TYPE_CHECKING:
+    from typing import Any, Callable
+
+    from .hardware import Hardware
+
+SERVICE = "5f5f0000-7a3e-4c1d-9b62-53f0c0de2b17"
+CHALLENGE = "5f5f0001-7a3e-4c1d-9b62-53f0c0de2b17"
+COMMANDS = "5f5f0002-7a3e-4c1d-9b62-53f0c0de2b17"
+REPLIES = "5f5f0003-7a3e-4c1d-9b62-53f0c0de2b17"
+PATIENCE_MS = const(5000)
+MAX_CHUNK = const(244)
+
+_IRQ_CONNECT = const(1)
+_IRQ_DISCONNECT = const(2)
+_IRQ_WRITE = const(3)
+_IRQ_MTU = const(21)
+_READ = const(0x02)
+_WRITE = const(0x08)
+_NOTIFY = const(0x10)
+_MAX_QUEUED = const(24)
+
+
+class Gatt:
+    def __init__(
+        self, hardware: "Hardware", board: int, key: bytes, answer: "Callable[[bytes], bytes]"
+    ) -> None:
+        self._hardware = hardware
+        self._ble = hardware.ble
+        self._board = board
+        self._key = key
+        self._answer = answer
+        self._queue: "list[tuple[int, int, Any]]" = []
+        self._heard_at = 0
+        self.register()
+
+    def register(self) -> None:
+        """Offer the service. A restart of the radio forgets it, and any connection."""
+        uuid = self._hardware.uuid
+        offered = ((uuid(CHALLENGE), _READ), (uuid(COMMANDS), _WRITE), (uuid(REPLIES), _NOTIFY))
+        (handles,) = self._ble.gatts_register_services(((uuid(SERVICE), offered),))  # type: ignore[arg-type]
+        self._challenge_handle, self._commands_handle, self._replies_handle = handles
+        self._ble.gatts_set_buffer(self._commands_handle, MAX_CHUNK)
+        self._reset()
+
+    def irq(self, event: int, data: "Any") -> None:
+        # An event that cannot be queued breaks the seal or runs out the patience: both disconnect.
+        if len(self._queue) >= _MAX_QUEUED + (0 if event == _IRQ_WRITE else 8):
+            return
+        try:
+            if event == _IRQ_WRITE:
+                # Read here, before the next write replaces the value.
+                self._queue.append((event, data[0], self._ble.gatts_read(data[1])))
+            elif event in (_IRQ_CONNECT, _IRQ_DISCONNECT, _IRQ_MTU):
+                self._queue.append((event, data[0], data[1]))
+        except MemoryError:
+            return
+
+    def poll(self, now: int) -> None:
+        for _ in range(len(self._queue)):
+            event, connection, value = self._queue.pop(0)
+            if event == _IRQ_CONNECT and self.connection is None:
+                self.connection: "int | None" = connection
+                self._heard_at = now
+            elif connection != self.connection:
+                if event != _IRQ_DISCONNECT:
+                    self._hang_up(connection)
+            elif event == _IRQ_DISCONNECT:
+                self._reset()
+            elif event == _IRQ_MTU:
+                self._chunk = min(value - 3, MAX_CHUNK)
+            elif event == _IRQ_WRITE:
+                self._take(value, now)
+        if self.connection is not None:
+            if ticks_diff(now, self._heard_at) > PATIENCE_MS:
+                self.drop()
+            elif self._outbox:
+                self._send(self.connection)
+
+    def drop(self) -> None:
+        if self.connection is not None:
+            self._hang_up(self.connection)
+            self._reset()
+
+    def _take(self, data: bytes, now: int) -> None:
+        if self._session is None:
+            if len(data) == NONCE_SIZE:
+                self._session = Session(self._key, self._board, self._challenge, data, False)
+            else:
+                self.drop()
+            return
+        session = self._session
+        try:
+            line = session.open(data)
+        except ValueError:
+            self.drop()
+            return
+        if line is not None:
+            self._heard_at = now
+            self._outbox = session.seal(self._answer(line).rstrip())
+
+    def _send(self, connection: int) -> None:
+        try:
+            self._ble.gatts_notify(connection, self._replies_handle, self._outbox[: self._chunk])
+        except OSError:
+            return  # The stack is out of buffers; the next poll tries again.
+        self._outbox = self._outbox[self._chunk :]
+
+    def _hang_up(self, connection: int) -> None:
+        try:
+            self._ble.gap_disconnect(connection)
+        except OSError:
+            return  # It is going already.
+
+    def _reset(self) -> None:
+        self.connection = None
+        self._session: "Session | None" = None
+        self._outbox = b""
+        self._chunk = 20
+        # Drawn now, so that it is in place before the next central can ask for it.
+        self._challenge = self._hardware.urandom(NONCE_SIZE)
+        self._ble.gatts_write(self._challenge_handle, self._challenge)

@@ -1,0 +1,100 @@
+"""The edge: everything that a node needs from its board, and the only module that imports it."""
+
+import gc
+import os
+import random
+import select
+import sys
+import time
+
+import bluetooth
+import machine
+
+from .basics import TICKS_MAX, TYPE_CHECKING, const
+from .settings import LED_PIN
+
+if TYPE_CHECKING:
+    from typing import Any, Callable
+
+WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
+_MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
+_READ_MOST = const(260)
+_WRITE_MOST = const(32)  # 3 ms on a UART, which blocks.
+_HOOK = "ssf_hook"
+
+
+class Hardware:
+    def __init__(self, build: str) -> None:
+        self._build = build
+        # Before the radio, whose start can hang.
+        self._watchdog = machine.WDT(timeout=WATCHDOG_MS) if hasattr(machine, "WDT") else None
+        self.ble = bluetooth.BLE()
+        self.uuid = bluetooth.UUID
+        self.random_bits: "Callable[[int], int]" = random.getrandbits
+        self.urandom = os.urandom
+        self._readable = select.poll()
+        self._readable.register(sys.stdin, select.POLLIN)
+        self._writable = select.poll()
+        self._writable.register(sys.stdout, select.POLLOUT)
+
+    def describe(self) -> str:
+        """Build, platform, MicroPython version and chip, as four words."""
+        version = "%d.%d.%d" % sys.implementation.version[:3]
+        chip = getattr(sys.implementation, "_machine", "unknown")[:60].replace(" ", "_")
+        return " ".join((self._build, sys.platform, version, chip))
+
+    def ticks_ms(self) -> int:
+        return time.ticks_ms() & TICKS_MAX  # type: ignore[operator, no-any-return]
+
+    def wait(self, most_ms: int) -> None:
+        # Not sleep_ms: on ESP32 a short sleep spins, holding the lock that the IRQ handler needs.
+        _ready(self._readable, min(most_ms, _MAX_WAIT_MS))
+
+    def read(self) -> bytes:
+        data = b""
+        while len(data) < _READ_MOST and _ready(self._readable, 0):
+            data += sys.stdin.buffer.read(1)  # Asking for more would block until it came.
+        return data
+
+    def write(self, data: bytes) -> int:
+        """Write what the console takes without stalling, and return how much that was."""
+        for at in range(min(len(data), _WRITE_MOST)):
+            if not _ready(self._writable, 0):  # It vouches for one byte only.
+                return at
+            sys.stdout.buffer.write(data[at : at + 1])
+        return min(len(data), _WRITE_MOST)
+
+    def load(self, name: str) -> bytes:
+        """A small file's contents; empty if it is missing."""
+        try:
+            with open(name, "rb") as file:
+                return file.read(4096)
+        except OSError:
+            return b""
+
+    def save(self, name: str, data: bytes) -> None:
+        with open(name, "wb") as file:
+            file.write(data)
+
+    def output(self, number: int) -> "Callable[[int], Any]":
+        """A pin, driven low. Raises ValueError if the board has no such pin."""
+        try:
+            return machine.Pin("LED" if number == LED_PIN else number, machine.Pin.OUT, value=0)
+        except (AttributeError, TypeError, ValueError):
+            raise ValueError("no pin %d" % number)
+
+    def feed_watchdog(self) -> None:
+        if self._watchdog:
+            self._watchdog.feed()
+
+    def free_heap(self) -> int:
+        return gc.mem_free()
+
+    def user_hook(self) -> "Any":
+        return __import__(_HOOK) if self.load(_HOOK + ".py") else None
+
+
+def _ready(poller: "Any", timeout_ms: int) -> bool:
+    for _ in poller.ipoll(timeout_ms):  # Unlike poll, ipoll allocates nothing.
+        return True
+    return False

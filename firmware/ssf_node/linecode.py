@@ -1,0 +1,119 @@
+"""Symbols to advertisements and back. See protocol_spec/air.md.
+
+Invariants of the decoder: a frame gives one sample however many copies arrive; a half that did not
+arrive reads as a fair coin; memory is fixed however many senders there are; nothing allocates.
+"""
+
+from array import array
+
+from . import noise
+from .air import HAS_TAG, HAS_VALUE, KIND
+from .basics import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from typing import Callable
+
+    from .noise import RandomBits, Table
+
+    Sink = Callable[[int, int, int, int], None]  # row, sender, symbol read, body
+
+ROWS = const(128)
+_LAST_ROW = const(127)
+_AGED_PER_SLOT = const(8)
+_NOBODY = const(-1)
+_SETTLED = const(0x100FF)  # Matches no frame number and awaits no half.
+
+
+def body(latched: int, direct: bool, half: int) -> int:
+    """The body byte for one slot of a frame. `latched` is the kind, true symbol and symbol."""
+    if direct:
+        return latched | HAS_TAG | HAS_VALUE
+    return latched & ~2 | HAS_VALUE if half else latched & ~1 | HAS_TAG
+
+
+class Decoder:
+    def __init__(self, random_bits: "RandomBits") -> None:
+        self._random_bits = random_bits
+        self._senders = array("i", bytes(4 * ROWS))  # an open-addressed hash table
+        self._held = array("i", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
+        self._recent = bytearray(ROWS)
+        self._hand = 0
+        self._kind = _NOBODY
+        self.turned_away = 0
+
+    def open(self, kind: int, injected: "Table", sink: "Sink") -> None:
+        """Forget every sender, and pass samples of this kind to `sink` from now on."""
+        for row in range(ROWS):
+            self._senders[row] = _NOBODY
+            self._held[row] = _SETTLED
+        self._kind = kind
+        self._injected = None if injected == noise.IDENTITY else injected
+        self._sink = sink
+
+    def close(self) -> None:
+        self._kind = _NOBODY
+
+    def receive(self, sender: int, packet: int) -> None:
+        """Take one advertisement; `packet` is frame << 8 | body."""
+        if packet & KIND != self._kind or not packet & (HAS_TAG | HAS_VALUE):
+            return
+        row = sender & _LAST_ROW
+        if self._senders[row] != sender:
+            row = self._find(sender)
+            if row < 0:
+                self.turned_away += 1
+                return
+        self._recent[row] = 1
+        held = self._held[row]
+        if (held ^ packet) >> 8:
+            if not held & HAS_VALUE:
+                self._sample(row, held)
+        elif held & HAS_VALUE:
+            return
+        else:
+            packet |= held
+        self._held[row] = packet
+        if packet & HAS_VALUE:  # The value goes last, so there is nothing more to wait for.
+            self._sample(row, packet)
+
+    def age(self, rows: int = _AGED_PER_SLOT) -> None:
+        """Settle the frames of senders not heard since the hand last passed, and free their rows."""
+        if self._kind == _NOBODY:
+            return
+        row = self._hand
+        for _ in range(rows):
+            row = row + 1 & _LAST_ROW
+            if self._recent[row]:
+                self._recent[row] = 0
+            else:
+                if not self._held[row] & HAS_VALUE:
+                    self._sample(row, self._held[row])
+                self._held[row] = _SETTLED
+        self._hand = row
+
+    def _find(self, sender: int) -> int:
+        # Rows are reused but never emptied, so no chain of probes is ever cut.
+        senders = self._senders
+        free = -1
+        for step in range(ROWS):
+            row = sender + step & _LAST_ROW
+            if senders[row] == sender:
+                return row
+            if senders[row] == _NOBODY:
+                free = row
+                break
+            if free < 0 and self._held[row] == _SETTLED:
+                free = row
+        if free >= 0:
+            senders[free] = sender
+        return free
+
+    def _sample(self, row: int, heard: int) -> None:
+        symbol = heard & 3
+        if not heard & HAS_TAG:
+            symbol = symbol & 1 | self._random_bits(1) << 1
+        elif not heard & HAS_VALUE:
+            symbol = symbol & 2 | self._random_bits(1)
+        if self._injected:
+            symbol = noise.apply(self._injected, symbol, self._random_bits(noise.BITS))
+        self._sink(row, self._senders[row], symbol, heard)

@@ -1,0 +1,37 @@
+"""A stochastic 4x4 matrix as integer thresholds: the artificial noise P, or injected noise.
+
+A table is three cumulative thresholds for each row, out of ONE. A link's table has a thirteenth
+entry: the share of that sender's samples to keep.
+"""
+
+from array import array
+
+from .basics import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from typing import Callable
+
+    Table = array[int]
+    RandomBits = Callable[[int], int]
+
+BITS = const(15)
+ONE = const(32768)
+KEEP = const(12)
+IDENTITY = array("H", (ONE, ONE, ONE, 0, ONE, ONE, 0, 0, ONE, 0, 0, 0))
+
+
+def apply(table: "Table", symbol: int, draw: int) -> int:
+    """What `symbol` becomes, given BITS random bits."""
+    row = 3 * symbol
+    if draw < table[row + 1]:
+        return 0 if draw < table[row] else 1
+    return 2 if draw < table[row + 2] else 3
+
+
+def checked(thresholds: "tuple[int, ...]") -> "Table":
+    for row in range(0, KEEP, 3):
+        if not thresholds[row] <= thresholds[row + 1] <= thresholds[row + 2]:
+            raise ValueError("thresholds fall")
+    if max(thresholds) > ONE:
+        raise ValueError("threshold too high")
+    return array("H", thresholds)

@@ -1,0 +1,90 @@
+"""A board's configuration and its one byte layout, on the wire and in flash.
+
+See protocol_spec/settings.md. `decode` accepts a configuration whole or raises ValueError.
+"""
+
+import struct
+from binascii import crc32
+
+from . import noise
+from .basics import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from .noise import Table
+
+FORMAT = const(1)
+SSF = const(1)
+SF = const(2)
+NOT_SOURCE = const(2)  # The other roles, 0 and 1, are a source's preference.
+SPLIT = const(0)
+DIRECT = const(1)
+NO_PIN = const(255)
+LED_PIN = const(254)  # The pin that the port calls "LED".
+MAX_M = const(10_000_000)
+MAX_LINKS = const(127)
+MAX_SIZE = const(3892)
+
+_HEAD = "<4B3HI3BIHIBB"
+_HEAD_SIZE = const(29)
+_LINKS_AT = const(77)
+_LINK_SIZE = const(30)
+
+
+class Settings:
+    def __init__(self) -> None:
+        self.protocol = SSF
+        self.role = NOT_SOURCE
+        self.code = SPLIT
+        self.swarm = 1
+        self.interval_ms = 100
+        self.slot_ms = 125
+        self.m = 100
+        self.pins = (NO_PIN, NO_PIN, NO_PIN)  # LED, left motor, right motor
+        self.schedule = (0, 0, 0, 0)  # SF only: phase_ms, guard_ms, w, short sub-phases
+        self.artificial = noise.IDENTITY
+        self.injected = noise.IDENTITY
+        self.links: "dict[int, Table]" = {}
+
+    def encode(self) -> bytes:
+        head = (FORMAT, self.protocol, self.role, self.code, self.swarm, self.interval_ms)
+        head += (self.slot_ms, self.m) + self.pins + self.schedule + (len(self.links),)  # type: ignore[assignment]
+        data = struct.pack(_HEAD, *head)
+        data += struct.pack("<12H", *self.artificial) + struct.pack("<12H", *self.injected)
+        for sender in sorted(self.links):
+            data += struct.pack("<I13H", sender, *self.links[sender])
+        return data + struct.pack("<I", crc32(data))
+
+
+def decode(data: bytes) -> Settings:
+    if len(data) < _LINKS_AT + 4 or struct.pack("<I", crc32(data[:-4])) != data[-4:]:
+        raise ValueError("settings damaged")
+    head = struct.unpack_from(_HEAD, data)
+    if head[0] != FORMAT:
+        raise ValueError("settings format unknown")
+    if head[15] > MAX_LINKS or len(data) != _LINKS_AT + _LINK_SIZE * head[15] + 4:
+        raise ValueError("settings length wrong")
+    new = Settings()
+    new.protocol, new.role, new.code, new.swarm, new.interval_ms, new.slot_ms, new.m = head[1:8]
+    new.pins = head[8:11]
+    new.schedule = head[11:15]
+    new.artificial = noise.checked(struct.unpack_from("<12H", data, _HEAD_SIZE))
+    new.injected = noise.checked(struct.unpack_from("<12H", data, _HEAD_SIZE + 24))
+    for at in range(_LINKS_AT, len(data) - 4, _LINK_SIZE):
+        link = struct.unpack_from("<I13H", data, at)
+        new.links[link[0]] = noise.checked(link[1:])
+    _check(new)
+    return new
+
+
+def _check(new: Settings) -> None:
+    if new.protocol not in (SSF, SF) or new.role > NOT_SOURCE or new.code > DIRECT:
+        raise ValueError("unknown protocol, role or code")
+    if not 1 <= new.m <= MAX_M:
+        raise ValueError("m out of range")
+    if not 20 <= new.interval_ms < new.slot_ms <= 1000:
+        raise ValueError("slot out of range")
+    if (new.pins[1] == NO_PIN) != (new.pins[2] == NO_PIN):
+        raise ValueError("one motor only")
+    phase_ms, guard_ms, w, _ = new.schedule
+    if new.protocol == SF and not (2 * guard_ms < phase_ms < 1 << 27 and 1 <= w <= MAX_M):
+        raise ValueError("schedule out of range")

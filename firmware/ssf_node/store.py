@@ -1,0 +1,35 @@
+"""Settings in flash, safe against a power cut at any byte.
+
+Two files and no rename, because FAT does not rename atomically. One of the two is always whole.
+"""
+
+from . import settings
+from .basics import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .hardware import Hardware
+
+_NEWEST = "ssf_settings"
+_BEFORE = "ssf_settings.last"
+
+
+def load(hardware: "Hardware") -> bytes:
+    """The last good settings, encoded; empty if there are none."""
+    for name in (_NEWEST, _BEFORE):
+        data = hardware.load(name)
+        try:
+            settings.decode(data)
+        except ValueError:
+            continue
+        return data
+    return b""
+
+
+def save(hardware: "Hardware", data: bytes) -> None:
+    good = load(hardware)
+    if good == data:
+        return
+    # If the newest file is already torn, the other is the only good copy: leave it alone.
+    if good != hardware.load(_BEFORE):
+        hardware.save(_BEFORE, good)
+    hardware.save(_NEWEST, data)

@@ -1,0 +1,38 @@
+"""Confusion counts for each sender, gathered while calibrating.
+
+Counts are 16 bits wide: a host keeps one calibration under 65,536 frames and adds up several.
+"""
+
+from array import array
+
+from .air import HAS_TAG, HAS_VALUE
+from .basics import const
+from .linecode import ROWS
+
+_WHOLE = const(16)
+_FIELDS = const(17)  # 4*sent + read, then the number of frames that arrived whole
+
+
+class Tally:
+    def __init__(self) -> None:
+        self._senders = array("i", [-1] * ROWS)
+        self._counts = array("H", bytes(2 * _FIELDS * ROWS))
+        self.frames_sent = 0
+
+    def add(self, row: int, sender: int, read: int, body: int) -> None:
+        if self._senders[row] != sender:
+            if self._senders[row] >= 0:
+                return  # The decoder reused the row; the counts stay with their first sender.
+            self._senders[row] = sender
+        at = row * _FIELDS
+        self._counts[at + (body & 0x0C) + read] += 1
+        if body & HAS_TAG and body & HAS_VALUE:
+            self._counts[at + _WHOLE] += 1
+
+    def fetch(self, first: int) -> "list[int]":
+        """Row, sender and counts of the first row in use from `first` on; empty past the last."""
+        for row in range(first, ROWS):
+            if self._senders[row] >= 0:
+                at = row * _FIELDS
+                return [row, self._senders[row]] + list(self._counts[at : at + _FIELDS])
+        return []

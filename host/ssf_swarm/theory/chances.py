@@ -1,0 +1,81 @@
+"""The chance that a weak opinion is right, and that all opinions are, under δ-uniform noise.
+
+These are sums of binomial terms, not bounds. Terms past nine standard deviations are left out, and
+a sum of more than a few thousand terms is taken on an even grid.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.stats import binom
+
+from .noise import Floats
+from .problem import Sources
+
+_TERMS = 3000
+_STATES = 600
+
+
+def outvoted(samples: ArrayLike, p: ArrayLike) -> Floats:
+    """The chance that a side drawn with probability p loses the majority. A coin breaks ties."""
+    samples = np.asarray(samples, dtype=np.float64)
+    p = np.clip(p, 0, 1)
+    below, up_to = binom.cdf((samples - 1) // 2, samples, p), binom.cdf(samples // 2, samples, p)
+    return np.asarray((below + up_to) / 2)
+
+
+def ssf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
+    right, wrong = (delta + s / n * (1 - 4 * delta) for s in (sources.right, sources.wrong))
+    tagged, weights = _support(m, right + wrong)
+    return 1 - float(weights @ outvoted(tagged, right / (right + wrong)))
+
+
+def ssf_consensus(n: int, sources: Sources, delta: float, m: int, p_weak: float) -> float:
+    """All n opinions are right at the end of the second or any later window, windows aligned."""
+    right_weak, weights = _support(n - sources.total, p_weak)
+    reads_right = 2 * delta + (right_weak + sources.right) / n * (1 - 4 * delta)
+    return float(weights @ _all_win(n, m, reads_right))
+
+
+def sf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
+    right, wrong = (delta + s / n * (1 - 2 * delta) for s in (sources.right, sources.wrong))
+    against, weights = _support(m, wrong)
+    return float(weights @ (binom.sf(against, m, right) + binom.pmf(against, m, right) / 2))
+
+
+def sf_consensus(n: int, delta: float, m: int, p_weak: float, w: int, short: int) -> float:
+    """All n opinions are right after `short` sub-phases of w samples and one of m."""
+    edges, reads_right, boosting = _boosting_chain(n, delta, w, short)
+    before = np.diff(binom.cdf(edges, n, p_weak))
+    return min(1.0, float(before @ boosting @ _all_win(n, m, reads_right)))
+
+
+@lru_cache(maxsize=8)
+def _boosting_chain(n: int, delta: float, w: int, steps: int) -> tuple[Floats, Floats, Floats]:
+    """The Markov chain of the number of right opinions.
+
+    A large swarm's states are binned, finely about n/2, where alone the outcome is open.
+    """
+    if n <= _STATES:
+        edges = np.arange(-1.0, n + 1)
+    else:
+        near = n // 2 + np.round(np.linspace(-1, 1, _STATES - 100) * np.sqrt(n))
+        edges = np.unique(np.concatenate([near, np.round(np.linspace(0, n, 100)), [-1, n - 1]]))
+    reads_right = delta + (edges[:-1] + 1 + edges[1:]) / (2 * n) * (1 - 2 * delta)
+    step = np.diff(binom.cdf(edges, n, 1 - outvoted(w, reads_right)[:, None]), axis=1)
+    return edges, reads_right, np.linalg.matrix_power(step, steps)
+
+
+def _all_win(n: int, samples: int, p: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.exp(n * np.log1p(-outvoted(samples, p)))
+
+
+def _support(trials: int, p: float) -> tuple[NDArray[np.int64], Floats]:
+    p = min(max(p, 0.0), 1.0)
+    reach = 9 * np.sqrt(trials * p * (1 - p)) + 30
+    low, high = max(0, int(trials * p - reach)), min(trials, int(trials * p + reach))
+    values = np.arange(low, high + 1, (high - low) // _TERMS | 1)  # Odd, to meet both parities.
+    weights = binom.pmf(values, trials, p)
+    return values, weights / weights.sum()

@@ -1,0 +1,83 @@
+"""The terms of the problem: protocols, sources and starts."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+from ssf_swarm.errors import InputError, warn
+
+Protocol = Literal["ssf", "sf"]
+Start = Literal["clean", "wrong", "random", "adversarial"]
+
+ALPHABET: dict[str, int] = {"ssf": 4, "sf": 2}
+
+
+@dataclass(frozen=True)
+class Sources:
+    """How many sources prefer 1 and how many prefer 0."""
+
+    ones: int = 1
+    zeros: int = 0
+
+    def __post_init__(self) -> None:
+        if self.ones < 0 or self.zeros < 0:
+            raise InputError("a number of sources cannot be negative. Check --s1 and --s0.")
+        if self.ones == self.zeros:
+            raise InputError(
+                f"the sources are tied at {self.ones} each, so no opinion is correct. "
+                "Make --s1 and --s0 differ."
+            )
+
+    @property
+    def correct(self) -> int:
+        return int(self.ones > self.zeros)
+
+    @property
+    def right(self) -> int:
+        return max(self.ones, self.zeros)
+
+    @property
+    def wrong(self) -> int:
+        return min(self.ones, self.zeros)
+
+    @property
+    def bias(self) -> int:
+        return self.right - self.wrong
+
+    @property
+    def total(self) -> int:
+        return self.ones + self.zeros
+
+    def check(self, n: int) -> None:
+        """Refuse a swarm that cannot hold these sources; warn if the theorems do not cover it."""
+        if n < 2:
+            raise InputError(f"a swarm needs at least 2 members, not {n}.")
+        if self.total > n:
+            raise InputError(
+                f"{self.total} sources are more than the {n} members of the swarm. "
+                "Lower --s1 or --s0."
+            )
+        if self.right > n / 4:
+            warn(
+                f"{self.right} of {n} are sources on one side, which is more than n/4: "
+                "the paper's theorems do not cover this."
+            )
+
+
+def sf_boosting(n: int, delta: float) -> tuple[int, int]:
+    """w, and the number of short sub-phases of w samples, in Algorithm 1."""
+    return math.ceil(100 / (1 - 2 * delta) ** 2 - 1e-9), math.ceil(10 * math.log(n))
+
+
+def rounds_for(samples: int, h: int) -> int:
+    return -(-samples // h)
+
+
+def check_choice(name: str, value: str, choices: Any) -> None:
+    if value not in get_args(choices):
+        raise InputError(f"{name} must be one of {', '.join(get_args(choices))}; not {value!r}.")
+
+
+def check_range(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} must be from {low:,} to the limit of {high:,}; it is {value:,}.")

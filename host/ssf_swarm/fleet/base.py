@@ -1,0 +1,183 @@
+"""A fleet: some boards, a clock, and a way to hold one conversation with each.
+
+A conversation is a generator that yields commands and is sent replies, so it knows nothing of the
+transport. A serial fleet interleaves them all; a BLE fleet takes them one connection at a time.
+"""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+from ssf_swarm.errors import BoardError
+
+T = TypeVar("T")
+
+
+class Clock(Protocol):
+    def now(self) -> float: ...
+
+    def sleep(self, seconds: float) -> None: ...
+
+
+class WallClock:
+    def now(self) -> float:
+        return time.monotonic()
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(max(0.0, seconds))
+
+
+@dataclass(frozen=True)
+class Reply:
+    words: list[str]
+    at: float
+    """The fleet's time when the command had been sent: about when the board answered it."""
+
+    def numbers(self) -> list[int]:
+        return [int(word) for word in self.words]
+
+
+Script = Generator[str, Reply, T]
+
+
+class Refused(BoardError):
+    """A board understood a command and would not obey it."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    id: str
+    firmware: str
+    keyed: bool
+    build: str
+    platform: str
+    micropython: str
+    chip: str
+
+    @property
+    def kind(self) -> str:
+        """Told by the board itself, so that a simulated one behind a port is not taken for real."""
+        kinds = {"virtual": "virtual", "linux": "micropython", "darwin": "micropython"}
+        return kinds.get(self.platform, "hardware")
+
+
+@dataclass(eq=False)
+class Board:
+    """A board, or a port on which one was expected. `id` is None until it has answered."""
+
+    port: str
+    id: str | None = None
+    identity: Identity | None = None
+    error: str | None = None
+    excluded: bool = False
+
+    @property
+    def ok(self) -> bool:
+        return self.identity is not None and self.error is None
+
+    def __str__(self) -> str:
+        return f"board {self.id} ({self.port})" if self.id else f"port {self.port}"
+
+    def fail(self, cause: str) -> None:
+        self.error = f"{self} {cause}"
+
+    def exclude(self, cause: str) -> None:
+        """Leave the board out for good, even if it answers."""
+        self.fail(cause)
+        self.excluded = True
+
+    def summary(self) -> dict[str, Any]:
+        summary: dict[str, Any] = {"id": self.id, "ok": self.ok, "port": self.port}
+        if self.identity:
+            summary |= asdict(self.identity) | {"kind": self.identity.kind}
+        return summary | ({"error": self.error} if self.error else {})
+
+
+class Conversation(Generic[T]):
+    """A script in progress. `command` is what it waits to have answered; None once it is over."""
+
+    def __init__(self, board: Board, script: Script[T], results: dict[Board, T]) -> None:
+        self.board = board
+        self.command: str | None = None
+        self._script = script
+        self._results = results
+        self._advance(lambda: next(script))
+
+    def hear(self, words: list[str], at: float) -> None:
+        if words[0] == "ok":
+            self._advance(lambda: self._script.send(Reply(words[1:], at)))
+        else:
+            verb = str(self.command).split()[0]
+            refusal = Refused(f"refused `{verb}`: {' '.join(words[1:])}.")
+            self._advance(lambda: self._script.throw(refusal))
+
+    def _advance(self, step: Callable[[], str]) -> None:
+        self.command = None
+        try:
+            self.command = step()
+        except StopIteration as finished:
+            self._results[self.board] = finished.value
+        except BoardError as error:
+            self.board.fail(str(error))
+        except (ValueError, IndexError, TypeError):
+            self.board.fail("gave a reply that makes no sense. Run `ssf flash` on it.")
+
+
+class Fleet(ABC):
+    """The boards of one experiment. Close it, or use it in a `with` statement."""
+
+    answers_while_running = True
+
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
+        self.boards: list[Board] = []
+        self.resources = ExitStack()
+        self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
+        """Gives each board's position in metres, where something can see them."""
+
+    @abstractmethod
+    def each(
+        self, script: Callable[[Board], Script[T]], boards: Iterable[Board] | None = None
+    ) -> dict[Board, T]:
+        """Run a script with each board. One that fails is left out, and its `error` says why."""
+
+    @abstractmethod
+    def lead_s(self) -> float:
+        """How far ahead to set a start, so that every board can be told in time."""
+
+    def wait(self, seconds: float) -> None:
+        self.clock.sleep(seconds)
+
+    def overheard(self) -> dict[str, int]:
+        """Each board's latest advertised status byte, where the host can hear them."""
+        return {}
+
+    @property
+    def working(self) -> list[Board]:
+        return [board for board in self.boards if board.ok]
+
+    @property
+    def kind(self) -> str:
+        return "+".join(sorted({board.identity.kind for board in self.boards if board.identity}))
+
+    def require(self, count: int) -> list[Board]:
+        """The working boards, if there are at least `count`."""
+        if len(self.working) < count:
+            causes = "".join(f"\n  {board.error}" for board in self.boards if board.error)
+            raise BoardError(
+                f"this needs {count} working board{'s' * (count > 1)}, "
+                f"and there are {len(self.working)}.{causes}"
+            )
+        return self.working
+
+    def close(self) -> None:
+        self.resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,112 @@
+"""Serial ports and pyserial URLs: finding them, opening them, and saying why they will not open."""
+
+import errno
+import os
+import threading
+from collections import deque
+from contextlib import suppress
+
+import serial
+from serial.tools import list_ports
+
+BAUD = 115_200
+USB_IDS = {
+    (0x2E8A, 0x0005),  # Raspberry Pi Pico
+    (0x303A, 0x4001),  # Espressif, native USB
+    (0x303A, 0x1001),
+    (0x10C4, 0xEA60),  # Bridges, which other devices use too
+    (0x1A86, 0x7523),
+    (0x1A86, 0x55D3),
+    (0x1A86, 0x55D4),
+    (0x0403, 0x6001),
+}
+_REOPEN_S = 0.5
+PORT_ERRORS = (OSError, ValueError)  # SerialException is an OSError.
+
+
+def likely_ports() -> list[str]:
+    return sorted(port.device for port in list_ports.comports() if (port.vid, port.pid) in USB_IDS)
+
+
+def open_port(name: str) -> serial.Serial:
+    write_timeout = None if name.startswith("rfc2217:") else 0.2  # pyserial's client has none.
+    return serial.serial_for_url(
+        name, BAUD, timeout=0.05, write_timeout=write_timeout, exclusive=True
+    )
+
+
+def why_not(name: str, error: Exception) -> str:
+    code = getattr(error, "errno", None)
+    # Windows gives no errno, and calls a port in use "access denied".
+    if code in (errno.EBUSY, errno.EAGAIN) or (os.name == "nt" and "PermissionError" in str(error)):
+        return "is in use by another program. Close that program."
+    if code in (errno.EACCES, errno.EPERM):
+        return "cannot be opened: permission denied. Join the group that owns it (often dialout)."
+    if code == errno.ENOENT or "FileNotFoundError" in str(error):
+        return "does not exist. Check the cable, and see `ssf devices`."
+    if "://" in name:
+        return f"cannot be reached ({error}). Check the URL and its server."
+    return f"cannot be opened ({error})."
+
+
+class SerialPort:
+    """A port with a thread that opens it, reads it, and opens it again after it was unplugged."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.problem: str | None = None
+        self.openings = 0
+        self._serial: serial.Serial | None = None
+        self._chunks: deque[bytes] = deque(maxlen=4096)
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name=f"port {name}", daemon=True)
+        self._thread.start()
+
+    def read(self) -> bytes:
+        return b"".join([self._chunks.popleft() for _ in range(len(self._chunks))])
+
+    def write(self, data: bytes) -> None:
+        if port := self._serial:
+            with suppress(*PORT_ERRORS, TypeError):  # TypeError: it was closed under us.
+                port.write(data)
+
+    def toggle_handshake_lines(self) -> None:
+        """Some boards run only with DTR and RTS low. RTS alone would reset an ESP32: never that."""
+        # An RFC 2217 server that has no such lines leaves pyserial waiting for seconds.
+        if (port := self._serial) and "://" not in self.name:
+            with suppress(*PORT_ERRORS, TypeError):
+                if port.rts:
+                    port.rts = False
+                    port.dtr = False
+                else:
+                    port.dtr = True
+                    port.rts = True
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(timeout=1)
+
+    def _run(self) -> None:
+        while True:
+            try:
+                port = open_port(self.name)
+            except PORT_ERRORS as error:
+                self.problem = why_not(self.name, error)
+            else:
+                self._pump(port)
+            if self._closing.wait(_REOPEN_S):
+                return
+
+    def _pump(self, port: serial.Serial) -> None:
+        self.openings += 1
+        self._serial, self.problem = port, None
+        try:
+            while not self._closing.is_set():
+                if data := port.read(port.in_waiting or 1):
+                    self._chunks.append(data)
+        except PORT_ERRORS:
+            self.problem = "was unplugged, or its server hung up."
+        finally:
+            self._serial = None
+            with suppress(*PORT_ERRORS):
+                port.close()

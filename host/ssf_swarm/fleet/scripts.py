@@ -1,0 +1,165 @@
+"""Conversations with one board, as protocol_spec/control.md lays them down."""
+
+import re
+from dataclasses import dataclass, fields
+
+from ssf_node import control
+from ssf_node.basics import ticks_add, ticks_diff
+from ssf_node.commands import CHUNK
+from ssf_node.settings import MAX_SIZE
+
+from ssf_swarm.errors import BoardError
+
+from .base import Identity, Refused, Script
+
+MODES = ("idle", "waiting", "running", "calibrating")
+ROLES = ("source for 0", "source for 1", "non-source")
+BOARD_ID = re.compile(r"[0-9a-f]{6}")
+
+
+@dataclass(frozen=True)
+class Status:
+    at: float  # the fleet's time; the rest is the reply, in order
+    boot: int
+    ticks: int
+    mode: int
+    run: int
+    role: int
+    weak: int
+    opinion: int
+    events: int
+    samples: int
+    overflows: int
+    radio_restarts: int
+    radio_errors: int
+    free_heap: int
+    hook_failed: int
+    counts: tuple[int, ...]
+
+    def ticks_at(self, moment: float) -> int:
+        return ticks_add(self.ticks, round((moment - self.at) * 1000))
+
+
+@dataclass(frozen=True)
+class Update:
+    number: int
+    at: float  # the fleet's time
+    counts: list[int]
+    weak: int
+    opinion: int
+
+
+@dataclass
+class Cursor:
+    """How far a board's events have been read, and what was found on the way."""
+
+    boot: int
+    number: int
+    opinion: int | None = None
+    reboots: int = 0
+    missed: int = 0
+
+
+def parse_identity(words: list[str]) -> Identity:
+    if words[0] != str(control.VERSION):
+        raise BoardError(f"speaks control protocol {words[0]}. Run `ssf flash` on it.")
+    board, firmware, keyed, build, platform, micropython, chip = words[1:8]
+    if not BOARD_ID.fullmatch(board):
+        raise ValueError(board)
+    chip = chip.replace("_", " ")
+    return Identity(board, firmware, keyed == "1", build, platform, micropython, chip)
+
+
+def identify() -> Script[Identity]:
+    return parse_identity((yield "hello").words)
+
+
+def status() -> Script[Status]:
+    reply = yield "status"
+    scalars = len(fields(Status)) - 2
+    values = reply.numbers()
+    return Status(reply.at, *values[:scalars], tuple(values[scalars : scalars + 4]))  # type: ignore[call-arg, arg-type]
+
+
+def read_settings() -> Script[bytes]:
+    """The stored settings, encoded; empty on a board that has none."""
+    data = b""
+    while True:
+        size, *chunk = (yield f"get {len(data)}").words
+        data += bytes.fromhex("".join(chunk))
+        if not chunk or len(data) >= min(int(size), MAX_SIZE):
+            return data
+
+
+def with_settings(data: bytes, command: str) -> Script[None]:
+    """Stage settings, then give the command that uses them. A reboot midway loses the stage."""
+    for last_try in (False, True):
+        try:
+            for at in range(0, len(data), CHUNK):
+                yield f"put {at} {data[at : at + CHUNK].hex()}"
+            yield command
+        except Refused:
+            if last_try:
+                raise
+        else:
+            return
+
+
+def configure(data: bytes) -> Script[None]:
+    yield from with_settings(data, "commit")
+    if (yield from read_settings()) != data:
+        raise BoardError("read back other settings than it was given. Run `ssf flash` on it.")
+
+
+def stop() -> Script[None]:
+    yield "stop"
+
+
+def set_state(weak: int, opinion: int, counts: list[int]) -> Script[None]:
+    yield f"state {weak} {opinion} {' '.join(map(str, counts))}"
+
+
+def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[Status]:
+    """Set a run, or a calibration under these settings, for a moment of the fleet's clock."""
+    before = yield from status()
+    when = f"{before.run % 1_000_000 + 1} {before.ticks_at(moment)} {round(duration_s * 1000)}"
+    if calibration:
+        yield from with_settings(calibration, f"calibrate {when}")
+    else:
+        yield f"start {when}"
+    return before
+
+
+def fetch_updates(cursor: Cursor, into: list[Update]) -> Script[None]:
+    """Append each new event once. What was fetched stays fetched if the board then falls silent."""
+    while True:
+        reply = yield f"events {cursor.number}"
+        boot, now, count, cursor.opinion, first, *rest = reply.numbers()
+        if boot != cursor.boot:
+            cursor.boot, cursor.number = boot, 0
+            cursor.reboots += 1
+            continue
+        cursor.missed += max(0, first - cursor.number)
+        cursor.number = first
+        for at in range(0, len(rest), 6):
+            ticks, *counts, bits = rest[at : at + 6]
+            moment = reply.at - ticks_diff(now, ticks) / 1000
+            into.append(Update(cursor.number, moment, counts, bits >> 1, bits & 1))
+            cursor.number += 1
+        if cursor.number >= count or not rest:
+            return
+
+
+def fetch_tally() -> Script[tuple[int, dict[str, list[int]]] | None]:
+    """Frames sent, and 17 counts for each sender heard. None if a reboot has lost them."""
+    heard: dict[str, list[int]] = {}
+    row = 0
+    try:
+        while True:
+            _, frames_sent, *rest = (yield f"tally {row}").numbers()
+            if not rest or rest[0] < row:
+                return frames_sent, heard
+            heard[f"{rest[1]:06x}"] = rest[2:19]
+            row = rest[0] + 1
+    except Refused:
+        return None

@@ -1,0 +1,108 @@
+"""A virtual board: the firmware's own Node in this process, on virtual time.
+
+This class stands where `ssf_node.hardware.Hardware` does on a real board.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+from ssf_node.basics import TICKS_MAX
+from ssf_node.node import Node
+
+from .air import Air
+from .ble import Hang
+from .chassis import Chassis
+from .console import VirtualPort
+
+_WATCHDOG_S = 8.0
+_BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
+
+
+class VirtualBoard(Chassis):
+    uuid = str
+
+    def __init__(self, air: Air, seed: int, files: dict[str, bytes], hook: Any = None) -> None:
+        super().__init__(air, seed)
+        self.files = dict(files)
+        self.hook = hook
+        self.node: Node | None = None
+        self.port = VirtualPort(self, air.scene.faults, self._rng)
+        self.read, self.write = self.port.board_read, self.port.board_write
+        self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
+        self.ble.on_activity = self.wake
+        self._timeline = air.timeline
+        # A real board looks at its ring every 10 ms. This one only needs to before it can fill.
+        packets_per_s = len(air.room.positions) / 0.02
+        self._longest_nap_s = 100 / packets_per_s
+        self._booted_at = self._busy_until = 0.0
+        self._alarm = 0  # A serial number: the timer of an earlier alarm does nothing.
+        self.reboot()
+
+    def power_off(self) -> None:
+        self.node = None
+        self._alarm += 1
+        self._release()
+
+    def reboot(self, after_s: float = 0.0) -> None:
+        self.power_off()
+        self._timeline.after(after_s + self._rng.uniform(0.2, 0.9), partial(self._boot, self._alarm))
+
+    def wake(self) -> None:
+        if self.node:
+            self._sleep(0.0005)
+
+    def stall(self, seconds: float) -> None:
+        """A call blocked for this long: the main loop's next turn waits, though IRQs do not."""
+        self._busy_until = max(self._busy_until, self._timeline.time) + seconds
+
+    def _boot(self, alarm: int) -> None:
+        if alarm != self._alarm:
+            return
+        self._booted_at = self._timeline.time
+        self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
+        try:
+            self.node = Node(cast(Any, self))
+        except Hang:
+            self.reboot(_WATCHDOG_S)
+        self.wake()
+
+    def _turn(self, alarm: int) -> None:
+        if alarm == self._alarm and self.node:
+            try:
+                self._sleep(min(self.node.poll() / 1000 + 1e-4, self._longest_nap_s))
+            except Hang:
+                self.reboot(_WATCHDOG_S)
+
+    def _sleep(self, seconds: float) -> None:
+        self._alarm += 1
+        seconds = max(seconds, self._busy_until - self._timeline.time)
+        self._timeline.after(seconds, partial(self._turn, self._alarm))
+
+    # The rest is the interface of `Hardware`.
+
+    def describe(self) -> str:
+        return f"source virtual none virtual_{self.profile}"
+
+    def ticks_ms(self) -> int:
+        since_boot = int((self._timeline.time - self._booted_at) * self._ms_per_s)
+        return (self._first_tick + since_boot) & TICKS_MAX
+
+    def load(self, name: str) -> bytes:
+        return self.files.get(name, b"")
+
+    def save(self, name: str, data: bytes) -> None:
+        self.files[name] = data
+
+    def output(self, number: int) -> Callable[[int], None]:
+        self.open_pin(number)
+        return partial(self.set_pin, number)
+
+    def feed_watchdog(self) -> None:
+        """Only a `Hang` can stop this board's loop, and that starts the watchdog's count."""
+
+    def free_heap(self) -> int:
+        return -1  # CPython's heap says nothing about a board's.
+
+    def user_hook(self) -> Any:
+        return self.hook

@@ -1,0 +1,54 @@
+"""What both kinds of simulated board have: a radio, a crystal, pins and wheels."""
+
+import random
+from abc import ABC, abstractmethod
+
+from ssf_node import settings
+from ssf_node.basics import TICKS_MAX
+
+from .air import Air
+from .ble import VirtualBLE
+from .scene import Profile
+
+_DRIFT = 50e-6
+_PINS = {"esp32": range(34), "pico": [*range(30), settings.LED_PIN]}
+
+
+class Chassis(ABC):
+    def __init__(self, air: Air, seed: int) -> None:
+        index = len(air.radios)
+        self._air = air
+        self._rng = random.Random(f"board {seed} {index}")
+        mixed: Profile = "pico" if index % 2 else "esp32"
+        self.profile = mixed if air.scene.profile == "mixed" else air.scene.profile
+        self.ble = VirtualBLE(air, self.profile, self._rng.randbytes(6))
+        while any(other.address[3:] == self.ble.address[3:] for other in air.radios[:index]):
+            self.ble.address = self._rng.randbytes(6)
+        self.id = self.ble.address[3:].hex()
+        self.pins: dict[int, int] = {}
+        self._ms_per_s = 1000 * (1 + self._rng.uniform(-_DRIFT, _DRIFT))
+        wrap_s = air.scene.faults.ticks_wrap_after_s
+        self._first_tick = 0 if wrap_s is None else -round(wrap_s * 1000) & TICKS_MAX
+
+    @abstractmethod
+    def reboot(self) -> None:
+        """Cut the power and restore it."""
+
+    @abstractmethod
+    def power_off(self) -> None: ...
+
+    def open_pin(self, number: int) -> None:
+        if number not in _PINS[self.profile]:
+            raise ValueError(f"no pin {number}")
+        self.set_pin(number, 0)
+
+    def set_pin(self, number: int, level: int) -> None:
+        self.pins[number] = level
+        wheels = self._air.scene.motor_pins
+        if number in wheels:
+            self._air.drive(self.ble.index, wheels.index(number), level)
+
+    def _release(self) -> None:
+        self.ble.power_off()
+        for number in self.pins:
+            self.set_pin(number, 0)

@@ -1,0 +1,22 @@
+"""Runs inside a `micropython` board: `bluetooth`, passed through to the host's stand-in."""
+
+import os
+
+import host_link
+
+if not os.getenv("SSF_BLUETOOTH"):
+    raise ImportError("no module named 'bluetooth'")
+
+UUID = str
+
+
+class BLE:
+    def irq(self, handler: object) -> None:
+        host_link.handlers[0] = handler
+        host_link.call("irq", handler is not None)
+
+    def gatts_read(self, handle: int) -> object:
+        return host_link.written.get(handle, b"")
+
+    def __getattr__(self, name: str) -> object:
+        return lambda *args, **keywords: host_link.call(name, *args, **keywords)

@@ -1,0 +1,65 @@
+"""What simulated boards stand in, and what goes wrong there. Experiment files can set all of it."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Metres = Annotated[float, Field(gt=0, le=10_000)]
+Profile = Literal["esp32", "pico"]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class LinkLoss(Strict):
+    """Packet loss from some boards to some boards, counted from 0. Leaving a list out means all."""
+
+    senders: list[int] | None = None
+    receivers: list[int] | None = None
+    loss: Share
+
+
+class Faults(Strict):
+    """Things that real boards do. All are off by default."""
+
+    old_controller: bool = False
+    """Refuses non-connectable intervals under 100 ms: ESP32 raises, Pico stays silent."""
+    first_packet_late: bool | None = None
+    """New data goes out one interval late. By default Picos do this and ESP32s do not."""
+    advertise_fails: Share = 0
+    """The chance that `gap_advertise` raises and leaves the radio silent."""
+    scan_dies_every_s: float | None = Field(None, gt=0)
+    """The mean life of a scan that stops without a word."""
+    activation_hangs: Share = 0
+    """The chance that `active(True)` never returns, on a Pico."""
+    strangers: int = Field(0, ge=0, le=1000)
+    """Foreign advertisers, with payloads of every wrong kind. From 200, they freeze scans."""
+    ticks_wrap_after_s: float | None = Field(None, ge=0)
+    line_damage: Share = 0
+    """The share of serial lines dropped or damaged, each way. `virtual` boards only."""
+    opening_port: Literal["harmless", "resets", "holds in reset"] = "harmless"
+    """What DTR and RTS do to an ESP32. `virtual` boards only."""
+    write_stalls: bool = False
+    """A write to a full console blocks for 500 ms. `virtual` boards only."""
+    connection_breaks: Share = 0
+    """The chance that a GATT write ends the connection."""
+    notify_fails: Share = 0
+
+
+class Scene(Strict):
+    """A room, or independent loss with one packet a slot if `loss` is set."""
+
+    loss: Annotated[float, Field(ge=0, lt=1)] | None = None
+    size_m: tuple[Metres, Metres] = (4, 4)
+    range_m: Metres = 8
+    """The distance at which fading takes half of the packets."""
+    positions: list[tuple[float, float]] | None = None
+    speed_m_s: float = Field(0.3, gt=0, le=10)
+    motor_pins: tuple[int, int] = (4, 5)
+    """The pins to which the left and right motors are wired."""
+    links: list[LinkLoss] = Field(default_factory=list)
+    """Later entries override earlier ones."""
+    profile: Profile | Literal["mixed"] = "mixed"
+    faults: Faults = Faults()

@@ -1,0 +1,142 @@
+"""Whole simulated swarms: boards, their air, and whatever keeps their time."""
+
+import selectors
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from ssf_node.linecode import ROWS
+from ssf_node.node import KEY_FILE
+
+from ssf_swarm.errors import BoardError
+from ssf_swarm.fleet.base import Clock, WallClock
+from ssf_swarm.fleet.bundle import firmware, write_files
+from ssf_swarm.fleet.ports import SerialPort
+from ssf_swarm.fleet.wired import Port
+from ssf_swarm.theory.problem import check_range
+
+from .air import Air
+from .board import VirtualBoard
+from .chassis import Chassis
+from .scene import Scene
+
+MAX_BOARDS = ROWS
+MAX_PROCESSES = 32
+
+
+class Swarm:
+    air: Air
+    boards: Sequence[Chassis]
+    clock: Clock
+
+    def open_ports(self) -> list[Port]:
+        raise NotImplementedError
+
+    def positions(self) -> dict[str, tuple[float, float]]:
+        """What a camera above the arena would see."""
+        places = self.air.room.positions.tolist()
+        return {board.id: (x, y) for board, (x, y) in zip(self.boards, places, strict=True)}
+
+    def close(self) -> None:
+        """Release whatever the swarm holds."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class VirtualSwarm(Swarm):
+    """Boards in this process, on virtual time. One seed gives one course of events.
+
+    `hook` is called with each board's index, and returns that board's user hook or None.
+    """
+
+    boards: list[VirtualBoard]
+
+    def __init__(
+        self,
+        count: int,
+        scene: Scene = Scene(),
+        seed: int = 0,
+        *,
+        key: bytes | None = None,
+        hook: Callable[[int], Any] = lambda index: None,
+    ) -> None:
+        check_range("the number of virtual boards", count, 1, MAX_BOARDS)
+        self.air = Air(scene, count, seed)
+        self.clock = self.air.timeline
+        files = {KEY_FILE: key} if key else {}
+        self.boards = [VirtualBoard(self.air, seed, files, hook(index)) for index in range(count)]
+
+    def open_ports(self) -> list[Port]:
+        return [board.port.open() for board in self.boards]
+
+
+class MicroPythonSwarm(Swarm):
+    """Real MicroPython processes on pseudo-terminals, in real time. `blank` ones have no files."""
+
+    def __init__(
+        self,
+        count: int,
+        scene: Scene = Scene(),
+        seed: int = 0,
+        *,
+        key: bytes | None = None,
+        blank: bool = False,
+    ) -> None:
+        check_range("the number of micropython boards", count, 1, MAX_PROCESSES)
+        try:
+            from .process import ProcessBoard, micropython_command
+        except ImportError:
+            raise BoardError("micropython boards need Linux or macOS. Use virtual:N.") from None
+        micropython_command()
+        files = {} if blank else firmware().files | ({KEY_FILE: key} if key else {})
+        self.air = Air(scene, count, seed)
+        self.clock = WallClock()
+        self._folder = tempfile.TemporaryDirectory(prefix="ssf-boards-")
+        self._selector = selectors.DefaultSelector()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._serve, name="air", daemon=True)
+        self.boards: list[ProcessBoard] = []
+        try:
+            for index in range(count):
+                folder = Path(self._folder.name, str(index))
+                folder.mkdir()
+                write_files(folder, files)
+                self.boards.append(ProcessBoard(self.air, seed, folder, self._selector))
+                self.boards[-1].reboot()
+            self._thread.start()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def ports(self) -> list[str]:
+        return [board.port_name for board in self.boards]
+
+    def open_ports(self) -> list[Port]:
+        return [SerialPort(name) for name in self.ports]
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._thread.is_alive():
+            self._thread.join()
+        while self.boards:
+            self.boards.pop().close()
+        self._selector.close()
+        self._folder.cleanup()
+
+    def _serve(self) -> None:
+        timeline, began = self.air.timeline, time.monotonic()
+        while not self._closing.is_set():
+            ready = self._selector.select(min(timeline.next_in_s(), 0.05))
+            with timeline.lock:
+                timeline.sleep(time.monotonic() - began - timeline.time)
+                for key, _ in ready:
+                    if self._selector.get_map().get(key.fd) is key:  # Not closed by a reboot.
+                        key.data()

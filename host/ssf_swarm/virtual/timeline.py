@@ -1,0 +1,32 @@
+"""Virtual time: it passes only while somebody sleeps, and things happen in one repeatable order."""
+
+import heapq
+import itertools
+import threading
+from collections.abc import Callable
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self.time = 0.0
+        self.lock = threading.RLock()
+        """Held by whoever touches the simulation, when a thread keeps it up with the wall clock."""
+        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+
+    def now(self) -> float:
+        return self.time
+
+    def after(self, delay_s: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (self.time + delay_s, next(self._order), action))
+
+    def next_in_s(self) -> float:
+        return self._agenda[0][0] - self.time if self._agenda else float("inf")
+
+    def sleep(self, seconds: float) -> None:
+        until = self.time + max(0.0, seconds)
+        agenda = self._agenda
+        while agenda and agenda[0][0] <= until:
+            self.time, _, action = heapq.heappop(agenda)
+            action()
+        self.time = until

@@ -15,6 +15,8 @@ from ssf_swarm.errors import BoardError
 
 T = TypeVar("T")
 
+_STARTS = 6
+
 
 class Clock(Protocol):
     def now(self) -> float: ...
@@ -135,6 +137,7 @@ class Fleet(ABC):
         self.clock = clock
         self.boards: list[Board] = []
         self.resources = ExitStack()
+        self._lead_factor = 1
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Gives each board's position in metres, where something can see them."""
 
@@ -147,6 +150,31 @@ class Fleet(ABC):
     @abstractmethod
     def lead_s(self) -> float:
         """How far ahead to set a start, so that every board can be told in time."""
+
+    def together(
+        self, script: Callable[[Board, float], Script[T]], boards: list[Board], duration_s: float
+    ) -> tuple[float, dict[Board, T]]:
+        """Pick a moment, and run a script that sets each board to start then.
+
+        If any was told too late, all are told again with more time to spare.
+        """
+        late: list[bool] = []
+
+        def timed(board: Board) -> Script[T]:
+            result = yield from script(board, moment)
+            late.append(self.clock.now() > moment)
+            return result
+
+        for _ in range(_STARTS):
+            moment = self.clock.now() + self._lead_factor * self.lead_s()
+            late.clear()
+            results = self.each(timed, boards)
+            if not any(late):
+                return moment, results
+            self._lead_factor *= 2
+            if not self.answers_while_running:
+                self.wait(moment + duration_s + 1 - self.clock.now())
+        raise BoardError("the boards answer too slowly to be started together. Check their links.")
 
     def wait(self, seconds: float) -> None:
         self.clock.sleep(seconds)

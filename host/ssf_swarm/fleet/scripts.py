@@ -56,7 +56,6 @@ class Cursor:
     boot: int
     number: int
     opinion: int | None = None
-    reboots: int = 0
     missed: int = 0
 
 
@@ -137,7 +136,6 @@ def fetch_updates(cursor: Cursor, into: list[Update]) -> Script[None]:
         boot, now, count, cursor.opinion, first, *rest = reply.numbers()
         if boot != cursor.boot:
             cursor.boot, cursor.number = boot, 0
-            cursor.reboots += 1
             continue
         cursor.missed += max(0, first - cursor.number)
         cursor.number = first

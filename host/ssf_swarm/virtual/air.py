@@ -27,7 +27,7 @@ class Air:
         self.scene = scene
         self.timeline = Timeline()
         self.random = random.Random(f"air {seed}")
-        self.room = Room(scene, count, np.random.default_rng(seed))
+        self.room = Room(scene, count, np.random.default_rng(scene.layout))
         self.radios: list[VirtualBLE] = []
         self.ideal = scene.loss is not None
         self._loss_factor = 1.0

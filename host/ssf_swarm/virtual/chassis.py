@@ -21,9 +21,8 @@ class Chassis(ABC):
         self._rng = random.Random(f"board {seed} {index}")
         mixed: Profile = "pico" if index % 2 else "esp32"
         self.profile = mixed if air.scene.profile == "mixed" else air.scene.profile
-        self.ble = VirtualBLE(air, self.profile, self._rng.randbytes(6))
-        while any(other.address[3:] == self.ble.address[3:] for other in air.radios[:index]):
-            self.ble.address = self._rng.randbytes(6)
+        # Whatever the seed, so that a calibration of these boards serves any later run on them.
+        self.ble = VirtualBLE(air, self.profile, random.Random(f"address {index}").randbytes(6))
         self.id = self.ble.address[3:].hex()
         self.pins: dict[int, int] = {}
         self._ms_per_s = 1000 * (1 + self._rng.uniform(-_DRIFT, _DRIFT))

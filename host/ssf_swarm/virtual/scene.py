@@ -2,15 +2,13 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from ssf_swarm.files.schema import Strict
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Metres = Annotated[float, Field(gt=0, le=10_000)]
 Profile = Literal["esp32", "pico"]
-
-
-class Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class LinkLoss(Strict):
@@ -56,6 +54,8 @@ class Scene(Strict):
     range_m: Metres = 8
     """The distance at which fading takes half of the packets."""
     positions: list[tuple[float, float]] | None = None
+    layout: int = Field(0, ge=0)
+    """Seeds the positions, unless given, and the shadows. A run's seed leaves the room as it is."""
     speed_m_s: float = Field(0.3, gt=0, le=10)
     motor_pins: tuple[int, int] = (4, 5)
     """The pins to which the left and right motors are wired."""

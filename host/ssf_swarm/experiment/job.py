@@ -1,0 +1,192 @@
+"""The whole job, from an experiment file or its equivalent in flags."""
+
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from ssf_swarm.errors import InputError, warn
+from ssf_swarm.files.matrix import matrix_from, read_matrix
+from ssf_swarm.files.schema import read_toml, validated
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.theory.noise import Artificial
+from ssf_swarm.theory.problem import Protocol, Sources, Start
+from ssf_swarm.virtual.scene import Scene
+
+from .boards import connect, parse_simulated
+from .calibration import Calibration, load_calibration
+from .measuring import calibrate
+from .options import NodeOptions
+from .planning import Per, check_request, plan
+from .plans import Plan
+from .record import HEADER, Record, load_record
+from .running import Snapshot, check_run, run
+from .uploading import matched
+
+
+class Experiment(NodeOptions):
+    """An experiment file. Its keys are the flags of `ssf run`, and a `[scene]`."""
+
+    format: int = 1
+    boards: str = "virtual:16"
+    loss: float | None = Field(None, ge=0, lt=1)
+    protocol: Protocol = "ssf"
+    s1: int = Field(1, ge=0)
+    s0: int = Field(0, ge=0)
+    sources: dict[str, int] | None = None
+    """A preference for each source, by board id, in place of `s1` and `s0`."""
+    artificial: Artificial = "tight"
+    per: Per = "auto"
+    m: int | None = None
+    target: float = 0.99
+    windows: int = 4
+    start: Start = "clean"
+    trials: int = 10
+    seed: int = 0
+    calibration: str | None = None
+    max_seconds: float = Field(900, ge=1, le=86_400)
+    out: str | None = None
+    note: str = Field("", max_length=10_000)
+    scene: Scene = Scene()
+
+    def node_options(self) -> NodeOptions:
+        return NodeOptions(**self.model_dump(include=set(NodeOptions.model_fields)))
+
+    def counted_sources(self) -> Sources:
+        if self.sources is None:
+            return Sources(self.s1, self.s0)
+        preferences = list(self.sources.values())
+        if set(preferences) - {0, 1}:
+            raise InputError("in [sources], a preference is 0 or 1.")
+        return Sources(preferences.count(1), preferences.count(0))
+
+    def connect(self) -> Fleet:
+        return connect(self.boards, loss=self.loss, seed=self.seed, scene=self.scene)
+
+    def command(self, folder: str | Path | None) -> str:
+        """The command that repeats this. What flags cannot say is read back from the record."""
+        given = self.model_dump(exclude_defaults=True, exclude={"out", "note"})
+        if given.keys() & {"scene", "sources", "inject", "motors"}:
+            return shlex.join(["ssf", "run", str(Path(folder or "DIR", HEADER))])
+        flags = {"boards": self.boards} | given | {"seed": self.seed}
+        words = [word for k, v in flags.items() for word in (f"--{k.replace('_', '-')}", str(v))]
+        return shlex.join(["ssf", "run", *words])
+
+
+def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
+    """An experiment from a TOML file or a record's `run.json`. Flags other than None override it.
+
+    Paths in a TOML file are relative to that file.
+    """
+    values = {} if path is None else _read(Path(path))
+    flags = {name: value for name, value in flags.items() if value is not None}
+    if flags.keys() & {"s1", "s0"}:
+        values.pop("sources", None)
+    if isinstance(flags.get("inject"), str | Path):
+        flags["inject"] = read_matrix(flags["inject"]).tolist()
+    return validated(Experiment, values | flags, "the experiment")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.suffix == ".json":
+        values = dict(load_record(path.parent).header.experiment or {})
+        if not values:
+            raise InputError(f"{path} was made through the library, and holds no experiment.")
+        return values | {"out": None}
+    values = read_toml(path)
+    if not values:
+        raise InputError(f"{path} sets nothing. See docs/experiments.md for its keys.")
+    for key in ("calibration", "out", "inject"):
+        if isinstance(values.get(key), str):
+            values[key] = str(path.parent / values[key])
+    if isinstance(inject := values.get("inject"), str | list):
+        try:
+            values["inject"] = (read_matrix if isinstance(inject, str) else matrix_from)(inject).tolist()  # type: ignore[arg-type]
+        except InputError as error:
+            raise InputError(f"{path}: `inject`: {error}") from None
+    if isinstance(boards := values.get("boards"), list):
+        values["boards"] = ",".join(map(str, boards))
+    if "sources" in values and values.keys() & {"s1", "s0"}:
+        raise InputError(f"{path} has both [sources] and s1 or s0. Keep one of them.")
+    validated(Experiment, values, path)
+    return values
+
+
+def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
+    """Calibrate, unless the experiment names a calibration, and plan."""
+    sources = experiment.counted_sources()
+    sources.check(len(fleet.require(2)))
+    if experiment.calibration:
+        channel = matched(fleet, _earlier_calibration(experiment))
+    else:
+        channel = calibrate(
+            fleet,
+            experiment.node_options(),
+            sources=sources,
+            max_seconds=experiment.max_seconds,
+            progress=progress,
+        )
+    for board in fleet.boards:
+        if board.error:
+            warn(board.error)
+    named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
+    for id in named.keys() & {board.id for board in fleet.boards if not board.ok}:
+        del named[id]
+    if named and Sources(*(list(named.values()).count(p) for p in (1, 0))).correct != sources.correct:
+        raise InputError(f"without the missing boards, {sources.correct} has lost its plurality.")
+    fields = {"protocol", "artificial", "per", "m", "target", "windows"}
+    chosen = sources if experiment.sources is None else named
+    return plan(channel, chosen, **experiment.model_dump(include=fields))
+
+
+def check_experiment(experiment: Experiment) -> None:
+    """Refuse what can be refused before any board is opened."""
+    e = experiment
+    sources = e.counted_sources()
+    if simulated := parse_simulated(e.boards):
+        sources.check(simulated[1])
+    inject = _earlier_calibration(e).options.inject if e.calibration else e.inject
+    check_request(e.protocol, e.artificial, e.per, e.m, e.target, e.windows, inject)
+    check_run(e.protocol, e.start, e.trials, e.seed, e.out)
+    if e.motors and simulated and e.motors != e.scene.motor_pins:
+        raise InputError(f"these simulated robots have their motors on pins {e.scene.motor_pins}.")
+
+
+def run_experiment(
+    experiment: Experiment,
+    *,
+    progress: Progress = quietly,
+    watch: Callable[[Snapshot], None] | None = None,
+) -> Record:
+    """Connect, calibrate, plan, upload and run."""
+    check_experiment(experiment)
+    with experiment.connect() as fleet:
+        return run(
+            fleet,
+            prepare(fleet, experiment, progress),
+            trials=experiment.trials,
+            start=experiment.start,
+            seed=experiment.seed,
+            out=experiment.out,
+            note=experiment.note,
+            command=experiment.command(experiment.out),
+            experiment=experiment.model_dump(mode="json", exclude_defaults=True),
+            progress=progress,
+            watch=watch,
+        )
+
+
+def _earlier_calibration(experiment: Experiment) -> Calibration:
+    """The radio's options come with the calibration, and may not be contradicted."""
+    calibration = load_calibration(str(experiment.calibration))
+    asked = experiment.model_dump(include=experiment.model_fields_set & {*NodeOptions.model_fields})
+    for name in asked.keys() - {"led", "swarm"}:
+        if asked[name] != (measured := getattr(calibration.options, name)):
+            raise InputError(
+                f"the calibration was made with {name} = {measured}, not {asked[name]}. "
+                "Calibrate again, or leave that setting out."
+            )
+    return calibration.model_copy(update={"options": calibration.options.model_copy(update=asked)})

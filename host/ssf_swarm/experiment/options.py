@@ -1,0 +1,69 @@
+"""How the boards use their radio and pins: what a calibration is a calibration of."""
+
+from array import array
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+from ssf_node import noise, settings
+
+from ssf_swarm.files.schema import Strict
+from ssf_swarm.theory.noise import Floats, reduce_noise
+
+Code = Literal["split", "direct"]
+Pin = Annotated[int, Field(ge=0, lt=settings.LED_PIN)]
+
+SAFE_SLOT_MS = 125
+FAST_SLOTS_MS = (45, 75)
+# A slot is longer than the advertising interval by Bluetooth's own delay (10 ms), the firmware's
+# dither (7 ms) and some lateness, so that it holds a packet even if the first one goes out late.
+_SLOT_MARGIN_MS = 25
+
+
+class NodeOptions(Strict):
+    code: Code = "split"
+    swarm: int = Field(1, ge=0, le=0xFFFF)
+    slot_ms: int | None = Field(None, ge=FAST_SLOTS_MS[0], le=1000)
+    """By default, calibration finds the shortest that every board sustains."""
+    inject: list[list[float]] | None = None
+    """A noise matrix that each board applies on top of the radio's own."""
+    led: Pin | Literal["LED", "off"] | None = None
+    """By default, each board keeps the LED pin that it has."""
+    motors: tuple[Pin, Pin] | None = None
+
+    @field_validator("inject")
+    @classmethod
+    def _has_a_remedy(cls, inject: list[list[float]] | None) -> list[list[float]] | None:
+        if inject is not None and len(reduce_noise(inject).N) not in (2, 4):
+            raise ValueError("boards take a 4×4 matrix for SSF, or a 2×2 one for SF")
+        return inject
+
+    @model_validator(mode="after")
+    def _pins_differ(self) -> Self:
+        if self.motors and len({self.led, *self.motors}) < 3:
+            raise ValueError("the LED and each motor need a pin of their own")
+        return self
+
+    @property
+    def slots_per_frame(self) -> int:
+        return 2 if self.code == "split" else 1
+
+    def settings(self, led_now: int = settings.NO_PIN) -> settings.Settings:
+        new = settings.Settings()
+        new.code = settings.SPLIT if self.code == "split" else settings.DIRECT
+        new.swarm = self.swarm
+        new.slot_ms = self.slot_ms or SAFE_SLOT_MS
+        new.interval_ms = new.slot_ms - _SLOT_MARGIN_MS
+        named = {None: led_now, "LED": settings.LED_PIN, "off": settings.NO_PIN}
+        led = self.led if isinstance(self.led, int) else named[self.led]
+        new.pins = (led, *(self.motors or (settings.NO_PIN, settings.NO_PIN)))
+        if self.inject is not None:
+            new.injected = thresholds(np.array(self.inject))
+        return new
+
+
+def thresholds(matrix: Floats, keep: float | None = None) -> "array[int]":
+    """A matrix as the firmware holds it, each entry within 2⁻¹⁵. A 2×2 acts on the value bit."""
+    full = matrix if len(matrix) == 4 else np.kron(np.eye(2), matrix)
+    steps = [*full.cumsum(axis=1)[:, :3].ravel(), *([] if keep is None else [keep])]
+    return array("H", [min(noise.ONE, round(step * noise.ONE)) for step in steps])

@@ -1,0 +1,58 @@
+"""Giving the boards their plan."""
+
+from ssf_node import settings
+
+from ssf_swarm.errors import BoardError, InputError
+from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet.base import Board, Fleet, Script
+
+from .calibration import Calibration
+from .plans import Plan
+
+
+def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
+    """Store the plan on its boards, read it back, and return those that took it.
+
+    With `start` they begin at once and run until stopped, as they would after a power cycle.
+    """
+    done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
+    check_plurality(fleet, plan)
+    if start and plan.protocol == "ssf":
+        fleet.each(lambda _: scripts.start(fleet.clock.now(), 0), done)
+    return done
+
+
+def configure(board: Board, plan: Plan) -> Script[None]:
+    stored = yield from scripts.read_settings()
+    led = settings.decode(stored).pins[0] if stored else settings.NO_PIN
+    if (wanted := plan.settings(str(board.id), led)) != stored:
+        yield from scripts.configure(wanted)
+
+
+def members(fleet: Fleet, plan: Plan) -> list[Board]:
+    return [board for board in fleet.boards if board.id in plan.boards and not board.excluded]
+
+
+def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
+    """An earlier calibration, cut down to the boards that are here. Others are left out."""
+    here = [board for board in fleet.working if board.id in calibration.boards]
+    if len(here) < 2:
+        fleet.require(2)
+        raise InputError(
+            f"the calibration is of other boards ({calibration.kind}: "
+            f"{', '.join(calibration.boards[:3])}, …). Calibrate these."
+        )
+    others = [board for board in fleet.working if board not in here]
+    fleet.each(lambda _: scripts.stop(), others)  # They would be heard, and P is not for them.
+    for board in others:
+        board.exclude("is not in the calibration. Calibrate again to include it.")
+    return calibration.only([str(board.id) for board in here])
+
+
+def check_plurality(fleet: Fleet, plan: Plan) -> None:
+    working = {board.id for board in fleet.require(2)}
+    left = [p for board, p in zip(plan.boards, plan.preferences, strict=True) if board in working]
+    correct = plan.sources.correct
+    if left.count(correct) <= left.count(1 - correct):
+        causes = "".join(f"\n  {board.error}" for board in members(fleet, plan) if board.error)
+        raise BoardError(f"too many sources are gone: {correct} has lost its plurality.{causes}")

@@ -1,0 +1,166 @@
+"""The statistical tests. Each compares one number from the boards with the reference's.
+
+Windows of one trial depend on each other, so every measure is first reduced to one value a trial.
+The reference ran in groups, one for each plausible channel; the spread between groups is the
+calibration's uncertainty. Each test forgives a small stated allowance for what the reference does
+not model, such as the exact moment within a frame at which a sample is taken.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.stats import beta, binom
+from scipy.stats import t as student
+
+from ssf_swarm.experiment.plans import Plan, samples_per_frame
+from ssf_swarm.reference.history import DEADLINE_WINDOW, History
+from ssf_swarm.theory.noise import Floats
+
+ALPHA = 0.05
+WEAK = "share of right weak opinions"
+SUCCESS = "share of trials converged"
+TIME = "seconds to consensus"
+PACE = "seconds a window"
+COLUMNS = {
+    "ssf": ("00", "01", "10", "11"),
+    "sf": ("0 in phase 0", "1 in phase 0", "0 in phase 1", "1 in phase 1"),
+}
+
+_SHARE_ALLOWANCE = 0.002
+_OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
+_TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
+
+
+@dataclass(frozen=True)
+class Check:
+    """`interval` is the 95% interval of the effect, observed − expected."""
+
+    name: str
+    board: str | None
+    observed: float
+    expected: float
+    interval: tuple[float, float]
+    p_value: float
+    failed: bool = False
+
+    @property
+    def effect(self) -> float:
+        return self.observed - self.expected
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A check, and the two parts of its variance: the one that more trials shrink, and the rest."""
+
+    check: Check
+    per_trial: float
+    fixed: float
+
+
+def against_reference(
+    boards: History, reference: History, groups: int, plan: Plan
+) -> list[Comparison]:
+    pairs = zip(_measures(boards, plan), _measures(reference, plan), strict=True)
+    found = [_compare(*ours, theirs[-1].reshape(groups, -1)) for ours, theirs in pairs]
+    found.append(_compare_success(boards.converged, reference.converged))
+    return [comparison for comparison in found if comparison]
+
+
+def holm(checks: list[Check]) -> list[Check]:
+    """Mark failures so that the chance of any false one is at most ALPHA."""
+    failed = set()
+    for rank, at in enumerate(sorted(range(len(checks)), key=lambda at: checks[at].p_value)):
+        if checks[at].p_value > ALPHA / (len(checks) - rank):
+            break
+        failed.add(at)
+    return [replace(check, failed=at in failed) for at, check in enumerate(checks)]
+
+
+def _measures(
+    history: History, plan: Plan
+) -> Iterator[tuple[str, str | None, tuple[float, float], Floats]]:
+    """Name, board, allowance (absolute and relative), and a value for each trial."""
+    events, ssf, frame_s = history.events, plan.protocol == "ssf", plan.calibration.frame_s
+    window, counts = events["window"], events["counts"]
+    decides = window >= 1 if ssf else window == 1  # the updates that set a weak opinion
+    listens = np.array([preference is None or not ssf for preference in plan.preferences])
+
+    def total(values: np.ndarray, chosen: np.ndarray) -> Floats:
+        return history.total(values * chosen)
+
+    right = total(events["weak"] == history.correct, decides)[:, listens].sum(axis=1)
+    weak = _ratio(right, history.total(decides)[:, listens].sum(axis=1))
+    yield WEAK, None, (_OPINION_ALLOWANCE, 0), weak
+    yield TIME, None, (frame_s, _TIME_ALLOWANCE), np.minimum(history.seconds, history.duration_s)
+
+    sizes = counts.sum(axis=1)
+    # Shares that follow the opinions also move with the moment at which a change of mind is heard.
+    half_frame = samples_per_frame(plan.calibration, plan.remedy).mean() / 2
+    for number in range(1, DEADLINE_WINDOW + 1):
+        boosting = not ssf and number > 1
+        whole = total(sizes, window == number).sum(axis=1)
+        for column, label in enumerate(["0"] if boosting else COLUMNS[plan.protocol]):
+            share = _ratio(total(counts[:, column], window == number).sum(axis=1), whole)
+            follows = boosting or (ssf and column < 2)
+            size = plan.schedule.w if plan.schedule else plan.m
+            allowance = _OPINION_ALLOWANCE + half_frame / size if follows else _SHARE_ALLOWANCE
+            yield f"share of {label} in window {number}", None, (allowance, 0), share
+
+    # These two columns decide the weak opinion, and hardly depend on what other boards think.
+    deciding = (2, 3) if ssf else (1, 2)
+    shares = [_ratio(total(counts[:, c], decides), total(sizes, decides)) for c in deciding]
+    last_s = np.zeros(history.present.size)
+    np.maximum.at(last_s, history.cell, events["time_s"])
+    updates = history.total(np.ones(len(events)))
+    pace = _ratio(last_s.reshape(updates.shape), updates)
+    pace[history.present & (updates == 0)] = history.duration_s
+    for i, board in enumerate(plan.boards):
+        for column, share in zip(deciding, shares, strict=True):
+            name = f"share of {COLUMNS[plan.protocol][column]}"
+            yield name, board, (_SHARE_ALLOWANCE, 0), share[:, i]
+        yield PACE, board, (frame_s / 2, _TIME_ALLOWANCE), pace[:, i]
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return np.where(below > 0, above / np.maximum(below, 1), np.nan)
+
+
+def _compare(
+    name: str, board: str | None, allowance: tuple[float, float], ours: Floats, groups: Floats
+) -> Comparison | None:
+    ours, groups = ours[~np.isnan(ours)], groups[~np.isnan(groups).any(axis=1)]
+    if len(ours) < 2 or len(groups) < 2:
+        return None
+    expected, within = float(groups.mean()), float(groups.var(axis=1, ddof=1).mean())
+    of_means = float(groups.mean(axis=1).var(ddof=1))
+    fixed = max(0.0, of_means - within / groups.shape[1]) + of_means / len(groups)
+    # The larger variance, since a rare bad trial skews a mean more than a normal tail allows.
+    per_trial = max(within, float(ours.var(ddof=1)))
+    error = max(1e-9, (fixed + per_trial / len(ours)) ** 0.5)
+    effect, freedom = float(ours.mean()) - expected, len(groups) - 1
+    excess = max(0.0, abs(effect) - allowance[0] - allowance[1] * abs(expected))
+    reach = float(student.ppf(1 - ALPHA / 2, freedom)) * error
+    p_value = float(2 * student.sf(excess / error, freedom))
+    interval = (effect - reach, effect + reach)
+    return Comparison(
+        Check(name, board, expected + effect, expected, interval, p_value), per_trial, fixed
+    )
+
+
+def _compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
+    """An exact binomial test against the nearer end of the reference's own interval."""
+    wins, trials, expected = int(ours.sum()), len(ours), float(theirs.mean())
+    effective = len(theirs) / 4  # Trials on one channel fail together.
+    low, high = _clopper_pearson(expected * effective, effective)
+    p_value = 2 * min(binom.cdf(wins, trials, low), binom.sf(wins - 1, trials, high))
+    ours_low, ours_high = _clopper_pearson(wins, trials)
+    interval = (ours_low - expected, ours_high - expected)
+    check = Check(SUCCESS, None, wins / trials, expected, interval, min(1.0, float(p_value)))
+    return Comparison(check, expected * (1 - expected), 0.0)
+
+
+def _clopper_pearson(wins: float, trials: float) -> tuple[float, float]:
+    low = beta.ppf(ALPHA / 2, wins, trials - wins + 1) if wins > 0 else 0
+    high = beta.ppf(1 - ALPHA / 2, wins + 1, trials - wins) if wins < trials else 1
+    return float(low), float(high)

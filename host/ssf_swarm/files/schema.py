@@ -1,0 +1,116 @@
+"""Typed contents of TOML and JSON files, with errors that name the key and the nearest right one."""
+
+import difflib
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator, ValidationError
+
+from ssf_swarm.errors import InputError
+
+from .text import decode, read_bytes
+
+M = TypeVar("M", bound=BaseModel)
+
+MAX_STORED_BYTES = 200_000_000
+
+
+class Strict(BaseModel):
+    """Something that a user writes."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Stored(BaseModel):
+    """Something that ssf-swarm wrote. A later release may add keys without a new format."""
+
+    model_config = ConfigDict(extra="ignore", frozen=True)
+
+
+def _array(value: Any) -> np.ndarray[Any, Any]:
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all() or (array < 0).any():
+        raise ValueError("expected an array of numbers, none negative")
+    return array
+
+
+Array = Annotated[
+    np.ndarray[Any, Any], PlainValidator(_array), PlainSerializer(lambda array: array.tolist())
+]
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path), path)
+    # Text pasted from a web page or a word processor is indented with no-break spaces.
+    text = re.sub(r"(?m)^[ \t\u00a0]+|[ \t\u00a0]+$", lambda gap: " " * len(gap[0]), text)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1 if found else -1].strip()
+        hint = "Quote text; write numbers as 0.25 or 1000."
+        if re.search("[“”‘’]", line):
+            hint = "Use straight quotes."
+        raise InputError(f"{path}: {error}: `{line[:80]}`. {hint}") from None
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        document = json.loads(decode(read_bytes(path, MAX_STORED_BYTES), path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} was not written by ssf-swarm.")
+    return document
+
+
+def validated(model: type[M], values: dict[str, Any], where: object) -> M:
+    """The values as a model. A model's `format` defaults to the newest that this release reads."""
+    if field := model.model_fields.get("format"):
+        found = values.get("format")
+        if isinstance(found, int) and found > field.default:
+            raise InputError(
+                f"{where} has format {found}, and this release reads up to format "
+                f"{field.default}. Upgrade ssf-swarm."
+            )
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        errors = failure.errors()
+    error = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
+    if error["type"] == "extra_forbidden":
+        key = ".".join(part for part in error["loc"] if isinstance(part, str))
+        raise InputError(f"{where}: unknown key `{key}`. {nearest(key, _keys(model))}")
+    known = {part for name in _keys(model) for part in name.split(".")}
+    key = ".".join(str(part) for part in error["loc"] if part in known or isinstance(part, int))
+    given = f", not {error['input']!r:.60}" if error["loc"] and error["type"] != "missing" else ""
+    message = error["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
+    raise InputError(f"{where}: {f'`{key}`: ' if key else ''}{message}{given}.")
+
+
+def nearest(key: str, known: list[str]) -> str:
+    """Also finds a right key in the wrong table."""
+    table, _, name = key.lower().rpartition(".")
+
+    def likeness(candidate: str) -> float:
+        its_table, _, its_name = candidate.rpartition(".")
+        return difflib.SequenceMatcher(None, name, its_name).ratio() + 0.1 * (its_table == table)
+
+    best = max(known, key=likeness)
+    if likeness(best) >= 0.6:
+        return f"Did you mean `{best}`?"
+    return f"The keys there are {', '.join(k for k in known if k.rpartition('.')[0] == table)}."
+
+
+def _keys(model: type[BaseModel]) -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(name)
+        for kind in (field.annotation, *get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += [f"{name}.{inner}" for inner in _keys(kind)]
+    return keys

@@ -118,7 +118,7 @@ def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
         for id in ids:
             board = found.get(id) or Board("no port", id)
             if id not in found:
-                board.fail("was not found on any USB port. See `ssf devices`.")
+                board.exclude("was not found on any USB port. See `ssf devices`.")
             kept.append(board)
         fleet.keep(list(dict.fromkeys(kept)))
     return fleet

@@ -66,6 +66,15 @@ class Experiment(NodeOptions):
     def connect(self) -> Fleet:
         return connect(self.boards, loss=self.loss, seed=self.seed, scene=self.scene)
 
+    def calibrate(self, fleet: Fleet, progress: Progress) -> Calibration:
+        _name_the_missing(fleet)
+        options, sources = self.node_options(), self.counted_sources()
+        channel = calibrate(
+            fleet, options, sources=sources, max_seconds=self.max_seconds, progress=progress
+        )
+        _name_the_missing(fleet)
+        return channel
+
     def command(self, folder: str | Path | None) -> str:
         """The command that repeats this. What flags cannot say is read back from the record."""
         given = self.model_dump(exclude_defaults=True, exclude={"out", "note"})
@@ -118,20 +127,14 @@ def _read(path: Path) -> dict[str, Any]:
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
     """Calibrate, unless the experiment names a calibration, and plan."""
     sources = experiment.counted_sources()
-    sources.check(len(fleet.require(2)))
+    fleet.require(2)
+    if sources.total > len(fleet.working):
+        sources.check(len(fleet.working))
     if experiment.calibration:
         channel = matched(fleet, _earlier_calibration(experiment))
+        _name_the_missing(fleet)
     else:
-        channel = calibrate(
-            fleet,
-            experiment.node_options(),
-            sources=sources,
-            max_seconds=experiment.max_seconds,
-            progress=progress,
-        )
-    for board in fleet.boards:
-        if board.error:
-            warn(board.error)
+        channel = experiment.calibrate(fleet, progress)
     named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
     for id in named.keys() & {board.id for board in fleet.boards if not board.ok}:
         del named[id]
@@ -164,19 +167,31 @@ def run_experiment(
     """Connect, calibrate, plan, upload and run."""
     check_experiment(experiment)
     with experiment.connect() as fleet:
-        return run(
-            fleet,
-            prepare(fleet, experiment, progress),
-            trials=experiment.trials,
-            start=experiment.start,
-            seed=experiment.seed,
-            out=experiment.out,
-            note=experiment.note,
-            command=experiment.command(experiment.out),
-            experiment=experiment.model_dump(mode="json", exclude_defaults=True),
-            progress=progress,
-            watch=watch,
-        )
+        return run_plan(fleet, prepare(fleet, experiment, progress), experiment, progress, watch)
+
+
+def run_plan(
+    fleet: Fleet,
+    planned: Plan,
+    experiment: Experiment,
+    progress: Progress,
+    watch: Callable[[Snapshot], None] | None = None,
+) -> Record:
+    return run(
+        fleet,
+        planned,
+        **experiment.model_dump(include={"trials", "start", "seed", "out", "note"}),
+        command=experiment.command(experiment.out),
+        experiment=experiment.model_dump(mode="json", exclude_defaults=True),
+        progress=progress,
+        watch=watch,
+    )
+
+
+def _name_the_missing(fleet: Fleet) -> None:
+    for board in fleet.boards:
+        if board.error:
+            warn(board.error)
 
 
 def _earlier_calibration(experiment: Experiment) -> Calibration:

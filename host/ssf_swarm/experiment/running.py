@@ -33,9 +33,9 @@ _HEALTH = ("samples", "overflows", "radio_restarts", "radio_errors", "free_heap"
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The swarm at one moment of a trial. An opinion is None where it is not known."""
+    """The swarm at one moment. None stands for what is not known, or outside any trial."""
 
-    trial: int
+    trial: int | None
     time_s: float
     correct: int | None
     opinions: dict[str, int | None]

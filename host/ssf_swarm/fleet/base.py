@@ -75,6 +75,8 @@ class Board:
     identity: Identity | None = None
     error: str | None = None
     excluded: bool = False
+    banner: tuple[str, str] | None = None
+    """MicroPython's version and chip, where the firmware is not there to say."""
 
     @property
     def ok(self) -> bool:
@@ -95,6 +97,8 @@ class Board:
         summary: dict[str, Any] = {"id": self.id, "ok": self.ok, "port": self.port}
         if self.identity:
             summary |= asdict(self.identity) | {"kind": self.identity.kind}
+        elif self.banner:
+            summary |= {"micropython": self.banner[0], "chip": self.banner[1], "firmware": None}
         return summary | ({"error": self.error} if self.error else {})
 
 

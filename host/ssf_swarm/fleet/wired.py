@@ -21,6 +21,7 @@ _GIVE_UP_S = 3.0
 _HAIL_S = 0.5
 _HANDSHAKE_LINES_S = 2.0
 _FIRST_ANSWER_S = 6.0  # Opening a port resets some boards, and holds others in reset.
+_BOOT_S = 15.0
 
 AT_REPL = "runs MicroPython, but not this firmware. Run `ssf flash` on it."
 
@@ -91,8 +92,12 @@ class WiredFleet(Fleet):
         ports: Iterable[Port],
         clock: Clock,
         more_ports: Callable[[set[str]], list[Port]] | None = None,
+        booting: bool = False,
     ) -> None:
-        """`more_ports` opens ports other than the named ones, to look for a replugged board."""
+        """`more_ports` opens ports other than the named ones, to look for a replugged board.
+
+        Boards that are `booting` are waited for even if their port is gone or echoes for now.
+        """
         super().__init__(clock)
         self._lines = [_Line(port, clock.now()) for port in ports]
         self._more_ports = more_ports
@@ -101,7 +106,7 @@ class WiredFleet(Fleet):
         self.boards = list(self._seats.values())
         self.resources.callback(self._close_ports)
         try:
-            self._meet()
+            self._meet(booting)
         except BaseException:
             self.close()
             raise
@@ -159,11 +164,12 @@ class WiredFleet(Fleet):
             line.send(talk.command, now)
         return True
 
-    def _meet(self) -> None:
-        until = self.clock.now() + _FIRST_ANSWER_S
+    def _meet(self, booting: bool) -> None:
+        until = self.clock.now() + (_BOOT_S if booting else _FIRST_ANSWER_S)
         while self.clock.now() < until:
             self._hail()
-            if all(line.board or line.trouble or line.port.problem for line in self._lines):
+            waiting = [line for line in self._lines if not line.board]
+            if not any(booting or not (line.trouble or line.port.problem) for line in waiting):
                 break
             self.clock.sleep(0.01)
         for line, seat in self._seats.items():

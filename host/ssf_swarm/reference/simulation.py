@@ -1,6 +1,6 @@
 """One seeded call over both engines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -121,25 +121,13 @@ def simulate(
     SSF runs for `windows`·⌈m/h⌉ rounds and SF to its end. m defaults to the planner's. Every source
     changes its mind after `flip_at`·⌈m/h⌉ rounds, if that is given.
     """
-    check_choice("start", start, Start)
-    check_choice("engine", engine, Engine)
-    check_range("n", n, 2, MAX_AGENTS)
-    check_range("h", h, 1, MAX_AGENTS)
-    check_range("windows", windows, 1, MAX_WINDOWS)
-    check_range("trials", trials, 1, MAX_TRACE)
     check_range("seed", seed, 0, 2**128)
-    if flip_at is not None:
-        check_range("flip_at", flip_at, 1, 2 if protocol == "sf" else windows - 1)
-    reduction = reduction_for(protocol, delta, noise, artificial)
-    sources.check(n)
+    arguments = (n, delta, noise, sources, protocol, artificial, m, h, start, windows, flip_at)
+    model, delta_prime = check_simulation(*arguments, trials, engine)
     if m is None:
-        m = predict(n, reduction.delta_prime, sources, protocol=protocol, h=h).m
-    check_range("m", m, 1, MAX_M // windows)
-    P = np.eye(len(reduction.N)) if artificial == "none" else reduction.P
-    boosting = sf_boosting(n, reduction.delta_prime)
-    model = Model(protocol, n, h, m, sources, reduction.N, P, start, windows, flip_at, *boosting)
+        model = replace(model, m=predict(n, delta_prime, sources, protocol=protocol, h=h).m)
+        _check_work(model, trials, engine)
     ticks = model.ticks()
-    _check_work(model, trials, engine, ticks)
 
     batch = max(1, _BATCH // (n * h if engine == "plain" else n))
     traces = []
@@ -158,8 +146,8 @@ def simulate(
 
     exact = engine == "plain" or protocol == "sf" or not part_filled(start)
     return Simulation(
-        m=m,
-        delta_prime=None if artificial == "none" else reduction.delta_prime,
+        m=model.m,
+        delta_prime=None if artificial == "none" else delta_prime,
         engine=engine,
         approximation=None if exact else OUT_OF_STEP,
         rounds=ticks,
@@ -167,6 +155,41 @@ def simulate(
         weak=share(np.concatenate([trace.weak for trace in traces])),
         since=int(flipped.argmax()),
     )
+
+
+def check_simulation(
+    n: int,
+    delta: float | None,
+    noise: ArrayLike | None,
+    sources: Sources,
+    protocol: Protocol,
+    artificial: Artificial,
+    m: int | None,
+    h: int,
+    start: Start,
+    windows: int,
+    flip_at: int | None,
+    trials: int,
+    engine: Engine,
+) -> tuple[Model, float]:
+    """The model and its δ′, or a refusal, with no work done. An m yet to be chosen stands as 1."""
+    check_choice("start", start, Start)
+    check_choice("engine", engine, Engine)
+    check_range("n", n, 2, MAX_AGENTS)
+    check_range("h", h, 1, MAX_AGENTS)
+    check_range("windows", windows, 1, MAX_WINDOWS)
+    check_range("trials", trials, 1, MAX_TRACE)
+    check_range("m", 1 if m is None else m, 1, MAX_M)
+    if flip_at is not None:
+        check_range("flip_at", flip_at, 1, 2 if protocol == "sf" else windows - 1)
+    reduction = reduction_for(protocol, delta, noise, artificial)
+    sources.check(n)
+    N, delta_prime = reduction.N, reduction.delta_prime
+    P = np.eye(len(N)) if artificial == "none" else reduction.P
+    boosting = sf_boosting(n, delta_prime)
+    model = Model(protocol, n, h, m or 1, sources, N, P, start, windows, flip_at, *boosting)
+    _check_work(model, trials, engine)
+    return model, delta_prime
 
 
 def reduction_for(
@@ -187,7 +210,10 @@ def reduction_for(
     return reduction
 
 
-def _check_work(model: Model, trials: int, engine: Engine, ticks: Ints) -> None:
+def _check_work(model: Model, trials: int, engine: Engine) -> None:
+    check_range("m × windows", model.m * model.windows, 1, 100 * MAX_M)
+    check_range("w, which grows as δ nears 1/2,", model.w, 1, MAX_M)
+    ticks = model.ticks()
     limits = [("trials × recorded steps", trials * len(ticks), MAX_TRACE)]
     if engine == "fast":
         windows = 2 if model.protocol == "sf" else model.windows

@@ -1,0 +1,4 @@
+from ssf_swarm.cli import main
+
+if __name__ == "__main__":
+    main()

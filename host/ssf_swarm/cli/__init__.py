@@ -1,0 +1,59 @@
+"""The `ssf` command: it parses, calls the library, and prints."""
+
+import signal
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from ssf_swarm import __version__
+from ssf_swarm.errors import InputError, SwarmError, SwarmWarning
+
+from . import boards, experiments, theory
+from .output import say
+
+app = typer.Typer(
+    help="A testbed for the Self-stabilizing Source Filter. Start with `ssf demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (*experiments.COMMANDS, *theory.COMMANDS, *boards.COMMANDS):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ssf-swarm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad usage or input, 1 any other failure, 130 interrupted."""
+    said: set[str] = set()
+
+    def show_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            say(f"warning: {message}")
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SwarmWarning)
+        warnings.showwarning = show_once
+        try:
+            app(prog_name="ssf")
+        except (SwarmError, OSError, MemoryError) as error:
+            say(f"error: {str(error) or 'out of memory. Ask for less.'}")
+            sys.exit(2 if isinstance(error, InputError) else 1)

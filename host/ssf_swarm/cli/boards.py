@@ -1,0 +1,120 @@
+"""Commands that find, flash and look at boards."""
+
+import json as json_module
+import math
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from typer import Argument, Option
+
+import ssf_swarm as ssf
+from ssf_swarm.experiment.boards import parse_simulated, split_names
+from ssf_swarm.files.schema import validated
+from ssf_swarm.files.text import printable
+from ssf_swarm.report.live import LiveView
+
+from . import flags
+from .output import emit, emit_boards, live, say, table
+
+_DEVICE_COLUMNS = ("port", "id", "chip", "micropython", "firmware", "build")
+_NONE_FOUND = "No USB port looks like an ESP32 or a Pico."
+
+
+def devices(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
+    """List ports, and the board on each.
+
+    Example: ssf devices
+    """
+    found = ssf.devices(boards)
+    emit(json, {"boards": [board.summary() for board in found]}, _listing(found))
+
+
+def flash(
+    boards: Annotated[str, Option(help="auto, or ports, ids and URLs with commas between.")] = "auto",
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask first.")] = False,
+    hook: Annotated[Path | None, Option(help="A user hook to install as well.")] = None,
+    json: flags.Json = False,
+) -> None:
+    """Install the firmware and the swarm key on boards that run MicroPython.
+
+    Example: ssf flash --boards auto
+    """
+    if parse_simulated(boards) or "ble" in split_names(boards):
+        raise ssf.InputError("flashing needs a cable. To rehearse it, see `ssf virtual 4 --blank`.")
+    found = ssf.devices(boards)
+    if not found:
+        raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")
+    say(_listing(found))
+    if not yes:
+        if not sys.stdin.isatty():
+            raise ssf.InputError("nothing was flashed: there is no terminal to ask on. Add --yes.")
+        typer.confirm(f"Flash these {len(found)}?", abort=True, err=True)
+    with live() as view:
+        outcomes = ssf.flash(found, hook=hook, progress=view.progress)
+    rows = [outcome.summary() for outcome in outcomes]
+    emit_boards(json, rows, "port id kind build changed backup ok")
+
+
+def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
+    """Show each board's role, opinion and health.
+
+    Example: ssf status --boards auto
+    """
+    with ssf.connect(boards) as fleet:
+        rows = ssf.status(fleet)
+    columns = "id port kind mode role opinion sample_rate overflows radio_restarts free_heap"
+    emit_boards(json, rows, columns)
+
+
+def watch(
+    boards: flags.Boards = "auto",
+    seconds: Annotated[float | None, Option(min=0, help="[default: until Ctrl-C]")] = None,
+) -> None:
+    """Show the boards' opinions as they change.
+
+    Example: ssf watch --boards auto
+    """
+    with ssf.connect(boards) as fleet, suppress(KeyboardInterrupt):
+        for board in fleet.boards:
+            if board.error:
+                say(f"warning: {board.error}")
+        say(f"Watching {len(fleet.require(1))} {fleet.kind} boards.")
+        began = time.monotonic()
+        with LiveView(Console()) as view:
+            for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):
+                time.sleep(max(0, began + snapshot.time_s - time.monotonic()))  # Virtual time flies.
+                view.show(snapshot)
+
+
+def virtual(
+    count: Annotated[int, Argument(metavar="N", help="How many boards.")],
+    loss: flags.Loss = None,
+    blank: Annotated[bool, Option("--blank", help="With empty file systems, to flash.")] = False,
+    seed: flags.Seed = 0,
+    json: flags.Json = False,
+) -> None:
+    """Serve real MicroPython boards on pseudo-terminals, until stopped.
+
+    Example: ssf virtual 4 --blank
+    """
+    scene = validated(ssf.Scene, {"loss": loss}, "--loss")
+    with suppress(KeyboardInterrupt), ssf.MicroPythonSwarm(count, scene, seed, blank=blank) as swarm:
+        document = {"ports": swarm.ports, "kind": "micropython"}
+        print(json_module.dumps(document) if json else ",".join(swarm.ports), flush=True)
+        say("Serving simulated boards on these ports. Ctrl-C stops them.")
+        while True:
+            time.sleep(60)
+
+
+def _listing(found: list[ssf.Board]) -> str:
+    rows = [[board.summary().get(name) for name in _DEVICE_COLUMNS] for board in found]
+    notes = [printable(board.error) for board in found if board.error]
+    return "\n".join([table([_DEVICE_COLUMNS, *rows]), *notes]) if found else _NONE_FOUND
+
+
+COMMANDS = (devices, flash, status, watch, virtual)

@@ -1,0 +1,215 @@
+"""Commands that run the job, or one step of it."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ssf_swarm as ssf
+from ssf_swarm.experiment.demo import WITHOUT_P
+from ssf_swarm.experiment.job import check_experiment, prepare
+from ssf_swarm.experiment.record import HEADER
+from ssf_swarm.report.page import Report
+
+from . import flags
+from .output import emit, emit_boards, fresh_folder, live, matrix, say
+
+
+def demo(seed: flags.Seed = 0, out: flags.Out = None, json: flags.Json = False) -> None:
+    """Run the whole job on 16 virtual boards, with artificial noise and without.
+
+    Example: ssf demo
+    """
+    with live() as view:
+        record, control = ssf.demo(fresh_folder(out, "demo"), seed=seed, progress=view.progress)
+        view.progress("reporting", 0, 1)
+        written = ssf.report(record, control=control)
+    calibration, trials = record.plan.calibration, record.history.trials
+    emit(
+        json,
+        record.summary() | written.verdict.summary() | {"converged_without_P": control.converged},
+        f"Calibrated 16 virtual boards that lose 30% of packets, for {calibration.seconds:.0f} "
+        "simulated seconds.",
+        matrix("N", calibration.noise()),
+        f"Uploaded a P to each, and m = {record.plan.m}. One is a source; all start wrong.",
+        f"With P:    {record.converged} of {trials} trials converged, "
+        f"in a median of {record.seconds_median} s.",
+        f"Without P: {control.converged} of {trials} trials converged.",
+        f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
+    )
+    _point_to(written, json)
+
+
+def run(
+    file: Annotated[
+        Path | None, Argument(help="An experiment file, or a run.json to repeat. Flags override it.")
+    ] = None,
+    boards: flags.MaybeBoards = None,
+    loss: flags.Loss = None,
+    code: flags.Code = None,
+    protocol: flags.Protocol = None,
+    s1: flags.S1 = None,
+    s0: flags.S0 = None,
+    artificial: flags.Artificial = None,
+    per: flags.Per = None,
+    m: flags.M = None,
+    target: flags.Target = None,
+    start: flags.Start = None,
+    trials: Annotated[int | None, Option(help="[default: 10]")] = None,
+    windows: Annotated[int | None, Option(help="The length of an SSF trial. [default: 4]")] = None,
+    seed: Annotated[int | None, Option(help="Makes a virtual run repeat. [default: 0]")] = None,
+    out: flags.Out = None,
+    calibration: flags.Calibration = None,
+    note: Annotated[str | None, Option(help="Kept in the record, shown in the report.")] = None,
+    swarm: flags.Swarm = None,
+    slot_ms: flags.SlotMs = None,
+    inject: flags.Inject = None,
+    led: flags.Led = None,
+    max_seconds: flags.MaxSeconds = None,
+    json: flags.Json = False,
+) -> None:
+    """Calibrate, plan, upload, run trials, and report.
+
+    Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
+    """
+    given = {name: value for name, value in locals().items() if name not in ("file", "json")}
+    experiment = _experiment(file, given)
+    folder = fresh_folder(experiment.out, "run")
+    try:
+        with live() as view:
+            experiment = experiment.model_copy(update={"out": str(folder)})
+            record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
+            view.progress("reporting", 0, 1)
+            written = ssf.report(record)
+    except (KeyboardInterrupt, ssf.BoardError):
+        if (folder / HEADER).exists():
+            say(f"Stopped. What was recorded is kept: ssf report {folder}")
+        raise
+    emit(json, record.summary() | written.verdict.summary(), *_outcome(record, written))
+    _point_to(written, json)
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a run.")],
+    out: Annotated[Path | None, Option(help="Where to write. [default: DIR]")] = None,
+    json: flags.Json = False,
+) -> None:
+    """Judge a recorded run, and write its report, figures and CSV.
+
+    Example: ssf report runs/first
+    """
+    record = ssf.load_record(folder)
+    control = ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
+    written = ssf.report(record, out, control)
+    document = {"report": str(written.page)} | record.summary() | written.verdict.summary()
+    emit(json, document, *_outcome(record, written))
+    _point_to(written, json)
+
+
+def calibrate(
+    boards: flags.MaybeBoards = None,
+    loss: flags.Loss = None,
+    code: flags.Code = None,
+    seed: flags.Seed = 0,
+    out: flags.Out = None,
+    s1: flags.S1 = None,
+    s0: flags.S0 = None,
+    swarm: flags.Swarm = None,
+    slot_ms: flags.SlotMs = None,
+    inject: flags.Inject = None,
+    max_seconds: flags.MaxSeconds = None,
+    json: flags.Json = False,
+) -> None:
+    """Measure the noise matrix N from the boards' own counts.
+
+    Example: ssf calibrate --boards virtual:16 --loss 0.2 --out runs/channel
+    """
+    given = {name: value for name, value in locals().items() if name != "json"}
+    experiment = _experiment(None, given | {"out": (folder := fresh_folder(out, "calibration"))})
+    if experiment.inject and len(experiment.inject) == 2:
+        experiment = experiment.model_copy(update={"protocol": "sf"})
+    check_experiment(experiment)
+    with live() as view, experiment.connect() as fleet:
+        channel = experiment.calibrate(fleet, view.progress)
+    channel.save(folder)
+    summary = channel.summary()
+    rows = [board.summary() | summary["boards"].get(board.id, {}) for board in fleet.boards]
+    low, high = channel.interval()
+    emit(
+        json,
+        summary | {"boards": rows},
+        f"{len(channel.boards)} {channel.kind} boards, {channel.options.code} code, "
+        f"{channel.options.slot_ms} ms slot, {channel.seconds:.0f} s"
+        f"{', with injected noise' if summary['injected'] else ''}.",
+        matrix("N", channel.noise()),
+        f"Each entry is within ±{(high - low).max() / 2:.4f} (95%). A board takes "
+        f"{channel.heard.sum(axis=1).mean() / channel.frame_s:.0f} samples a second.",
+    )
+    say(f"Calibration: {folder}")
+
+
+def upload(
+    boards: flags.MaybeBoards = None,
+    calibration: flags.Calibration = None,
+    s1: flags.S1 = None,
+    s0: flags.S0 = None,
+    m: flags.M = None,
+    artificial: flags.Artificial = None,
+    per: flags.Per = None,
+    target: flags.Target = None,
+    swarm: flags.Swarm = None,
+    led: flags.Led = None,
+    loss: flags.Loss = None,
+    seed: flags.Seed = 0,
+    json: flags.Json = False,
+) -> None:
+    """Give each board its role, m and P, and leave SSF running, also after a power cycle.
+
+    Example: ssf upload --boards virtual:16 --calibration runs/channel
+    """
+    experiment = _experiment(None, {name: v for name, v in locals().items() if name != "json"})
+    check_experiment(experiment)
+    with live() as view, experiment.connect() as fleet:
+        plan = prepare(fleet, experiment, view.progress)
+        ssf.upload(fleet, plan, start=True)
+    prefers = dict(zip(plan.boards, plan.preferences, strict=True))
+    rows = [
+        board.summary() | ({"m": plan.m, "preference": prefers[board.id]} if board.id in prefers else {})
+        for board in fleet.boards
+    ]
+    emit_boards(json, rows, "id port kind preference m ok")
+
+
+def _experiment(file: Path | None, given: dict[str, object]) -> ssf.Experiment:
+    values = {name: str(value) if isinstance(value, Path) else value for name, value in given.items()}
+    if isinstance(led := values.get("led"), str) and led.isdecimal():
+        values["led"] = int(led)
+    return ssf.load_experiment(file, **values)
+
+
+def _outcome(record: ssf.Record, written: Report) -> list[str]:
+    plan, median = record.plan, record.seconds_median
+    remedy = "no P" if plan.artificial == "none" else f"{plan.artificial} P for each {plan.per}"
+    lines = [
+        f"{plan.protocol.upper()} on {len(plan.boards)} {record.header.kind} boards, "
+        f"m = {plan.m}, {remedy}{', injected noise' if plan.calibration.options.inject else ''}.",
+        f"{record.converged} of {record.history.trials} trials converged"
+        + ("." if median is None else f", in a median of {median:.1f} s."),
+        f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
+    ]
+    if not record.complete:
+        lines.append(f"This record is incomplete ({record.ending or 'the run was cut off'}).")
+    lines += [f"Left out: {board['error']}" for board in record.boards() if board.get("error")]
+    return lines + ([f"Note: {record.header.note}"] if record.header.note else [])
+
+
+def _point_to(written: Report, as_json: bool) -> None:
+    """Kept out of the JSON, which one seed must repeat exactly wherever it is written."""
+    places = f"Figure: {written.figure}\nReport: {written.page}"
+    if as_json:
+        say(places)
+    else:
+        emit(False, {}, places)
+
+
+COMMANDS = (demo, run, report, calibrate, upload)

@@ -1,0 +1,50 @@
+"""Flags that several commands share, so that each is spelt and explained once."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ssf_swarm.experiment import options, planning
+from ssf_swarm.theory import noise, problem
+
+_BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids and URLs with commas between."
+
+Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+Boards = Annotated[str, Option(help=_BOARDS)]
+MaybeBoards = Annotated[str | None, Option("--boards", help=f"{_BOARDS} [default: virtual:16]")]
+Loss = Annotated[
+    float | None, Option(help="Independent packet loss for simulated boards, in place of a room.")
+]
+Seed = Annotated[int, Option(min=0, help="Makes simulated output repeat exactly.")]
+Out = Annotated[Path | None, Option(help="A new folder for the results. [default: under runs/]")]
+
+N = Annotated[int, Option(help="The number of agents.")]
+H = Annotated[int, Option(help="Samples a round.")]
+S1 = Annotated[int | None, Option(help="Sources that prefer 1. [default: 1]", show_default=False)]
+S0 = Annotated[int | None, Option(help="Sources that prefer 0. [default: 0]", show_default=False)]
+M = Annotated[int | None, Option(help="Samples in a window. [default: as planned]")]
+Delta = Annotated[float | None, Option(help="The level of uniform noise.")]
+Noise = Annotated[Path | None, Option(help="A file with the noise matrix, in place of --delta.")]
+Protocol = Annotated[problem.Protocol | None, Option(help="[default: ssf]", show_default=False)]
+Artificial = Annotated[
+    noise.Artificial | None,
+    Option(help="Which artificial noise P to add. [default: tight]", show_default=False),
+]
+Start = Annotated[
+    problem.Start | None, Option(help="The state to start from. [default: clean]", show_default=False)
+]
+
+Code = Annotated[options.Code | None, Option(help="The line code. [default: split]")]
+Swarm = Annotated[int | None, Option(help="Boards sample only their own swarm. [default: 1]")]
+SlotMs = Annotated[int | None, Option(help="[default: the shortest that all boards sustain]")]
+Inject = Annotated[Path | None, Option(help="A noise matrix for boards to add to the radio's.")]
+Led = Annotated[str | None, Option(help="The pin that shows the opinion: a number, LED or off.")]
+MaxSeconds = Annotated[float | None, Option(help="The longest to calibrate. [default: 900]")]
+Calibration = Annotated[
+    Path | None, Option(help="A folder that `calibrate` or `run` wrote, to save calibrating.")
+]
+Per = Annotated[
+    planning.Per | None, Option(help="One P for each board, or for each link. [default: auto]")
+]
+Target = Annotated[float | None, Option(help="The share of trials to plan for. [default: 0.99]")]

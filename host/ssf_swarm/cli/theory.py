@@ -1,0 +1,167 @@
+"""Commands that need no boards."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ssf_swarm as ssf
+from ssf_swarm.reference.simulation import Engine, reduction_for
+from ssf_swarm.theory.noise import Method, is_uniform, lower_bound
+
+from . import flags
+from .output import emit, live, matrix, say, table
+
+_THEOREMS = {
+    "theorem_3": "Theorem 3, lower bound",
+    "theorem_4": "Theorem 4, SF",
+    "theorem_5": "Theorem 5, SSF",
+}
+
+
+def noise(
+    file: Annotated[Path, Argument(help="CSV, TSV, text, JSON or .npy. Rows are what was sent.")],
+    method: Annotated[Method, Option(help="The least δ′, or the paper's.")] = "tight",
+    json: flags.Json = False,
+) -> None:
+    """Find the artificial noise P that makes a noise matrix uniform.
+
+    Example: ssf noise examples/noise.csv --method paper
+    """
+    found = ssf.reduce_noise(ssf.read_matrix(file), method)
+    lower, uniform = lower_bound(found.N), is_uniform(found.N)
+    emit(
+        json,
+        asdict(found)
+        | {"N": found.N.tolist(), "P": found.P.tolist(), "delta_lower": lower, "uniform": uniform},
+        matrix("N", found.N),
+        f"N is {found.delta:.4g}-upper bounded, {lower:.4g}-lower bounded, "
+        f"and {'' if uniform else 'not '}uniform.",
+        matrix("P", found.P),
+        f"N·P is {found.delta_prime:.4g}-uniform ({method}).",
+    )
+
+
+def plan(
+    n: flags.N,
+    s1: flags.S1 = 1,
+    s0: flags.S0 = 0,
+    delta: flags.Delta = None,
+    noise: flags.Noise = None,
+    artificial: Annotated[Method, Option(help="Which P to plan for.")] = "tight",
+    protocol: flags.Protocol = "ssf",
+    h: flags.H = 1,
+    target: Annotated[float | None, Option(help="The chance of consensus. [default: 0.99]")] = None,
+    m: Annotated[int | None, Option(help="Give the chances at this m instead.")] = None,
+    json: flags.Json = False,
+) -> None:
+    """Find the least m that reaches consensus on the paper's model.
+
+    Example: ssf plan --n 16 --delta 0.1
+    """
+    assert protocol and s1 is not None and s0 is not None
+    if m is not None and target is not None:
+        raise ssf.InputError("give either --target or --m.")
+    N = ssf.read_matrix(noise) if noise else None
+    level = reduction_for(protocol, delta, N, artificial).delta_prime
+    goal = 0.99 if target is None else target
+    found = ssf.predict(n, level, ssf.Sources(s1, s0), protocol=protocol, target=goal, m=m, h=h)
+    shapes = [(f"  {_THEOREMS[k]}", v and f"{v:,.0f}") for k, v in found.shapes.items()]
+    emit(
+        json,
+        asdict(found) | {"delta_prime": level},
+        f"m = {found.m:,} for {protocol.upper()} at δ′ = {level:.4g}: {found.rounds:,} rounds.",
+        f"A weak opinion is right with chance {found.p_weak:.4f}, "
+        f"and all opinions with chance {found.p_consensus:.4f}.",
+        "The paper's bounds in rounds, each only up to a constant:",
+        table(shapes),
+    )
+
+
+def simulate(
+    n: flags.N,
+    protocol: flags.Protocol = "ssf",
+    h: flags.H = 1,
+    s1: flags.S1 = 1,
+    s0: flags.S0 = 0,
+    delta: flags.Delta = None,
+    noise: flags.Noise = None,
+    artificial: flags.Artificial = "tight",
+    m: flags.M = None,
+    start: flags.Start = "clean",
+    windows: Annotated[int, Option(help="How long SSF runs, in ⌈m/h⌉ rounds.")] = 3,
+    flip_at: Annotated[
+        int | None, Option(help="The sources change their minds after this many windows.")
+    ] = None,
+    trials: Annotated[int, Option(help="Independent runs.")] = 100,
+    seed: flags.Seed = 0,
+    engine: Annotated[Engine, Option(help="Draw counts, or follow every message.")] = "fast",
+    json: flags.Json = False,
+) -> None:
+    """Run SSF or SF on the paper's model.
+
+    Example: ssf simulate --n 1000 --h 100 --delta 0.1 --start wrong
+    """
+    assert protocol and artificial and start and s1 is not None and s0 is not None
+    with live() as view:
+        found = ssf.simulate(
+            n,
+            delta=delta,
+            noise=ssf.read_matrix(noise) if noise else None,
+            sources=ssf.Sources(s1, s0),
+            protocol=protocol,
+            artificial=artificial,
+            m=m,
+            h=h,
+            start=start,
+            windows=windows,
+            flip_at=flip_at,
+            trials=trials,
+            seed=seed,
+            engine=engine,
+            progress=view.progress,
+        ).summary()
+    lines = [
+        f"{protocol.upper()} on the reference ({engine} engine), m = {found['m']:,}, "
+        f"{found['rounds']:,} rounds.",
+        f"All were correct at the end in {found['success_rate']:.1%} of {trials:,} trials; "
+        f"{found['weak_correct']:.2%} of weak opinions were right.",
+    ]
+    if found["consensus_round_median"] is not None:
+        lines.append(
+            f"Consensus came at round {found['consensus_round_median']:,.0f} and held for "
+            f"{found['holding_rounds_median']:,.0f} (medians); it held to the end in "
+            f"{found['held_to_end']:.1%} of trials."
+        )
+    emit(json, {"kind": "reference"} | found, *lines, *filter(None, [found["approximation"]]))
+
+
+def sweep(
+    file: Annotated[Path, Argument(help="A sweep file.")],
+    out: Annotated[
+        Path | None, Option(help="The same folder again resumes. [default: runs/sweep-NAME]")
+    ] = None,
+    workers: Annotated[int | None, Option(help="Local processes. [default: one a core]")] = None,
+    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    json: flags.Json = False,
+) -> None:
+    """Run a grid of settings, and write a CSV and figures.
+
+    Example: ssf sweep sweeps/sample-size.toml --out runs/sample-size
+    """
+    folder = out or Path("runs", f"sweep-{file.stem}")
+    with live() as view:
+        found = ssf.sweep(file, folder, workers=workers, scheduler=scheduler, progress=view.progress)
+    if found.resumed:
+        say(f"{found.resumed} points were there already.")
+    slopes = ssf.plot_sweep(found)
+    emit(
+        json,
+        {"points": found.rows, "slopes": slopes},
+        *(f"{s['y']} against {s['x']}: slope {s['slope']:.3f} ± {s['error']:.3f}  {s['line']}" for s in slopes),
+        f"{len(found.rows)} points are in {found.table}, with the figures beside it.",
+    )
+
+
+COMMANDS = (noise, plan, simulate, sweep)

@@ -1,0 +1,27 @@
+"""The whole job on 16 virtual boards: with artificial noise, then the same swarm without."""
+
+from pathlib import Path
+
+from ssf_swarm.files.output import check_unused
+from ssf_swarm.progress import Progress, quietly
+
+from .job import Experiment, prepare, run_plan
+from .planning import plan
+from .record import Record
+
+WITHOUT_P = "without-P"
+
+
+def demo(
+    out: str | Path | None = None, *, seed: int = 0, progress: Progress = quietly
+) -> tuple[Record, Record]:
+    """The records with P and without it. The second goes in a folder inside the first."""
+    if out is not None:
+        check_unused(Path(out))
+    folders = (None, None) if out is None else (str(out), str(Path(out, WITHOUT_P)))
+    with_p = Experiment(loss=0.3, start="wrong", trials=12, seed=seed, out=folders[0])
+    without = with_p.model_copy(update={"artificial": "none", "out": folders[1]})
+    with with_p.connect() as fleet:
+        planned = prepare(fleet, with_p, progress)
+        unaided = plan(planned.calibration, artificial="none")
+        return run_plan(fleet, planned, with_p, progress), run_plan(fleet, unaided, without, progress)

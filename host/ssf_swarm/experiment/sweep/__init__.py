@@ -1,0 +1,1 @@
+"""A grid of settings, on the reference or on virtual boards."""

@@ -1,0 +1,154 @@
+"""A sweep file, the points that it spans, and the measuring of one point."""
+
+import hashlib
+import itertools
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.experiment.boards import parse_simulated
+from ssf_swarm.experiment.job import Experiment, check_experiment, run_experiment
+from ssf_swarm.experiment.verdict.comparing import compare
+from ssf_swarm.files.matrix import matrix_from, read_matrix
+from ssf_swarm.files.schema import Strict, read_toml, validated
+from ssf_swarm.reference.simulation import Engine, Simulation, check_simulation, simulate
+from ssf_swarm.theory.noise import Artificial
+from ssf_swarm.theory.planner import least
+from ssf_swarm.theory.problem import ALPHABET, Protocol, Sources, Start
+
+MAX_POINTS = 10_000
+_MAX_SEARCHED_M = 10**11
+Point = dict[str, Any]
+
+
+class ReferencePoint(Strict):
+    """The arguments of `simulate`, and the success rate that a search for m aims at."""
+
+    protocol: Protocol = "ssf"
+    n: int
+    h: int = 1
+    s1: int = 1
+    s0: int = 0
+    delta: float | None = None
+    noise: str | list[list[float]] | None = None
+    artificial: Artificial = "tight"
+    m: int | None = None
+    start: Start = "clean"
+    windows: int = 3
+    flip_at: int | None = None
+    trials: int = 100
+    engine: Engine = "fast"
+    target: float = Field(0.9, gt=0, le=1)
+
+    def arguments(self) -> dict[str, Any]:
+        plain = self.model_dump(exclude={"s1", "s0", "target"})
+        return plain | {"sources": Sources(self.s1, self.s0)}
+
+
+class Figure(Strict):
+    """`y` against `x`, with a line for each value of the columns in `by`, and its fitted slope."""
+
+    x: str
+    y: str
+    by: list[str] = Field(default_factory=list)
+    log: Literal["xy", "x", "none"] = "xy"
+
+
+class Sweep(Strict):
+    format: int = 1
+    title: str = ""
+    on: Literal["reference", "virtual"] = "reference"
+    measure: Literal["outcome", "least_m"] = "outcome"
+    seed: int = Field(0, ge=0)
+    fixed: Point = Field(default_factory=dict)
+    grid: dict[str, list[Any]] = Field(default_factory=dict)
+    cases: list[Point] = Field(default_factory=list)
+    """Settings that vary together. Each case is crossed with the whole grid."""
+    figures: list[Figure] = Field(default_factory=list)
+
+    def points(self) -> list[Point]:
+        combinations = itertools.product(self.cases or [{}], *self.grid.values())
+        return [
+            self.fixed | case | dict(zip(self.grid, values, strict=True))
+            for case, *values in combinations
+        ]
+
+
+def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
+    """The sweep, its points as written, and the same points with every file read in."""
+    sweep = validated(Sweep, read_toml(path), path)
+    count = max(1, len(sweep.cases)) * math.prod(map(len, sweep.grid.values()))
+    if not 1 <= count <= MAX_POINTS:
+        raise InputError(f"{path} spans {count:,} points; the limit is 1 to {MAX_POINTS:,}.")
+    if twice := sweep.grid.keys() & set(sweep.fixed).union(*sweep.cases):
+        raise InputError(f"{path}: `{min(twice)}` is in [grid] and is also set elsewhere.")
+    written = sweep.points()
+    with warnings.catch_warnings(action="ignore"):
+        return sweep, written, [_resolved(sweep, point, path) for point in written]
+
+
+def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:
+    point = dict(point)
+    for key in point.keys() & {"noise", "inject"}:
+        given = point[key]
+        matrix = read_matrix(path.parent / given) if isinstance(given, str) else matrix_from(given)
+        point[key] = matrix.tolist()
+    if sweep.on == "reference":
+        setting = validated(ReferencePoint, point, path)
+        if sweep.measure == "least_m" and setting.m is not None:
+            raise InputError(f"{path}: a search for the least m cannot also be given an m.")
+        check_simulation(**setting.arguments())
+        return point
+    experiment = validated(Experiment, point, path)
+    simulated = parse_simulated(experiment.boards)
+    if sweep.measure != "outcome" or not simulated or not simulated[0].startswith("virtual"):
+        raise InputError(f'{path}: on = "virtual" measures the outcome, on virtual:N boards.')
+    if refused := point.keys() & {"out", "calibration", "seed"}:
+        raise InputError(f"{path}: a point of a sweep cannot set `{min(refused)}`.")
+    check_experiment(experiment)
+    return point
+
+
+def point_key(sweep: Sweep, point: Point) -> str:
+    """Names the work, whatever else is in the grid. The point's seed is taken from it."""
+    described = json.dumps([sweep.on, sweep.measure, sweep.seed, point], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()[:15]
+
+
+def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, Any]:
+    """Runs in a worker, so all that it takes and returns is plain data."""
+    seed = int(key, 16)
+    with warnings.catch_warnings(action="ignore"):
+        if on == "virtual":
+            record = run_experiment(Experiment(**point, seed=seed))
+            summary = record.summary()
+            kept = ("kind", "m", "per", "trials", "converged", "seconds_median")
+            return {name: summary[name] for name in kept} | {
+                "success_rate": record.converged / record.history.trials,
+                "verdict": compare(record).verdict,
+            }
+        setting = ReferencePoint(**point)
+        result = _simulated(setting, measure, seed)
+    row: dict[str, Any] = {"kind": "reference", "bias": abs(setting.s1 - setting.s0)}
+    if setting.delta is not None:
+        row["gap"] = round(1 - ALPHABET[setting.protocol] * setting.delta, 12)
+    return row | (result.summary() if result else {"m": None})
+
+
+def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation | None:
+    arguments = setting.arguments()
+    if measure == "outcome":
+        return simulate(**arguments, seed=seed)
+
+    def succeeds(m: int) -> bool:
+        return simulate(**arguments | {"m": m}, seed=seed).success_rate >= setting.target
+
+    # By trial alone, to within 2%: the planner's formula plays no part.
+    m = least(succeeds, 1, _MAX_SEARCHED_M, slack=0.02)
+    # On fresh trials, since the search picked an m at which its own were lucky.
+    return None if m is None else simulate(**arguments | {"m": m}, seed=seed + 1)

@@ -1,0 +1,151 @@
+"""The figures of a run. Each says which kind of board made its data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ssf_swarm.experiment.record import Record
+from ssf_swarm.reference.history import History
+
+from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, new_figure, plain_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_LINES = 30
+_MOST_LABELS = 32
+_MOST_PATHS = 7
+
+
+def convergence(record: Record, reference: History, control: Record | None = None) -> Figure:
+    history, figure = record.history, new_figure()
+    axes = plain_axes(figure, _title(record, "Convergence"), "seconds", "share of boards correct")
+    times = np.linspace(0, history.duration_s, 240)
+    expected = reference.share_correct(times)
+    low, high = np.quantile(expected, [0.05, 0.95], axis=0)
+    axes.fill_between(times, low, high, color=GREY, alpha=0.3, lw=0, label="reference, 90% of trials")
+    axes.plot(times, expected.mean(axis=0), "--", color="black", lw=1, label="reference, mean")
+    if history.trials:
+        shares = history.share_correct(times)
+        axes.plot(times, shares[:_MOST_LINES].T, color=SKY, lw=0.6, alpha=0.6)
+        label = f"boards{', with P' if control else ''}, mean of {history.trials}"
+        axes.plot(times, shares.mean(axis=0), color=BLUE, lw=2, label=label)
+    if control and control.history.trials:
+        label = f"boards, without P, mean of {control.history.trials}"
+        axes.plot(times, control.history.share_correct(times).mean(0), "-.", color=RED, lw=2, label=label)
+    axes.set(xlim=(0, history.duration_s), ylim=(-0.03, 1.03))
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
+def opinions(record: Record) -> Figure:
+    """The first trials side by side, beginning with those that did not converge."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    history, boards = record.history, record.plan.boards
+    shown = sorted(np.argsort(history.converged, kind="stable")[:3])
+    figure = new_figure(height=min(8, 1.7 + 0.16 * len(boards)))
+    figure.suptitle(_title(record, "Each board's opinion"), x=0.01, ha="left", fontsize=11)
+    times = np.linspace(0, history.duration_s, 400)
+    panels = figure.subplots(1, max(1, len(shown)), sharey=True, squeeze=False)[0]
+    for axes, trial in zip(panels, shown, strict=False):
+        events = history.events[history.events["trial"] == trial]
+        right = np.full((len(boards), len(times)), np.nan)
+        for i in np.flatnonzero(history.present[trial]):
+            own = events[events["board"] == i]
+            held = np.append(history.first_opinions[trial, i], own["opinion"])
+            right[i] = held[np.searchsorted(own["time_s"], times)] == history.correct
+        extent = (0, history.duration_s, len(boards) - 0.5, -0.5)
+        colours = ListedColormap([ORANGE, BLUE])
+        axes.imshow(right, colours, vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none")
+        axes.set_title(f"trial {trial}{'' if history.converged[trial] else ', failed'}", fontsize=9)
+        axes.set_xlabel("seconds")
+    _name_boards(record, panels[0], "y")
+    keys = [Patch(color=BLUE, label="correct"), Patch(color=ORANGE, label="wrong")]
+    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    return figure
+
+
+def matrices(record: Record) -> Figure:
+    plan, figure = record.plan, new_figure(height=2.7)
+    calibration, d = plan.calibration, plan.d
+    heard = calibration.noise("link", d) * calibration.heard[..., None, None]
+    after = plan.remedy.after(heard).sum(axis=(0, 1))
+    applied = plan.remedy.after(np.eye(d) * calibration.heard[..., None, None]).sum(axis=(0, 1))
+    injected = "" if calibration.options.inject is None else ", with injected noise"
+    panels = {f"N{injected}": calibration.noise("swarm", d), "P": applied, "N·P": after}
+    figure.suptitle(_title(record, "Noise, mean over links"), x=0.01, ha="left", fontsize=11)
+    names = ["00", "01", "10", "11"] if d == 4 else ["0", "1"]
+    for axes, (name, counts) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        matrix = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
+        axes.imshow(np.sqrt(matrix), "Blues", vmin=0, vmax=1)
+        for (row, column), value in np.ndenumerate(matrix):
+            ink = "white" if value > 0.35 else "black"
+            axes.text(column, row, f"{value:.3f}", ha="center", va="center", fontsize=7.5, color=ink)
+        axes.set_title(name, fontsize=10)
+        axes.set_xticks(range(d), names)
+        axes.set_yticks(range(d), names)
+        axes.set_xlabel("read")
+    figure.axes[0].set_ylabel("sent")
+    return figure
+
+
+def links(record: Record) -> Figure:
+    calibration, figure = record.plan.calibration, new_figure(height=5)
+    axes = plain_axes(figure, _title(record, "Links"), "sender", "receiver")
+    whole = calibration.whole / np.where(calibration.offered > 0, calibration.offered, np.nan)
+    image = axes.imshow(whole, "cividis", vmin=0, vmax=1, interpolation="none")
+    figure.colorbar(image, label="share of frames that arrived whole", shrink=0.8)
+    _name_boards(record, axes, "xy")
+    return figure
+
+
+def times(record: Record, reference: History) -> Figure:
+    history, figure = record.history, new_figure(height=3.2)
+    axes = plain_axes(figure, _title(record, "Time to consensus"), "seconds", "share of trials")
+    for trials, label, style in (
+        (reference, "reference", {"color": "black", "lw": 1, "ls": "--"}),
+        (history, f"boards, {history.trials} trials", {"color": BLUE, "lw": 2}),
+    ):
+        moments = np.linspace(0, history.duration_s, 600)
+        share = np.searchsorted(np.sort(trials.seconds), moments, "right") / max(1, trials.trials)
+        axes.plot(moments, share, label=label, **style)  # type: ignore[arg-type]
+    axes.set(xlim=(0, history.duration_s), ylim=(-0.03, 1.03))
+    axes.legend(frameon=False, fontsize=9)
+    return figure
+
+
+def paths(record: Record) -> Figure:
+    trial = min(record.positions)
+    track, figure = np.array(record.positions[trial]), new_figure(height=5.6)
+    axes = plain_axes(figure, _title(record, f"Paths in trial {trial}"), "metres", "metres")
+    names = _board_names(record)
+    for i in range(track.shape[1]):
+        if i < _MOST_PATHS:
+            axes.plot(*track[:, i].T, color=LINES[i], lw=1.1, label=names[i], marker="o", markevery=[-1])
+        else:
+            axes.plot(*track[:, i].T, color=GREY, lw=0.4, alpha=0.6, zorder=1)
+    axes.set_aspect("equal")
+    figure.legend(loc="outside right center", frameon=False, fontsize=8)
+    return figure
+
+
+def _title(record: Record, subject: str) -> str:
+    return f"{subject}: {len(record.plan.boards)} {record.header.kind} boards"
+
+
+def _board_names(record: Record) -> list[str]:
+    pairs = zip(record.plan.boards, record.plan.preferences, strict=True)
+    return [board if prefers is None else f"source {prefers}: {board}" for board, prefers in pairs]
+
+
+def _name_boards(record: Record, axes: Axes, sides: str) -> None:
+    names = _board_names(record)
+    step = -(-len(names) // _MOST_LABELS)
+    if "x" in sides:
+        axes.set_xticks(range(0, len(names), step), names[::step], fontsize=7, rotation=90)
+    axes.set_yticks(range(0, len(names), step), names[::step], fontsize=7)

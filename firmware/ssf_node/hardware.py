@@ -88,6 +88,7 @@ class Hardware:
             self._watchdog.feed()
 
     def free_heap(self) -> int:
+        gc.collect()  # Or garbage would count as used.
         return gc.mem_free()
 
     def user_hook(self) -> "Any":

@@ -67,8 +67,8 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     while (elapsed := fleet.clock.now() - began) <= seconds:
         opinions: dict[str, int | None] = {str(board.id): None for board in boards}
         if fleet.answers_while_running:
-            replies = fleet.each(lambda _: scripts.status(), boards)
-            opinions |= {str(board.id): reply.opinion for board, reply in replies.items()}
+            replies = fleet.each(lambda _: scripts.opinion(), boards)
+            opinions |= {str(board.id): opinion for board, opinion in replies.items()}
         opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
         yield Snapshot(None, elapsed, None, opinions)
         fleet.wait(_WATCH_S)

@@ -147,7 +147,7 @@ def load_record(folder: str | Path) -> Record:
 def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Record:
     index = {board: i for i, board in enumerate(header.plan.boards)}
     events: list[bytes] = []
-    opinions: dict[int, dict[int, int]] = {}
+    opinions: dict[int, dict[int, list[int]]] = {}
     present: dict[int, list[int]] = {}
     rest: dict[str, Any] = {"incidents": [], "positions": {}, "damaged_lines": 0}
     for entry in entries:
@@ -158,8 +158,10 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
                 case "update":
                     events.append(_event(entry, index))
                 case "trial":
-                    first = {index[board]: bit & 1 for board, bit in entry["opinions"].items()}
-                    opinions[int(entry["trial"])] = first
+                    opinions[int(entry["trial"])] = {
+                        index[board]: [state["opinion"] & 1, state["weak"] & 1]
+                        for board, state in entry["boards"].items()
+                    }
                 case "trial_end":
                     present[int(entry["trial"])] = [index[board] for board in entry["present"]]
                 case "incident":
@@ -178,14 +180,15 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
 
     everything = in_order(np.frombuffer(b"".join(events), EVENT))
     ended = max((trial + 1 for trial in present if trial in opinions and trial < header.trials), default=0)
-    first_opinions = np.zeros((ended, len(index)), np.int8)
+    first = np.zeros((ended, len(index), 2), np.int8)
     there = np.zeros((ended, len(index)), bool)
     for trial in opinions.keys() & present.keys() & set(range(ended)):
-        first_opinions[trial, list(opinions[trial])] = list(opinions[trial].values())
+        for board, state in opinions[trial].items():
+            first[trial, board] = state
         there[trial, present[trial]] = True
     plan, whole = header.plan, everything[everything["trial"] < ended]
     history = History(
-        plan.protocol, plan.sources.correct, header.duration_s, whole, first_opinions, there
+        plan.protocol, plan.sources.correct, header.duration_s, whole, first, there
     )
     return Record(header, history, everything, **rest)
 

@@ -193,8 +193,11 @@ class _Runner:
                     raise
                 fleet.each(lambda _: scripts.stop(), armed)
                 fleet.wait(_SOURCE_GRACE_S)
-        opinions = {board.id: status.opinion for board, status in armed.items()}
-        self._recorder.add("trial", trial=self._trial, opinions=opinions)
+        states = {
+            board.id: {"opinion": status.opinion, "weak": status.weak, "counts": status.counts}
+            for board, status in armed.items()
+        }
+        self._recorder.add("trial", trial=self._trial, boards=states)
         for board, status in armed.items():
             self._note_boot(board, status.boot, "between trials")
         return began, {

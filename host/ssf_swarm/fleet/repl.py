@@ -20,7 +20,7 @@ INSTALL_MICROPYTHON = (
 
 _BANNER = re.compile(rb"MicroPython v?(\S+) on [^;]*; ([^\r\n]*)[\r\n]")
 _BANNER_S = 5.0
-_MPREMOTE_S = 180
+_MPREMOTE_S = 60
 _RESULT = "ssf-result:"
 _TRIES = 3
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, fields
 
 from ssf_node import control
-from ssf_node.basics import ticks_add, ticks_diff
+from ssf_node.basics import TICKS_MAX, ticks_add, ticks_diff
 from ssf_node.commands import CHUNK
 from ssf_node.settings import MAX_SIZE
 
@@ -78,6 +78,11 @@ def status() -> Script[Status]:
     scalars = len(fields(Status)) - 2
     values = reply.numbers()
     return Status(reply.at, *values[:scalars], tuple(values[scalars : scalars + 4]))  # type: ignore[call-arg, arg-type]
+
+
+def opinion() -> Script[int]:
+    """Lighter on the board than `status`, which collects garbage to measure the heap."""
+    return (yield f"events {TICKS_MAX}").numbers()[3]
 
 
 def read_settings() -> Script[bytes]:

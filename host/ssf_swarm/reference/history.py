@@ -5,6 +5,7 @@ Boards and reference are measured by this same code, so a difference between the
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,7 @@ EVENT = np.dtype(
 """One update. Windows count from 1; one that began with forged samples is window 0."""
 
 DEADLINE_WINDOW = 3
+Held = Literal["opinion", "weak"]
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class History:
     correct: int
     duration_s: float
     events: NDArray[np.void]
-    first_opinions: Bits
+    first: Bits
+    """Each board's opinion at the start, then its weak opinion."""
     present: NDArray[np.bool_]
 
     @property
@@ -55,21 +58,22 @@ class History:
         sums = np.bincount(self.cell, values.astype(np.float64), minlength=self.present.size)
         return sums.reshape(self.present.shape) * self.present
 
-    @cached_property
-    def change(self) -> NDArray[np.int64]:
-        """For each event: +1 if the opinion turned correct, −1 if it turned wrong, else 0."""
-        before = np.roll(self.events["opinion"], 1)
-        first = np.diff(self.cell, prepend=-1) != 0
-        before[first] = self.first_opinions.ravel()[self.cell[first]]
-        return (self.events["opinion"] - before).astype(np.int64) * (2 * self.correct - 1)
+    def _turns(self, of: Held) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
+        """Who starts correct; and for each event, +1 if it turns correct, −1 if wrong, else 0."""
+        first, before = self.first[..., int(of == "weak")], np.roll(self.events[of], 1)
+        opening = np.diff(self.cell, prepend=-1) != 0
+        before[opening] = first.ravel()[self.cell[opening]]
+        turns = (self.events[of] - before).astype(np.int64) * (2 * self.correct - 1)
+        return first == self.correct, turns
 
     @cached_property
     def seconds(self) -> Floats:
         """For each trial, the time from which every board stayed correct; infinite if none."""
         settled = np.zeros(self.present.size)
-        turned = self.change != 0
+        starts_right, turns = self._turns("opinion")
+        turned = turns != 0
         np.maximum.at(settled, self.cell[turned], self.events["time_s"][turned])
-        ends_right = (self.first_opinions == self.correct) + self.total(self.change) == 1
+        ends_right = starts_right + self.total(turns) == 1
         by_board = np.where(ends_right, settled.reshape(self.present.shape), np.inf)
         return np.asarray(np.where(self.present, by_board, 0).max(axis=1, initial=0))
 
@@ -84,12 +88,13 @@ class History:
             good &= self.total(lapse).sum(axis=1) == 0
         return np.asarray(good)
 
-    def share_correct(self, times_s: Floats) -> Floats:
-        """The share of boards with the correct opinion, by trial and time."""
+    def share_correct(self, times_s: Floats, of: Held = "opinion") -> Floats:
+        """The share of boards whose opinion, or weak opinion, is correct, by trial and time."""
         steps = np.zeros((self.trials, len(times_s) + 1))
-        steps[:, 0] = ((self.first_opinions == self.correct) & self.present).sum(axis=1)
+        starts_right, turns = self._turns(of)
+        steps[:, 0] = (starts_right & self.present).sum(axis=1)
         when = np.searchsorted(times_s, self.events["time_s"])
-        np.add.at(steps, (self.events["trial"], when), self.change * self.present.flat[self.cell])
+        np.add.at(steps, (self.events["trial"], when), turns * self.present.flat[self.cell])
         return np.asarray(steps.cumsum(axis=1)[:, :-1] / np.maximum(1, self.present.sum(1))[:, None])
 
 

@@ -49,7 +49,7 @@ def run(setting: Setting, channels: Floats, each: int, rng: np.random.Generator)
     count, n, _, d, _ = channels.shape
     trials = count * each
     agents = (_Sf if setting.protocol == "sf" else _Ssf)(setting, trials, rng)
-    first_opinions = agents.opinion.copy()
+    first = np.stack([agents.opinion, agents.weak], axis=2)
     # One row for each channel, sender and symbol sent: cumulative chances by symbol and receiver.
     table = channels.cumsum(axis=4).transpose(0, 2, 3, 4, 1).reshape(-1, d, n).astype(np.float32)
     trial = np.arange(trials)
@@ -68,7 +68,7 @@ def run(setting: Setting, channels: Floats, each: int, rng: np.random.Generator)
     events = in_order(np.concatenate(agents.events))
     present = np.ones((trials, n), bool)
     return History(
-        setting.protocol, setting.correct, setting.duration_s, events, first_opinions, present
+        setting.protocol, setting.correct, setting.duration_s, events, first, present
     )
 
 

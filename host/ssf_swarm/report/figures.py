@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ssf_swarm.experiment.record import Record
-from ssf_swarm.reference.history import History
+from ssf_swarm.reference.history import Held, History
 
 from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, new_figure, plain_axes
 
@@ -21,23 +21,28 @@ _MOST_PATHS = 7
 
 
 def convergence(record: Record, reference: History, control: Record | None = None) -> Figure:
-    history, figure = record.history, new_figure()
-    axes = plain_axes(figure, _title(record, "Convergence"), "seconds", "share of boards correct")
+    history, figure = record.history, new_figure(height=4.4)
+    figure.suptitle(_title(record, "Convergence"), x=0.01, ha="left", fontsize=11)
     times = np.linspace(0, history.duration_s, 240)
-    expected = reference.share_correct(times)
-    low, high = np.quantile(expected, [0.05, 0.95], axis=0)
-    axes.fill_between(times, low, high, color=GREY, alpha=0.3, lw=0, label="reference, 90% of trials")
-    axes.plot(times, expected.mean(axis=0), "--", color="black", lw=1, label="reference, mean")
-    if history.trials:
-        shares = history.share_correct(times)
-        axes.plot(times, shares[:_MOST_LINES].T, color=SKY, lw=0.6, alpha=0.6)
-        label = f"boards{', with P' if control else ''}, mean of {history.trials}"
-        axes.plot(times, shares.mean(axis=0), color=BLUE, lw=2, label=label)
-    if control and control.history.trials:
-        label = f"boards, without P, mean of {control.history.trials}"
-        axes.plot(times, control.history.share_correct(times).mean(0), "-.", color=RED, lw=2, label=label)
-    axes.set(xlim=(0, history.duration_s), ylim=(-0.03, 1.03))
-    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    panels: dict[Held, str] = {"weak": "weak opinions correct", "opinion": "opinions correct"}
+    for axes, (of, name) in zip(figure.subplots(2, sharex=True), panels.items(), strict=True):
+        expected = reference.share_correct(times, of)
+        low, high = np.quantile(expected, [0.05, 0.95], axis=0)
+        axes.fill_between(times, low, high, color=GREY, alpha=0.35, lw=0, label="reference, 90% of trials")
+        axes.plot(times, expected.mean(axis=0), "--", color="black", lw=1, label="reference, mean", zorder=3)
+        if history.trials:
+            shares = history.share_correct(times, of)
+            axes.plot(times, shares[:_MOST_LINES].T, color=SKY, lw=0.6, alpha=0.6)
+            label = f"boards{' with P' if control else ''}, mean of {history.trials} trials"
+            axes.plot(times, shares.mean(axis=0), color=BLUE, lw=2, label=label)
+        if control and control.history.trials:
+            unaided = control.history.share_correct(times, of).mean(axis=0)
+            axes.plot(times, unaided, "-.", color=RED, lw=2, label="the same boards without P")
+        axes.set(xlim=(0, history.duration_s), ylim=(-0.04, 1.04), ylabel=name)
+        axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlabel("seconds")
+    keys = axes.get_legend_handles_labels()
+    figure.legend(*keys, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     return figure
 
 
@@ -57,7 +62,7 @@ def opinions(record: Record) -> Figure:
         right = np.full((len(boards), len(times)), np.nan)
         for i in np.flatnonzero(history.present[trial]):
             own = events[events["board"] == i]
-            held = np.append(history.first_opinions[trial, i], own["opinion"])
+            held = np.append(history.first[trial, i, 0], own["opinion"])
             right[i] = held[np.searchsorted(own["time_s"], times)] == history.correct
         extent = (0, history.duration_s, len(boards) - 0.5, -0.5)
         colours = ListedColormap([ORANGE, BLUE])

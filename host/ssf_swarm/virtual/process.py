@@ -8,6 +8,7 @@ import fcntl
 import importlib.util
 import json
 import os
+import re
 import selectors
 import shutil
 import socket
@@ -121,7 +122,7 @@ class ProcessBoard(Chassis):
             self.reboot()
             return
         with suppress(BlockingIOError):  # Nobody is reading: the bytes are lost, as on a UART.
-            os.write(self._port, data)
+            os.write(self._port, re.sub(rb"(?<!\r)\n", b"\r\n", data))  # As a board's print does.
 
     def _from_link(self) -> None:
         try:
@@ -194,7 +195,6 @@ def _raw_terminal(interruptible: bool = False) -> tuple[int, int]:
     os.set_blocking(near, False)
     if interruptible:
         modes = termios.tcgetattr(far)
-        modes[tty.OFLAG] |= termios.OPOST | termios.ONLCR  # A board's text ends lines with CR LF.
         modes[tty.LFLAG] |= termios.ISIG | termios.NOFLSH
         disabled = os.fpathconf(far, "PC_VDISABLE")
         modes[tty.CC][termios.VQUIT] = modes[tty.CC][termios.VSUSP] = disabled

@@ -21,13 +21,16 @@ class Cause:
     text: str
 
 
-def causes(failed: list[Check], history: History, plan: Plan) -> list[Cause]:
+def causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
     """A change in the channel upsets every board, so boards are blamed only for what is their own."""
+    failed = [check for check in checks if check.failed]
     found = [cause for check in failed if (cause := _gone(check, plan))]
     flagged = sorted({check.board for check in failed if check.board} - {c.board for c in found})
     drift = next((check for check in failed if check.name == MISREAD and not check.board), None)
-    changed = [check for check in failed if check.name == MISREAD and check.board]
-    if not found and not (drift and len(changed) > 2):
+    by_board = [check.effect for check in checks if check.name == MISREAD and check.board]
+    if drift and np.median(by_board) / drift.effect < 0.5:
+        drift = None  # It is the doing of a few boards, not of the air.
+    if not found and not drift:
         for board in flagged:
             if fault := _misreading(history, plan, plan.boards.index(board)):
                 found.append(Cause(board, f"board {board} {fault}"))

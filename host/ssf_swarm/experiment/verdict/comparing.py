@@ -63,8 +63,9 @@ def compare(record: Record) -> Verdict:
     if history.trials >= MIN_TRIALS_TO_REJECT:
         comparisons = against_reference(history, reference, _GROUPS, plan)
     checks = holm([c.check for c in comparisons] + drift_checks(plan.calibration, record.check))
-    failed = [check for check in checks if check.failed]
-    found = miswired(plan) + (causes(failed, history, plan) if failed else [])
+    found = miswired(plan)
+    if any(check.failed for check in checks):
+        found += causes(checks, history, plan)
     more = _more_trials(comparisons, history.trials)
     boards = f"The {record.header.kind} boards" if record.header.kind != "hardware" else "The boards"
     trials = f"{history.trials} trial{'s' * (history.trials != 1)}"
@@ -96,7 +97,7 @@ def _undisturbed(record: Record) -> History:
         calm &= (history.present == usual).all(axis=1)
     events = history.events[calm[history.events["trial"]]]
     events["trial"] = (np.cumsum(calm) - 1)[events["trial"]]
-    kept = {name: getattr(history, name)[calm] for name in ("first_opinions", "present")}
+    kept = {name: getattr(history, name)[calm] for name in ("first", "present")}
     return replace(history, events=events, **kept)
 
 

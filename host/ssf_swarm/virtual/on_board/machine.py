@@ -4,15 +4,23 @@ import host_link
 
 
 class Pin:
-    OUT = 1
+    """An input reads as its pull resistor has it: nothing is wired to it."""
 
-    def __init__(self, name: "int | str", mode: int, *, value: int) -> None:
+    IN = PULL_DOWN = 0
+    OUT = PULL_UP = 1
+
+    def __init__(self, name: "int | str", mode: int, pull: int = 0, *, value: int = 0) -> None:
         self._number = 254 if name == "LED" else name
         host_link.call("open_pin", self._number)
-        self(value)
+        self(value if mode == self.OUT else pull)
 
-    def __call__(self, level: int) -> None:
-        host_link.call("set_pin", self._number, level)
+    def __call__(self, level: "int | None" = None) -> "int | None":
+        if level is None:
+            return self._level
+        self._level = level
+        return host_link.call("set_pin", self._number, level)
+
+    value = __call__
 
 
 class WDT:

@@ -1,0 +1,155 @@
+"""A node on the bench: the least hardware that it needs, in code that MicroPython also runs."""
+
+import random
+
+from ssf_node import air, control, settings
+from ssf_node.node import Node
+
+BOARD = 0x4F2A07
+
+
+class Ble:
+    def __init__(self):
+        self.handler = None
+        self.advertised = None
+        self.values = {}
+        self.notified = b""
+        self.disconnected = []
+
+    def active(self, on):
+        pass
+
+    def irq(self, handler):
+        self.handler = handler
+
+    def config(self, name):
+        return 0, b"\x01\x02\x03\x4f\x2a\x07"
+
+    def gap_scan(self, *arguments):
+        pass
+
+    def gap_advertise(self, interval_us, data=None, connectable=True):
+        self.advertised = data
+
+    def gatts_register_services(self, services):
+        return ((1, 2, 3),)
+
+    def gatts_set_buffer(self, handle, size):
+        pass
+
+    def gatts_write(self, handle, value):
+        self.values[handle] = value
+
+    def gatts_read(self, handle):
+        return self.values[handle]
+
+    def gatts_notify(self, connection, handle, data):
+        self.notified += data
+
+    def gap_disconnect(self, connection):
+        self.disconnected.append(connection)
+
+
+class Bench:
+    uuid = str
+
+    def __init__(self, files=None, hook=None, now=0):
+        random.seed(1)
+        self.random_bits = random.getrandbits
+        self.ble = Ble()
+        self.files = {} if files is None else files
+        self.hook = hook
+        self.now = now
+        self.pins = {}
+        self.typed = self.printed = b""
+        self.node = Node(self)
+
+    def ask(self, command):
+        self.typed, self.printed = control.encode(control.COMMAND, 7, command), b""
+        self.node.poll()
+        sequence, words = control.decode(control.REPLY, self.printed.rstrip())
+        assert sequence == 7
+        return words
+
+    def stage(self, data):
+        for at in range(0, len(data), 64):
+            assert self.ask("put %d %s" % (at, data[at : at + 64].hex())) == ["ok"]
+
+    def configure(self, **values):
+        self.stage(encoded(**values))
+        return self.ask("commit")
+
+    def run(self, duration_ms=0, **values):
+        assert self.configure(**values) == ["ok"]
+        assert self.ask("start %d %d %d" % (self.node.run + 1, self.now, duration_ms)) == ["ok"]
+        return self
+
+    def wait(self, ms):
+        for _ in range(ms // 5):
+            self.now = self.now + 5 & 0x3FFFFFFF
+            self.node.poll()
+
+    def hear(self, sender, frame, body, swarm=1):
+        self.ble.handler(5, scan_result(air.advertisement(swarm, sender, frame & 255, body, 0)))
+        self.node.absorb()
+
+    def ticks_ms(self):
+        return self.now
+
+    def read(self):
+        data, self.typed = self.typed, b""
+        return data
+
+    def write(self, data):
+        self.printed += data
+        return len(data)
+
+    def load(self, name):
+        return self.files.get(name, b"")
+
+    def save(self, name, data):
+        self.files[name] = data
+
+    def output(self, number):
+        if number > 40:
+            raise ValueError("no pin")
+
+        def pin(level):
+            self.pins[number] = level
+
+        pin(0)
+        return pin
+
+    def urandom(self, size):
+        return bytes(random.getrandbits(8) for _ in range(size))
+
+    def describe(self):
+        return "source bench none bench"
+
+    def feed_watchdog(self):
+        pass
+
+    def free_heap(self):
+        return 0
+
+    def user_hook(self):
+        return self.hook
+
+
+def encoded(**values):
+    new = settings.Settings()
+    for name, value in values.items():
+        setattr(new, name, value)
+    return new.encode()
+
+
+def scan_result(data):
+    return (0, memoryview(b"\0" * 6), 2, -60, memoryview(data))
+
+
+def raises(error, function, *arguments):
+    try:
+        function(*arguments)
+    except error:
+        return True
+    return False

@@ -1,0 +1,61 @@
+"""MicroPython only. Prints the heap that a node with 64 neighbours holds, code included.
+
+    micropython heap.py board|link
+"""
+
+import gc
+import sys
+from array import array
+
+import micropython
+
+NEIGHBOURS = 64
+
+
+def used():
+    gc.collect()
+    return gc.mem_alloc()
+
+
+def main(per):
+    before = used()
+    sys.modules["bluetooth"] = sys  # Only so that the real edge module loads, and is counted.
+    for name in ("hardware", "node", "gatt", "tally"):
+        __import__("ssf_node." + name)
+    code = used() - before
+    import bench
+    from ssf_node import air
+
+    bench.Node, Node = lambda hardware: None, bench.Node  # The bench itself is not the node's.
+    rig = bench.Bench({"ssf_key": bytes(32)})
+    before = used()
+    rig.node = Node(rig)
+    blur = array("H", (30000, 31000, 32000, 900, 31000, 32000, 900, 1800, 32000, 900, 1800, 2700))
+    senders = [0x10000 + 977 * i for i in range(NEIGHBOURS)]
+    links = {sender: array("H", list(blur) + [30000]) for sender in senders if per == "link"}
+    rig.run(m=50, artificial=blur, injected=blur, links=links)
+    del links
+    node, handler = rig.node, rig.ble.handler
+
+    halves = (air.SSF | air.HAS_TAG | 2, air.SSF | air.HAS_VALUE | 1)
+    events = [
+        bench.scan_result(air.advertisement(1, sender, frame, halves[half], 0))
+        for frame in range(6)
+        for half in range(2)
+        for sender in senders
+        if (sender + frame + half) % 4  # Some halves are lost.
+    ]
+    events.append(bench.scan_result(b""))
+    micropython.heap_lock()
+    for event in events:
+        handler(5, event)
+        node.absorb()
+    node.decoder.age(256)
+    micropython.heap_unlock()
+    assert node.samples > 300 and node.events.count == node.samples // 50, node.samples
+    del events, event, senders
+    rig.wait(1000)
+    print(code, used() - before)
+
+
+main(sys.argv[1])

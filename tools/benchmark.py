@@ -117,7 +117,10 @@ def main() -> None:
         for what, measured, bound, target in parts[name]():
             met = measured >= target if bound == "at least" else measured <= target
             missed |= not met
-            print(f"{what}: {measured:.3g} ({bound} {target}: {'met' if met else 'MISSED'})", flush=True)
+            print(
+                f"{what}: {measured:.3g} ({bound} {target}: {'met' if met else 'MISSED'})",
+                flush=True,
+            )
     sys.exit(missed)
 
 

@@ -6,15 +6,18 @@ Any command may arrive twice, so each is harmless to repeat. One that is refused
 from binascii import hexlify, unhexlify
 
 from . import VERSION, control, settings
-from .basics import TICKS_MAX, TYPE_CHECKING, const
+from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add
 
 if TYPE_CHECKING:
+    from typing import Sequence
+
     from .node import Node
 
 CHUNK = const(64)
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
+_REPLY_MS = const(500)
 
 
 def _number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
@@ -42,7 +45,7 @@ class Commands:
             text = "no " + (str(error)[:80] or "out of memory")
         return control.encode(control.REPLY, sequence, text)
 
-    def _obey(self, verb: str, args: "list[str]") -> "list[int] | list[int | str] | None":
+    def _obey(self, verb: str, args: "list[str]") -> "Sequence[object] | None":
         node = self._node
         hardware = node.hardware
         usage = (verb, len(args))
@@ -73,6 +76,9 @@ class Commands:
             node.start(_number(args[0], 1), _number(args[1]), _number(args[2], 0, TICKS_MAX >> 2))
         elif usage == ("stop", 0):
             node.stop()
+        elif usage == ("reboot", 1):
+            if _number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
+                node.reboot_at = ticks_add(hardware.ticks_ms(), _REPLY_MS)
         elif usage == ("state", 6):
             weak, opinion = _number(args[0], 0, 1), _number(args[1], 0, 1)
             node.agent.counts = [_number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]

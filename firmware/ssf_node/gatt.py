@@ -34,19 +34,22 @@ class Gatt:
         self, hardware: "Hardware", board: int, key: bytes, answer: "Callable[[bytes], bytes]"
     ) -> None:
         self._hardware = hardware
-        self._ble = hardware.ble
+        self._ble: "Any" = hardware.ble  # The stubs have the GATT calls' signatures wrong.
         self._board = board
         self._key = key
         self._answer = answer
         self._queue: "list[tuple[int, int, Any]]" = []
         self._heard_at = 0
+        self.connection: "int | None" = None
+        self._session: "Session | None" = None
+        self._outbox = self._challenge = b""
         self.register()
 
     def register(self) -> None:
         """Offer the service. A restart of the radio forgets it, and any connection."""
         uuid = self._hardware.uuid
         offered = ((uuid(CHALLENGE), _READ), (uuid(COMMANDS), _WRITE), (uuid(REPLIES), _NOTIFY))
-        (handles,) = self._ble.gatts_register_services(((uuid(SERVICE), offered),))  # type: ignore[arg-type]
+        (handles,) = self._ble.gatts_register_services(((uuid(SERVICE), offered),))
         self._challenge_handle, self._commands_handle, self._replies_handle = handles
         self._ble.gatts_set_buffer(self._commands_handle, MAX_CHUNK)
         self._reset()
@@ -68,7 +71,7 @@ class Gatt:
         for _ in range(len(self._queue)):
             event, connection, value = self._queue.pop(0)
             if event == _IRQ_CONNECT and self.connection is None:
-                self.connection: "int | None" = connection
+                self.connection = connection
                 self._heard_at = now
             elif connection != self.connection:
                 if event != _IRQ_DISCONNECT:
@@ -121,8 +124,7 @@ class Gatt:
             return  # It is going already.
 
     def _reset(self) -> None:
-        self.connection = None
-        self._session: "Session | None" = None
+        self.connection = self._session = None
         self._outbox = b""
         self._chunk = 20
         # Drawn now, so that it is in place before the next central can ask for it.

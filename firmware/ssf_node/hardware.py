@@ -44,7 +44,7 @@ class Hardware:
         return " ".join((self._build, sys.platform, version, chip))
 
     def ticks_ms(self) -> int:
-        return time.ticks_ms() & TICKS_MAX  # type: ignore[operator, no-any-return]
+        return time.ticks_ms() & TICKS_MAX  # type: ignore[operator]
 
     def wait(self, most_ms: int) -> None:
         # Not sleep_ms: on ESP32 a short sleep spins, holding the lock that the IRQ handler needs.
@@ -86,6 +86,9 @@ class Hardware:
     def feed_watchdog(self) -> None:
         if self._watchdog:
             self._watchdog.feed()
+
+    def reset(self) -> None:
+        machine.reset()
 
     def free_heap(self) -> int:
         gc.collect()  # Or garbage would count as used.

@@ -77,7 +77,7 @@ class Decoder:
             self._sample(row, packet)
 
     def age(self, rows: int = _AGED_PER_SLOT) -> None:
-        """Settle the frames of senders not heard since the hand last passed, and free their rows."""
+        """Settle and free the rows of senders not heard since the hand last passed."""
         if self._kind == _NOBODY:
             return
         row = self._hand

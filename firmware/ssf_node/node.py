@@ -13,6 +13,8 @@ from .radio import Radio
 from .ssf import Agent
 
 if TYPE_CHECKING:
+    from typing import Any
+
     from .gatt import Gatt
     from .hardware import Hardware
     from .tally import Tally
@@ -54,11 +56,12 @@ class Node:
             from .gatt import Gatt
 
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, answer)
-        self._hook = None
+        self._hook: "Any" = None
         self.hook_failed = False
         self._told = self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self._slot_at = hardware.ticks_ms()
         self._may_walk = False
+        self.reboot_at: "int | None" = None
         self._adopt()
         try:
             self._hook = hardware.user_hook()
@@ -99,7 +102,9 @@ class Node:
 
         if run != self.run:
             trial = settings.decode(data)
-            body = self._body if trial.pins == self.settings.pins else Body(self.hardware, trial.pins)
+            body = (
+                self._body if trial.pins == self.settings.pins else Body(self.hardware, trial.pins)
+            )
             self.stop()
             self.tally = None  # Free the last one before asking for the next.
             self.tally, self._active, self._body = Tally(), trial, body
@@ -212,6 +217,8 @@ class Node:
 
     def _next_slot(self, now: int) -> None:
         self.hardware.feed_watchdog()
+        if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
+            self.hardware.reset()
         if self._hook:
             self._call_hook()
         active, agent = self._active, self.agent

@@ -93,7 +93,7 @@ class Radio:
             self._ble.gap_advertise(None)  # type: ignore[arg-type]
             if self._scanning:
                 self._scanning = False
-                self._ble.gap_scan(None)  # type: ignore[call-overload]
+                self._ble.gap_scan(None)  # type: ignore[arg-type]
         except OSError:
             self.errors += 1
 

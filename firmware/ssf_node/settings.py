@@ -46,8 +46,9 @@ class Settings:
         self.links: "dict[int, Table]" = {}
 
     def encode(self) -> bytes:
-        head = (FORMAT, self.protocol, self.role, self.code, self.swarm, self.interval_ms)
-        head += (self.slot_ms, self.m) + self.pins + self.schedule + (len(self.links),)  # type: ignore[assignment]
+        head = [FORMAT, self.protocol, self.role, self.code, self.swarm]
+        head += [self.interval_ms, self.slot_ms, self.m]
+        head.extend(self.pins + self.schedule + (len(self.links),))
         data = struct.pack(_HEAD, *head)
         data += struct.pack("<12H", *self.artificial) + struct.pack("<12H", *self.injected)
         for sender in sorted(self.links):

@@ -81,7 +81,9 @@ class Bench:
 
     def run(self, duration_ms=0, **values):
         assert self.configure(**values) == ["ok"]
-        assert self.ask("start %d %d %d" % (self.node.run + 1, self.now, duration_ms)) == ["ok"]
+        assert self.ask("start %d %d %d" % (self.node.run % 1000 + 1, self.now, duration_ms)) == [
+            "ok"
+        ]
         return self
 
     def wait(self, ms):
@@ -127,6 +129,9 @@ class Bench:
         return "source bench none bench"
 
     def feed_watchdog(self):
+        pass
+
+    def reset(self):
         pass
 
     def free_heap(self):

@@ -1,6 +1,6 @@
 """MicroPython only. Prints the heap that a node with 64 neighbours holds, code included.
 
-    micropython heap.py board|link
+micropython heap.py board|link
 """
 
 import gc
@@ -24,6 +24,7 @@ def main(per):
         __import__("ssf_node." + name)
     code = used() - before
     import bench
+
     from ssf_node import air
 
     bench.Node, Node = lambda hardware: None, bench.Node  # The bench itself is not the node's.

@@ -35,7 +35,9 @@ def devices(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
 
 
 def flash(
-    boards: Annotated[str, Option(help="auto, or ports, ids and URLs with commas between.")] = "auto",
+    boards: Annotated[
+        str, Option(help="auto, or ports, ids and URLs with commas between.")
+    ] = "auto",
     yes: Annotated[bool, Option("--yes", "-y", help="Do not ask first.")] = False,
     hook: Annotated[Path | None, Option(help="A user hook to install as well.")] = None,
     json: flags.Json = False,
@@ -87,7 +89,9 @@ def watch(
         began = time.monotonic()
         with LiveView(Console()) as view:
             for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):
-                time.sleep(max(0, began + snapshot.time_s - time.monotonic()))  # Virtual time flies.
+                time.sleep(
+                    max(0, began + snapshot.time_s - time.monotonic())
+                )  # Virtual time flies.
                 view.show(snapshot)
 
 
@@ -103,7 +107,10 @@ def virtual(
     Example: ssf virtual 4 --blank
     """
     scene = validated(ssf.Scene, {"loss": loss}, "--loss")
-    with suppress(KeyboardInterrupt), ssf.MicroPythonSwarm(count, scene, seed, blank=blank) as swarm:
+    with (
+        suppress(KeyboardInterrupt),
+        ssf.MicroPythonSwarm(count, scene, seed, blank=blank) as swarm,
+    ):
         document = {"ports": swarm.ports, "kind": "micropython"}
         print(json_module.dumps(document) if json else ",".join(swarm.ports), flush=True)
         say("Serving simulated boards on these ports. Ctrl-C stops them.")

@@ -42,7 +42,8 @@ def demo(seed: flags.Seed = 0, out: flags.Out = None, json: flags.Json = False) 
 
 def run(
     file: Annotated[
-        Path | None, Argument(help="An experiment file, or a run.json to repeat. Flags override it.")
+        Path | None,
+        Argument(help="An experiment file, or a run.json to repeat. Flags override it."),
     ] = None,
     boards: flags.MaybeBoards = None,
     loss: flags.Loss = None,
@@ -99,7 +100,9 @@ def report(
     Example: ssf report runs/first
     """
     record = ssf.load_record(folder)
-    control = ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
+    control = (
+        ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
+    )
     written = ssf.report(record, out, control)
     document = {"report": str(written.page)} | record.summary() | written.verdict.summary()
     emit(json, document, *_outcome(record, written))
@@ -174,14 +177,17 @@ def upload(
         ssf.upload(fleet, plan, start=True)
     prefers = dict(zip(plan.boards, plan.preferences, strict=True))
     rows = [
-        board.summary() | ({"m": plan.m, "preference": prefers[board.id]} if board.id in prefers else {})
+        board.summary()
+        | ({"m": plan.m, "preference": prefers[board.id]} if board.id in prefers else {})
         for board in fleet.boards
     ]
     emit_boards(json, rows, "id port kind preference m ok")
 
 
 def _experiment(file: Path | None, given: dict[str, object]) -> ssf.Experiment:
-    values = {name: str(value) if isinstance(value, Path) else value for name, value in given.items()}
+    values = {
+        name: str(value) if isinstance(value, Path) else value for name, value in given.items()
+    }
     if isinstance(led := values.get("led"), str) and led.isdecimal():
         values["led"] = int(led)
     return ssf.load_experiment(file, **values)

@@ -32,7 +32,8 @@ Artificial = Annotated[
     Option(help="Which artificial noise P to add. [default: tight]", show_default=False),
 ]
 Start = Annotated[
-    problem.Start | None, Option(help="The state to start from. [default: clean]", show_default=False)
+    problem.Start | None,
+    Option(help="The state to start from. [default: clean]", show_default=False),
 ]
 
 Code = Annotated[options.Code | None, Option(help="The line code. [default: split]")]

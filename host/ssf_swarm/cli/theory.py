@@ -152,14 +152,19 @@ def sweep(
     """
     folder = out or Path("runs", f"sweep-{file.stem}")
     with live() as view:
-        found = ssf.sweep(file, folder, workers=workers, scheduler=scheduler, progress=view.progress)
+        found = ssf.sweep(
+            file, folder, workers=workers, scheduler=scheduler, progress=view.progress
+        )
     if found.resumed:
         say(f"{found.resumed} points were there already.")
     slopes = ssf.plot_sweep(found)
     emit(
         json,
         {"points": found.rows, "slopes": slopes},
-        *(f"{s['y']} against {s['x']}: slope {s['slope']:.3f} ± {s['error']:.3f}  {s['line']}" for s in slopes),
+        *(
+            f"{s['y']} against {s['x']}: slope {s['slope']:.3f} ± {s['error']:.3f}  {s['line']}"
+            for s in slopes
+        ),
         f"{len(found.rows)} points are in {found.table}, with the figures beside it.",
     )
 

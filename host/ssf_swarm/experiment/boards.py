@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from typing import Any
 
 from ssf_node.auth import KEY_SIZE
-
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Board, Fleet, WallClock
@@ -110,7 +109,9 @@ def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
     search = everything or bool(ids)
     ports = [*map(SerialPort, named), *(more_ports(set(named)) if search else [])]
     if not ports and not ids:
-        raise BoardError("no USB port looks like an ESP32 or a Pico. Plug one in, or name its port.")
+        raise BoardError(
+            "no USB port looks like an ESP32 or a Pico. Plug one in, or name its port."
+        )
     fleet = WiredFleet(ports, WallClock(), more_ports if search else None)
     if ids:
         found = {board.id: board for board in fleet.boards}

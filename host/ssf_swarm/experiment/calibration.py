@@ -42,7 +42,10 @@ class Calibration(Stored):
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
         n = len(self.boards)
-        if (self.counts.shape, self.whole.shape, self.offered.shape) != ((n, n, 4, 4), *[(n, n)] * 2):
+        if (self.counts.shape, self.whole.shape, self.offered.shape) != (
+            (n, n, 4, 4),
+            *[(n, n)] * 2,
+        ):
             raise ValueError(f"the counts are not those of {n} boards")
         return self
 

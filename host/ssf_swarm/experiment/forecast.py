@@ -75,7 +75,8 @@ class Forecast:
         wrong = self._heard(np.where(self._source, 2 + self._prefers, 0))
         gain = self._heard(np.where(self._source, 2 + self._prefers, 1)) - wrong
         return [
-            wrong[..., read].sum(axis=2)[:, None] + weak @ (gain[..., read] * fresh).transpose(0, 2, 1)
+            wrong[..., read].sum(axis=2)[:, None]
+            + weak @ (gain[..., read] * fresh).transpose(0, 2, 1)
             for read in range(4)
         ]
 

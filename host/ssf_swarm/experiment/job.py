@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import Field
 
 from ssf_swarm.errors import InputError, warn
-from ssf_swarm.files.matrix import matrix_from, read_matrix
+from ssf_swarm.files.matrix import matrix_in, read_matrix
 from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.progress import Progress, quietly
@@ -32,10 +32,10 @@ class Experiment(NodeOptions):
 
     format: int = 1
     boards: str = "virtual:16"
-    loss: float | None = Field(None, ge=0, lt=1)
+    loss: float | None = Field(default=None, ge=0, lt=1)
     protocol: Protocol = "ssf"
-    s1: int = Field(1, ge=0)
-    s0: int = Field(0, ge=0)
+    s1: int = Field(default=1, ge=0)
+    s0: int = Field(default=0, ge=0)
     sources: dict[str, int] | None = None
     """A preference for each source, by board id, in place of `s1` and `s0`."""
     artificial: Artificial = "tight"
@@ -47,9 +47,9 @@ class Experiment(NodeOptions):
     trials: int = 10
     seed: int = 0
     calibration: str | None = None
-    max_seconds: float = Field(900, ge=1, le=86_400)
+    max_seconds: float = Field(default=900, ge=1, le=86_400)
     out: str | None = None
-    note: str = Field("", max_length=10_000)
+    note: str = Field(default="", max_length=10_000)
     scene: Scene = Scene()
 
     def node_options(self) -> NodeOptions:
@@ -108,14 +108,11 @@ def _read(path: Path) -> dict[str, Any]:
     values = read_toml(path)
     if not values:
         raise InputError(f"{path} sets nothing. See docs/experiments.md for its keys.")
-    for key in ("calibration", "out", "inject"):
+    for key in ("calibration", "out"):
         if isinstance(values.get(key), str):
             values[key] = str(path.parent / values[key])
-    if isinstance(inject := values.get("inject"), str | list):
-        try:
-            values["inject"] = (read_matrix if isinstance(inject, str) else matrix_from)(inject).tolist()  # type: ignore[arg-type]
-        except InputError as error:
-            raise InputError(f"{path}: `inject`: {error}") from None
+    if "inject" in values:
+        values["inject"] = matrix_in(path, "inject", values["inject"])
     if isinstance(boards := values.get("boards"), list):
         values["boards"] = ",".join(map(str, boards))
     if "sources" in values and values.keys() & {"s1", "s0"}:
@@ -138,7 +135,10 @@ def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) 
     named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
     for id in named.keys() & {board.id for board in fleet.boards if not board.ok}:
         del named[id]
-    if named and Sources(*(list(named.values()).count(p) for p in (1, 0))).correct != sources.correct:
+    if (
+        named
+        and Sources(*(list(named.values()).count(p) for p in (1, 0))).correct != sources.correct
+    ):
         raise InputError(f"without the missing boards, {sources.correct} has lost its plurality.")
     fields = {"protocol", "artificial", "per", "m", "target", "windows"}
     chosen = sources if experiment.sources is None else named

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
+
 from ssf_node.commands import MAX_CALIBRATION_MS
 from ssf_node.node import MARGIN_MS
-
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet import scripts
 from ssf_swarm.fleet.base import Board, Fleet, Script

@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 from ssf_node.basics import TICKS_MAX
-
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet import scripts
 from ssf_swarm.fleet.base import Board, Fleet

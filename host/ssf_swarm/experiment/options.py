@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
-from ssf_node import noise, settings
 
+from ssf_node import noise, settings
 from ssf_swarm.files.schema import Strict
 from ssf_swarm.theory.noise import Floats, reduce_noise
 
@@ -22,8 +22,8 @@ _SLOT_MARGIN_MS = 25
 
 class NodeOptions(Strict):
     code: Code = "split"
-    swarm: int = Field(1, ge=0, le=0xFFFF)
-    slot_ms: int | None = Field(None, ge=FAST_SLOTS_MS[0], le=1000)
+    swarm: int = Field(default=1, ge=0, le=0xFFFF)
+    slot_ms: int | None = Field(default=None, ge=FAST_SLOTS_MS[0], le=1000)
     """By default, calibration finds the shortest that every board sustains."""
     inject: list[list[float]] | None = None
     """A noise matrix that each board applies on top of the radio's own."""

@@ -1,4 +1,4 @@
-"""From a calibration to a plan: P for each board or link, then the least m that meets the target."""
+"""From a calibration to a plan: P for each board or link, then the least m that will do."""
 
 import math
 from collections.abc import Mapping
@@ -6,8 +6,8 @@ from functools import cache
 from typing import Literal
 
 import numpy as np
-from ssf_node.settings import MAX_M
 
+from ssf_node.settings import MAX_M
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.reference.history import DEADLINE_WINDOW
 from ssf_swarm.reference.measured import Schedule
@@ -95,7 +95,9 @@ def plan(
         warnings=warnings,
     )
     if result.duration_s("adversarial") > MAX_TRIAL_S:
-        raise InputError(f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m.")
+        raise InputError(
+            f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m."
+        )
     for warning in warnings:
         warn(warning)
     return result
@@ -182,7 +184,9 @@ class _Attempt:
     def __init__(self, planner: _Planner, remedy: Remedy) -> None:
         self._planner, self.remedy = planner, remedy
         calibration = planner.calibration
-        self._forecast = Forecast(remedy.after(planner.channels), planner.preferences, planner.correct)
+        self._forecast = Forecast(
+            remedy.after(planner.channels), planner.preferences, planner.correct
+        )
         self._boosting = sf_boosting(len(calibration.boards), float(remedy.delta_prime.max()))
         self.chances = cache(self._chances)
         floor = math.ceil(_LEAST_FRAMES * samples_per_frame(calibration, remedy).max()) or 1
@@ -217,7 +221,9 @@ class _Attempt:
         links = []
         for i in ranked[:3]:
             j = min(right, key=lambda j: heard[i, j] * (1 - misread[i, j]))
-            links.append(f"{ids[j]} to {ids[i]} ({heard[i, j]:.0%} heard, {misread[i, j]:.0%} misread)")
+            links.append(
+                f"{ids[j]} to {ids[i]} ({heard[i, j]:.0%} heard, {misread[i, j]:.0%} misread)"
+            )
         advice = "Move these boards closer, add sources, or calibrate for longer."
         if per == "board" and not calibration.moving:
             advice = "Try --per link, or move these boards closer."

@@ -1,12 +1,12 @@
 """A plan: everything that the boards are told, and what is expected of them."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import model_validator
-from ssf_node import settings
+from pydantic import Field, model_validator
 
+from ssf_node import settings
 from ssf_swarm.files.schema import Array, Stored
 from ssf_swarm.reference.measured import Schedule, Setting
 from ssf_swarm.reference.model import part_filled
@@ -36,7 +36,7 @@ class Remedy(Stored):
 class Plan(Stored):
     calibration: Calibration
     protocol: Protocol
-    preferences: list[Literal[0, 1] | None]
+    preferences: list[Annotated[int, Field(ge=0, le=1)] | None]
     """For each board of the calibration; None unless it is a source."""
     artificial: Artificial
     remedy: Remedy

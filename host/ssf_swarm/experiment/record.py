@@ -89,7 +89,9 @@ class Record:
     def boards(self) -> list[dict[str, Any]]:
         """Each board as it was at the end."""
         last = {i.board: i for i in self.incidents if i.what in ("lost", "rejoined")}
-        lost = {board: {"ok": False, "error": i.detail} for board, i in last.items() if i.what == "lost"}
+        lost = {
+            board: {"ok": False, "error": i.detail} for board, i in last.items() if i.what == "lost"
+        }
         return [board | lost.get(str(board.get("id")), {}) for board in self.header.boards]
 
     def summary(self) -> dict[str, Any]:
@@ -179,7 +181,9 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
             rest["damaged_lines"] += 1
 
     everything = in_order(np.frombuffer(b"".join(events), EVENT))
-    ended = max((trial + 1 for trial in present if trial in opinions and trial < header.trials), default=0)
+    ended = max(
+        (trial + 1 for trial in present if trial in opinions and trial < header.trials), default=0
+    )
     first = np.zeros((ended, len(index), 2), np.int8)
     there = np.zeros((ended, len(index)), bool)
     for trial in opinions.keys() & present.keys() & set(range(ended)):
@@ -187,9 +191,7 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
             first[trial, board] = state
         there[trial, present[trial]] = True
     plan, whole = header.plan, everything[everything["trial"] < ended]
-    history = History(
-        plan.protocol, plan.sources.correct, header.duration_s, whole, first, there
-    )
+    history = History(plan.protocol, plan.sources.correct, header.duration_s, whole, first, there)
     return Record(header, history, everything, **rest)
 
 

@@ -169,7 +169,9 @@ class _Runner:
     def _begin(self) -> tuple[float, dict[Board, _Log]]:
         fleet, plan, header = self._fleet, self._plan, self._header
         rng = np.random.default_rng([header.seed, self._trial])
-        state = initial_state(header.start, plan.sources.correct, plan.m, (1, len(plan.boards)), rng)
+        state = initial_state(
+            header.start, plan.sources.correct, plan.m, (1, len(plan.boards)), rng
+        )
         memory = np.zeros((1, len(plan.boards), 4), int) if state.memory is None else state.memory
         place = {board: plan.boards.index(str(board.id)) for board in self._boards}
 

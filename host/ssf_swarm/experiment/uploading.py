@@ -1,7 +1,6 @@
 """Giving the boards their plan."""
 
 from ssf_node import settings
-
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.fleet import scripts
 from ssf_swarm.fleet.base import Board, Fleet, Script

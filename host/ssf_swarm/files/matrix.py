@@ -11,6 +11,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,8 +49,17 @@ def read_matrix(path: str | Path) -> Floats:
         raise InputError(message if str(path) in message else f"{path}: {message}") from None
 
 
+def matrix_in(file: Path, key: str, value: object) -> Any:
+    """The matrix that a key of a TOML file spells out or names, as nested lists."""
+    try:
+        found = read_matrix(file.parent / value) if isinstance(value, str) else matrix_from(value)
+    except InputError as error:
+        raise InputError(f"{file}: `{key}`: {error}") from None
+    return found.tolist()
+
+
 def matrix_from(rows: object) -> Floats:
-    """The same, from nested lists, or from a mapping of labelled rows."""
+    """A matrix from nested lists, or from a mapping of labelled rows."""
     if isinstance(rows, dict):
         inner = next(iter(rows.values()), None)
         if isinstance(inner, dict) and all(isinstance(row, dict) for row in rows.values()):
@@ -79,7 +89,7 @@ def _load_npy(data: bytes) -> object:
         return np.load(io.BytesIO(data), allow_pickle=False).tolist()
     except Exception as error:  # A damaged header raises whatever Python's parser does.
         raise InputError(
-            f"expected a square array of numbers, within the limit of {MAX_SYMBOLS} symbols: {error}."
+            f"expected an array of numbers, within the limit of {MAX_SYMBOLS} symbols: {error}."
         ) from None
 
 
@@ -115,9 +125,11 @@ def _split(text: str) -> list[_Row]:
             return [line]
 
     def score(grid: list[_Row]) -> int:
-        # A delimiter left inside a cell means the wrong one was used, however many numbers fell out.
+        # Cells that are not numbers count against it: the right delimiter is still inside them.
         numeric = [row.cells for row in grid if sum(map(_is_number, row.cells)) > 1]
-        return sum(1 if _is_number(cell) or not cell else -1 for cells in numeric for cell in cells[1:])
+        return sum(
+            1 if _is_number(cell) or not cell else -1 for cells in numeric for cell in cells[1:]
+        )
 
     grids = [
         [_Row(f"line {n}", [_tidy(cell) for cell in cut(line, delimiter)]) for n, line in lines]
@@ -186,7 +198,9 @@ def _find_table(grid: list[_Row]) -> tuple[list[_Row], list[str] | None, list[st
     size = len(rows)
     for row in rows:
         if len(row.cells) != width:
-            raise InputError(f"{row.place} has {len(row.cells)} cells, and another row has {width}.")
+            raise InputError(
+                f"{row.place} has {len(row.cells)} cells, and another row has {width}."
+            )
     labels = [row.cells[0] for row in rows] if width == size + 1 else None
     if labels and all(map(_is_number, labels)) and _symbols(labels) is None:
         labels = None
@@ -200,9 +214,12 @@ def _find_table(grid: list[_Row]) -> tuple[list[_Row], list[str] | None, list[st
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
+    """Tells a row of the matrix, perhaps with a bad cell, from a title or a footer."""
     filled = [cell for cell in cells if cell]
     numbers = sum(map(_is_number, filled))
-    return numbers > 0 and 2 * numbers >= len(filled) and len(cells) > 1 and _is_number(filled[-1]) | (numbers > 1)
+    return 2 * numbers >= len(filled) and (
+        numbers > 1 or (len(cells) > 1 and numbers == len(filled))
+    )
 
 
 def _orders(

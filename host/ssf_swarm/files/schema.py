@@ -1,4 +1,4 @@
-"""Typed contents of TOML and JSON files, with errors that name the key and the nearest right one."""
+"""Typed contents of TOML and JSON files, with errors that name the nearest right key."""
 
 import difflib
 import json

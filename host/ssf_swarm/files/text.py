@@ -49,7 +49,9 @@ def decode(data: bytes, path: Path, legacy: bool = False) -> str:
 def printable(text: str) -> str:
     """The text with control characters spelt out, so that it cannot drive a terminal."""
     return "".join(
-        ascii(char)[1:-1] if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char != "\n" else char
+        ascii(char)[1:-1]
+        if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char != "\n"
+        else char
         for char in text
     )
 

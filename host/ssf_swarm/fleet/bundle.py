@@ -8,8 +8,8 @@ from functools import cache
 from pathlib import Path
 
 import mpy_cross
-import ssf_node
 
+import ssf_node
 from ssf_swarm.errors import SwarmError
 
 BUILDS = "ssf"

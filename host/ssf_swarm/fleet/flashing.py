@@ -13,7 +13,6 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ssf_node.node import KEY_FILE
-
 from ssf_swarm.errors import BoardError, InputError, SwarmError
 from ssf_swarm.files.text import decode, read_bytes
 from ssf_swarm.progress import Progress, quietly
@@ -152,7 +151,9 @@ def _install(
         lack = "is older than 1.19" if has_bluetooth else "has no `bluetooth` module"
         raise BoardError(f"runs a MicroPython that {lack}. {INSTALL_MICROPYTHON}")
     step(1)
-    stale = [name for name, found in zip(wanted, digests, strict=True) if found != _sha(wanted[name])]
+    stale = [
+        name for name, found in zip(wanted, digests, strict=True) if found != _sha(wanted[name])
+    ]
     if stale:
         staged = {name + ".new" * (name in switched): wanted[name] for name in stale}
         _copy(port, staged, lambda share: step(1 + 4 * share))

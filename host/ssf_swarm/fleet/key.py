@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 
 from ssf_node.auth import KEY_SIZE
-
 from ssf_swarm.errors import InputError
 
 _HEADING = "ssf-swarm key 1"

@@ -37,7 +37,7 @@ FEED = ("exec", "feed()")
 
 
 def banner(port: str) -> tuple[str, str] | None:
-    """Interrupt whatever runs, and return MicroPython's version and chip; None if it is not there."""
+    """Interrupt whatever runs. Returns MicroPython's version and chip, if it is there."""
     try:
         with open_port(port) as link:
             heard, until = b"", time.monotonic() + _BANNER_S

@@ -7,7 +7,6 @@ from ssf_node import control
 from ssf_node.basics import TICKS_MAX, ticks_add, ticks_diff
 from ssf_node.commands import CHUNK
 from ssf_node.settings import MAX_SIZE
-
 from ssf_swarm.errors import BoardError
 
 from .base import Identity, Refused, Script
@@ -117,6 +116,11 @@ def configure(data: bytes) -> Script[None]:
 
 def stop() -> Script[None]:
     yield "stop"
+
+
+def reboot() -> Script[None]:
+    """The board resets within two seconds."""
+    yield f"reboot {(yield from status()).boot}"
 
 
 def set_state(weak: int, opinion: int, counts: list[int]) -> Script[None]:

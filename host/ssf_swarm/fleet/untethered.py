@@ -11,9 +11,9 @@ from bleak import BleakClient, BleakScanner
 from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakError
+
 from ssf_node import air, control, gatt
 from ssf_node.auth import NONCE_SIZE, Session
-
 from ssf_swarm.errors import BoardError
 
 from . import scripts
@@ -136,7 +136,9 @@ class UntetheredFleet(Fleet):
                 )
                 return
             if failures:
-                with suppress(*_LINK_ERRORS):  # BlueZ forgets a device that it has not heard lately.
+                with suppress(
+                    *_LINK_ERRORS
+                ):  # BlueZ forgets a device that it has not heard lately.
                     await self._scan(0.6)
 
 
@@ -162,7 +164,9 @@ class _Connection:
         assert self._client
         sealed = self._session.seal(control.encode(control.COMMAND, 0, command).rstrip())
         for at in range(0, len(sealed), _CHUNK):
-            await self._client.write_gatt_char(gatt.COMMANDS, sealed[at : at + _CHUNK], response=True)
+            await self._client.write_gatt_char(
+                gatt.COMMANDS, sealed[at : at + _CHUNK], response=True
+            )
         clock = self._adapter.clock
         sent_at = clock.now()
         while clock.now() < sent_at + _REPLY_S and (self._chunks or self._client.is_connected):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ssf_node import control
-
 from ssf_swarm.errors import BoardError
 
 from .base import Board, Clock, Conversation, Fleet, Script, T
@@ -133,7 +132,9 @@ class WiredFleet(Fleet):
         for line in talks:
             line.forget()  # An interrupted conversation may have left a command unanswered.
         heard_at = dict.fromkeys(talks, self.clock.now())
-        while talks := {line: talk for line, talk in talks.items() if self._serve(line, talk, heard_at)}:
+        while talks := {
+            line: talk for line, talk in talks.items() if self._serve(line, talk, heard_at)
+        }:
             self.clock.sleep(_STEP_S)
         return {board: results[board] for board in self.boards if board in results}
 

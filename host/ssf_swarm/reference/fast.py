@@ -49,7 +49,9 @@ def _ssf(model: Model, trials: int, rng: np.random.Generator) -> Trace:
         for at in range(0, len(group), _CHUNK):
             due = group[at : at + _CHUNK]
             if forged is not None and tick < per_window:
-                counts = forged[due] + rng.multinomial(first_rounds[due] * model.h, chances[due // n])
+                counts = forged[due] + rng.multinomial(
+                    first_rounds[due] * model.h, chances[due // n]
+                )
             else:
                 counts = rng.multinomial(model.window * model.h, chances[due // n])
             weak[due], opinion[due] = ssf_update(counts, rng)

@@ -56,7 +56,7 @@ class History:
     def total(self, values: NDArray[np.generic]) -> Floats:
         """Add up one value for each event, by trial and board."""
         sums = np.bincount(self.cell, values.astype(np.float64), minlength=self.present.size)
-        return sums.reshape(self.present.shape) * self.present
+        return np.where(self.present, sums.reshape(self.present.shape), 0.0)
 
     def _turns(self, of: Held) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
         """Who starts correct; and for each event, +1 if it turns correct, −1 if wrong, else 0."""
@@ -95,7 +95,9 @@ class History:
         steps[:, 0] = (starts_right & self.present).sum(axis=1)
         when = np.searchsorted(times_s, self.events["time_s"])
         np.add.at(steps, (self.events["trial"], when), turns * self.present.flat[self.cell])
-        return np.asarray(steps.cumsum(axis=1)[:, :-1] / np.maximum(1, self.present.sum(1))[:, None])
+        return np.asarray(
+            steps.cumsum(axis=1)[:, :-1] / np.maximum(1, self.present.sum(1))[:, None]
+        )
 
 
 def in_order(events: NDArray[np.void]) -> NDArray[np.void]:

@@ -67,9 +67,7 @@ def run(setting: Setting, channels: Floats, each: int, rng: np.random.Generator)
             agents.observe(rng.random((trials, 1, n), np.float32) < rows)
     events = in_order(np.concatenate(agents.events))
     present = np.ones((trials, n), bool)
-    return History(
-        setting.protocol, setting.correct, setting.duration_s, events, first, present
-    )
+    return History(setting.protocol, setting.correct, setting.duration_s, events, first, present)
 
 
 class _Ssf:
@@ -114,7 +112,7 @@ class _Ssf:
 
 
 class _Sf(_Ssf):
-    """`memory` is two pairs, for phases 0 and 1: zeros, then all samples. Boosting uses the first."""
+    """`memory` is a pair for each of phases 0 and 1: zeros, then all. Boosting uses the first."""
 
     phase = 0
     counting = False
@@ -155,9 +153,9 @@ class _Sf(_Ssf):
             self.report(trial, board, counts)
 
     def _vote(self) -> None:
-        zeros, totals = self.memory[:, 0::2], self.memory[:, 1::2]
+        seen, totals = self.memory[:, 0::2], self.memory[:, 1::2]
         kept = totals.min(axis=1, keepdims=True)
-        zeros = self.rng.hypergeometric(zeros, totals - zeros, kept)
+        zeros = self.rng.hypergeometric(seen, totals - seen, kept)
         counts = np.stack([zeros, kept - zeros], axis=3).transpose(0, 2, 1, 3).reshape(-1, 4)
         self.weak = majority(counts[:, 2], counts[:, 1], self.rng).reshape(self.weak.shape)
         self.opinion = self.weak.copy()

@@ -225,4 +225,6 @@ def _check_work(model: Model, trials: int, engine: Engine) -> None:
         limits.append(("messages, in the plain engine,", trials * per_round * rounds, MAX_MESSAGES))
     for what, asked, limit in limits:
         if asked > limit:
-            raise InputError(f"{what} would be {asked:,}, past the limit of {limit:,}. Ask for less.")
+            raise InputError(
+                f"{what} would be {asked:,}, past the limit of {limit:,}. Ask for less."
+            )

@@ -28,8 +28,18 @@ def convergence(record: Record, reference: History, control: Record | None = Non
     for axes, (of, name) in zip(figure.subplots(2, sharex=True), panels.items(), strict=True):
         expected = reference.share_correct(times, of)
         low, high = np.quantile(expected, [0.05, 0.95], axis=0)
-        axes.fill_between(times, low, high, color=GREY, alpha=0.35, lw=0, label="reference, 90% of trials")
-        axes.plot(times, expected.mean(axis=0), "--", color="black", lw=1, label="reference, mean", zorder=3)
+        axes.fill_between(
+            times, low, high, color=GREY, alpha=0.35, lw=0, label="reference, 90% of trials"
+        )
+        axes.plot(
+            times,
+            expected.mean(axis=0),
+            "--",
+            color="black",
+            lw=1,
+            label="reference, mean",
+            zorder=3,
+        )
         if history.trials:
             shares = history.share_correct(times, of)
             axes.plot(times, shares[:_MOST_LINES].T, color=SKY, lw=0.6, alpha=0.6)
@@ -66,7 +76,9 @@ def opinions(record: Record) -> Figure:
             right[i] = held[np.searchsorted(own["time_s"], times)] == history.correct
         extent = (0, history.duration_s, len(boards) - 0.5, -0.5)
         colours = ListedColormap([ORANGE, BLUE])
-        axes.imshow(right, colours, vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none")
+        axes.imshow(
+            right, colours, vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none"
+        )
         axes.set_title(f"trial {trial}{'' if history.converged[trial] else ', failed'}", fontsize=9)
         axes.set_xlabel("seconds")
     _name_boards(record, panels[0], "y")
@@ -90,7 +102,9 @@ def matrices(record: Record) -> Figure:
         axes.imshow(np.sqrt(matrix), "Blues", vmin=0, vmax=1)
         for (row, column), value in np.ndenumerate(matrix):
             ink = "white" if value > 0.35 else "black"
-            axes.text(column, row, f"{value:.3f}", ha="center", va="center", fontsize=7.5, color=ink)
+            axes.text(
+                column, row, f"{value:.3f}", ha="center", va="center", fontsize=7.5, color=ink
+            )
         axes.set_title(name, fontsize=10)
         axes.set_xticks(range(d), names)
         axes.set_yticks(range(d), names)
@@ -131,7 +145,9 @@ def paths(record: Record) -> Figure:
     names = _board_names(record)
     for i in range(track.shape[1]):
         if i < _MOST_PATHS:
-            axes.plot(*track[:, i].T, color=LINES[i], lw=1.1, label=names[i], marker="o", markevery=[-1])
+            axes.plot(
+                *track[:, i].T, color=LINES[i], lw=1.1, label=names[i], marker="o", markevery=[-1]
+            )
         else:
             axes.plot(*track[:, i].T, color=GREY, lw=0.4, alpha=0.6, zorder=1)
     axes.set_aspect("equal")

@@ -1,4 +1,4 @@
-"""What all figures share. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""What all figures share. The colours are Okabe and Ito's, chosen for colour-blind readers."""
 
 from __future__ import annotations
 
@@ -11,7 +11,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, PINK, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
+BLUE, ORANGE, GREEN, PINK, SKY, RED = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
 GREY = "#8A8A8A"
 LINES = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#000000")
 MARKERS = "os^Dv<>"
@@ -38,6 +45,9 @@ def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) 
 
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
     for format in formats:
-        with replacing(stem.with_suffix(f".{format}")) as scratch, rc_context({"svg.hashsalt": "ssf"}):
+        with (
+            replacing(stem.with_suffix(f".{format}")) as scratch,
+            rc_context({"svg.hashsalt": "ssf"}),
+        ):
             figure.savefig(scratch, format=format, dpi=150, metadata=undated.get(format))
         figure.set_layout_engine("none")  # It is laid out now, which took longer than the drawing.

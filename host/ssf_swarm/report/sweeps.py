@@ -26,10 +26,13 @@ def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
         title = printable(f"{result.sweep.title or 'Sweep'} ({source})")
         figure = new_figure(height=3.8)
         axes = plain_axes(figure, title, wanted.x, wanted.y)
-        styles = zip(cycle(LINES), cycle(MARKERS), _lines(result.rows, wanted).items(), strict=False)
+        styles = zip(
+            cycle(LINES), cycle(MARKERS), _lines(result.rows, wanted).items(), strict=False
+        )
         for colour, marker, (name, (xs, ys)) in styles:
             label = name
-            if fit := _fit(xs, ys, wanted.log):
+            fit = _fit(xs, ys, wanted.log)
+            if fit and wanted.fit:
                 slopes.append({"figure": number, "x": wanted.x, "y": wanted.y, "line": name} | fit)
                 label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
             axes.plot(xs, ys, marker=marker, color=colour, label=label.replace("$", r"\$"))
@@ -50,7 +53,9 @@ def _default_figures(result: SweepResult) -> list[Figure]:
     x = max(varied, key=lambda key: len({str(row[key]) for row in result.rows}))
     searched = sweep.measure == "least_m"
     by = [key for key in sweep.grid if key != x]
-    return [Figure(x=x, y="m" if searched else "success_rate", by=by, log="xy" if searched else "none")]
+    return [
+        Figure(x=x, y="m" if searched else "success_rate", by=by, log="xy" if searched else "none")
+    ]
 
 
 def _lines(rows: list[dict[str, Any]], wanted: Figure) -> dict[str, tuple[list[Any], list[Any]]]:
@@ -58,7 +63,9 @@ def _lines(rows: list[dict[str, Any]], wanted: Figure) -> dict[str, tuple[list[A
     for row in rows:
         if row[wanted.x] is not None and row[wanted.y] is not None:
             name = printable(", ".join(f"{key} = {row[key]}" for key in wanted.by))
-            for values, key in zip(lines.setdefault(name, ([], [])), (wanted.x, wanted.y), strict=True):
+            for values, key in zip(
+                lines.setdefault(name, ([], [])), (wanted.x, wanted.y), strict=True
+            ):
                 numeric = isinstance(row[key], int | float)
                 values.append(row[key] if numeric else printable(str(row[key])).replace("$", r"\$"))
     return lines

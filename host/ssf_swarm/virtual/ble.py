@@ -110,7 +110,9 @@ class VirtualBLE(GattServer):
             self._send(self._advert)
             return
         late = self._faults.first_packet_late
-        self._send_after(self._interval_s if (self.profile == "pico" if late is None else late) else 0)
+        self._send_after(
+            self._interval_s if (self.profile == "pico" if late is None else late) else 0
+        )
 
     # What the simulation does to it.
 

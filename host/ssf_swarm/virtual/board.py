@@ -19,6 +19,10 @@ _WATCHDOG_S = 8.0
 _BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
 
 
+class _Reset(BaseException):
+    """Like `machine.reset`, it does not return."""
+
+
 class VirtualBoard(Chassis):
     uuid = str
 
@@ -46,7 +50,9 @@ class VirtualBoard(Chassis):
 
     def reboot(self, after_s: float = 0.0) -> None:
         self.power_off()
-        self._timeline.after(after_s + self._rng.uniform(0.2, 0.9), partial(self._boot, self._alarm))
+        self._timeline.after(
+            after_s + self._rng.uniform(0.2, 0.9), partial(self._boot, self._alarm)
+        )
 
     def wake(self) -> None:
         if self.node:
@@ -73,6 +79,8 @@ class VirtualBoard(Chassis):
                 self._sleep(min(self.node.poll() / 1000 + 1e-4, self._longest_nap_s))
             except Hang:
                 self.reboot(_WATCHDOG_S)
+            except _Reset:
+                self.reboot()
 
     def _sleep(self, seconds: float) -> None:
         self._alarm += 1
@@ -100,6 +108,9 @@ class VirtualBoard(Chassis):
 
     def feed_watchdog(self) -> None:
         """Only a `Hang` can stop this board's loop, and that starts the watchdog's count."""
+
+    def reset(self) -> None:
+        raise _Reset
 
     def free_heap(self) -> int:
         return -1  # CPython's heap says nothing about a board's.

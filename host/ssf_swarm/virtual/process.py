@@ -152,14 +152,16 @@ class ProcessBoard(Chassis):
     def _call(self, name: str, args: list[Any], keywords: dict[str, Any]) -> object:
         if name == "watchdog":
             self._fed += 1
-            return self._air.timeline.after(args[0] / 1000, partial(self._bite, self._fed))
-        if name == "irq":
-            return self.ble.irq(self._forward if args[0] else None)
-        if name in ("open_pin", "set_pin"):
-            return getattr(self, name)(*args)
-        if name.startswith(_BLE_CALLS):
+            self._air.timeline.after(args[0] / 1000, partial(self._bite, self._fed))
+        elif name == "irq":
+            self.ble.irq(self._forward if args[0] else None)
+        elif name in ("open_pin", "set_pin"):
+            getattr(self, name)(*args)
+        elif name.startswith(_BLE_CALLS):
             return getattr(self.ble, name)(*args, **keywords)
-        raise ValueError(name)
+        else:
+            raise ValueError(name)
+        return None
 
     def _bite(self, fed: int) -> None:
         if fed == self._fed:
@@ -173,7 +175,9 @@ class ProcessBoard(Chassis):
             self._tell(["irq", event, data, written])
 
     def _tell(self, message: list[Any]) -> None:
-        self._unsent += json.dumps(message, default=lambda data: {"hex": data.hex()}).encode() + b"\n"
+        self._unsent += (
+            json.dumps(message, default=lambda data: {"hex": data.hex()}).encode() + b"\n"
+        )
         self._flush(self._link)
 
     def _flush(self, link: socket.socket) -> None:

@@ -28,13 +28,13 @@ class Faults(Strict):
     """New data goes out one interval late. By default Picos do this and ESP32s do not."""
     advertise_fails: Share = 0
     """The chance that `gap_advertise` raises and leaves the radio silent."""
-    scan_dies_every_s: float | None = Field(None, gt=0)
+    scan_dies_every_s: float | None = Field(default=None, gt=0)
     """The mean life of a scan that stops without a word."""
     activation_hangs: Share = 0
     """The chance that `active(True)` never returns, on a Pico."""
-    strangers: int = Field(0, ge=0, le=1000)
+    strangers: int = Field(default=0, ge=0, le=1000)
     """Foreign advertisers, with payloads of every wrong kind. From 200, they freeze scans."""
-    ticks_wrap_after_s: float | None = Field(None, ge=0)
+    ticks_wrap_after_s: float | None = Field(default=None, ge=0)
     line_damage: Share = 0
     """The share of serial lines dropped or damaged, each way. `virtual` boards only."""
     opening_port: Literal["harmless", "resets", "holds in reset"] = "harmless"
@@ -54,9 +54,9 @@ class Scene(Strict):
     range_m: Metres = 8
     """The distance at which fading takes half of the packets."""
     positions: list[tuple[float, float]] | None = None
-    layout: int = Field(0, ge=0)
+    layout: int = Field(default=0, ge=0)
     """Seeds the positions, unless given, and the shadows. A run's seed leaves the room as it is."""
-    speed_m_s: float = Field(0.3, gt=0, le=10)
+    speed_m_s: float = Field(default=0.3, gt=0, le=10)
     motor_pins: tuple[int, int] = (4, 5)
     """The pins to which the left and right motors are wired."""
     links: list[LinkLoss] = Field(default_factory=list)

@@ -10,7 +10,6 @@ from typing import Any, Self
 
 from ssf_node.linecode import ROWS
 from ssf_node.node import KEY_FILE
-
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Clock, WallClock
 from ssf_swarm.fleet.bundle import firmware, write_files

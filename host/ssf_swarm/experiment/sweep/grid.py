@@ -14,7 +14,7 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.boards import parse_simulated
 from ssf_swarm.experiment.job import Experiment, check_experiment, run_experiment
 from ssf_swarm.experiment.verdict.comparing import compare
-from ssf_swarm.files.matrix import matrix_from, read_matrix
+from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.files.schema import Strict, read_toml, validated
 from ssf_swarm.reference.simulation import Engine, Simulation, check_simulation, simulate
 from ssf_swarm.theory.noise import Artificial
@@ -43,7 +43,7 @@ class ReferencePoint(Strict):
     flip_at: int | None = None
     trials: int = 100
     engine: Engine = "fast"
-    target: float = Field(0.9, gt=0, le=1)
+    target: float = Field(default=0.9, gt=0, le=1)
 
     def arguments(self) -> dict[str, Any]:
         plain = self.model_dump(exclude={"s1", "s0", "target"})
@@ -57,6 +57,7 @@ class Figure(Strict):
     y: str
     by: list[str] = Field(default_factory=list)
     log: Literal["xy", "x", "none"] = "xy"
+    fit: bool = True
 
 
 class Sweep(Strict):
@@ -64,7 +65,7 @@ class Sweep(Strict):
     title: str = ""
     on: Literal["reference", "virtual"] = "reference"
     measure: Literal["outcome", "least_m"] = "outcome"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     fixed: Point = Field(default_factory=dict)
     grid: dict[str, list[Any]] = Field(default_factory=dict)
     cases: list[Point] = Field(default_factory=list)
@@ -95,9 +96,7 @@ def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
 def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:
     point = dict(point)
     for key in point.keys() & {"noise", "inject"}:
-        given = point[key]
-        matrix = read_matrix(path.parent / given) if isinstance(given, str) else matrix_from(given)
-        point[key] = matrix.tolist()
+        point[key] = matrix_in(path, key, point[key])
     if sweep.on == "reference":
         setting = validated(ReferencePoint, point, path)
         if sweep.measure == "least_m" and setting.m is not None:
@@ -142,13 +141,14 @@ def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, An
 
 def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation | None:
     arguments = setting.arguments()
-    if measure == "outcome":
+
+    def at(m: int, seed: int) -> Simulation:
+        arguments["m"] = m
         return simulate(**arguments, seed=seed)
 
-    def succeeds(m: int) -> bool:
-        return simulate(**arguments | {"m": m}, seed=seed).success_rate >= setting.target
-
+    if measure == "outcome":
+        return simulate(**arguments, seed=seed)
     # By trial alone, to within 2%: the planner's formula plays no part.
-    m = least(succeeds, 1, _MAX_SEARCHED_M, slack=0.02)
+    m = least(lambda m: at(m, seed).success_rate >= setting.target, 1, _MAX_SEARCHED_M, slack=0.02)
     # On fresh trials, since the search picked an m at which its own were lucky.
-    return None if m is None else simulate(**arguments | {"m": m}, seed=seed + 1)
+    return None if m is None else at(m, seed + 1)

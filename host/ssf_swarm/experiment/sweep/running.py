@@ -60,7 +60,9 @@ def sweep(
         if scheduler:
             raise InputError("--workers is for local cores; a cluster has its own. Give only one.")
     spec, written, points = load_sweep(Path(path))
-    columns = list(dict.fromkeys([key for point in written for key in point] + _COLUMNS[spec.on].split()))
+    columns = list(
+        dict.fromkeys([key for point in written for key in point] + _COLUMNS[spec.on].split())
+    )
     for name in (name for figure in spec.figures for name in (figure.x, figure.y, *figure.by)):
         if name not in columns:
             raise InputError(f"{path}: a figure names no column `{name}`. {nearest(name, columns)}")
@@ -70,7 +72,9 @@ def sweep(
     entries = (entry for entry in read_journal(folder / _JOURNAL) if entry and "row" in entry)
     done = {entry["key"]: entry["row"] for entry in entries if entry.get("key") in keys}
     resumed = len(done)
-    work = {k: (spec.on, spec.measure, p, k) for k, p in zip(keys, points, strict=True) if k not in done}
+    work: Work = {
+        k: (spec.on, spec.measure, p, k) for k, p in zip(keys, points, strict=True) if k not in done
+    }
     journal = Journal(folder / _JOURNAL)
     try:
         progress("points", len(done), resumed + len(work))
@@ -82,7 +86,10 @@ def sweep(
         journal.close()
     merged = [point | done[key] for point, key in zip(written, keys, strict=True)]
     rows = [{column: row.get(column) for column in columns} for row in merged]
-    with replacing(folder / _TABLE) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    with (
+        replacing(folder / _TABLE) as scratch,
+        scratch.open("w", encoding="utf-8", newline="") as file,
+    ):
         writer = csv.writer(file)
         writer.writerows([columns, *(map(spreadsheet_safe, row.values()) for row in rows)])
     return SweepResult(spec, rows, folder, resumed)
@@ -114,7 +121,7 @@ def _on_cores(work: Work, workers: int | None) -> Finished:
             yield futures[future], future.result()
     except BrokenExecutor:
         raise SwarmError(
-            "a worker died, perhaps out of memory. Run again with the same --out and fewer --workers."
+            "a worker died, perhaps out of memory. Run again with fewer --workers to resume."
         ) from None
     finally:
         our_end.close()
@@ -147,7 +154,12 @@ def _on_cluster(work: Work, scheduler: str) -> Finished:
         for future in dask.as_completed(futures, loop=client.loop):
             try:
                 yield futures[future], future.result()
-            except (dask.KilledWorker, dask.client.FutureCancelledError, ImportError, OSError) as error:
+            except (
+                dask.KilledWorker,
+                dask.client.FutureCancelledError,
+                ImportError,
+                OSError,
+            ) as error:
                 raise SwarmError(
                     f"the cluster failed a point ({error}). Check that every worker has ssf-swarm "
                     "installed, and run again with the same --out."

@@ -1,6 +1,7 @@
 """What the paper assumes of a channel, held against the calibrations before and after a run."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import norm
@@ -33,9 +34,9 @@ def drift_checks(before: Calibration, after: Calibration | None) -> list[Check]:
     samples, offered = [c.samples for c in pair], [c.offered for c in pair]
     misread = [c.samples - np.einsum("ijss->ij", c.counts) for c in pair]
 
-    def check(name: str, board: str | None, where: object, allowance: float) -> list[Check]:
+    def check(name: str, board: str | None, where: Any, allowance: float) -> list[Check]:
         hits, tries = (misread, samples) if name == MISREAD else (samples, offered)
-        sums = [[float(array[where].sum()) for array in arrays] for arrays in (hits, tries)]  # type: ignore[index]
+        sums = [[float(array[where].sum()) for array in arrays] for arrays in (hits, tries)]
         return _two_shares(name, board, np.array(sums[0]), np.array(sums[1]), allowance)
 
     checks = check(MISREAD, None, np.s_[:], 0.005)
@@ -69,7 +70,9 @@ def _steady(calibration: Calibration, checks: list[Check]) -> Assumption:
     if not drifts:
         why = "the robots moved" if calibration.moving else "the run has no closing calibration"
         return Assumption(name, None, f"Not checked: {why}.")
-    detail = f"{drifts[0].expected:.1%} of samples were misread before, {drifts[0].observed:.1%} after."
+    detail = (
+        f"{drifts[0].expected:.1%} of samples were misread before, {drifts[0].observed:.1%} after."
+    )
     if changed := sorted({check.board for check in drifts if check.failed and check.board}):
         detail += f" Links changed at {', '.join(changed)}."
     return Assumption(name, not any(check.failed for check in drifts), detail)

@@ -22,7 +22,7 @@ class Cause:
 
 
 def causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
-    """A change in the channel upsets every board, so boards are blamed only for what is their own."""
+    """A change in the air upsets every board, so a board is blamed only for what is its own."""
     failed = [check for check in checks if check.failed]
     found = [cause for check in failed if (cause := _gone(check, plan))]
     flagged = sorted({check.board for check in failed if check.board} - {c.board for c in found})
@@ -35,7 +35,9 @@ def causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
             if fault := _misreading(history, plan, plan.boards.index(board)):
                 found.append(Cause(board, f"board {board} {fault}"))
     if drift and not found:
-        shares = f"{drift.expected:.1%} of samples were misread before and {drift.observed:.1%} after"
+        shares = (
+            f"{drift.expected:.1%} of samples were misread before and {drift.observed:.1%} after"
+        )
         found.append(Cause(None, f"packet loss changed after calibration: {shares}"))
     if plan.calibration.moving and not found:
         found.append(Cause(None, "the robots do not mix within a window, as the reference assumes"))
@@ -120,7 +122,9 @@ def _shares(links: Floats, plan: Plan, others: Floats) -> Floats:
 def _odd_one(board: str, failed: list[Check]) -> Cause:
     worst = min((check for check in failed if check.board == board), key=lambda c: c.p_value)
     if worst.name in (MISREAD, HEARD_BY, HEARD_FROM, PACE):
-        return Cause(board, f"the links of board {board} changed after calibration: {_stated(worst)}")
+        return Cause(
+            board, f"the links of board {board} changed after calibration: {_stated(worst)}"
+        )
     return Cause(board, f"board {board} counts otherwise than planned: {_stated(worst)}")
 
 

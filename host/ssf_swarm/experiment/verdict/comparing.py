@@ -67,7 +67,9 @@ def compare(record: Record) -> Verdict:
     if any(check.failed for check in checks):
         found += causes(checks, history, plan)
     more = _more_trials(comparisons, history.trials)
-    boards = f"The {record.header.kind} boards" if record.header.kind != "hardware" else "The boards"
+    boards = (
+        f"The {record.header.kind} boards" if record.header.kind != "hardware" else "The boards"
+    )
     trials = f"{history.trials} trial{'s' * (history.trials != 1)}"
     verdict: Any = "inconclusive"
     if found:
@@ -88,7 +90,7 @@ def compare(record: Record) -> Verdict:
 def _undisturbed(record: Record) -> History:
     """The trials that had the usual boards throughout, and all of their events."""
     history = record.history
-    calm = history.present.any(axis=1)
+    calm = np.asarray(history.present.any(axis=1))
     for incident in record.incidents:
         if 0 <= incident.trial < history.trials:
             calm[incident.trial] = False

@@ -1,0 +1,56 @@
+# Each target sets up what it needs: a virtual environment in .venv, and stubs in .stubs.
+PYTHON ?= python3
+BIN := .venv/bin
+PORTS := esp32 pico
+SIMULATED := virtual virtual-ble micropython
+STUBS_esp32 := micropython-esp32-stubs
+STUBS_pico := micropython-rp2-rpi_pico_w-stubs
+
+.PHONY: demo test unit lint types benchmark clean $(SIMULATED:%=hil-%)
+
+demo: .venv/.product
+	$(BIN)/ssf demo
+
+# Side by side, because the suites on real MicroPython mostly wait for the wall clock.
+test: .venv/.dev system-packages
+	$(MAKE) -j2 --output-sync hil-micropython unit hil-virtual hil-virtual-ble
+
+unit: .venv/.dev
+	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5
+
+$(SIMULATED:%=hil-%): hil-%: .venv/.dev
+	$(BIN)/pytest -q hil_tests --boards $*:6 --loss 0.2 --junitxml junit-$*.xml
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+types: .venv/.dev $(PORTS:%=.stubs/%)
+	$(BIN)/mypy
+	for port in $(PORTS); do \
+		MYPYPATH=.stubs/$$port $(BIN)/mypy --config-file firmware/mypy.ini \
+			--custom-typeshed-dir .stubs/$$port --cache-dir .mypy_cache/$$port || exit 1; \
+	done
+
+benchmark: .venv/.product
+	$(BIN)/python tools/benchmark.py
+
+clean:
+	rm -rf .venv .stubs .mypy_cache .pytest_cache .ruff_cache .hypothesis junit-*.xml
+
+.venv/.product: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --disable-pip-version-check -e .
+	touch $@
+
+.venv/.dev: .venv/.product
+	$(BIN)/pip install -q --disable-pip-version-check -e '.[dev]'
+	touch $@
+
+.stubs/%: | .venv/.product
+	$(BIN)/pip install -q --disable-pip-version-check --target $@ $(STUBS_$*)
+
+.PHONY: system-packages
+system-packages:
+	@sh tools/system-packages.sh

@@ -1,0 +1,68 @@
+"""100,000 random advertisements and as many lines: the node must not raise, hang or grow."""
+
+import gc
+import sys
+from random import choice, getrandbits, randrange
+
+from bench import Bench, encoded, scan_result
+
+from ssf_node import air, control
+
+VERBS = {"hello": 0, "status": 0, "events": 1, "tally": 1, "get": 1, "put": 2, "commit": 0}
+VERBS.update({"calibrate": 3, "start": 3, "stop": 0, "state": 6, "reboot": 1, "x": 1})
+WORDS = [
+    "0",
+    "1",
+    "1",
+    "2",
+    "64",
+    "-1",
+    "-",
+    "900",
+    "9" * 40,
+    "ff",
+    "1e3",
+    "0x1",
+    "*",
+    "1073741823",
+]
+
+
+def noise(most):
+    return bytes(getrandbits(8) for _ in range(randrange(most)))
+
+
+def advertisement():
+    ours = air.advertisement(1, getrandbits(choice((3, 24))), getrandbits(8), getrandbits(8), 0)
+    return choice((ours, ours, ours[: randrange(16)], ours[: randrange(16)] + noise(16)))
+
+
+def line():
+    verb = choice(sorted(VERBS))
+    words = [verb] + [choice(WORDS) for _ in range(VERBS[verb] if getrandbits(3) else randrange(8))]
+    whole = control.encode(control.COMMAND, getrandbits(16), " ".join(words))
+    cut = randrange(len(whole))
+    return choice((whole, whole, whole[:cut], whole[:cut] + noise(12) + whole[cut:], noise(30)))
+
+
+def held():
+    gc.collect()
+    return gc.mem_alloc() if sys.implementation.name == "micropython" else sys.getallocatedblocks()
+
+
+def test_random_input():
+    rig, sizes, replies = Bench({"ssf_key": bytes(32)}), [], 0
+    for _ in range(10):
+        rig.run(m=20)
+        rig.stage(encoded())
+        for _ in range(10000):
+            rig.ble.handler(5, scan_result(advertisement()))
+            rig.typed, rig.printed = line(), b""
+            rig.now = rig.now + 3
+            rig.node.poll()
+            assert len(rig.printed) <= control.MAX_LINE
+            replies += bool(rig.printed)
+        rig.run(m=20)
+        sizes.append(held())
+    assert replies > 20000 and rig.node.samples > 50
+    assert max(sizes[5:]) - max(sizes[:5]) < 1000, sizes

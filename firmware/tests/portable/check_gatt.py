@@ -1,0 +1,104 @@
+"""Only the holder of the key commands a board over the air."""
+
+from bench import BOARD, Bench
+
+from ssf_node import control
+from ssf_node.auth import Session
+
+KEY = bytes(range(32))
+NONCE = b"n" * 16
+SET = control.encode(control.COMMAND, 0, "state 1 1 7 7 7 7").rstrip()
+UNTOUCHED = [0, 0, 0, 0]
+
+
+def keyed():
+    return Bench({"ssf_key": KEY})
+
+
+def write(rig, data, connection=1):
+    for at in range(0, len(data), 20):
+        rig.ble.values[2] = data[at : at + 20]
+        rig.ble.handler(3, (connection, 2))
+        rig.node.poll()
+
+
+def connect(rig, key=KEY, board=BOARD):
+    rig.ble.handler(1, (1, 0, b""))
+    rig.node.poll()
+    session = Session(key, board, rig.ble.values[1], NONCE, True)
+    write(rig, NONCE)
+    return session
+
+
+def test_the_owner_is_obeyed_and_gets_an_authentic_reply():
+    rig = keyed()
+    session = connect(rig)
+    write(rig, session.seal(SET))
+    rig.wait(50)
+    assert control.decode(control.REPLY, session.open(rig.ble.notified)) == (0, ["ok"])
+    assert rig.node.agent.counts == [7, 7, 7, 7]
+
+
+def test_a_wrong_key_or_another_boards_seal_changes_nothing():
+    for key, board in ((bytes(32), BOARD), (b"", BOARD), (KEY, BOARD + 1)):
+        rig = keyed()
+        write(rig, connect(rig, key, board).seal(SET))
+        assert (rig.node.agent.counts, rig.ble.notified) == (UNTOUCHED, b"")
+        assert rig.ble.disconnected
+
+
+def test_an_unsealed_command_changes_nothing():
+    rig = keyed()
+    rig.ble.handler(1, (1, 0, b""))
+    write(rig, SET + b"\r\n")
+    assert rig.node.agent.counts == UNTOUCHED and rig.ble.disconnected
+
+
+def test_a_change_to_any_byte_changes_nothing():
+    for at in range(len(SET) + 17):
+        rig = keyed()
+        sealed = bytearray(connect(rig).seal(SET))
+        sealed[at] ^= 1
+        write(rig, bytes(sealed) + bytes(20))
+        assert rig.node.agent.counts == UNTOUCHED and rig.ble.disconnected, at
+
+
+def test_a_replay_changes_nothing_in_this_connection_or_the_next():
+    for reconnect in (False, True):
+        rig = keyed()
+        sealed = connect(rig).seal(SET)
+        write(rig, sealed)
+        rig.ask("state 0 0 0 0 0 0")
+        if reconnect:
+            rig.ble.handler(2, (1, 0, b""))
+            connect(rig)
+        write(rig, sealed)
+        assert rig.node.agent.counts == UNTOUCHED and rig.ble.disconnected
+
+
+def test_a_dribbling_or_idle_connection_is_dropped():
+    for dribble in (b"", b"\xff"):
+        rig = keyed()
+        connect(rig)
+        for _ in range(4):
+            rig.wait(1200)
+            write(rig, dribble)
+        assert rig.ble.disconnected == []
+        rig.wait(400)
+        assert rig.ble.disconnected == [1]
+
+
+def test_a_second_central_is_turned_away():
+    rig = keyed()
+    session = connect(rig)
+    rig.ble.handler(1, (2, 0, b""))
+    write(rig, session.seal(SET), connection=2)
+    assert rig.node.agent.counts == UNTOUCHED and set(rig.ble.disconnected) == {2}
+
+
+def test_a_board_with_no_key_offers_nothing():
+    rig = Bench()
+    rig.ble.handler(1, (1, 0, b""))
+    write(rig, NONCE + Session(b"", BOARD, b"", NONCE, True).seal(SET))
+    rig.wait(1000)
+    assert (rig.node.agent.counts, rig.ble.advertised, rig.node.gatt) == (UNTOUCHED, None, None)

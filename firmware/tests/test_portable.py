@@ -1,0 +1,57 @@
+"""Runs portable/ under CPython, and under real MicroPython on the very files that get flashed."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ssf_swarm.fleet.bundle import firmware, write_files
+from ssf_swarm.virtual.process import micropython_command
+
+PORTABLE = Path(__file__).with_name("portable")
+CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
+
+
+def execute(command, **environment):
+    done = subprocess.run(
+        command,
+        cwd=PORTABLE,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.split()
+
+
+@pytest.fixture(scope="module")
+def micropython(tmp_path_factory):
+    board = tmp_path_factory.mktemp("board")
+    write_files(board, firmware().modules)
+    path = str(board / "ssf" / firmware().build)
+    return lambda *arguments: execute([*micropython_command(), *arguments], MICROPYPATH=path)
+
+
+def expected(check, python):
+    count = (PORTABLE / f"{check}.py").read_text().count("\ndef test_")
+    return [str(count), "checks", "under", python]
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_cpython(check):
+    assert execute([sys.executable, "run.py", check]) == expected(check, "cpython")
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_on_micropython(check, micropython):
+    assert micropython("run.py", check) == expected(check, "micropython")
+
+
+@pytest.mark.parametrize(("per", "limit"), [("board", 48 * 1024), ("link", 64 * 1024)])
+def test_receiving_allocates_nothing_and_the_node_fits_its_heap(per, limit, micropython):
+    code, data = map(int, micropython("heap.py", per))
+    print(f"one P a {per}: {code} bytes of code and {data} of data")
+    assert code + data <= limit

@@ -1,0 +1,151 @@
+"""What the project assumes of a board. docs/hardware.md says which test settles which assumption."""
+
+import time
+
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+import ssf_swarm as ssf
+from ssf_node import VERSION, node, settings
+from ssf_swarm.experiment.measuring import measure
+from ssf_swarm.experiment.options import SAFE_SLOT_MS, thresholds
+from ssf_swarm.experiment.uploading import configure
+from ssf_swarm.experiment.verdict.assumptions import drift_checks
+from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet.base import Refused
+
+FALSE_ALARM = 1e-4
+
+
+def everyone(fleet, script, boards=None):
+    boards = fleet.working if boards is None else boards
+    results = fleet.each(script, boards)
+    assert list(results) == boards, [board.error for board in boards]
+    return list(results.values())
+
+
+def statuses(fleet):
+    return everyone(fleet, lambda _: scripts.status())
+
+
+def opinions_after(fleet, plan, windows):
+    fleet.wait(plan.duration_s("clean") * windows / plan.windows)
+    return set(everyone(fleet, lambda _: scripts.opinion()))
+
+
+def reboot(fleet, board):
+    """Returns the board's status once it answers again."""
+    (before,) = everyone(fleet, lambda _: scripts.status(), [board])
+    everyone(fleet, lambda _: scripts.reboot(), [board])
+    began = time.monotonic()
+    while time.monotonic() < began + 40:
+        fleet.wait(2)
+        after = fleet.each(lambda _: scripts.status(), [board]).get(board)
+        if after and after.boot != before.boot:
+            return after
+    pytest.fail(f"{board} did not come back from a reboot: {board.error}")
+
+
+def test_identity(fleet):
+    assert [board.error for board in fleet.boards if not board.ok] == []
+    identities = everyone(fleet, lambda _: scripts.identify())
+    assert [identity.id for identity in identities] == [board.id for board in fleet.boards]
+    assert len({identity.id for identity in identities}) == len(identities)
+    assert {identity.firmware for identity in identities} == {VERSION}
+
+
+def test_configuration_is_read_back_and_a_bad_one_changes_nothing(fleet):
+    wanted = settings.Settings()
+    wanted.m, wanted.swarm = 4321, 99
+    wanted.links = {sender: thresholds(ssf.uniform_noise(0.1), 0.5) for sender in range(16)}
+    good = wanted.encode()
+    wanted.m = 0
+
+    def attempt(_):
+        yield from scripts.configure(good)
+        with pytest.raises(Refused, match="m out of range"):
+            yield from scripts.with_settings(wanted.encode(), "commit")
+        return (yield from scripts.read_settings())
+
+    assert set(everyone(fleet, attempt)) == {good}
+
+
+def test_settings_persist_and_start_the_board(fleet, plan):
+    ssf.upload(fleet, plan)
+    for board in fleet.working[:2]:
+        stored = everyone(fleet, lambda _: scripts.read_settings(), [board])
+        assert reboot(fleet, board).mode == node.RUNNING
+        assert everyone(fleet, lambda _: scripts.read_settings(), [board]) == stored
+
+
+def test_every_pair_hears_each_other(fleet):
+    heard = measure(fleet, ssf.NodeOptions(slot_ms=SAFE_SLOT_MS), 20)
+    pairs = ~np.eye(len(heard.boards), dtype=bool)
+    assert heard.heard[pairs].min() > 0.25, heard.heard.round(2)
+    assert heard.frame_s == pytest.approx(2 * SAFE_SLOT_MS / 1000, rel=0.1)
+
+
+def test_calibration_repeats(fleet, channel):
+    again = measure(fleet, channel.options, 120)
+    checks = drift_checks(channel, again)
+    assert len(checks) == 1 + 3 * len(channel.boards)
+    assert [check for check in checks if check.p_value < FALSE_ALARM] == []
+
+
+def test_p_as_applied_has_the_uploaded_distribution(fleet, channel):
+    """Under the direct code N is the identity, so a board's counts are a row of its P."""
+    P = np.array([np.roll([0.5, 0.3, 0.15, 0.05], row) for row in range(4)])
+    for symbol in range(4):
+        fixed = channel.options.model_copy(update={"code": "direct"}).settings()
+        fixed.m, fixed.artificial = settings.MAX_M, thresholds(P)
+        fixed.role = symbol - 2 if symbol >= 2 else settings.NOT_SOURCE
+
+        def prepare(_, fixed=fixed, symbol=symbol):
+            yield from scripts.stop()
+            yield from scripts.configure(fixed.encode())
+            yield from scripts.set_state(symbol & 1, 0, [0, 0, 0, 0])
+
+        everyone(fleet, prepare)
+        seconds = 40 * fixed.slot_ms / 1000
+        moment, _ = fleet.together(
+            lambda _, at, s=seconds: scripts.start(at, s), fleet.working, seconds
+        )
+        fleet.wait(moment + seconds + 0.5 - fleet.clock.now())
+        counts = np.array([status.counts for status in statuses(fleet)])
+        assert counts.sum(axis=1).min() > 20
+        total = counts.sum(axis=0)
+        for seen in (*counts, total):
+            assert chisquare(seen, seen.sum() * P[symbol]).pvalue > FALSE_ALARM / 10, counts
+        # The test can fail: it would have told P from its transpose.
+        assert chisquare(total, total.sum() * P[:, symbol]).pvalue < FALSE_ALARM
+
+
+def test_convergence(fleet, plan):
+    record = ssf.run(fleet, plan, trials=2, start="wrong")
+    assert (record.converged, record.complete, record.incidents) == (2, True, [])
+    assert [health["overflows"] for health in record.health.values()] == [0] * len(plan.boards)
+
+
+def test_recovery_from_corrupted_state(fleet, plan):
+    ssf.upload(fleet, plan, start=True)
+    corruptions = [[0, 0, 10**8, 0], [-(10**8), 0, 0, 0], [0, 0, plan.m - 1, 0], [-1, 9, -1, 0]]
+    everyone(fleet, lambda b: scripts.set_state(0, 0, corruptions[fleet.boards.index(b) % 4]))
+    assert opinions_after(fleet, plan, 5) == {1}
+
+
+def test_a_source_changes_its_mind(fleet, plan):
+    ssf.upload(fleet, plan, start=True)
+    assert opinions_after(fleet, plan, 4) == {1}
+    turned = plan.model_copy(update={"preferences": [0, *plan.preferences[1:]]})
+    source = next(board for board in fleet.working if board.id == plan.boards[0])
+    everyone(fleet, lambda board: configure(board, turned), [source])
+    assert opinions_after(fleet, plan, 5) == {0}
+
+
+def test_a_board_that_reboots_mid_run_rejoins(fleet, plan):
+    ssf.upload(fleet, plan, start=True)
+    board = fleet.working[-1]
+    assert reboot(fleet, board).run == 0
+    everyone(fleet, lambda _: scripts.set_state(0, 0, [0, 0, 0, 0]), [board])
+    assert opinions_after(fleet, plan, 3) == {1}

@@ -1,0 +1,21 @@
+import pytest
+from hypothesis import settings
+
+import ssf_swarm as ssf
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def scratch_home(tmp_path, monkeypatch):
+    """No test touches the user's swarm key, or writes to the checkout."""
+    monkeypatch.setenv("SSF_KEY_FILE", str(tmp_path / "key" / "swarm.key"))
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def channel():
+    with ssf.connect("virtual:8", loss=0.2) as fleet:
+        return ssf.calibrate(fleet)

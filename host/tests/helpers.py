@@ -1,0 +1,76 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+ROOT = Path(__file__).parents[2]
+SSF = [sys.executable, "-m", "ssf_swarm"]
+
+
+def split_noise(q):
+    e = q / (2 * (1 + q))
+    return np.array([[(1 - 2 * e, e, e, 0)[sent ^ read] for read in range(4)] for sent in range(4)])
+
+
+def ssf_command(line, *more, status=0):
+    done = subprocess.run(
+        [*SSF, *line.split(), *map(str, more)],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def ssf_json(line, *more, status=0):
+    return json.loads(ssf_command(line, *more, "--json", status=status).stdout)
+
+
+@contextmanager
+def started(command, **options):
+    """A process in a group of its own, which is gone when the block ends."""
+    options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
+    with subprocess.Popen(list(map(str, command)), start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            kill_group(process)
+
+
+def kill_group(process):
+    with suppress(ProcessLookupError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+
+
+def wait_for(condition, seconds=90):
+    until = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < until, f"waited {seconds} s for {condition.__code__}"
+        time.sleep(0.01)
+    return result
+
+
+def lines_in(path, containing=""):
+    return sum(containing in line for line in path.read_text().splitlines()) if path.exists() else 0
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def listening(port):
+    return any(c.laddr.port == port and c.status == "LISTEN" for c in psutil.net_connections("tcp"))

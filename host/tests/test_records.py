@@ -1,0 +1,105 @@
+"""Records survive interruptions, and what format 1 stored opens in every later release."""
+
+import json
+import resource
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+from helpers import SSF, lines_in, ssf_command, ssf_json, started, wait_for
+
+import ssf_swarm as ssf
+from ssf_node import settings
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+LONG_RUN = [
+    *SSF,
+    *["run", "--boards", "virtual:6", "--loss", "0.2", "--trials", "9000", "--out", "out"],
+]
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return Path(shutil.copytree(FORMAT_1 / "record", tmp_path / "record"))
+
+
+def test_a_record_of_format_1_opens_whole(copy):
+    record = ssf.load_record(copy)
+    assert record.complete and record.header.kind == "virtual" and record.header.note == "format 1"
+    assert (record.converged, record.plan.m, record.history.present.shape) == (2, 40, (2, 4))
+    assert len(record.events) == lines_in(copy / "events.jsonl", '"update"') >= 32
+    assert (record.events["counts"].sum(axis=1) == 40).all()
+    assert record.check.boards == record.plan.boards == list(record.health)
+    assert ssf.report(record).verdict.verdict == "inconclusive"
+
+
+def test_a_calibration_an_experiment_and_settings_of_format_1_still_run():
+    asked = ssf.load_experiment(FORMAT_1 / "experiment.toml", calibration=str(FORMAT_1 / "record"))
+    assert ssf.run_experiment(asked).converged == 2
+    stored = (FORMAT_1 / "ssf_settings").read_bytes()
+    swarm = ssf.VirtualSwarm(1)
+    swarm.boards[0].files["ssf_settings"] = stored
+    with ssf.connect(swarm) as fleet:
+        (row,) = ssf.status(fleet)
+    assert (row["mode"], row["role"]) == ("running", "source for 1")
+    assert (settings.decode(stored).m, len(settings.decode(stored).links)) == (40, 3)
+
+
+@pytest.mark.parametrize("name", ["run.json", "calibration.json"])
+def test_a_newer_format_gets_a_clear_message(name, copy):
+    (copy / name).write_text(json.dumps({"format": 2}))
+    with pytest.raises(ssf.InputError, match=r"has format 2.*Upgrade"):
+        (ssf.load_record if name == "run.json" else ssf.load_calibration)(copy)
+
+
+def test_a_journal_cut_anywhere_still_loads(copy):
+    journal = (copy / "events.jsonl").read_bytes()
+    trials = []
+    for cut in range(0, len(journal) - 2, 37):
+        (copy / "events.jsonl").write_bytes(journal[:cut])
+        record = ssf.load_record(copy)
+        assert not record.complete
+        assert len(record.events) >= journal[:cut].count(b'"update"') - 1
+        trials.append(record.history.trials)
+    assert trials == sorted(trials) and set(trials) == {0, 1, 2}
+    (copy / "events.jsonl").unlink()
+    assert "Incomplete" in ssf.report(ssf.load_record(copy)).page.read_text()
+
+
+@pytest.mark.parametrize(
+    ("how", "ending"), [(signal.SIGINT, "interrupted"), (signal.SIGKILL, None)]
+)
+def test_an_interrupted_run_reports_as_incomplete(how, ending):
+    with started(LONG_RUN) as process:
+        wait_for(lambda: lines_in(Path("out/events.jsonl"), "trial_end") >= 3)
+        process.send_signal(how)
+        assert process.wait(30) != 0
+    assert ssf.load_record("out").ending == ending
+    found = ssf_json("report out")
+    assert found["trials"] >= 3 and not found["complete"]
+    assert "Incomplete" in Path(found["report"]).read_text()
+
+
+def test_ctrl_c_stops_the_boards(channel):
+    swarm = ssf.VirtualSwarm(8, ssf.Scene(loss=0.2))
+
+    def interrupt(snapshot):
+        assert {board.node.mode for board in swarm.boards} == {2}
+        raise KeyboardInterrupt
+
+    with ssf.connect(swarm) as fleet, pytest.raises(KeyboardInterrupt):
+        ssf.run(fleet, ssf.plan(channel), watch=interrupt)
+    assert {board.node.mode for board in swarm.boards} == {0}
+
+
+def test_a_full_disk_is_a_clear_error_and_keeps_what_was_written():
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))
+
+    with started(LONG_RUN, preexec_fn=small_disk, stderr=-1, text=True) as process:
+        said = process.communicate(timeout=120)[1]
+    assert process.returncode == 1 and "cannot write out/events.jsonl" in said
+    assert "Traceback" not in said
+    assert "incomplete" in ssf_command("report out").stdout
+    assert ssf.load_record("out").history.trials >= 3

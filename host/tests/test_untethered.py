@@ -1,0 +1,143 @@
+"""The real BleakScanner and BleakClient, on the virtual air."""
+
+import os
+from pathlib import Path
+
+import pytest
+from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailableReason
+
+import ssf_swarm as ssf
+from ssf_node import control, gatt
+from ssf_node.auth import Session
+from ssf_swarm.experiment.boards import connect_by_air
+from ssf_swarm.fleet import scripts, untethered
+from ssf_swarm.fleet.key import ensure_key, key_path, load_key
+from ssf_swarm.virtual.adapter import VirtualAdapter
+from ssf_swarm.virtual.gatt import Central
+
+KEY = bytes(range(100, 132))
+
+
+def robots(count, key=KEY, **faults):
+    swarm = ssf.VirtualSwarm(count, ssf.Scene(faults=faults), key=key)
+    for board in swarm.boards:
+        board.port.problem = "has no cable."
+    return swarm
+
+
+def test_the_whole_job_with_no_cable_and_connections_that_break():
+    swarm, seen = robots(8, connection_breaks=0.02, notify_fails=0.1), []
+    with connect_by_air(swarm, KEY) as fleet:
+        planned = ssf.plan(ssf.calibrate(fleet), target=0.999)
+        record = ssf.run(fleet, planned, trials=10, start="wrong", out="out", watch=seen.append)
+    assert (record.complete, record.incidents, record.converged) == (True, [], 10)
+    assert len(record.events) >= sum(board.node.events.count for board in swarm.boards) * 0.9
+    assert ssf.compare(record).verdict == "consistent"
+    followed = [set(snapshot.opinions.values()) for snapshot in seen if snapshot.trial == 3]
+    assert {0} in followed and followed[-1] == {1}
+    stored = b"".join(path.read_bytes() for path in Path("out").iterdir())
+    assert KEY not in stored and KEY.hex().encode() not in stored
+
+
+def test_boards_ble_finds_the_robots_for_every_command(monkeypatch):
+    swarm = robots(4, ensure_key())
+    monkeypatch.setattr(untethered, "Adapter", lambda: VirtualAdapter(swarm, mtu=185))
+    ids = sorted(board.id for board in swarm.boards)
+    assert [board.id for board in ssf.devices("ble") if board.ok] == ids
+    assert [board.id for board in ssf.devices(f"ble,{ids[2]}")] == [ids[2]]
+    with ssf.connect("ble") as fleet:
+        ssf.upload(fleet, ssf.plan(ssf.calibrate(fleet), target=0.9999), start=True)
+        *_, last = ssf.watch(fleet, 10)
+        assert last.opinions == dict.fromkeys(ids, 1)
+        assert {row["mode"] for row in ssf.status(fleet)} == {"running"}
+
+
+def test_real_micropython_serves_the_real_bleak():
+    with ssf.connect("micropython-ble:2", loss=0.1) as fleet:
+        fleet.each(lambda _: scripts.set_state(1, 0, [1, 2, 3, 4]))
+        counts = [status.counts for status in fleet.each(lambda _: scripts.status()).values()]
+    assert (fleet.kind, counts) == ("micropython", [(1, 2, 3, 4)] * 2)
+
+
+def test_a_wrong_key_is_named_and_a_board_with_no_key_is_out_of_reach():
+    with connect_by_air(robots(1), bytes(32)) as fleet:
+        assert "another swarm key" in fleet.boards[0].error
+    with connect_by_air(robots(1, None), KEY) as fleet:
+        assert "cannot be reached" in fleet.boards[0].error
+
+
+def test_a_recorded_connection_played_again_changes_nothing():
+    swarm, writes = robots(1), []
+    (board,) = swarm.boards
+    with connect_by_air(swarm, KEY) as fleet:
+        receive = board.ble.receive_write
+        board.ble.receive_write = lambda *write: (writes.append(write), receive(*write))
+        fleet.each(lambda _: scripts.set_state(1, 1, [5, 5, 5, 5]))
+        assert board.node.agent.counts == [5] * 4
+        board.node.agent.counts = [0] * 4
+        fleet.wait(1)
+        board.ble.accept(Central(23, print, lambda: None))
+        for write in writes:
+            receive(*write)
+            fleet.wait(0.03)
+    assert board.node.agent.counts == [0] * 4 and not board.ble.connected
+
+
+def test_the_host_refuses_a_reply_that_is_not_authentic():
+    swarm = robots(1)
+    with connect_by_air(swarm, KEY) as fleet:
+        forged = Session(bytes(32), 0, bytes(16), bytes(16), False).seal(
+            control.encode(control.REPLY, 0, "ok")
+        )
+        ble = swarm.boards[0].ble
+        ble.gatts_notify = lambda _, handle, data: ble._central.on_notify(handle, forged)
+        assert fleet.each(lambda _: scripts.stop()) == {}
+
+
+def test_a_stranger_cannot_hold_a_robot():
+    swarm = robots(2)
+    swarm.clock.sleep(2)
+    for board in swarm.boards:
+        board.ble.accept(Central(23, print, lambda: None))
+    swarm.clock.sleep(gatt.PATIENCE_MS / 1000 + 0.6)
+    assert all(board.ble.on_air() and board.ble.connectable for board in swarm.boards)
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [
+        (
+            BleakBluetoothNotAvailableError(
+                "Bluetooth is turned off", BleakBluetoothNotAvailableReason.POWERED_OFF
+            ),
+            "Bluetooth is turned off",
+        ),
+        (
+            BleakBluetoothNotAvailableError(
+                "No Bluetooth adapters found.", BleakBluetoothNotAvailableReason.NO_BLUETOOTH
+            ),
+            "No Bluetooth adapters",
+        ),
+        (FileNotFoundError(2, "No such file or directory"), "no Bluetooth adapter can be reached"),
+    ],
+)
+def test_no_adapter_or_bluetooth_off(error, message):
+    adapter = VirtualAdapter(robots(1))
+
+    async def start(self):
+        raise error
+
+    adapter.scanner_backend.start = start
+    with pytest.raises(ssf.BoardError, match=message):
+        untethered.UntetheredFleet(adapter, load_key, [])
+
+
+def test_the_key_is_private_and_stays_the_same():
+    with pytest.raises(ssf.InputError, match="no swarm key"):
+        load_key()
+    key = ensure_key()
+    assert (ensure_key(), len(key), key_path().stat().st_mode & 0o777) == (key, 32, 0o600)
+    assert os.listdir(key_path().parent) == [key_path().name]
+    key_path().chmod(0o644)
+    with pytest.raises(ssf.InputError, match="chmod 600"):
+        load_key()

@@ -3,7 +3,6 @@
 from .basics import const
 
 SIZE = const(16)
-COMPANY = const(0xFFFF)
 VERSION = const(0x51)
 
 # The body byte: kind (2 bits), which halves it carries (2), true symbol (2), symbol (2).
@@ -15,6 +14,10 @@ CALIBRATION = const(0xC0)
 HAS_TAG = const(0x20)
 HAS_VALUE = const(0x10)
 
+# The status byte is for a host that is watching. No board reads it.
+SOURCE = const(0x04)
+TIMED = const(0x20)
+
 
 def advertisement(swarm: int, board: int, frame: int, body: int, status: int) -> bytes:
     return (
@@ -23,15 +26,3 @@ def advertisement(swarm: int, board: int, frame: int, body: int, status: int) ->
         + board.to_bytes(3, "big")
         + bytes((frame, body, status))
     )
-
-
-def status_byte(mode: int, source: bool, weak: int, opinion: int) -> int:
-    """For a host that is watching. No board reads it."""
-    return mode << 3 | (4 if source else 0) | (weak & 1) << 1 | opinion & 1
-
-
-def glance(payload: bytes) -> "tuple[int, int] | None":
-    """Board id and status byte from the manufacturer data, or None if a stranger sent it."""
-    if len(payload) != 9 or payload[0] != VERSION:
-        return None
-    return int.from_bytes(payload[3:6], "big"), payload[8]

@@ -21,8 +21,8 @@ class Events:
         ring = self._ring
         at = self.count % CAPACITY * _FIELDS
         ring[at] = self._ticks_ms()
-        for symbol in range(4):
-            ring[at + 1 + symbol] = counts[symbol]
+        ring[at + 1], ring[at + 2] = counts[0], counts[1]
+        ring[at + 3], ring[at + 4] = counts[2], counts[3]
         ring[at + 5] = weak << 1 | opinion
         self.count += 1
 

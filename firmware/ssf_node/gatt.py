@@ -1,7 +1,7 @@
 """Control frames over a GATT service, for the holder of the swarm key. See protocol_spec/gatt.md.
 
 One connection at a time. It is dropped at its first fault, and whenever it has gone PATIENCE_MS
-without an authentic command, so a stranger cannot hold the board.
+without an authentic command.
 """
 
 from .auth import NONCE_SIZE, Session
@@ -70,10 +70,11 @@ class Gatt:
     def poll(self, now: int) -> None:
         for _ in range(len(self._queue)):
             event, connection, value = self._queue.pop(0)
-            if event == _IRQ_CONNECT and self.connection is None:
+            # Some NimBLE versions report the MTU before the connection.
+            if self.connection is None and event in (_IRQ_CONNECT, _IRQ_MTU):
                 self.connection = connection
                 self._heard_at = now
-            elif connection != self.connection:
+            if connection != self.connection:
                 if event != _IRQ_DISCONNECT:
                     self._hang_up(connection)
             elif event == _IRQ_DISCONNECT:

@@ -58,11 +58,15 @@ class Hardware:
 
     def write(self, data: bytes) -> int:
         """Write what the console takes without stalling, and return how much that was."""
-        for at in range(min(len(data), _WRITE_MOST)):
-            if not _ready(self._writable, 0):  # It vouches for one byte only.
+        data = data[:_WRITE_MOST]
+        # A Pico's poll vouches for one byte. An ESP32's always says yes, and then each call may
+        # stall for 500 ms on native USB, so there we make only one.
+        step = _WRITE_MOST if sys.platform == "esp32" else 1
+        for at in range(0, len(data), step):
+            if not _ready(self._writable, 0):
                 return at
-            sys.stdout.buffer.write(data[at : at + 1])
-        return min(len(data), _WRITE_MOST)
+            sys.stdout.buffer.write(data[at : at + step])
+        return len(data)
 
     def load(self, name: str) -> bytes:
         """A small file's contents; empty if it is missing."""

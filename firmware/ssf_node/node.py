@@ -3,20 +3,20 @@
 See protocol_spec/node.md. Everything happens in `poll`, which never waits.
 """
 
-from . import air, linecode, noise, settings, store
+from . import air, linecode, settings, store
 from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
 from .body import Body
 from .commands import Commands
 from .console import Console
 from .events import Events
+from .noise import BITS, KEEP, apply
 from .radio import Radio
 from .ssf import Agent
 
 if TYPE_CHECKING:
-    from typing import Any
-
     from .gatt import Gatt
     from .hardware import Hardware
+    from .hook import Hook
     from .tally import Tally
 
 IDLE = const(0)
@@ -56,15 +56,19 @@ class Node:
             from .gatt import Gatt
 
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, answer)
-        self._hook: "Any" = None
+        self._hook: "Hook | None" = None
         self.hook_failed = False
-        self._told = self._frame = self._half = self._latched = self._duration_ms = 0
+        self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self._slot_at = hardware.ticks_ms()
         self._may_walk = False
         self.reboot_at: "int | None" = None
         self._adopt()
         try:
-            self._hook = hardware.user_hook()
+            module = hardware.user_hook()
+            if module:
+                from .hook import Hook
+
+                self._hook = Hook(module)
         except Exception:
             self.hook_failed = True
         # SF needs a start that all boards share, so only SSF can begin unasked.
@@ -74,18 +78,16 @@ class Node:
     def configure(self, data: bytes) -> None:
         """Check, store and apply. SSF carries on with its memory, as when a source turns."""
         new = settings.decode(data)
-        body = self._body if new.pins == self.settings.pins else Body(self.hardware, new.pins)
+        body = self._body_for(new)
         store.save(self.hardware, data)
         carry_on = self.mode == RUNNING and new.protocol == self.settings.protocol == settings.SSF
-        if not carry_on:
-            self.stop()
-        if body is not self._body:
-            self._body.stand()
-            self._body.show(0)
-        self.stored, self.settings, self._active, self._body = data, new, new, body
+        self.stored, self.settings, self._active = data, new, new
+        self._wear(body)
         self._adopt()
         if carry_on:
-            self._listen(self.hardware.ticks_ms())
+            self._listen()
+        else:
+            self.stop()
 
     def start(self, run: int, at: int, duration_ms: int) -> None:
         """Run the protocol from tick `at`, for `duration_ms` or, if that is 0, until stopped."""
@@ -102,20 +104,18 @@ class Node:
 
         if run != self.run:
             trial = settings.decode(data)
-            body = (
-                self._body if trial.pins == self.settings.pins else Body(self.hardware, trial.pins)
-            )
+            body = self._body_for(trial)
             self.stop()
             self.tally = None  # Free the last one before asking for the next.
-            self.tally, self._active, self._body = Tally(), trial, body
+            self.tally, self._active = Tally(), trial
+            self._wear(body)
             self._schedule(run, at, duration_ms)
 
     def stop(self) -> None:
         self._body.stand()
         if self.mode == CALIBRATING:
             self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
-        if self._active.pins != self.settings.pins:
-            self._body = Body(self.hardware, self.settings.pins)
+        self._wear(self._body_for(self.settings))
         self.decoder.close()
         self.radio.quiet()
         self.mode = IDLE
@@ -149,6 +149,15 @@ class Node:
             due_ms = min(due_ms, _SOON_MS)
         return max(0, min(due_ms, ticks_diff(self._slot_at, now)))
 
+    def _body_for(self, new: settings.Settings) -> Body:
+        return self._body if new.pins == self._body.pins else Body(self.hardware, new.pins)
+
+    def _wear(self, body: Body) -> None:
+        if body is not self._body:
+            self._body.stand()
+            self._body.show(0)
+            self._body = body
+
     def _adopt(self) -> None:
         self.agent.m = self.settings.m
         role = self.settings.role
@@ -181,7 +190,7 @@ class Node:
         self.mode = CALIBRATING if self.tally else RUNNING
         if self.mode == RUNNING:
             self._choose_agent()
-        self._listen(now)
+        self._listen()
         # Boards that start together must not all send together.
         self._slot_at = ticks_add(now, self._random_bits(16) % (2 * self._active.slot_ms))
 
@@ -198,40 +207,44 @@ class Node:
         self.agent.weak, self.agent.opinion = old.weak, old.opinion
         self._adopt()
 
-    def _listen(self, now: int) -> None:
+    def _listen(self) -> None:
         if self.tally:
             self.decoder.open(air.CALIBRATION, self._active.injected, self.tally.add)
         else:
             self.decoder.open(self._active.protocol << 6, self._active.injected, self._sample)
-        self.radio.listen(self._active.swarm, now)
+        self.radio.listen(self._active.swarm)
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
         """Here the sender's name is dropped: the agent sees an anonymous symbol, after P."""
         table = self._active.links.get(sender)
         if table is None:
             table = self._active.artificial
-        elif self._random_bits(noise.BITS) >= table[noise.KEEP]:
+        elif self._random_bits(BITS) >= table[KEEP]:
             return
         self.samples = self.samples % TICKS_MAX + 1
-        self.agent.observe(noise.apply(table, symbol, self._random_bits(noise.BITS)))
+        # In steps: a call frame of more than 11 words would come from the heap.
+        draw = self._random_bits(BITS)
+        symbol = apply(table, symbol, draw)
+        self.agent.observe(symbol)
 
     def _next_slot(self, now: int) -> None:
         self.hardware.feed_watchdog()
         if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
             self.hardware.reset()
         if self._hook:
-            self._call_hook()
+            self._call_hook(self._hook)
         active, agent = self._active, self.agent
         self._body.show(agent.opinion & 1)
-        status = air.status_byte(self.mode, agent.preference is not None, agent.weak, agent.opinion)
+        status = self.mode << 3 | (agent.weak & 1) << 1 | agent.opinion & 1
+        status |= 0 if agent.preference is None else air.SOURCE
         if self.mode in (IDLE, WAITING):
             self._slot_at = ticks_add(now, _IDLE_SLOT_MS)
             if self.gatt:
                 beacon = air.advertisement(active.swarm, self.radio.board_id, 0, air.BEACON, status)
                 self.radio.advertise(_BEACON_MS, beacon, True)
             return
-        if self._may_walk:
-            self._body.walk(now)
+        if self._may_walk and self._body.walk:
+            self._body.walk.step(now)
         self.decoder.age()
         if self._half == 0:
             # Latched for the whole frame: both halves must come from one symbol.
@@ -240,6 +253,7 @@ class Node:
         direct = active.code == settings.DIRECT
         body = linecode.body(self._latched, direct, self._half)
         self._half = 0 if direct else 1 - self._half
+        status |= air.TIMED if self._duration_ms else 0
         data = air.advertisement(active.swarm, self.radio.board_id, self._frame, body, status)
         self.radio.advertise(active.interval_ms, data, bool(self.gatt) and not self._duration_ms)
         # Dithered, or two boards that collide once would collide for minutes. A late slot is
@@ -258,14 +272,9 @@ class Node:
         symbol = self._random_bits(2)
         return air.CALIBRATION | symbol << 2 | symbol
 
-    def _call_hook(self) -> None:
+    def _call_hook(self, hook: "Hook") -> None:
         try:
-            if hasattr(self._hook, "preference"):
-                preference = self._hook.preference()
-                self.agent.preference = None if preference is None else 1 if preference else 0
-            if self._told != self.events.count and hasattr(self._hook, "on_update"):
-                self._told = self.events.count
-                self._hook.on_update(self.agent.opinion, self.agent.weak)
+            hook.call(self.agent, self.events.count)
         except Exception:
             # The user's bug must not take the board off the air, nor leave it driving.
             self._hook = None

@@ -74,9 +74,8 @@ class Radio:
             receive(ring[tail], ring[tail + 1])
             self._tail = tail = (tail + 2) % (2 * _RING)
 
-    def listen(self, swarm: int, now: int) -> None:
+    def listen(self, swarm: int) -> None:
         self._swarm = swarm
-        self._alive_at = now
         self._patience_ms = _PATIENCE_MS
 
     def advertise(self, interval_ms: int, data: bytes, connectable: bool) -> None:
@@ -103,18 +102,17 @@ class Radio:
             self._alive = False
             self._alive_at = now
             self._patience_ms = _PATIENCE_MS
-        listening = self._swarm >= 0
         try:
-            if listening and ticks_diff(now, self._alive_at) > self._patience_ms:
+            if self._scanning and ticks_diff(now, self._alive_at) > self._patience_ms:
                 # A scan can die without a word. So can a lone board's neighbours, so back off.
-                self._alive_at = now
                 self._patience_ms = min(2 * self._patience_ms, _MAX_PATIENCE_MS)
                 self._restart()
             elif self._failures >= _FAILURES_BEFORE_RESTART:
                 self._restart()
-            if listening and not self._scanning:
+            if self._swarm >= 0 and not self._scanning:
                 self._ble.gap_scan(0, _SCAN_US, _SCAN_US, False)
                 self._scanning = True
+                self._alive_at = now
             if self._unsent:
                 interval_us, data, connectable = self._unsent
                 self._ble.gap_advertise(interval_us, data, connectable=connectable)

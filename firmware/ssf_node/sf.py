@@ -30,12 +30,13 @@ class SourceFilter(Agent):
         if self._phase != _BOOSTING:
             at = 2 * self._phase
             if counts[at] + counts[at + 1] < self.m:
-                counts[at + (symbol & 1)] += 1
+                at += symbol & 1
+                counts[at] += 1
         elif self._short_left >= 0:
             counts[symbol & 1] += 1
             if counts[0] + counts[1] >= (self._w if self._short_left else self.m):
                 self._short_left -= 1
-                self.opinion = self._majority(counts[0], counts[1])
+                self.opinion = self._vote()
                 self._report()
 
     def tick(self, elapsed_ms: int) -> None:
@@ -51,6 +52,9 @@ class SourceFilter(Agent):
         self._counting = into_ms >= self._guard_ms and (
             phase == _BOOSTING or into_ms < self._phase_ms - self._guard_ms
         )
+
+    def _vote(self) -> int:
+        return self._majority(self.counts[0], self.counts[1])
 
     def _even_out(self) -> None:
         """Drop samples at random from the fuller phase, whose extra noise would bias the vote."""

@@ -23,9 +23,8 @@ class Agent:
         return self.weak & 1 if self.preference is None else 2 | self.preference
 
     def observe(self, symbol: int) -> None:
-        counts = self.counts
-        counts[symbol] += 1
-        n00, n01, n10, n11 = counts
+        self.counts[symbol] += 1
+        n00, n01, n10, n11 = self.counts
         if (n00 | n01 | n10 | n11) < 0:
             # No multiset looks like this, and counting up to zero could take for ever.
             self._forget()

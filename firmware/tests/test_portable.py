@@ -23,7 +23,8 @@ def execute(command, **environment):
         text=True,
         timeout=300,
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    # This build of MicroPython exits with 0 even after an uncaught exception.
+    assert done.returncode == 0 and "Traceback" not in done.stdout, done.stdout + done.stderr
     return done.stdout.split()
 
 

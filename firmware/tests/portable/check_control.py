@@ -131,3 +131,17 @@ def test_a_hook_that_raises_stops_the_motors_and_not_the_node():
     rig.wait(3000)
     assert (rig.pins[4], rig.pins[5], rig.node.mode) == (0, 0, node.RUNNING)
     assert rig.ask("status")[14] == "1"
+
+
+def test_a_calibration_cut_short_gives_the_pins_back():
+    rig = Bench().run(pins=MOTORS)
+    rig.stage(encoded(pins=(12, 13, 14)))
+    rig.ask("calibrate 9 %d 9000" % rig.now)
+    rig.wait(1000)
+    rig.run(pins=MOTORS).wait(1000)
+    assert (rig.pins[13], rig.pins[14]) == (0, 0) and (rig.pins[4] or rig.pins[5])
+
+
+def test_the_state_of_a_running_sf_cannot_be_set():
+    rig = Bench().run(protocol=settings.SF, schedule=(2000, 300, 3, 2))
+    assert rig.ask("state 0 0 0 0 -1 0")[0] == "no"

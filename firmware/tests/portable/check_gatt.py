@@ -102,3 +102,10 @@ def test_a_board_with_no_key_offers_nothing():
     write(rig, NONCE + Session(b"", BOARD, b"", NONCE, True).seal(SET))
     rig.wait(1000)
     assert (rig.node.agent.counts, rig.ble.advertised, rig.node.gatt) == (UNTOUCHED, None, None)
+
+
+def test_the_mtu_may_come_before_the_connection():
+    rig = keyed()
+    rig.ble.handler(21, (1, 185))
+    write(rig, connect(rig).seal(SET))
+    assert len(rig.ble.notified) > 20 and not rig.ble.disconnected

@@ -16,7 +16,6 @@ def test_advertisements():
         body = linecode.body(v["latched"], v["direct"], v["half"])
         data = air.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
         assert data.hex() == v["bytes"], v["what"]
-        assert air.glance(data[7:]) == (v["board"], v["status"])
 
 
 def decoded(heard, coin):

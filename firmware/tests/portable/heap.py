@@ -17,6 +17,16 @@ def used():
     return gc.mem_alloc()
 
 
+def receive(rig, events):
+    """Returns the bytes allocated meanwhile, whether or not they were freed again."""
+    before = micropython.mem_total()
+    for event in events:
+        rig.ble.handler(5, event)
+        rig.node.absorb()
+    rig.node.decoder.age(256)
+    return micropython.mem_total() - before
+
+
 def main(per):
     before = used()
     sys.modules["bluetooth"] = sys  # Only so that the real edge module loads, and is counted.
@@ -36,7 +46,7 @@ def main(per):
     links = {sender: array("H", list(blur) + [30000]) for sender in senders if per == "link"}
     rig.run(m=50, artificial=blur, injected=blur, links=links)
     del links
-    node, handler = rig.node, rig.ble.handler
+    node = rig.node
 
     halves = (air.SSF | air.HAS_TAG | 2, air.SSF | air.HAS_VALUE | 1)
     events = [
@@ -48,13 +58,13 @@ def main(per):
     ]
     events.append(bench.scan_result(b""))
     micropython.heap_lock()
-    for event in events:
-        handler(5, event)
-        node.absorb()
-    node.decoder.age(256)
+    receive(rig, events)
     micropython.heap_unlock()
+    # Under the lock a large call frame falls back to the stack, so count allocations too.
+    allocated = receive(rig, events)
+    assert allocated == 0, allocated
     assert node.samples > 300 and node.events.count == node.samples // 50, node.samples
-    del events, event, senders
+    del events, senders
     rig.wait(1000)
     print(code, used() - before)
 

@@ -1,0 +1,22 @@
+"""Calling the user's `ssf_hook.py`, once a slot. Either of its two functions may be missing."""
+
+from .basics import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from typing import Any
+
+    from .ssf import Agent
+
+
+class Hook:
+    def __init__(self, module: "Any") -> None:
+        self._module = module
+        self._told = 0
+
+    def call(self, agent: "Agent", updates: int) -> None:
+        if hasattr(self._module, "preference"):
+            preference = self._module.preference()
+            agent.preference = None if preference is None else 1 if preference else 0
+        if self._told != updates and hasattr(self._module, "on_update"):
+            self._told = updates
+            self._module.on_update(agent.opinion, agent.weak)

@@ -1,0 +1,34 @@
+"""A random walk on two motors. Both on is straight ahead; one on is a turn."""
+
+from .basics import TYPE_CHECKING, ticks_add, ticks_diff
+
+if TYPE_CHECKING:
+    from .hardware import Hardware
+
+
+class Walk:
+    def __init__(self, hardware: "Hardware", left: int, right: int) -> None:
+        self._random_bits = hardware.random_bits
+        self._left, self._right = hardware.output(left), hardware.output(right)
+        self._turning = False
+        self._change_at: "int | None" = None
+
+    def step(self, now: int) -> None:
+        if self._change_at is not None and ticks_diff(now, self._change_at) < 0:
+            return
+        self._turning = not self._turning
+        if self._turning:
+            side = self._random_bits(1)
+            self._drive(side, 1 - side)
+            self._change_at = ticks_add(now, 100 + self._random_bits(10))
+        else:
+            self._drive(1, 1)
+            self._change_at = ticks_add(now, 1000 + self._random_bits(12))
+
+    def stand(self) -> None:
+        self._change_at = None
+        self._drive(0, 0)
+
+    def _drive(self, left: int, right: int) -> None:
+        self._left(left)
+        self._right(right)

@@ -1,4 +1,4 @@
-"""What the project assumes of a board. docs/hardware.md says which test settles which assumption."""
+"""What the project assumes of a board. docs/hardware.md says which test settles what."""
 
 import time
 
@@ -65,7 +65,7 @@ def test_configuration_is_read_back_and_a_bad_one_changes_nothing(fleet):
     def attempt(_):
         yield from scripts.configure(good)
         with pytest.raises(Refused, match="m out of range"):
-            yield from scripts.with_settings(wanted.encode(), "commit")
+            yield from scripts.commit(wanted.encode())
         return (yield from scripts.read_settings())
 
     assert set(everyone(fleet, attempt)) == {good}

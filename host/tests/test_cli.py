@@ -98,6 +98,7 @@ def test_a_calibration_serves_later_commands(here):
         ("run --boards virtual:999", "limit of 128"),
         ("run --boards virtal:16", "cannot read --boards"),
         ("run --loss 1.5", "`loss`"),
+        ("run --led 25", "pin 25 belongs to the console, flash or radio"),
         ("run --m 0", "m must be"),
         ("run --trials 0", "trials must be"),
         ("run --inject singular.csv", "singular"),

@@ -9,9 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ssf_swarm as ssf
-from ssf_node import air, control, settings
+from ssf_node import control, settings
 from ssf_swarm.fleet import scripts
 from ssf_swarm.fleet.base import Conversation
+from ssf_swarm.fleet.untethered import glance
 
 words = st.lists(st.text("abcdef0123456789-*", min_size=1, max_size=12), min_size=1, max_size=8)
 rows = st.lists(st.integers(0, 32768), min_size=3, max_size=3).map(sorted)
@@ -71,8 +72,9 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
         tracemalloc.start()
         for _ in range(200):
             assert len(fleet.each(lambda _: scripts.status())) == 1
-            glances = [air.glance(rng.randbytes(rng.randrange(12))) for _ in range(500)]
+            glances = [glance(rng.randbytes(rng.randrange(12))) for _ in range(500)]
             assert glances.count(None) > 490
+            fleet.wait(0.5)
             sizes.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
     assert max(sizes[100:]) < max(sizes[:100]) + 20_000

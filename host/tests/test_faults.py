@@ -19,6 +19,7 @@ FAULTS = {
     "ticks wrap while calibrating": {"ticks_wrap_after_s": 8},
     "opening the port resets": {"opening_port": "resets"},
     "opening the port holds in reset": {"opening_port": "holds in reset"},
+    "waits end on a tick": {"coarse_waits": True},
     "writes stall": {"write_stalls": True},
     "damaged lines": {"line_damage": 0.05},
 }
@@ -67,9 +68,9 @@ def test_with_5_percent_of_lines_damaged_every_event_arrives_once(channel):
     swarm, made = swarm_of(8, 0.2, line_damage=0.05), {}
     with ssf.connect(swarm) as fleet:
         for board in swarm.boards:
-            events = board.node.events
+            events, made[board.id] = board.node.events, []
 
-            def add(counts, weak, opinion, add=events.add, log=made.setdefault(board.id, [])):
+            def add(counts, weak, opinion, add=events.add, log=made[board.id]):
                 log.append((*counts, weak, opinion))
                 add(counts, weak, opinion)
 
@@ -174,3 +175,22 @@ def test_the_run_stops_when_they_lose_it(channel):
     record = ssf.load_record("out")
     assert record.ending.startswith("failed") and record.history.trials == 1
     assert {board.node.mode for board in swarm.boards[1:]} == {0}
+
+
+@pytest.mark.parametrize("back_after_s", [1, 50])
+def test_a_board_that_misses_the_calibration_is_stopped_when_it_returns(back_after_s, channel):
+    swarm = swarm_of(8, 0.2)
+    stray = swarm.boards[7]
+    with ssf.connect(swarm) as fleet:
+        ssf.upload(fleet, ssf.plan(channel, {stray.id: 0}))
+        swarm.clock.after(12, stray.port.unplug)
+        swarm.clock.after(12 + 4 + back_after_s, stray.port.plug_in)
+        record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet), m=150), trials=6, start="wrong")
+    assert stray.node.mode == 0 and "Calibrate again" in record.boards()[7]["error"]
+    assert record.converged >= 5
+
+
+def test_a_calibration_is_kept_when_the_run_cannot_begin():
+    with pytest.raises(ssf.InputError, match="limit"):
+        ssf.run_experiment(ssf.Experiment(boards="virtual:4", m=10**7, out="out"))
+    assert len(ssf.load_calibration("out").boards) == 4

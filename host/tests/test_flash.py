@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -67,7 +68,7 @@ def test_a_flash_killed_at_ten_points_leaves_a_whole_build_and_can_be_mended():
 
         points = [
             lambda folder: (folder / "ssf" / NEW.build).exists(),
-            *map(copied, (1, 5, 9, 14, len(NEW.modules))),
+            *map(copied, (1, 5, 9, 14, len(NEW.modules) - 1)),
             lambda folder: (folder / "ssf_key.new").exists() or (folder / "ssf_key").exists(),
             lambda folder: (folder / "main.py.new").exists() or (folder / "ssf_key").exists(),
             lambda folder: NEW.main == (folder / "main.py").read_bytes(),
@@ -88,6 +89,7 @@ def test_a_flash_killed_at_ten_points_leaves_a_whole_build_and_can_be_mended():
 def test_boards_in_every_other_state():
     theirs = b"import machine\nwdt = machine.WDT(timeout=1500)\nwhile True:\n    wdt.feed()\n"
     damaged = NEW.files | {next(iter(NEW.modules)): b"rot", "ssf_settings": b"kept"}
+    damaged |= {"main.py": NEW.main + b"# mine", "ssf_hook.py": b"# mine"}
     near, far = os.openpty()
     with ssf.MicroPythonSwarm(3, blank=True) as swarm:
         foreign, rotten, radioless = swarm.boards
@@ -102,9 +104,11 @@ def test_boards_in_every_other_state():
         outcomes = ssf.flash(boards, hook=ROOT / "examples" / "hook.py")
         assert [board.ok for board in boards] == [True, True, False, False, False]
         assert (
-            outcomes[0].backup == "main.py.2.bak" and files_on(foreign)["main.py.2.bak"] == theirs
+            outcomes[0].backups == ["main.py.2.bak"]
+            and files_on(foreign)["main.py.2.bak"] == theirs
         )
         assert files_on(rotten).items() >= (NEW.files | {"ssf_settings": b"kept"}).items()
+        assert outcomes[1].backups == ["ssf_hook.py.1.bak", "main.py.1.bak"]
         assert "no `bluetooth`" in boards[2].error and files_on(radioless) == {}
         assert "does not answer as MicroPython" in boards[3].error and "esptool" in boards[3].error
         assert "does not exist" in boards[4].error
@@ -112,6 +116,16 @@ def test_boards_in_every_other_state():
             assert not ssf.status(fleet)[0]["hook_failed"] and rotten.pins == {14: 1, 15: 0}
     os.close(near)
     os.close(far)
+
+
+def test_ctrl_c_ends_a_flash():
+    with ssf.MicroPythonSwarm(1, blank=True) as swarm:
+        (board,) = swarm.boards
+        with started([*SSF, "flash", "--yes", "--boards", board.port_name]) as flashing:
+            wait_for(lambda: list(board.folder.glob("ssf/*/*/*")))
+            os.killpg(flashing.pid, signal.SIGINT)
+            assert flashing.wait(60) == 130
+        assert not files_on(board).keys() & {"main.py", "ssf_key"}
 
 
 def test_a_hook_that_does_not_compile_is_refused_before_any_board_changes():

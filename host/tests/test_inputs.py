@@ -94,7 +94,7 @@ def test_rounded_rows_are_scaled_and_identities_are_not_labels(tmp_path):
         ("1,0\n-0.1,1.1", "line 2, column 1: -0.1 is negative"),
         ("0.9,0.1\n0.3,0.5", "line 2 sums to 0.8"),
         ("1,0,0\n0,1\n0,0,1", "line 2 has 2 cells"),
-        ("1,0,0\n0,1,0", "square"),
+        ("0.9,0.1,0\n0.2,0.8,0", "square"),
         ("1.200;300\n40;2.500", "thousands separator"),
         ("1,0\n0.1,0.9\n0.8,0.2", "columns are labelled out of order"),
         (",00,01,01,11\n00,1,0,0,0\n01,0,1,0,0\n10,0,0,1,0\n11,0,0,0,1", "line 1|name each symbol"),

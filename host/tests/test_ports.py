@@ -81,7 +81,8 @@ def test_boards_behind_ser2net():
         accepters = (f"tcp,127.0.0.1,{raw}", f"telnet(rfc2217),tcp,127.0.0.1,{telnet}")
         Path("ser2net.yaml").write_text(
             "".join(
-                f"connection: &c{i}\n  accepter: {accepter}\n  connector: serialdev,{port},115200n81,local\n"
+                f"connection: &c{i}\n  accepter: {accepter}\n"
+                f"  connector: serialdev,{port},115200n81,local\n"
                 for i, (accepter, port) in enumerate(zip(accepters, swarm.ports, strict=True))
             )
         )

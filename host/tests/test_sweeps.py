@@ -108,7 +108,8 @@ def test_the_search_finds_the_planners_m_and_the_slope_of_the_bias():
 
 def test_a_sweep_on_virtual_boards_keeps_typed_text_as_text():
     Path("s.toml").write_text(
-        'on = "virtual"\ntitle = "$\\\\oops$"\n[fixed]\nboards = "virtual:4"\ntrials = 2\nnote = "=1+1"\n'
+        'on = "virtual"\ntitle = "$\\\\oops$"\n'
+        '[fixed]\nboards = "virtual:4"\ntrials = 2\nnote = "=1+1"\n'
         "[grid]\nloss = [0.1, 0.3]"
     )
     found = ssf.sweep("s.toml", "out", workers=1)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
-from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailableReason
+from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailableReason, BleakError
 
 import ssf_swarm as ssf
 from ssf_node import control, gatt
@@ -94,7 +94,7 @@ def test_the_host_refuses_a_reply_that_is_not_authentic():
         assert fleet.each(lambda _: scripts.stop()) == {}
 
 
-def test_a_stranger_cannot_hold_a_robot():
+def test_an_idle_connection_is_dropped():
     swarm = robots(2)
     swarm.clock.sleep(2)
     for board in swarm.boards:
@@ -141,3 +141,36 @@ def test_the_key_is_private_and_stays_the_same():
     key_path().chmod(0o644)
     with pytest.raises(ssf.InputError, match="chmod 600"):
         load_key()
+
+
+@pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")
+def test_a_dead_robot_or_a_failed_scan_does_not_end_the_run(monkeypatch):
+    swarm = robots(5)
+    with connect_by_air(swarm, KEY) as fleet:
+        planned = ssf.plan(ssf.calibrate(fleet), {swarm.boards[4].id: 1}, m=2000)
+
+        async def refuse(scanner):
+            raise BleakError("org.bluez.Error.InProgress")
+
+        def sabotage(task, done, total):
+            swarm.boards[0].power_off()
+            monkeypatch.setattr(fleet._adapter.scanner_backend, "start", refuse)
+
+        record = ssf.run(fleet, planned, start="wrong", progress=sabotage)
+    assert (record.converged, record.history.present.sum()) == (1, 4)
+
+
+def test_robots_in_a_trial_can_be_watched_and_one_that_dies_shows_as_unknown(monkeypatch):
+    swarm = robots(3, ensure_key())
+    monkeypatch.setattr(untethered, "Adapter", lambda: VirtualAdapter(swarm))
+    with ssf.connect("ble") as fleet:
+        ssf.upload(fleet, ssf.plan(ssf.calibrate(fleet)))
+        fleet.wait(
+            fleet.together(lambda _, at: scripts.start(at, 99), fleet.boards, 99)[0]
+            - swarm.clock.now()
+        )
+    with ssf.connect("ble") as fleet:
+        assert all("until its trial" in board.error for board in fleet.boards)
+        swarm.boards[2].power_off()
+        *_, last = ssf.watch(fleet, 10)
+    assert [id for id, opinion in last.opinions.items() if opinion is None] == [swarm.boards[2].id]

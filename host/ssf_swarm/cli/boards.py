@@ -59,7 +59,7 @@ def flash(
     with live() as view:
         outcomes = ssf.flash(found, hook=hook, progress=view.progress)
     rows = [outcome.summary() for outcome in outcomes]
-    emit_boards(json, rows, "port id kind build changed backup ok")
+    emit_boards(json, rows, "port id kind build changed backups ok")
 
 
 def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
@@ -85,7 +85,8 @@ def watch(
         for board in fleet.boards:
             if board.error:
                 say(f"warning: {board.error}")
-        say(f"Watching {len(fleet.require(1))} {fleet.kind} boards.")
+        if fleet.kind:
+            say(f"These are {fleet.kind} boards.")
         began = time.monotonic()
         with LiveView(Console()) as view:
             for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):

@@ -29,11 +29,11 @@ def emit(as_json: bool, document: dict[str, Any], *lines: str) -> None:
     typer.echo(text)
 
 
-def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str, *more: str) -> None:
+def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str) -> None:
     """A table of boards, and their errors. The command fails if any board did."""
     names = columns.split()
     body = [[row.get(name) for name in names] for row in rows]
-    emit(as_json, {"boards": rows}, table([names, *body]), *more)
+    emit(as_json, {"boards": rows}, table([names, *body]))
     for row in rows:
         if not row["ok"]:
             say(f"error: {row['error']}")
@@ -42,9 +42,15 @@ def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str, *more: 
 
 
 def table(rows: Iterable[Sequence[object]]) -> str:
-    cells = [["-" if cell is None else str(cell) for cell in row] for row in rows]
+    cells = [[_shown(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _shown(cell: object) -> str:
+    if isinstance(cell, list):
+        return ",".join(cell) or "-"
+    return "-" if cell is None else str(cell)
 
 
 def matrix(name: str, rows: Iterable[Iterable[float]]) -> str:

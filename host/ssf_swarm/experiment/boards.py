@@ -103,8 +103,14 @@ def _tracked(fleet: Fleet, swarm: Swarm) -> Fleet:
 
 
 def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
+    listed: set[str] = set()
+
     def more_ports(known: set[str]) -> list[Port]:
-        return [SerialPort(name) for name in likely_ports() if name not in known]
+        """Only ports that have just appeared: the others have had their turn."""
+        before, now = set(listed), likely_ports()
+        listed.clear()
+        listed.update(now)
+        return [SerialPort(name) for name in now if name not in known | before]
 
     search = everything or bool(ids)
     ports = [*map(SerialPort, named), *(more_ports(set(named)) if search else [])]

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ssf_swarm.errors import InputError, warn
+from ssf_swarm.errors import InputError, SwarmError, warn
 from ssf_swarm.files.matrix import matrix_in, read_matrix
 from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
@@ -123,15 +123,23 @@ def _read(path: Path) -> dict[str, Any]:
 
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
     """Calibrate, unless the experiment names a calibration, and plan."""
+    return _plan_on(_channel_of(fleet, experiment, progress), fleet, experiment)
+
+
+def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Calibration:
     sources = experiment.counted_sources()
     fleet.require(2)
     if sources.total > len(fleet.working):
         sources.check(len(fleet.working))
-    if experiment.calibration:
-        channel = matched(fleet, _earlier_calibration(experiment))
-        _name_the_missing(fleet)
-    else:
-        channel = experiment.calibrate(fleet, progress)
+    if not experiment.calibration:
+        return experiment.calibrate(fleet, progress)
+    channel = matched(fleet, _earlier_calibration(experiment))
+    _name_the_missing(fleet)
+    return channel
+
+
+def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
+    sources = experiment.counted_sources()
     named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
     for id in named.keys() & {board.id for board in fleet.boards if not board.ok}:
         del named[id]
@@ -167,7 +175,16 @@ def run_experiment(
     """Connect, calibrate, plan, upload and run."""
     check_experiment(experiment)
     with experiment.connect() as fleet:
-        return run_plan(fleet, prepare(fleet, experiment, progress), experiment, progress, watch)
+        channel = _channel_of(fleet, experiment, progress)
+        try:
+            planned = _plan_on(channel, fleet, experiment)
+            return run_plan(fleet, planned, experiment, progress, watch)
+        except (SwarmError, KeyboardInterrupt):
+            out = experiment.out
+            if out and not experiment.calibration and not Path(out, HEADER).exists():
+                channel.save(out)
+                warn(f"the calibration is kept: add --calibration {out} to the next run.")
+            raise
 
 
 def run_plan(

@@ -9,6 +9,7 @@ from ssf_node.node import MARGIN_MS
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet import scripts
 from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.pins import check_pins
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.theory.noise import Floats, invertible, tight_level
 from ssf_swarm.theory.problem import Sources, check_range
@@ -37,6 +38,7 @@ def calibrate(
     Boards found deaf or mute are excluded from the fleet. A larger bias needs less precision.
     """
     check_range("max_seconds", max_seconds, 1, 86_400)
+    check_pins(fleet.working, options.settings().pins)
     first = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
     progress("finding the slot", 0, 1)
     channel = measure(fleet, first, _PROBE_FRAMES)
@@ -58,6 +60,7 @@ def calibrate(
         boards = [board for board in fleet.boards if board.id in channel.boards]
         channel = channel.plus(measure(fleet, channel.options, frames, boards))
     progress("calibrating", 1, 1)
+    leave_out(fleet, channel.boards, "was away for part of the calibration.")
     return _without_the_unheard(fleet, channel)
 
 
@@ -103,6 +106,16 @@ def measure(
         whole=fields[..., 16],
         offered=offered,
     )
+
+
+def leave_out(fleet: Fleet, wanted: list[str], why: str) -> list[Board]:
+    """Stop and exclude the other working boards, which would be heard though no P is for them."""
+    others = [board for board in fleet.working if board.id not in wanted]
+    if others:
+        fleet.each(lambda _: scripts.stop(), others)
+    for board in others:
+        board.exclude(f"{why} Calibrate again to include it.")
+    return others
 
 
 def stop_all(fleet: Fleet) -> None:

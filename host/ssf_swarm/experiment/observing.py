@@ -62,12 +62,16 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
 
 def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     """The boards' opinions, twice a second. Untethered boards are overheard, not connected to."""
-    boards, began = fleet.require(1), fleet.clock.now()
-    while (elapsed := fleet.clock.now() - began) <= seconds:
+    boards = [board for board in fleet.boards if board.ok or board.id in fleet.overheard()]
+    boards, began = boards or fleet.require(1), fleet.clock.now()
+    while True:
         opinions: dict[str, int | None] = {str(board.id): None for board in boards}
         if fleet.answers_while_running:
             replies = fleet.each(lambda _: scripts.opinion(), boards)
             opinions |= {str(board.id): opinion for board, opinion in replies.items()}
         opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
+        elapsed = fleet.clock.now() - began
         yield Snapshot(None, elapsed, None, opinions)
+        if elapsed >= seconds:
+            return
         fleet.wait(_WATCH_S)

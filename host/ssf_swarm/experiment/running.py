@@ -19,10 +19,10 @@ from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.reference.model import initial_state, part_filled
 from ssf_swarm.theory.problem import Protocol, Start, check_choice, check_range
 
-from .measuring import measure, stop_all
+from .measuring import leave_out, measure, stop_all
 from .plans import Plan
 from .record import Header, Record, Recorder
-from .uploading import check_plurality, configure, members, upload
+from .uploading import NOT_CALIBRATED, check_plurality, configure, members, upload
 
 MAX_TRIALS = 100_000
 _POLL_S = 0.5
@@ -177,10 +177,10 @@ class _Runner:
 
         def arm(board: Board, moment: float) -> Script[scripts.Status]:
             i = place[board]
+            yield from scripts.stop()
             if board not in self._configured:
                 yield from configure(board, plan)
                 self._configured.add(board)
-            yield from scripts.stop()
             yield from scripts.set_state(state.weak[0, i], state.opinion[0, i], list(memory[0, i]))
             return (yield from scripts.start(moment, header.duration_s))
 
@@ -255,6 +255,9 @@ class _Runner:
             self._incident(board, "rebooted", f"{board} rebooted {detail}.")
 
     def _note_comings_and_goings(self) -> None:
+        for stray in leave_out(self._fleet, self._plan.boards, NOT_CALIBRATED):
+            self._incident(stray, "lost", str(stray.error))
+            warn(str(stray.error))
         for board in self._boards:
             if board.error and board not in self._lost:
                 self._lost.add(board)

@@ -4,9 +4,13 @@ from ssf_node import settings
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.fleet import scripts
 from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.pins import check_pins
 
 from .calibration import Calibration
+from .measuring import leave_out
 from .plans import Plan
+
+NOT_CALIBRATED = "is not in the calibration."
 
 
 def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
@@ -14,6 +18,8 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
 
     With `start` they begin at once and run until stopped, as they would after a power cycle.
     """
+    check_pins(members(fleet, plan), plan.calibration.options.settings().pins)
+    leave_out(fleet, plan.boards, NOT_CALIBRATED)
     done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
     check_plurality(fleet, plan)
     if start and plan.protocol == "ssf":
@@ -41,10 +47,7 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
             f"the calibration is of other boards ({calibration.kind}: "
             f"{', '.join(calibration.boards[:3])}, …). Calibrate these."
         )
-    others = [board for board in fleet.working if board not in here]
-    fleet.each(lambda _: scripts.stop(), others)  # They would be heard, and P is not for them.
-    for board in others:
-        board.exclude("is not in the calibration. Calibrate again to include it.")
+    leave_out(fleet, calibration.boards, NOT_CALIBRATED)
     return calibration.only([str(board.id) for board in here])
 
 

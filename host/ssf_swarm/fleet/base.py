@@ -49,6 +49,10 @@ class Refused(BoardError):
     """A board understood a command and would not obey it."""
 
 
+class TooLate(Exception):
+    """A start could not reach a board in time, so it was not sent."""
+
+
 @dataclass(frozen=True)
 class Identity:
     id: str
@@ -162,21 +166,26 @@ class Fleet(ABC):
 
         If any was told too late, all are told again with more time to spare.
         """
-        late: list[bool] = []
+        results: dict[Board, T] = {}
+        late: list[Board] = []
 
-        def timed(board: Board) -> Script[T]:
-            result = yield from script(board, moment)
-            late.append(self.clock.now() > moment)
-            return result
+        def timed(board: Board) -> Script[None]:
+            try:
+                results[board] = yield from script(board, moment)
+                if self.clock.now() > moment:
+                    raise TooLate
+            except TooLate:
+                late.append(board)
 
         for _ in range(_STARTS):
             moment = self.clock.now() + self._lead_factor * self.lead_s()
+            results.clear()
             late.clear()
-            results = self.each(timed, boards)
-            if not any(late):
-                return moment, results
+            reached = self.each(timed, boards)
+            if not late:
+                return moment, {board: results[board] for board in reached}
             self._lead_factor *= 2
-            if not self.answers_while_running:
+            if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
 

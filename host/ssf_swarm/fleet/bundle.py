@@ -13,8 +13,6 @@ import ssf_node
 from ssf_swarm.errors import SwarmError
 
 BUILDS = "ssf"
-MAIN_MARK = b"from ssf_node.node import Node"
-"""A `main.py` that has this line and a BUILD is ours to replace."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,9 @@ def firmware() -> Bundle:
     compiled = {source.stem: compile_module(source) for source in sorted(package.glob("*.py"))}
     build = hashlib.sha256(main + b"".join(compiled.values())).hexdigest()[:8]
     modules = {f"{BUILDS}/{build}/ssf_node/{name}.mpy": code for name, code in compiled.items()}
-    return Bundle(build, modules, main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode()))
+    main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())
+    # The copy is how a later flash tells an untouched main.py from one that a user has edited.
+    return Bundle(build, modules | {f"{BUILDS}/{build}/main.txt": main}, main)
 
 
 def compile_module(source: Path) -> bytes:

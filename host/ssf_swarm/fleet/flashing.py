@@ -6,27 +6,29 @@ folder, is then the single step that switches to it. Settings are never touched.
 
 import hashlib
 import tempfile
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
+from urllib.parse import urlsplit
 
 from ssf_node.node import KEY_FILE
-from ssf_swarm.errors import BoardError, InputError, SwarmError
+from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.files.text import decode, read_bytes
 from ssf_swarm.progress import Progress, quietly
 
 from .base import Board, WallClock
-from .bundle import BUILDS, MAIN_MARK, Bundle, compile_module, firmware, write_files
+from .bundle import BUILDS, Bundle, compile_module, firmware, write_files
 from .key import ensure_key
 from .ports import SerialPort
-from .repl import FEED, INSTALL_MICROPYTHON, banner, mpremote, reset
+from .repl import FEED, INSTALL_MICROPYTHON, Remote, banner
 from .wired import WiredFleet
 
 HOOK_FILE = "ssf_hook.py"
-MAX_HOOK_BYTES = 16_000
-_OLDEST_MICROPYTHON = (1, 19)  # The first to load version 6 of the .mpy format.
+MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
+_OLDEST_MICROPYTHON = (1, 24)  # Before it, restarting an ESP32's radio can corrupt the heap.
 _FILES_A_CONNECTION = 6
 _STEPS = 8
 
@@ -62,23 +64,19 @@ def has_bluetooth():
     except ImportError:
         return False
     return True
-def main_is_foreign(mark):
-    if not exists('main.py'):
-        return False
-    with open('main.py', 'rb') as file:
-        text = file.read(4096)
-    return not (mark in text and b'BUILD = ' in text)
-def keep_main():
+def is_ours(builds):
+    return digest('main.py') in [digest(builds + '/%s/main.txt' % b) for b in os.listdir(builds)]
+def keep(path):
+    if not (exists(path) and exists(path + '.new')):
+        return None
     number = 1
-    while exists('main.py.%d.bak' % number):
-        if digest('main.py.%d.bak' % number) == digest('main.py'):
-            return 'main.py.%d.bak' % number
+    while digest('%s.%d.bak' % (path, number)) not in (None, digest(path)):
         number += 1
-    with open('main.py', 'rb') as old, open('main.py.part', 'wb') as copy:
+    with open(path, 'rb') as old, open(path + '.part', 'wb') as copy:
         while copy.write(old.read(512)):
             feed()
-    os.rename('main.py.part', 'main.py.%d.bak' % number)
-    return 'main.py.%d.bak' % number
+    os.rename(path + '.part', '%s.%d.bak' % (path, number))
+    return '%s.%d.bak' % (path, number)
 """
 
 
@@ -86,11 +84,11 @@ def keep_main():
 class Flashed:
     board: Board
     changed: bool = False
-    backup: str | None = None
-    """The name on the board under which its own `main.py` was kept."""
+    backups: list[str] = field(default_factory=list)
+    """The names on the board under which the user's `main.py` or hook was kept."""
 
     def summary(self) -> dict[str, Any]:
-        return self.board.summary() | {"changed": self.changed, "backup": self.backup}
+        return self.board.summary() | {"changed": self.changed, "backups": self.backups}
 
 
 def flash(
@@ -106,21 +104,33 @@ def flash(
     """
     files = {} if hook is None else {HOOK_FILE: _checked_hook(Path(hook))}
     files[KEY_FILE] = ensure_key()
-    bundle = firmware()
+    bundle, cancelled = firmware(), threading.Event()
+    for board in boards:
+        if urlsplit(board.port).hostname not in (None, "localhost", "127.0.0.1", "::1"):
+            warn(f"{board.port} is not encrypted, and the swarm key goes over it.")
 
     def one(board: Board) -> Flashed:
         outcome = Flashed(board)
         if board.excluded:
             return outcome
         try:
-            _install(outcome, bundle, files, lambda done: progress(board.port, done, _STEPS))
+            _install(
+                outcome,
+                Remote(board.port, cancelled),
+                bundle,
+                files,
+                lambda done: progress(board.port, done, _STEPS),
+            )
         except BoardError as error:
             board.fail(str(error))
         progress(board.port, _STEPS, _STEPS)
         return outcome
 
     with ThreadPoolExecutor(max(1, len(boards))) as pool:
-        return list(pool.map(one, boards))
+        try:
+            return list(pool.map(one, boards))
+        finally:
+            cancelled.set()
 
 
 def _checked_hook(path: Path) -> bytes:
@@ -136,7 +146,11 @@ def _checked_hook(path: Path) -> bytes:
 
 
 def _install(
-    outcome: Flashed, bundle: Bundle, extras: dict[str, bytes], step: Callable[[float], None]
+    outcome: Flashed,
+    remote: Remote,
+    bundle: Bundle,
+    extras: dict[str, bytes],
+    step: Callable[[float], None],
 ) -> None:
     port = outcome.board.port
     step(0)
@@ -145,10 +159,10 @@ def _install(
     switched = extras | {"main.py": bundle.main}  # Each by a rename, and main.py last.
     wanted = bundle.modules | switched
     facts = "sys.implementation.version[:2], has_bluetooth()"
-    version, has_bluetooth, digests = _ask(port, f"{facts}, {_digests(wanted)}")
+    version, has_bluetooth, digests = _ask(remote, f"{facts}, {_digests(wanted)}")
     if version < _OLDEST_MICROPYTHON or not has_bluetooth:
-        reset(port)
-        lack = "is older than 1.19" if has_bluetooth else "has no `bluetooth` module"
+        remote.reset()
+        lack = "is older than 1.24" if has_bluetooth else "has no `bluetooth` module"
         raise BoardError(f"runs a MicroPython that {lack}. {INSTALL_MICROPYTHON}")
     step(1)
     stale = [
@@ -156,18 +170,18 @@ def _install(
     ]
     if stale:
         staged = {name + ".new" * (name in switched): wanted[name] for name in stale}
-        _copy(port, staged, lambda share: step(1 + 4 * share))
-        if _ask(port, _digests(staged)) != [_sha(data) for data in staged.values()]:
+        _copy(remote, staged, lambda share: step(1 + 4 * share))
+        if _ask(remote, _digests(staged)) != [_sha(data) for data in staged.values()]:
             raise BoardError("holds other bytes than were copied to it. Flash again.")
-        renames = "".join(f"switch({name!r})\n" for name in stale if name in switched)
-        backup = f"keep_main() if main_is_foreign({MAIN_MARK!r}) else None"
-        outcome.backup = _ask(port, "kept", first=f"kept = {backup}\n{renames}")
+        backups = f"[keep({HOOK_FILE!r}), None if is_ours({BUILDS!r}) else keep('main.py')]"
+        outcome.backups = list(filter(None, _ask(remote, backups)))
+        _ask(remote, f"[switch(name) for name in {[name for name in stale if name in switched]}]")
         outcome.changed = True
     step(6)
     # Only folders named as builds are: anything else in there is the user's.
     old = f"name != '{bundle.build}' and len(name) == 8 and exists('{BUILDS}/%s/ssf_node' % name)"
-    _ask(port, f"[remove('{BUILDS}/' + name) for name in os.listdir('{BUILDS}') if {old}]")
-    reset(port)
+    _ask(remote, f"[remove('{BUILDS}/' + name) for name in os.listdir('{BUILDS}') if {old}]")
+    remote.reset()
     step(7)
     with WiredFleet([SerialPort(port)], WallClock(), booting=True) as fleet:
         (booted,) = fleet.boards
@@ -176,9 +190,9 @@ def _install(
     outcome.board.id, outcome.board.identity, outcome.board.error = booted.id, booted.identity, None
 
 
-def _copy(port: str, files: dict[str, bytes], done: Callable[[float], None]) -> None:
+def _copy(remote: Remote, files: dict[str, bytes], done: Callable[[float], None]) -> None:
     folders = sorted({str(up) for name in files for up in PurePosixPath(name).parents} - {"."})
-    _ask(port, f"[exists(name) or os.mkdir(name) for name in {folders!r}]")
+    _ask(remote, f"[exists(name) or os.mkdir(name) for name in {folders!r}]")
     names = list(files)
     with tempfile.TemporaryDirectory() as folder:  # Only this user can read it: the key is here.
         write_files(Path(folder), files)
@@ -188,12 +202,12 @@ def _copy(port: str, files: dict[str, bytes], done: Callable[[float], None]) -> 
                 for name in names[first : first + _FILES_A_CONNECTION]
                 for word in ("fs", "cp", "-f", str(Path(folder, name)), f":{name}", "+", *FEED)
             ]
-            mpremote(port, *steps)
+            remote.run(*steps)
             done(min(1, (first + _FILES_A_CONNECTION) / len(names)))
 
 
-def _ask(port: str, expression: str, first: str = "") -> Any:
-    return mpremote(port, "exec", _HELPERS, "exec", f"{first}\nresult(({expression}))")
+def _ask(remote: Remote, expression: str) -> Any:
+    return remote.run("exec", _HELPERS, "exec", f"result(({expression}))")
 
 
 def _digests(files: dict[str, bytes]) -> str:

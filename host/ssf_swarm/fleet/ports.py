@@ -2,6 +2,7 @@
 
 import errno
 import os
+import sys
 import threading
 from collections import deque
 from contextlib import suppress
@@ -21,7 +22,11 @@ USB_IDS = {
     (0x0403, 0x6001),
 }
 _REOPEN_S = 0.5
-PORT_ERRORS = (OSError, ValueError)  # SerialException is an OSError.
+PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)  # SerialException is an OSError.
+if sys.platform != "win32":
+    import termios
+
+    PORT_ERRORS += (termios.error,)  # It is no OSError, and pyserial's open() lets it through.
 
 
 def likely_ports() -> list[str]:
@@ -33,6 +38,15 @@ def open_port(name: str) -> serial.Serial:
     return serial.serial_for_url(
         name, BAUD, timeout=0.05, write_timeout=write_timeout, exclusive=True
     )
+
+
+def close_port(port: serial.Serial) -> None:
+    with suppress(*PORT_ERRORS):
+        if os.name == "nt":  # Windows would drop DTR first, which resets an ESP32.
+            port.rts = False
+            port.dtr = False
+    with suppress(*PORT_ERRORS):
+        port.close()
 
 
 def why_not(name: str, error: Exception) -> str:
@@ -108,5 +122,4 @@ class SerialPort:
             self.problem = "was unplugged, or its server hung up."
         finally:
             self._serial = None
-            with suppress(*PORT_ERRORS):
-                port.close()
+            close_port(port)

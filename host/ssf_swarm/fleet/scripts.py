@@ -9,10 +9,11 @@ from ssf_node.commands import CHUNK
 from ssf_node.settings import MAX_SIZE
 from ssf_swarm.errors import BoardError
 
-from .base import Identity, Refused, Script
+from .base import Identity, Refused, Script, TooLate
 
 MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
+_LAST_CALL_S = 0.2
 BOARD_ID = re.compile(r"[0-9a-f]{6}")
 
 
@@ -94,22 +95,21 @@ def read_settings() -> Script[bytes]:
             return data
 
 
-def with_settings(data: bytes, command: str) -> Script[None]:
-    """Stage settings, then give the command that uses them. A reboot midway loses the stage."""
-    for last_try in (False, True):
-        try:
-            for at in range(0, len(data), CHUNK):
-                yield f"put {at} {data[at : at + CHUNK].hex()}"
-            yield command
-        except Refused:
-            if last_try:
-                raise
-        else:
-            return
+def stage(data: bytes) -> Script[None]:
+    for at in range(0, len(data), CHUNK):
+        yield f"put {at} {data[at : at + CHUNK].hex()}"
+
+
+def commit(data: bytes) -> Script[None]:
+    yield from stage(data)
+    yield "commit"
 
 
 def configure(data: bytes) -> Script[None]:
-    yield from with_settings(data, "commit")
+    try:
+        yield from commit(data)
+    except Refused:  # A reboot midway loses what was staged.
+        yield from commit(data)
     if (yield from read_settings()) != data:
         raise BoardError("read back other settings than it was given. Run `ssf flash` on it.")
 
@@ -129,12 +129,13 @@ def set_state(weak: int, opinion: int, counts: list[int]) -> Script[None]:
 
 def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[Status]:
     """Set a run, or a calibration under these settings, for a moment of the fleet's clock."""
+    yield from stage(calibration)
     before = yield from status()
+    # An untethered board that is told too late begins, and hangs up before it has replied.
+    if duration_s and before.at > moment - _LAST_CALL_S:
+        raise TooLate
     when = f"{before.run % 1_000_000 + 1} {before.ticks_at(moment)} {round(duration_s * 1000)}"
-    if calibration:
-        yield from with_settings(calibration, f"calibrate {when}")
-    else:
-        yield f"start {when}"
+    yield f"{'calibrate' if calibration else 'start'} {when}"
     return before
 
 

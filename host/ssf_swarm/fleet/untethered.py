@@ -12,14 +12,16 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakError
 
-from ssf_node import air, control, gatt
+from ssf_node import air, control, gatt, node
 from ssf_node.auth import NONCE_SIZE, Session
-from ssf_swarm.errors import BoardError
+from ssf_swarm.errors import BoardError, warn
 
 from . import scripts
 from .base import Board, Clock, Conversation, Fleet, Script, T, WallClock
 
+_COMPANY = 0xFFFF
 _DISCOVERY_S = 4.0
+_STALE_S = 5.0
 _CONNECT_S = 8.0
 _REPLY_S = 3.0
 _TRIES = 6  # connections in a row that bring no reply
@@ -48,10 +50,12 @@ class UntetheredFleet(Fleet):
         self._adapter = adapter
         self._runner = self.resources.enter_context(asyncio.Runner())
         self._devices: dict[str, BLEDevice] = {}
-        self._statuses: dict[str, int] = {}
+        self._statuses: dict[str, tuple[int, float]] = {}
+        self._scanner: BleakScanner | None = None
+        self.resources.callback(lambda: self._runner.run(self._stop_scanning()))
         self._visit_s = 0.0
         try:
-            self.wait(_DISCOVERY_S)  # Before the key: a missing adapter is the more basic fault.
+            self._discover()  # Before the key: a missing adapter is the more basic fault.
             self._key = load_key()
             self.boards = [Board("ble", id) for id in wanted or sorted(self._devices)]
             if not self.boards:
@@ -59,6 +63,9 @@ class UntetheredFleet(Fleet):
                     "no board is advertising. Check that they have power, and were flashed by "
                     "cable with `ssf flash`."
                 )
+            for board in self.boards:
+                if self.overheard().get(str(board.id), 0) & air.TIMED:
+                    board.exclude("takes no command until its trial or calibration has ended.")
             began = self.clock.now()
             for board, identity in self.each(lambda _: scripts.identify()).items():
                 board.identity = identity
@@ -73,21 +80,16 @@ class UntetheredFleet(Fleet):
         return 2 + len(self.working) * (1.2 + min(self._visit_s, _CONNECT_S))
 
     def overheard(self) -> dict[str, int]:
-        return self._statuses
+        """A running board's advertisement changes every slot, so a silent one is gone."""
+        now = self.clock.now()
+        return {
+            id: status
+            for id, (status, at) in self._statuses.items()
+            if now - at < _STALE_S or status >> 3 & 3 < node.RUNNING
+        }
 
     def wait(self, seconds: float) -> None:
-        try:
-            self._runner.run(self._scan(seconds))
-        except BleakBluetoothNotAvailableError as error:
-            raise BoardError(
-                f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
-                "Plug in an adapter, turn Bluetooth on, or use cables."
-            ) from None
-        except _LINK_ERRORS as error:
-            raise BoardError(
-                f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
-                "Bluetooth is on, or use cables."
-            ) from None
+        self._runner.run(self._listen(seconds))
 
     def each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board] | None = None
@@ -100,22 +102,52 @@ class UntetheredFleet(Fleet):
                 self._runner.run(self._talk(Conversation(board, script(board), results), tries))
         return results
 
-    async def _scan(self, seconds: float) -> None:
-        # Only between connections: some adapters cannot do both at once.
+    def _discover(self) -> None:
+        try:
+            self._runner.run(self._start_scanning())
+        except BleakBluetoothNotAvailableError as error:
+            raise BoardError(
+                f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
+                "Plug in an adapter, turn Bluetooth on, or use cables."
+            ) from None
+        except _LINK_ERRORS as error:
+            raise BoardError(
+                f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
+                "Bluetooth is on, or use cables."
+            ) from None
+        self.wait(_DISCOVERY_S)
+
+    async def _start_scanning(self) -> None:
+        if self._scanner is None:
+            scanner = BleakScanner(self._heard, backend=self._adapter.scanner_backend)
+            await scanner.start()
+            self._scanner = scanner
+
+    async def _stop_scanning(self) -> None:
+        scanner, self._scanner = self._scanner, None
+        if scanner:
+            with suppress(*_LINK_ERRORS):
+                await scanner.stop()
+
+    async def _listen(self, seconds: float) -> None:
         until = self.clock.now() + seconds
-        async with BleakScanner(self._heard, backend=self._adapter.scanner_backend):
-            while (left := until - self.clock.now()) > 1e-6:
-                await self._adapter.pause(min(left, 0.25))
+        try:
+            await self._start_scanning()
+        except _LINK_ERRORS as error:  # The boards run on, and no event depends on a scan.
+            warn(f"cannot scan for the boards' status ({error}).")
+        while (left := until - self.clock.now()) > 1e-6:
+            await self._adapter.pause(min(left, 0.25))
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
-        if seen := air.glance(advertisement.manufacturer_data.get(air.COMPANY, b"")):
-            self._devices[f"{seen[0]:06x}"] = device
-            self._statuses[f"{seen[0]:06x}"] = seen[1]
+        if seen := glance(advertisement.manufacturer_data.get(_COMPANY, b"")):
+            self._devices[seen[0]] = device
+            self._statuses[seen[0]] = seen[1], self.clock.now()
 
     async def _talk(self, talk: Conversation[Any], tries: int) -> None:
         """Carry a conversation through, over as many connections as that takes."""
         failures = 0
         while talk.command:
+            await self._stop_scanning()  # Some adapters cannot scan and connect at once.
             link = _Connection(self._adapter, str(talk.board.id), self._key)
             try:
                 if (device := self._devices.get(str(talk.board.id))) is None:
@@ -135,11 +167,15 @@ class UntetheredFleet(Fleet):
                     else "cannot be reached over the air. Check its power, or move it closer."
                 )
                 return
-            if failures:
-                with suppress(
-                    *_LINK_ERRORS
-                ):  # BlueZ forgets a device that it has not heard lately.
-                    await self._scan(0.6)
+            if failures:  # BlueZ forgets a device that it has not heard lately.
+                await self._listen(0.6)
+
+
+def glance(payload: bytes) -> tuple[str, int] | None:
+    """Board id and status byte from the manufacturer data, or None if a stranger sent it."""
+    if len(payload) != air.SIZE - 7 or payload[0] != air.VERSION:
+        return None
+    return payload[3:6].hex(), payload[8]
 
 
 class _Connection:

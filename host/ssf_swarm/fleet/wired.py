@@ -19,6 +19,7 @@ _RETRY_S = 0.25
 _GIVE_UP_S = 3.0
 _HAIL_S = 0.5
 _HANDSHAKE_LINES_S = 2.0
+_TOGGLES = 4
 _FIRST_ANSWER_S = 6.0  # Opening a port resets some boards, and holds others in reset.
 _BOOT_S = 15.0
 
@@ -56,6 +57,7 @@ class _Line:
     sent: dict[int, float] = field(default_factory=dict)
     sent_at: float = float("-inf")
     trouble: str | None = None
+    toggles: tuple[int, int] = (0, 0)  # of which opening, and how many
 
     def send(self, command: str, now: float) -> None:
         # Each try has its own number, so a reply says which try it answers, and so when.
@@ -75,6 +77,13 @@ class _Line:
             if frame is None and control.decode(control.COMMAND, line):
                 self.trouble = AT_REPL  # Only the REPL echoes.
         return None
+
+    def nudge(self, now: float) -> None:
+        """Try the other level of DTR and RTS, but not for ever: it may not be a board at all."""
+        count = self.toggles[1] if self.toggles[0] == self.port.openings else 0
+        if now - self.toggled_at > _HANDSHAKE_LINES_S and count < _TOGGLES:
+            self.toggled_at, self.toggles = now, (self.port.openings, count + 1)
+            self.port.toggle_handshake_lines()
 
     def forget(self) -> None:
         self.sent = {}
@@ -193,9 +202,7 @@ class WiredFleet(Fleet):
                 self._seat(line, reply[0])
             elif now - line.sent_at > _HAIL_S:
                 line.send("hello", now)
-                if now - line.toggled_at > _HANDSHAKE_LINES_S:
-                    line.toggled_at = now
-                    line.port.toggle_handshake_lines()
+                line.nudge(now)
         return True
 
     def _seat(self, line: _Line, words: list[str]) -> None:

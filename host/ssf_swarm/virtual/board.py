@@ -16,6 +16,7 @@ from .chassis import Chassis
 from .console import VirtualPort
 
 _WATCHDOG_S = 8.0
+_TICK_S = 0.01
 _BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
 
 
@@ -85,6 +86,8 @@ class VirtualBoard(Chassis):
     def _sleep(self, seconds: float) -> None:
         self._alarm += 1
         seconds = max(seconds, self._busy_until - self._timeline.time)
+        if self._air.scene.faults.coarse_waits:
+            seconds += (self._booted_at - self._timeline.time - seconds) % _TICK_S
         self._timeline.after(seconds, partial(self._turn, self._alarm))
 
     # The rest is the interface of `Hardware`.

@@ -82,9 +82,9 @@ class GattServer(ABC):
         self._central = central
         self._connection += 1
         self._on_connect()
-        self._tell(_IRQ_CONNECT, 0, b"\0" * 6)
         if central.mtu != DEFAULT_MTU:
-            self._tell(_IRQ_MTU, central.mtu)
+            self._tell(_IRQ_MTU, central.mtu)  # First, as some versions of NimBLE have it.
+        self._tell(_IRQ_CONNECT, 0, b"\0" * 6)
 
     def receive_write(self, handle: int, data: bytes) -> None:
         if self._central is None or self._happens(self._faults.connection_breaks):

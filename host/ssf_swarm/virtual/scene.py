@@ -34,6 +34,8 @@ class Faults(Strict):
     """The chance that `active(True)` never returns, on a Pico."""
     strangers: int = Field(default=0, ge=0, le=1000)
     """Foreign advertisers, with payloads of every wrong kind. From 200, they freeze scans."""
+    coarse_waits: bool = False
+    """A wait ends only on a 10 ms tick, as under FreeRTOS. `virtual` boards only."""
     ticks_wrap_after_s: float | None = Field(default=None, ge=0)
     line_damage: Share = 0
     """The share of serial lines dropped or damaged, each way. `virtual` boards only."""

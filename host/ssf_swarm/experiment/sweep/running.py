@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ssf_swarm.errors import InputError, SwarmError
+from ssf_swarm.errors import InputError, SwarmError, warn
 from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, write_text
 from ssf_swarm.files.schema import nearest, read_json, validated
 from ssf_swarm.files.text import spreadsheet_safe
@@ -150,6 +150,8 @@ def _on_cluster(work: Work, scheduler: str) -> Finished:
     except (OSError, ValueError) as error:
         raise SwarmError(f"no Dask scheduler answers at {scheduler}: {error}.") from None
     with client:
+        if not client.nthreads():
+            warn(f"the cluster at {scheduler} has no workers yet. Waiting for one.")
         futures = {client.submit(measure_point, *arguments): key for key, arguments in work.items()}
         for future in dask.as_completed(futures, loop=client.loop):
             try:

@@ -1,5 +1,6 @@
 """Properties of the wire codec, which the host and the firmware share."""
 
+import gc
 import random
 import tracemalloc
 from array import array
@@ -70,14 +71,16 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
     with ssf.connect(swarm) as fleet:
         port.read = lambda: b"".join(junk() for _ in range(500)) + read() + rng.randbytes(300)
         tracemalloc.start()
-        for _ in range(200):
+        for batch in range(1, 201):
             assert len(fleet.each(lambda _: scripts.status())) == 1
             glances = [glance(rng.randbytes(rng.randrange(12))) for _ in range(500)]
             assert glances.count(None) > 490
             fleet.wait(0.5)
-            sizes.append(tracemalloc.get_traced_memory()[0])
+            if batch in (50, 200):
+                gc.collect()  # Or CPython's lists of spare tuples would count as growth.
+                sizes.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
-    assert max(sizes[100:]) < max(sizes[:100]) + 20_000
+    assert sizes[1] < sizes[0] + 5000
 
 
 @given(

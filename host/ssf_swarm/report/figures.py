@@ -24,7 +24,7 @@ def convergence(record: Record, reference: History, control: Record | None = Non
     history, figure = record.history, new_figure(height=4.4)
     figure.suptitle(_title(record, "Convergence"), x=0.01, ha="left", fontsize=11)
     times = np.linspace(0, history.duration_s, 240)
-    panels: dict[Held, str] = {"weak": "weak opinions correct", "opinion": "opinions correct"}
+    panels: dict[Held, str] = {"weak": "weak opinions\ncorrect", "opinion": "opinions\ncorrect"}
     for axes, (of, name) in zip(figure.subplots(2, sharex=True), panels.items(), strict=True):
         expected = reference.share_correct(times, of)
         low, high = np.quantile(expected, [0.05, 0.95], axis=0)

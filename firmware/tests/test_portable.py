@@ -1,6 +1,7 @@
 """Runs portable/ under CPython, and under real MicroPython on the very files that get flashed."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,10 +15,10 @@ PORTABLE = Path(__file__).with_name("portable")
 CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
 
 
-def execute(command, **environment):
+def execute(command, cwd=PORTABLE, **environment):
     done = subprocess.run(
         command,
-        cwd=PORTABLE,
+        cwd=cwd,
         env=os.environ | environment,
         capture_output=True,
         text=True,
@@ -30,10 +31,13 @@ def execute(command, **environment):
 
 @pytest.fixture(scope="module")
 def micropython(tmp_path_factory):
-    board = tmp_path_factory.mktemp("board")
+    top = tmp_path_factory.mktemp("top")
+    board = shutil.copytree(PORTABLE, top / "firmware" / "tests" / "portable")
+    shutil.copytree(PORTABLE.parents[2] / "protocol_spec", top / "protocol_spec")
     write_files(board, firmware().modules)
-    path = str(board / "ssf" / firmware().build)
-    return lambda *arguments: execute([*micropython_command(), *arguments], MICROPYPATH=path)
+    # Relative, as on a board: every module keeps its path on the heap.
+    path = f"ssf/{firmware().build}"
+    return lambda *words: execute([*micropython_command(), *words], board, MICROPYPATH=path)
 
 
 def expected(check, python):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_LINES = 30
 _MOST_LABELS = 32
 _MOST_PATHS = 7
+_TRAIL = 40  # positions: a long trial's whole paths are a tangle
 
 
 def convergence(record: Record, reference: History, control: Record | None = None) -> Figure:
@@ -142,14 +143,11 @@ def paths(record: Record) -> Figure:
     trial = min(record.positions)
     track, figure = np.array(record.positions[trial]), new_figure(height=5.6)
     axes = plain_axes(figure, _title(record, f"Paths in trial {trial}"), "metres", "metres")
-    names = _board_names(record)
-    for i in range(track.shape[1]):
-        if i < _MOST_PATHS:
-            axes.plot(
-                *track[:, i].T, color=LINES[i], lw=1.1, label=names[i], marker="o", markevery=[-1]
-            )
-        else:
-            axes.plot(*track[:, i].T, color=GREY, lw=0.4, alpha=0.6, zorder=1)
+    axes.plot(track[..., 0], track[..., 1], color=GREY, lw=0.3, alpha=0.35)
+    for i, name in enumerate(_board_names(record)):
+        colour, label = (LINES[i], name) if i < _MOST_PATHS else (GREY, None)
+        x, y = track[-_TRAIL:, i].T
+        axes.plot(x, y, color=colour, lw=1.6, label=label, marker="o", markevery=[-1])
     axes.set_aspect("equal")
     figure.legend(loc="outside right center", frameon=False, fontsize=8)
     return figure

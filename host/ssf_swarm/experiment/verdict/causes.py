@@ -40,7 +40,7 @@ def causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
         )
         found.append(Cause(None, f"packet loss changed after calibration: {shares}"))
     if plan.calibration.moving and not found:
-        found.append(Cause(None, "the robots do not mix within a window, as the reference assumes"))
+        found.append(Cause(None, "the robots may mix too slowly for their links to average out"))
     if not found and 0 < len(flagged) <= max(1, len(plan.boards) // 4):
         found = [_odd_one(board, failed) for board in flagged]
     if not found:

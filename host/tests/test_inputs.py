@@ -98,6 +98,10 @@ def test_rounded_rows_are_scaled_and_identities_are_not_labels(tmp_path):
         ("1.200;300\n40;2.500", "thousands separator"),
         ("1,0\n0.1,0.9\n0.8,0.2", "columns are labelled out of order"),
         (",00,01,01,11\n00,1,0,0,0\n01,0,1,0,0\n10,0,0,1,0\n11,0,0,0,1", "line 1|name each symbol"),
+        ("sent,0,,2\n0,1,0,0\n1,0,1,0\n2,0,0,1", "labels in line 1"),
+        (",0,1,All\n0,90,10,100\n1,20,80,100\nAll,110,90,200", "line 1 names totals"),
+        ("0,90,10\n1,20,80\nTotal,110,90", "line 3 names totals"),
+        ("[[NaN, 0.1], [0.2, 0.8]]", "row 1, column 1: 'nan' is not a number"),
         ("[[1, 0], [0, 1]", "line 1, column 16"),
         ("[[1, 0], [null, 1]]", "row 2, column 1 is empty"),
         ("", "no rows of numbers"),
@@ -106,7 +110,7 @@ def test_rounded_rows_are_scaled_and_identities_are_not_labels(tmp_path):
         (npy(np.eye(65)), "limit of 64"),
         ("0," * 600_000, "limit of 1,000,000 bytes"),
     ],
-    ids=range(19),
+    ids=range(23),
 )
 def test_an_ambiguous_or_bad_matrix_names_its_cause(data, message, tmp_path):
     with pytest.raises(ssf.InputError, match=message):

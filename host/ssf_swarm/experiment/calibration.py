@@ -30,8 +30,8 @@ class Calibration(Stored):
     """The kind of boards measured: `virtual`, `micropython` or `hardware`."""
     boards: list[BoardId]
     options: NodeOptions
-    seconds: float = Field(gt=0)
-    frame_s: float = Field(gt=0)
+    seconds: float = Field(gt=0, allow_inf_nan=False)
+    frame_s: float = Field(gt=0, allow_inf_nan=False)
     counts: Array
     """By receiver, sender, symbol sent and symbol read."""
     whole: Array

@@ -24,6 +24,8 @@ MAX_SYMBOLS = 64
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*", re.ASCII)
+_NO_VALUE = re.compile(r"[+-]?inf(inity)?|nan|n/?a|#.+", re.IGNORECASE)
+_TOTALS = re.compile(r"(grand )?totals?|sum|all", re.IGNORECASE)
 _ROUNDING = 0.02  # How far from 1 a row of rounded probabilities may sum.
 
 
@@ -181,6 +183,9 @@ def _find_table(grid: list[_Row]) -> tuple[list[_Row], list[str] | None, list[st
     if not numeric:
         raise InputError("found no rows of numbers.")
     above, rows = grid[: numeric[0]][-1:], grid[numeric[0] : numeric[-1] + 1]
+    for row in above + rows:
+        if any(map(_TOTALS.fullmatch, row.cells[-1:] if row in above else row.cells)):
+            raise InputError(f"{row.place} names totals. Remove their row and their column.")
     used = [at for row in rows for at, cell in enumerate(row.cells) if cell]
     width = max(used) + 1 - min(used)
     if min(len(rows), width) > MAX_SYMBOLS + 1:
@@ -195,6 +200,8 @@ def _find_table(grid: list[_Row]) -> tuple[list[_Row], list[str] | None, list[st
     labelled = not all(_is_number(row.cells[0]) for row in rows[1:] if row.cells)
     if names_symbols and (width == size or (width == size + 1 and (corner or labelled))):
         above, rows = rows[:1], rows[1:]
+    elif width == size + 1 > 2 and corner and _symbols([row.cells[0] for row in rows[1:]]):
+        raise InputError(f"the labels in {rows[0].place} do not name each symbol once.")
     size = len(rows)
     for row in rows:
         if len(row.cells) != width:
@@ -216,7 +223,7 @@ def _find_table(grid: list[_Row]) -> tuple[list[_Row], list[str] | None, list[st
 def _mostly_numbers(cells: list[str]) -> bool:
     """Tells a row of the matrix, perhaps with a bad cell, from a title or a footer."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(map(_is_number, filled))
+    numbers = sum(_is_number(cell) or bool(_NO_VALUE.fullmatch(cell)) for cell in filled)
     return 2 * numbers >= len(filled) and (
         numbers > 1 or (len(cells) > 1 and numbers == len(filled))
     )

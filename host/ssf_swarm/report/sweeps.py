@@ -2,7 +2,7 @@
 
 import json
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.stats import linregress
@@ -13,6 +13,9 @@ from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import printable
 
 from .style import LINES, MARKERS, new_figure, plain_axes, save
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
@@ -38,11 +41,22 @@ def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
             axes.plot(xs, ys, marker=marker, color=colour, label=label.replace("$", r"\$"))
             if fit and wanted.log != "none":
                 axes.set(xscale="log", yscale="log" if wanted.log == "xy" else "linear")
+        _tick_plainly(axes)
         if axes.get_legend_handles_labels()[1]:
             axes.legend(frameon=False, fontsize=9)
         save(figure, result.folder / f"figure-{number}", ("svg", "pdf", "png"))
     write_text(result.folder / "slopes.json", json.dumps(slopes, indent=1))
     return slopes
+
+
+def _tick_plainly(axes: "Axes") -> None:
+    """On a short logarithmic axis, matplotlib's own labels run into each other."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = axes.get_xlim()
+    if axes.get_xscale() == "log" and high / low < 100:
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
 
 
 def _default_figures(result: SweepResult) -> list[Figure]:

@@ -14,6 +14,8 @@ import ssf_swarm as ssf
 N = np.array([[90, 5, 4, 1], [10, 80, 2, 8], [3, 1, 91, 5], [2, 12, 6, 80]]) / 100
 NAMES = ["00", "01", "10", "11"]
 many = settings(max_examples=500, suppress_health_check=[HealthCheck.function_scoped_fixture])
+TITLES = ["", "Noise, room 2\n", "# 2026-03-01\n\n", "Kanal für Läufe\n", "Noise in the lab\n"]
+TITLES += ["Run 3 2026\n", "Counts of all\n"]
 
 
 def read(data, tmp_path):
@@ -32,7 +34,7 @@ def read(data, tmp_path):
         [NAMES, ["0", "1", "10", "11"], ["0", "1", "2", "3"], ["s" + n for n in NAMES]]
     ),
     corner=st.sampled_from(["", "sent"]),
-    title=st.sampled_from(["", "Noise, room 2\n", "# 2026-03-01\n\n", "Kanal für Läufe\n"]),
+    title=st.sampled_from(TITLES),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
 )
@@ -77,6 +79,19 @@ def test_other_forms(data, tmp_path):
     np.testing.assert_allclose(read(data, tmp_path), N, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",read 1,read 0\nsent,,\nsent 0,.1,.9\nsent 1,.8,.2",
+        "# sent,1,0\n0,.1,.9\n1,.8,.2",
+        "Noise, lab\n0,.9,.1\n1,.2,.8",
+        "# run 1, room 0\n0,.9,.1\n# moved the hub\n1,.2,.8",
+    ],
+)
+def test_column_labels_are_told_from_titles(text, tmp_path):
+    np.testing.assert_allclose(read(text, tmp_path), [[0.9, 0.1], [0.2, 0.8]])
+
+
 def test_rounded_rows_are_scaled_and_identities_are_not_labels(tmp_path):
     np.testing.assert_allclose(read("0.666 0.333\n0.333 0.666", tmp_path)[0], [2 / 3, 1 / 3])
     assert read("0,1\n1,0\n", tmp_path).tolist() == [[0, 1], [1, 0]]
@@ -101,6 +116,11 @@ def test_rounded_rows_are_scaled_and_identities_are_not_labels(tmp_path):
         ("sent,0,,2\n0,1,0,0\n1,0,1,0\n2,0,0,1", "labels in line 1"),
         (",0,1,All\n0,90,10,100\n1,20,80,100\nAll,110,90,200", "line 1 names totals"),
         ("0,90,10\n1,20,80\nTotal,110,90", "line 3 names totals"),
+        ("90,10,100\n30,70,100\n120,80,200", "line 3 and the last column are totals"),
+        ('{"0": {"0": 900, "1": 300}, "1": {"0": 100, "1": 700}}', "rows or the columns"),
+        ("# 1,0\n0.1 0.9\n0.8 0.2", "columns are labelled out of order"),
+        ("Run 1, room 0\n0,.9,.1\n1,.2,.8", "line 1 may be a title"),
+        ("sent,one,zero\n0,.1,.9\n1,.8,.2", "labels one, zero"),
         ("[[NaN, 0.1], [0.2, 0.8]]", "row 1, column 1: 'nan' is not a number"),
         ("[[1, 0], [0, 1]", "line 1, column 16"),
         ("[[1, 0], [null, 1]]", "row 2, column 1 is empty"),
@@ -110,7 +130,7 @@ def test_rounded_rows_are_scaled_and_identities_are_not_labels(tmp_path):
         (npy(np.eye(65)), "limit of 64"),
         ("0," * 600_000, "limit of 1,000,000 bytes"),
     ],
-    ids=range(23),
+    ids=lambda _: "",
 )
 def test_an_ambiguous_or_bad_matrix_names_its_cause(data, message, tmp_path):
     with pytest.raises(ssf.InputError, match=message):

@@ -23,7 +23,7 @@ from .experiment.plans import Plan
 from .experiment.record import Record, load_record
 from .experiment.running import Snapshot, run
 from .experiment.sweep.running import sweep
-from .experiment.uploading import upload
+from .experiment.uploading import stop, upload
 from .experiment.verdict.comparing import Verdict, compare
 from .files.matrix import read_matrix
 from .fleet.base import Board, Fleet
@@ -79,6 +79,7 @@ __all__ = [
     "run_experiment",
     "simulate",
     "status",
+    "stop",
     "sweep",
     "uniform_noise",
     "upload",

@@ -73,6 +73,16 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
     emit_boards(json, rows, columns)
 
 
+def stop(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
+    """Stop the protocol and the motors, until the next run or power cycle.
+
+    Example: ssf stop --boards auto
+    """
+    with ssf.connect(boards) as fleet:
+        ssf.stop(fleet)
+    emit_boards(json, [board.summary() for board in fleet.boards], "id port kind ok")
+
+
 def watch(
     boards: flags.Boards = "auto",
     seconds: Annotated[float | None, Option(min=0, help="[default: until Ctrl-C]")] = None,
@@ -125,4 +135,4 @@ def _listing(found: list[ssf.Board]) -> str:
     return "\n".join([table([_DEVICE_COLUMNS, *rows]), *notes]) if found else _NONE_FOUND
 
 
-COMMANDS = (devices, flash, status, watch, virtual)
+COMMANDS = (devices, flash, status, stop, watch, virtual)

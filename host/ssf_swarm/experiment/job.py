@@ -24,7 +24,7 @@ from .planning import Per, check_request, plan
 from .plans import Plan
 from .record import HEADER, Record, load_record
 from .running import Snapshot, check_run, run
-from .uploading import matched
+from .uploading import matched, require_plurality
 
 
 class Experiment(NodeOptions):
@@ -101,6 +101,8 @@ def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
 
 def _read(path: Path) -> dict[str, Any]:
     if path.suffix == ".json":
+        if path.name != HEADER:
+            raise InputError(f"{path} is neither a TOML experiment file nor a run's {HEADER}.")
         values = dict(load_record(path.parent).header.experiment or {})
         if not values:
             raise InputError(f"{path} was made through the library, and holds no experiment.")
@@ -141,13 +143,9 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
 def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
     sources = experiment.counted_sources()
     named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
-    for id in named.keys() & {board.id for board in fleet.boards if not board.ok}:
-        del named[id]
-    if (
-        named
-        and Sources(*(list(named.values()).count(p) for p in (1, 0))).correct != sources.correct
-    ):
-        raise InputError(f"without the missing boards, {sources.correct} has lost its plurality.")
+    if gone := [board for board in fleet.boards if board.id in named and not board.ok]:
+        named = {id: named[id] for id in named if id not in [board.id for board in gone]}
+        require_plurality(list(named.values()), sources.correct, gone)
     fields = {"protocol", "artificial", "per", "m", "target", "windows"}
     chosen = sources if experiment.sources is None else named
     return plan(channel, chosen, **experiment.model_dump(include=fields))

@@ -1,4 +1,6 @@
-"""Giving the boards their plan."""
+"""Giving the boards their plan, and stopping them."""
+
+from collections.abc import Sequence
 
 from ssf_node import settings
 from ssf_swarm.errors import BoardError, InputError
@@ -25,6 +27,11 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     if start and plan.protocol == "ssf":
         fleet.each(lambda _: scripts.start(fleet.clock.now(), 0), done)
     return done
+
+
+def stop(fleet: Fleet) -> list[Board]:
+    """Stop the protocol and the motors, and return the boards that did. Settings stay as stored."""
+    return list(fleet.each(lambda _: scripts.stop()))
 
 
 def configure(board: Board, plan: Plan) -> Script[None]:
@@ -54,7 +61,10 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
 def check_plurality(fleet: Fleet, plan: Plan) -> None:
     working = {board.id for board in fleet.require(2)}
     left = [p for board, p in zip(plan.boards, plan.preferences, strict=True) if board in working]
-    correct = plan.sources.correct
+    require_plurality(left, plan.sources.correct, members(fleet, plan))
+
+
+def require_plurality(left: Sequence[int | None], correct: int, boards: list[Board]) -> None:
     if left.count(correct) <= left.count(1 - correct):
-        causes = "".join(f"\n  {board.error}" for board in members(fleet, plan) if board.error)
+        causes = "".join(f"\n  {board.error}" for board in boards if board.error)
         raise BoardError(f"too many sources are gone: {correct} has lost its plurality.{causes}")

@@ -35,7 +35,7 @@ from .plans import Plan, Remedy, samples_per_frame, seconds_for
 Per = Literal["auto", "board", "link"]
 
 MAX_TRIAL_S = 86_400
-MAX_WINDOWS = 50  # An untethered board must hold a whole trial in its ring of 64 events.
+MAX_WINDOWS = 50
 _CHANNELS = 64
 _LEAST_FRAMES = 4  # in a window, so that the frame for which a symbol is latched matters little
 _SKEW_S = 0.2
@@ -68,9 +68,11 @@ def plan(
     method: Method = "paper" if artificial == "paper" else "tight"
     planner = _Planner(calibration, preferences, protocol, target, windows)
     chosen = planner.attempt(method, "link" if per == "link" else "board")
-    if per == "auto" and not calibration.moving and artificial != "none":
+    if per == "auto" and not calibration.moving:
         other = planner.attempt(method, "link")
-        if other.misses < chosen.misses or (not other.misses and 2 * other.m < chosen.m):
+        if other.misses < chosen.misses or (
+            not other.misses and 2 * other.window_s < chosen.window_s
+        ):
             chosen = other
     warnings = [chosen.diagnosis(per)] if chosen.misses else []
     m = m or chosen.m
@@ -198,6 +200,7 @@ class _Attempt:
             m = next(m for m in tried if self.chances(m)[1] >= best - 0.03)
             self.misses = max(1e-9, planner.target - best)
         self.m = m
+        self.window_s = seconds_for(m, calibration, remedy)
 
     def _chances(self, m: int) -> tuple[float, float]:
         if self._planner.protocol == "sf":

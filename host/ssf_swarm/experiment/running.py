@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ssf_node.events import CAPACITY
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.files.output import check_unused
 from ssf_swarm.fleet import scripts
@@ -20,7 +21,7 @@ from ssf_swarm.reference.model import initial_state, part_filled
 from ssf_swarm.theory.problem import Protocol, Start, check_choice, check_range
 
 from .measuring import leave_out, measure, stop_all
-from .plans import Plan
+from .plans import Plan, samples_per_frame
 from .record import Header, Record, Recorder
 from .uploading import NOT_CALIBRATED, check_plurality, configure, members, upload
 
@@ -62,6 +63,8 @@ def run(
     stopped and the record is closed before the exception goes on.
     """
     check_run(plan.protocol, start, trials, seed, out)
+    if not fleet.answers_while_running:
+        _check_events_fit(plan, start)
     configured = upload(fleet, plan)
     header = Header(
         kind=fleet.kind,
@@ -111,6 +114,17 @@ def check_run(
         raise InputError("SF is not self-stabilizing: on boards it starts clean or wrong.")
     if out is not None:
         check_unused(Path(out))
+
+
+def _check_events_fit(plan: Plan, start: Start) -> None:
+    """The slowest board sets a trial's length, and the quickest updates more often in that time."""
+    frames = plan.duration_s(start) / plan.calibration.frame_s
+    samples = frames * samples_per_frame(plan.calibration, plan.remedy).max()
+    if plan.protocol == "ssf" and (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
+        raise InputError(
+            f"a board could update {updates:.0f} times in a trial, and with no cable it keeps "
+            f"only {CAPACITY} updates. Lower --windows, or raise --m."
+        )
 
 
 @dataclass

@@ -50,7 +50,7 @@ def predict(
 ) -> Prediction:
     """The least m whose chance of consensus meets `target`, or the chances at a given m.
 
-    The least m counts samples. With h > 1 a window holds ⌈m/h⌉·h of them, which only helps.
+    The least m counts samples. A window holds ⌈m/h⌉·h of them, and the chances are for that many.
     """
     check_choice("protocol", protocol, Protocol)
     check_range("n", n, 2, MAX_N)
@@ -76,7 +76,8 @@ def predict(
             )
     check_range("m", m, 1, MAX_M)
     rounds = 3 * rounds_for(m, h) + (short * rounds_for(w, h) if protocol == "sf" else 0)
-    return Prediction(protocol, m, *chance(m), rounds, _shapes(n, sources, delta, h, protocol))
+    shapes = _shapes(n, sources, delta, h, protocol)
+    return Prediction(protocol, m, *chance(rounds_for(m, h) * h), rounds, shapes)
 
 
 def check_target(target: float) -> None:

@@ -55,8 +55,13 @@ def test_on_micropython(check, micropython):
     assert micropython("run.py", check) == expected(check, "micropython")
 
 
-@pytest.mark.parametrize(("per", "limit"), [("board", 48 * 1024), ("link", 64 * 1024)])
-def test_receiving_allocates_nothing_and_the_node_fits_its_heap(per, limit, micropython):
-    code, data = map(int, micropython("heap.py", per))
-    print(f"one P a {per}: {code} bytes of code and {data} of data")
-    assert code + data <= limit
+@pytest.mark.parametrize(
+    ("activity", "per", "limit_kb"),
+    [("ssf", "board", 48), ("ssf", "link", 64), ("sf", "link", 64), ("calibration", "board", 64)],
+)
+def test_receiving_allocates_nothing_and_the_node_fits_its_heap(
+    activity, per, limit_kb, micropython
+):
+    code, data = map(int, micropython("heap.py", activity, per))
+    print(f"{activity}, one P a {per}: {code} + {data} = {code + data} bytes")
+    assert code + data <= limit_kb * 1024

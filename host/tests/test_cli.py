@@ -12,7 +12,8 @@ import ssf_swarm as ssf
 from ssf_swarm import cli
 
 COMMANDS = (
-    "demo noise plan simulate calibrate upload run report sweep devices flash status watch virtual"
+    "demo noise plan simulate calibrate upload run report sweep devices flash status stop watch "
+    "virtual"
 )
 RUN_KEYS = {"m", "N", "trials", "converged", "seconds_median", "verdict", "boards", "kind"}
 NOISE = ROOT / "examples" / "noise.csv"

@@ -5,6 +5,7 @@ import pytest
 
 import ssf_swarm as ssf
 from ssf_node import control
+from ssf_swarm.experiment.job import prepare
 from ssf_swarm.fleet import scripts
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")
@@ -20,7 +21,6 @@ FAULTS = {
     "opening the port resets": {"opening_port": "resets"},
     "opening the port holds in reset": {"opening_port": "holds in reset"},
     "waits end on a tick": {"coarse_waits": True},
-    "writes stall": {"write_stalls": True},
     "damaged lines": {"line_damage": 0.05},
 }
 
@@ -105,6 +105,38 @@ def test_a_board_keeps_its_pace_when_nobody_reads_or_its_input_overflows(profile
             fleet.wait(0.1)
         assert board.node.samples == pytest.approx(swarm.boards[4].node.samples, rel=0.05)
         assert len(fleet.each(lambda _: scripts.status())) == 8
+
+
+def test_stalled_writes_cost_a_board_no_frames_once_the_host_stops_asking(channel):
+    swarm = swarm_of(8, 0.2, write_stalls=True)
+    with ssf.connect(swarm) as fleet:
+        planned = ssf.plan(channel, target=0.999)
+        ssf.upload(fleet, planned, start=True)
+        board, other = swarm.boards[2], swarm.boards[4]
+
+        def frames_behind(commands):
+            before = other.node._frame - board.node._frame
+            for left in range(commands, commands - 50, -1):
+                if left > 0:
+                    board.port.write(control.encode(control.COMMAND, 1, "status"))
+                swarm.clock.sleep(0.1)
+            return (other.node._frame - board.node._frame - before + 128) % 256 - 128
+
+        assert frames_behind(commands=20) > 5
+        assert abs(frames_behind(commands=0)) <= 2
+        assert ssf.run(fleet, planned, trials=3, start="wrong").converged == 3
+
+
+def test_a_named_source_that_is_mute_is_given_as_the_cause():
+    swarm = swarm_of(6, 0.1)
+    swarm.boards[2].ble.mute = True
+    asked = ssf.Experiment(sources={swarm.boards[2].id: 1})
+    with (
+        ssf.connect(swarm) as fleet,
+        pytest.warns(ssf.SwarmWarning, match="is mute"),
+        pytest.raises(ssf.BoardError, match=r"(?s)lost its plurality.*is mute"),
+    ):
+        prepare(fleet, asked)
 
 
 def test_calibration_names_deaf_and_mute_boards():

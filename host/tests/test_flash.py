@@ -143,4 +143,10 @@ def test_the_wheel_carries_the_firmware(tmp_path):
         [sys.executable, "-c", script], env=environment, text=True
     ).split()
     assert Path(where).is_relative_to(tmp_path) and build == NEW.build
-    assert (tmp_path / "site/ssf_swarm/report/page.html").exists()
+    small_run = ["run", "--boards", "virtual:4", "--trials", "1", "--out", "out"]
+    subprocess.run([*SSF, *small_run], env=environment, check=True, capture_output=True)
+    assert Path("out/report.html").exists()
+    with ssf.MicroPythonSwarm(1, blank=True) as swarm:
+        flash = ["flash", "--yes", "--boards", *swarm.ports]
+        subprocess.run([*SSF, *flash], env=environment, check=True, capture_output=True)
+        assert files_on(swarm.boards[0]).items() >= NEW.files.items()

@@ -179,6 +179,11 @@ def test_a_bad_experiment_file_names_its_cause(text, message, tmp_path):
         ssf.load_experiment("e.toml")
 
 
+def test_only_run_json_stands_for_a_run():
+    with pytest.raises(ssf.InputError, match="neither a TOML"):
+        ssf.load_experiment(ROOT / "host/tests/format_1/record/calibration.json")
+
+
 def test_flags_override_the_file_and_paths_are_relative_to_it(tmp_path):
     (folder := tmp_path / "elsewhere").mkdir()
     (folder / "n.csv").write_text("90,10\n20,80")

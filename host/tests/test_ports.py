@@ -94,6 +94,8 @@ def test_boards_behind_ser2net():
                 assert [board.id for board in fleet.working] == [board.id for board in swarm.boards]
                 assert "cannot be reached" in fleet.boards[2].error
                 assert measure(fleet, ssf.NodeOptions(), 12).samples.sum() > 15
+            flashed = ssf.flash(ssf.devices(urls))
+            assert [(f.board.error, f.changed) for f in flashed] == [(None, True)] * 2
 
 
 def test_auto_and_ids_look_only_at_likely_usb_ports_and_follow_a_replug(monkeypatch, tmp_path):
@@ -146,6 +148,12 @@ def test_ctrl_c_on_the_console_stops_the_motors_and_the_watchdog_restarts_the_bo
         wait_for(lambda: board.watchdog_resets)
         with ssf.connect(swarm) as fleet:
             assert ssf.status(fleet)[0]["mode"] == "running" and not any(board.pins.values())
+
+
+def test_the_firmwares_watchdog_is_running_when_the_radio_hangs_at_boot():
+    scene = ssf.Scene(profile="pico", faults=ssf.Faults(activation_hangs=1))
+    with ssf.MicroPythonSwarm(1, scene) as swarm:
+        assert wait_for(lambda: swarm.boards[0].watchdog_resets, 40) == 1
 
 
 def test_without_micropython_the_error_says_what_to_install(monkeypatch):

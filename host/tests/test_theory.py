@@ -120,6 +120,11 @@ def test_binning_the_boosting_chain_costs_little(monkeypatch):
     chances._boosting_chain.cache_clear()
 
 
+def test_the_chances_are_for_a_window_of_whole_rounds():
+    rounded_up, whole = ssf.predict(100, 0.1, m=100, h=2000), ssf.predict(100, 0.1, m=2000)
+    assert (rounded_up.p_weak, rounded_up.p_consensus) == (whole.p_weak, whole.p_consensus)
+
+
 def test_rounds_and_shapes_follow_h():
     one, hundred = (ssf.predict(1000, 0.1, h=h) for h in (1, 100))
     assert (one.rounds, hundred.rounds) == (3 * 12894, 3 * 129)

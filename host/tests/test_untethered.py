@@ -31,12 +31,39 @@ def test_the_whole_job_with_no_cable_and_connections_that_break():
         planned = ssf.plan(ssf.calibrate(fleet), target=0.999)
         record = ssf.run(fleet, planned, trials=10, start="wrong", out="out", watch=seen.append)
     assert (record.complete, record.incidents, record.converged) == (True, [], 10)
-    assert len(record.events) >= sum(board.node.events.count for board in swarm.boards) * 0.9
+    assert len(record.events) == sum(board.node.events.count for board in swarm.boards)
     assert ssf.compare(record).verdict == "consistent"
     followed = [set(snapshot.opinions.values()) for snapshot in seen if snapshot.trial == 3]
     assert {0} in followed and followed[-1] == {1}
     stored = b"".join(path.read_bytes() for path in Path("out").iterdir())
     assert KEY not in stored and KEY.hex().encode() not in stored
+
+
+def test_a_trial_whose_events_would_not_fit_on_a_board_is_refused():
+    scene = ssf.Scene(loss=0.1, links=[{"receivers": [3], "loss": 0.6}])
+    with ssf.connect("virtual-ble:4", scene=scene) as fleet:
+        channel = ssf.calibrate(fleet)
+        with pytest.raises(ssf.InputError, match="keeps only 64"):
+            ssf.run(fleet, ssf.plan(channel, windows=50))
+        assert ssf.run(fleet, ssf.plan(channel, windows=30)).incidents == []
+
+
+def test_driving_robots_are_stopped_over_the_air():
+    swarm = robots(4)
+    with connect_by_air(swarm, KEY) as fleet:
+        channel = ssf.calibrate(fleet, ssf.NodeOptions(motors=(4, 5)))
+        ssf.upload(fleet, ssf.plan(channel), start=True)
+        fleet.wait(5)
+        assert swarm.air.room.motors.any(axis=1).all()
+        assert ssf.stop(fleet) == fleet.boards and not swarm.air.room.motors.any()
+        assert {row["mode"] for row in ssf.status(fleet)} == {"idle"}
+
+
+def test_sf_with_no_cable():
+    asked = ssf.Experiment(boards="virtual-ble:6", loss=0.2, protocol="sf", target=0.999, trials=3)
+    record = ssf.run_experiment(asked)
+    assert (record.converged, record.incidents) == (3, [])
+    assert "SF on 6 virtual boards" in ssf.report(record, "out").page.read_text()
 
 
 def test_boards_ble_finds_the_robots_for_every_command(monkeypatch):

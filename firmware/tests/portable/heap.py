@@ -1,6 +1,6 @@
 """MicroPython only. Prints the heap that a node with 64 neighbours holds, code included.
 
-micropython heap.py board|link
+micropython heap.py ssf|sf|calibration board|link
 """
 
 import gc
@@ -27,7 +27,7 @@ def receive(rig, events):
     return micropython.mem_total() - before
 
 
-def main(per):
+def main(activity, per):
     before = used()
     sys.modules["bluetooth"] = sys  # Only so that the real edge module loads, and is counted.
     for name in ("hardware", "node", "gatt", "tally"):
@@ -35,7 +35,7 @@ def main(per):
     code = used() - before
     import bench
 
-    from ssf_node import air
+    from ssf_node import air, settings
 
     bench.Node, Node = lambda hardware: None, bench.Node  # The bench itself is not the node's.
     rig = bench.Bench({"ssf_key": bytes(32)})
@@ -44,11 +44,19 @@ def main(per):
     blur = array("H", (30000, 31000, 32000, 900, 31000, 32000, 900, 1800, 32000, 900, 1800, 2700))
     senders = [0x10000 + 977 * i for i in range(NEIGHBOURS)]
     links = {sender: array("H", list(blur) + [30000]) for sender in senders if per == "link"}
-    rig.run(m=50, artificial=blur, injected=blur, links=links)
+    if activity == "calibration":
+        kind = air.CALIBRATION
+        rig.stage(bench.encoded(injected=blur))
+        rig.ask("calibrate 1 0 60000")
+    else:
+        kind, protocol = (air.SSF, settings.SSF) if activity == "ssf" else (air.SF, settings.SF)
+        timing = {"protocol": protocol, "schedule": (2000, 0, 30, 20)}
+        rig.run(m=50, artificial=blur, injected=blur, links=links, **timing)
+        rig.wait(4500)  # SF is boosting by then.
     del links
     node = rig.node
 
-    halves = (air.SSF | air.HAS_TAG | 2, air.SSF | air.HAS_VALUE | 1)
+    halves = (kind | air.HAS_TAG | 2, kind | air.HAS_VALUE | 1)
     events = [
         bench.scan_result(air.advertisement(1, sender, frame, halves[half], 0))
         for frame in range(6)
@@ -63,10 +71,13 @@ def main(per):
     # Under the lock a large call frame falls back to the stack, so count allocations too.
     allocated = receive(rig, events)
     assert allocated == 0, allocated
-    assert node.samples > 300 and node.events.count == node.samples // 50, node.samples
+    if activity == "calibration":
+        assert sum(node.tally.fetch(0)[2:]) > 6
+    else:
+        assert node.samples > 300 and node.events.count >= node.samples // 50, node.samples
     del events, senders
     rig.wait(1000)
     print(code, used() - before)
 
 
-main(sys.argv[1])
+main(*sys.argv[1:])

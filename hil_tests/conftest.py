@@ -3,6 +3,8 @@
 It overwrites the boards' stored settings, and leaves them stopped.
 """
 
+from contextlib import ExitStack
+
 import pytest
 
 import ssf_swarm as ssf
@@ -17,8 +19,12 @@ def pytest_addoption(parser):
 @pytest.fixture(scope="session")
 def connected(request, record_testsuite_property):
     option = request.config.getoption
-    with ssf.connect(option("--boards"), loss=option("--loss")) as fleet:
-        fleet.require(4)
+    with ExitStack() as stack:
+        try:
+            fleet = stack.enter_context(ssf.connect(option("--boards"), loss=option("--loss")))
+            fleet.require(4)
+        except ssf.SwarmError as error:
+            pytest.exit(str(error), returncode=1)
         record_testsuite_property("kind", fleet.kind)
         record_testsuite_property("boards", option("--boards"))
         yield fleet

@@ -111,6 +111,10 @@ def test_a_calibration_serves_later_commands(here):
         ("demo --out heavy.csv", "is a file"),
         ("run --calibration taken", "holds no calibration.json"),
         ("report .", "holds no run"),
+        ("report nowhere", "no folder nowhere"),
+        ("run taken", "damaged"),
+        (f"run {shlex.quote(str(ROOT))}/sweeps/bias.toml", "is a sweep file"),
+        ("run --boards /dev/none0 /dev/none1", "--boards /dev/none0,/dev/none1"),
         ("report taken", "damaged"),
         ("flash --boards virtual:4", "needs a cable"),
     ],
@@ -129,6 +133,11 @@ def test_bad_input_is_a_short_error_that_changes_nothing(
     assert (
         sorted(tmp_path.rglob("*")) == before and Path("taken/run.json").read_text() == "precious"
     )
+
+
+def test_three_windows_out_of_step_come_with_a_hint(here):
+    line = "simulate --n 100 --delta 0.1 --start adversarial --trials 5"
+    assert "try --windows 4" in here(line)[1] and "try" not in here(f"{line} --windows 4")[1]
 
 
 def test_too_many_sources_is_one_warning(here):

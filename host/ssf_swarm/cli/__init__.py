@@ -16,6 +16,7 @@ from .output import say
 app = typer.Typer(
     help="A testbed for the Self-stabilizing Source Filter. Start with `ssf demo`.",
     no_args_is_help=True,
+    context_settings={"help_option_names": ["--help", "-h"]},
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,

@@ -16,6 +16,7 @@ import ssf_swarm as ssf
 from ssf_swarm.experiment.boards import parse_simulated, split_names
 from ssf_swarm.files.schema import validated
 from ssf_swarm.files.text import printable
+from ssf_swarm.fleet.wired import AT_REPL
 from ssf_swarm.report.live import LiveView
 
 from . import flags
@@ -51,7 +52,7 @@ def flash(
     found = ssf.devices(boards)
     if not found:
         raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")
-    say(_listing(found))
+    say(_listing(found, expected=AT_REPL))
     if not yes:
         if not sys.stdin.isatty():
             raise ssf.InputError("nothing was flashed: there is no terminal to ask on. Add --yes.")
@@ -69,6 +70,9 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
     """
     with ssf.connect(boards) as fleet:
         rows = ssf.status(fleet)
+    for row in rows:
+        if row.get("hook_failed"):
+            say(f"warning: the hook on board {row['id']} raised, and is off until it reboots.")
     columns = "id port kind mode role opinion sample_rate overflows radio_restarts free_heap"
     emit_boards(json, rows, columns)
 
@@ -129,9 +133,10 @@ def virtual(
             time.sleep(60)
 
 
-def _listing(found: list[ssf.Board]) -> str:
+def _listing(found: list[ssf.Board], expected: str | None = None) -> str:
     rows = [[board.summary().get(name) for name in _DEVICE_COLUMNS] for board in found]
-    notes = [printable(board.error) for board in found if board.error]
+    errors = [board.error for board in found if board.error]
+    notes = [printable(error) for error in errors if not (expected and error.endswith(expected))]
     return "\n".join([table([_DEVICE_COLUMNS, *rows]), *notes]) if found else _NONE_FOUND
 
 

@@ -43,7 +43,7 @@ def demo(seed: flags.Seed = 0, out: flags.Out = None, json: flags.Json = False) 
 def run(
     file: Annotated[
         Path | None,
-        Argument(help="An experiment file, or a run.json to repeat. Flags override it."),
+        Argument(help="An experiment file, or a run's folder to repeat. Flags override it."),
     ] = None,
     boards: flags.MaybeBoards = None,
     loss: flags.Loss = None,
@@ -74,6 +74,8 @@ def run(
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
     given = {name: value for name, value in locals().items() if name not in ("file", "json")}
+    if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
+        raise ssf.InputError(f"put commas between ports: --boards {boards},{file}")
     experiment = _experiment(file, given)
     folder = fresh_folder(experiment.out, "run")
     try:
@@ -82,9 +84,11 @@ def run(
             record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
             view.progress("reporting", 0, 1)
             written = ssf.report(record)
-    except (KeyboardInterrupt, ssf.BoardError):
+    except (KeyboardInterrupt, ssf.BoardError) as error:
         if (folder / HEADER).exists():
             say(f"Stopped. What was recorded is kept: ssf report {folder}")
+        elif isinstance(error, KeyboardInterrupt):
+            say("Stopped before the first trial.")
         raise
     emit(json, record.summary() | written.verdict.summary(), *_outcome(record, written))
     _point_to(written, json)

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import ssf_swarm as ssf
+from ssf_swarm.reference.model import part_filled
 from ssf_swarm.reference.simulation import Engine, reduction_for
 from ssf_swarm.theory.noise import Method, is_uniform, lower_bound
 
@@ -134,6 +135,8 @@ def simulate(
             f"{found['holding_rounds_median']:,.0f} (medians); it held to the end in "
             f"{found['held_to_end']:.1%} of trials."
         )
+    if protocol == "ssf" and part_filled(start) and windows < 4:
+        lines.append("With windows out of step, SSF can need four of them: try --windows 4.")
     emit(json, {"kind": "reference"} | found, *lines, *filter(None, [found["approximation"]]))
 
 

@@ -86,7 +86,7 @@ class Experiment(NodeOptions):
 
 
 def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
-    """An experiment from a TOML file or a record's `run.json`. Flags other than None override it.
+    """An experiment from a TOML file or an earlier run. Flags other than None override it.
 
     Paths in a TOML file are relative to that file.
     """
@@ -100,6 +100,8 @@ def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        path /= HEADER
     if path.suffix == ".json":
         if path.name != HEADER:
             raise InputError(f"{path} is neither a TOML experiment file nor a run's {HEADER}.")
@@ -110,6 +112,8 @@ def _read(path: Path) -> dict[str, Any]:
     values = read_toml(path)
     if not values:
         raise InputError(f"{path} sets nothing. See docs/experiments.md for its keys.")
+    if values.keys() & {"fixed", "grid", "cases"}:
+        raise InputError(f"{path} is a sweep file. Run it with `ssf sweep`.")
     for key in ("calibration", "out"):
         if isinstance(values.get(key), str):
             values[key] = str(path.parent / values[key])

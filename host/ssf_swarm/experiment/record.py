@@ -138,6 +138,8 @@ class Recorder:
 def load_record(folder: str | Path) -> Record:
     """Read a run's folder into arrays."""
     folder = Path(folder)
+    if not folder.exists():
+        raise InputError(f"there is no folder {folder}. Name the --out of `ssf run`.")
     if not (folder / HEADER).is_file():
         raise InputError(f"{folder} holds no run: it has no {HEADER}. Name the --out of `ssf run`.")
     header = validated(Header, read_json(folder / HEADER), folder / HEADER)

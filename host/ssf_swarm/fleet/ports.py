@@ -58,6 +58,8 @@ def why_not(name: str, error: Exception) -> str:
         return "cannot be opened: permission denied. Join the group that owns it (often dialout)."
     if code == errno.ENOENT or "FileNotFoundError" in str(error):
         return "does not exist. Check the cable, and see `ssf devices`."
+    if "option 'control'" in str(error):
+        return "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
     if "://" in name:
         return f"cannot be reached ({error}). Check the URL and its server."
     return f"cannot be opened ({error})."

@@ -202,7 +202,7 @@ def reduction_for(
     if noise is None and delta is not None:
         noise = uniform_noise(delta, d)
     elif noise is None or delta is not None:
-        raise InputError("give the noise once: either --delta or --noise.")
+        raise InputError("give the noise as either --delta or --noise, and not both.")
     reduction = reduce_noise(noise, "paper" if artificial == "paper" else "tight")
     if len(reduction.N) != d:
         size = len(reduction.N)

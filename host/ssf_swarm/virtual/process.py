@@ -111,29 +111,25 @@ class ProcessBoard(Chassis):
             if self.process:
                 os.write(self._console, data)
 
-    def _from_console(self) -> None:
+    def _from_process(self, descriptor: int) -> bytes:
+        """What it sent. If it has ended instead, it is started again."""
         try:
-            data = os.read(self._console, 4096)
+            data = os.read(descriptor, 65536)
         except BlockingIOError:
-            return
+            return b""
         except OSError:
             data = b""
         if not data:
             self.reboot()
-            return
+        return data
+
+    def _from_console(self) -> None:
+        data = self._from_process(self._console)
         with suppress(BlockingIOError):  # Nobody is reading: the bytes are lost, as on a UART.
             os.write(self._port, re.sub(rb"(?<!\r)\n", b"\r\n", data))  # As a board's print does.
 
     def _from_link(self) -> None:
-        try:
-            data = self._link.recv(65536)
-        except BlockingIOError:
-            return
-        except OSError:
-            data = b""
-        if not data:
-            self.reboot()
-            return
+        data = self._from_process(self._link.fileno())
         *requests, self._requests = (self._requests + data).split(b"\n")
         for request in requests:
             name, args, keywords = json.loads(request, object_hook=_unpack)

@@ -22,8 +22,9 @@ from .experiment.planning import plan
 from .experiment.plans import Plan
 from .experiment.record import Record, load_record
 from .experiment.running import Snapshot, run
+from .experiment.stopping import stop
 from .experiment.sweep.running import sweep
-from .experiment.uploading import stop, upload
+from .experiment.uploading import upload
 from .experiment.verdict.comparing import Verdict, compare
 from .files.matrix import read_matrix
 from .fleet.base import Board, Fleet

@@ -16,6 +16,7 @@ from ssf_swarm.theory.problem import Sources, check_range
 
 from .calibration import Calibration
 from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
+from .stopping import leave_out, stop, stop_all
 
 PRECISION = 0.1
 """The standard error allowed in a board's N, as a share of the signal s(1 − 4δ′)/(n − 1)."""
@@ -85,7 +86,7 @@ def measure(
         raise
     tallies = fleet.each(lambda _: scripts.fetch_tally(), started)
     # A board that rebooted has no counts, and has started SSF by itself.
-    fleet.each(lambda _: scripts.stop(), [board for board in tallies if tallies[board] is None])
+    stop(fleet, [board for board in tallies if tallies[board] is None])
     fleet.require(2)
     ids = [str(board.id) for board in boards or started if board.ok]
     counted = {board.id: tally for board, tally in tallies.items() if tally}
@@ -106,22 +107,6 @@ def measure(
         whole=fields[..., 16],
         offered=offered,
     )
-
-
-def leave_out(fleet: Fleet, wanted: list[str], why: str) -> list[Board]:
-    """Stop and exclude the other working boards, which would be heard though no P is for them."""
-    others = [board for board in fleet.working if board.id not in wanted]
-    if others:
-        fleet.each(lambda _: scripts.stop(), others)
-    for board in others:
-        board.exclude(f"{why} Calibrate again to include it.")
-    return others
-
-
-def stop_all(fleet: Fleet) -> None:
-    """Untethered boards cannot be reached during a run, which ends by itself."""
-    if fleet.answers_while_running:
-        fleet.each(lambda _: scripts.stop())
 
 
 def _without_the_unheard(fleet: Fleet, channel: Calibration) -> Calibration:

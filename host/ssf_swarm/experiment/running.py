@@ -20,9 +20,10 @@ from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.reference.model import initial_state, part_filled
 from ssf_swarm.theory.problem import Protocol, Start, check_choice, check_range
 
-from .measuring import leave_out, measure, stop_all
+from .measuring import measure
 from .plans import Plan, samples_per_frame
 from .record import Header, Record, Recorder
+from .stopping import leave_out, stop, stop_all
 from .uploading import NOT_CALIBRATED, check_plurality, configure, members, upload
 
 MAX_TRIALS = 100_000
@@ -162,7 +163,7 @@ class _Runner:
                 self._collect(logs, began)
             self._show(logs, fleet.clock.now() - began)
         fleet.wait(0.1)
-        present = self._collect(logs, began, stop=True)
+        present = self._collect(logs, began, last=True)
         self._recorder.add("trial_end", trial=trial, present=[board.id for board in present])
 
     def finish(self) -> None:
@@ -207,7 +208,7 @@ class _Runner:
             except BoardError:
                 if last_try:
                     raise
-                fleet.each(lambda _: scripts.stop(), armed)
+                stop(fleet, armed)
                 fleet.wait(_SOURCE_GRACE_S)
         states = {
             board.id: {"opinion": status.opinion, "weak": status.weak, "counts": status.counts}
@@ -221,9 +222,9 @@ class _Runner:
             for board, s in armed.items()
         }
 
-    def _collect(self, logs: dict[Board, _Log], began: float, stop: bool = False) -> list[Board]:
+    def _collect(self, logs: dict[Board, _Log], began: float, last: bool = False) -> list[Board]:
         def fetch(board: Board) -> Script[None]:
-            if stop:  # A board that rebooted would not end by itself.
+            if last:  # A board that rebooted would not end by itself.
                 yield from scripts.stop()
             yield from scripts.fetch_updates(logs[board].cursor, logs[board].updates)
 

@@ -1,4 +1,4 @@
-"""Giving the boards their plan, and stopping them."""
+"""Giving the boards their plan."""
 
 from collections.abc import Sequence
 
@@ -9,8 +9,8 @@ from ssf_swarm.fleet.base import Board, Fleet, Script
 from ssf_swarm.fleet.pins import check_pins
 
 from .calibration import Calibration
-from .measuring import leave_out
 from .plans import Plan
+from .stopping import leave_out
 
 NOT_CALIBRATED = "is not in the calibration."
 
@@ -27,11 +27,6 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     if start and plan.protocol == "ssf":
         fleet.each(lambda _: scripts.start(fleet.clock.now(), 0), done)
     return done
-
-
-def stop(fleet: Fleet) -> list[Board]:
-    """Stop the protocol and the motors, and return the boards that did. Settings stay as stored."""
-    return list(fleet.each(lambda _: scripts.stop()))
 
 
 def configure(board: Board, plan: Plan) -> Script[None]:

@@ -18,7 +18,6 @@ MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
 _REPLY_MS = const(500)
-_RUNNING = const(2)
 
 
 def _number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
@@ -81,7 +80,7 @@ class Commands:
             if _number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
                 node.reboot_at = ticks_add(hardware.ticks_ms(), _REPLY_MS)
         elif usage == ("state", 6):
-            if node.mode == _RUNNING and node.settings.protocol == settings.SF:
+            if node.runs(settings.SF):
                 raise ValueError("SF is running")
             weak, opinion = _number(args[0], 0, 1), _number(args[1], 0, 1)
             node.agent.counts = [_number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]

@@ -21,6 +21,7 @@ class Events:
         ring = self._ring
         at = self.count % CAPACITY * _FIELDS
         ring[at] = self._ticks_ms()
+        # No loop: with one, the call frame is large enough to come from the heap.
         ring[at + 1], ring[at + 2] = counts[0], counts[1]
         ring[at + 3], ring[at + 4] = counts[2], counts[3]
         ring[at + 5] = weak << 1 | opinion

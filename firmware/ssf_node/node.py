@@ -75,12 +75,15 @@ class Node:
         if self.stored and self.settings.protocol == settings.SSF:
             self._schedule(0, self._begin_at, 0)
 
+    def runs(self, protocol: int) -> bool:
+        return self.mode == RUNNING and self.settings.protocol == protocol
+
     def configure(self, data: bytes) -> None:
         """Check, store and apply. SSF carries on with its memory, as when a source turns."""
         new = settings.decode(data)
         body = self._body_for(new)
         store.save(self.hardware, data)
-        carry_on = self.mode == RUNNING and new.protocol == self.settings.protocol == settings.SSF
+        carry_on = self.runs(settings.SSF) and new.protocol == settings.SSF
         self.stored, self.settings, self._active = data, new, new
         self._wear(body)
         self._adopt()

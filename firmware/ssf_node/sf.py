@@ -54,6 +54,7 @@ class SourceFilter(Agent):
         )
 
     def _vote(self) -> int:
+        # Apart from `observe`, whose call frame must stay small enough for the stack.
         return self._majority(self.counts[0], self.counts[1])
 
     def _even_out(self) -> None:

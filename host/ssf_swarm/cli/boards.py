@@ -104,9 +104,8 @@ def watch(
         began = time.monotonic()
         with LiveView(Console()) as view:
             for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):
-                time.sleep(
-                    max(0, began + snapshot.time_s - time.monotonic())
-                )  # Virtual time flies.
+                # Virtual time flies.
+                time.sleep(max(0, began + snapshot.time_s - time.monotonic()))
                 view.show(snapshot)
 
 

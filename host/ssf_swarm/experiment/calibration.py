@@ -42,10 +42,8 @@ class Calibration(Stored):
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
         n = len(self.boards)
-        if (self.counts.shape, self.whole.shape, self.offered.shape) != (
-            (n, n, 4, 4),
-            *[(n, n)] * 2,
-        ):
+        shapes = (self.counts.shape, self.whole.shape, self.offered.shape)
+        if shapes != ((n, n, 4, 4), (n, n), (n, n)):
             raise ValueError(f"the counts are not those of {n} boards")
         return self
 

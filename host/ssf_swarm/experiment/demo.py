@@ -24,6 +24,5 @@ def demo(
     with with_p.connect() as fleet:
         planned = prepare(fleet, with_p, progress)
         unaided = plan(planned.calibration, artificial="none")
-        return run_plan(fleet, planned, with_p, progress), run_plan(
-            fleet, unaided, without, progress
-        )
+        record = run_plan(fleet, planned, with_p, progress)
+        return record, run_plan(fleet, unaided, without, progress)

@@ -148,7 +148,8 @@ def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan
     sources = experiment.counted_sources()
     named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
     if gone := [board for board in fleet.boards if board.id in named and not board.ok]:
-        named = {id: named[id] for id in named if id not in [board.id for board in gone]}
+        for board in gone:
+            named.pop(str(board.id), None)
         require_plurality(list(named.values()), sources.correct, gone)
     fields = {"protocol", "artificial", "per", "m", "target", "windows"}
     chosen = sources if experiment.sources is None else named

@@ -62,7 +62,8 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
 
 def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     """The boards' opinions, twice a second. Untethered boards are overheard, not connected to."""
-    boards = [board for board in fleet.boards if board.ok or board.id in fleet.overheard()]
+    overheard = fleet.overheard()
+    boards = [board for board in fleet.boards if board.ok or board.id in overheard]
     boards, began = boards or fleet.require(1), fleet.clock.now()
     while True:
         opinions: dict[str, int | None] = {str(board.id): None for board in boards}

@@ -64,7 +64,7 @@ def run(
     stopped and the record is closed before the exception goes on.
     """
     check_run(plan.protocol, start, trials, seed, out)
-    if not fleet.answers_while_running:
+    if plan.protocol == "ssf" and not fleet.answers_while_running:
         _check_events_fit(plan, start)
     configured = upload(fleet, plan)
     header = Header(
@@ -121,7 +121,7 @@ def _check_events_fit(plan: Plan, start: Start) -> None:
     """The slowest board sets a trial's length, and the quickest updates more often in that time."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
     samples = frames * samples_per_frame(plan.calibration, plan.remedy).max()
-    if plan.protocol == "ssf" and (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
+    if (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
         raise InputError(
             f"a board could update {updates:.0f} times in a trial, and with no cable it keeps "
             f"only {CAPACITY} updates. Lower --windows, or raise --m."

@@ -26,6 +26,10 @@ class Row:
     cells: list[str]
     comment: bool = False
 
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell) or _GROUPED.fullmatch(cell))
@@ -65,8 +69,8 @@ def read_grid(grid: list[Row]) -> Floats:
 
 def _find_table(grid: list[Row]) -> tuple[list[Row], list[str] | None, list[str] | None]:
     """The rows that hold the matrix, then its column labels and row labels, where it has them."""
-    grid = [row for row in grid if any(row.cells)]
-    numeric = [at for at, row in enumerate(grid) if _mostly_numbers(row.cells) and not row.comment]
+    grid = [row for row in grid if row.filled]
+    numeric = [at for at, row in enumerate(grid) if _mostly_numbers(row) and not row.comment]
     if not numeric:
         raise InputError("found no rows of numbers.")
     above = grid[: numeric[0]]
@@ -81,7 +85,7 @@ def _find_table(grid: list[Row]) -> tuple[list[Row], list[str] | None, list[str]
     if min(len(rows), width) > MAX_SYMBOLS + 1:
         raise InputError(f"the matrix is larger than the limit of {MAX_SYMBOLS} symbols.")
     rows = [Row(row.place, row.cells[min(used) : max(used) + 1]) for row in rows]
-    first = [cell for cell in rows[0].cells if cell]
+    first = rows[0].filled
 
     # A first row of numbers is a header if it names the symbols and there is a row too many.
     size = len(rows) - 1
@@ -112,8 +116,7 @@ def _find_table(grid: list[Row]) -> tuple[list[Row], list[str] | None, list[str]
 
 def _fits(row: Row, others: list[Row]) -> bool:
     return any(
-        len(row.cells) == len(other.cells)
-        or sum(map(bool, row.cells)) == sum(map(bool, other.cells))
+        len(row.cells) == len(other.cells) or len(row.filled) == len(other.filled)
         for other in others
     )
 
@@ -121,10 +124,9 @@ def _fits(row: Row, others: list[Row]) -> bool:
 def _header(above: list[Row], labels: list[str], size: int) -> list[str] | None:
     """The column labels among the lines above the table. The other lines are titles."""
     for row in reversed(above):
-        names = [cell for cell in row.cells if cell]
-        if len(names) not in (size, size + 1):
+        if len(row.filled) not in (size, size + 1):
             continue
-        names = names[-size:]
+        names = row.filled[-size:]
         symbols = _symbols(names)
         alike = len({re.sub(r"\d+", "#", name) for name in names}) == 1
         if row.comment:
@@ -140,12 +142,12 @@ def _header(above: list[Row], labels: list[str], size: int) -> list[str] | None:
     return None
 
 
-def _mostly_numbers(cells: list[str]) -> bool:
+def _mostly_numbers(row: Row) -> bool:
     """Tells a row of the matrix, perhaps with a bad cell, from a title or a footer."""
-    filled = [cell for cell in cells if cell]
+    filled = row.filled
     numbers = sum(is_number(cell) or bool(_NO_VALUE.fullmatch(cell)) for cell in filled)
     return 2 * numbers >= len(filled) and (
-        numbers > 1 or (len(cells) > 1 and numbers == len(filled))
+        numbers > 1 or (len(row.cells) > 1 and numbers == len(filled))
     )
 
 

@@ -63,8 +63,9 @@ class UntetheredFleet(Fleet):
                     "no board is advertising. Check that they have power, and were flashed by "
                     "cable with `ssf flash`."
                 )
+            statuses = self.overheard()
             for board in self.boards:
-                if self.overheard().get(str(board.id), 0) & air.TIMED:
+                if statuses.get(str(board.id), 0) & air.TIMED:
                     board.exclude("takes no command until its trial or calibration has ended.")
             began = self.clock.now()
             for board, identity in self.each(lambda _: scripts.identify()).items():

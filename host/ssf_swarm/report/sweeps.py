@@ -39,7 +39,7 @@ def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
                 slopes.append({"figure": number, "x": wanted.x, "y": wanted.y, "line": name} | fit)
                 label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
             axes.plot(xs, ys, marker=marker, color=colour, label=label.replace("$", r"\$"))
-            if fit and wanted.log != "none":
+            if fit:  # Only then are the values known to suit logarithmic axes.
                 axes.set(xscale="log", yscale="log" if wanted.log == "xy" else "linear")
         _tick_plainly(axes)
         if axes.get_legend_handles_labels()[1]:

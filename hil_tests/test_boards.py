@@ -8,12 +8,12 @@ from scipy.stats import chisquare
 
 import ssf_swarm as ssf
 from ssf_node import VERSION, node, settings
-from ssf_swarm.experiment.measuring import measure
-from ssf_swarm.experiment.options import SAFE_SLOT_MS, thresholds
-from ssf_swarm.experiment.uploading import configure
-from ssf_swarm.experiment.verdict.assumptions import drift_checks
-from ssf_swarm.fleet import scripts
+from ssf_swarm.channel.calibrating import measure
+from ssf_swarm.channel.options import SAFE_SLOT_MS, thresholds
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Refused
+from ssf_swarm.trials.uploading import configure
+from ssf_swarm.verdict.assumptions import drift_checks
 
 FALSE_ALARM = 1e-4
 
@@ -26,22 +26,22 @@ def everyone(fleet, script, boards=None):
 
 
 def statuses(fleet):
-    return everyone(fleet, lambda _: scripts.status())
+    return everyone(fleet, lambda _: commands.status())
 
 
 def opinions_after(fleet, plan, windows):
     fleet.wait(plan.duration_s("clean") * windows / plan.windows)
-    return set(everyone(fleet, lambda _: scripts.opinion()))
+    return set(everyone(fleet, lambda _: commands.opinion()))
 
 
 def reboot(fleet, board):
     """Returns the board's status once it answers again."""
-    (before,) = everyone(fleet, lambda _: scripts.status(), [board])
-    everyone(fleet, lambda _: scripts.reboot(), [board])
+    (before,) = everyone(fleet, lambda _: commands.status(), [board])
+    everyone(fleet, lambda _: commands.reboot(), [board])
     began = time.monotonic()
     while time.monotonic() < began + 40:
         fleet.wait(2)
-        after = fleet.each(lambda _: scripts.status(), [board]).get(board)
+        after = fleet.each(lambda _: commands.status(), [board]).get(board)
         if after and after.boot != before.boot:
             return after
     pytest.fail(f"{board} did not come back from a reboot: {board.error}")
@@ -49,7 +49,7 @@ def reboot(fleet, board):
 
 def test_identity(fleet):
     assert [board.error for board in fleet.boards if not board.ok] == []
-    identities = everyone(fleet, lambda _: scripts.identify())
+    identities = everyone(fleet, lambda _: commands.identify())
     assert [identity.id for identity in identities] == [board.id for board in fleet.boards]
     assert len({identity.id for identity in identities}) == len(identities)
     assert {identity.firmware for identity in identities} == {VERSION}
@@ -63,10 +63,10 @@ def test_configuration_is_read_back_and_a_bad_one_changes_nothing(fleet):
     wanted.m = 0
 
     def attempt(_):
-        yield from scripts.configure(good)
+        yield from commands.configure(good)
         with pytest.raises(Refused, match="m out of range"):
-            yield from scripts.commit(wanted.encode())
-        return (yield from scripts.read_settings())
+            yield from commands.commit(wanted.encode())
+        return (yield from commands.read_settings())
 
     assert set(everyone(fleet, attempt)) == {good}
 
@@ -74,9 +74,9 @@ def test_configuration_is_read_back_and_a_bad_one_changes_nothing(fleet):
 def test_settings_persist_and_start_the_board(fleet, plan):
     ssf.upload(fleet, plan)
     for board in fleet.working[:2]:
-        stored = everyone(fleet, lambda _: scripts.read_settings(), [board])
+        stored = everyone(fleet, lambda _: commands.read_settings(), [board])
         assert reboot(fleet, board).mode == node.RUNNING
-        assert everyone(fleet, lambda _: scripts.read_settings(), [board]) == stored
+        assert everyone(fleet, lambda _: commands.read_settings(), [board]) == stored
 
 
 def test_every_pair_hears_each_other(fleet):
@@ -102,14 +102,14 @@ def test_p_as_applied_has_the_uploaded_distribution(fleet, channel):
         fixed.role = symbol - 2 if symbol >= 2 else settings.NOT_SOURCE
 
         def prepare(_, fixed=fixed, symbol=symbol):
-            yield from scripts.stop()
-            yield from scripts.configure(fixed.encode())
-            yield from scripts.set_state(symbol & 1, 0, [0, 0, 0, 0])
+            yield from commands.stop()
+            yield from commands.configure(fixed.encode())
+            yield from commands.set_state(symbol & 1, 0, [0, 0, 0, 0])
 
         everyone(fleet, prepare)
         seconds = 40 * fixed.slot_ms / 1000
         moment, _ = fleet.together(
-            lambda _, at, s=seconds: scripts.start(at, s), fleet.working, seconds
+            lambda _, at, s=seconds: commands.start(at, s), fleet.working, seconds
         )
         fleet.wait(moment + seconds + 0.5 - fleet.clock.now())
         counts = np.array([status.counts for status in statuses(fleet)])
@@ -130,7 +130,7 @@ def test_convergence(fleet, plan):
 def test_recovery_from_corrupted_state(fleet, plan):
     ssf.upload(fleet, plan, start=True)
     corruptions = [[0, 0, 10**8, 0], [-(10**8), 0, 0, 0], [0, 0, plan.m - 1, 0], [-1, 9, -1, 0]]
-    everyone(fleet, lambda b: scripts.set_state(0, 0, corruptions[fleet.boards.index(b) % 4]))
+    everyone(fleet, lambda b: commands.set_state(0, 0, corruptions[fleet.boards.index(b) % 4]))
     assert opinions_after(fleet, plan, 5) == {1}
 
 
@@ -147,5 +147,5 @@ def test_a_board_that_reboots_mid_run_rejoins(fleet, plan):
     ssf.upload(fleet, plan, start=True)
     board = fleet.working[-1]
     assert reboot(fleet, board).run == 0
-    everyone(fleet, lambda _: scripts.set_state(0, 0, [0, 0, 0, 0]), [board])
+    everyone(fleet, lambda _: commands.set_state(0, 0, [0, 0, 0, 0]), [board])
     assert opinions_after(fleet, plan, 3) == {1}

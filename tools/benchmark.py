@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import ssf_swarm as ssf
-from ssf_swarm.experiment.options import SAFE_SLOT_MS
+from ssf_swarm.channel.options import SAFE_SLOT_MS
 
 Result = tuple[str, float, str, float]  # what, measured, "at least" or "at most", target
 

@@ -12,11 +12,11 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
-from ssf_swarm.experiment.boards import connect
-from ssf_swarm.experiment.measuring import calibrate
-from ssf_swarm.experiment.planning import plan
-from ssf_swarm.experiment.running import run
-from ssf_swarm.experiment.verdict.comparing import Verdict, compare
+from ssf_swarm.channel.calibrating import calibrate
+from ssf_swarm.experiment.connecting import connect
+from ssf_swarm.planning.search import plan
+from ssf_swarm.trials.running import run
+from ssf_swarm.verdict.comparing import Verdict, compare
 from ssf_swarm.virtual.scene import Scene
 from ssf_swarm.virtual.swarm import VirtualSwarm
 

@@ -10,31 +10,31 @@ The names in `__all__` are the public surface. The modules below this one are no
 
 from ssf_node import VERSION as __version__
 
+from .channel.calibrating import calibrate
+from .channel.calibration import Calibration, load_calibration
+from .channel.options import NodeOptions
 from .errors import BoardError, InputError, SwarmError, SwarmWarning
-from .experiment.boards import connect
-from .experiment.calibration import Calibration, load_calibration
+from .experiment.connecting import connect
 from .experiment.demo import demo
 from .experiment.job import Experiment, load_experiment, run_experiment
-from .experiment.measuring import calibrate
 from .experiment.observing import devices, status, watch
-from .experiment.options import NodeOptions
-from .experiment.planning import plan
-from .experiment.plans import Plan
-from .experiment.record import Record, load_record
-from .experiment.running import Snapshot, run
-from .experiment.stopping import stop
-from .experiment.sweep.running import sweep
-from .experiment.uploading import upload
-from .experiment.verdict.comparing import Verdict, compare
 from .files.matrix import read_matrix
 from .fleet.base import Board, Fleet
 from .fleet.flashing import flash
+from .fleet.stopping import stop
+from .planning.plan import Plan
+from .planning.search import plan
 from .reference.simulation import Simulation, simulate
 from .report.page import report
-from .report.sweeps import plot_sweep
+from .sweep.figures import plot_sweep
+from .sweep.running import sweep
 from .theory.noise import Reduction, reduce_noise, uniform_noise
 from .theory.planner import Prediction, predict
 from .theory.problem import Sources
+from .trials.record import Record, load_record
+from .trials.running import Snapshot, run
+from .trials.uploading import upload
+from .verdict.comparing import Verdict, compare
 from .virtual.scene import Faults, Scene
 from .virtual.swarm import MicroPythonSwarm, VirtualSwarm
 

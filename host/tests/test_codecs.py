@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ssf_swarm as ssf
 from ssf_node import control, settings
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Conversation
 from ssf_swarm.fleet.untethered import glance
 
@@ -72,7 +72,7 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
         port.read = lambda: b"".join(junk() for _ in range(500)) + read() + rng.randbytes(300)
         tracemalloc.start()
         for batch in range(1, 201):
-            assert len(fleet.each(lambda _: scripts.status())) == 1
+            assert len(fleet.each(lambda _: commands.status())) == 1
             glances = [glance(rng.randbytes(rng.randrange(12))) for _ in range(500)]
             assert glances.count(None) > 490
             fleet.wait(0.5)
@@ -89,13 +89,13 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
     )
 )
 def test_a_senseless_reply_ends_the_conversation_without_raising(reply):
-    cursor = scripts.Cursor(1, 0)
+    cursor = commands.Cursor(1, 0)
     for script in (
-        scripts.identify(),
-        scripts.status(),
-        scripts.read_settings(),
-        scripts.fetch_tally(),
-        scripts.fetch_updates(cursor, []),
+        commands.identify(),
+        commands.status(),
+        commands.read_settings(),
+        commands.fetch_tally(),
+        commands.fetch_updates(cursor, []),
     ):
         board, results = ssf.Board("port"), {}
         talk = Conversation(board, script, results)

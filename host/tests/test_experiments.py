@@ -7,7 +7,7 @@ from helpers import ROOT, split_noise, ssf_json
 import ssf_swarm as ssf
 from ssf_node import settings
 from ssf_swarm.experiment.job import prepare
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.wired import WiredFleet
 from ssf_swarm.reference import measured
 
@@ -127,7 +127,7 @@ def test_two_swarms_share_a_room():
     ours = ssf.plan(ssf.calibrate(second, ssf.NodeOptions(swarm=2)))
     record = ssf.run(second, ours, trials=15, start="wrong")
     assert record.converged == 15 and ssf.compare(record).verdict == "consistent"
-    assert set(first.each(lambda _: scripts.opinion()).values()) == {0}
+    assert set(first.each(lambda _: commands.opinion()).values()) == {0}
 
 
 def test_a_hook_makes_a_source_from_a_sensor(channel):

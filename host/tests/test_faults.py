@@ -6,7 +6,7 @@ import pytest
 import ssf_swarm as ssf
 from ssf_node import control
 from ssf_swarm.experiment.job import prepare
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")
 
@@ -87,10 +87,10 @@ def test_an_overrun_ring_is_recorded_as_a_gap(channel):
     with ssf.connect(swarm) as fleet:
         ssf.upload(fleet, ssf.plan(channel, m=1), start=True)
         board, updates = fleet.boards[0], []
-        cursor = scripts.Cursor(swarm.boards[0].node.boot, 0)
+        cursor = commands.Cursor(swarm.boards[0].node.boot, 0)
         fleet.wait(3)
-        fleet.each(lambda _: scripts.stop())
-        fleet.each(lambda _: scripts.fetch_updates(cursor, updates), [board])
+        fleet.each(lambda _: commands.stop())
+        fleet.each(lambda _: commands.fetch_updates(cursor, updates), [board])
     assert len(updates) == 64 and cursor.missed == swarm.boards[0].node.events.count - 64 > 0
 
 
@@ -104,7 +104,7 @@ def test_a_board_keeps_its_pace_when_nobody_reads_or_its_input_overflows(profile
             board.port.write(control.encode(control.COMMAND, 1, "status") * 40)
             fleet.wait(0.1)
         assert board.node.samples == pytest.approx(swarm.boards[4].node.samples, rel=0.05)
-        assert len(fleet.each(lambda _: scripts.status())) == 8
+        assert len(fleet.each(lambda _: commands.status())) == 8
 
 
 def test_stalled_writes_cost_a_board_no_frames_once_the_host_stops_asking(channel):
@@ -114,16 +114,16 @@ def test_stalled_writes_cost_a_board_no_frames_once_the_host_stops_asking(channe
         ssf.upload(fleet, planned, start=True)
         board, other = swarm.boards[2], swarm.boards[4]
 
-        def frames_behind(commands):
+        def frames_behind(asked):
             before = other.node._frame - board.node._frame
-            for left in range(commands, commands - 50, -1):
+            for left in range(asked, asked - 50, -1):
                 if left > 0:
                     board.port.write(control.encode(control.COMMAND, 1, "status"))
                 swarm.clock.sleep(0.1)
             return (other.node._frame - board.node._frame - before + 128) % 256 - 128
 
-        assert frames_behind(commands=20) > 5
-        assert abs(frames_behind(commands=0)) <= 2
+        assert frames_behind(asked=20) > 5
+        assert abs(frames_behind(asked=0)) <= 2
         assert ssf.run(fleet, planned, trials=3, start="wrong").converged == 3
 
 
@@ -185,7 +185,7 @@ def test_boards_are_known_by_id_when_their_ports_swap(channel):
 
     with ssf.connect(swarm) as fleet:
         swap()
-        fleet.each(lambda _: scripts.status())
+        fleet.each(lambda _: commands.status())
         fleet.wait(3)
         assert [(b.id, b.port) for b in fleet.working[3:5]] == [
             (one.id, "virtual:4"),

@@ -14,8 +14,8 @@ from helpers import SSF, free_port, listening, ssf_json, started, wait_for
 
 import ssf_swarm as ssf
 from ssf_node import settings
-from ssf_swarm.experiment.measuring import measure
-from ssf_swarm.fleet import ports, scripts
+from ssf_swarm.channel.calibrating import measure
+from ssf_swarm.fleet import commands, ports
 from ssf_swarm.fleet.wired import WiredFleet
 from ssf_swarm.virtual import process
 
@@ -107,9 +107,8 @@ def test_auto_and_ids_look_only_at_likely_usb_ports_and_follow_a_replug(monkeypa
         assert sorted(board.id for board in ssf.devices("auto")) == sorted(ids)
         with ssf.connect(f"{ids[1].upper()},abcdef") as fleet:
             assert [board.ok for board in fleet.boards] == [True, False]
-            assert (
-                "abcdef" in fleet.boards[1].error and len(fleet.each(lambda _: scripts.stop())) == 1
-            )
+            assert "abcdef" in fleet.boards[1].error
+            assert len(fleet.each(lambda _: commands.stop())) == 1
 
     swarm = ssf.VirtualSwarm(2)
     first, second = swarm.open_ports()
@@ -118,7 +117,7 @@ def test_auto_and_ids_look_only_at_likely_usb_ports_and_follow_a_replug(monkeypa
         [first, second], swarm.clock, lambda known: [p for p in plugged if p.name not in known]
     ) as fleet:
         second.unplug()
-        fleet.each(lambda _: scripts.stop())
+        fleet.each(lambda _: commands.stop())
         board = swarm.boards[1]
         board.port = type(second)(board, ssf.Faults(), board._rng)
         board.read, board.write, board.port.name = (
@@ -138,8 +137,8 @@ def test_ctrl_c_on_the_console_stops_the_motors_and_the_watchdog_restarts_the_bo
     with ssf.MicroPythonSwarm(1) as swarm:
         (board,) = swarm.boards
         with ssf.connect(swarm) as fleet:
-            fleet.each(lambda _: scripts.configure(driving.encode()))
-            fleet.each(lambda _: scripts.start(fleet.clock.now(), 0))
+            fleet.each(lambda _: commands.configure(driving.encode()))
+            fleet.each(lambda _: commands.start(fleet.clock.now(), 0))
             wait_for(lambda: any(board.pins.values()))
         with serial.Serial(board.port_name, timeout=5) as port:
             port.write(b"\x03")

@@ -18,7 +18,7 @@ from helpers import (
 )
 
 import ssf_swarm as ssf
-from ssf_swarm.experiment.sweep.grid import load_sweep
+from ssf_swarm.sweep.grid import load_sweep
 
 SWEEP = """
 [fixed]

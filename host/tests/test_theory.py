@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import ssf_swarm as ssf
 from ssf_node import noise as firmware_noise
-from ssf_swarm.experiment.options import thresholds
+from ssf_swarm.channel.options import thresholds
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import is_uniform, lower_bound, upper_bound
 

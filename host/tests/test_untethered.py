@@ -9,8 +9,8 @@ from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailabl
 import ssf_swarm as ssf
 from ssf_node import control, gatt
 from ssf_node.auth import Session
-from ssf_swarm.experiment.boards import connect_by_air
-from ssf_swarm.fleet import scripts, untethered
+from ssf_swarm.experiment.connecting import connect_by_air
+from ssf_swarm.fleet import commands, untethered
 from ssf_swarm.fleet.key import ensure_key, key_path, load_key
 from ssf_swarm.virtual.adapter import VirtualAdapter
 from ssf_swarm.virtual.gatt import Central
@@ -81,8 +81,8 @@ def test_boards_ble_finds_the_robots_for_every_command(monkeypatch):
 
 def test_real_micropython_serves_the_real_bleak():
     with ssf.connect("micropython-ble:2", loss=0.1) as fleet:
-        fleet.each(lambda _: scripts.set_state(1, 0, [1, 2, 3, 4]))
-        counts = [status.counts for status in fleet.each(lambda _: scripts.status()).values()]
+        fleet.each(lambda _: commands.set_state(1, 0, [1, 2, 3, 4]))
+        counts = [status.counts for status in fleet.each(lambda _: commands.status()).values()]
     assert (fleet.kind, counts) == ("micropython", [(1, 2, 3, 4)] * 2)
 
 
@@ -99,7 +99,7 @@ def test_a_recorded_connection_played_again_changes_nothing():
     with connect_by_air(swarm, KEY) as fleet:
         receive = board.ble.receive_write
         board.ble.receive_write = lambda *write: (writes.append(write), receive(*write))
-        fleet.each(lambda _: scripts.set_state(1, 1, [5, 5, 5, 5]))
+        fleet.each(lambda _: commands.set_state(1, 1, [5, 5, 5, 5]))
         assert board.node.agent.counts == [5] * 4
         board.node.agent.counts = [0] * 4
         fleet.wait(1)
@@ -118,7 +118,7 @@ def test_the_host_refuses_a_reply_that_is_not_authentic():
         )
         ble = swarm.boards[0].ble
         ble.gatts_notify = lambda _, handle, data: ble._central.on_notify(handle, forged)
-        assert fleet.each(lambda _: scripts.stop()) == {}
+        assert fleet.each(lambda _: commands.stop()) == {}
 
 
 def test_an_idle_connection_is_dropped():
@@ -193,7 +193,7 @@ def test_robots_in_a_trial_can_be_watched_and_one_that_dies_shows_as_unknown(mon
     with ssf.connect("ble") as fleet:
         ssf.upload(fleet, ssf.plan(ssf.calibrate(fleet)))
         fleet.wait(
-            fleet.together(lambda _, at: scripts.start(at, 99), fleet.boards, 99)[0]
+            fleet.together(lambda _, at: commands.start(at, 99), fleet.boards, 99)[0]
             - swarm.clock.now()
         )
     with ssf.connect("ble") as fleet:

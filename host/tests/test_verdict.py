@@ -5,8 +5,8 @@ import pytest
 import verdict_study as study
 
 import ssf_swarm as ssf
-from ssf_swarm.experiment.verdict.checks import Check, holm
 from ssf_swarm.reference.history import EVENT, History
+from ssf_swarm.verdict.checks import Check, holm
 
 
 @pytest.mark.parametrize("medium", study.MEDIA)

@@ -13,7 +13,7 @@ from rich.console import Console
 from typer import Argument, Option
 
 import ssf_swarm as ssf
-from ssf_swarm.experiment.boards import parse_simulated, split_names
+from ssf_swarm.experiment.connecting import parse_simulated, split_names
 from ssf_swarm.files.schema import validated
 from ssf_swarm.files.text import printable
 from ssf_swarm.fleet.wired import AT_REPL

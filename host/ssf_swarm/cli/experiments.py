@@ -8,8 +8,8 @@ from typer import Argument, Option
 import ssf_swarm as ssf
 from ssf_swarm.experiment.demo import WITHOUT_P
 from ssf_swarm.experiment.job import check_experiment, prepare
-from ssf_swarm.experiment.record import HEADER
 from ssf_swarm.report.page import Report
+from ssf_swarm.trials.record import HEADER
 
 from . import flags
 from .output import emit, emit_boards, fresh_folder, live, matrix, say

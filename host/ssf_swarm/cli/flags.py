@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from ssf_swarm.experiment import options, planning
+from ssf_swarm.channel import options
+from ssf_swarm.planning import search
 from ssf_swarm.theory import noise, problem
 
 _BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids and URLs with commas between."
@@ -46,6 +47,6 @@ Calibration = Annotated[
     Path | None, Option(help="A folder that `calibrate` or `run` wrote, to save calibrating.")
 ]
 Per = Annotated[
-    planning.Per | None, Option(help="One P for each board, or for each link. [default: auto]")
+    search.Per | None, Option(help="One P for each board, or for each link. [default: auto]")
 ]
 Target = Annotated[float | None, Option(help="The share of trials to plan for. [default: 0.99]")]

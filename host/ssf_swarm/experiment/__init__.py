@@ -1,1 +1,1 @@
-"""Calibrate, plan, upload, run, record, compare: one pipeline for every kind of board."""
+"""From a file or a string to a whole job: one pipeline for every kind of board."""

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from ssf_swarm.files.output import check_unused
+from ssf_swarm.planning.search import plan
 from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.trials.record import Record
 
 from .job import Experiment, prepare, run_plan
-from .planning import plan
-from .record import Record
 
 WITHOUT_P = "without-P"
 

@@ -7,24 +7,24 @@ from typing import Any
 
 from pydantic import Field
 
+from ssf_swarm.channel.calibrating import calibrate
+from ssf_swarm.channel.calibration import Calibration, load_calibration
+from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.errors import InputError, SwarmError, warn
 from ssf_swarm.files.matrix import matrix_in, read_matrix
 from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.planning.search import Per, check_request, plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.problem import Protocol, Sources, Start
+from ssf_swarm.trials.record import HEADER, Record, load_record
+from ssf_swarm.trials.running import Snapshot, check_run, run
+from ssf_swarm.trials.uploading import matched, require_plurality
 from ssf_swarm.virtual.scene import Scene
 
-from .boards import connect, parse_simulated
-from .calibration import Calibration, load_calibration
-from .measuring import calibrate
-from .options import NodeOptions
-from .planning import Per, check_request, plan
-from .plans import Plan
-from .record import HEADER, Record, load_record
-from .running import Snapshot, check_run, run
-from .uploading import matched, require_plurality
+from .connecting import connect, parse_simulated
 
 
 class Experiment(NodeOptions):

@@ -7,14 +7,14 @@ from typing import Any
 
 from ssf_node.basics import TICKS_MAX
 from ssf_swarm.errors import BoardError
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet
 from ssf_swarm.fleet.ports import likely_ports
 from ssf_swarm.fleet.repl import banner
 from ssf_swarm.fleet.wired import AT_REPL
+from ssf_swarm.trials.running import Snapshot
 
-from .boards import connect
-from .running import Snapshot
+from .connecting import connect
 
 _RATE_S = 2.0
 _WATCH_S = 0.5
@@ -35,9 +35,9 @@ def devices(boards: str = "auto") -> list[Board]:
 
 def status(fleet: Fleet) -> list[dict[str, Any]]:
     """Each board's role, opinion and health. The sample rate is measured over two seconds."""
-    before = fleet.each(lambda _: scripts.status())
+    before = fleet.each(lambda _: commands.status())
     fleet.wait(_RATE_S)
-    after = fleet.each(lambda _: scripts.status(), before)
+    after = fleet.each(lambda _: commands.status(), before)
     rows = []
     for board in fleet.boards:
         row = board.summary()
@@ -45,8 +45,8 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
             then = before[board]
             rate = (now.samples - then.samples) % TICKS_MAX / (now.at - then.at)
             row |= {
-                "mode": scripts.MODES[now.mode],
-                "role": scripts.ROLES[now.role],
+                "mode": commands.MODES[now.mode],
+                "role": commands.ROLES[now.role],
                 "opinion": now.opinion,
                 "weak": now.weak,
                 "sample_rate": round(rate, 1) if now.boot == then.boot else None,
@@ -68,7 +68,7 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     while True:
         opinions: dict[str, int | None] = {str(board.id): None for board in boards}
         if fleet.answers_while_running:
-            replies = fleet.each(lambda _: scripts.opinion(), boards)
+            replies = fleet.each(lambda _: commands.opinion(), boards)
             opinions |= {str(board.id): opinion for board, opinion in replies.items()}
         opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
         elapsed = fleet.clock.now() - began

@@ -16,7 +16,7 @@ from ssf_node import air, control, gatt, node
 from ssf_node.auth import NONCE_SIZE, Session
 from ssf_swarm.errors import BoardError, warn
 
-from . import scripts
+from . import commands
 from .base import Board, Clock, Conversation, Fleet, Script, T, WallClock
 
 _COMPANY = 0xFFFF
@@ -68,7 +68,7 @@ class UntetheredFleet(Fleet):
                 if statuses.get(str(board.id), 0) & air.TIMED:
                     board.exclude("takes no command until its trial or calibration has ended.")
             began = self.clock.now()
-            for board, identity in self.each(lambda _: scripts.identify()).items():
+            for board, identity in self.each(lambda _: commands.identify()).items():
                 board.identity = identity
             for board in self.boards:
                 board.excluded = board.identity is None

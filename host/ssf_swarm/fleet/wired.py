@@ -12,7 +12,7 @@ from ssf_node import control
 from ssf_swarm.errors import BoardError
 
 from .base import Board, Clock, Conversation, Fleet, Script, T
-from .scripts import parse_identity
+from .commands import parse_identity
 
 _STEP_S = 0.002
 _RETRY_S = 0.25

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssf_swarm.experiment.record import Record
 from ssf_swarm.reference.history import Held, History
+from ssf_swarm.trials.record import Record
 
 from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, new_figure, plain_axes
 

@@ -9,8 +9,8 @@ from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn
 from rich.text import Text
 
-from ssf_swarm.experiment.running import Snapshot
 from ssf_swarm.files.text import printable
+from ssf_swarm.trials.running import Snapshot
 
 from .style import ORANGE, SKY
 

@@ -8,10 +8,10 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ssf_swarm.errors import InputError
-from ssf_swarm.experiment.record import Record
-from ssf_swarm.experiment.verdict.comparing import Verdict, compare
 from ssf_swarm.files.output import replacing, write_text
 from ssf_swarm.files.text import printable, spreadsheet_safe
+from ssf_swarm.trials.record import Record
+from ssf_swarm.verdict.comparing import Verdict, compare
 
 from . import figures
 from .style import save

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ssf_swarm.experiment.record import Record
 from ssf_swarm.reference import measured
 from ssf_swarm.reference.history import History
+from ssf_swarm.trials.record import Record
 
 from .assumptions import Assumption, assumptions, drift_checks
 from .causes import Cause, causes, miswired

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ssf_node.settings import MAX_M
+from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.reference.history import DEADLINE_WINDOW
 from ssf_swarm.reference.measured import Schedule
@@ -28,9 +29,8 @@ from ssf_swarm.theory.problem import (
     sf_boosting,
 )
 
-from .calibration import Calibration
 from .forecast import Forecast
-from .plans import Plan, Remedy, samples_per_frame, seconds_for
+from .plan import Plan, Remedy, samples_per_frame, seconds_for
 
 Per = Literal["auto", "board", "link"]
 

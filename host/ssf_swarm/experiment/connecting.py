@@ -9,9 +9,9 @@ from ssf_node.auth import KEY_SIZE
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Board, Fleet, WallClock
+from ssf_swarm.fleet.commands import BOARD_ID
 from ssf_swarm.fleet.key import load_key
 from ssf_swarm.fleet.ports import SerialPort, likely_ports
-from ssf_swarm.fleet.scripts import BOARD_ID
 from ssf_swarm.fleet.wired import Port, WiredFleet
 from ssf_swarm.virtual.scene import Scene
 from ssf_swarm.virtual.swarm import MicroPythonSwarm, Swarm, VirtualSwarm

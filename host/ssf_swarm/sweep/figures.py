@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.stats import linregress
 
-from ssf_swarm.experiment.sweep.grid import Figure
-from ssf_swarm.experiment.sweep.running import SweepResult
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import printable
+from ssf_swarm.report.style import LINES, MARKERS, new_figure, plain_axes, save
 
-from .style import LINES, MARKERS, new_figure, plain_axes, save
+from .grid import Figure
+from .running import SweepResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,14 +7,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ssf_node import settings
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.options import thresholds
 from ssf_swarm.files.schema import Array, Stored
 from ssf_swarm.reference.measured import Schedule, Setting
 from ssf_swarm.reference.model import part_filled
 from ssf_swarm.theory.noise import Artificial, Floats
 from ssf_swarm.theory.problem import ALPHABET, Protocol, Sources, Start
-
-from .calibration import Calibration
-from .options import thresholds
 
 
 class Remedy(Stored):

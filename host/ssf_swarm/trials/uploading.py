@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 from ssf_node import settings
+from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import BoardError, InputError
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script
 from ssf_swarm.fleet.pins import check_pins
-
-from .calibration import Calibration
-from .plans import Plan
-from .stopping import leave_out
+from ssf_swarm.fleet.stopping import leave_out
+from ssf_swarm.planning.plan import Plan
 
 NOT_CALIBRATED = "is not in the calibration."
 
@@ -25,15 +24,15 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
     check_plurality(fleet, plan)
     if start and plan.protocol == "ssf":
-        fleet.each(lambda _: scripts.start(fleet.clock.now(), 0), done)
+        fleet.each(lambda _: commands.start(fleet.clock.now(), 0), done)
     return done
 
 
 def configure(board: Board, plan: Plan) -> Script[None]:
-    stored = yield from scripts.read_settings()
+    stored = yield from commands.read_settings()
     led = settings.decode(stored).pins[0] if stored else settings.NO_PIN
     if (wanted := plan.settings(str(board.id), led)) != stored:
-        yield from scripts.configure(wanted)
+        yield from commands.configure(wanted)
 
 
 def members(fleet: Fleet, plan: Plan) -> list[Board]:

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 
 from ssf_node.events import CAPACITY
+from ssf_swarm.channel.calibrating import measure
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.files.output import check_unused
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.stopping import leave_out, stop, stop_all
+from ssf_swarm.planning.plan import Plan, samples_per_frame
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.reference.model import initial_state, part_filled
 from ssf_swarm.theory.problem import Protocol, Start, check_choice, check_range
 
-from .measuring import measure
-from .plans import Plan, samples_per_frame
 from .record import Header, Record, Recorder
-from .stopping import leave_out, stop, stop_all
 from .uploading import NOT_CALIBRATED, check_plurality, configure, members, upload
 
 MAX_TRIALS = 100_000
@@ -132,9 +132,9 @@ def _check_events_fit(plan: Plan, start: Start) -> None:
 class _Log:
     """One board in one trial."""
 
-    cursor: scripts.Cursor
+    cursor: commands.Cursor
     window: int  # of its next update
-    updates: list[scripts.Update] = field(default_factory=list)
+    updates: list[commands.Update] = field(default_factory=list)
 
 
 class _Runner:
@@ -168,7 +168,7 @@ class _Runner:
 
     def finish(self) -> None:
         calibration = self._plan.calibration
-        statuses = self._fleet.each(lambda _: scripts.status(), self._boards)
+        statuses = self._fleet.each(lambda _: commands.status(), self._boards)
         health = {
             board.id: {name: getattr(status, name) for name in _HEALTH}
             for board, status in statuses.items()
@@ -190,14 +190,14 @@ class _Runner:
         memory = np.zeros((1, len(plan.boards), 4), int) if state.memory is None else state.memory
         place = {board: plan.boards.index(str(board.id)) for board in self._boards}
 
-        def arm(board: Board, moment: float) -> Script[scripts.Status]:
+        def arm(board: Board, moment: float) -> Script[commands.Status]:
             i = place[board]
-            yield from scripts.stop()
+            yield from commands.stop()
             if board not in self._configured:
                 yield from configure(board, plan)
                 self._configured.add(board)
-            yield from scripts.set_state(state.weak[0, i], state.opinion[0, i], list(memory[0, i]))
-            return (yield from scripts.start(moment, header.duration_s))
+            yield from commands.set_state(state.weak[0, i], state.opinion[0, i], list(memory[0, i]))
+            return (yield from commands.start(moment, header.duration_s))
 
         for last_try in (False, True):
             began, armed = fleet.together(arm, self._boards, header.duration_s)
@@ -218,15 +218,15 @@ class _Runner:
         for board, status in armed.items():
             self._note_boot(board, status.boot, "between trials")
         return began, {
-            board: _Log(scripts.Cursor(s.boot, s.events, s.opinion), int(not any(s.counts)))
+            board: _Log(commands.Cursor(s.boot, s.events, s.opinion), int(not any(s.counts)))
             for board, s in armed.items()
         }
 
     def _collect(self, logs: dict[Board, _Log], began: float, last: bool = False) -> list[Board]:
         def fetch(board: Board) -> Script[None]:
             if last:  # A board that rebooted would not end by itself.
-                yield from scripts.stop()
-            yield from scripts.fetch_updates(logs[board].cursor, logs[board].updates)
+                yield from commands.stop()
+            yield from commands.fetch_updates(logs[board].cursor, logs[board].updates)
 
         reached = list(self._fleet.each(fetch, logs))
         self._note_comings_and_goings()

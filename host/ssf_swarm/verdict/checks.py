@@ -13,7 +13,7 @@ import numpy as np
 from scipy.stats import beta, binom
 from scipy.stats import t as student
 
-from ssf_swarm.experiment.plans import Plan, samples_per_frame
+from ssf_swarm.planning.plan import Plan, samples_per_frame
 from ssf_swarm.reference.history import DEADLINE_WINDOW, History
 from ssf_swarm.theory.noise import Floats
 

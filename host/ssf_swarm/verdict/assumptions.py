@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
-from ssf_swarm.experiment.calibration import Calibration
+from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.theory.noise import Floats
 
 from .checks import Check

@@ -11,15 +11,15 @@ from typing import Any, Literal
 from pydantic import Field
 
 from ssf_swarm.errors import InputError
-from ssf_swarm.experiment.boards import parse_simulated
+from ssf_swarm.experiment.connecting import parse_simulated
 from ssf_swarm.experiment.job import Experiment, check_experiment, run_experiment
-from ssf_swarm.experiment.verdict.comparing import compare
 from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.files.schema import Strict, read_toml, validated
 from ssf_swarm.reference.simulation import Engine, Simulation, check_simulation, simulate
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.planner import least
 from ssf_swarm.theory.problem import ALPHABET, Protocol, Sources, Start
+from ssf_swarm.verdict.comparing import compare
 
 MAX_POINTS = 10_000
 _MAX_SEARCHED_M = 10**11

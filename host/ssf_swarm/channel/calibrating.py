@@ -7,16 +7,16 @@ import numpy as np
 from ssf_node.commands import MAX_CALIBRATION_MS
 from ssf_node.node import MARGIN_MS
 from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.fleet import scripts
+from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script
 from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.stopping import leave_out, stop, stop_all
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.theory.noise import Floats, invertible, tight_level
 from ssf_swarm.theory.problem import Sources, check_range
 
 from .calibration import Calibration
 from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
-from .stopping import leave_out, stop, stop_all
 
 PRECISION = 0.1
 """The standard error allowed in a board's N, as a share of the signal s(1 − 4δ′)/(n − 1)."""
@@ -75,8 +75,8 @@ def measure(
     sending_s = min(frames * frame_s, MAX_CALIBRATION_MS / 1000 - margins_s)
     duration_s = sending_s + margins_s
 
-    def begin(board: Board, moment: float) -> Script[scripts.Status]:
-        return scripts.start(moment, duration_s, settings.encode())
+    def begin(board: Board, moment: float) -> Script[commands.Status]:
+        return commands.start(moment, duration_s, settings.encode())
 
     try:
         moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
@@ -84,7 +84,7 @@ def measure(
     except KeyboardInterrupt:
         stop_all(fleet)
         raise
-    tallies = fleet.each(lambda _: scripts.fetch_tally(), started)
+    tallies = fleet.each(lambda _: commands.fetch_tally(), started)
     # A board that rebooted has no counts, and has started SSF by itself.
     stop(fleet, [board for board in tallies if tallies[board] is None])
     fleet.require(2)
@@ -129,7 +129,7 @@ def _fastest_sustained(fleet: Fleet, safe: Calibration) -> Calibration:
     boards = [board for board in fleet.working if board.id in safe.boards]
 
     def overflows() -> int:
-        return sum(s.overflows for s in fleet.each(lambda _: scripts.status(), boards).values())
+        return sum(s.overflows for s in fleet.each(lambda _: commands.status(), boards).values())
 
     for slot_ms in FAST_SLOTS_MS:
         before = overflows()

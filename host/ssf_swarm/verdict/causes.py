@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssf_swarm.experiment.plans import Plan
+from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 from ssf_swarm.theory.noise import Floats
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import Journal, check_unused, read_journal, write_text
 from ssf_swarm.files.schema import Stored, read_json, validated
+from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import EVENT, History, in_order
 from ssf_swarm.theory.problem import Start
-
-from .calibration import Calibration
-from .plans import Plan
 
 HEADER = "run.json"
 JOURNAL = "events.jsonl"

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-from ssf_swarm.fleet import scripts
-from ssf_swarm.fleet.base import Board, Fleet
+from . import commands
+from .base import Board, Fleet
 
 
 def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
     """Stop the protocol and the motors, and return the boards that did. Settings stay as stored."""
-    return list(fleet.each(lambda _: scripts.stop(), boards))
+    return list(fleet.each(lambda _: commands.stop(), boards))
 
 
 def stop_all(fleet: Fleet) -> None:

@@ -1,0 +1,1 @@
+"""Calibration, and the channel as trials measure it."""

@@ -1,0 +1,1 @@
+"""P, m and the forecast for a measured channel."""

@@ -1,0 +1,1 @@
+"""Timetables, running them on boards, and the record that they leave."""

@@ -5,6 +5,8 @@ PORTS := esp32 pico
 SIMULATED := virtual virtual-ble micropython
 STUBS_esp32 := micropython-esp32-stubs
 STUBS_pico := micropython-rp2-rpi_pico_w-stubs
+# macOS has make 3.81, which lacks this option.
+OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
 .PHONY: demo test unit lint types benchmark clean $(SIMULATED:%=hil-%)
 
@@ -13,7 +15,7 @@ demo: .venv/.product
 
 # Side by side, because the suites on real MicroPython mostly wait for the wall clock.
 test: .venv/.dev system-packages
-	$(MAKE) -j2 --output-sync hil-micropython unit hil-virtual hil-virtual-ble
+	$(MAKE) -j2 $(OUTPUT_SYNC) hil-micropython unit hil-virtual hil-virtual-ble
 
 unit: .venv/.dev
 	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5

@@ -17,6 +17,8 @@ CHUNK = const(64)
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
+_LINKS_PER_REPLY = const(6)
+_ABILITIES = "links"
 _REPLY_MS = const(500)
 
 
@@ -51,7 +53,8 @@ class Commands:
         usage = (verb, len(args))
         if usage == ("hello", 0):
             board = "%06x" % node.radio.board_id
-            return [control.VERSION, board, VERSION, 1 if node.gatt else 0, hardware.describe()]
+            keyed = 1 if node.gatt else 0
+            return [control.VERSION, board, VERSION, keyed, hardware.describe(), _ABILITIES]
         if usage == ("status", 0):
             return self._status()
         if usage == ("events", 1):
@@ -61,6 +64,10 @@ class Commands:
             if node.tally is None:
                 raise ValueError("not calibrated")
             return [node.run, node.tally.frames_sent] + node.tally.fetch(_number(args[0]))
+        if usage == ("symbols", 0):
+            return [node.run] + node.shown + node.read
+        if usage == ("links", 1):
+            return node.decoder.links(_number(args[0]), _LINKS_PER_REPLY)
         if usage == ("get", 1):
             at = _number(args[0])
             return [len(node.stored), hexlify(node.stored[at : at + CHUNK]).decode()]

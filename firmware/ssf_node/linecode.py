@@ -34,9 +34,10 @@ def body(latched: int, direct: bool, half: int) -> int:
 class Decoder:
     def __init__(self, random_bits: "RandomBits") -> None:
         self._random_bits = random_bits
-        self._senders = array("i", bytes(4 * ROWS))  # an open-addressed hash table
+        self._senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
         self._held = array("i", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
+        self._halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
         self._hand = 0
         self._kind = _NOBODY
         self.turned_away = 0
@@ -55,7 +56,7 @@ class Decoder:
 
     def receive(self, sender: int, packet: int) -> None:
         """Take one advertisement; `packet` is frame << 8 | body."""
-        if packet & KIND != self._kind or not packet & (HAS_TAG | HAS_VALUE):
+        if self._kind == _NOBODY or not packet & KIND:
             return
         row = sender & _LAST_ROW
         if self._senders[row] != sender:
@@ -63,6 +64,9 @@ class Decoder:
             if row < 0:
                 self.turned_away += 1
                 return
+        # A sender of another kind has its row, so that a host can name it, and gives no sample.
+        if packet & KIND != self._kind or not packet & (HAS_TAG | HAS_VALUE):
+            return
         self._recent[row] = 1
         held = self._held[row]
         if (held ^ packet) >> 8:
@@ -91,6 +95,17 @@ class Decoder:
                 self._held[row] = _SETTLED
         self._hand = row
 
+    def links(self, row: int, most: int) -> "list[int]":
+        """The row to go on from, then the id and three counts of up to `most` senders."""
+        fields = [0]
+        while row < ROWS and len(fields) <= 4 * most:
+            if self._senders[row] != _NOBODY:
+                fields.append(self._senders[row])
+                fields.extend(self._halves[3 * row : 3 * row + 3])
+            row += 1
+        fields[0] = row
+        return fields
+
     def _find(self, sender: int) -> int:
         # Rows are reused but never emptied, so no chain of probes is ever cut.
         senders = self._senders
@@ -106,9 +121,17 @@ class Decoder:
                 free = row
         if free >= 0:
             senders[free] = sender
+            self._uncount(3 * free)
         return free
 
+    def _uncount(self, at: int) -> None:
+        self._halves[at] = self._halves[at + 1] = self._halves[at + 2] = 0
+
+    def _count(self, at: int) -> None:
+        self._halves[at] = self._halves[at] + 1 & 0xFFFF
+
     def _sample(self, row: int, heard: int) -> None:
+        self._count(3 * row + 3 - (heard >> 4 & 3))
         symbol = heard & 3
         if not heard & HAS_TAG:
             symbol = symbol & 1 | self._random_bits(1) << 1

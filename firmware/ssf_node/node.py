@@ -38,6 +38,7 @@ class Node:
         self.boot = hardware.random_bits(24)
         self.mode = IDLE
         self.run = self.samples = 0
+        self.shown, self.read = [0] * 4, [0] * 4  # This run's frames and samples, by symbol.
         self.stored = store.load(hardware)
         self.settings = settings.decode(self.stored) if self.stored else settings.Settings()
         self._active = self.settings  # Differs only while calibrating.
@@ -215,6 +216,7 @@ class Node:
             self.decoder.open(air.CALIBRATION, self._active.injected, self.tally.add)
         else:
             self.decoder.open(self._active.protocol << 6, self._active.injected, self._sample)
+        self.shown, self.read = [0] * 4, [0] * 4
         self.radio.listen(self._active.swarm)
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
@@ -228,6 +230,7 @@ class Node:
         # In steps: a call frame of more than 11 words would come from the heap.
         draw = self._random_bits(BITS)
         symbol = apply(table, symbol, draw)
+        self.read[symbol] += 1
         self.agent.observe(symbol)
 
     def _next_slot(self, now: int) -> None:
@@ -256,6 +259,8 @@ class Node:
         direct = active.code == settings.DIRECT
         body = linecode.body(self._latched, direct, self._half)
         self._half = 0 if direct else 1 - self._half
+        if self._half == 0 and self._latched & air.KIND:
+            self.shown[self._latched & 3] += 1
         status |= air.TIMED if self._duration_ms else 0
         data = air.advertisement(active.swarm, self.radio.board_id, self._frame, body, status)
         self.radio.advertise(active.interval_ms, data, bool(self.gatt) and not self._duration_ms)

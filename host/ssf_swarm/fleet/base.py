@@ -62,6 +62,8 @@ class Identity:
     platform: str
     micropython: str
     chip: str
+    abilities: tuple[str, ...] = ()
+    """What it can do beyond the first release: see protocol_spec/control.md."""
 
     @property
     def kind(self) -> str:

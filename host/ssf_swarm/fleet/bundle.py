@@ -31,7 +31,10 @@ def firmware() -> Bundle:
     package = Path(ssf_node.__file__).parent
     packaged = Path(__file__).with_name("main.py.txt")
     main = (packaged if packaged.exists() else package.parent / "main.py").read_bytes()
-    compiled = {source.stem: compile_module(source) for source in sorted(package.glob("*.py"))}
+    compiled = {
+        source.relative_to(package).with_suffix("").as_posix(): compile_module(source)
+        for source in sorted(package.rglob("*.py"))
+    }
     build = hashlib.sha256(main + b"".join(compiled.values())).hexdigest()[:8]
     modules = {f"{BUILDS}/{build}/ssf_node/{name}.mpy": code for name, code in compiled.items()}
     main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())

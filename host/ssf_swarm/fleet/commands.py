@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from ssf_node import control
 from ssf_node.basics import TICKS_MAX, ticks_add, ticks_diff
 from ssf_node.commands import CHUNK
+from ssf_node.linecode import ROWS
 from ssf_node.settings import MAX_SIZE
 from ssf_swarm.errors import BoardError
 
@@ -59,6 +60,18 @@ class Cursor:
     missed: int = 0
 
 
+@dataclass(frozen=True)
+class Counts:
+    """What one board counted over a stretch of a run."""
+
+    shown: tuple[int, ...]
+    """Its own frames, by symbol."""
+    read: tuple[int, ...]
+    """Its samples after P, by symbol."""
+    links: dict[str, tuple[int, ...]]
+    """For each sender heard, the frames that came whole, as a tag only and as a value only."""
+
+
 def parse_identity(words: list[str]) -> Identity:
     if words[0] != str(control.VERSION):
         raise BoardError(f"speaks control protocol {words[0]}. Run `ssf flash` on it.")
@@ -66,7 +79,8 @@ def parse_identity(words: list[str]) -> Identity:
     if not BOARD_ID.fullmatch(board):
         raise ValueError(board)
     chip = chip.replace("_", " ")
-    return Identity(board, firmware, keyed == "1", build, platform, micropython, chip)
+    abilities = tuple(name for word in words[8:9] for name in word.split(","))
+    return Identity(board, firmware, keyed == "1", build, platform, micropython, chip, abilities)
 
 
 def identify() -> Script[Identity]:
@@ -171,3 +185,15 @@ def fetch_tally() -> Script[tuple[int, dict[str, list[int]]] | None]:
             row = rest[0] + 1
     except Refused:
         return None
+
+
+def fetch_counts() -> Script[Counts]:
+    """Since the run began. A link's counts are modulo 65,536."""
+    symbols = (yield "symbols").numbers()
+    links: dict[str, tuple[int, ...]] = {}
+    row = 0
+    while row < ROWS:
+        after, *rest = (yield f"links {row}").numbers()
+        links |= {f"{rest[at]:06x}": tuple(rest[at + 1 : at + 4]) for at in range(0, len(rest), 4)}
+        row = max(after, row + 1)
+    return Counts(tuple(symbols[1:5]), tuple(symbols[5:9]), links)

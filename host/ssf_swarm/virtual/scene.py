@@ -63,5 +63,15 @@ class Scene(Strict):
     """The pins to which the left and right motors are wired."""
     links: list[LinkLoss] = Field(default_factory=list)
     """Later entries override earlier ones."""
+    trace: str | None = None
+    """A k7 file, a CSV, or the folder of a calibration or run, from which the links are taken."""
+    trace_nodes: list[int | str] | None = None
+    """The trace's ids, one for each board. By default the best connected."""
+    trace_channels: list[int] | None = None
+    """The channels to average. By default 11, 15 and 26, where the trace has them."""
+    trace_speed: float = Field(default=1, gt=0)
+    """Seconds of trace in a simulated second. Past its end the last links hold."""
+    adapter: Literal["bluez", "instant"] = "bluez"
+    """The timings of the host's Bluetooth."""
     profile: Profile | Literal["mixed"] = "mixed"
     faults: Faults = Faults()

@@ -22,7 +22,6 @@ NOISE = ROOT / "examples" / "noise.csv"
 @pytest.fixture
 def here(monkeypatch, capsys):
     """Runs `ssf` in this process, which is quicker. Returns the status and both streams."""
-    monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
 
     def call(line):
         monkeypatch.setattr(sys, "argv", ["ssf", *shlex.split(line)])

@@ -1,6 +1,5 @@
 """The `ssf` command: it parses, calls the library, and prints."""
 
-import signal
 import sys
 import warnings
 from typing import Annotated
@@ -8,10 +7,12 @@ from typing import Annotated
 import typer
 
 from ssf_swarm import __version__
+from ssf_swarm.endings import interruptible
 from ssf_swarm.errors import InputError, SwarmError, SwarmWarning
 
 from . import boards, experiments, theory
 from .output import say
+from .streams import sturdy_streams
 
 app = typer.Typer(
     help="A testbed for the Self-stabilizing Source Filter. Start with `ssf demo`.",
@@ -49,8 +50,7 @@ def main() -> None:
             said.add(str(message))
             say(f"warning: {message}")
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with warnings.catch_warnings():
+    with interruptible(), sturdy_streams(), warnings.catch_warnings():
         warnings.simplefilter("always", SwarmWarning)
         warnings.showwarning = show_once
         try:

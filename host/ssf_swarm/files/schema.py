@@ -18,6 +18,7 @@ from pydantic import (
     field_validator,
 )
 
+from ssf_swarm.arguments import plain
 from ssf_swarm.errors import InputError
 
 from .text import decode, read_bytes
@@ -32,13 +33,28 @@ class Strict(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
+    def __init__(self, /, **values: Any) -> None:
+        model = type(self)
+        for name in values.keys() & model.model_fields.keys():
+            values[name] = plain(name, values[name], model.model_fields[name].annotation)
+        try:
+            super().__init__(**values)
+        except ValidationError as failure:
+            raise _explained(failure, model, model.__name__) from None
+
+    # As on pydantic's RootModel: without it, `validated` too would come through `__init__`.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
     @field_validator("*", mode="before")
     @classmethod
-    def _true_is_no_number(cls, value: Any, about: ValidationInfo) -> Any:
+    def _plain_numbers(cls, value: Any, about: ValidationInfo) -> Any:
         kind = cls.model_fields[str(about.field_name)].annotation
-        if isinstance(value, bool) and bool not in (kind, *get_args(kind)):
+        if isinstance(value, bool | np.bool_) and bool not in (kind, *get_args(kind)):
             raise ValueError("should not be true or false")
-        return value
+        try:
+            return plain("it", value, kind)
+        except InputError:
+            return value  # Pydantic says what is wrong and where, and reads a file's quoted "10".
 
 
 class Stored(BaseModel):
@@ -96,16 +112,20 @@ def validated(model: type[M], values: dict[str, Any], where: object) -> M:
     try:
         return model.model_validate(values)
     except ValidationError as failure:
-        errors = failure.errors()
+        raise _explained(failure, model, where) from None
+
+
+def _explained(failure: ValidationError, model: type[BaseModel], where: object) -> InputError:
+    errors = failure.errors()
     error = next((e for e in errors if e["type"] == "extra_forbidden"), errors[0])
     if error["type"] == "extra_forbidden":
         key = ".".join(part for part in error["loc"] if isinstance(part, str))
-        raise InputError(f"{where}: unknown key `{key}`. {nearest(key, _keys(model))}")
+        return InputError(f"{where}: unknown key `{key}`. {nearest(key, _keys(model))}")
     known = {part for name in _keys(model) for part in name.split(".")}
     key = ".".join(str(part) for part in error["loc"] if part in known or isinstance(part, int))
     given = f", not {error['input']!r:.60}" if error["loc"] and error["type"] != "missing" else ""
     message = error["msg"].removeprefix("Value error, ").removeprefix("Input ").rstrip(".")
-    raise InputError(f"{where}: {f'`{key}`: ' if key else ''}{message}{given}.")
+    return InputError(f"{where}: {f'`{key}`: ' if key else ''}{message}{given}.")
 
 
 def nearest(key: str, known: list[str]) -> str:

@@ -6,37 +6,42 @@
     print(compare(record).verdict)
 
 The names in `__all__` are the public surface. The modules below this one are not.
+Each is imported when it is first used, since numpy, scipy and bleak take a second to load.
 """
 
-from ssf_node import VERSION as __version__
+from . import _lazy
 
-from .channel.calibrating import calibrate
-from .channel.calibration import Calibration, load_calibration
-from .channel.options import NodeOptions
-from .errors import BoardError, InputError, SwarmError, SwarmWarning
-from .experiment.connecting import connect
-from .experiment.demo import demo
-from .experiment.job import Experiment, load_experiment, run_experiment
-from .experiment.observing import devices, status, watch
-from .files.matrix import read_matrix
-from .fleet.base import Board, Fleet
-from .fleet.flashing import flash
-from .fleet.stopping import stop
-from .planning.plan import Plan
-from .planning.search import plan
-from .reference.simulation import Simulation, simulate
-from .report.page import report
-from .sweep.figures import plot_sweep
-from .sweep.running import sweep
-from .theory.noise import Reduction, reduce_noise, uniform_noise
-from .theory.planner import Prediction, predict
-from .theory.problem import Sources
-from .trials.record import Record, load_record
-from .trials.running import Snapshot, run
-from .trials.uploading import upload
-from .verdict.comparing import Verdict, compare
-from .virtual.scene import Faults, Scene
-from .virtual.swarm import MicroPythonSwarm, VirtualSwarm
+TYPE_CHECKING = False  # Not from `typing`, which a file in the current folder could shadow.
+if TYPE_CHECKING:
+    from ssf_node import VERSION as __version__
+
+    from .channel.calibrating import calibrate
+    from .channel.calibration import Calibration, load_calibration
+    from .channel.options import NodeOptions
+    from .errors import BoardError, InputError, SwarmError, SwarmWarning
+    from .experiment.connecting import connect
+    from .experiment.demo import demo
+    from .experiment.job import Experiment, load_experiment, run_experiment
+    from .experiment.observing import devices, status, watch
+    from .files.matrix import read_matrix
+    from .fleet.base import Board, Fleet
+    from .fleet.flashing import flash
+    from .fleet.stopping import stop
+    from .planning.plan import Plan
+    from .planning.search import plan
+    from .reference.simulation import Simulation, simulate
+    from .report.page import report
+    from .sweep.figures import plot_sweep
+    from .sweep.running import sweep
+    from .theory.noise import Reduction, reduce_noise, uniform_noise
+    from .theory.planner import Prediction, predict
+    from .theory.problem import Sources
+    from .trials.record import Record, load_record
+    from .trials.running import Snapshot, run
+    from .trials.uploading import upload
+    from .verdict.comparing import Verdict, compare
+    from .virtual.scene import Faults, Scene
+    from .virtual.swarm import MicroPythonSwarm, VirtualSwarm
 
 __all__ = [
     "Board",
@@ -86,3 +91,36 @@ __all__ = [
     "upload",
     "watch",
 ]
+
+_lazy.install(
+    __name__,
+    {
+        ".channel.calibrating": "calibrate",
+        ".channel.calibration": "Calibration load_calibration",
+        ".channel.options": "NodeOptions",
+        ".errors": "BoardError InputError SwarmError SwarmWarning",
+        ".experiment.connecting": "connect",
+        ".experiment.demo": "demo",
+        ".experiment.job": "Experiment load_experiment run_experiment",
+        ".experiment.observing": "devices status watch",
+        ".files.matrix": "read_matrix",
+        ".fleet.base": "Board Fleet",
+        ".fleet.flashing": "flash",
+        ".fleet.stopping": "stop",
+        ".planning.plan": "Plan",
+        ".planning.search": "plan",
+        ".reference.simulation": "Simulation simulate",
+        ".report.page": "report",
+        ".sweep.figures": "plot_sweep",
+        ".sweep.running": "sweep",
+        ".theory.noise": "Reduction reduce_noise uniform_noise",
+        ".theory.planner": "Prediction predict",
+        ".theory.problem": "Sources",
+        ".trials.record": "Record load_record",
+        ".trials.running": "Snapshot run",
+        ".trials.uploading": "upload",
+        ".verdict.comparing": "Verdict compare",
+        ".virtual.scene": "Faults Scene",
+        ".virtual.swarm": "MicroPythonSwarm VirtualSwarm",
+    },
+)

@@ -11,7 +11,7 @@ from ssf_swarm.endings import interruptible
 from ssf_swarm.errors import InputError, SwarmError, SwarmWarning
 
 from . import boards, experiments, theory
-from .output import say
+from .output import claims, say
 from .streams import sturdy_streams
 
 app = typer.Typer(
@@ -54,7 +54,8 @@ def main() -> None:
         warnings.simplefilter("always", SwarmWarning)
         warnings.showwarning = show_once
         try:
-            app(prog_name="ssf")
+            with claims:
+                app(prog_name="ssf")
         except (SwarmError, OSError, MemoryError) as error:
             say(f"error: {str(error) or 'out of memory. Ask for less.'}")
             sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,27 +1,36 @@
 """Results on standard output; progress, warnings and errors on standard error."""
 
 import json
+import sys
 import time
 from collections.abc import Iterable, Sequence
-from itertools import count
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
-from rich.console import Console
 
+from ssf_swarm.files.output import claimed, claimed_new
 from ssf_swarm.files.text import printable
-from ssf_swarm.report.live import LiveView
 
-_stderr = Console(stderr=True)
+if TYPE_CHECKING:
+    from ssf_swarm.report.live import LiveView
+
+claims = ExitStack()
+"""The folders that the running command writes to. `main` lets go of them."""
 
 
 def say(text: str) -> None:
-    _stderr.out(printable(text), highlight=False)
+    # A live view stands in for sys.stderr, and keeps such lines above itself.
+    print(printable(text), file=sys.stderr, flush=True)
 
 
-def live() -> LiveView:
-    return LiveView(_stderr)
+def live() -> "LiveView":
+    from rich.console import Console
+
+    from ssf_swarm.report.live import LiveView
+
+    return LiveView(Console(stderr=True))
 
 
 def emit(as_json: bool, document: dict[str, Any], *lines: str) -> None:
@@ -58,8 +67,6 @@ def matrix(name: str, rows: Iterable[Iterable[float]]) -> str:
 
 
 def fresh_folder(out: Path | str | None, kind: str) -> Path:
-    if out is not None:
-        return Path(out)
-    stem = f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}"
-    names = (Path("runs", stem + (f"-{number}" if number else "")) for number in count())
-    return next(name for name in names if not name.exists())
+    """`out`, or a new folder under runs/. It is this command's alone until the command ends."""
+    stem = Path("runs", f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}")
+    return claims.enter_context(claimed_new(stem) if out is None else claimed(Path(out)))

@@ -1,9 +1,13 @@
 """Writing results: never over something else, and never half a file."""
 
+import errno
 import json
 import os
+import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +15,107 @@ from ssf_swarm.errors import InputError, SwarmError
 
 MAX_LINE_BYTES = 50_000_000
 
+_holders: dict[Path, int] = {}  # The thread that has claimed each folder.
 
-def check_unused(folder: Path) -> None:
-    """Results go in a new or empty folder."""
+
+def _check_writable(folder: Path) -> None:
     parent = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not parent.is_dir():
         raise InputError(f"{parent} is a file, not a folder. Choose another --out.")
     if not os.access(parent, os.W_OK):
         raise InputError(f"{parent} cannot be written to. Choose another --out.")
+
+
+def check_unused(folder: Path) -> None:
+    """Results go in a new or empty folder."""
+    _check_writable(folder)
     if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         holds = "holds a run already" if (folder / "run.json").exists() else "is not empty"
         raise InputError(f"{folder} {holds}, and nothing is overwritten. Choose another --out.")
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[Path]:
+    """Keep other commands and threads out of a folder. One that was made for nothing is removed.
+
+    The thread that holds a claim may claim again. A claim ends with its process, even a killed one.
+    """
+    _check_writable(folder)
+    with ExitStack() as stack:
+        if _holders.get(folder.resolve()) != threading.get_ident() and not _claim(folder, stack):
+            raise InputError(f"another command is writing to {folder}. Choose another --out.")
+        yield folder
+
+
+@contextmanager
+def claimed_new(stem: Path) -> Iterator[Path]:
+    """Claim the first of `stem`, `stem-1`, `stem-2`… that nobody has used."""
+    _check_writable(stem.parent)
+    for number in count():
+        folder = Path(f"{stem}-{number}") if number else stem
+        with ExitStack() as stack:
+            if not folder.exists() and _claim(folder, stack) and not any(folder.glob("[!.]*")):
+                yield folder
+                return
+
+
+def _claim(folder: Path, stack: ExitStack) -> bool:
+    place = folder.resolve()
+    made = [path for path in (place, *place.parents) if not path.exists()]
+    with writing(folder):
+        lock = _lock(place)
+    if lock is None:
+        return False
+
+    @stack.callback
+    def release() -> None:
+        del _holders[place]
+        # Windows keeps the lock inside the folder. Elsewhere it must outlast the removal.
+        if sys.platform == "win32":
+            os.close(lock)
+        with suppress(OSError):
+            for path in made:
+                path.rmdir()
+        if sys.platform != "win32":
+            os.close(lock)
+
+    _holders[place] = threading.get_ident()
+    return True
+
+
+def _lock(folder: Path) -> int | None:
+    """Make the folder, and return a descriptor that locks it, or None if another one does."""
+    for _ in range(10):
+        with suppress(FileNotFoundError):  # A command that failed has just removed it.
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                return _open_alone(folder)
+            except (BlockingIOError, FileExistsError):
+                return None
+    raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+
+
+if sys.platform == "win32":
+
+    def _open_alone(folder: Path) -> int:
+        return os.open(folder / ".claimed", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+
+else:
+    import fcntl
+
+    def _open_alone(folder: Path) -> int:
+        with ExitStack() as undo:
+            undo.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise
+            except OSError:
+                pass  # Some network file systems have no locks, and are still worth writing to.
+            if not os.path.samestat(os.fstat(descriptor), folder.stat()):
+                raise FileNotFoundError
+            undo.pop_all()
+        return descriptor
 
 
 @contextmanager

@@ -13,6 +13,8 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 from ssf_swarm.errors import BoardError
 
+from .sitting import Sitting
+
 T = TypeVar("T")
 
 _STARTS = 6
@@ -147,6 +149,7 @@ class Fleet(ABC):
         self.clock = clock
         self.boards: list[Board] = []
         self.resources = ExitStack()
+        self.sitting = Sitting(clock.now())
         self._lead_factor = 1
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Gives each board's position in metres, where something can see them."""

@@ -2,17 +2,19 @@
 
 import random
 from collections import deque
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from itertools import compress
+from typing import Any, Protocol
 
 import numpy as np
 
-from .room import Room
+from ssf_swarm.theory.noise import Floats
+
+from .room import Room, fading
 from .scene import Scene
 from .timeline import Timeline
-
-if TYPE_CHECKING:
-    from .ble import VirtualBLE
+from .trace import open_replay
 
 _IRQ_SCAN_RESULT = 5
 _PACKET_S = 256e-6  # 32 bytes at 1 Mbit/s
@@ -20,6 +22,14 @@ _SENDING_S = 1.2e-3  # One packet on each of three channels, during which the se
 _CAPTURE_DB = 6  # A packet this much stronger than its rival survives the collision.
 _MOVE_S = 0.2
 _STRANGER = -1
+_STRANGER_LOSS = 0.5  # They are all at the edge of the range.
+
+
+class Radio(Protocol):
+    listener: Callable[[int, Any], object] | None
+    """Where scan results go: None while nothing would reach the firmware."""
+
+    def drop_handler(self, error: Exception) -> None: ...
 
 
 class Air:
@@ -28,11 +38,13 @@ class Air:
         self.timeline = Timeline()
         self.random = random.Random(f"air {seed}")
         self.room = Room(scene, count, np.random.default_rng(scene.layout))
-        self.radios: list[VirtualBLE] = []
-        self.ideal = scene.loss is not None
+        self.replay = open_replay(scene, count)
+        self.radios: list[Radio] = []
+        self.ideal = scene.loss is not None or self.replay is not None
+        """One packet a slot, lost by chance alone: a measured link already holds its collisions."""
         self._loss_factor = 1.0
-        self._links: list[list[tuple[VirtualBLE, float]]] = []
-        self._margins_db: list[list[float]] = []
+        self._losses: dict[int, list[float]] = {}  # By sender, worked out when first needed.
+        self._margins_db = self._survey()
         self._recent: deque[tuple[float, int]] = deque(maxlen=12)
         self._moving = False
         for _ in range(scene.faults.strangers):
@@ -41,7 +53,7 @@ class Air:
     def scale_loss(self, factor: float) -> None:
         """Make every link this many times as lossy, from now on."""
         self._loss_factor = factor
-        self._links = []
+        self._losses.clear()
 
     def drive(self, board: int, side: int, level: int) -> None:
         self.room.motors[board, side] = level
@@ -51,7 +63,7 @@ class Air:
 
     def transmit(self, sender: int, address: bytes, adv_type: int, data: bytes) -> None:
         if self.ideal:
-            self._deliver(self._hearers(sender), address, adv_type, data)
+            self._deliver(sender, self._all_but(sender), address, adv_type, data)
             return
         packet = (self.timeline.time, sender)
         self._recent.append(packet)
@@ -59,27 +71,32 @@ class Air:
 
     def _land(self, packet: tuple[float, int], address: bytes, adv_type: int, data: bytes) -> None:
         began, sender = packet
-        hearers = self._hearers(sender)
+        reached = self._all_but(sender)
+        rivals = []
         for other_began, other in self._recent:
-            if other_began < began - _SENDING_S or (other_began, other) == packet:
-                continue
-            hearers = [link for link in hearers if link[0].index != other]
-            if other_began > began - _PACKET_S:
-                ours, theirs = self._margins_db[sender], self._margins_db[other]
-                hearers = [
-                    link
-                    for link in hearers
-                    if ours[link[0].index] - theirs[link[0].index] > _CAPTURE_DB
-                ]
-        self._deliver(hearers, address, adv_type, data)
+            if other_began >= began - _SENDING_S and (other_began, other) != packet:
+                reached[other] = False
+                if other_began > began - _PACKET_S:
+                    rivals.append(other)
+        for rival in rivals:
+            captures = self._margins_db[sender] - self._margins_db[rival] > _CAPTURE_DB
+            np.frombuffer(reached, bool)[:-1] &= captures
+        self._deliver(sender, reached, address, adv_type, data)
+
+    def _all_but(self, sender: int) -> bytearray:
+        """A flag for each radio, and a last one that stands for the strangers."""
+        reached = bytearray(b"\1") * (len(self.radios) + 1)
+        reached[sender] = False
+        return reached
 
     def _deliver(
-        self, hearers: "list[tuple[VirtualBLE, float]]", address: bytes, adv_type: int, data: bytes
+        self, sender: int, reached: bytearray, address: bytes, adv_type: int, data: bytes
     ) -> None:
         draw = self.random.random
+        links = zip(self.radios, self._losses_from(sender), strict=True)
         with memoryview(address) as address_view, memoryview(data) as data_view:
             event = [0, address_view, adv_type, -60, data_view]
-            for radio, loss in hearers:
+            for radio, loss in compress(links, reached):
                 if draw() >= loss and (listener := radio.listener):
                     try:
                         listener(_IRQ_SCAN_RESULT, event)
@@ -87,22 +104,26 @@ class Air:
                         radio.drop_handler(error)
             event.clear()  # On a board all of this dangles now. Here, using it raises.
 
-    def _hearers(self, sender: int) -> "list[tuple[VirtualBLE, float]]":
-        if not self._links:
-            margins_db = self.room.margins_db()
-            losses = (self.room.losses(margins_db) * self._loss_factor).tolist()
-            self._links = [
-                [link for link in zip(self.radios, row, strict=True) if link[0].index != index]
-                for index, row in enumerate(losses)
-            ]
-            # A last row for the strangers, who are all at the edge of the range.
-            self._links.append([(radio, 0.5) for radio in self.radios])
-            self._margins_db = [*margins_db.tolist(), [0.0] * len(self.radios)]
-        return self._links[sender]
+    def _losses_from(self, sender: int) -> list[float]:
+        if sender == _STRANGER:
+            return [_STRANGER_LOSS] * len(self.radios)
+        replay = self.replay
+        if replay and self.timeline.time >= replay.next_step_s:
+            for changed in replay.advance(self.timeline.time):
+                self._losses.pop(changed, None)
+        if sender not in self._losses:
+            natural = 1 - replay.delivery[sender] if replay else fading(self._margins_db[sender])
+            self._losses[sender] = (self.room.losses(sender, natural) * self._loss_factor).tolist()
+        return self._losses[sender]
+
+    def _survey(self) -> Floats:
+        """The room's margins, with a last row for the strangers."""
+        return np.pad(self.room.margins_db(), ((0, 1), (0, 0)))
 
     def _move(self) -> None:
         self.room.move(_MOVE_S)
-        self._links = []
+        self._margins_db = self._survey()
+        self._losses.clear()
         self._moving = bool(self.room.motors.any())
         if self._moving:
             self.timeline.after(_MOVE_S, self._move)

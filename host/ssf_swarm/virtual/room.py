@@ -13,6 +13,11 @@ _LISTENING = 0.96  # A scanner is deaf while it changes channel.
 _TURN_RAD_S = 3.0
 
 
+def fading(margins_db: Floats) -> Floats:
+    """The chance of losing a packet that meets no other, under Rayleigh fading."""
+    return np.asarray(1 - _LISTENING * 0.5 ** (10 ** (-margins_db / 10)))
+
+
 class Room:
     def __init__(self, scene: Scene, count: int, rng: np.random.Generator) -> None:
         self._scene = scene
@@ -41,10 +46,9 @@ class Room:
         ratio = self._scene.range_m / np.maximum(distances, 0.05)
         return np.asarray(_DB_PER_DECADE * np.log10(ratio) + self._shadows)
 
-    def losses(self, margins_db: Floats) -> Floats:
-        """The chance of losing a packet that meets no other, under Rayleigh fading."""
-        faded = 1 - _LISTENING * 0.5 ** (10 ** (-margins_db / 10))
-        return np.where(np.isnan(self._set_loss), faded, self._set_loss)
+    def losses(self, sender: int, natural: Floats) -> Floats:
+        """A sender's loss to each receiver: what the scene sets, or else the natural one."""
+        return np.where(np.isnan(self._set_loss[sender]), natural, self._set_loss[sender])
 
     def move(self, seconds: float) -> None:
         """Both motors drive a robot ahead, one turns it on the spot, and it glances off walls."""

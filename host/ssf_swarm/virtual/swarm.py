@@ -31,6 +31,11 @@ class Swarm:
     boards: Sequence[Chassis]
     clock: Clock
 
+    @property
+    def trace(self) -> dict[str, Any] | None:
+        """What a record says of the trace that the links follow, if they follow one."""
+        return self.air.replay.description if self.air.replay else None
+
     def open_ports(self) -> list[Port]:
         raise NotImplementedError
 

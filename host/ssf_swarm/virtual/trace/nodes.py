@@ -1,0 +1,77 @@
+"""Which of a trace's nodes the boards stand for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.theory.noise import Floats
+
+from .links import Trace
+
+_SEEDS = 64
+_SHOWN = 12
+# One more pair that always hears each other outweighs any quality that 128 boards could gain.
+_ALWAYS_HEARD = 1e5
+
+
+def named_nodes(trace: Trace, names: Sequence[int | str], count: int, path: object) -> list[int]:
+    ids = [str(name).strip() for name in names]
+    if len(ids) != count:
+        raise InputError(f"`trace_nodes` names {len(ids)} nodes for {count} boards. Give one each.")
+    for name in ids:
+        if name not in trace.nodes:
+            shown = ", ".join(f"{node[:40]!r}" for node in trace.nodes[:_SHOWN])
+            more = ", …" if len(trace.nodes) > _SHOWN else ""
+            raise InputError(f"{path} has no node {name!r}. Take `trace_nodes` from {shown}{more}.")
+        if ids.count(name) > 1:
+            raise InputError(f"`trace_nodes` names {name!r} twice. Give each board its own node.")
+    return [trace.nodes.index(name) for name in ids]
+
+
+def best_connected(trace: Trace, count: int) -> list[int]:
+    """In the trace's order. Finding a clique is hard, so this is a local search from many seeds."""
+    if count == len(trace.nodes):
+        return list(range(count))
+    worth = _worth_of_pairs(trace)
+    seeds = np.argsort(-np.sort(worth)[:, -count:].sum(axis=1), kind="stable")[:_SEEDS]
+    groups = [_improved(worth, _grown(worth, int(seed), count)) for seed in seeds]
+    return max(groups, key=lambda group: worth[np.ix_(group, group)].sum())
+
+
+def _worth_of_pairs(trace: Trace) -> Floats:
+    """By the weaker direction, at its worst and on average. Roots favour even links."""
+    steps, first = trace.steps.by_link()
+    starts = np.flatnonzero(first)
+    end_s = trace.seconds + 1  # The last links hold, so they count too.
+    held_s = np.where(np.roll(first, -1), end_s, np.roll(steps.time_s, -1)) - steps.time_s
+    worst, mean = np.zeros((2, len(trace.nodes), len(trace.nodes)))
+    links = steps.sender[starts], steps.receiver[starts]
+    worst[links] = np.minimum.reduceat(steps.delivery, starts)
+    mean[links] = np.add.reduceat(steps.delivery * held_s, starts) / end_s
+    worst, mean = np.minimum(worst, worst.T), np.minimum(mean, mean.T)
+    return np.asarray(_ALWAYS_HEARD * (worst > 0) + np.sqrt(worst) + np.sqrt(mean))
+
+
+def _grown(worth: Floats, seed: int, count: int) -> list[int]:
+    group, gain = [seed], worth[seed].copy()
+    while len(group) < count:
+        gain[group] = -np.inf
+        # Of those who suit the group equally, take the one who leaves the most to choose from.
+        suited = gain > gain.max() - _ALWAYS_HEARD / 2
+        group.append(int(np.where(suited, gain + worth @ suited, -np.inf).argmax()))
+        gain += worth[group[-1]]
+    return group
+
+
+def _improved(worth: Floats, group: list[int]) -> list[int]:
+    """Swap a member for an outsider, as long as that gains something."""
+    for _ in range(len(group)):
+        with_group = worth[group].sum(axis=0)
+        gain = with_group - worth[group] - with_group[group, None]
+        gain[:, group] = 0
+        member, outsider = np.unravel_index(gain.argmax(), gain.shape)
+        if gain[member, outsider] < 1e-6:
+            break
+        group[member] = int(outsider)
+    return sorted(group)

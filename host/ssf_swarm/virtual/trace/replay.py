@@ -1,0 +1,116 @@
+"""A scene's trace, read and checked, and played to the air as simulated time passes."""
+
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.text import read_bytes
+from ssf_swarm.virtual.scene import Scene
+
+from .k7 import is_k7, read_k7
+from .links import Steps, Trace
+from .nodes import best_connected, named_nodes
+from .sheet import read_sheet
+from .table import MAX_BYTES, read_lines
+
+
+class Replay:
+    def __init__(self, steps: Steps, count: int, description: dict[str, Any]) -> None:
+        """`steps` are between boards, in simulated seconds."""
+        self.description = description
+        self.delivery = np.zeros((count, count))
+        """By sender and receiver."""
+        self.next_step_s = 0.0
+        self._steps = steps[np.argsort(steps.time_s, kind="stable")]
+        self._played = 0
+        self.advance(0)
+
+    def advance(self, time_s: float) -> set[int]:
+        """Bring `delivery` up to this time, and return the senders whose links changed."""
+        times_s = self._steps.time_s
+        until = int(times_s.searchsorted(time_s, side="right"))
+        due = self._steps[self._played : until]
+        self.delivery[due.sender, due.receiver] = due.delivery  # Of repeats, the last one stays.
+        self._played = until
+        self.next_step_s = float(times_s[until]) if until < len(times_s) else np.inf
+        return set(due.sender.tolist())
+
+
+def open_replay(scene: Scene, count: int) -> Replay | None:
+    """The scene's trace for this many boards, from its start. None if the scene has no trace."""
+    _check_keys(scene)
+    if scene.trace is None:
+        return None
+    path = Path(scene.trace).expanduser()
+    channels = tuple(scene.trace_channels or ())
+    trace, sha256 = _read(path, channels, _stamp(path))
+    if channels and trace.channels is None:
+        raise InputError(f"{path} has no channels. Leave `trace_channels` out.")
+    if len(trace.nodes) < count:
+        raise InputError(
+            f"{path} has {len(trace.nodes)} nodes, too few for {count} boards. Use fewer boards."
+        )
+    if scene.trace_nodes is None:
+        nodes = best_connected(trace, count)
+    else:
+        nodes = named_nodes(trace, scene.trace_nodes, count, path)
+    board = np.full(len(trace.nodes), -1)
+    board[nodes] = range(count)
+    whole = trace.steps
+    steps = Steps(
+        whole.time_s / scene.trace_speed, board[whole.sender], board[whole.receiver], whole.delivery
+    )
+    description = {
+        "name": path.resolve().name if path.name in ("", "..") else path.name,
+        "format": trace.format,
+        "sha256": sha256,
+        "nodes": [trace.nodes[node] for node in nodes],
+        "channels": trace.channels and list(trace.channels),
+        "speed": scene.trace_speed,
+        "seconds": trace.seconds,
+        "note": trace.note,
+    }
+    return Replay(steps[(steps.sender >= 0) & (steps.receiver >= 0)], count, description)
+
+
+def describe(scene: Scene, count: int) -> dict[str, Any] | None:
+    """What a record says of the scene's trace, if it has one. Checks all of it, with no swarm."""
+    replay = open_replay(scene, count)
+    return replay.description if replay else None
+
+
+def _check_keys(scene: Scene) -> None:
+    if scene.trace is None:
+        for key in ("trace_nodes", "trace_channels", "trace_speed"):
+            if getattr(scene, key) != Scene.model_fields[key].default:
+                raise InputError(f"`{key}` needs a trace. Give one with --trace, or leave it out.")
+    elif not scene.trace.strip() or "\0" in scene.trace:
+        raise InputError("`trace` names no file. Give a path, or leave it out.")
+    elif scene.loss is not None:
+        raise InputError("`loss` and `trace` both set every link. Leave one of them out.")
+    channels = scene.trace_channels
+    if channels is not None and not 0 < len(channels) == len(set(channels)):
+        raise InputError(f"`trace_channels` is {channels}. Name one or more channels, each once.")
+
+
+def _stamp(path: Path) -> tuple[object, ...]:
+    """Changes when the trace does."""
+    try:
+        stats = [
+            file.stat() for file in (sorted(path.glob("*.json*")) if path.is_dir() else [path])
+        ]
+    except OSError as error:
+        raise InputError(f"cannot read the trace {path}: {error.strerror}.") from None
+    return tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats)
+
+
+@functools.lru_cache(maxsize=4)
+def _read(path: Path, channels: tuple[int, ...], stamp: object) -> tuple[Trace, str]:
+    data = read_bytes(path, MAX_BYTES)
+    lines = read_lines(data, path)
+    trace = read_k7(lines, path, channels) if is_k7(lines) else read_sheet(lines, path)
+    return trace, hashlib.sha256(data).hexdigest()

@@ -1,0 +1,205 @@
+"""The named columns of a k7 or CSV file, however it was saved, with a place for every error."""
+
+import csv
+import gzip
+import io
+import itertools
+import re
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.text import decode
+from ssf_swarm.theory.noise import Floats
+
+from .links import MAX_NODES, Ints, check_size
+
+T = TypeVar("T")
+
+MAX_BYTES = 50_000_000
+MAX_LINES = 1_000_000
+MAX_LINE_LENGTH = 100_000
+
+_TITLE_LINES = 100
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE | re.ASCII)
+_SPELLINGS = {
+    "src": ("src", "source", "sender", "from"),
+    "dst": ("dst", "dest", "destination", "receiver", "to"),
+    "pdr": ("pdr", "pdrpercent", "pdrpct"),
+    "time_s": ("times", "timesec", "timeseconds"),
+    "datetime": ("datetime",),
+    "channel": ("channel", "channels"),
+}
+_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
+
+
+def read_lines(data: bytes, path: Path) -> list[str]:
+    if data.startswith(b"\x1f\x8b"):
+        data = _inflate(data, path)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive. Export the links as CSV.")
+    check_size(path, "lines", max(data.count(b"\n"), data.count(b"\r") // 2), MAX_LINES)
+    text = decode(data, path, legacy=True)
+    check_size(path, "lines", text.count("\n"), MAX_LINES)
+    lines = text.split("\n")
+    check_size(path, "characters in a line", max(map(len, lines)), MAX_LINE_LENGTH)
+    return lines
+
+
+def _inflate(data: bytes, path: Path) -> bytes:
+    """Measures first, a piece at a time, so that a file past the limit is never held in memory."""
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            while file.read(1 << 20):
+                check_size(path, "bytes after decompression", file.tell(), MAX_BYTES)
+            file.rewind()
+            return file.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
+
+
+def number(cell: str) -> float:
+    if len(cell) > 40 or not _NUMBER.fullmatch(cell):
+        raise ValueError("is not a number")
+    return float(cell.replace(",", "."))
+
+
+@dataclass(frozen=True)
+class Column:
+    """Cells repeat, so each different text is held, and parsed, once."""
+
+    heading: str
+    texts: list[str]
+    text_of_row: Ints
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: dict[str, Column]
+    line_of_row: Ints
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line_of_row[row]}: {problem}.")
+
+    def parsed(self, name: str, parse: Callable[[str], T]) -> list[T]:
+        """A value for each of the column's texts. `parse` says what is wrong in a ValueError."""
+        column, values = self.columns[name], []
+        for index, text in enumerate(column.texts):
+            try:
+                values.append(parse(text))
+            except ValueError as error:
+                problem = f"{name} {text[:40]!r} {error}" if text else f"{name} is empty"
+                raise self.error(int((column.text_of_row == index).argmax()), problem) from None
+        return values
+
+    def numbers(self, name: str, parse: Callable[[str], float]) -> Floats:
+        return np.array(self.parsed(name, parse))[self.columns[name].text_of_row]
+
+    def ends(self) -> tuple[list[str], Ints, Ints]:
+        """The nodes in natural order, and each row's sender and receiver: -1 if it names none."""
+        ends = self.columns["src"], self.columns["dst"]
+        names = {text for end in ends for text in end.texts if text}
+        check_size(self.path, "nodes", len(names), MAX_NODES)
+        nodes = sorted(
+            names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name)
+        )
+        index = {name: at for at, name in enumerate(nodes)}
+        sender, receiver = (
+            np.array([index.get(text, -1) for text in end.texts])[end.text_of_row] for end in ends
+        )
+        return nodes, sender, receiver
+
+    def delivery(self) -> Floats:
+        """The pdr column as shares. It may hold percentages, marked or plainly so."""
+        column = self.columns["pdr"]
+        values = self.numbers("pdr", lambda cell: number(cell.removesuffix("%").rstrip()))
+        percent = np.array([text.endswith("%") for text in column.texts])[column.text_of_row]
+        bare = values[~percent & (values > 0)]
+        plainly = 2 * (bare > 2).sum() > len(bare) and not (bare < 1).any()
+        if plainly or re.search("%|percent|pct", column.heading, re.IGNORECASE):
+            percent[:] = True
+        shares = np.where(percent, values / 100, values)
+        if (wrong := (shares < 0) | (shares > 1)).any():
+            row = int(wrong.argmax())
+            raise self.error(
+                row,
+                f"pdr {column.texts[column.text_of_row[row]]} is outside 0 to 1. Write shares, "
+                "or percentages up to 100 under the heading `pdr %`",
+            )
+        return shares
+
+
+def read_table(lines: list[str], path: Path, needed: tuple[str, ...], optional: str) -> Table:
+    """The rows under the first line that names the needed columns. Lines above it are titles."""
+    start, delimiter, headings = _find_header(lines, path, needed)
+    names = [_name(heading) for heading in headings]
+    where = {name: names.index(name) for name in (*needed, optional) if name in names}
+    for name in where:
+        if names.count(name) > 1:
+            raise InputError(f"{path}, line {start}: two columns mean `{name}`. Rename one.")
+    seen: dict[str, dict[str, int]] = {name: {} for name in where}
+    codes: dict[str, list[int]] = {name: [] for name in where}
+    wanted = [(at, seen[name], codes[name].append) for name, at in where.items()]
+    least, most = max(where.values()) + 1, len(headings)
+    line_of_row = []
+    rows = csv.reader(_spaced(lines[start:], delimiter), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in rows:
+            filled = "".join(cells).strip()
+            if not filled or cells == headings or (filled[0] == "#" and _remark(cells, least)):
+                continue
+            if len(cells) < least or (len(cells) > most and "".join(cells[most:]).strip()):
+                raise csv.Error(
+                    f"{len(cells)} cells under {most} headings. Begin a remark with #, and "
+                    "quote a number that has a decimal comma"
+                )
+            line_of_row.append(start + rows.line_num)
+            for at, texts, append in wanted:
+                append(texts.setdefault(cells[at].strip(), len(texts)))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {start + rows.line_num}: {error}.") from None
+    if not line_of_row:
+        raise InputError(f"{path} has no rows under its headings.")
+    columns = {
+        name: Column(headings[at], list(seen[name]), np.array(codes[name]))
+        for name, at in where.items()
+    }
+    return Table(path, columns, np.array(line_of_row))
+
+
+def _remark(cells: list[str], least: int) -> bool:
+    """A line that begins with # is a remark, unless it is a row whose first id is such as #3."""
+    return len(cells) < least or not re.fullmatch(r"#\w+", cells[0].strip())
+
+
+def _name(heading: str) -> str | None:
+    return _NAMES.get(re.sub(r"[^a-z]", "", heading.lower()))
+
+
+def _spaced(lines: list[str], delimiter: str) -> list[str]:
+    return [" ".join(line.split()) for line in lines] if delimiter == " " else lines
+
+
+def _find_header(
+    lines: list[str], path: Path, needed: tuple[str, ...]
+) -> tuple[int, str, list[str]]:
+    filled = ((at, line) for at, line in enumerate(lines, 1) if line.strip())
+    for at, line in itertools.islice(filled, _TITLE_LINES):
+        for delimiter in ",;\t| ":
+            cells = _spaced([line.lstrip("#")], delimiter)
+            headings = next(csv.reader(cells, delimiter=delimiter, skipinitialspace=True), [])
+            names = [_name(heading) for heading in headings]
+            # Between spaces, a title such as "pdr from src to dst" would pass for headings.
+            prose = delimiter == " " and (None in names or len(set(names)) < len(names))
+            if set(needed) <= set(names) and not prose:
+                return at, delimiter, headings
+    raise InputError(
+        f"{path} has no line that names the columns {', '.join(needed)}. A trace is a k7 file, "
+        "a CSV headed src,dst,pdr, or the folder of a calibration or run."
+    )

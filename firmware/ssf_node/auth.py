@@ -27,19 +27,19 @@ class Session:
         self._context = board.to_bytes(3, "big") + challenge + nonce
         self._ours, self._theirs = (b">", b"<") if host else (b"<", b">")
         self._sent = self._received = 0
-        self._inbox = b""
+        self.inbox = b""
 
     def seal(self, line: bytes) -> bytes:
         self._sent += 1
         return bytes((len(line),)) + line + self._tag(self._ours, self._sent, line)
 
-    def open(self, data: bytes) -> "bytes | None":
+    def open(self, data: bytes = b"") -> "bytes | None":
         """The next line, once all of it has arrived. Raises ValueError if it is not authentic."""
-        inbox = self._inbox = self._inbox + data
+        inbox = self.inbox = self.inbox + data
         if not inbox or len(inbox) < 1 + inbox[0] + TAG_SIZE:
             return None
         end = 1 + inbox[0]
-        line, self._inbox = inbox[1:end], inbox[end + TAG_SIZE :]
+        line, self.inbox = inbox[1:end], inbox[end + TAG_SIZE :]
         self._received += 1
         difference = 0
         for at, byte in enumerate(self._tag(self._theirs, self._received, line)):

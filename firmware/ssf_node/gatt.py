@@ -1,7 +1,8 @@
 """Control frames over a GATT service, for the holder of the swarm key. See protocol_spec/gatt.md.
 
 One connection at a time. It is dropped at its first fault, and whenever it has gone PATIENCE_MS
-without an authentic command.
+without an authentic command. A poll answers at most one command, and only once the replies before
+it have all but left, so a host that sends ahead neither holds the loop nor fills the heap.
 """
 
 from .auth import NONCE_SIZE, Session
@@ -17,16 +18,18 @@ CHALLENGE = "5f5f0001-7a3e-4c1d-9b62-53f0c0de2b17"
 COMMANDS = "5f5f0002-7a3e-4c1d-9b62-53f0c0de2b17"
 REPLIES = "5f5f0003-7a3e-4c1d-9b62-53f0c0de2b17"
 PATIENCE_MS = const(5000)
+MIN_CHUNK = const(20)
 MAX_CHUNK = const(244)
+WINDOW = const(512)  # The bytes of sealed commands that a host may have unanswered.
 
 _IRQ_CONNECT = const(1)
 _IRQ_DISCONNECT = const(2)
 _IRQ_WRITE = const(3)
 _IRQ_MTU = const(21)
 _READ = const(0x02)
-_WRITE = const(0x08)
+_WRITE = const(0x0C)  # with response, or without
 _NOTIFY = const(0x10)
-_MAX_QUEUED = const(24)
+_MAX_QUEUED = const(48)
 
 
 class Gatt:
@@ -68,6 +71,15 @@ class Gatt:
             return
 
     def poll(self, now: int) -> None:
+        if self._queue or self.connection is not None:  # Apart, as a large call frame allocates.
+            self._serve(now)
+
+    def drop(self) -> None:
+        if self.connection is not None:
+            self._hang_up(self.connection)
+            self._reset()
+
+    def _serve(self, now: int) -> None:
         for _ in range(len(self._queue)):
             event, connection, value = self._queue.pop(0)
             # Some NimBLE versions report the MTU before the connection.
@@ -82,34 +94,36 @@ class Gatt:
             elif event == _IRQ_MTU:
                 self._chunk = min(value - 3, MAX_CHUNK)
             elif event == _IRQ_WRITE:
-                self._take(value, now)
+                self._take(value)
+        if self._session and self._session.inbox and len(self._outbox) < self._chunk:
+            self._obey(self._session, now)
         if self.connection is not None:
             if ticks_diff(now, self._heard_at) > PATIENCE_MS:
                 self.drop()
             elif self._outbox:
                 self._send(self.connection)
 
-    def drop(self) -> None:
-        if self.connection is not None:
-            self._hang_up(self.connection)
-            self._reset()
-
-    def _take(self, data: bytes, now: int) -> None:
-        if self._session is None:
-            if len(data) == NONCE_SIZE:
-                self._session = Session(self._key, self._board, self._challenge, data, False)
-            else:
-                self.drop()
-            return
+    def _take(self, data: bytes) -> None:
         session = self._session
+        if session is None and len(data) == NONCE_SIZE:
+            self._session = Session(self._key, self._board, self._challenge, data, False)
+        elif session and len(session.inbox) + len(data) <= WINDOW:
+            session.inbox += data
+        else:
+            self.drop()
+
+    def _obey(self, session: Session, now: int) -> None:
         try:
-            line = session.open(data)
-        except ValueError:
+            line = session.open()
+        except ValueError:  # Also how a host says that it is done.
             self.drop()
             return
         if line is not None:
             self._heard_at = now
-            self._outbox = session.seal(self._answer(line).rstrip())
+            stamp = (self._hardware.ticks_ms() & 0xFFFF).to_bytes(2, "big")
+            reply = self._answer(line).rstrip() if line else bytes((self._chunk,))
+            if session is self._session:  # The command may have ended the connection.
+                self._outbox += session.seal(stamp + reply)
 
     def _send(self, connection: int) -> None:
         try:
@@ -127,7 +141,10 @@ class Gatt:
     def _reset(self) -> None:
         self.connection = self._session = None
         self._outbox = b""
-        self._chunk = 20
+        self._chunk = MIN_CHUNK
         # Drawn now, so that it is in place before the next central can ask for it.
         self._challenge = self._hardware.urandom(NONCE_SIZE)
-        self._ble.gatts_write(self._challenge_handle, self._challenge)
+        try:
+            self._ble.gatts_write(self._challenge_handle, self._challenge)
+        except OSError:
+            return  # The radio is down. It registers us again when it is back.

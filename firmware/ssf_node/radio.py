@@ -3,6 +3,9 @@
 The IRQ handler may run between any two bytecodes of the main loop. It alone writes `_head`, and
 the main loop alone writes `_tail`, so the ring needs no lock. The handler keeps nothing that it is
 handed and cannot raise: MicroPython would unregister it for good.
+
+Nothing on a slot's path allocates. That is why `poll` is in parts: a call frame of more than 11
+words comes from the heap.
 """
 
 from array import array
@@ -17,12 +20,15 @@ if TYPE_CHECKING:
 
     from .gatt import Gatt
 
+_IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)
 _SCAN_US = const(30_000)  # Interval and window alike: the default listens 1% of the time.
 _PATIENCE_MS = const(1500)
 _MAX_PATIENCE_MS = const(48_000)
-_FAILURES_BEFORE_RESTART = const(20)
+_REFUSING_MS = const(100)
+_UNREPORTED_MS = const(2000)  # NimBLE refuses to advertise over a connection not yet reported.
+_UNVISITED_MS = const(180_000)
 
 
 class Radio:
@@ -31,20 +37,22 @@ class Radio:
         self._ring = array("i", bytes(8 * _RING))  # sender, then frame << 8 | body
         self._head = self._tail = 0
         self._swarm = -1
-        self._scanning = False
-        self._alive = False
-        self._alive_at = 0
+        self._scanning = self._visited = self._refreshed = False
+        self._alive = True
+        self._alive_at = self._refused_at = self._refusals = 0
         self._patience_ms = _PATIENCE_MS
-        self._failures = 0
-        self._unsent: "tuple[int, bytes, bool] | None" = None
+        self._data: "bytes | bytearray | None" = None
+        self._interval_us = 0
+        self._connectable = self._unsent = False
         self.gatt: "Gatt | None" = None
         self.overflows = self.restarts = self.errors = 0
-        ble.active(True)
-        ble.irq(self._irq)
+        self._activate()
         self.board_id = int.from_bytes(ble.config("mac")[1][3:], "big")
 
     def _irq(self, event: int, data: "Any") -> None:
         if event != _IRQ_SCAN_RESULT:
+            if event <= _IRQ_DISCONNECT:
+                self._visited = True
             if self.gatt:
                 self.gatt.irq(event, data)
             return
@@ -78,56 +86,91 @@ class Radio:
         self._swarm = swarm
         self._patience_ms = _PATIENCE_MS
 
-    def advertise(self, interval_ms: int, data: bytes, connectable: bool) -> None:
-        """Send `data` from the next `poll` on, in place of what was being sent."""
+    def advertise(self, interval_ms: int, data: "bytes | bytearray", connectable: bool) -> None:
+        """Send `data` from the next `poll` on, in place of what was being sent.
+
+        The stack takes a copy, so the caller may fill the same buffer for its next call.
+        """
         if len(data) > 31:  # BTstack would overrun its buffer.
             raise ValueError("advertisement too long")
-        self._unsent = (interval_ms * 1000, data, connectable)
+        self._interval_us = interval_ms * 1000
+        self._data = data
+        self._connectable = connectable
+        self._unsent = True
 
     def quiet(self) -> None:
         """Stop listening and sending."""
         self._swarm = -1
-        self._unsent = None
+        self._data = None
+        self._alive = True
+        scanning, self._scanning = self._scanning, False
         try:
             self._ble.gap_advertise(None)  # type: ignore[arg-type]
-            if self._scanning:
-                self._scanning = False
+            if scanning:
                 self._ble.gap_scan(None)  # type: ignore[arg-type]
         except OSError:
             self.errors += 1
 
     def poll(self, now: int) -> bool:
-        """Bring the radio to the state asked for. False means that it refused: poll again soon."""
-        if self._alive:
-            self._alive = False
-            self._alive_at = now
-            self._patience_ms = _PATIENCE_MS
-        try:
-            if self._scanning and ticks_diff(now, self._alive_at) > self._patience_ms:
-                # A scan can die without a word. So can a lone board's neighbours, so back off.
-                self._patience_ms = min(2 * self._patience_ms, _MAX_PATIENCE_MS)
-                self._restart()
-            elif self._failures >= _FAILURES_BEFORE_RESTART:
-                self._restart()
-            if self._swarm >= 0 and not self._scanning:
-                self._ble.gap_scan(0, _SCAN_US, _SCAN_US, False)
-                self._scanning = True
-                self._alive_at = now
-            if self._unsent:
-                interval_us, data, connectable = self._unsent
-                self._ble.gap_advertise(interval_us, data, connectable=connectable)
-                self._unsent = None
-        except OSError:
-            self.errors += 1
-            self._failures += 1
+        """Bring the radio to the state asked for. False means not yet: poll again soon."""
+        if self._visited:
+            # A central came or went, which explains any refusals, and which `Gatt` must see first.
+            self._visited = False
+            self._refusals = 0
+            self._alive = self._unsent = True
             return False
-        self._failures = 0
+        try:
+            self._revive(now)
+            self._scan(now)
+            self._send()
+        except OSError:
+            if not self._refusals:
+                self._refused_at = now
+            self._refusals += 1
+            return False
+        self.errors += self._refusals
+        self._refusals = 0
         return True
 
-    def _restart(self) -> None:
-        self.restarts += 1
-        self._failures = 0
+    def _revive(self, now: int) -> None:
+        if self._alive:
+            self._alive = self._refreshed = False
+            self._alive_at = now
+            self._patience_ms = _PATIENCE_MS
+        silent_ms = ticks_diff(now, self._alive_at)
+        if self._refusals:
+            most_ms = _UNREPORTED_MS if self.gatt else _REFUSING_MS
+            if ticks_diff(now, self._refused_at) > most_ms:
+                self.errors += self._refusals
+                self._refusals = 0
+                self.restarts += 1
+                self._activate()
+        elif self._scanning:
+            if silent_ms > self._patience_ms:
+                # A scan can die without a word. So can a lone board's neighbours, so back off.
+                self._patience_ms = min(2 * self._patience_ms, _MAX_PATIENCE_MS)
+                self.restarts += 1
+                self._activate()
+        elif self.gatt and silent_ms > _UNVISITED_MS and not self._refreshed:
+            # BTstack can fall mute without a word, and no host can reach it then to say so.
+            self._refreshed = True
+            self._activate()
+
+    def _scan(self, now: int) -> None:
+        if self._swarm >= 0 and not self._scanning:
+            self._ble.gap_scan(0, _SCAN_US, _SCAN_US, False)
+            self._scanning = True
+            self._alive_at = now
+
+    def _send(self) -> None:
+        if self._unsent and self._data:
+            self._ble.gap_advertise(self._interval_us, self._data, connectable=self._connectable)
+            self._unsent = False
+
+    def _activate(self) -> None:
         self._scanning = False
+        self._unsent = True
+        # At boot too: no service can be registered while an earlier program's scan goes on.
         self._ble.active(False)
         self._ble.active(True)
         self._ble.irq(self._irq)

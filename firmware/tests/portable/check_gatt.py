@@ -1,8 +1,10 @@
 """Only the holder of the key commands a board over the air."""
 
+import sys
+
 from bench import BOARD, Bench
 
-from ssf_node import control
+from ssf_node import control, gatt
 from ssf_node.auth import Session
 
 KEY = bytes(range(32))
@@ -109,3 +111,54 @@ def test_the_mtu_may_come_before_the_connection():
     rig.ble.handler(21, (1, 185))
     write(rig, connect(rig).seal(SET))
     assert len(rig.ble.notified) > 20 and not rig.ble.disconnected
+
+
+def replies(rig, session):
+    session.inbox += rig.ble.notified
+    lines = []
+    while session.inbox:
+        lines.append(session.open())
+    return lines
+
+
+def test_commands_sent_ahead_are_answered_in_order_and_stamped():
+    rig = keyed()
+    rig.wait(300)
+    session = connect(rig)
+    frames = [b""] + [control.encode(control.COMMAND, n, "stop").rstrip() for n in range(9)]
+    write(rig, b"".join([session.seal(frame) for frame in frames]))
+    rig.wait(200)
+    greeting, *others = replies(rig, session)
+    assert greeting == b"\x01\x2c\x14"
+    assert [control.decode(control.REPLY, line)[0] for line in others] == list(range(9))
+
+
+def test_a_host_that_overruns_the_window_is_dropped():
+    rig = keyed()
+    session = connect(rig)
+    for _ in range(gatt.WINDOW // 17 + 1):
+        rig.ble.values[2] = session.seal(b"")
+        rig.ble.handler(3, (1, 2))
+    rig.node.poll()
+    assert rig.ble.disconnected == [1]
+
+
+def test_the_node_hangs_up_when_the_host_is_done():
+    rig = keyed()
+    connect(rig)
+    write(rig, bytes(17))
+    assert rig.ble.disconnected == [1]
+
+
+def test_a_slot_costs_the_radio_no_heap():
+    node = keyed().node
+    radio, data = node.radio, bytearray(16)
+    radio.listen(1)
+    radio.poll(0)
+    used = __import__("micropython").mem_total if sys.implementation.name == "micropython" else int
+    before = used()
+    for now in range(0, 1000, 100):
+        radio.advertise(100, data, True)
+        node.gatt.poll(now)
+        assert radio.poll(now)
+    assert used() == before and node.hardware.ble.advertised is data

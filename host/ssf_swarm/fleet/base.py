@@ -1,15 +1,16 @@
 """A fleet: some boards, a clock, and a way to hold one conversation with each.
 
 A conversation is a generator that yields commands and is sent replies, so it knows nothing of the
-transport. A serial fleet interleaves them all; a BLE fleet takes them one connection at a time.
+transport. A serial fleet interleaves them all; a BLE fleet as many as its adapter can connect to.
 """
 
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 from ssf_swarm.errors import BoardError
 
@@ -38,13 +39,25 @@ class WallClock:
 class Reply:
     words: list[str]
     at: float
-    """The fleet's time when the command had been sent: about when the board answered it."""
+    """The fleet's time when the board answered."""
+    within_s: float = 0.0
+    """How far `at` can be off over the air. A cable's few milliseconds are not measured."""
 
     def numbers(self) -> list[int]:
         return [int(word) for word in self.words]
 
 
-Script = Generator[str, Reply, T]
+Script = Generator[str | list[str], Reply, T]
+
+
+def pipeline(commands: Iterable[str]) -> Script[list[Reply]]:
+    """Commands that need not wait for each other's replies. They are obeyed in order.
+
+    All are sent even if one is refused, and then the first refusal is raised. After a broken
+    connection all that were unanswered are sent again, so any tail must be harmless to repeat.
+    """
+    batch = list(commands)
+    return cast(list[Reply], (yield batch)) if batch else []
 
 
 class Refused(BoardError):
@@ -111,27 +124,40 @@ class Board:
 
 
 class Conversation(Generic[T]):
-    """A script in progress. `command` is what it waits to have answered; None once it is over."""
+    """A script in progress. It is over once no command is `unanswered`."""
 
     def __init__(self, board: Board, script: Script[T], results: dict[Board, T]) -> None:
         self.board = board
-        self.command: str | None = None
+        self.unanswered: deque[str] = deque()
         self._script = script
         self._results = results
         self._advance(lambda: next(script))
 
-    def hear(self, words: list[str], at: float) -> None:
-        if words[0] == "ok":
-            self._advance(lambda: self._script.send(Reply(words[1:], at)))
-        else:
-            verb = str(self.command).split()[0]
-            refusal = Refused(f"refused `{verb}`: {' '.join(words[1:])}.")
-            self._advance(lambda: self._script.throw(refusal))
+    @property
+    def command(self) -> str | None:
+        """The one whose reply comes next."""
+        return self.unanswered[0] if self.unanswered else None
 
-    def _advance(self, step: Callable[[], str]) -> None:
-        self.command = None
+    def hear(self, words: list[str], at: float, within_s: float = 0.0) -> None:
+        verb = self.unanswered.popleft().split()[0]
+        self._replies.append(Reply(words[1:], at, within_s))
+        if words[0] != "ok" and self._refusal is None:
+            self._refusal = Refused(f"refused `{verb}`: {' '.join(words[1:])}.")
+        if self.unanswered:
+            return
+        if refusal := self._refusal:
+            self._advance(lambda: self._script.throw(refusal))
+        else:
+            answer: Any = self._replies if self._pipelined else self._replies[0]
+            self._advance(lambda: self._script.send(answer))
+
+    def _advance(self, step: Callable[[], str | list[str]]) -> None:
+        self._replies: list[Reply] = []
+        self._refusal: Refused | None = None
         try:
-            self.command = step()
+            asked = step()
+            self._pipelined = not isinstance(asked, str)
+            self.unanswered.extend([asked] if isinstance(asked, str) else asked)
         except StopIteration as finished:
             self._results[self.board] = finished.value
         except BoardError as error:
@@ -163,6 +189,10 @@ class Fleet(ABC):
     @abstractmethod
     def lead_s(self) -> float:
         """How far ahead to set a start, so that every board can be told in time."""
+
+    def round_s(self) -> float:
+        """About how long `each` takes to hold a short conversation with every working board."""
+        return self.lead_s()
 
     def together(
         self, script: Callable[[Board, float], Script[T]], boards: list[Board], duration_s: float

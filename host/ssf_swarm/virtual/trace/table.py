@@ -6,7 +6,7 @@ import io
 import itertools
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -25,7 +25,7 @@ MAX_BYTES = 50_000_000
 MAX_LINES = 1_000_000
 MAX_LINE_LENGTH = 100_000
 
-_TITLE_LINES = 100
+_TITLE_LINES = 20
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE | re.ASCII)
 _SPELLINGS = {
     "src": ("src", "source", "sender", "from"),
@@ -148,22 +148,18 @@ def read_table(lines: list[str], path: Path, needed: tuple[str, ...], optional: 
     wanted = [(at, seen[name], codes[name].append) for name, at in where.items()]
     least, most = max(where.values()) + 1, len(headings)
     line_of_row = []
-    rows = csv.reader(_spaced(lines[start:], delimiter), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in rows:
-            filled = "".join(cells).strip()
-            if not filled or cells == headings or (filled[0] == "#" and _remark(cells, least)):
-                continue
-            if len(cells) < least or (len(cells) > most and "".join(cells[most:]).strip()):
-                raise csv.Error(
-                    f"{len(cells)} cells under {most} headings. Begin a remark with #, and "
-                    "quote a number that has a decimal comma"
-                )
-            line_of_row.append(start + rows.line_num)
-            for at, texts, append in wanted:
-                append(texts.setdefault(cells[at].strip(), len(texts)))
-    except csv.Error as error:
-        raise InputError(f"{path}, line {start + rows.line_num}: {error}.") from None
+    for line, cells in _rows(lines, start, delimiter, path):
+        filled = "".join(cells).strip()
+        if not filled or cells[:most] == headings or (filled[0] == "#" and _remark(cells, least)):
+            continue
+        if len(cells) < least or (len(cells) > most and "".join(cells[most:]).strip()):
+            raise InputError(
+                f"{path}, line {line}: {len(cells)} cells under {most} headings. Begin a remark "
+                "with #, and quote a number that has a decimal comma."
+            )
+        line_of_row.append(line)
+        for at, texts, append in wanted:
+            append(texts.setdefault(cells[at].strip(), len(texts)))
     if not line_of_row:
         raise InputError(f"{path} has no rows under its headings.")
     columns = {
@@ -171,6 +167,20 @@ def read_table(lines: list[str], path: Path, needed: tuple[str, ...], optional: 
         for name, at in where.items()
     }
     return Table(path, columns, np.array(line_of_row))
+
+
+def _rows(lines: list[str], start: int, mark: str, path: Path) -> Iterator[tuple[int, list[str]]]:
+    # Strict, because a quote that is never closed would swallow the rows below it.
+    reader = csv.reader(
+        _trimmed(lines[start:], mark), delimiter=mark, skipinitialspace=True, strict=True
+    )
+    line = start + 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = start + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}. Check its quotes.") from None
 
 
 def _remark(cells: list[str], least: int) -> bool:
@@ -182,22 +192,26 @@ def _name(heading: str) -> str | None:
     return _NAMES.get(re.sub(r"[^a-z]", "", heading.lower()))
 
 
-def _spaced(lines: list[str], delimiter: str) -> list[str]:
-    return [" ".join(line.split()) for line in lines] if delimiter == " " else lines
+def _trimmed(lines: list[str], delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [" ".join(line.split()) for line in lines]
+    return [line.rstrip(" ") for line in lines]
 
 
 def _find_header(
     lines: list[str], path: Path, needed: tuple[str, ...]
 ) -> tuple[int, str, list[str]]:
-    filled = ((at, line) for at, line in enumerate(lines, 1) if line.strip())
-    for at, line in itertools.islice(filled, _TITLE_LINES):
+    likely = ((at, line) for at, line in enumerate(lines, 1) if "pdr" in line.lower())
+    for at, line in itertools.islice(likely, _TITLE_LINES):
         for delimiter in ",;\t| ":
-            cells = _spaced([line.lstrip("#")], delimiter)
+            cells = _trimmed([line.lstrip("#")], delimiter)
             headings = next(csv.reader(cells, delimiter=delimiter, skipinitialspace=True), [])
             names = [_name(heading) for heading in headings]
             # Between spaces, a title such as "pdr from src to dst" would pass for headings.
             prose = delimiter == " " and (None in names or len(set(names)) < len(names))
             if set(needed) <= set(names) and not prose:
+                while not headings[-1].strip():  # Or a split decimal comma would pass for a cell.
+                    headings.pop()
                 return at, delimiter, headings
     raise InputError(
         f"{path} has no line that names the columns {', '.join(needed)}. A trace is a k7 file, "

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import os
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.files.text import read_bytes
 from ssf_swarm.virtual.scene import Scene
 
+from .folder import FILES, read_folder
 from .k7 import is_k7, read_k7
 from .links import Steps, Trace
 from .nodes import best_connected, named_nodes
@@ -45,7 +47,9 @@ def open_replay(scene: Scene, count: int) -> Replay | None:
     _check_keys(scene)
     if scene.trace is None:
         return None
-    path = Path(scene.trace).expanduser()
+    path = Path(os.path.expanduser(scene.trace))
+    if path.name in FILES:
+        path = path.parent
     channels = tuple(scene.trace_channels or ())
     trace, sha256 = _read(path, channels, _stamp(path))
     if channels and trace.channels is None:
@@ -110,6 +114,8 @@ def _stamp(path: Path) -> tuple[object, ...]:
 
 @functools.lru_cache(maxsize=4)
 def _read(path: Path, channels: tuple[int, ...], stamp: object) -> tuple[Trace, str]:
+    if path.is_dir():
+        return read_folder(path)
     data = read_bytes(path, MAX_BYTES)
     lines = read_lines(data, path)
     trace = read_k7(lines, path, channels) if is_k7(lines) else read_sheet(lines, path)

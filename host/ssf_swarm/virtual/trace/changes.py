@@ -1,0 +1,97 @@
+"""What links really did, from counts so short that most of their scatter is chance.
+
+Played as counted, thirty frames a link would drift by 0.06 in still air. So a link holds its mean
+until its counts show a change, and a change too small to show in any one link is found in them all.
+Arrays are by stretch, then link.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from ssf_swarm.theory.noise import Floats
+
+from .links import Ints
+
+Fit = Callable[[Floats, Floats], Floats]
+"""Twice the log-likelihood of an amount and its weight, under their own ratio."""
+
+_FALSE_CHANGES = 0.01  # The chance of finding one anywhere in still air, roughly.
+_ROUNDS = 10
+
+
+def underlying_delivery(arrived: Floats, sent: Floats) -> Floats:
+    threshold = 2 * np.log(arrived.size / _FALSE_CHANGES) * _dispersion(arrived, sent)
+    shared = np.zeros(arrived.shape)
+    # Twice, or a link that shows the swarm's change by itself would be given that change twice.
+    for _ in range(2):
+        own = _levels((arrived - shared * sent).clip(0, sent), sent, _binomial, threshold)
+        # What is left, as one shift of all the log-odds: a link near 0 or 1 takes little of it.
+        slope = own * (1 - own)
+        surplus = (arrived - own * sent).sum(axis=1, keepdims=True)
+        variance = (slope * sent).sum(axis=1, keepdims=True)
+        shared = _levels(surplus, variance, _normal, threshold) * slope
+    return np.asarray((own + shared).clip(0, 1))
+
+
+def _dispersion(arrived: Floats, sent: Floats) -> float:
+    """The scatter from one stretch to the next, over a binomial's: collisions come in runs."""
+    both = (sent[1:] > 0) & (sent[:-1] > 0)
+    sent = sent.clip(1)
+    share = (arrived[1:] + arrived[:-1]) / (sent[1:] + sent[:-1])
+    expected = (share * (1 - share) * (1 / sent[1:] + 1 / sent[:-1]) * both).sum(axis=1)
+    found = (np.diff(arrived / sent, axis=0) ** 2 * both).sum(axis=1)
+    ratios = found[expected > 0] / expected[expected > 0]
+    # The median leaves out the moments of real change, if there are enough others.
+    return max(1.0, float(np.median(ratios))) if len(ratios) > 2 else 1.0
+
+
+def _levels(amount: Floats, weight: Floats, fit: Fit, threshold: float) -> Floats:
+    """Each column's ratio of amount to weight between its changes.
+
+    Each round cuts out the part of a span that differs most from the rest, if it differs enough.
+    """
+    levels = np.zeros(amount.shape)
+    amounts, weights = (np.pad(a.cumsum(axis=0), ((1, 0), (0, 0))) for a in (amount, weight))
+    spans = {(0, len(amount)): list(range(amount.shape[1]))}
+    for _ in range(_ROUNDS):
+        pieces = defaultdict(list)
+        for (start, end), columns in spans.items():
+            lows, highs = _parts(end - start)
+            sums = amounts[start : end + 1, columns], weights[start : end + 1, columns]
+            part, part_weight = (a[highs] - a[lows] for a in sums)
+            whole, whole_weight = part[0], part_weight[0]
+            levels[start:end, columns] = whole / whole_weight.clip(1)
+            fits = fit(part, part_weight) + fit(whole - part, whole_weight - part_weight)
+            for changed in np.flatnonzero(fits.max(axis=0) - fits[0] > threshold):
+                best = fits[:, changed].argmax()
+                cuts = {start, start + int(lows[best]), start + int(highs[best]), end}
+                for piece in pairwise(sorted(cuts)):
+                    pieces[piece].append(columns[changed])
+        spans = pieces
+    for (start, end), columns in spans.items():  # So restless that chance is the lesser part.
+        here = np.s_[start:end, columns]
+        levels[here] = np.where(weight[here] > 0, amount[here] / weight[here].clip(1), levels[here])
+    return levels
+
+
+@functools.cache
+def _parts(length: int) -> tuple[Ints, Ints]:
+    """The bounds of the whole span, of each beginning of it, and of short and long middles."""
+    parts = [(0, high) for high in range(length, 0, -1)]
+    for width in (1 << power for power in range(length.bit_length())):
+        parts += [(low, low + width) for low in range(1, length - width, max(1, width // 4))]
+    lows, highs = np.array(parts).T
+    return lows, highs
+
+
+def _binomial(hits: Floats, tries: Floats) -> Floats:
+    outcomes = hits, tries - hits
+    return np.asarray(2 * sum(k * np.log(k.clip(1e-9) / tries.clip(1)) for k in outcomes))
+
+
+def _normal(surplus: Floats, variance: Floats) -> Floats:
+    return np.asarray(surplus**2 / variance.clip(1))

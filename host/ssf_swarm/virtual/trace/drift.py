@@ -1,0 +1,57 @@
+"""A made-up trace of any size, in which every link wanders by itself about a mean of its own.
+
+The log-odds of a link's loss are a stationary Ornstein-Uhlenbeck process, so the trace is no better
+at its start than later. As in a k7 file, the senders take turns to change.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.output import write_text
+
+from .table import MAX_LINES
+
+_MOST_NODES = 500
+_LOSS = 0.12  # Of the median link.
+_SPREAD = 0.4  # Between the links' means, in log-odds.
+_UNEVEN = 0.6  # Between the links' swings, in logs: most move little, and a few a lot.
+
+
+def write_drifting(
+    path: str | Path,
+    count: int,
+    *,
+    seed: int = 0,
+    seconds: float = 600,
+    step_s: float = 5,
+    swing: float = 0.25,
+) -> str:
+    """Write a CSV for `count` nodes, and return its path as `Scene(trace=…)` takes it.
+
+    `swing` is the median link's standard deviation in log-odds; the default moves delivery by about
+    0.03 on average. A link remembers four steps. Steps are longer if the file would be too long.
+    """
+    if not (2 <= count <= _MOST_NODES and 0 < step_s <= seconds < np.inf and 0 <= swing <= 10):
+        raise InputError(
+            f"a drifting trace needs 2 to {_MOST_NODES} nodes, a step_s above 0 and within "
+            "seconds, and a swing from 0 to 10."
+        )
+    rng = np.random.default_rng(seed)
+    senders, receivers = np.nonzero(1 - np.eye(count))
+    links = len(senders)
+    steps = min(round(seconds / step_s), (MAX_LINES - 2) // links)
+    means = rng.normal(np.log(_LOSS / (1 - _LOSS)), _SPREAD, links)
+    swings = swing * rng.lognormal(0, _UNEVEN, links)
+    state, kept = rng.standard_normal(links), np.exp(-1 / 4)
+    names = [f"{sender},{receiver}" for sender, receiver in zip(senders, receivers, strict=True)]
+    lines = ["# Made up, not measured.", "time_s,src,dst,pdr"]
+    for step in range(steps):
+        times_s = (step + senders / count) * seconds / steps
+        delivery = (1 - np.tanh((means + swings * state) / 2)) / 2
+        rows = zip(times_s.tolist(), names, delivery.tolist(), strict=True)
+        lines += [f"{time_s:.9g},{name},{pdr:.3f}" for time_s, name, pdr in rows]
+        state = kept * state + np.sqrt(1 - kept**2) * rng.standard_normal(links)
+    write_text(Path(path), "\n".join(lines) + "\n")
+    return str(path)

@@ -1,17 +1,15 @@
+import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
 import psutil
 import pytest
-from distributed import Client
 from helpers import (
     ROOT,
     SSF,
-    free_port,
-    kill_group,
     lines_in,
-    listening,
     ssf_json,
     started,
     wait_for,
@@ -19,7 +17,9 @@ from helpers import (
 
 import ssf_swarm as ssf
 from ssf_swarm.sweep.grid import load_sweep
+from ssf_swarm.sweep.worker import CODE
 
+SMALL = "[fixed]\nn = 30\ndelta = 0.1\n[grid]\nm = [20, 40]"
 SWEEP = """
 [fixed]
 n = 400
@@ -50,35 +50,39 @@ def test_one_csv_however_the_work_is_spread_or_cut_short():
     resumed = ssf.sweep("s.toml", "killed", workers=1)
     assert 3 <= resumed.resumed < 16 and resumed.table.read_bytes() == expected
 
-    address = f"tcp://127.0.0.1:{(port := free_port())}"
-    dask = [sys.executable, "-m", "dask"]
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = [
-        *dask,
-        "worker",
-        address,
-        *local,
-        "--no-nanny",
-        "--nthreads",
-        "1",
-        "--local-directory",
-        ".",
-    ]
-    with (
-        started([*dask, "scheduler", "--port", port, *local]),
-        started(worker) as doomed,
-        started(worker),
-    ):
-        wait_for(lambda: listening(port))
-        with Client(address) as client:
-            client.wait_for_workers(2, timeout=90)
 
-        def progress(task, done, total):
-            if done == 4:
-                kill_group(doomed)
+def test_a_script_needs_no_guard_and_the_current_folder_changes_nothing():
+    Path("s.toml").write_text(SMALL)
+    for name in ("numpy", "serial", "json", "typing", "typer", "random"):
+        Path(f"{name}.py").write_text("raise SystemExit('shadowed')")
+    Path("elsewhere").mkdir()
+    code = "import ssf_swarm; print(len(ssf_swarm.sweep('s.toml', 'out', workers=2).rows))"
+    Path("elsewhere/script.py").write_text(code)
+    assert subprocess.check_output([sys.executable, "elsewhere/script.py"]) == b"2\n"
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"2\n"
+    assert ssf_json("plan --n 16 --delta 0.1")["m"]
 
-        clustered = ssf.sweep("s.toml", "dask", scheduler=address, progress=progress)
-    assert doomed.returncode == -signal.SIGKILL and clustered.table.read_bytes() == expected
+
+def test_ctrl_c_as_the_workers_start_ends_quietly():
+    Path("s.toml").write_text(SWEEP)
+    command = [*SSF, "sweep", "s.toml", "--workers", "2"]
+    with started(command, stderr=subprocess.PIPE, text=True) as sweeping:
+        wait_for(lambda: len(psutil.Process(sweeping.pid).children()) == 2)
+        os.killpg(sweeping.pid, signal.SIGINT)
+        said = sweeping.stderr.read()  # Ends only when the workers have closed it too.
+        assert sweeping.wait() == 130 and "Traceback" not in said and not Path("runs").exists()
+
+
+def test_a_released_folder_resumes_and_says_whose_points_it_holds():
+    Path("s.toml").write_text(SMALL)
+    Path("out").mkdir()
+    Path("out/sweep.json").write_text('{"format":1,"fixed":{"n":30,"delta":0.1},"grid":{"m":[20]}}')
+    Path("out/points.jsonl").write_text(
+        '{"key":"a684096fd1278e0","row":{"success_rate":0.125}}\n{"key":[],"row":3}\n'
+    )
+    with pytest.warns(ssf.SwarmWarning, match="1 points in out were measured by other code"):
+        old, new = ssf.sweep("s.toml", "out", workers=1).rows
+    assert (old["success_rate"], old["code_id"], new["code_id"]) == (0.125, None, CODE)
 
 
 def test_a_points_result_does_not_depend_on_the_rest_of_the_grid():

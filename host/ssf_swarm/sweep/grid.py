@@ -1,4 +1,4 @@
-"""A sweep file, the points that it spans, and the measuring of one point."""
+"""A sweep file, and the points that it spans."""
 
 import hashlib
 import itertools
@@ -12,17 +12,14 @@ from pydantic import Field
 
 from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connecting import parse_simulated
-from ssf_swarm.experiment.job import Experiment, check_experiment, run_experiment
+from ssf_swarm.experiment.job import Experiment, check_experiment
 from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.files.schema import Strict, read_toml, validated
-from ssf_swarm.reference.simulation import Engine, Simulation, check_simulation, simulate
+from ssf_swarm.reference.simulation import Engine, check_simulation
 from ssf_swarm.theory.noise import Artificial
-from ssf_swarm.theory.planner import least
-from ssf_swarm.theory.problem import ALPHABET, Protocol, Sources, Start
-from ssf_swarm.verdict.comparing import compare
+from ssf_swarm.theory.problem import Protocol, Sources, Start
 
 MAX_POINTS = 10_000
-_MAX_SEARCHED_M = 10**11
 Point = dict[str, Any]
 
 
@@ -79,6 +76,12 @@ class Sweep(Strict):
             for case, *values in combinations
         ]
 
+    def extends(self, earlier: "Sweep") -> bool:
+        """Whether this is the earlier sweep, or that with more points."""
+        points = self.points()
+        same = (earlier.on, earlier.measure, earlier.seed) == (self.on, self.measure, self.seed)
+        return same and all(point in points for point in earlier.points())
+
 
 def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
     """The sweep, its points as written, and the same points with every file read in."""
@@ -117,38 +120,3 @@ def point_key(sweep: Sweep, point: Point) -> str:
     """Names the work, whatever else is in the grid. The point's seed is taken from it."""
     described = json.dumps([sweep.on, sweep.measure, sweep.seed, point], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()[:15]
-
-
-def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, Any]:
-    """Runs in a worker, so all that it takes and returns is plain data."""
-    seed = int(key, 16)
-    with warnings.catch_warnings(action="ignore"):
-        if on == "virtual":
-            record = run_experiment(Experiment(**point, seed=seed))
-            summary = record.summary()
-            kept = ("kind", "m", "per", "trials", "converged", "seconds_median")
-            return {name: summary[name] for name in kept} | {
-                "success_rate": record.converged / record.history.trials,
-                "verdict": compare(record).verdict,
-            }
-        setting = ReferencePoint(**point)
-        result = _simulated(setting, measure, seed)
-    row: dict[str, Any] = {"kind": "reference", "bias": abs(setting.s1 - setting.s0)}
-    if setting.delta is not None:
-        row["gap"] = round(1 - ALPHABET[setting.protocol] * setting.delta, 12)
-    return row | (result.summary() if result else {"m": None})
-
-
-def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation | None:
-    arguments = setting.arguments()
-
-    def at(m: int, seed: int) -> Simulation:
-        arguments["m"] = m
-        return simulate(**arguments, seed=seed)
-
-    if measure == "outcome":
-        return simulate(**arguments, seed=seed)
-    # By trial alone, to within 2%: the planner's formula plays no part.
-    m = least(lambda m: at(m, seed).success_rate >= setting.target, 1, _MAX_SEARCHED_M, slack=0.02)
-    # On fresh trials, since the search picked an m at which its own were lucky.
-    return None if m is None else at(m, seed + 1)

@@ -1,33 +1,43 @@
 """Running a sweep's points anywhere and in any order, and picking up where a kill left off."""
 
 import csv
-import multiprocessing
-import os
-import signal
-import threading
-from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
+import json
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from queue import Empty
 from typing import Any
 
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.endings import interruptible, shielded
 from ssf_swarm.errors import InputError, SwarmError, warn
-from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, write_text
+from ssf_swarm.files.output import (
+    Journal,
+    check_unused,
+    claimed,
+    read_journal,
+    replacing,
+    write_text,
+)
 from ssf_swarm.files.schema import nearest, read_json, validated
 from ssf_swarm.files.text import spreadsheet_safe
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.theory.problem import check_range
 
-from .grid import Point, Sweep, load_sweep, measure_point, point_key
+from .cluster import on_cluster
+from .cores import on_cores, usable_cores
+from .grid import Sweep, load_sweep, point_key
+from .worker import CODE, RESUME, News, answer
 
 _SPEC, _JOURNAL, _TABLE = "sweep.json", "points.jsonl", "results.csv"
 _COLUMNS = {
     "reference": "kind bias gap m success_rate weak_correct trials rounds consensus_round_median "
-    "holding_rounds_median held_to_end delta_prime engine exact",
-    "virtual": "kind m per trials converged success_rate seconds_median verdict",
+    "holding_rounds_median held_to_end delta_prime engine exact opinion_correct code_id",
+    "virtual": "kind m per trials converged success_rate seconds_median verdict opinion_correct "
+    "code_id",
 }
-Work = dict[str, tuple[str, str, Point, str]]
-Finished = Iterator[tuple[str, dict[str, Any]]]
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,7 @@ class SweepResult:
         return self.folder / _TABLE
 
 
+@plain_numbers
 def sweep(
     path: str | Path,
     out: str | Path,
@@ -66,103 +77,120 @@ def sweep(
     for name in (name for figure in spec.figures for name in (figure.x, figure.y, *figure.by)):
         if name not in columns:
             raise InputError(f"{path}: a figure names no column `{name}`. {nearest(name, columns)}")
-    folder = Path(out)
-    _claim(folder, spec)
     keys = [point_key(spec, point) for point in points]
-    entries = (entry for entry in read_journal(folder / _JOURNAL) if entry and "row" in entry)
-    done = {entry["key"]: entry["row"] for entry in entries if entry.get("key") in keys}
-    resumed = len(done)
-    work: Work = {
-        k: (spec.on, spec.measure, p, k) for k, p in zip(keys, points, strict=True) if k not in done
-    }
-    journal = Journal(folder / _JOURNAL)
-    try:
-        progress("points", len(done), resumed + len(work))
-        for key, row in _on_cluster(work, scheduler) if scheduler else _on_cores(work, workers):
-            journal.append({"key": key, "row": row})
-            done[key] = row
-            progress("points", len(done), resumed + len(work))
-    finally:
-        journal.close()
-    merged = [point | done[key] for point, key in zip(written, keys, strict=True)]
-    rows = [{column: row.get(column) for column in columns} for row in merged]
-    with (
-        replacing(folder / _TABLE) as scratch,
-        scratch.open("w", encoding="utf-8", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerows([columns, *(map(spreadsheet_safe, row.values()) for row in rows)])
+    with interruptible(), claimed(Path(out)) as folder:
+        with closing(_Store(folder, spec, dict(zip(keys, written, strict=True)))) as store:
+            resumed = len(store.rows)
+            jobs = [
+                json.dumps({"on": spec.on, "measure": spec.measure, "point": point, "key": key})
+                for key, point in dict(zip(keys, points, strict=True)).items()
+                if key not in store.rows
+            ]
+            total = resumed + len(jobs)
+            progress("points", resumed, total)
+            _measure(
+                jobs, workers, scheduler, store, lambda: progress("points", len(store.rows), total)
+            )
+        merged = [point | store.rows[key] for point, key in zip(written, keys, strict=True)]
+        rows = [{column: row.get(column) for column in columns} for row in merged]
+        write_text(folder / _SPEC, spec.model_dump_json())
+        with (
+            replacing(folder / _TABLE) as scratch,
+            scratch.open("w", encoding="utf-8", newline="") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerows([columns, *(map(spreadsheet_safe, row.values()) for row in rows)])
     return SweepResult(spec, rows, folder, resumed)
 
 
-def _claim(folder: Path, spec: Sweep) -> None:
-    if (folder / _SPEC).exists():
-        earlier = validated(Sweep, read_json(folder / _SPEC), folder / _SPEC)
-        if (earlier.on, earlier.measure, earlier.seed) != (spec.on, spec.measure, spec.seed) or any(
-            point not in points for points in [spec.points()] for point in earlier.points()
-        ):
-            raise InputError(f"{folder} holds another sweep's results. Choose another --out.")
+class _Store:
+    """The finished points in a folder. Nothing is written before the first new one."""
+
+    def __init__(self, folder: Path, spec: Sweep, written: dict[str, Row]) -> None:
+        self._folder, self._spec, self._written = folder, spec, written
+        self._journal: Journal | None = None
+        if (folder / _SPEC).exists():
+            earlier = validated(Sweep, read_json(folder / _SPEC), folder / _SPEC)
+            if not spec.extends(earlier):
+                raise InputError(f"{folder} holds another sweep's results. Choose another --out.")
+        else:
+            check_unused(folder)
+        self.rows = {
+            entry["key"]: entry["row"] | {"code_id": entry.get("code")}
+            for entry in read_journal(folder / _JOURNAL)
+            if entry and str(entry.get("key")) in written and isinstance(entry.get("row"), dict)
+        }
+        if others := sum(row["code_id"] != CODE for row in self.rows.values()):
+            warn(
+                f"{others} points in {folder} were measured by other code than this ({CODE}), "
+                "as the column `code_id` shows. They are kept; another --out measures them again."
+            )
+
+    def keep(self, answered: dict[str, Any]) -> None:
+        key = answered["key"]
+        if answered["code"] != CODE:
+            raise SwarmError(
+                f"a worker has other code ({answered['code']}) than the sweep began with ({CODE}). "
+                f"{RESUME}"
+            )
+        if "error" in answered:
+            varied = (
+                f"{k} = {v}" for k, v in self._written[key].items() if k not in self._spec.fixed
+            )
+            where = ", ".join(varied) or "the only point"
+            kind = InputError if answered["bad_input"] else SwarmError
+            raise kind(f"at {where}: {answered['error']}")
+        if not self._journal:
+            write_text(self._folder / _SPEC, self._spec.model_dump_json())
+            self._journal = Journal(self._folder / _JOURNAL)
+        self._journal.append(answered)
+        self.rows[key] = answered["row"] | {"code_id": CODE}
+
+    def close(self) -> None:
+        if self._journal:
+            self._journal.close()
+
+
+def _measure(
+    jobs: list[str],
+    workers: int | None,
+    scheduler: str | None,
+    store: _Store,
+    tell: Callable[[], None],
+) -> None:
+    workers = min(workers or usable_cores(), len(jobs))
+    news = News()
+    elsewhere: AbstractContextManager[None]
+    if scheduler and jobs:
+        elsewhere = on_cluster(jobs, scheduler, news)
+    elif workers > 1:
+        elsewhere = on_cores(jobs, workers, news)
     else:
-        check_unused(folder)
-    write_text(folder / _SPEC, spec.model_dump_json())
-
-
-def _on_cores(work: Work, workers: int | None) -> Finished:
-    workers = min(workers or os.cpu_count() or 1, len(work))
-    if workers <= 1:
-        yield from ((key, measure_point(*arguments)) for key, arguments in work.items())
+        for job in jobs:
+            store.keep(json.loads(answer(job)))
+            tell()
         return
-    context = multiprocessing.get_context("spawn")
-    lifeline, our_end = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(workers, context, _start_worker, (lifeline,))
     try:
-        futures = {pool.submit(measure_point, *arguments): key for key, arguments in work.items()}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    except BrokenExecutor:
-        raise SwarmError(
-            "a worker died, perhaps out of memory. Run again with fewer --workers to resume."
-        ) from None
+        with elsewhere:
+            for _, answered in zip(jobs, _answers(news), strict=False):
+                store.keep(answered)
+                tell()
     finally:
-        our_end.close()
-        pool.shutdown(cancel_futures=True)
+        with shielded():  # Whatever ended the sweep, these were finished.
+            while not news.empty():
+                if isinstance(item := news.get(), dict) and "row" in item and item["code"] == CODE:
+                    store.keep(item)
 
 
-def _start_worker(lifeline: Any) -> None:
-    """A worker ends when the sweep's end of the pipe closes, which even `kill -9` does."""
-
-    def watch() -> None:
-        lifeline.poll(None)
-        os._exit(0)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
-
-
-def _on_cluster(work: Work, scheduler: str) -> Finished:
-    try:
-        import distributed
-    except ImportError:
-        raise SwarmError('--scheduler needs Dask. In the checkout: pip install ".[dask]"') from None
-    dask: Any = distributed
-    try:
-        client = dask.Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise SwarmError(f"no Dask scheduler answers at {scheduler}: {error}.") from None
-    with client:
-        if not client.nthreads():
-            warn(f"the cluster at {scheduler} has no workers yet. Waiting for one.")
-        futures = {client.submit(measure_point, *arguments): key for key, arguments in work.items()}
-        for future in dask.as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except (
-                dask.KilledWorker,
-                dask.client.FutureCancelledError,
-                ImportError,
-                OSError,
-            ) as error:
-                raise SwarmError(
-                    f"the cluster failed a point ({error}). Check that every worker has ssf-swarm "
-                    "installed, and run again with the same --out."
-                ) from None
+def _answers(news: News) -> Iterator[dict[str, Any]]:
+    said = set()
+    while True:
+        with suppress(Empty):
+            item = news.get(timeout=0.2)  # On Windows, a wait without end is deaf to Ctrl-C.
+            if isinstance(item, dict):
+                yield item
+            elif not isinstance(item, Warning):
+                raise item
+            elif str(item) not in said:
+                said.add(str(item))
+                warn(str(item))

@@ -1,0 +1,49 @@
+"""The measuring of one point."""
+
+import warnings
+from typing import Any
+
+from ssf_swarm.experiment.job import Experiment, run_experiment
+from ssf_swarm.reference.simulation import Simulation, simulate
+from ssf_swarm.theory.planner import least
+from ssf_swarm.theory.problem import ALPHABET
+from ssf_swarm.verdict.comparing import compare
+
+from .grid import Point, ReferencePoint
+
+_MAX_SEARCHED_M = 10**11
+
+
+def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, Any]:
+    """Runs in a worker, so all that it takes and returns is plain data."""
+    seed = int(key, 16)
+    with warnings.catch_warnings(action="ignore"):
+        if on == "virtual":
+            record = run_experiment(Experiment(**point, seed=seed))
+            summary = record.summary()
+            kept = ("kind", "m", "per", "trials", "converged", "seconds_median")
+            return {name: summary[name] for name in kept} | {
+                "success_rate": record.converged / record.history.trials,
+                "verdict": compare(record).verdict,
+            }
+        setting = ReferencePoint(**point)
+        result = _simulated(setting, measure, seed)
+    row: dict[str, Any] = {"kind": "reference", "bias": abs(setting.s1 - setting.s0)}
+    if setting.delta is not None:
+        row["gap"] = round(1 - ALPHABET[setting.protocol] * setting.delta, 12)
+    return row | (result.summary() if result else {"m": None})
+
+
+def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation | None:
+    arguments = setting.arguments()
+
+    def at(m: int, seed: int) -> Simulation:
+        arguments["m"] = m
+        return simulate(**arguments, seed=seed)
+
+    if measure == "outcome":
+        return simulate(**arguments, seed=seed)
+    # By trial alone, to within 2%: the planner's formula plays no part.
+    m = least(lambda m: at(m, seed).success_rate >= setting.target, 1, _MAX_SEARCHED_M, slack=0.02)
+    # On fresh trials, since the search picked an m at which its own were lucky.
+    return None if m is None else at(m, seed + 1)

@@ -9,15 +9,10 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
 from typer import Argument, Option
 
 import ssf_swarm as ssf
-from ssf_swarm.experiment.connecting import parse_simulated, split_names
-from ssf_swarm.files.schema import validated
 from ssf_swarm.files.text import printable
-from ssf_swarm.fleet.wired import AT_REPL
-from ssf_swarm.report.live import LiveView
 
 from . import flags
 from .output import emit, emit_boards, live, say, table
@@ -47,6 +42,9 @@ def flash(
 
     Example: ssf flash --boards auto
     """
+    from ssf_swarm.experiment.connecting import parse_simulated, split_names
+    from ssf_swarm.fleet.wired import AT_REPL
+
     if parse_simulated(boards) or "ble" in split_names(boards):
         raise ssf.InputError("flashing needs a cable. To rehearse it, see `ssf virtual 4 --blank`.")
     found = ssf.devices(boards)
@@ -95,6 +93,10 @@ def watch(
 
     Example: ssf watch --boards auto
     """
+    from rich.console import Console
+
+    from ssf_swarm.report.live import LiveView
+
     with ssf.connect(boards) as fleet, suppress(KeyboardInterrupt):
         for board in fleet.boards:
             if board.error:
@@ -120,6 +122,8 @@ def virtual(
 
     Example: ssf virtual 4 --blank
     """
+    from ssf_swarm.files.schema import validated
+
     scene = validated(ssf.Scene, {"loss": loss}, "--loss")
     with (
         suppress(KeyboardInterrupt),
@@ -132,7 +136,7 @@ def virtual(
             time.sleep(60)
 
 
-def _listing(found: list[ssf.Board], expected: str | None = None) -> str:
+def _listing(found: "list[ssf.Board]", expected: str | None = None) -> str:
     rows = [[board.summary().get(name) for name in _DEVICE_COLUMNS] for board in found]
     errors = [board.error for board in found if board.error]
     notes = [printable(error) for error in errors if not (expected and error.endswith(expected))]

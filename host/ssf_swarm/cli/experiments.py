@@ -1,18 +1,17 @@
 """Commands that run the job, or one step of it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import ssf_swarm as ssf
-from ssf_swarm.experiment.demo import WITHOUT_P
-from ssf_swarm.experiment.job import check_experiment, prepare
-from ssf_swarm.report.page import Report
-from ssf_swarm.trials.record import HEADER
 
 from . import flags
 from .output import emit, emit_boards, fresh_folder, live, matrix, say
+
+if TYPE_CHECKING:
+    from ssf_swarm.report.page import Report
 
 
 def demo(seed: flags.Seed = 0, out: flags.Out = None, json: flags.Json = False) -> None:
@@ -74,6 +73,8 @@ def run(
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
     given = {name: value for name, value in locals().items() if name not in ("file", "json")}
+    from ssf_swarm.trials.record import HEADER
+
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
         raise ssf.InputError(f"put commas between ports: --boards {boards},{file}")
     experiment = _experiment(file, given)
@@ -103,6 +104,9 @@ def report(
 
     Example: ssf report runs/first
     """
+    from ssf_swarm.experiment.demo import WITHOUT_P
+    from ssf_swarm.trials.record import HEADER
+
     record = ssf.load_record(folder)
     control = (
         ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
@@ -132,6 +136,8 @@ def calibrate(
     Example: ssf calibrate --boards virtual:16 --loss 0.2 --out runs/channel
     """
     given = {name: value for name, value in locals().items() if name != "json"}
+    from ssf_swarm.experiment.job import check_experiment
+
     experiment = _experiment(None, given | {"out": (folder := fresh_folder(out, "calibration"))})
     if experiment.inject and len(experiment.inject) == 2:
         experiment = experiment.model_copy(update={"protocol": "sf"})
@@ -175,6 +181,8 @@ def upload(
     Example: ssf upload --boards virtual:16 --calibration runs/channel
     """
     experiment = _experiment(None, {name: v for name, v in locals().items() if name != "json"})
+    from ssf_swarm.experiment.job import check_experiment, prepare
+
     check_experiment(experiment)
     with live() as view, experiment.connect() as fleet:
         plan = prepare(fleet, experiment, view.progress)
@@ -188,7 +196,7 @@ def upload(
     emit_boards(json, rows, "id port kind preference m ok")
 
 
-def _experiment(file: Path | None, given: dict[str, object]) -> ssf.Experiment:
+def _experiment(file: Path | None, given: dict[str, object]) -> "ssf.Experiment":
     values = {
         name: str(value) if isinstance(value, Path) else value for name, value in given.items()
     }
@@ -197,7 +205,7 @@ def _experiment(file: Path | None, given: dict[str, object]) -> ssf.Experiment:
     return ssf.load_experiment(file, **values)
 
 
-def _outcome(record: ssf.Record, written: Report) -> list[str]:
+def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
     plan, median = record.plan, record.seconds_median
     remedy = "no P" if plan.artificial == "none" else f"{plan.artificial} P for each {plan.per}"
     lines = [
@@ -213,7 +221,7 @@ def _outcome(record: ssf.Record, written: Report) -> list[str]:
     return lines + ([f"Note: {record.header.note}"] if record.header.note else [])
 
 
-def _point_to(written: Report, as_json: bool) -> None:
+def _point_to(written: "Report", as_json: bool) -> None:
     """Kept out of the JSON, which one seed must repeat exactly wherever it is written."""
     places = f"Figure: {written.figure}\nReport: {written.page}"
     if as_json:

@@ -14,6 +14,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 
 from ssf_swarm.errors import BoardError
 
+from .chips import kind_of
 from .sitting import Sitting
 
 T = TypeVar("T")
@@ -83,8 +84,7 @@ class Identity:
     @property
     def kind(self) -> str:
         """Told by the board itself, so that a simulated one behind a port is not taken for real."""
-        kinds = {"virtual": "virtual", "linux": "micropython", "darwin": "micropython"}
-        return kinds.get(self.platform, "hardware")
+        return kind_of(self.platform, self.chip)
 
 
 @dataclass(eq=False)
@@ -131,6 +131,9 @@ class Conversation(Generic[T]):
         self.unanswered: deque[str] = deque()
         self._script = script
         self._results = results
+        self._replies: list[Reply] = []
+        self._refusal: Refused | None = None
+        self._pipelined = False
         self._advance(lambda: next(script))
 
     @property
@@ -152,8 +155,7 @@ class Conversation(Generic[T]):
             self._advance(lambda: self._script.send(answer))
 
     def _advance(self, step: Callable[[], str | list[str]]) -> None:
-        self._replies: list[Reply] = []
-        self._refusal: Refused | None = None
+        self._replies, self._refusal = [], None
         try:
             asked = step()
             self._pipelined = not isinstance(asked, str)

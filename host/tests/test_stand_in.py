@@ -53,10 +53,18 @@ def test_calls_that_raise():
         esp32.gap_advertise(100_000, bytes(32))
     with pytest.raises(Hang):
         pico.gap_advertise(100_000, bytes(32))
-    with pytest.raises(OSError, match="interval"):
-        esp32.gap_advertise(20_000, b"x", connectable=False)
-    pico.gap_advertise(20_000, b"x", connectable=False)
-    assert esp32.on_air() is pico.on_air() is None
+
+
+def test_a_refused_interval_silences_nimble_and_leaves_btstack_at_its_last_one():
+    time, esp32, pico = radios("esp32", "pico", faults={"old_controller": True})
+    for radio in (esp32, pico):
+        radio.gap_advertise(200_000, b"x", connectable=False)
+    with pytest.raises(OSError) as refused:
+        esp32.gap_advertise(20_000, b"y", connectable=False)
+    pico.gap_advertise(20_000, b"y", connectable=False)
+    time.sleep(10)
+    assert (refused.value.errno, esp32.packets) == (-530, 0)
+    assert (pico.on_air(), pico.packets) == (b"y", 48)
 
 
 def test_a_second_activation_restarts_only_an_esp32():

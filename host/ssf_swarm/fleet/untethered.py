@@ -1,32 +1,42 @@
-"""Boards over the air, through bleak: one authenticated connection at a time, between trials."""
+"""Boards over the air, through bleak.
+
+An adapter opens one connection at a time, which takes over a second, and that sets the pace of a
+round of visits. The conversations are held meanwhile, on the few connections that it can keep.
+"""
 
 import asyncio
-import secrets
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from bleak import BleakClient, BleakScanner
+from bleak import BleakScanner
 from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
-from bleak.exc import BleakBluetoothNotAvailableError, BleakError
+from bleak.exc import BleakBluetoothNotAvailableError, BleakDeviceNotFoundError
 
-from ssf_node import air, control, gatt, node
-from ssf_node.auth import NONCE_SIZE, Session
+from ssf_node import air, node
 from ssf_swarm.errors import BoardError, warn
 
 from . import commands
 from .base import Board, Clock, Conversation, Fleet, Script, T, WallClock
+from .connection import LINK_ERRORS, Broken, Connection
+from .loop import LoopThread
 
 _COMPANY = 0xFFFF
 _DISCOVERY_S = 4.0
+_RESCAN_S = 1.0
 _STALE_S = 5.0
-_CONNECT_S = 8.0
-_REPLY_S = 3.0
-_TRIES = 6  # connections in a row that bring no reply
-_CHUNK = 20  # Fits any MTU. BlueZ does not report the real one, and Picos botch long writes.
-_LINK_ERRORS = (BleakError, OSError, EOFError, ValueError)  # TimeoutError is an OSError.
+_USUAL_PACE_S = 1.3
+_MOST_CONNECTIONS = 7
+_PROBE_EVERY = 8  # connections opened, after which the adapter is asked to hold one more
+
+# What a board may cost, in failed connections since its last reply, before it is given up.
+_PATIENCE = 24
+_PATIENCE_ONCE_LOST = 8
+_COST_OF_SILENCE = 8  # A connection that timed out kept every other board waiting.
+_COST_OF_FAILURE = 4
+_COST_OF_BREAK = 1  # It had shown that it is there, and has the key.
 
 
 class Adapter:
@@ -34,11 +44,9 @@ class Adapter:
 
     def __init__(self) -> None:
         self.clock: Clock = WallClock()
+        self.new_loop: Callable[[], asyncio.AbstractEventLoop] = asyncio.new_event_loop
         self.scanner_backend: Any = None
         self.client_backend: Any = None
-
-    async def pause(self, seconds: float) -> None:
-        await asyncio.sleep(seconds)
 
 
 class UntetheredFleet(Fleet):
@@ -48,14 +56,19 @@ class UntetheredFleet(Fleet):
         """Meet the boards with the `wanted` ids or, if there are none, all that are in range."""
         super().__init__(adapter.clock)
         self._adapter = adapter
-        self._runner = self.resources.enter_context(asyncio.Runner())
         self._devices: dict[str, BLEDevice] = {}
         self._statuses: dict[str, tuple[int, float]] = {}
         self._scanner: BleakScanner | None = None
-        self.resources.callback(lambda: self._runner.run(self._stop_scanning()))
-        self._visit_s = 0.0
+        self._opening = asyncio.Lock()
+        self._held = self._opened = 0
+        self._most_held = _MOST_CONNECTIONS
+        self._freed = asyncio.Event()
+        self._paces_s: deque[float] = deque(maxlen=3)
+        self._loop = LoopThread(adapter.new_loop)
+        self.resources.callback(self._loop.close)
+        self.resources.callback(lambda: self._loop.run(self._stop_scanning()))
         try:
-            self._discover()  # Before the key: a missing adapter is the more basic fault.
+            self._discover(wanted)  # Before the key: a missing adapter is the more basic fault.
             self._key = load_key()
             self.boards = [Board("ble", id) for id in wanted or sorted(self._devices)]
             if not self.boards:
@@ -67,7 +80,6 @@ class UntetheredFleet(Fleet):
             for board in self.boards:
                 if statuses.get(str(board.id), 0) & air.TIMED:
                     board.exclude("takes no command until its trial or calibration has ended.")
-            began = self.clock.now()
             for board, identity in self.each(lambda _: commands.identify()).items():
                 board.identity = identity
             for board in self.boards:
@@ -75,10 +87,14 @@ class UntetheredFleet(Fleet):
         except BaseException:
             self.close()
             raise
-        self._visit_s = (self.clock.now() - began) / len(self.boards)
+
+    def round_s(self) -> float:
+        """At the slowest pace of the last few rounds that reached every board."""
+        return max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1)
 
     def lead_s(self) -> float:
-        return 2 + len(self.working) * (1.2 + min(self._visit_s, _CONNECT_S))
+        """A start that comes too late costs two more rounds, so there is time for a few breaks."""
+        return 1.2 * self.round_s() + 2
 
     def overheard(self) -> dict[str, int]:
         """A running board's advertisement changes every slot, so a silent one is gone."""
@@ -90,33 +106,40 @@ class UntetheredFleet(Fleet):
         }
 
     def wait(self, seconds: float) -> None:
-        self._runner.run(self._listen(seconds))
+        self._loop.run(self._listen(seconds))
 
     def each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board] | None = None
     ) -> dict[Board, T]:
         results: dict[Board, T] = {}
-        for board in self.boards if boards is None else boards:
-            if not board.excluded:
-                # A board that was lost gets one try, so that it costs the others little.
-                tries, board.error = 1 if board.error else _TRIES, None
-                self._runner.run(self._talk(Conversation(board, script(board), results), tries))
-        return results
+        chosen = dict.fromkeys(self.boards if boards is None else boards)
+        talks = [
+            Conversation(board, script(board), results) for board in chosen if not board.excluded
+        ]
+        if visits := [talk for talk in talks if talk.unanswered]:
+            began = self.clock.now()
+            self._loop.run(self._round(visits))
+            if len(results) == len(talks) and 2 * len(visits) > len(self.working):
+                # One more, for the last conversation, which overlaps no opening.
+                self._paces_s.append((self.clock.now() - began) / (len(visits) + 1))
+        return {board: results[board] for board in chosen if board in results}
 
-    def _discover(self) -> None:
+    def _discover(self, wanted: list[str]) -> None:
         try:
-            self._runner.run(self._start_scanning())
+            self._loop.run(self._start_scanning())
         except BleakBluetoothNotAvailableError as error:
             raise BoardError(
                 f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
                 "Plug in an adapter, turn Bluetooth on, or use cables."
             ) from None
-        except _LINK_ERRORS as error:
+        except LINK_ERRORS as error:
             raise BoardError(
                 f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
                 "Bluetooth is on, or use cables."
             ) from None
-        self.wait(_DISCOVERY_S)
+        until = self.clock.now() + _DISCOVERY_S
+        while self.clock.now() < until and not (wanted and self._devices.keys() >= set(wanted)):
+            self.wait(0.25)
 
     async def _start_scanning(self) -> None:
         if self._scanner is None:
@@ -127,49 +150,105 @@ class UntetheredFleet(Fleet):
     async def _stop_scanning(self) -> None:
         scanner, self._scanner = self._scanner, None
         if scanner:
-            with suppress(*_LINK_ERRORS):
+            with suppress(*LINK_ERRORS):
                 await scanner.stop()
 
     async def _listen(self, seconds: float) -> None:
         until = self.clock.now() + seconds
         try:
             await self._start_scanning()
-        except _LINK_ERRORS as error:  # The boards run on, and no event depends on a scan.
+        except LINK_ERRORS as error:  # The boards run on, and no event depends on a scan.
             warn(f"cannot scan for the boards' status ({error}).")
-        while (left := until - self.clock.now()) > 1e-6:
-            await self._adapter.pause(min(left, 0.25))
+        await asyncio.sleep(until - self.clock.now())
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
         if seen := glance(advertisement.manufacturer_data.get(_COMPANY, b"")):
             self._devices[seen[0]] = device
             self._statuses[seen[0]] = seen[1], self.clock.now()
 
-    async def _talk(self, talk: Conversation[Any], tries: int) -> None:
+    async def _round(self, talks: list[Conversation[Any]]) -> None:
+        visits = [asyncio.create_task(self._visit(talk)) for talk in talks]
+        try:
+            # Not a TaskGroup: it would wrap a script's error, and cancel in no set order.
+            await asyncio.wait(visits, return_when=asyncio.FIRST_EXCEPTION)
+        finally:
+            for visit in visits:
+                visit.cancel()
+            outcomes = await asyncio.gather(*visits, return_exceptions=True)
+        for outcome in outcomes:
+            if outcome and not isinstance(outcome, asyncio.CancelledError):
+                raise outcome
+
+    async def _visit(self, talk: Conversation[Any]) -> None:
         """Carry a conversation through, over as many connections as that takes."""
-        failures = 0
-        while talk.command:
-            await self._stop_scanning()  # Some adapters cannot scan and connect at once.
-            link = _Connection(self._adapter, str(talk.board.id), self._key)
+        board = talk.board
+        patience = _PATIENCE_ONCE_LOST if board.error else _PATIENCE
+        challenged = trusted = False
+        while talk.unanswered and patience > 0:
             try:
-                if (device := self._devices.get(str(talk.board.id))) is None:
-                    raise BleakError("not heard")
-                await link.open(device)
-                while talk.command:
-                    talk.hear(*await link.ask(talk.command))
-                    failures = 0
-            except _LINK_ERRORS:
-                failures += 1
+                link = await self._connect(str(board.id))
+            except LINK_ERRORS as error:
+                silent = isinstance(error, TimeoutError)
+                patience -= _COST_OF_SILENCE if silent else _COST_OF_FAILURE
+                continue
+            try:
+                await link.greet(str(board.id), self._key)
+                board.error = None
+                while talk.unanswered:
+                    await link.advance(talk)
+                    patience = _PATIENCE
+            except Broken:
+                patience -= _COST_OF_BREAK if link.trusted else _COST_OF_FAILURE
+                challenged, trusted = link.challenged, trusted or link.trusted
             finally:
-                await link.close()
-            if failures >= tries:
-                talk.board.fail(
-                    "hung up on our commands: it may have another swarm key. Flash it by cable."
-                    if link.greeted
-                    else "cannot be reached over the air. Check its power, or move it closer."
-                )
-                return
-            if failures:  # BlueZ forgets a device that it has not heard lately.
-                await self._listen(0.6)
+                await self._release(link)
+        if talk.unanswered:
+            board.fail(
+                "hung up on our commands: it may have another swarm key. Flash it by cable."
+                if challenged and not trusted and board.identity is None
+                else "cannot be reached over the air. Check its power, or move it closer."
+            )
+
+    async def _connect(self, board: str) -> Connection:
+        """Wait for a turn. How many connections the adapter holds shows only when it refuses."""
+        async with self._opening:
+            while True:
+                while self._held >= self._most_held:
+                    self._freed.clear()
+                    await self._freed.wait()
+                others = self._held
+                try:
+                    return await self._open(board)
+                except TimeoutError:
+                    raise
+                except LINK_ERRORS as error:
+                    if not others or isinstance(error, BleakDeviceNotFoundError):
+                        await self._listen(_RESCAN_S)  # BlueZ forgets whom it has not heard lately.
+                        raise
+                    self._most_held, self._opened = others, 0
+
+    async def _open(self, board: str) -> Connection:
+        if board not in self._devices:
+            raise BleakDeviceNotFoundError(board)
+        await self._stop_scanning()  # Some adapters cannot scan and connect at once.
+        link = Connection(self._devices[board], self._adapter.client_backend, self.clock)
+        self._held += 1
+        try:
+            await link.open()
+        except BaseException:
+            await self._release(link)
+            raise
+        self._opened += 1
+        if self._opened % _PROBE_EVERY == 0:  # The refusal may have had another cause.
+            self._most_held = min(self._most_held + 1, _MOST_CONNECTIONS)
+        return link
+
+    async def _release(self, link: Connection) -> None:
+        try:
+            await link.close()
+        finally:
+            self._held -= 1
+            self._freed.set()
 
 
 def glance(payload: bytes) -> tuple[str, int] | None:
@@ -177,45 +256,3 @@ def glance(payload: bytes) -> tuple[str, int] | None:
     if len(payload) != air.SIZE - 7 or payload[0] != air.VERSION:
         return None
     return payload[3:6].hex(), payload[8]
-
-
-class _Connection:
-    def __init__(self, adapter: Adapter, board: str, key: bytes) -> None:
-        self._adapter, self._board, self._key = adapter, int(board, 16), key
-        self._client: BleakClient | None = None
-        self._chunks: deque[bytes] = deque()
-        self.greeted = False
-
-    async def open(self, device: BLEDevice) -> None:
-        backend = self._adapter.client_backend
-        self._client = client = BleakClient(device, timeout=_CONNECT_S, backend=backend)
-        await client.connect()
-        await client.start_notify(gatt.REPLIES, lambda _, data: self._chunks.append(bytes(data)))
-        challenge = bytes(await client.read_gatt_char(gatt.CHALLENGE))
-        nonce = secrets.token_bytes(NONCE_SIZE)
-        await client.write_gatt_char(gatt.COMMANDS, nonce, response=True)
-        self._session = Session(self._key, self._board, challenge, nonce, host=True)
-        self.greeted = True
-
-    async def ask(self, command: str) -> tuple[list[str], float]:
-        assert self._client
-        sealed = self._session.seal(control.encode(control.COMMAND, 0, command).rstrip())
-        for at in range(0, len(sealed), _CHUNK):
-            await self._client.write_gatt_char(
-                gatt.COMMANDS, sealed[at : at + _CHUNK], response=True
-            )
-        clock = self._adapter.clock
-        sent_at = clock.now()
-        while clock.now() < sent_at + _REPLY_S and (self._chunks or self._client.is_connected):
-            if not self._chunks:
-                await self._adapter.pause(0.01)
-            elif (line := self._session.open(self._chunks.popleft())) is not None:
-                if frame := control.decode(control.REPLY, line):
-                    return frame[1], sent_at
-                break
-        raise TimeoutError
-
-    async def close(self) -> None:
-        if self._client:
-            with suppress(*_LINK_ERRORS):
-                await self._client.disconnect()

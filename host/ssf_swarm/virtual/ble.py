@@ -11,7 +11,10 @@ from .scene import Profile
 
 Handler = Callable[[int, Any], object]
 
-_IRQ_SCAN_DONE = 6
+_IRQ_SCAN_DONE, _IRQ_GET_SECRET, _IRQ_SET_SECRET = 6, 29, 30
+_INTERVAL_REFUSED = -530  # NimBLE's 0x200 plus HCI's "invalid parameters".
+_ADVERTISE_BLOCKS_S = 4 * 0.001  # Four round trips to the controller.
+_DEFAULT_INTERVAL_S = 1.28
 _ADV_IND, _ADV_SCAN_IND = 0, 2
 _ADV_DELAY_S = 0.01  # Bluetooth adds up to this much to every interval, at random.
 _CROWD = 200
@@ -24,22 +27,27 @@ class Hang(BaseException):
 
 class VirtualBLE(GattServer):
     def __init__(self, air: Air, profile: Profile, address: bytes) -> None:
-        super().__init__(air)
-        self.profile = profile
+        super().__init__(air, profile)
         self.address = address
         self.index = len(air.radios)
         air.radios.append(self)
         self.listener: Handler | None = None
         """Where the air sends scan results: None while nothing would reach the firmware."""
+        self.on_block: Callable[[float], None] = lambda seconds: None
+        """Told how long a call would have kept the firmware waiting."""
         self.mute = False
+        """A fault that no restart cures, unlike that of `fall_mute`."""
+        self.has_host = False
+        """Whether an adapter is in the room. It needs every packet, even on an ideal air."""
+        self.packets = 0
         self.handler_error: Exception | None = None
         self.advertised: bytes | None = None
-        self.connectable = False
+        self.connectable = True
         self._tamper: Callable[[bytes], bytes | None] | None = None
         self._handler: Handler | None = None
-        self._active = self._scanning = self._frozen = False
+        self._active = self._scanning = self._frozen = self._stuck = False
         self._duty = 1.0
-        self._interval_s = 0.0
+        self._interval_s = _DEFAULT_INTERVAL_S
         self._advert = self._scan = 0  # Serial numbers: a timer of an earlier one does nothing.
 
     # What the firmware calls.
@@ -50,6 +58,9 @@ class VirtualBLE(GattServer):
         self._shut_down()  # On ESP32, a second active(True) restarts the stack.
         if on and self.profile == "pico" and self._happens(self._faults.activation_hangs):
             raise Hang
+        if on:  # Before the stack takes calls.
+            self._raise_irq(_IRQ_GET_SECRET, [10, 0, b"irk"])
+            self._raise_irq(_IRQ_SET_SECRET, [10, b"irk", bytes(16)])
         self._active = on
         return on
 
@@ -94,31 +105,37 @@ class VirtualBLE(GattServer):
             return
         self._require_active()
         data = bytes(adv_data or b"")
-        if len(data) > 31:
-            if self.profile == "pico":
-                raise Hang  # A buffer overrun.
-            raise OSError(errno.EINVAL, "advertisement too long")
         least_us = 100_000 if self._faults.old_controller and not connectable else 20_000
-        if interval_us < least_us:
-            if self.profile == "pico":
-                return
-            raise OSError(errno.EINVAL, "interval refused")
-        if self._happens(self._faults.advertise_fails):
-            raise OSError(errno.EIO, "advertising failed")
-        self.advertised, self.connectable, self._interval_s = data, connectable, interval_us / 1e6
-        if self._air.ideal:
+        refused = interval_us < least_us
+        nimble = self.profile == "esp32"
+        if nimble:
+            self._check_as_nimble(data, refused)
+        elif len(data) > 31:
+            raise Hang  # A buffer overrun.
+        elif self._happens(self._faults.advertise_fails):
+            return
+        elif self._happens(self._faults.falls_mute):
+            self.fall_mute()
+        self.advertised = data
+        if not refused:  # BTstack turns advertising on all the same, as it was last set.
+            self.connectable, self._interval_s = connectable, interval_us / 1e6
+        if self._air.ideal and not refused:
             self._send(self._advert)
             return
-        late = self._faults.first_packet_late
-        self._send_after(
-            self._interval_s if (self.profile == "pico" if late is None else late) else 0
+        late = (
+            not nimble if self._faults.first_packet_late is None else self._faults.first_packet_late
         )
+        self._send_after(late * self._interval_s + nimble * _ADVERTISE_BLOCKS_S)
 
     # What the simulation does to it.
 
     def power_off(self) -> None:
         self._handler = None
         self._shut_down()
+
+    def fall_mute(self) -> None:
+        """Nothing goes out, and no call fails, until the stack is restarted."""
+        self._stuck = True
 
     def freeze_scan(self) -> None:
         """No more results until the stack is restarted."""
@@ -136,7 +153,21 @@ class VirtualBLE(GattServer):
         self.irq(None)
 
     def on_air(self) -> bytes | None:
-        return None if self.mute or self.connected else self.advertised
+        return None if self.mute or self._stuck or self.connected else self.advertised
+
+    def _check_as_nimble(self, data: bytes, refused: bool) -> None:
+        self.on_block(_ADVERTISE_BLOCKS_S)
+        if len(data) > 31:
+            raise OSError(errno.EINVAL, "advertisement too long")
+        if refused:
+            raise OSError(_INTERVAL_REFUSED, "interval refused")
+        if self.connected:
+            raise OSError(errno.ENOMEM, "a central is connected, reported or not")
+        if self._happens(self._faults.advertise_fails):
+            raise OSError(errno.EIO, "advertising failed")
+
+    def _busy(self) -> bool:
+        return self._scanning or self.advertised is not None
 
     def _on_connect(self) -> None:
         if self.profile == "esp32":  # A Pico resumes by itself when the connection ends.
@@ -155,7 +186,8 @@ class VirtualBLE(GattServer):
             raise OSError(errno.ENODEV, "not active")
 
     def _shut_down(self) -> None:
-        self._active = self._scanning = self._frozen = False
+        self._active = self._scanning = self._frozen = self._stuck = False
+        self._interval_s, self.connectable = _DEFAULT_INTERVAL_S, True
         self._scan += 1
         self._stop_advertising()
         self._forget_services()
@@ -165,18 +197,21 @@ class VirtualBLE(GattServer):
         self.advertised = None
         self._advert += 1
 
-    def _send_after(self, delay_s: float) -> None:
+    def _send_after(self, delay_s: float, again: bool = False) -> None:
         delay_s += self._air.random.random() * _ADV_DELAY_S
-        self._air.timeline.after(delay_s, partial(self._send, self._advert))
+        self._air.timeline.after(delay_s, partial(self._send, self._advert, again))
 
-    def _send(self, advert: int) -> None:
+    def _send(self, advert: int, again: bool = False) -> None:
         if advert != self._advert:
             return
+        ideal = self._air.ideal
         if (data := self.on_air()) is not None:
-            adv_type = _ADV_IND if self.connectable else _ADV_SCAN_IND
-            self._air.transmit(self.index, self.address, adv_type, data)
-        if not self._air.ideal:
-            self._send_after(self._interval_s)
+            self.packets += 1
+            if not (ideal and again):
+                adv_type = _ADV_IND if self.connectable else _ADV_SCAN_IND
+                self._air.transmit(self.index, self.address, adv_type, data)
+        if self.has_host or not ideal:
+            self._send_after(self._interval_s, again=True)
 
     def _scan_dies(self, scan: int) -> None:
         if scan == self._scan:

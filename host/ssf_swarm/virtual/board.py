@@ -35,7 +35,7 @@ class VirtualBoard(Chassis):
         self.port = VirtualPort(self, air.scene.faults, self._rng)
         self.read, self.write = self.port.board_read, self.port.board_write
         self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
-        self.ble.on_activity = self.wake
+        self.ble.on_activity, self.ble.on_block = self.wake, self.stall
         self._timeline = air.timeline
         # A real board looks at its ring every 10 ms. This one only needs to before it can fill.
         packets_per_s = len(air.room.positions) / 0.02

@@ -4,12 +4,15 @@ import errno
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from .air import Air
+from .scene import Profile
 
 _IRQ_CONNECT, _IRQ_DISCONNECT, _IRQ_WRITE, _IRQ_MTU = 1, 2, 3, 21
 DEFAULT_MTU = 23
+_UNREPORTED_INTERVALS = (1, 3)  # NimBLE asks the central for its features before it reports it.
 
 
 @dataclass
@@ -26,16 +29,21 @@ class Central:
     mtu: int
     on_notify: Callable[[int, bytes], None]
     on_disconnect: Callable[[], None]
+    interval_s: float = 0.0
+    told_to_go: bool = False
+    """Whether the link was ended in good order. If not, the central learns by the silence."""
 
 
 class GattServer(ABC):
-    def __init__(self, air: Air) -> None:
+    def __init__(self, air: Air, profile: Profile) -> None:
         self._air = air
+        self.profile = profile
         self._faults = air.scene.faults
         self.characteristics: dict[int, Characteristic] = {}
         self.on_activity: Callable[[], None] = lambda: None
         self._central: Central | None = None
         self._connection = 0
+        self._reported = False
 
     @property
     def connected(self) -> bool:
@@ -45,6 +53,8 @@ class GattServer(ABC):
 
     def gatts_register_services(self, services: Any, /) -> list[list[int]]:
         self._require_active()
+        if self._busy():
+            raise OSError(errno.EBUSY, "scanning or advertising")
         self.characteristics = {}
         handles: list[list[int]] = []
         for service, characteristics in services:
@@ -61,35 +71,40 @@ class GattServer(ABC):
         return self._lookup(handle).value
 
     def gatts_write(self, handle: int, data: bytes, /) -> None:
+        self._require_active()
         self._lookup(handle).value = bytes(data)
 
     def gatts_notify(self, connection: int, handle: int, data: bytes, /) -> None:
         if self._central is None or connection != self._connection:
-            raise OSError(errno.ENOTCONN, "not connected")
+            raise OSError(
+                errno.EINVAL if self.profile == "pico" else errno.ENOTCONN, "not connected"
+            )
         if self._happens(self._faults.notify_fails):
             raise OSError(errno.ENOMEM, "out of buffers")
         self._central.on_notify(handle, bytes(data[: self._central.mtu - 3]))
 
     def gap_disconnect(self, connection: int, /) -> bool:
-        ours = self.connected and connection == self._connection
-        if ours:
-            self.break_connection()
-        return ours
+        central = self._central
+        if central is None or connection != self._connection:
+            return self.profile == "pico"
+        self._after(central.interval_s, partial(self.end_connection, central))
+        return True
 
     # What a central does.
 
     def accept(self, central: Central) -> None:
         self._central = central
         self._connection += 1
+        self._reported = False
         self._on_connect()
-        if central.mtu != DEFAULT_MTU:
-            self._tell(_IRQ_MTU, central.mtu)  # First, as some versions of NimBLE have it.
-        self._tell(_IRQ_CONNECT, 0, b"\0" * 6)
+        late = self._air.random.uniform(*_UNREPORTED_INTERVALS) if self.profile == "esp32" else 0
+        self._after(late * central.interval_s, partial(self._report, central))
 
     def receive_write(self, handle: int, data: bytes) -> None:
         if self._central is None or self._happens(self._faults.connection_breaks):
             self.break_connection()
             return
+        self._report(self._central)
         # A longer write goes in pieces, and BTstack puts each of them at offset 0.
         piece = self._central.mtu - 5
         if len(data) > self._central.mtu - 3:
@@ -98,11 +113,30 @@ class GattServer(ABC):
         characteristic.value = data[: characteristic.size]
         self._tell(_IRQ_WRITE, handle)
 
+    def end_connection(self, central: Central) -> None:
+        if central is self._central:
+            central.told_to_go = True
+            self.break_connection()
+
     def break_connection(self) -> None:
         if central := self._central:
+            self._report(central)
             self._central = None
             central.on_disconnect()
             self._tell(_IRQ_DISCONNECT, 0, b"\0" * 6)
+
+    def _report(self, central: Central) -> None:
+        if central is self._central and not self._reported:
+            self._reported = True
+            if central.mtu != DEFAULT_MTU:
+                self._tell(_IRQ_MTU, central.mtu)  # First, as some versions of NimBLE have it.
+            self._tell(_IRQ_CONNECT, 0, b"\0" * 6)
+
+    def _after(self, delay_s: float, action: Callable[[], None]) -> None:
+        if delay_s:
+            self._air.timeline.after(delay_s, action)
+        else:
+            action()
 
     def _tell(self, event: int, *data: object) -> None:
         self._raise_irq(event, [self._connection, *data])
@@ -128,3 +162,6 @@ class GattServer(ABC):
 
     @abstractmethod
     def _on_connect(self) -> None: ...
+
+    @abstractmethod
+    def _busy(self) -> bool: ...

@@ -23,11 +23,13 @@ class Faults(Strict):
     """Things that real boards do. All are off by default."""
 
     old_controller: bool = False
-    """Refuses non-connectable intervals under 100 ms: ESP32 raises, Pico stays silent."""
+    """Refuses non-connectable intervals under 100 ms: ESP32 raises, Pico keeps its last one."""
     first_packet_late: bool | None = None
     """New data goes out one interval late. By default Picos do this and ESP32s do not."""
     advertise_fails: Share = 0
-    """The chance that `gap_advertise` raises and leaves the radio silent."""
+    """The chance that `gap_advertise` leaves the radio silent: ESP32 raises, Pico says nothing."""
+    falls_mute: Share = 0
+    """The chance that `gap_advertise` leaves a Pico silent until its radio is restarted."""
     scan_dies_every_s: float | None = Field(default=None, gt=0)
     """The mean life of a scan that stops without a word."""
     activation_hangs: Share = 0
@@ -46,6 +48,11 @@ class Faults(Strict):
     connection_breaks: Share = 0
     """The chance that a GATT write ends the connection."""
     notify_fails: Share = 0
+    """The chance that a board's stack has no buffer for a notification."""
+    notifications_lost: Share = 0
+    """The share of notifications that the host's stack drops without a word."""
+    link_lingers: bool = False
+    """The link stays up after the host's `disconnect()`, as on Windows."""
 
 
 class Scene(Strict):
@@ -73,5 +80,9 @@ class Scene(Strict):
     """Seconds of trace in a simulated second. Past its end the last links hold."""
     adapter: Literal["bluez", "instant"] = "bluez"
     """The timings of the host's Bluetooth."""
+    connection_interval_ms: float | None = Field(default=None, ge=7.5, le=4000)
+    """In place of the adapter's own."""
+    mtu: int = Field(default=23, ge=23, le=517)
+    """What the host's Bluetooth and a board agree on."""
     profile: Profile | Literal["mixed"] = "mixed"
     faults: Faults = Faults()

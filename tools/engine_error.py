@@ -29,11 +29,12 @@ def main() -> None:
     for setting in SETTINGS:
         plain = simulate(**setting, delta=0.1, trials=trials, engine="plain")
         fast = simulate(**setting, delta=0.1, trials=trials, seed=1)
+        assert plain.weak is not None and fast.weak is not None
         rate = plain.success_rate
         print(
             f"{setting}: success {rate:.4f}, error {fast.success_rate - rate:+.4f} "
             f"± {math.sqrt(2 * rate * (1 - rate) / trials):.4f}; weak {plain.weak_correct:.4f}, "
-            f"error {fast.weak_correct - plain.weak_correct:+.4f} "
+            f"error {fast.weak[:, -1].mean() - plain.weak[:, -1].mean():+.4f} "
             f"± {plain.weak[:, -1].std() * math.sqrt(2 / trials):.4f}",
             flush=True,
         )

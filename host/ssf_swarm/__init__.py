@@ -29,12 +29,12 @@ if TYPE_CHECKING:
     from .fleet.stopping import stop
     from .planning.plan import Plan
     from .planning.search import plan
-    from .reference.simulation import Simulation, simulate
+    from .protocols.predicting import Prediction, predict
+    from .protocols.simulating import Simulation, simulate
     from .report.page import report
     from .sweep.figures import plot_sweep
     from .sweep.running import sweep
     from .theory.noise import Reduction, reduce_noise, uniform_noise
-    from .theory.planner import Prediction, predict
     from .theory.problem import Sources
     from .trials.record import Record, load_record
     from .trials.running import Snapshot, run
@@ -109,12 +109,12 @@ _lazy.install(
         ".fleet.stopping": "stop",
         ".planning.plan": "Plan",
         ".planning.search": "plan",
-        ".reference.simulation": "Simulation simulate",
+        ".protocols.simulating": "Simulation simulate",
         ".report.page": "report",
         ".sweep.figures": "plot_sweep",
         ".sweep.running": "sweep",
         ".theory.noise": "Reduction reduce_noise uniform_noise",
-        ".theory.planner": "Prediction predict",
+        ".protocols.predicting": "Prediction predict",
         ".theory.problem": "Sources",
         ".trials.record": "Record load_record",
         ".trials.running": "Snapshot run",

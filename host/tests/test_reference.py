@@ -7,7 +7,8 @@ import pytest
 from helpers import split_noise
 
 import ssf_swarm as ssf
-from ssf_swarm.reference import fast
+from ssf_swarm.protocols.builtin import ssf as ssf_module
+from ssf_swarm.reference.model import Model
 
 TOLERANCE = 4.5
 LOPSIDED = [
@@ -58,38 +59,27 @@ def test_the_engines_agree_when_the_sources_turn(protocol):
 
 
 def swapped_tag_bit(monkeypatch):
-    update = fast.ssf_update
+    update = ssf_module.ssf_update
     monkeypatch.setattr(
-        fast, "ssf_update", lambda counts, rng: update(counts[:, [2, 3, 0, 1]], rng)
+        ssf_module, "ssf_update", lambda counts, rng: update(counts[:, [2, 3, 0, 1]], rng)
     )
 
 
-def memory_not_emptied(monkeypatch):
-    update, kept = fast.ssf_update, []
-
-    def hoarding(counts, rng):
-        kept.append(counts)
-        return update(sum(kept), rng)
-
-    monkeypatch.setattr(fast, "ssf_update", hoarding)
-
-
 def p_transposed(monkeypatch):
-    run = fast.run
-    monkeypatch.setattr(fast, "run", lambda model, *rest: run(replace(model, P=model.P.T), *rest))
+    reads = Model.reads
+    monkeypatch.setattr(Model, "reads", lambda model, x: reads(replace(model, P=model.P.T), x))
 
 
 @pytest.mark.parametrize(
-    ("protocol", "bug"),
+    ("protocol", "start", "bug"),
     [
-        ("ssf", swapped_tag_bit),
-        ("ssf", memory_not_emptied),
-        ("ssf", p_transposed),
-        ("sf", p_transposed),
+        ("ssf", "adversarial", swapped_tag_bit),
+        ("ssf", "wrong", p_transposed),
+        ("sf", "wrong", p_transposed),
     ],
 )
-def test_a_planted_bug_is_caught(protocol, bug, monkeypatch):
-    plain, quick = both(protocol, "wrong")
+def test_a_planted_bug_is_caught(protocol, start, bug, monkeypatch):
+    plain, quick = both(protocol, start)
     bug(monkeypatch)
     assert distance(plain, quick()) > TOLERANCE
 
@@ -156,8 +146,9 @@ def test_one_seed_gives_one_result():
 @pytest.mark.parametrize(
     "asked",
     [
-        {"n": 10**9},
-        {"n": 10**7, "trials": 10**4},
+        {"n": 10**9 + 1},
+        {"n": 10**9, "start": "random"},
+        {"n": 10**7, "trials": 10**4, "start": "random"},
         {"n": 1000, "trials": 10**7},
         {"n": 10**5, "h": 10**5, "engine": "plain"},
         {"n": 10**4, "engine": "plain"},

@@ -5,9 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from ssf_swarm.channel import options
-from ssf_swarm.planning import search
-from ssf_swarm.theory import noise, problem
+from ssf_swarm import choices
+from ssf_swarm.protocols.lookup import names
 
 _BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids and URLs with commas between."
 
@@ -17,6 +16,10 @@ MaybeBoards = Annotated[str | None, Option("--boards", help=f"{_BOARDS} [default
 Loss = Annotated[
     float | None, Option(help="Independent packet loss for simulated boards, in place of a room.")
 ]
+Trace = Annotated[
+    Path | None,
+    Option(help="Simulated boards take their links from a k7 file, a CSV, or a run's folder."),
+]
 Seed = Annotated[int, Option(min=0, help="Makes simulated output repeat exactly.")]
 Out = Annotated[Path | None, Option(help="A new folder for the results. [default: under runs/]")]
 
@@ -24,20 +27,29 @@ N = Annotated[int, Option(help="The number of agents.")]
 H = Annotated[int, Option(help="Samples a round.")]
 S1 = Annotated[int | None, Option(help="Sources that prefer 1. [default: 1]", show_default=False)]
 S0 = Annotated[int | None, Option(help="Sources that prefer 0. [default: 0]", show_default=False)]
-M = Annotated[int | None, Option(help="Samples in a window. [default: as planned]")]
+M = Annotated[
+    int | None, Option(help="Samples in a window. [default: as planned, where there is a planner]")
+]
 Delta = Annotated[float | None, Option(help="The level of uniform noise.")]
 Noise = Annotated[Path | None, Option(help="A file with the noise matrix, in place of --delta.")]
-Protocol = Annotated[problem.Protocol | None, Option(help="[default: ssf]", show_default=False)]
+Protocol = Annotated[
+    str | None,
+    Option(
+        help=f"{', '.join(names())}, or a protocol FILE.py. [default: ssf]",
+        metavar="NAME|FILE",
+        show_default=False,
+    ),
+]
 Artificial = Annotated[
-    noise.Artificial | None,
+    choices.Artificial | None,
     Option(help="Which artificial noise P to add. [default: tight]", show_default=False),
 ]
 Start = Annotated[
-    problem.Start | None,
+    choices.Start | None,
     Option(help="The state to start from. [default: clean]", show_default=False),
 ]
 
-Code = Annotated[options.Code | None, Option(help="The line code. [default: split]")]
+Code = Annotated[choices.Code | None, Option(help="The line code. [default: split]")]
 Swarm = Annotated[int | None, Option(help="Boards sample only their own swarm. [default: 1]")]
 SlotMs = Annotated[int | None, Option(help="[default: the shortest that all boards sustain]")]
 Inject = Annotated[Path | None, Option(help="A noise matrix for boards to add to the radio's.")]
@@ -47,6 +59,15 @@ Calibration = Annotated[
     Path | None, Option(help="A folder that `calibrate` or `run` wrote, to save calibrating.")
 ]
 Per = Annotated[
-    search.Per | None, Option(help="One P for each board, or for each link. [default: auto]")
+    choices.Per | None,
+    Option(help="One P for each board, or for each link. [default: auto]"),
 ]
 Target = Annotated[float | None, Option(help="The share of trials to plan for. [default: 0.99]")]
+Replan = Annotated[
+    choices.Replan | None,
+    Option(
+        help="Whether P and m follow the channel between trials. "
+        "[default: auto, or never with --calibration or --m]"
+    ),
+]
+Seconds = Annotated[float | None, Option(help="The length of a trial, in place of --windows.")]

@@ -7,9 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import ssf_swarm as ssf
-from ssf_swarm.reference.model import part_filled
-from ssf_swarm.reference.simulation import Engine, reduction_for
-from ssf_swarm.theory.noise import Method, is_uniform, lower_bound
+from ssf_swarm.choices import Engine, Method
+from ssf_swarm.protocols.lookup import find
 
 from . import flags
 from .output import emit, live, matrix, say, table
@@ -30,6 +29,8 @@ def noise(
 
     Example: ssf noise examples/noise.csv --method paper
     """
+    from ssf_swarm.theory.noise import is_uniform, lower_bound
+
     found = ssf.reduce_noise(ssf.read_matrix(file), method)
     lower, uniform = lower_bound(found.N), is_uniform(found.N)
     emit(
@@ -61,18 +62,21 @@ def plan(
 
     Example: ssf plan --n 16 --delta 0.1
     """
+    from ssf_swarm.protocols.simulating import reduction_for
+
     assert protocol and s1 is not None and s0 is not None
     if m is not None and target is not None:
         raise ssf.InputError("give either --target or --m.")
+    chosen = find(protocol)
     N = ssf.read_matrix(noise) if noise else None
-    level = reduction_for(protocol, delta, N, artificial).delta_prime
+    level = reduction_for(chosen, delta, N, artificial).delta_prime
     goal = 0.99 if target is None else target
-    found = ssf.predict(n, level, ssf.Sources(s1, s0), protocol=protocol, target=goal, m=m, h=h)
+    found = ssf.predict(n, level, ssf.Sources(s1, s0), protocol=chosen, target=goal, m=m, h=h)
     shapes = [(f"  {_THEOREMS[k]}", v and f"{v:,.0f}") for k, v in found.shapes.items()]
     emit(
         json,
         asdict(found) | {"delta_prime": level},
-        f"m = {found.m:,} for {protocol.upper()} at δ′ = {level:.4g}: {found.rounds:,} rounds.",
+        f"m = {found.m:,} for {chosen.title} at δ′ = {level:.4g}: {found.rounds:,} rounds.",
         f"A weak opinion is right with chance {found.p_weak:.4f}, "
         f"and all opinions with chance {found.p_consensus:.4f}.",
         "The paper's bounds in rounds, each only up to a constant:",
@@ -91,7 +95,9 @@ def simulate(
     artificial: flags.Artificial = "tight",
     m: flags.M = None,
     start: flags.Start = "clean",
-    windows: Annotated[int, Option(help="How long SSF runs, in ⌈m/h⌉ rounds.")] = 3,
+    windows: Annotated[
+        int, Option(help="How long to run, in ⌈m/h⌉ rounds. SF runs to its end.")
+    ] = 3,
     flip_at: Annotated[
         int | None, Option(help="The sources change their minds after this many windows.")
     ] = None,
@@ -100,18 +106,19 @@ def simulate(
     engine: Annotated[Engine, Option(help="Draw counts, or follow every message.")] = "fast",
     json: flags.Json = False,
 ) -> None:
-    """Run SSF or SF on the paper's model.
+    """Run a protocol on the paper's model.
 
     Example: ssf simulate --n 1000 --h 100 --delta 0.1 --start wrong
     """
     assert protocol and artificial and start and s1 is not None and s0 is not None
+    chosen = find(protocol)
     with live() as view:
-        found = ssf.simulate(
+        result = ssf.simulate(
             n,
             delta=delta,
             noise=ssf.read_matrix(noise) if noise else None,
             sources=ssf.Sources(s1, s0),
-            protocol=protocol,
+            protocol=chosen,
             artificial=artificial,
             m=m,
             h=h,
@@ -122,12 +129,14 @@ def simulate(
             seed=seed,
             engine=engine,
             progress=view.progress,
-        ).summary()
+        )
+    found, weak = result.summary(), result.weak_correct
     lines = [
-        f"{protocol.upper()} on the reference ({engine} engine), m = {found['m']:,}, "
+        f"{chosen.title} on the reference ({engine} engine), m = {found['m']:,}, "
         f"{found['rounds']:,} rounds.",
         f"All were correct at the end in {found['success_rate']:.1%} of {trials:,} trials; "
-        f"{found['weak_correct']:.2%} of weak opinions were right.",
+        f"{result.opinion_correct:.2%} of opinions "
+        + ("were right." if weak is None else f"and {weak:.2%} of weak opinions were right."),
     ]
     if found["consensus_round_median"] is not None:
         lines.append(
@@ -135,9 +144,8 @@ def simulate(
             f"{found['holding_rounds_median']:,.0f} (medians); it held to the end in "
             f"{found['held_to_end']:.1%} of trials."
         )
-    if protocol == "ssf" and part_filled(start) and windows < 4:
-        lines.append("With windows out of step, SSF can need four of them: try --windows 4.")
-    emit(json, {"kind": "reference"} | found, *lines, *filter(None, [found["approximation"]]))
+    notes = filter(None, [result.advice, result.approximation])
+    emit(json, {"kind": "reference", "protocol": chosen.name} | found, *lines, *notes)
 
 
 def sweep(

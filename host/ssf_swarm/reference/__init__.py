@@ -1,1 +1,1 @@
-"""The numpy reference for SF and SSF. It shares no protocol code with the firmware."""
+"""Engines that serve any protocol. They share no protocol code with the firmware."""

@@ -1,16 +1,20 @@
-"""One setting of the noisy PULL(h) model, and what both engines have in common."""
+"""One setting of the noisy PULL(h) model, and what the engines ask of a protocol."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssf_swarm.theory.noise import Floats
-from ssf_swarm.theory.problem import Protocol, Sources, Start, rounds_for
+from ssf_swarm.theory.problem import Sources, Start, check_range, rounds_for
+from ssf_swarm.theory.problem import part_filled as part_filled
 
-Ints = NDArray[np.int64]
-Bits = NDArray[np.int8]
+from .starts import Bits as Bits
+from .starts import Ints as Ints
+from .starts import initial_state as initial_state
 
 TICKS_PER_WINDOW = 64
 """Out of step, a window of more rounds than this is looked at only this many times."""
@@ -20,18 +24,16 @@ TICKS_PER_WINDOW = 64
 class Model:
     """Agents 0 to s1−1 prefer 1 and the next s0 prefer 0, until `flip_at` windows have passed."""
 
-    protocol: Protocol
     n: int
     h: int
     m: int
     sources: Sources
     N: Floats
     P: Floats
+    delta_prime: float
     start: Start
     windows: int
     flip_at: int | None
-    w: int
-    short_sub_phases: int
 
     @property
     def window(self) -> int:
@@ -39,65 +41,94 @@ class Model:
         return rounds_for(self.m, self.h)
 
     @property
+    def samples(self) -> int:
+        """m, rounded up to whole rounds."""
+        return self.window * self.h
+
+    @property
+    def groups(self) -> Ints:
+        """The numbers of sources and of other agents, as a column."""
+        return np.array([[self.sources.total], [self.n - self.sources.total]])
+
+    @property
     def ticks_per_window(self) -> int:
         return min(self.window, TICKS_PER_WINDOW) if part_filled(self.start) else 1
 
     def ticks(self) -> Ints:
         """The rounds, from 0, after which the opinions are counted."""
-        if self.protocol == "sf":
-            boosting = [rounds_for(self.w, self.h)] * self.short_sub_phases
-            return np.cumsum([0, self.window, self.window, *boosting, self.window])
         per_window = self.ticks_per_window
         return np.arange(self.windows * per_window + 1) * self.window // per_window
+
+    def check_flip(self, latest: int) -> None:
+        if self.flip_at is not None:
+            check_range("flip_at", self.flip_at, 1, latest)
 
     def flipped(self, round_: int) -> bool:
         """Whether the sources have changed their minds once `round_` rounds have passed."""
         return self.flip_at is not None and round_ >= self.flip_at * self.window
 
+    def prefer_one(self, round_: int) -> int:
+        return self.sources.zeros if self.flipped(round_) else self.sources.ones
+
     def preferences(self, round_: int) -> Bits:
         first = np.repeat(np.array([1, 0], np.int8), [self.sources.ones, self.sources.zeros])
         return first ^ np.int8(self.flipped(round_))
 
+    def reads(self, shown: NDArray[Any]) -> Floats:
+        """The distribution of one sample, given how many agents display each symbol."""
+        return np.asarray(shown / self.n @ self.N @ self.P)
+
 
 @dataclass(frozen=True)
 class Trace:
-    """How many agents hold 1, for each trial and tick."""
+    """How many agents hold 1, for each trial and tick. `weak` is void if there is no such thing."""
 
     opinions: Ints
     weak: Ints
 
+    @classmethod
+    def empty(cls, trials: int, ticks: int) -> Self:
+        return cls(*np.zeros((2, trials, ticks), np.int64))
+
+
+@dataclass(frozen=True)
+class Run:
+    """An engine, ready for batches of trials."""
+
+    batch: Callable[[int, np.random.Generator], Trace]
+    agent_windows: int
+    """For how many windows it follows each agent. With none, its cost is free of n."""
+    cost: int = 1
+    """The time and memory that an agent takes, in those of one that lives in numpy's arrays."""
+
 
 @dataclass
-class State:
-    """Arrays over trials and agents. `memory` counts each symbol, and is None while empty."""
+class Agents(ABC):
+    """Every agent of every trial, as arrays by trial and agent. The first agents are sources."""
 
-    weak: Bits
     opinion: Bits
-    memory: Ints | None
+    weak: Bits | None
+    symbols: int
+    rng: np.random.Generator
 
+    @abstractmethod
+    def display(self, preferences: Bits, round_: int) -> Bits:
+        """Each agent's symbol in this round."""
 
-def part_filled(start: Start) -> bool:
-    return start in ("random", "adversarial")
+    @abstractmethod
+    def update(self, due: Ints, counts: Ints) -> None:
+        """End the windows of the agents at these flat indices, with a row of counts for each."""
 
+    def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:
+        """By trial, how many agents display each symbol over rounds in which none updates."""
+        display = self.display(preferences, begin)
+        counts = [np.count_nonzero(display == symbol, axis=1) for symbol in range(self.symbols)]
+        return np.stack(counts, axis=1)
 
-def initial_state(
-    start: Start, correct: int, m: int, shape: tuple[int, int], rng: np.random.Generator
-) -> State:
-    """Part-filled memories hold 0 to m−1 samples, which puts the agents' windows out of step.
-
-    The adversary forges the most harmful sample there is: a source that prefers the wrong opinion.
-    """
-    if start in ("clean", "random"):
-        weak, opinion = rng.integers(0, 2, (2, *shape), dtype=np.int8)
-    else:
-        weak, opinion = np.full((2, *shape), 1 - correct, dtype=np.int8)
-    memory = None
-    if start == "random":
-        memory = rng.multinomial(rng.integers(0, m, shape), [0.25] * 4)
-    elif start == "adversarial":
-        memory = np.zeros((*shape, 4), dtype=np.int64)
-        memory[..., 2 + 1 - correct] = rng.integers(0, m, shape)
-    return State(weak, opinion, memory)
+    def record(self, trace: Trace, tick: int) -> None:
+        trace.opinions[:, tick] = np.count_nonzero(self.opinion, axis=1)
+        if self.weak is not None:
+            trace.weak[:, tick] = np.count_nonzero(self.weak, axis=1)
 
 
 def majority(zeros: NDArray[Any], ones: NDArray[Any], rng: np.random.Generator) -> Bits:

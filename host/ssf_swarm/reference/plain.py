@@ -1,62 +1,35 @@
-"""The plain engine: the paper's pseudo-code, round by round and message by message.
+"""The plain engine: the paper's model, round by round and message by message.
 
-It is the judge of the fast engine, so it takes no short cut: N and P are even applied separately.
+It is the judge of the other engines, so it takes no short cut: N and P are even applied separately.
 """
 
 import numpy as np
 
 from ssf_swarm.theory.noise import Floats
 
-from .model import Bits, Ints, Model, Trace, initial_state, majority, ssf_update
+from .model import Agents, Bits, Ints, Model, Trace
 
 
-def run(model: Model, trials: int, rng: np.random.Generator) -> Trace:
-    return (_sf if model.protocol == "sf" else _ssf)(model, trials, rng)
+def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trace:
+    trials, d, ticks = len(agents.opinion), agents.symbols, model.ticks()
+    memory = np.zeros((trials * model.n, d), np.int64)
+    if forged is not None:
+        memory += forged[..., :d].reshape(-1, d)
+    trace = Trace.empty(trials, len(ticks))
+    agents.record(trace, 0)
+    for tick in range(1, len(ticks)):
+        for round_ in range(ticks[tick - 1], ticks[tick]):
+            display = agents.display(model.preferences(round_), round_)
+            memory += observe(model, display, rng).reshape(-1, d)
+            due = np.flatnonzero(memory.sum(axis=1) >= model.m)
+            if len(due):
+                agents.update(due, memory[due])
+                memory[due] = 0
+        agents.record(trace, tick)
+    return trace
 
 
-def _ssf(model: Model, trials: int, rng: np.random.Generator) -> Trace:
-    """Algorithm 2."""
-    state = initial_state(model.start, model.sources.correct, model.m, (trials, model.n), rng)
-    weak, opinion = state.weak, state.opinion
-    memory = np.zeros((trials, model.n, 4), np.int64) if state.memory is None else state.memory
-    ticks = model.ticks()
-    seen = [(opinion.sum(axis=1), weak.sum(axis=1))]
-    for round_ in range(ticks[-1]):
-        display = weak.copy()
-        display[:, : model.sources.total] = 2 + model.preferences(round_)
-        memory += _observe(model, display, rng)
-        full = memory.sum(axis=2) >= model.m
-        if full.any():
-            weak[full], opinion[full] = ssf_update(memory[full], rng)
-            memory[full] = 0
-        if round_ + 1 == ticks[len(seen)]:
-            seen.append((opinion.sum(axis=1), weak.sum(axis=1)))
-    return Trace(*np.transpose(seen, (1, 2, 0)))
-
-
-def _sf(model: Model, trials: int, rng: np.random.Generator) -> Trace:
-    """Algorithm 1."""
-    shape = (trials, model.n)
-    state = initial_state(model.start, model.sources.correct, model.m, shape, rng)
-    counter = np.zeros((*shape, 2), np.int64) if state.memory is None else state.memory[..., 2:]
-    seen = [(state.opinion.sum(axis=1), state.weak.sum(axis=1))] * 2
-    for round_ in range(2 * model.window):
-        phase = round_ // model.window
-        display = np.full(shape, phase, np.int8)
-        display[:, : model.sources.total] = model.preferences(round_)
-        counter[..., 1 - phase] += _observe(model, display, rng)[..., 1 - phase]
-    weak = opinion = majority(counter[..., 0], counter[..., 1], rng)
-    seen.append((opinion.sum(axis=1), weak.sum(axis=1)))
-    for needed in [model.w] * model.short_sub_phases + [model.m]:
-        memory = np.zeros((*shape, 2), np.int64)
-        while memory[0, 0].sum() < needed:
-            memory += _observe(model, opinion, rng)
-        opinion = majority(memory[..., 0], memory[..., 1], rng)
-        seen.append((opinion.sum(axis=1), weak.sum(axis=1)))
-    return Trace(*np.transpose(seen, (1, 2, 0)))
-
-
-def _observe(model: Model, display: Bits, rng: np.random.Generator) -> Ints:
+def observe(model: Model, display: Bits, rng: np.random.Generator) -> Ints:
     """One round: each agent samples h agents, and counts the symbols that it makes of them."""
     trials, n = display.shape
     sampled = rng.integers(0, n, (trials, n * model.h))

@@ -10,12 +10,13 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connecting import parse_simulated
 from ssf_swarm.experiment.job import Experiment, check_experiment
 from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.files.schema import Strict, read_toml, validated
-from ssf_swarm.reference.simulation import Engine, check_simulation
+from ssf_swarm.protocols.simulating import check_simulation
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.problem import Protocol, Sources, Start
 

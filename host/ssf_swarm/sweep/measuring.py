@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from ssf_swarm.experiment.job import Experiment, run_experiment
-from ssf_swarm.reference.simulation import Simulation, simulate
+from ssf_swarm.protocols.simulating import Simulation, simulate
 from ssf_swarm.theory.planner import least
 from ssf_swarm.theory.problem import ALPHABET
 from ssf_swarm.verdict.comparing import compare

@@ -7,22 +7,15 @@ a sum of more than a few thousand terms is taken on an even grid.
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.stats import binom
 
 from .noise import Floats
 from .problem import Sources
+from .votes import outvoted
 
 _TERMS = 3000
 _STATES = 600
-
-
-def outvoted(samples: ArrayLike, p: ArrayLike) -> Floats:
-    """The chance that a side drawn with probability p loses the majority. A coin breaks ties."""
-    samples = np.asarray(samples, dtype=np.float64)
-    p = np.clip(p, 0, 1)
-    below, up_to = binom.cdf((samples - 1) // 2, samples, p), binom.cdf(samples // 2, samples, p)
-    return np.asarray((below + up_to) / 2)
 
 
 def ssf_weak(n: int, sources: Sources, delta: float, m: int) -> float:

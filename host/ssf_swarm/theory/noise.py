@@ -4,16 +4,15 @@ Rows are what was sent; columns, what was read.
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ssf_swarm.choices import Artificial as Artificial
+from ssf_swarm.choices import Method as Method
 from ssf_swarm.errors import InputError
 
 Floats = NDArray[np.float64]
-Method = Literal["tight", "paper"]
-Artificial = Literal["tight", "paper", "none"]
 
 _ROW_SUM_TOLERANCE = 1e-6
 _MAX_CONDITION = 1e9

@@ -1,13 +1,13 @@
-"""The terms of the problem: protocols, sources and starts."""
+"""The terms of the problem: sources and starts. It imports nothing heavy."""
 
 import math
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
+from ssf_swarm.choices import Start as Start
 from ssf_swarm.errors import InputError, warn
 
 Protocol = Literal["ssf", "sf"]
-Start = Literal["clean", "wrong", "random", "adversarial"]
 
 ALPHABET: dict[str, int] = {"ssf": 4, "sf": 2}
 
@@ -62,6 +62,11 @@ class Sources:
                 f"{self.right} of {n} are sources on one side, which is more than n/4: "
                 "the paper's theorems do not cover this."
             )
+
+
+def part_filled(start: Start) -> bool:
+    """Whether memories hold samples at the start, which puts the agents' windows out of step."""
+    return start not in ("clean", "wrong")
 
 
 def sf_boosting(n: int, delta: float) -> tuple[int, int]:

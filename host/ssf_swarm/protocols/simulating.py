@@ -1,31 +1,24 @@
-"""One seeded call over both engines."""
+"""One seeded call over every protocol and engine."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssf_swarm.choices import Artificial, Engine, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.theory.noise import Artificial, Floats, Reduction, reduce_noise, uniform_noise
-from ssf_swarm.theory.planner import MAX_M, predict
-from ssf_swarm.theory.problem import (
-    ALPHABET,
-    Protocol,
-    Sources,
-    Start,
-    check_choice,
-    check_range,
-    sf_boosting,
-)
+from ssf_swarm.reference.model import Ints, Model
+from ssf_swarm.theory.noise import Floats, Reduction, reduce_noise, uniform_noise
+from ssf_swarm.theory.planner import MAX_M, MAX_N
+from ssf_swarm.theory.problem import Sources, check_choice, check_range
 
-from . import fast, plain
-from .model import Ints, Model, part_filled
+from .base import Protocol
+from .lookup import Named, find
+from .predicting import predict
 
-Engine = Literal["fast", "plain"]
-
-MAX_AGENTS = 20_000_000
+MAX_AGENTS = 20_000_000  # where each is followed
 MAX_WINDOWS = 100_000
 MAX_TRACE = 20_000_000  # trials × ticks
 MAX_UPDATES = 10**10  # fast: trials × agents × windows
@@ -33,12 +26,8 @@ MAX_MESSAGES = 10**11  # plain: trials × agents × h × rounds
 MAX_ROUND = 20_000_000  # plain: agents × h
 MAX_ROUNDS = 10**7  # plain
 
-OUT_OF_STEP = (
-    "Out of step, the fast engine is approximate: success_rate was within 0.02 and weak_correct "
-    "within 0.005 of the plain engine's in every setting of tools/engine_error.py."
-)
-
 _BATCH = 1 << 18  # agents (fast) or messages a round (plain), over the trials of one batch
+_BATCH_TICKS = 1 << 17  # trials × ticks in one batch, where only counts are followed
 
 
 @dataclass(frozen=True)
@@ -54,17 +43,23 @@ class Simulation:
     approximation: str | None
     rounds: Ints
     correct: Floats
-    weak: Floats
+    weak: Floats | None
+    """None for a protocol with no weak opinion."""
     since: int
     """The entry of `rounds` from which today's correct opinion has been the correct one."""
+    advice: str | None = None
 
     @property
     def success_rate(self) -> float:
         return float(np.mean(self.correct[:, -1] == 1))
 
     @property
-    def weak_correct(self) -> float:
-        return float(self.weak[:, -1].mean())
+    def opinion_correct(self) -> float:
+        return float(self.correct[:, -1].mean())
+
+    @property
+    def weak_correct(self) -> float | None:
+        return None if self.weak is None else float(self.weak[:, -1].mean())
 
     def consensus(self) -> tuple[Floats, Floats]:
         """For each trial, the round of the first consensus and the rounds for which it held.
@@ -85,6 +80,7 @@ class Simulation:
         return {
             "m": self.m,
             "success_rate": self.success_rate,
+            "opinion_correct": self.opinion_correct,
             "weak_correct": self.weak_correct,
             "trials": len(self.correct),
             "rounds": int(self.rounds[-1]),
@@ -104,7 +100,7 @@ def simulate(
     delta: float | None = None,
     noise: ArrayLike | None = None,
     sources: Sources = Sources(),
-    protocol: Protocol = "ssf",
+    protocol: Named | Protocol = "ssf",
     artificial: Artificial = "tight",
     m: int | None = None,
     h: int = 1,
@@ -118,42 +114,43 @@ def simulate(
 ) -> Simulation:
     """Run a protocol on the paper's model, under δ-uniform noise or any noise matrix.
 
-    SSF runs for `windows`·⌈m/h⌉ rounds and SF to its end. m defaults to the planner's. Every source
+    `protocol` is a built-in's name or the path of a protocol file. SF runs to its end, and the
+    others for `windows`·⌈m/h⌉ rounds. m defaults to the planner's, where there is one. Every source
     changes its mind after `flip_at`·⌈m/h⌉ rounds, if that is given.
     """
     check_range("seed", seed, 0, 2**128)
-    arguments = (n, delta, noise, sources, protocol, artificial, m, h, start, windows, flip_at)
-    model, delta_prime = check_simulation(*arguments, trials, engine)
-    if m is None:
-        model = replace(model, m=predict(n, delta_prime, sources, protocol=protocol, h=h).m)
-        _check_work(model, trials, engine)
-    ticks = model.ticks()
+    chosen = find(protocol)
+    arguments = (n, delta, noise, sources, chosen, artificial, m, h, start, windows, flip_at)
+    model = check_simulation(*arguments, trials, engine)
+    if chosen.settle_m(m) is None:
+        model = replace(model, m=predict(n, model.delta_prime, sources, protocol=chosen, h=h).m)
+        _check_work(chosen, model, trials, engine)
+    ticks, run = chosen.ticks(model), chosen.engine(model, engine)
+    flipped = np.array([model.flipped(round_) for round_ in ticks])
+    zero_is_correct = flipped == bool(sources.correct)
 
-    batch = max(1, _BATCH // (n * h if engine == "plain" else n))
-    traces = []
+    width = run.cost * n * (h if engine == "plain" else 1)
+    batch = max(1, _BATCH // width if run.agent_windows else _BATCH_TICKS // len(ticks))
+    shares = np.empty((1 + chosen.has_weak, trials, len(ticks)))
     for first in range(0, trials, batch):
         progress("simulating", first, trials)
-        rng = np.random.default_rng([seed, first])
-        run = plain.run if engine == "plain" else fast.run
-        traces.append(run(model, min(batch, trials - first), rng))
+        trace = run.batch(min(batch, trials - first), np.random.default_rng([seed, first]))
+        for share, ones in zip(shares, (trace.opinions, trace.weak), strict=False):
+            np.divide(
+                np.where(zero_is_correct, n - ones, ones), n, out=share[first : first + batch]
+            )
     progress("simulating", trials, trials)
 
-    flipped = np.array([model.flipped(round_) for round_ in ticks])
-    one_is_correct = flipped != bool(sources.correct)
-
-    def share(ones: Ints) -> Floats:
-        return np.asarray(np.where(one_is_correct, ones, n - ones) / n)
-
-    exact = engine == "plain" or protocol == "sf" or not part_filled(start)
     return Simulation(
         m=model.m,
-        delta_prime=None if artificial == "none" else delta_prime,
+        delta_prime=None if artificial == "none" else model.delta_prime,
         engine=engine,
-        approximation=None if exact else OUT_OF_STEP,
+        approximation=" ".join(chosen.caveats(model, engine)) or None,
         rounds=ticks,
-        correct=share(np.concatenate([trace.opinions for trace in traces])),
-        weak=share(np.concatenate([trace.weak for trace in traces])),
+        correct=shares[0],
+        weak=shares[1] if chosen.has_weak else None,
         since=int(flipped.argmax()),
+        advice=chosen.advice(model),
     )
 
 
@@ -162,7 +159,7 @@ def check_simulation(
     delta: float | None,
     noise: ArrayLike | None,
     sources: Sources,
-    protocol: Protocol,
+    protocol: Named | Protocol,
     artificial: Artificial,
     m: int | None,
     h: int,
@@ -171,34 +168,35 @@ def check_simulation(
     flip_at: int | None,
     trials: int,
     engine: Engine,
-) -> tuple[Model, float]:
-    """The model and its δ′, or a refusal, with no work done. An m yet to be chosen stands as 1."""
+) -> Model:
+    """The model, or a refusal, with no work done. An m yet to be chosen stands as 1."""
     check_choice("start", start, Start)
     check_choice("engine", engine, Engine)
-    check_range("n", n, 2, MAX_AGENTS)
-    check_range("h", h, 1, MAX_AGENTS)
+    check_range("n", n, 2, MAX_N)
+    check_range("h", h, 1, MAX_N)
     check_range("windows", windows, 1, MAX_WINDOWS)
     check_range("trials", trials, 1, MAX_TRACE)
     check_range("m", 1 if m is None else m, 1, MAX_M)
-    if flip_at is not None:
-        check_range("flip_at", flip_at, 1, 2 if protocol == "sf" else windows - 1)
-    reduction = reduction_for(protocol, delta, noise, artificial)
+    chosen = find(protocol)
+    chosen.check()
+    m = chosen.settle_m(m)
+    reduction = reduction_for(chosen, delta, noise, artificial)
     sources.check(n)
-    N, delta_prime = reduction.N, reduction.delta_prime
+    N = reduction.N
     P = np.eye(len(N)) if artificial == "none" else reduction.P
-    boosting = sf_boosting(n, delta_prime)
-    model = Model(protocol, n, h, m or 1, sources, N, P, start, windows, flip_at, *boosting)
-    _check_work(model, trials, engine)
-    return model, delta_prime
+    model = Model(n, h, m or 1, sources, N, P, reduction.delta_prime, start, windows, flip_at)
+    chosen.check_model(model)
+    _check_work(chosen, model, trials, engine)
+    return model
 
 
 def reduction_for(
-    protocol: Protocol, delta: float | None, noise: ArrayLike | None, artificial: Artificial
+    protocol: Named | Protocol, delta: float | None, noise: ArrayLike | None, artificial: Artificial
 ) -> Reduction:
     """N and P from a δ or a matrix. With no artificial noise, m is still planned as for `tight`."""
-    check_choice("protocol", protocol, Protocol)
     check_choice("artificial", artificial, Artificial)
-    d = ALPHABET[protocol]
+    chosen = find(protocol)
+    d = chosen.symbols
     if noise is None and delta is not None:
         noise = uniform_noise(delta, d)
     elif noise is None or delta is not None:
@@ -206,19 +204,19 @@ def reduction_for(
     reduction = reduce_noise(noise, "paper" if artificial == "paper" else "tight")
     if len(reduction.N) != d:
         size = len(reduction.N)
-        raise InputError(f"{protocol.upper()} needs a {d}×{d} noise matrix, not {size}×{size}.")
+        raise InputError(f"{chosen.title} needs a {d}×{d} noise matrix, not {size}×{size}.")
     return reduction
 
 
-def _check_work(model: Model, trials: int, engine: Engine) -> None:
+def _check_work(protocol: Protocol, model: Model, trials: int, engine: Engine) -> None:
     check_range("m × windows", model.m * model.windows, 1, 100 * MAX_M)
-    check_range("w, which grows as δ nears 1/2,", model.w, 1, MAX_M)
-    ticks = model.ticks()
+    ticks, run = protocol.ticks(model), protocol.engine(model, engine)
     limits = [("trials × recorded steps", trials * len(ticks), MAX_TRACE)]
-    if engine == "fast":
-        windows = 2 if model.protocol == "sf" else model.windows
-        limits.append(("trials × n × windows", trials * model.n * windows, MAX_UPDATES))
-    else:
+    if run.agent_windows:
+        updates = trials * model.n * run.agent_windows
+        limits.append(("n, where each agent is followed,", model.n, MAX_AGENTS // run.cost))
+        limits.append(("trials × n × windows", updates, MAX_UPDATES // run.cost))
+    if engine == "plain":
         rounds, per_round = int(ticks[-1]), model.n * model.h
         limits.append(("n × h, in the plain engine,", per_round, MAX_ROUND))
         limits.append(("the number of rounds, in the plain engine,", rounds, MAX_ROUNDS))

@@ -1,0 +1,1 @@
+"""All that the host knows of each protocol. Nothing outside a protocol's module asks its name."""

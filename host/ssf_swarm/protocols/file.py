@@ -1,0 +1,113 @@
+"""A user's protocol: one file that runs unchanged on a board and, under CPython, here."""
+
+import hashlib
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.choices import Engine
+from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model, Run
+from ssf_swarm.reference.starts import State
+
+from .base import Protocol
+from .user.checking import check
+from .user.program import Program
+from .user.source import Source, read_source
+
+_COST = 20  # of an agent that is a Python object
+
+_RESTLESS = (
+    "This file's display() may change between updates, so the fast engine is approximate: it calls "
+    f"display() in up to {TICKS_PER_WINDOW} rounds of a window, and draws counts from their mean. "
+    "The plain engine calls it in every round."
+)
+
+
+class ProtocolFile(Protocol):
+    """Making one only parses the text. `check`, `program` and `agents` run it."""
+
+    source: str
+
+    def __init__(self, name: str, source: str, shown_as: str | None = None) -> None:
+        self.name, self.source = name, source
+        self._parsed = Source(shown_as or name, source)
+        self.symbols, self.has_weak = self._parsed.symbols, self._parsed.has_weak
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        # The name keeps its suffix, so that a file is never taken for the built-in of that name.
+        return cls(path.name if path.suffix else f"{path.name}.py", read_source(path), str(path))
+
+    @cached_property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.source.encode()).hexdigest()
+
+    def check(self) -> None:
+        check(self._parsed)
+
+    def program(self, rng: np.random.Generator) -> Program:
+        return Program(self._parsed, int(rng.integers(2**63)))
+
+    def caveats(self, model: Model, engine: Engine) -> list[str]:
+        restless = engine == "fast" and model.window > 1 and not self._parsed.steady_display
+        return super().caveats(model, engine) + [_RESTLESS] * restless
+
+    def agents(self, state: State, rng: np.random.Generator) -> Agents:
+        return _Agents(self.program(rng), state, rng)
+
+    def engine(self, model: Model, engine: Engine) -> Run:
+        return replace(super().engine(model, engine), cost=_COST)
+
+
+class _Agents(Agents):
+    """One object of the file's class for each agent. A round counts as a millisecond."""
+
+    def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
+        source = program.source
+        super().__init__(
+            state.opinion, state.weak if source.has_weak else None, source.symbols, rng
+        )
+        self._program = program
+        self._all = program.agents(state.opinion.ravel().tolist(), state.weak.ravel().tolist())
+        self._preferences: list[int] = []
+        self._beginning = [np.arange(len(self._all))]
+
+    def display(self, preferences: Bits, round_: int) -> Bits:
+        if preferences.tolist() != self._preferences:
+            self._preferences = preferences.tolist()
+            for place, preference in enumerate(self._preferences):
+                for agent in self._all[place :: self.opinion.shape[1]]:
+                    agent.preference = preference
+        while self._beginning:
+            due = self._beginning.pop()
+            if self._program.has_clock:
+                self._program.tick(self._some(due), round_)
+                self._read_back(due)
+        display = self._program.display(self._all).reshape(self.opinion.shape)
+        if not self._program.source.steady_display:
+            self._read_back(np.arange(len(self._all)))
+        return display
+
+    def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:
+        steady = self._program.source.steady_display
+        looks = 1 if steady else min(end - begin, TICKS_PER_WINDOW)
+        look = super().shown
+        return np.mean([look(preferences, begin, end) for _ in range(looks)], axis=0)
+
+    def update(self, due: Ints, counts: Ints) -> None:
+        self._program.update(self._some(due), counts.tolist())
+        self._read_back(due)
+        self._beginning.append(due)
+
+    def _some(self, due: Ints) -> list[Any]:
+        return list(map(self._all.__getitem__, due.tolist()))
+
+    def _read_back(self, due: Ints) -> None:
+        agents = self._some(due)
+        self.opinion.ravel()[due] = self._program.read(agents, "opinion")
+        if self.weak is not None:
+            self.weak.ravel()[due] = self._program.read(agents, "weak")

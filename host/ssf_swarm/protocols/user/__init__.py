@@ -1,0 +1,1 @@
+"""Reading, checking and running the text of a protocol file."""

@@ -1,0 +1,150 @@
+"""A protocol file running under CPython. Whatever it does wrong is told with its file and line."""
+
+import ast
+import builtins
+import random
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from operator import attrgetter
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.reference.starts import Bits
+
+from .source import Source
+
+# What both a board and CPython have. `time` and `machine` would make a run unrepeatable.
+MODULES = frozenset(
+    {"array", "binascii", "builtins", "cmath", "collections", "errno", "gc", "hashlib", "heapq"}
+    | {"io", "json", "math", "micropython", "random", "re", "struct", "sys"}
+)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+_MICROPYTHON = SimpleNamespace(const=_same, native=_same, viper=_same)
+
+
+class Program:
+    """The file's agents, with every source of chance seeded. Calls take many agents at once."""
+
+    def __init__(self, source: Source, seed: int) -> None:
+        self.source = source
+        self._random = random.Random(seed)
+        self._builtins = vars(builtins) | {
+            "__import__": self._import,
+            "const": _same,
+            "print": lambda *_, **__: None,  # Standard output is for results.
+        }
+        self.namespace = self._load()
+        self.has_clock = hasattr(self.namespace.get("Agent"), "tick")
+
+    def random_bits(self, k: int) -> int:
+        if not 0 <= k <= 32:
+            raise ValueError(f"random_bits gives at most 32 bits at a time, not {k}")
+        return self._random.getrandbits(k)
+
+    def agents(self, opinions: list[int], weak: list[int]) -> list[Any]:
+        """Non-sources with these opinions. As on boards, no two share a global variable."""
+        apart, made = self._has_globals(), []
+        with self.blame("__init__"):
+            for opinion, weak_opinion in zip(opinions, weak, strict=True):
+                agent = (self._load() if apart else self.namespace)["Agent"](self.random_bits)
+                agent.preference, agent.opinion = None, opinion
+                if self.source.has_weak:
+                    agent.weak = weak_opinion
+                made.append(agent)
+        return made
+
+    def display(self, agents: list[Any]) -> Bits:
+        with self.blame("display"):
+            symbols = [agent.display() for agent in agents]
+        return self._within(symbols, self.source.symbols, "display", "display() returned")
+
+    def update(self, agents: list[Any], counts: list[list[int]]) -> None:
+        with self.blame("update"):
+            for agent, row in zip(agents, counts, strict=True):
+                agent.update(row)
+
+    def tick(self, agents: list[Any], elapsed_ms: int) -> None:
+        with self.blame("tick"):
+            for agent in agents:
+                agent.tick(elapsed_ms)
+
+    def read(self, agents: list[Any], name: str) -> Bits:
+        """Each agent's `opinion` or `weak`."""
+        with self.blame("update"):
+            values = list(map(attrgetter(name), agents))
+        return self._within(values, 2, "update", f"`{name}` became")
+
+    @contextmanager
+    def blame(self, method: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (Exception, SystemExit) as error:
+            lines = [
+                line
+                for frame, line in traceback.walk_tb(error.__traceback__)
+                if frame.f_code.co_filename == self.source.name
+            ]
+            line = lines[-1] if lines else self.source.line_of(method)
+            raise self.source.mistake(line, f"{type(error).__name__}: {error}.") from None
+
+    def _within(self, values: list[Any], limit: int, method: str, what: str) -> Bits:
+        if set(map(type, values)) <= {int, bool} and set(values) <= set(range(limit)):
+            return np.frombuffer(bytes(values), np.int8)
+        bad = next(v for v in values if type(v) not in (int, bool) or not 0 <= v < limit)
+        raise self.source.mistake(
+            self.source.line_of(method),
+            f"{what} {bad!r:.40}, and must be a whole number from 0 to {limit - 1}.",
+        )
+
+    def _load(self) -> dict[str, Any]:
+        namespace = {"__name__": "protocol", "__builtins__": self._builtins}
+        with self.blame(""):
+            exec(self.source.code, namespace)
+        return namespace
+
+    def _import(self, name: str, *rest: Any, **more: Any) -> Any:
+        if name not in MODULES:
+            raise ImportError(
+                f"a protocol cannot import {name}. It runs on MicroPython and CPython, and may "
+                f"import {', '.join(sorted(MODULES))}"
+            )
+        stand_ins = {"micropython": _MICROPYTHON, "random": self._random}
+        return stand_ins.get(name) or builtins.__import__(name, *rest, **more)
+
+    def _has_globals(self) -> bool:
+        """Whether agents of one class could reach each other. Loading for each is slow."""
+        for node in ast.walk(self.source.tree):
+            match node:
+                case ast.Global() | ast.Nonlocal():
+                    return True
+                case ast.Attribute(value=owner, ctx=ast.Store()) if ast.unparse(owner) != "self":
+                    return True
+        return self._can_change(self.namespace, depth=4)
+
+    def _can_change(self, value: Any, depth: int) -> bool:
+        if isinstance(value, type) and value.__module__ == "protocol":
+            inner = [item for name, item in vars(value).items() if not name.startswith("__")]
+            inner.append(value.__init__)  # type: ignore[misc]
+        elif value is self.namespace:
+            inner = [item for name, item in value.items() if not name.startswith("__")]
+        elif isinstance(value, FunctionType):
+            inner = [*(value.__defaults__ or ()), *(value.__closure__ or ())]
+        elif isinstance(value, tuple | frozenset):
+            inner = list(value)
+        else:
+            fixed = int | float | str | bytes | range | ModuleType | property | None
+            ours = value is _MICROPYTHON or value is self._random
+            stateless = callable(value) and type(value).__module__ == "builtins"
+            return not (ours or stateless or isinstance(value, fixed))
+        return depth == 0 or any(self._can_change(item, depth - 1) for item in inner)

@@ -1,0 +1,112 @@
+"""What can be known of a protocol file without running it."""
+
+import ast
+import re
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.text import decode, read_bytes
+
+MAX_BYTES = 16_384
+"""A board compiles the text itself, in a heap that also holds the firmware."""
+
+_CODING = re.compile(rb"\A(?:[ \t]*(?:#.*)?\r?\n)?[ \t]*#.*?coding[:=][ \t]*([-\w.]+)")
+_PURE = {"abs", "bool", "const", "int", "len", "max", "min", "sum"}
+
+
+def read_source(path: Path) -> str:
+    """The text, in whatever encoding an editor saved it."""
+    data = read_bytes(path, 4 * MAX_BYTES + 4)
+    if declared := _CODING.match(data):
+        with suppress(LookupError, ValueError):  # An editor has saved it as something else since.
+            data = data.decode(declared[1].decode()).encode()
+    return decode(data, path, legacy=True)
+
+
+class Source:
+    def __init__(self, name: str, text: str) -> None:
+        self.name, self.text = name, text
+        if (size := len(text.encode(errors="replace"))) > MAX_BYTES:
+            raise InputError(
+                f"{name} has {size:,} bytes, past the limit of {MAX_BYTES:,} that a board is given "
+                "to compile. Shorten it."
+            )
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.tree = ast.parse(text, name)
+                self.code = compile(self.tree, name, "exec", dont_inherit=True)
+        except SyntaxError as error:
+            raise self.mistake(error.lineno, f"syntax error: {error.msg}.") from None
+        except (ValueError, RecursionError, MemoryError) as error:
+            raise self.mistake(None, f"this is not Python that compiles: {error}.") from None
+        self.symbols = self._symbols()
+        classes = [node for node in self.tree.body if isinstance(node, ast.ClassDef)]
+        self._agent = next((node for node in classes[::-1] if node.name == "Agent"), None)
+        self._functions = [n for n in ast.walk(self.tree) if isinstance(n, ast.FunctionDef)]
+        self.has_weak = any(self._sets_weak(node) for node in classes)
+        self.steady_display = self._pure("display", set())
+        """Whether display() surely draws no random bit and changes nothing."""
+
+    def mistake(self, line: int | None, what: str) -> InputError:
+        return InputError(f"{self.name}, line {line or 1}: {what}")
+
+    def line_of(self, method: str) -> int | None:
+        """Where the method is defined, or else the class."""
+        own = self._agent.body if self._agent else []
+        for node in [*own, *self._functions]:
+            if isinstance(node, ast.FunctionDef) and node.name == method:
+                return node.lineno
+        return self._agent.lineno if self._agent else None
+
+    def _symbols(self) -> int:
+        for node in reversed(self.tree.body):
+            match node:
+                case (
+                    ast.Assign(targets=[ast.Name("SYMBOLS")], value=value)
+                    | ast.AnnAssign(target=ast.Name("SYMBOLS"), value=value)
+                ):
+                    match value:
+                        case ast.Constant(int(2 | 4) as symbols) | ast.Call(
+                            ast.Name("const") | ast.Attribute(attr="const"),
+                            [ast.Constant(int(2 | 4) as symbols)],
+                        ):
+                            return symbols
+                    raise self.mistake(node.lineno, "SYMBOLS must be written as 2 or 4.")
+        raise self.mistake(None, "SYMBOLS is missing. Add `SYMBOLS = 2`, or 4, at the top.")
+
+    @staticmethod
+    def _sets_weak(class_: ast.ClassDef) -> bool:
+        for statement in class_.body:
+            for node in ast.walk(statement):
+                match node:
+                    case ast.Attribute(attr="weak", ctx=ast.Store()):
+                        return True
+                    case ast.Name("weak", ast.Store()) if not isinstance(
+                        statement, ast.FunctionDef
+                    ):
+                        return True
+        return False
+
+    def _pure(self, name: str, seen: set[str]) -> bool:
+        """Whether every function of this name only reads. When in doubt, no."""
+        if name in seen:
+            return True
+        functions = [node for node in self._functions if node.name == name]
+        for node in (node for function in functions for node in ast.walk(function)):
+            match node:
+                case ast.Call(ast.Name(called) | ast.Attribute(attr=called)):
+                    if called not in _PURE and not self._pure(called, seen | {name}):
+                        return False
+                case ast.Attribute(attr=read, ctx=ast.Load()):  # It may be a property.
+                    if self._defines(read) and not self._pure(read, seen | {name}):
+                        return False
+                case ast.Attribute() | ast.Call() | ast.Global() | ast.Nonlocal():
+                    return False
+                case ast.Subscript(ctx=ast.Store() | ast.Del()):
+                    return False
+        return bool(functions)
+
+    def _defines(self, name: str) -> bool:
+        return any(node.name == name for node in self._functions)

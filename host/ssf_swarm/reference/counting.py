@@ -1,0 +1,68 @@
+"""The fast engine while windows are aligned: it follows counts, so its cost is free of n too.
+
+Given what is displayed, agents vote independently and alike, so a window is a few binomial draws.
+Sources are counted apart from the others, since their own votes are not displayed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ssf_swarm.theory.noise import Floats
+from ssf_swarm.theory.votes import Vote
+
+from .model import Ints, Model, Trace
+
+
+class Counts(NamedTuple):
+    """How many hold 1, by trial: among the sources in row 0, and among the others in row 1."""
+
+    opinion: Ints
+    weak: Ints
+
+
+Step = Callable[[Counts, int, np.random.Generator], Counts]
+"""The counts after a window, from those before it and the number of sources that prefer 1."""
+
+
+def run(model: Model, step: Step, trials: int, rng: np.random.Generator) -> Trace:
+    trace, counts = Trace.empty(trials, model.windows + 1), start(model, trials, rng)
+    for window in range(model.windows + 1):
+        if window:
+            counts = step(counts, model.prefer_one((window - 1) * model.window), rng)
+        trace.opinions[:, window] = counts.opinion.sum(axis=0)
+        trace.weak[:, window] = counts.weak.sum(axis=0)
+    return trace
+
+
+def start(model: Model, trials: int, rng: np.random.Generator) -> Counts:
+    one = 0.5 if model.start == "clean" else 1 - model.sources.correct
+    return Counts(*rng.binomial(model.groups, one, (2, 2, trials)))
+
+
+def draw(agents: Ints | int, vote: Vote, rng: np.random.Generator) -> Ints:
+    """How many of the agents vote 1."""
+    return _ones(agents, vote, _binomial(agents, vote.upset, rng))
+
+
+def draw_both(
+    model: Model, weak: Vote, opinion: Vote, covariance: Floats, rng: np.random.Generator
+) -> Counts:
+    """Two votes that each agent takes on the same samples, and that therefore go together."""
+    a, b = weak.upset, opinion.upset
+    both = a * b + np.where(weak.likelier == opinion.likelier, covariance, -covariance)
+    # Within these bounds each count has its own exact law, whatever rounding did to the covariance.
+    both = np.clip(both, 0, np.minimum(a, b))
+    weak_upsets = _binomial(model.groups, a, rng)
+    upsets = _binomial(weak_upsets, both / np.where(a > 0, a, 1), rng)
+    upsets += _binomial(model.groups - weak_upsets, (b - both) / (1 - a), rng)
+    return Counts(_ones(model.groups, opinion, upsets), _ones(model.groups, weak, weak_upsets))
+
+
+def _ones(agents: Ints | int, vote: Vote, upsets: Ints) -> Ints:
+    return np.where(vote.likelier, agents - upsets, upsets)
+
+
+def _binomial(agents: Ints | int, chance: Floats, rng: np.random.Generator) -> Ints:
+    return np.asarray(rng.binomial(agents, np.minimum(chance, 1)))

@@ -1,0 +1,81 @@
+"""The states that a trial starts from, in the simulator and on boards alike."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.theory.problem import Start
+
+Ints = NDArray[np.int64]
+Bits = NDArray[np.int8]
+
+
+@dataclass
+class State:
+    """Arrays over trials and agents. `memory` has four counts, and is None while empty."""
+
+    weak: Bits
+    opinion: Bits
+    memory: Ints | None
+
+
+@dataclass(frozen=True)
+class Ambush:
+    """Most agents keep a wrong weak opinion for as long as can be; a few update out of step.
+
+    The many get just enough forged samples to spoil their first vote, which thus comes late and
+    stands until their second. The few sample those weak opinions, and are the last to be right.
+    """
+
+    against_noise: float
+    """Forged samples of the many, in √m..."""
+    against_sources: float
+    """...and in m/n, which is what one source adds."""
+    few: float
+    """The share of agents that are out of step."""
+    ahead: tuple[float, float]
+    """The range over which they are ahead of the many, as shares of the rest of the window."""
+
+    def forged(self, m: int, n: int) -> Ints:
+        many = min(m - 1, round(self.against_noise * m**0.5 + self.against_sources * m / n))
+        few = min(n, max(1, round(self.few * n)))
+        ahead = np.interp((np.arange(few) + 0.5) / few, (0, 1), self.ahead)
+        counts = np.full(n, many)
+        counts[:few] += (ahead * (m - 1 - many)).astype(np.int64)
+        return counts
+
+
+WORST = Ambush(0.5, 1.0, 0.2, (0.2, 0.6))
+"""The slowest recovery of SSF that tools/worst_start.py finds."""
+
+
+def initial_state(
+    start: Start,
+    correct: int,
+    m: int,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+    symbols: int = 4,
+) -> State:
+    """Part-filled memories hold 0 to m−1 samples, which puts the agents' windows out of step.
+
+    The adversary forges the most harmful sample there is: a source that prefers the wrong opinion.
+    With two symbols there is no tag, and the last two counts are 0.
+    """
+    if start in ("clean", "random"):
+        weak, opinion = rng.integers(0, 2, (2, *shape), dtype=np.int8)
+    else:
+        weak, opinion = np.full((2, *shape), 1 - correct, dtype=np.int8)
+    if start in ("clean", "wrong"):
+        return State(weak, opinion, None)
+    if start == "random":
+        memory = rng.multinomial(rng.integers(0, m, shape), [0.25] * 4)
+    else:
+        forged = WORST.forged(m, shape[1]) if start == "worst" else rng.integers(0, m, shape)
+        memory = np.zeros((*shape, 4), dtype=np.int64)
+        memory[..., 2 + 1 - correct] = forged
+    if symbols == 2:
+        memory[..., :2] += memory[..., 2:]
+        memory[..., 2:] = 0
+    return State(weak, opinion, memory)

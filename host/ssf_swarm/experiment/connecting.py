@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ssf_node.auth import KEY_SIZE
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Board, Fleet, WallClock
@@ -19,6 +20,7 @@ from ssf_swarm.virtual.swarm import MicroPythonSwarm, Swarm, VirtualSwarm
 SIMULATED = ("virtual", "micropython", "virtual-ble", "micropython-ble")
 
 
+@plain_numbers
 def connect(
     boards: str | Swarm = "virtual:16",
     *,

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from ssf_node.basics import TICKS_MAX
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet
@@ -60,6 +61,7 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
     return rows
 
 
+@plain_numbers
 def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     """The boards' opinions, twice a second. Untethered boards are overheard, not connected to."""
     overheard = fleet.overheard()

@@ -16,6 +16,7 @@ from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakDeviceNotFoundError
 
 from ssf_node import air, node
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, warn
 
 from . import commands
@@ -105,6 +106,7 @@ class UntetheredFleet(Fleet):
             if now - at < _STALE_S or status >> 3 & 3 < node.RUNNING
         }
 
+    @plain_numbers
     def wait(self, seconds: float) -> None:
         self._loop.run(self._listen(seconds))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ssf_node import control
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 
 from .base import Board, Clock, Conversation, Fleet, Script, T
@@ -122,6 +123,7 @@ class WiredFleet(Fleet):
     def lead_s(self) -> float:
         return 0.5 + 0.01 * len(self.boards)
 
+    @plain_numbers
     def wait(self, seconds: float) -> None:
         until = self.clock.now() + seconds
         while (left := until - self.clock.now()) > 1e-6:

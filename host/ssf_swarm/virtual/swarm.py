@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from ssf_node.linecode import ROWS
 from ssf_node.node import KEY_FILE
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Clock, WallClock
 from ssf_swarm.fleet.bundle import firmware, write_files
@@ -62,6 +63,7 @@ class VirtualSwarm(Swarm):
 
     boards: list[VirtualBoard]
 
+    @plain_numbers
     def __init__(
         self,
         count: int,
@@ -84,6 +86,7 @@ class VirtualSwarm(Swarm):
 class MicroPythonSwarm(Swarm):
     """Real MicroPython processes on pseudo-terminals, in real time. `blank` ones have no files."""
 
+    @plain_numbers
     def __init__(
         self,
         count: int,

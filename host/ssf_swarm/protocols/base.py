@@ -14,6 +14,8 @@ class Protocol:
     name: str
     symbols: int
     has_weak = False
+    weak_sources = False
+    """Whether a source's weak opinion counts towards the share that is right."""
     has_planner = False
     source: str | None = None
     """The text of a user's file. A built-in has none."""
@@ -22,6 +24,12 @@ class Protocol:
     def title(self) -> str:
         """The name as it stands in a sentence."""
         return self.name
+
+    @property
+    def count_names(self) -> tuple[str, ...]:
+        """What an update's counts are called in a table."""
+        width = self.symbols // 2
+        return tuple(f"count_{symbol:0{width}b}" for symbol in range(self.symbols))
 
     @property
     def portable(self) -> str | tuple[str, str]:

@@ -27,7 +27,8 @@ _NEVER = 1e-11  # A trial's chance of an event that is not worth drawing.
 class Sf(Protocol):
     name, symbols = "sf", 2
     title = "SF"
-    has_weak = has_planner = True
+    has_weak = weak_sources = has_planner = True
+    count_names = ("zeros", "ones", "zeros_phase_1", "ones_phase_1")
 
     def chances(
         self, n: int, sources: Sources, delta: float, samples: int, h: int

@@ -19,7 +19,7 @@ from ssf_swarm.virtual.swarm import VirtualSwarm
 from ssf_swarm.virtual.trace import describe, open_replay
 from ssf_swarm.virtual.trace.changes import underlying_delivery
 from ssf_swarm.virtual.trace.drift import write_drifting
-from ssf_swarm.virtual.trace.table import MAX_BYTES
+from ssf_swarm.virtual.trace.lines import MAX_BYTES
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "drifting.csv"
 K7 = '{"location": "desk"}\ndatetime,src,dst,channel,mean_rssi,pdr\n'
@@ -91,6 +91,8 @@ def test_links_hold_between_rows_and_past_the_end_at_any_speed(saved):
         (PAIR + "a,c,\n", "line 4: pdr is empty"),
         (PAIR + "a,c,90\n", "line 4: pdr 90 is outside 0 to 1"),
         (PAIR + "a,c,-0.1\n", "line 4: pdr -0.1 is outside"),
+        ("time_s,src,dst,pdr\n0,a,b,1\n#REF!,b,a,1\n", "line 3: .*#REF!"),
+        (PAIR + "#N/A,a,1\n", "line 4: src '#N/A' is a spreadsheet's error"),
         (PAIR + ",c,0.5\n", "line 4: src is empty"),
         (PAIR + "a,c\n", "line 4: 2 cells under 3"),
         (PAIR + "a,c,0,5\n", "line 4: 4 cells under 3"),
@@ -164,6 +166,12 @@ def test_a_k7_row_may_cover_several_channels_or_name_no_link(saved):
     assert "not BLE" in about["note"] and "line 6" in about["note"]
 
 
+@pytest.mark.parametrize("first_line", ["", '"{""location"": ""desk""}",,,,,\n'])
+def test_a_k7_file_is_known_by_its_columns_once_a_spreadsheet_has_saved_it(saved, first_line):
+    rows = k7((0, 0, 1, 11, 0.9), (0, 0, 1, 15, 0.5)).partition("\n")[2]
+    assert played(saved(first_line + rows), 2, 0)[0, 0, 1] == 0.7
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_any_k7_file_plays_the_mean_of_each_channels_latest_burst(saved, seed):
     rng = random.Random(seed)
@@ -219,9 +227,11 @@ class Counter:
 def test_the_air_follows_the_trace_under_the_scenes_links_and_scale(saved):
     trace = saved("time_s,src,dst,pdr\n0,0,1,0.9\n0,0,2,1\n5,0,1,0.7\n")
     air = Air(Scene(trace=trace, links=[{"receivers": [2], "loss": 0.25}]), 3, seed=0)
+    air.radios += [Counter() for _ in range(3)]
 
     def shares():  # Of 4,000 packets, so 0.03 is about four standard errors.
-        air.radios[:] = [Counter() for _ in range(3)]
+        for radio in air.radios:
+            radio.heard = 0
         for _ in range(4000):
             air.transmit(0, b"", 0, b"")
         return [radio.heard / 4000 for radio in air.radios]

@@ -11,7 +11,7 @@ import numpy as np
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import write_text
 
-from .table import MAX_LINES
+from .lines import MAX_LINES
 
 _MOST_NODES = 500
 _LOSS = 0.12  # Of the median link.

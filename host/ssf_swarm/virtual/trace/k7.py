@@ -11,7 +11,7 @@ import numpy as np
 from ssf_swarm.errors import InputError
 
 from .links import MAX_STEPS, Ints, Steps, Trace, averaged, check_size
-from .table import Table, read_table
+from .table import Table, column_names, read_table
 
 NEAREST_BLE = (11, 15, 26)
 NOTE = "The links were measured with IEEE 802.15.4 radios, not BLE."
@@ -20,16 +20,20 @@ _BURST_S = 30
 _MAX_CHANNELS = 128
 
 
-def is_k7(lines: list[str]) -> bool:
-    return next((line for line in lines if line.strip()), "").lstrip().startswith("{")
+def is_k7(lines: list[str], path: Path) -> bool:
+    """By its line of JSON, or by its columns if a spreadsheet has quoted or dropped that line."""
+    at, first = next(((at, line) for at, line in enumerate(lines, 1) if line.strip()), (1, ""))
+    if not first.lstrip().startswith("{"):
+        names = column_names(lines, path)
+        return {"datetime", "channel"} <= names and "time_s" not in names
+    try:
+        json.JSONDecoder().raw_decode(first.lstrip())
+    except (ValueError, RecursionError):
+        raise InputError(f"{path}, line {at}: a k7 file begins with a line of JSON.") from None
+    return True
 
 
 def read_k7(lines: list[str], path: Path, channels: Sequence[int] | None) -> Trace:
-    at = next(at for at, line in enumerate(lines) if line.strip())
-    try:
-        json.JSONDecoder().raw_decode(lines[at].lstrip())
-    except (ValueError, RecursionError):
-        raise InputError(f"{path}, line {at + 1}: a k7 file begins with a line of JSON.") from None
     table = read_table(lines, path, ("datetime", "src", "dst", "pdr"), optional="channel")
     nodes, sender, receiver = table.ends()
     times_s = table.numbers("datetime", _timestamp)

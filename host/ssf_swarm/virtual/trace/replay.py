@@ -14,10 +14,10 @@ from ssf_swarm.virtual.scene import Scene
 
 from .folder import FILES, read_folder
 from .k7 import is_k7, read_k7
+from .lines import MAX_BYTES, read_lines
 from .links import Steps, Trace
 from .nodes import best_connected, named_nodes
 from .sheet import read_sheet
-from .table import MAX_BYTES, read_lines
 
 
 class Replay:
@@ -118,5 +118,5 @@ def _read(path: Path, channels: tuple[int, ...], stamp: object) -> tuple[Trace, 
         return read_folder(path)
     data = read_bytes(path, MAX_BYTES)
     lines = read_lines(data, path)
-    trace = read_k7(lines, path, channels) if is_k7(lines) else read_sheet(lines, path)
+    trace = read_k7(lines, path, channels) if is_k7(lines, path) else read_sheet(lines, path)
     return trace, hashlib.sha256(data).hexdigest()

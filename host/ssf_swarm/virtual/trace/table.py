@@ -1,11 +1,8 @@
 """The named columns of a k7 or CSV file, however it was saved, with a place for every error."""
 
 import csv
-import gzip
-import io
 import itertools
 import re
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,19 +11,15 @@ from typing import TypeVar
 import numpy as np
 
 from ssf_swarm.errors import InputError
-from ssf_swarm.files.text import decode
 from ssf_swarm.theory.noise import Floats
 
 from .links import MAX_NODES, Ints, check_size
 
 T = TypeVar("T")
 
-MAX_BYTES = 50_000_000
-MAX_LINES = 1_000_000
-MAX_LINE_LENGTH = 100_000
-
 _TITLE_LINES = 20
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE | re.ASCII)
+_FAILED_FORMULA = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _SPELLINGS = {
     "src": ("src", "source", "sender", "from"),
     "dst": ("dst", "dest", "destination", "receiver", "to"),
@@ -38,35 +31,16 @@ _SPELLINGS = {
 _NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
 
 
-def read_lines(data: bytes, path: Path) -> list[str]:
-    if data.startswith(b"\x1f\x8b"):
-        data = _inflate(data, path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook or an archive. Export the links as CSV.")
-    check_size(path, "lines", max(data.count(b"\n"), data.count(b"\r") // 2), MAX_LINES)
-    text = decode(data, path, legacy=True)
-    check_size(path, "lines", text.count("\n"), MAX_LINES)
-    lines = text.split("\n")
-    check_size(path, "characters in a line", max(map(len, lines)), MAX_LINE_LENGTH)
-    return lines
-
-
-def _inflate(data: bytes, path: Path) -> bytes:
-    """Measures first, a piece at a time, so that a file past the limit is never held in memory."""
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            while file.read(1 << 20):
-                check_size(path, "bytes after decompression", file.tell(), MAX_BYTES)
-            file.rewind()
-            return file.read()
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
-
-
 def number(cell: str) -> float:
     if len(cell) > 40 or not _NUMBER.fullmatch(cell):
         raise ValueError("is not a number")
     return float(cell.replace(",", "."))
+
+
+def _node(cell: str) -> str:
+    if _FAILED_FORMULA.fullmatch(cell):
+        raise ValueError("is a spreadsheet's error, not an id")
+    return cell
 
 
 @dataclass(frozen=True)
@@ -104,7 +78,7 @@ class Table:
     def ends(self) -> tuple[list[str], Ints, Ints]:
         """The nodes in natural order, and each row's sender and receiver: -1 if it names none."""
         ends = self.columns["src"], self.columns["dst"]
-        names = {text for end in ends for text in end.texts if text}
+        names = {*self.parsed("src", _node), *self.parsed("dst", _node)} - {""}
         check_size(self.path, "nodes", len(names), MAX_NODES)
         nodes = sorted(
             names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(20), name), name)
@@ -133,6 +107,10 @@ class Table:
                 "or percentages up to 100 under the heading `pdr %`",
             )
         return shares
+
+
+def column_names(lines: list[str], path: Path) -> set[str | None]:
+    return {_name(heading) for heading in _find_header(lines, path, ("src", "dst", "pdr"))[2]}
 
 
 def read_table(lines: list[str], path: Path, needed: tuple[str, ...], optional: str) -> Table:
@@ -184,8 +162,8 @@ def _rows(lines: list[str], start: int, mark: str, path: Path) -> Iterator[tuple
 
 
 def _remark(cells: list[str], least: int) -> bool:
-    """A line that begins with # is a remark, unless it is a row whose first id is such as #3."""
-    return len(cells) < least or not re.fullmatch(r"#\w+", cells[0].strip())
+    """A line that begins with # is a remark, unless it is a row that begins as #3 or #REF! do."""
+    return len(cells) < least or not re.fullmatch(r"#[\w/]+[!?]?", cells[0].strip())
 
 
 def _name(heading: str) -> str | None:

@@ -1,0 +1,40 @@
+"""A trace file's lines, plain or gzipped, within limits that are checked before any is parsed."""
+
+import gzip
+import io
+import zlib
+from pathlib import Path
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.text import decode
+
+from .links import check_size
+
+MAX_BYTES = 50_000_000
+MAX_LINES = 1_000_000
+MAX_LINE_LENGTH = 100_000
+
+
+def read_lines(data: bytes, path: Path) -> list[str]:
+    if data.startswith(b"\x1f\x8b"):
+        data = _inflate(data, path)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path} is a workbook or an archive. Export the links as CSV.")
+    check_size(path, "lines", max(data.count(b"\n"), data.count(b"\r") // 2), MAX_LINES)
+    text = decode(data, path, legacy=True)
+    check_size(path, "lines", text.count("\n"), MAX_LINES)
+    lines = text.split("\n")
+    check_size(path, "characters in a line", max(map(len, lines)), MAX_LINE_LENGTH)
+    return lines
+
+
+def _inflate(data: bytes, path: Path) -> bytes:
+    """Measures first, a piece at a time, so that a file past the limit is never held in memory."""
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            while file.read(1 << 20):
+                check_size(path, "bytes after decompression", file.tell(), MAX_BYTES)
+            file.rewind()
+            return file.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None

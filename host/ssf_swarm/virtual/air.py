@@ -2,7 +2,7 @@
 
 import random
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import compress
 from typing import Any, Protocol
@@ -32,6 +32,10 @@ class Radio(Protocol):
     def drop_handler(self, error: Exception) -> None: ...
 
 
+Link = tuple[Radio, float]
+"""A receiver, and the chance that it loses a packet which meets no other."""
+
+
 class Air:
     def __init__(self, scene: Scene, count: int, seed: int) -> None:
         self.scene = scene
@@ -43,7 +47,7 @@ class Air:
         self.ideal = scene.loss is not None or self.replay is not None
         """One packet a slot, lost by chance alone: a measured link already holds its collisions."""
         self._loss_factor = 1.0
-        self._losses: dict[int, list[float]] = {}  # By sender, worked out when first needed.
+        self._links: dict[int, list[Link]] = {}  # By sender, worked out when first needed.
         self._margins_db = self._survey()
         self._recent: deque[tuple[float, int]] = deque(maxlen=12)
         self._moving = False
@@ -53,7 +57,7 @@ class Air:
     def scale_loss(self, factor: float) -> None:
         """Make every link this many times as lossy, from now on."""
         self._loss_factor = factor
-        self._losses.clear()
+        self._links.clear()
 
     def drive(self, board: int, side: int, level: int) -> None:
         self.room.motors[board, side] = level
@@ -63,7 +67,7 @@ class Air:
 
     def transmit(self, sender: int, address: bytes, adv_type: int, data: bytes) -> None:
         if self.ideal:
-            self._deliver(sender, self._all_but(sender), address, adv_type, data)
+            self._deliver(self._links_from(sender), address, adv_type, data)
             return
         packet = (self.timeline.time, sender)
         self._recent.append(packet)
@@ -71,32 +75,27 @@ class Air:
 
     def _land(self, packet: tuple[float, int], address: bytes, adv_type: int, data: bytes) -> None:
         began, sender = packet
-        reached = self._all_but(sender)
+        reached = bytearray(b"\1") * (len(self.radios) + 1)  # The last stands for the strangers.
         rivals = []
-        for other_began, other in self._recent:
-            if other_began >= began - _SENDING_S and (other_began, other) != packet:
+        deaf_since, clear_before = began - _SENDING_S, began - _PACKET_S
+        for other_began, other in reversed(self._recent):
+            if other_began < deaf_since:
+                break
+            if other != sender or other_began != began:
                 reached[other] = False
-                if other_began > began - _PACKET_S:
+                if other_began > clear_before:
                     rivals.append(other)
         for rival in rivals:
             captures = self._margins_db[sender] - self._margins_db[rival] > _CAPTURE_DB
             np.frombuffer(reached, bool)[:-1] &= captures
-        self._deliver(sender, reached, address, adv_type, data)
+        del reached[sender]  # As it is left out of its links.
+        self._deliver(compress(self._links_from(sender), reached), address, adv_type, data)
 
-    def _all_but(self, sender: int) -> bytearray:
-        """A flag for each radio, and a last one that stands for the strangers."""
-        reached = bytearray(b"\1") * (len(self.radios) + 1)
-        reached[sender] = False
-        return reached
-
-    def _deliver(
-        self, sender: int, reached: bytearray, address: bytes, adv_type: int, data: bytes
-    ) -> None:
+    def _deliver(self, links: Iterable[Link], address: bytes, adv_type: int, data: bytes) -> None:
         draw = self.random.random
-        links = zip(self.radios, self._losses_from(sender), strict=True)
         with memoryview(address) as address_view, memoryview(data) as data_view:
             event = [0, address_view, adv_type, -60, data_view]
-            for radio, loss in compress(links, reached):
+            for radio, loss in links:
                 if draw() >= loss and (listener := radio.listener):
                     try:
                         listener(_IRQ_SCAN_RESULT, event)
@@ -104,17 +103,22 @@ class Air:
                         radio.drop_handler(error)
             event.clear()  # On a board all of this dangles now. Here, using it raises.
 
+    def _links_from(self, sender: int) -> list[Link]:
+        """To every other radio, in their order."""
+        if (replay := self.replay) and self.timeline.time >= replay.next_step_s:
+            for changed in replay.advance(self.timeline.time):
+                self._links.pop(changed, None)
+        if sender not in self._links:
+            links = enumerate(zip(self.radios, self._losses_from(sender), strict=True))
+            self._links[sender] = [link for receiver, link in links if receiver != sender]
+        return self._links[sender]
+
     def _losses_from(self, sender: int) -> list[float]:
         if sender == _STRANGER:
             return [_STRANGER_LOSS] * len(self.radios)
         replay = self.replay
-        if replay and self.timeline.time >= replay.next_step_s:
-            for changed in replay.advance(self.timeline.time):
-                self._losses.pop(changed, None)
-        if sender not in self._losses:
-            natural = 1 - replay.delivery[sender] if replay else fading(self._margins_db[sender])
-            self._losses[sender] = (self.room.losses(sender, natural) * self._loss_factor).tolist()
-        return self._losses[sender]
+        natural = 1 - replay.delivery[sender] if replay else fading(self._margins_db[sender])
+        return list((self.room.losses(sender, natural) * self._loss_factor).tolist())
 
     def _survey(self) -> Floats:
         """The room's margins, with a last row for the strangers."""
@@ -123,7 +127,7 @@ class Air:
     def _move(self) -> None:
         self.room.move(_MOVE_S)
         self._margins_db = self._survey()
-        self._losses.clear()
+        self._links.clear()
         self._moving = bool(self.room.motors.any())
         if self._moving:
             self.timeline.after(_MOVE_S, self._move)

@@ -83,6 +83,7 @@ class Node:
         """Check, store and apply. SSF carries on with its memory, as when a source turns."""
         new = settings.decode(data)
         body = self._body_for(new)
+        self.radio.pause()
         store.save(self.hardware, data)
         carry_on = self.runs(settings.SSF) and new.protocol == settings.SSF
         self.stored, self.settings, self._active = data, new, new

@@ -103,13 +103,23 @@ class Radio:
         self._swarm = -1
         self._data = None
         self._alive = True
-        scanning, self._scanning = self._scanning, False
         try:
             self._ble.gap_advertise(None)  # type: ignore[arg-type]
-            if scanning:
-                self._ble.gap_scan(None)  # type: ignore[arg-type]
         except OSError:
             self.errors += 1
+        self.pause()
+
+    def pause(self) -> None:
+        """Stop the scan until the next `poll`. Call it before writing to flash.
+
+        A write stalls a Pico's CPU while its radio chip's buffer fills, and an overflow can panic.
+        """
+        if self._scanning:
+            self._scanning = False
+            try:
+                self._ble.gap_scan(None)  # type: ignore[arg-type]
+            except OSError:
+                self.errors += 1
 
     def poll(self, now: int) -> bool:
         """Bring the radio to the state asked for. False means not yet: poll again soon."""

@@ -137,6 +137,11 @@ class VirtualBLE(GattServer):
         """Nothing goes out, and no call fails, until the stack is restarted."""
         self._stuck = True
 
+    def stall_for_flash(self) -> None:
+        """A write to flash stalls a Pico's CPU, while a scan fills its radio chip's buffer."""
+        if self._faults.flash_write_panics and self.profile == "pico" and self._scanning:
+            raise Hang
+
     def freeze_scan(self) -> None:
         """No more results until the stack is restarted."""
         self._frozen = True

@@ -103,6 +103,7 @@ class VirtualBoard(Chassis):
         return self.files.get(name, b"")
 
     def save(self, name: str, data: bytes) -> None:
+        self.ble.stall_for_flash()
         self.files[name] = data
 
     def output(self, number: int) -> Callable[[int], None]:

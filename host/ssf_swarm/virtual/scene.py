@@ -34,6 +34,8 @@ class Faults(Strict):
     """The mean life of a scan that stops without a word."""
     activation_hangs: Share = 0
     """The chance that `active(True)` never returns, on a Pico."""
+    flash_write_panics: bool = False
+    """A Pico that writes to its flash while it scans hangs. `virtual` boards only."""
     strangers: int = Field(default=0, ge=0, le=1000)
     """Foreign advertisers, with payloads of every wrong kind. From 200, they freeze scans."""
     coarse_waits: bool = False

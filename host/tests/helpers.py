@@ -14,6 +14,23 @@ import psutil
 ROOT = Path(__file__).parents[2]
 SSF = [sys.executable, "-m", "ssf_swarm"]
 
+MAJORITY_FILE = """\
+SYMBOLS = 2  # or 4
+
+
+class Agent:
+    def __init__(self, random_bits):  # random_bits(k) gives k fair bits
+        self._random_bits = random_bits
+        self.opinion = random_bits(1)
+
+    def display(self):  # once a frame
+        return self.opinion if self.preference is None else self.preference
+
+    def update(self, counts):  # after each m samples: how many there were of each symbol, after P
+        lead = counts[1] - counts[0]
+        self.opinion = self._random_bits(1) if lead == 0 else int(lead > 0)
+"""
+
 
 def split_noise(q):
     e = q / (2 * (1 + q))

@@ -36,8 +36,8 @@ class Protocol:
         """Plain data from which `find` gives this protocol again, on any machine."""
         return self.name if self.source is None else (self.name, self.source)
 
-    def check(self) -> None:
-        """Refuse a protocol that would fail on a board. This runs a user's file."""
+    def check(self, m: int | None = None) -> None:
+        """Refuse a protocol that would fail on a board, with this m. This runs a user's file."""
 
     def settle_m(self, m: int | None) -> int | None:
         """The m to use when `m` is asked for. None leaves it to the planner."""

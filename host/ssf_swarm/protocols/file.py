@@ -46,8 +46,8 @@ class ProtocolFile(Protocol):
     def sha256(self) -> str:
         return hashlib.sha256(self.source.encode()).hexdigest()
 
-    def check(self) -> None:
-        check(self._parsed)
+    def check(self, m: int | None = None) -> None:
+        check(self._parsed, m)
 
     def program(self, rng: np.random.Generator) -> Program:
         return Program(self._parsed, int(rng.integers(2**63)))

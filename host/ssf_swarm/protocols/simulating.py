@@ -178,7 +178,7 @@ def check_simulation(
     check_range("trials", trials, 1, MAX_TRACE)
     check_range("m", 1 if m is None else m, 1, MAX_M)
     chosen = find(protocol)
-    chosen.check()
+    chosen.check(m)
     m = chosen.settle_m(m)
     reduction = reduction_for(chosen, delta, noise, artificial)
     sources.check(n)

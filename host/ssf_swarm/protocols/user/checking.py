@@ -1,11 +1,94 @@
-"""The mistakes in a protocol file that can be found before it reaches a board."""
+"""The mistakes in a protocol file that can be found before it reaches a board.
 
+The file is read, and then rehearsed: each kind of agent meets each kind of window, under CPython
+and then under MicroPython. What only a long run brings out is left to the run.
+"""
+
+import inspect
+import itertools
+from functools import lru_cache
+from typing import NamedTuple
+
+from ssf_swarm.errors import InputError
+
+from . import micropython
 from .program import Program
 from .source import Source
+from .vocabulary import check_names
+
+_METHODS = {"__init__": ["random_bits"], "display": [], "update": ["counts"]}
+_OPTIONAL = {"tick": ["elapsed_ms"]}
+_ANY_M, _MOST_M = 3, 2000  # A file may well loop over its samples.
 
 
-def check(source: Source) -> None:
-    program = Program(source, seed=0)
-    agents = program.agents([0], [0])
-    program.display(agents)
-    program.update(agents, [[1] * source.symbols])
+class _Case(NamedTuple):
+    preference: int | None
+    opinion: int
+    windows: list[list[int]]
+
+
+def check(source: Source, m: int | None) -> None:
+    _check(source.name, source.text, min(m or _ANY_M, _MOST_M))
+
+
+@lru_cache(maxsize=256)  # A sweep asks at every point, and a search for m at every step.
+def _check(name: str, text: str, m: int) -> None:
+    source = Source(name, text)
+    micropython.check_syntax(source)
+    check_names(source)
+    cases = _cases(source.symbols, m)
+    program = Program(source, seed=0, watched=True)
+    _check_methods(program)
+    for case in cases:
+        _rehearse(program, case)
+    micropython.rehearse(source, cases)
+
+
+def _check_methods(program: Program) -> None:
+    source, agent = program.source, program.namespace.get("Agent")
+    if not isinstance(agent, type):
+        raise source.mistake(
+            None, "there is no `class Agent`. Add one, with __init__, display and update."
+        )
+    for name, arguments in (_METHODS | _OPTIONAL).items():
+        wanted = f"def {name}({', '.join(['self', *arguments])})"
+        method = inspect.getattr_static(agent, name, None)
+        if method is None and name in _OPTIONAL:
+            continue
+        if method in (None, object.__init__):
+            raise source.mistake(source.line_of(""), f"Agent has no {name}(). Add `{wanted}`.")
+        if inspect.isfunction(method):
+            try:
+                inspect.signature(method).bind("self", *arguments)
+            except TypeError:
+                what = f"{name}() takes the wrong arguments. Write `{wanted}`."
+                raise source.mistake(source.line_of(name), what) from None
+
+
+def _cases(symbols: int, m: int) -> list[_Case]:
+    """Windows that each symbol fills or narrowly leads, and one as near a tie as m allows."""
+    even = [len(range(symbol, m, symbols)) for symbol in range(symbols)]
+    windows = [even]
+    for symbol, rest in itertools.product(range(symbols), (0, m // (symbols + 1))):
+        windows.append([rest] * symbols)
+        windows[-1][symbol] += m - rest * symbols
+    kinds = itertools.product((None, 0, 1), (0, 1), windows)
+    return [_Case(preference, opinion, [window, even]) for preference, opinion, window in kinds]
+
+
+def _rehearse(program: Program, case: _Case) -> None:
+    agents = program.agents([case.opinion], [case.opinion])
+    when = f"preference = {case.preference} and opinion = {case.opinion}"
+    try:
+        agents[0].preference = case.preference
+        for elapsed_ms, counts in enumerate(case.windows):
+            if program.has_clock:
+                program.tick(agents, elapsed_ms)
+            program.display(agents)
+            when += f", then counts = {counts}"
+            program.update(agents, [list(counts)])
+            for name in ("opinion", "weak")[: 1 + program.source.has_weak]:
+                program.read(agents, name)
+        program.display(agents)
+    except InputError as error:
+        raise InputError(f"{error} It was tried with {when}.") from None

@@ -3,11 +3,12 @@
 import ast
 import builtins
 import random
+import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from operator import attrgetter
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import FrameType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,9 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.reference.starts import Bits
 
 from .source import Source
+from .vocabulary import MODULES, cannot_import
 
-# What both a board and CPython have. `time` and `machine` would make a run unrepeatable.
-MODULES = frozenset(
-    {"array", "binascii", "builtins", "cmath", "collections", "errno", "gc", "hashlib", "heapq"}
-    | {"io", "json", "math", "micropython", "random", "re", "struct", "sys"}
-)
+_MOST_LINES = 1_000_000  # in one call: many seconds on a board, whose watchdog allows 8
 
 
 def _same(value: Any) -> Any:
@@ -31,11 +29,19 @@ def _same(value: Any) -> Any:
 _MICROPYTHON = SimpleNamespace(const=_same, native=_same, viper=_same)
 
 
-class Program:
-    """The file's agents, with every source of chance seeded. Calls take many agents at once."""
+class _Endless(BaseException):
+    """No Exception, so that the file does not catch it."""
 
-    def __init__(self, source: Source, seed: int) -> None:
+
+class Program:
+    """The file's agents, with every source of chance seeded. Calls take many agents at once.
+
+    A `watched` one is followed line by line, which is slow, and is stopped if it never returns.
+    """
+
+    def __init__(self, source: Source, seed: int, watched: bool = False) -> None:
         self.source = source
+        self._watched, self._lines_left, self._last_line = watched, 0, 0
         self._random = random.Random(seed)
         self._builtins = vars(builtins) | {
             "__import__": self._import,
@@ -65,7 +71,8 @@ class Program:
     def display(self, agents: list[Any]) -> Bits:
         with self.blame("display"):
             symbols = [agent.display() for agent in agents]
-        return self._within(symbols, self.source.symbols, "display", "display() returned")
+        line = self._last_line or self.source.line_of("display")
+        return self._within(symbols, self.source.symbols, line, "display() returned")
 
     def update(self, agents: list[Any], counts: list[list[int]]) -> None:
         with self.blame("update"):
@@ -81,29 +88,48 @@ class Program:
         """Each agent's `opinion` or `weak`."""
         with self.blame("update"):
             values = list(map(attrgetter(name), agents))
-        return self._within(values, 2, "update", f"`{name}` became")
+        return self._within(values, 2, self.source.line_of("update"), f"`{name}` became")
 
     @contextmanager
     def blame(self, method: str) -> Iterator[None]:
+        tracer, self._lines_left = sys.gettrace(), _MOST_LINES
         try:
+            if self._watched:
+                sys.settrace(self._watch)
             yield
         except InputError:
             raise
-        except (Exception, SystemExit) as error:
+        except (Exception, SystemExit, _Endless) as error:
             lines = [
                 line
                 for frame, line in traceback.walk_tb(error.__traceback__)
                 if frame.f_code.co_filename == self.source.name
             ]
             line = lines[-1] if lines else self.source.line_of(method)
-            raise self.source.mistake(line, f"{type(error).__name__}: {error}.") from None
+            kind = "" if isinstance(error, _Endless) else type(error).__name__
+            what = ": ".join(filter(None, [kind, str(error).rstrip(".")]))
+            raise self.source.mistake(line, f"{what}.") from None
+        finally:
+            if self._watched:
+                sys.settrace(tracer)
 
-    def _within(self, values: list[Any], limit: int, method: str, what: str) -> Bits:
+    def _watch(self, frame: FrameType, event: str, _: object) -> Any:
+        if frame.f_code.co_filename != self.source.name:
+            return None
+        self._last_line, self._lines_left = frame.f_lineno, self._lines_left - 1
+        if self._lines_left < 0:
+            raise _Endless(
+                f"still running after {_MOST_LINES:,} lines, which would stall a board. "
+                "Look for a loop with no end"
+            )
+        return self._watch
+
+    def _within(self, values: list[Any], limit: int, line: int | None, what: str) -> Bits:
         if set(map(type, values)) <= {int, bool} and set(values) <= set(range(limit)):
             return np.frombuffer(bytes(values), np.int8)
         bad = next(v for v in values if type(v) not in (int, bool) or not 0 <= v < limit)
         raise self.source.mistake(
-            self.source.line_of(method),
+            line,
             f"{what} {bad!r:.40}, and must be a whole number from 0 to {limit - 1}.",
         )
 
@@ -115,10 +141,7 @@ class Program:
 
     def _import(self, name: str, *rest: Any, **more: Any) -> Any:
         if name not in MODULES:
-            raise ImportError(
-                f"a protocol cannot import {name}. It runs on MicroPython and CPython, and may "
-                f"import {', '.join(sorted(MODULES))}"
-            )
+            raise ImportError(cannot_import(name))
         stand_ins = {"micropython": _MICROPYTHON, "random": self._random}
         return stand_ins.get(name) or builtins.__import__(name, *rest, **more)
 

@@ -1,0 +1,82 @@
+"""MicroPython's own word on a protocol file, from its compiler and its Unix port.
+
+Neither has a wheel for every machine. What is not asked here, a board reports on loading the file.
+"""
+
+import importlib.util
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from .source import Source
+
+_FILE = "protocol.py"
+_HEAP = "384k"  # About twice what a Pico has, since words are twice as wide here.
+_PATIENCE_S = 60
+
+_REHEARSAL = """
+import builtins, json, random
+builtins.print = lambda *words, **options: None
+import protocol
+random.seed(0)
+for preference, opinion, counts in json.load(open("cases.json")):
+    agent = protocol.Agent(random.getrandbits)
+    agent.preference, agent.opinion = preference, opinion
+    for elapsed_ms, window in enumerate(counts):
+        if hasattr(agent, "tick"):
+            agent.tick(elapsed_ms)
+        agent.display()
+        agent.update(window)
+    agent.display()
+"""
+
+
+def interpreter() -> list[str] | None:
+    """The command that starts the Unix port."""
+    if importlib.util.find_spec("micropython_unix"):
+        return [sys.executable, "-m", "micropython_unix"]
+    return [found] if (found := shutil.which("micropython")) else None
+
+
+def check_syntax(source: Source) -> None:
+    if importlib.util.find_spec("mpy_cross"):
+        # Some architecture must be named, for a function that is marked as native.
+        _ask([sys.executable, "-m", "mpy_cross", "-march=armv6m", _FILE], source)
+
+
+def rehearse(source: Source, cases: list[Any]) -> None:
+    if command := interpreter():
+        _ask([*command, "-X", f"heapsize={_HEAP}", "-c", _REHEARSAL], source, cases)
+
+
+def _ask(command: list[str], source: Source, cases: object = None) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, _FILE).write_bytes(source.text.encode())
+        Path(folder, "cases.json").write_text(json.dumps(cases))
+        try:
+            done = subprocess.run(
+                command,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=_PATIENCE_S,
+            )
+        except subprocess.TimeoutExpired:
+            what = f"MicroPython had not come to an end of it after {_PATIENCE_S} s."
+            raise source.mistake(source.line_of(""), what) from None
+        except OSError:
+            return  # A program that cannot start here is as good as absent.
+    # The status is no guide: the port's Python wrapper does not pass it on.
+    if trace := (done.stdout + done.stderr).decode(errors="replace").partition("Traceback")[2]:
+        frames = rf'File "(?:\./)?{_FILE}", line (\d+)'
+        lines, error = re.findall(frames, trace), re.findall(r"^\w.*", trace, re.MULTILINE)
+        raise source.mistake(
+            int(lines[-1]) if lines else source.line_of(""),
+            f"CPython takes this, but MicroPython does not ({' '.join(error[:1]).strip()}). "
+            "Write it another way.",
+        )

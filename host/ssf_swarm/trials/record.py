@@ -66,6 +66,8 @@ class Record:
     ending: str | None = None
     damaged_lines: int = 0
     folder: Path | None = None
+    position_times: dict[int, list[float]] = field(default_factory=dict)
+    """When each entry of `positions` was taken."""
 
     @property
     def plan(self) -> Plan:
@@ -152,7 +154,12 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
     events: list[bytes] = []
     opinions: dict[int, dict[int, list[int]]] = {}
     present: dict[int, list[int]] = {}
-    rest: dict[str, Any] = {"incidents": [], "positions": {}, "damaged_lines": 0}
+    rest: dict[str, Any] = {
+        "incidents": [],
+        "positions": {},
+        "position_times": {},
+        "damaged_lines": 0,
+    }
     for entry in entries:
         try:
             if entry is None:
@@ -171,7 +178,9 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
                     rest["incidents"].append(Incident.model_validate(entry))
                 case "positions":
                     xy = np.array(entry["xy"], float).reshape(len(index), 2).tolist()
-                    rest["positions"].setdefault(int(entry["trial"]), []).append(xy)
+                    trial, time_s = int(entry["trial"]), float(entry["time_s"])
+                    rest["positions"].setdefault(trial, []).append(xy)
+                    rest["position_times"].setdefault(trial, []).append(time_s)
                 case "health":
                     rest["health"] = {board: dict(row) for board, row in entry["boards"].items()}
                 case "check":

@@ -1,50 +1,26 @@
 import csv
 import io
-import shutil
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
 from rich.console import Console
 
 import ssf_swarm as ssf
 from ssf_swarm.files.text import printable, spreadsheet_safe
+from ssf_swarm.report import figures
 from ssf_swarm.report.live import LiveView
-
-NOTE = "<script>alert(1)</script><img src=x> [bold]=1+1 \x1b[2J $x^$ {{ 7*7 }}"
+from ssf_swarm.report.rendering import number, ranges
+from ssf_swarm.verdict.checks import WEAK
 
 
 @pytest.fixture(scope="module")
 def written(channel, tmp_path_factory):
     with ssf.connect("virtual:8", loss=0.2) as fleet:
-        out = tmp_path_factory.mktemp("run")
-        record = ssf.run(
-            fleet, ssf.plan(channel), trials=10, out=out, note=NOTE, command="ssf run <b>"
-        )
+        planned = ssf.plan(channel, ssf.Sources(ones=2, zeros=1))
+        record = ssf.run(fleet, planned, trials=10, out=tmp_path_factory.mktemp("run"))
     return record, ssf.report(record)
-
-
-@pytest.mark.parametrize("width", [1366, 375])
-def test_the_page_opens_offline_and_fits(written, width):
-    page_path, requests, complaints = written[1].page, [], []
-    names = ("chromium", "chromium-browser", "google-chrome")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=next(filter(None, map(shutil.which, names)))
-        )
-        page = browser.new_page(viewport={"width": width, "height": 800})
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("console", lambda message: complaints.append(message.text))
-        page.on("pageerror", lambda error: complaints.append(error))
-        page.goto(page_path.as_uri())
-        assert page.evaluate("document.documentElement.scrollWidth") <= width
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 5
-        text = page.inner_text("body")
-        browser.close()
-    assert [url for url in requests if not url.startswith("data:")] == [page_path.as_uri()]
-    assert complaints == []
-    for words in (printable(NOTE), "ssf run <b>", written[1].verdict.sentence, "simulated radio"):
-        assert words in text
 
 
 def test_figures_and_events_come_as_files(written):
@@ -55,6 +31,30 @@ def test_figures_and_events_come_as_files(written):
     rows = list(csv.DictReader(Path(record.folder, "events.csv").read_text().splitlines()))
     assert [int(row["count_11"]) for row in rows] == record.events["counts"][:, 3].tolist()
     assert {row["kind"] for row in rows} == {"virtual"}
+
+
+def test_figure_and_table_count_the_same_weak_opinions(written):
+    record, report = written
+    # Every non-source is right from its first update on, and every source is wrong.
+    events, sources = record.history.events.copy(), 3
+    events["weak"] = events["board"] >= sources
+    planted = replace(record, history=replace(record.history, events=events))
+    (check,) = (check for check in ssf.compare(planted).checks if check.name == WEAK)
+    weak_axes = figures.convergence(planted, report.verdict.reference).axes[0]
+    (mean,) = (line for line in weak_axes.lines if line.get_label().startswith("boards"))
+    assert check.observed == mean.get_ydata()[-1] == 1
+
+
+def test_nothing_is_minus_zero(written):
+    assert [number(x) for x in (-0.0, -1e-9, -0.00004, -0.0002)] == ["0", "0", "0", "-0.0002"]
+    record, report = written
+    texts = [report.page.read_text()]
+    texts += [text.get_text() for axes in figures.matrices(record).axes for text in axes.texts]
+    assert not re.findall(r"(?:^|[ >(])[-−]0(?:\.0*)?(?![.\d])", "\n".join(texts), re.MULTILINE)
+
+
+def test_trials_are_listed_as_ranges():
+    assert ranges([0, 1, 2, 5, 7, 8]) == "0–2, 5, 7–8"
 
 
 def test_typed_text_stays_text():

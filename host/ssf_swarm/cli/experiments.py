@@ -8,9 +8,10 @@ from typer import Argument, Option
 import ssf_swarm as ssf
 
 from . import flags
-from .output import emit, emit_boards, fresh_folder, live, matrix, say
+from .output import emit, emit_boards, fresh_folder, live, matrix, say, table
 
 if TYPE_CHECKING:
+    from ssf_swarm.report.overlay import Overlay
     from ssf_swarm.report.page import Report
 
 
@@ -96,17 +97,25 @@ def run(
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a run.")],
-    out: Annotated[Path | None, Option(help="Where to write. [default: DIR]")] = None,
+    folders: Annotated[
+        list[Path], Argument(metavar="DIR...", help="The folder of a run, or those of several.")
+    ],
+    out: Annotated[
+        Path | None, Option(help="Where to write. Several runs need it. [default: DIR]")
+    ] = None,
     json: flags.Json = False,
 ) -> None:
-    """Judge a recorded run, and write its report, figures and CSV.
+    """Judge a recorded run and write its report, or draw several runs in one figure.
 
     Example: ssf report runs/first
     """
+    if len(folders) > 1:
+        _report_several(folders, out, json)
+        return
     from ssf_swarm.experiment.demo import WITHOUT_P
     from ssf_swarm.trials.record import HEADER
 
+    folder = folders[0]
     record = ssf.load_record(folder)
     control = (
         ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
@@ -114,6 +123,14 @@ def report(
     written = ssf.report(record, out, control)
     document = {"report": str(written.page)} | record.summary() | written.verdict.summary()
     emit(json, document, *_outcome(record, written))
+    _point_to(written, json)
+
+
+def _report_several(folders: list[Path], out: Path | None, json: bool) -> None:
+    written = ssf.report(folders, out)
+    columns = ["name", "kind", "protocol", "trials", "converged", "seconds_median", "complete"]
+    rows = [[run[column] for column in columns] for run in written.runs]
+    emit(json, {"report": str(written.page), "runs": written.runs}, table([columns, *rows]))
     _point_to(written, json)
 
 
@@ -221,7 +238,7 @@ def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
     return lines + ([f"Note: {record.header.note}"] if record.header.note else [])
 
 
-def _point_to(written: "Report", as_json: bool) -> None:
+def _point_to(written: "Report | Overlay", as_json: bool) -> None:
     """Kept out of the JSON, which one seed must repeat exactly wherever it is written."""
     places = f"Figure: {written.figure}\nReport: {written.page}"
     if as_json:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from ssf_swarm.reference.history import Held, History
 from ssf_swarm.trials.record import Record
 
-from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, new_figure, plain_axes
+from .reading import acts, counted, events_of, shares, swarm, track
+from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, mark_moments, new_figure, plain_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,42 +20,51 @@ if TYPE_CHECKING:
 _MOST_LINES = 30
 _MOST_LABELS = 32
 _MOST_PATHS = 7
+_MOST_PLACES = 20_000  # over all boards
 _TRAIL = 40  # positions: a long trial's whole paths are a tangle
 
 
-def convergence(record: Record, reference: History, control: Record | None = None) -> Figure:
-    history, figure = record.history, new_figure(height=4.4)
-    figure.suptitle(_title(record, "Convergence"), x=0.01, ha="left", fontsize=11)
+def of_run(
+    record: Record, reference: History | None, control: Record | None
+) -> Iterator[tuple[str, Figure]]:
+    yield "convergence", convergence(record, reference, control)
+    yield "opinions", opinions(record)
+    yield "times", times(record, reference)
+    yield "noise", matrices(record)
+    yield "links", links(record)
+    walked = (t for t in sorted(record.positions) if np.ptp(record.positions[t], axis=0).any())
+    if (trial := next(walked, None)) is not None:
+        yield "paths", paths(record, trial)
+
+
+def convergence(record: Record, reference: History | None, control: Record | None = None) -> Figure:
+    history, figure = record.history, _titled(record, "Convergence", height=4.4)
     times = np.linspace(0, history.duration_s, 240)
-    panels: dict[Held, str] = {"weak": "weak opinions\ncorrect", "opinion": "opinions\ncorrect"}
-    for axes, (of, name) in zip(figure.subplots(2, sharex=True), panels.items(), strict=True):
-        expected = reference.share_correct(times, of)
-        low, high = np.quantile(expected, [0.05, 0.95], axis=0)
-        axes.fill_between(
-            times, low, high, color=GREY, alpha=0.35, lw=0, label="reference, 90% of trials"
-        )
-        axes.plot(
-            times,
-            expected.mean(axis=0),
-            "--",
-            color="black",
-            lw=1,
-            label="reference, mean",
-            zorder=3,
-        )
-        if history.trials:
-            shares = history.share_correct(times, of)
-            axes.plot(times, shares[:_MOST_LINES].T, color=SKY, lw=0.6, alpha=0.6)
-            label = f"boards{' with P' if control else ''}, mean of {history.trials} trials"
-            axes.plot(times, shares.mean(axis=0), color=BLUE, lw=2, label=label)
-        if control and control.history.trials:
-            unaided = control.history.share_correct(times, of).mean(axis=0)
-            axes.plot(times, unaided, "-.", color=RED, lw=2, label="the same boards without P")
+    held: list[Held] = ["weak", "opinion"] if counted(record, "weak").any() else ["opinion"]
+    panels = figure.subplots(len(held), sharex=True, squeeze=False)[:, 0]
+    for axes, of in zip(panels, held, strict=True):
+        boards = counted(record, of)
+        if reference and len(expected := shares(reference, boards, times, of)):
+            low, high = np.quantile(expected, [0.05, 0.95], axis=0)
+            label = "reference, 90% of trials"
+            axes.fill_between(times, low, high, color=GREY, alpha=0.35, lw=0, label=label)
+            axes.plot(times, expected.mean(axis=0), "k--", lw=1, label="reference, mean", zorder=3)
+        if len(seen := shares(history, boards, times, of)):
+            axes.plot(times, seen[:_MOST_LINES].T, color=SKY, lw=0.6, alpha=0.6)
+            label = f"boards{' with P' if control else ''}, mean of {len(seen)} trials"
+            axes.plot(times, seen.mean(axis=0), color=BLUE, lw=2, label=label)
+        if control and len(unaided := shares(control.history, counted(control, of), times, of)):
+            label = "the same boards without P"
+            axes.plot(times, unaided.mean(axis=0), "-.", color=RED, lw=2, label=label)
+        mark_moments(axes, _moments(record), named=axes is panels[0])
+        whose = "" if boards.all() else "non-sources'\n"
+        name = f"{whose}{'weak opinions' if of == 'weak' else 'opinions'}\ncorrect"
         axes.set(xlim=(0, history.duration_s), ylim=(-0.04, 1.04), ylabel=name)
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel("seconds")
     keys = axes.get_legend_handles_labels()
     figure.legend(*keys, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    figure.align_ylabels()
     return figure
 
 
@@ -64,22 +75,25 @@ def opinions(record: Record) -> Figure:
 
     history, boards = record.history, record.plan.boards
     shown = sorted(np.argsort(history.converged, kind="stable")[:3])
-    figure = new_figure(height=min(8, 1.7 + 0.16 * len(boards)))
-    figure.suptitle(_title(record, "Each board's opinion"), x=0.01, ha="left", fontsize=11)
+    figure = _titled(record, "Each board's opinion", height=min(8, 1.7 + 0.16 * len(boards)))
     times = np.linspace(0, history.duration_s, 400)
+    correct = np.zeros(len(times))
+    for act in acts(record):
+        correct[times >= act.at_s] = act.correct
     panels = figure.subplots(1, max(1, len(shown)), sharey=True, squeeze=False)[0]
     for axes, trial in zip(panels, shown, strict=False):
-        events = history.events[history.events["trial"] == trial]
+        events = events_of(history, int(trial))
         right = np.full((len(boards), len(times)), np.nan)
         for i in np.flatnonzero(history.present[trial]):
             own = events[events["board"] == i]
             held = np.append(history.first[trial, i, 0], own["opinion"])
-            right[i] = held[np.searchsorted(own["time_s"], times)] == history.correct
+            right[i] = held[np.searchsorted(own["time_s"], times, "right")] == correct
         extent = (0, history.duration_s, len(boards) - 0.5, -0.5)
         colours = ListedColormap([ORANGE, BLUE])
         axes.imshow(
             right, colours, vmin=0, vmax=1, aspect="auto", extent=extent, interpolation="none"
         )
+        mark_moments(axes, _moments(record), named=False)
         axes.set_title(f"trial {trial}{'' if history.converged[trial] else ', failed'}", fontsize=9)
         axes.set_xlabel("seconds")
     _name_boards(record, panels[0], "y")
@@ -89,14 +103,13 @@ def opinions(record: Record) -> Figure:
 
 
 def matrices(record: Record) -> Figure:
-    plan, figure = record.plan, new_figure(height=2.7)
+    plan, figure = record.plan, _titled(record, "Noise, mean over links", height=2.7)
     calibration, d = plan.calibration, plan.d
     heard = calibration.noise("link", d) * calibration.heard[..., None, None]
     after = plan.remedy.after(heard).sum(axis=(0, 1))
     applied = plan.remedy.after(np.eye(d) * calibration.heard[..., None, None]).sum(axis=(0, 1))
     injected = "" if calibration.options.inject is None else ", with injected noise"
     panels = {f"N{injected}": calibration.noise("swarm", d), "P": applied, "N·P": after}
-    figure.suptitle(_title(record, "Noise, mean over links"), x=0.01, ha="left", fontsize=11)
     names = ["00", "01", "10", "11"] if d == 4 else ["0", "1"]
     for axes, (name, counts) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         matrix = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
@@ -104,7 +117,7 @@ def matrices(record: Record) -> Figure:
         for (row, column), value in np.ndenumerate(matrix):
             ink = "white" if value > 0.35 else "black"
             axes.text(
-                column, row, f"{value:.3f}", ha="center", va="center", fontsize=7.5, color=ink
+                column, row, f"{value:z.3f}", ha="center", va="center", fontsize=7.5, color=ink
             )
         axes.set_title(name, fontsize=10)
         axes.set_xticks(range(d), names)
@@ -124,13 +137,15 @@ def links(record: Record) -> Figure:
     return figure
 
 
-def times(record: Record, reference: History) -> Figure:
+def times(record: Record, reference: History | None) -> Figure:
     history, figure = record.history, new_figure(height=3.2)
     axes = plain_axes(figure, _title(record, "Time to consensus"), "seconds", "share of trials")
     for trials, label, style in (
         (reference, "reference", {"color": "black", "lw": 1, "ls": "--"}),
         (history, f"boards, {history.trials} trials", {"color": BLUE, "lw": 2}),
     ):
+        if trials is None:
+            continue
         moments = np.linspace(0, history.duration_s, 600)
         share = np.searchsorted(np.sort(trials.seconds), moments, "right") / max(1, trials.trials)
         axes.plot(moments, share, label=label, **style)  # type: ignore[arg-type]
@@ -139,14 +154,14 @@ def times(record: Record, reference: History) -> Figure:
     return figure
 
 
-def paths(record: Record) -> Figure:
-    trial = min(record.positions)
-    track, figure = np.array(record.positions[trial]), new_figure(height=5.6)
+def paths(record: Record, trial: int) -> Figure:
+    _, xy = track(record, trial, _MOST_PLACES // len(record.plan.boards))
+    figure = new_figure(height=5.6)
     axes = plain_axes(figure, _title(record, f"Paths in trial {trial}"), "metres", "metres")
-    axes.plot(track[..., 0], track[..., 1], color=GREY, lw=0.3, alpha=0.35)
+    axes.plot(xy[..., 0], xy[..., 1], color=GREY, lw=0.3, alpha=0.35)
     for i, name in enumerate(_board_names(record)):
         colour, label = (LINES[i], name) if i < _MOST_PATHS else (GREY, None)
-        x, y = track[-_TRAIL:, i].T
+        x, y = xy[-_TRAIL:, i].T
         axes.plot(x, y, color=colour, lw=1.6, label=label, marker="o", markevery=[-1])
     axes.set_aspect("equal")
     figure.legend(loc="outside right center", frameon=False, fontsize=8)
@@ -154,7 +169,17 @@ def paths(record: Record) -> Figure:
 
 
 def _title(record: Record, subject: str) -> str:
-    return f"{subject}: {len(record.plan.boards)} {record.header.kind} boards"
+    return f"{subject}: {swarm(record)}"
+
+
+def _titled(record: Record, subject: str, height: float) -> Figure:
+    figure = new_figure(height=height)
+    figure.suptitle(_title(record, subject), x=0.01, ha="left", fontsize=11, parse_math=False)
+    return figure
+
+
+def _moments(record: Record) -> dict[float, str]:
+    return {act.at_s: act.name for act in acts(record)[1:]}
 
 
 def _board_names(record: Record) -> list[str]:

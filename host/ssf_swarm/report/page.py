@@ -1,20 +1,20 @@
-"""The report of a run: one HTML file that needs no network, beside its figures and a CSV."""
+"""The report of a run: one HTML file that needs no network, beside its figures and tables."""
 
-import base64
-import csv
+from collections.abc import Iterable
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
-
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from typing import overload
 
 from ssf_swarm.errors import InputError
-from ssf_swarm.files.output import replacing, write_text
-from ssf_swarm.files.text import printable, spreadsheet_safe
-from ssf_swarm.trials.record import Record
+from ssf_swarm.trials.record import Record, load_record
 from ssf_swarm.verdict.comparing import Verdict, compare
 
-from . import figures
-from .style import save
+from . import figures, tables
+from .overlay import Overlay, overlay
+from .reading import swarm, title
+from .rendering import FIGURES, embed, write_page
+from .replay import replay
 
 _MOST_INCIDENTS = 200
 
@@ -27,57 +27,57 @@ class Report:
     verdict: Verdict
 
 
-def report(record: Record, out: str | Path | None = None, control: Record | None = None) -> Report:
-    """Write `report.html`, `events.csv` and `figures/` into `out`, by default the record's folder.
+@overload
+def report(  # type: ignore[overload-overlap]  # A str is an Iterable[str].
+    record: Record | str | Path, out: str | Path | None = None, control: Record | None = None
+) -> Report: ...
+@overload
+def report(record: Iterable[Record | str | Path], out: str | Path | None) -> Overlay: ...
+def report(
+    record: Record | str | Path | Iterable[Record | str | Path],
+    out: str | Path | None = None,
+    control: Record | None = None,
+) -> Report | Overlay:
+    """Write `report.html` and `figures/` into `out`, for one run or for a list of them.
 
-    `control` is a run of the same swarm without P, to draw beside this one.
+    A run is a record or its folder. One run is judged, and gets its tables as CSV; `out` is by
+    default its folder, and `control` is a run of the same swarm without P, to draw beside it.
+    The runs of a list are drawn in one figure, and are not judged.
     """
-    folder = record.folder if out is None else Path(out)
-    if folder is None:
-        raise InputError("this record is only in memory. Give `report` a folder to write to.")
+    if isinstance(record, str | PathLike):
+        record = load_record(record)
+    if isinstance(record, Record):
+        folder = record.folder if out is None else Path(out)
+        if folder is None:
+            raise InputError("this record is only in memory. Give `report` a folder to write to.")
+        return _report(record, folder, control)
+    if control is not None:
+        raise InputError("`control` goes with one run. Put it in the list with the others.")
+    if out is None:
+        raise InputError("a page of several runs needs a folder of its own. Name one with --out.")
+    return overlay(record, Path(out))
+
+
+def _report(record: Record, folder: Path, control: Record | None) -> Report:
     verdict = compare(record)
-    drawn = {
-        "convergence": figures.convergence(record, verdict.reference, control),
-        "opinions": figures.opinions(record),
-        "times": figures.times(record, verdict.reference),
-        "noise": figures.matrices(record),
-        "links": figures.links(record),
+    images = {
+        name: embed(figure, folder, name, png=name == "convergence")
+        for name, figure in figures.of_run(record, verdict.reference, control)
     }
-    if record.positions:
-        drawn["paths"] = figures.paths(record)
-    images = {}
-    for name, figure in drawn.items():
-        stem = folder / "figures" / name
-        save(figure, stem, ("svg", "pdf", "png") if name == "convergence" else ("svg", "pdf"))
-        images[name] = base64.b64encode(stem.with_suffix(".svg").read_bytes()).decode()
-    _write_events(record, folder / "events.csv")
-    templates = Environment(
-        loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
-    )
-    templates.filters["printable"] = printable
-    html = templates.get_template("page.html").render(
+    tables.write_events(record, folder / "events.csv")
+    page = write_page(
+        folder,
+        "page.html",
+        script="replay.js",
         record=record,
         header=record.header,
         plan=record.plan,
+        protocol=title(record),
+        swarm=swarm(record),
         verdict=verdict,
         images=images,
+        replay=replay(record),
         incidents=record.incidents[:_MOST_INCIDENTS],
         roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),
     )
-    write_text(folder / "report.html", html)
-    return Report(folder / "report.html", folder / "figures" / "convergence.png", verdict)
-
-
-def _write_events(record: Record, path: Path) -> None:
-    counts = [f"count_{name}" for name in ("00", "01", "10", "11")]
-    if record.plan.protocol == "sf":
-        counts = ["zeros", "ones", "zeros_phase_1", "ones_phase_1"]
-    kind = spreadsheet_safe(record.header.kind)
-    # An id such as 12e345 would be read as a number.
-    ids = [f"id:{board}" for board in record.plan.boards]
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["kind", "trial", "board", "window", "time_s", *counts, "weak", "opinion"])
-        for event in record.events:
-            trial, board, window, time_s, seen, weak, opinion = event.item()
-            writer.writerow([kind, trial, ids[board], window, time_s, *seen, weak, opinion])
+    return Report(page, folder / FIGURES / "convergence.png", verdict)

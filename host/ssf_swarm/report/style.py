@@ -39,15 +39,33 @@ def plain_axes(figure: Figure, title: str, x: str, y: str) -> Axes:
     return axes
 
 
+def mark_moments(axes: Axes, names: dict[float, str], named: bool = True) -> None:
+    """An upright line at each of these times, with its name above the axes."""
+    for at_s, name in names.items():
+        axes.axvline(at_s, color=GREY, lw=0.8, ls=":")
+        if named:
+            where = axes.get_xaxis_transform()
+            axes.text(at_s, 1.02, name, transform=where, fontsize=7, rotation=45, parse_math=False)
+
+
+def drawable(text: str) -> bool:
+    """Whether the figures' font has every character."""
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    return set(map(ord, text)) <= get_font(findfont(FontProperties())).get_charmap().keys()
+
+
 def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) -> None:
     """Without a date or random ids, so that the same data gives the same file."""
     from matplotlib import rc_context
 
+    dpi = max(150, 1020 / figure.get_figwidth())  # 300 at a column's width
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
     for format in formats:
+        # Journals refuse matplotlib's usual Type 3 fonts; 42 embeds TrueType.
         with (
             replacing(stem.with_suffix(f".{format}")) as scratch,
-            rc_context({"svg.hashsalt": "ssf"}),
+            rc_context({"svg.hashsalt": "ssf", "pdf.fonttype": 42}),
         ):
-            figure.savefig(scratch, format=format, dpi=150, metadata=undated.get(format))
+            figure.savefig(scratch, format=format, dpi=dpi, metadata=undated.get(format))
         figure.set_layout_engine("none")  # It is laid out now, which took longer than the drawing.

@@ -1,0 +1,56 @@
+"""Templates and figures to one HTML file that needs no network. All text in it is escaped."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from importlib.resources import files
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from ssf_swarm.files.output import write_text
+from ssf_swarm.files.text import printable
+
+from .style import save
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAGE = "report.html"
+FIGURES = "figures"
+
+
+def embed(figure: Figure, folder: Path, name: str, png: bool = False) -> str:
+    """Save a figure among a page's files, and return it as the page holds it."""
+    stem = folder / FIGURES / name
+    save(figure, stem, ("svg", "pdf", "png") if png else ("svg", "pdf"))
+    return base64.b64encode(stem.with_suffix(".svg").read_bytes()).decode()
+
+
+def write_page(folder: Path, template: str, script: str | None = None, **values: Any) -> Path:
+    """`script` names the one file of ours that the page is allowed to run."""
+    templates = Environment(
+        loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
+    )
+    templates.filters.update(printable=printable, number=number, ranges=ranges, sha256=_sha256)
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    code = script and files(__package__).joinpath(script).read_text("utf-8")
+    write_text(folder / PAGE, templates.get_template(template).render(script=code, **values))
+    return folder / PAGE
+
+
+def number(value: float) -> str:
+    return f"{round(value, 4):z.4g}"
+
+
+def ranges(numbers: list[int]) -> str:
+    """[0, 1, 2, 5] is "0–2, 5"."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
+    return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _sha256(text: str) -> str:
+    return base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()

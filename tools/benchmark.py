@@ -8,15 +8,13 @@ Times are processor seconds, the best of a few repeats.
 import multiprocessing
 import resource
 import sys
-import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
+from report_cost import report
 
 import ssf_swarm as ssf
 from ssf_swarm.channel.options import SAFE_SLOT_MS
@@ -86,26 +84,6 @@ def memory() -> Iterator[Result]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             peak = pool.submit(_peak_gb, start).result()
         yield f"peak GB at n = 10⁷, {start} start", peak, "at most", 2
-
-
-def report() -> Iterator[Result]:
-    costs = []
-    with tempfile.TemporaryDirectory() as scratch, ssf.connect("virtual:8", loss=0.1) as fleet:
-        planned = ssf.plan(ssf.calibrate(fleet))
-        for trials in (200, 2000):
-            folder = Path(scratch, str(trials))
-            ssf.run(fleet, planned, trials=trials, out=folder)
-
-            def work(folder: Path = folder) -> None:
-                ssf.report(ssf.load_record(folder))
-
-            taken = seconds(work, 2)
-            tracemalloc.start()
-            work()
-            costs.append((taken, tracemalloc.get_traced_memory()[1]))
-            tracemalloc.stop()
-    for name, short, long in zip(("time", "memory"), *costs, strict=True):
-        yield f"report of 2,000 trials / of 200, {name}", long / short, "at most", 12
 
 
 def main() -> None:

@@ -1,0 +1,71 @@
+"""Text to a grid: CSV and its kin, Markdown, and columns that a tool lined up with spaces."""
+
+import csv
+import re
+from itertools import takewhile
+
+from .cells import Row, is_number, join_percent, tidy
+from .words import is_name, only_names_axes
+
+_TOKEN = re.compile(r'(?:"[^"]*"|(?i:true|actual|predicted|sent|read) (?i:label|class))(?!\S)|\S+')
+
+
+def split(text: str) -> list[Row]:
+    """Cut lines into cells, with the delimiter that finds the most numbers."""
+    text = re.sub("[│┃┆]", "|", text)
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    grids = [[_row(*line, delimiter) for line in lines] for delimiter in ";\t|, "]
+    return next((grid for grid in grids[:3] if _score(grid) > 0), None) or max(
+        grids, key=lambda grid: (_score(grid), sum(map(_ends_in_number, grid)))
+    )
+
+
+def _row(number: int, line: str, delimiter: str) -> Row:
+    if comment := line.lstrip().startswith("#"):  # numpy's savetxt puts its header in one.
+        line = line.lstrip("# \t")
+        delimiter = next((mark for mark in ";\t|," if mark in line), " ")
+    if spaced := delimiter == " ":
+        cells = _rejoin([tidy(token) for token in _TOKEN.findall(join_percent(line))])
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+        cells = [tidy(cell) for cell in cells]
+    return Row(f"line {number}", cells, comment, line, spaced)
+
+
+def _rejoin(tokens: list[str]) -> list[str]:
+    """Puts together the labels and names that have spaces in them."""
+    for length in (2, 3):  # "Actual 0 Actual 1", perhaps after a corner and before a total.
+        for start in range(min(4, len(tokens) - 2 * length + 1)):
+            labels = _repeats(tokens[start:], length)
+            rest = tokens[start + length * len(labels) :]
+            if len(labels) > 1 and len(rest) < 2:
+                corner = [" ".join(tokens[:start])] if start else []
+                return [*corner, *labels, *rest]
+    lead = list(takewhile(lambda token: not re.search(r"\d", token), tokens))
+    name, rest = " ".join(lead), tokens[len(lead) :]
+    if len(rest) > 1 and all(map(is_number, rest[:2])) and only_names_axes(name):
+        return [name, *rest]  # "True label 0 1"
+    return tokens
+
+
+def _repeats(tokens: list[str], length: int) -> list[str]:
+    """The leading labels of `length` tokens that differ only in their last."""
+    prefix = tokens[: length - 1]
+    if not all(map(is_name, prefix)):
+        return []
+    groups = (tokens[at : at + length] for at in range(0, len(tokens), length))
+    return [" ".join(group) for group in takewhile(lambda group: group[:-1] == prefix, groups)]
+
+
+def _score(grid: list[Row]) -> int:
+    # Cells that are not numbers count against it: the right delimiter is still inside them.
+    numeric = [row.cells for row in grid if sum(map(is_number, row.cells)) > 1 and not row.comment]
+    return sum(1 if is_number(cell) or not cell else -1 for cells in numeric for cell in cells[1:])
+
+
+def _ends_in_number(row: Row) -> bool:
+    """All that a list of pairs has, if its symbols are words."""
+    return len(row.filled) > 2 and is_number(row.filled[-1])

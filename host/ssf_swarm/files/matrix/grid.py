@@ -1,0 +1,24 @@
+"""From a grid of cells to a noise matrix."""
+
+import numpy as np
+
+from ssf_swarm.theory.noise import Floats
+
+from . import long, wide
+from .cells import Row
+from .labels import orders
+from .orientation import rows_are_sent
+from .scale import normalise
+
+
+def read_grid(grid: list[Row]) -> Floats:
+    grid = [row for row in grid if row.filled]
+    table = long.find_table(grid) or wide.find_table(grid)
+    stated = rows_are_sent(table)
+    if stated is False:
+        table = table.transposed()
+    rows, columns = orders(table.rows.labels, table.columns.labels, len(table.cells))
+    matrix = normalise(table, oriented=stated is not None)
+    ordered = np.empty_like(matrix)
+    ordered[np.ix_(rows, columns)] = matrix
+    return ordered

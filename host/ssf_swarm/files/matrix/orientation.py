@@ -1,0 +1,159 @@
+"""Which way round a table is, by the file's own words.
+
+Each thing that the file says is a claim. Firm claims are obeyed, and must agree. A hint never turns
+a table over: if one points that way and nothing firm settles it, the file is refused. A file that
+says nothing has what was sent in its rows.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ssf_swarm.errors import InputError
+
+from .cells import Axis, Row, Table
+from .labels import shared_words, stem
+from .words import Role, meaningful, only_names_axes, role_of_word, roles, words
+
+_WAY_OUT = (
+    "Name the axes `sent` and `read`, or begin the file with `# rows: sent` or `# rows: read`."
+)
+_SIDES = {"row": True, "rows": True, "column": False, "columns": False, "col": False, "cols": False}
+_SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
+_CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(\||\bgiven\b)[^()|]{1,30}\)")  # P(read | sent)
+_NAME = r"(\b[^\W\d]{1,20}(?: label| class| symbol)?)"
+_ROWS_THEN_COLUMNS = re.compile(rf"{_NAME} ?(?:\\+|\]\[) ?(?={_NAME})")
+_ONE_THEN_OTHER = re.compile(rf"{_NAME} ?(?:[/,×]| (?:x|by|vs\.?|versus|against) ) ?(?={_NAME})")
+
+
+class _Claim(NamedTuple):
+    rows_are_sent: bool
+    firm: bool
+    source: str
+
+
+def rows_are_sent(table: Table) -> bool | None:
+    """None where the file does not say."""
+    claims = [*_axis_claims(table), *(claim for note in table.notes for claim in _said_in(note))]
+    firm = {claim.rows_are_sent: claim.source for claim in claims if claim.firm}
+    if len(firm) == 2:
+        raise InputError(
+            f"its words contradict each other: by {firm[True]} the rows are what was sent, and by "
+            f"{firm[False]} the columns are. Correct one of them."
+        )
+    if firm:
+        return next(iter(firm))
+    for claim in claims:
+        if not claim.rows_are_sent:
+            raise InputError(
+                f"{claim.source} may mean that the rows are what was sent, or that the columns "
+                f"are. {_WAY_OUT}"
+            )
+    return None
+
+
+def _axis_claims(table: Table) -> Iterator[_Claim]:
+    down, across = _said_of(table.rows), _said_of(table.columns)
+    for text in [*down, *across, table.corner]:
+        if len(both := roles(text)) > 1:
+            yield from _pair(both[0], both[1], firm=False, source=repr(text))
+            yield from _said_in(Row("its corner", [text]))
+    if len(lone := roles(table.corner)) == 1:
+        yield from _pair(None, lone[0], firm=False, source=f"the corner {table.corner!r}")
+
+    of_rows, of_columns = _by_role(down), _by_role(across)
+    for row_role, row_text in of_rows.items() or [(None, "")]:
+        for column_role, column_text in of_columns.items() or [(None, "")]:
+            if row_role and row_role == column_role:
+                raise InputError(
+                    f"{row_text!r} on the rows and {column_text!r} on the columns both mean what "
+                    f"was {row_role.value}. Name one axis `sent` and the other `read`."
+                )
+            source = " and ".join(repr(text) for text in (row_text, column_text) if text)
+            yield from _pair(row_role, column_role, firm=True, source=source)
+    if not (of_rows or of_columns):
+        yield from _unknown_names(down, across)
+
+
+def _said_of(axis: Axis) -> list[str]:
+    # A bare True is a symbol's label, and does not say that this axis is the truth.
+    labels = [stem(label) for label in axis.labels if label.lower() != "true"]
+    if not any(map(roles, labels)) and len(set(labels)) > 1:
+        labels = [shared_words(labels)]  # The rest names the symbols, and not the axis.
+    return [text for text in dict.fromkeys([*axis.names, *labels]) if text]
+
+
+def _by_role(texts: list[str]) -> dict[Role | None, str]:
+    return {found[0]: text for text in texts if len(found := roles(text)) == 1}
+
+
+def _pair(rows: Role | None, columns: Role | None, firm: bool, source: str) -> Iterator[_Claim]:
+    for role, sent in ((rows, Role.SENT), (columns, Role.READ)):
+        if role in (Role.SENT, Role.READ):
+            yield _Claim(role is sent, firm, source)
+    if (rows, columns) == (Role.OBSERVED, None):
+        yield _Claim(False, False, source)
+
+
+def _unknown_names(down: list[str], across: list[str]) -> Iterator[_Claim]:
+    """Axes that are told apart by words that mean nothing here leave doubt, as do some initials."""
+    rows, columns = (" ".join(text for text in said if not roles(text)) for said in (down, across))
+    first, second = meaningful(rows) or _letters(rows), meaningful(columns) or _letters(columns)
+    if not first or not second or first == second or (first, second) == (["r"], ["c"]):
+        return
+    spelt_out = len(first[-1]) > 1 and len(second[-1]) > 1
+    if spelt_out or first[-1] in _READ_INITIALS or second[-1] in _SENT_INITIALS:
+        yield _Claim(False, False, f"{rows!r} on the rows and {columns!r} on the columns")
+
+
+def _letters(name: str) -> list[str]:
+    return [word for word in words(name) if len(word) == 1 and word != "n"]
+
+
+def _said_in(note: Row) -> Iterator[_Claim]:
+    source = f"{note.text[:60]!r} ({note.place})"
+    text = " ".join(_CONDITIONAL.sub(" ", note.text).split())
+    if "↓" in text:
+        text = text.replace("↓", " rows ").replace("→", " columns ")
+    if any(word in _SIDES for word in words(text)):
+        yield from _sentence(text, source)
+        return
+    for pattern in (_ROWS_THEN_COLUMNS, _ONE_THEN_OTHER):
+        for first, second in pattern.findall(text):
+            if (rows := roles(first)) and (columns := roles(second)) and rows != columns:
+                yield from _pair(rows[0], columns[0], pattern is _ROWS_THEN_COLUMNS, source)
+    if only_names_axes(text) and role_of_word(meaningful(text)[0]):
+        *first, last = roles(text)  # One name alone stands over the columns.
+        yield from _pair(first[0] if first else None, last, firm=False, source=source)
+    if "transposed" in words(text):
+        yield _Claim(False, False, source)
+
+
+def _sentence(text: str, source: str) -> Iterator[_Claim]:
+    """Such as "rows: predicted, columns: actual", or "sent (rows) against read (columns)"."""
+    clauses = [clause for clause in re.split(r"[,;.]", text) if _mentions(clause)[0]]
+    if [len(found) for found in _mentions(text)] == [2, 2] and not all(
+        _mentions(clause)[1] for clause in clauses
+    ):
+        clauses = [text]  # "rows, columns = sent, read"
+    for clause in clauses:
+        sides, said = _mentions(clause)
+        if said and (len(sides) != len(said) or "not" in words(clause)):
+            yield _Claim(False, False, source)
+        elif said:
+            by_side = dict(zip(sides, said, strict=True))
+            # "Rows read from the log" names no axis.
+            plain = len(_mentions(text)[0]) == 2 or only_names_axes(clause.split(":", 1)[-1])
+            yield from _pair(by_side.get(True), by_side.get(False), plain, source)
+    named = re.findall(r"(?i)(?:row|col)\w* ?[:=] ?(\w+)", text)
+    sides, said = _mentions(text)
+    if sides and not said and len(named) == 2 and all(map(meaningful, named)):
+        first, second = named if sides[0] else named[::-1]
+        yield from _axis_claims(Table([], [], Axis(names=[first]), Axis(names=[second]), []))
+
+
+def _mentions(text: str) -> tuple[list[bool], list[Role]]:
+    """The sides (True for the rows) and the roles that a text mentions, once each and in order."""
+    said = words(text)
+    sides = dict.fromkeys(_SIDES[word] for word in said if word in _SIDES)
+    return list(sides), list(dict.fromkeys(filter(None, map(role_of_word, said))))

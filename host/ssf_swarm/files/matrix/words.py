@@ -1,0 +1,73 @@
+"""The words by which people and tools name the two axes of a noise matrix."""
+
+import re
+from enum import Enum
+
+
+class Role(Enum):
+    SENT = "sent"
+    READ = "read"
+    # What was read, in the paper; but the truth, beside a statistician's "predicted".
+    OBSERVED = "observed"
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_SENT = _set(
+    """sent send sending sender tx transmit transmitted transmitter emitted displayed shown actual
+    actuals act true truth groundtruth gt gold real reference ref target targets expected known
+    original input stimulus ytrue ytest"""
+)
+_READ = _set(
+    """read reading readout received receive receiver recv rcvd rx heard seen decoded detected
+    perceived predicted prediction predictions predict pred preds estimated estimate classified
+    assigned guess guessed output response ypred yhat"""
+)
+_OBSERVED = _set("observed observation observations obs measured")
+# Too common in a sentence to mean anything there, but plain as the whole of a name.
+_SENT_ALONE = _set("from in src source test display")
+_READ_ALONE = _set("to out dst dest destination hat got")
+_UNNAMED_AXES = _set("row_0 col_0")  # In pandas' crosstab of two arrays.
+# These say nothing of which axis they are on. The last line is what tools call an unnamed axis.
+_FILLER = _set(
+    """the a an is are was were what of as for by per each and on along across down give gives hold
+    holds show shows symbol symbols sym bit bits class classes label labels value values state
+    states message messages category ground y s n p prob probability count counts index
+    row rows col cols column columns var v x unnamed level none"""
+)
+
+
+def words(text: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text).lower())
+
+
+def role_of_word(word: str) -> Role | None:
+    known = ((_SENT, Role.SENT), (_READ, Role.READ), (_OBSERVED, Role.OBSERVED))
+    return next((role for vocabulary, role in known if word in vocabulary), None)
+
+
+def meaningful(text: str) -> list[str]:
+    said = words(text)
+    label = ["a"] * (said[-1:] == ["a"])  # No article, in "sent A".
+    return [word for word in said if word not in _FILLER] + label
+
+
+def roles(name: str) -> list[Role]:
+    """The roles that a name or a label mentions, once each and in order."""
+    said = meaningful(name)
+    if set(said) <= _SENT_ALONE | _READ_ALONE:
+        return list(dict.fromkeys(Role.SENT if word in _SENT_ALONE else Role.READ for word in said))
+    return list(dict.fromkeys(filter(None, map(role_of_word, said))))
+
+
+def only_names_axes(text: str) -> bool:
+    """True of "Predicted label", and not of "Symbols read in room 2"."""
+    said = meaningful(text)
+    return bool(roles(text)) and (len(said) == 1 or all(map(role_of_word, said)))
+
+
+def is_name(cell: str) -> bool:
+    """An axis has a name, such as "sent"; a symbol has a label, such as "sent 0"."""
+    return bool(words(cell)) and (cell in _UNNAMED_AXES or not re.search(r"\d", cell))

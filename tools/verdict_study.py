@@ -30,7 +30,7 @@ def healthy(swarm: VirtualSwarm, victim: int) -> None:
 def skips_p(swarm: VirtualSwarm, victim: int) -> str:
     node = swarm.boards[victim].node
     assert node
-    node._sample = lambda row, sender, symbol, body: node.agent.observe(symbol)  # type: ignore[method-assign]
+    node._sample = lambda row, sender, symbol, body: node.player.observe(symbol)  # type: ignore[method-assign]
     return swarm.boards[victim].id
 
 

@@ -3,22 +3,26 @@
 Any command may arrive twice, so each is harmless to repeat. One that is refused changes nothing.
 """
 
-from binascii import hexlify, unhexlify
+from binascii import b2a_base64, hexlify, unhexlify
 
 from . import VERSION, control, settings
 from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add
+from .runner import RUNNING
 
 if TYPE_CHECKING:
     from typing import Sequence
 
-    from .node import Node
+    from .runner import Runner
+    from .timetable import Timetable
 
 CHUNK = const(64)
+WIDE_CHUNK = const(126)  # In base64.
+MAX_LOG = const(8192)
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
-_ABILITIES = "links"
+_ABILITIES = "links,timetable,protocols"
 _REPLY_MS = const(500)
 
 
@@ -30,9 +34,10 @@ def _number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
 
 
 class Commands:
-    def __init__(self, node: "Node") -> None:
+    def __init__(self, node: "Runner") -> None:
         self._node = node
         self._staged = b""
+        self._timetable: "Timetable | None" = None  # Kept for its log once it is over.
 
     def answer(self, line: bytes) -> bytes:
         """The reply to a line; empty if the line is not a command."""
@@ -53,13 +58,13 @@ class Commands:
         usage = (verb, len(args))
         if usage == ("hello", 0):
             board = "%06x" % node.radio.board_id
-            keyed = 1 if node.gatt else 0
+            keyed = 1 if node.radio.gatt else 0
             return [control.VERSION, board, VERSION, keyed, hardware.describe(), _ABILITIES]
         if usage == ("status", 0):
             return self._status()
         if usage == ("events", 1):
             held = node.events.fetch(_number(args[0]), _EVENTS_PER_REPLY)
-            return [node.boot, hardware.ticks_ms(), node.events.count, node.agent.opinion] + held
+            return [node.boot, hardware.ticks_ms(), node.events.count, node.player.opinion] + held
         if usage == ("tally", 1):
             if node.tally is None:
                 raise ValueError("not calibrated")
@@ -71,6 +76,14 @@ class Commands:
         if usage == ("get", 1):
             at = _number(args[0])
             return [len(node.stored), hexlify(node.stored[at : at + CHUNK]).decode()]
+        if usage == ("fault", 0):
+            return node.player.fault.split()
+        if usage == ("pins", 0):
+            return node.body.missing
+        if usage == ("batch", 0):
+            return [node.boot, hardware.ticks_ms(), MAX_LOG] + self._batch()
+        if usage == ("log", 2):
+            return self._log(_number(args[0]), _number(args[1]))
         if usage == ("put", 2):
             at = _number(args[0], 0, min(len(self._staged), settings.MAX_SIZE))
             self._staged = self._staged[:at] + unhexlify(args[1])
@@ -78,29 +91,60 @@ class Commands:
             node.configure(self._staged)
         elif usage == ("calibrate", 3):
             duration_ms = _number(args[2], 1, MAX_CALIBRATION_MS)
-            node.calibrate(_number(args[0], 1), _number(args[1]), duration_ms, self._staged)
+            if _number(args[0], 1) != node.run:
+                node.calibrate(int(args[0]), _number(args[1]), duration_ms, self._staged)
+                self._timetable = None
         elif usage == ("start", 3):
-            node.start(_number(args[0], 1), _number(args[1]), _number(args[2], 0, TICKS_MAX >> 2))
+            if _number(args[0], 1) != node.run:
+                node.start(int(args[0]), _number(args[1]), _number(args[2], 0, TICKS_MAX >> 2))
+                self._timetable = None
+        elif usage == ("timetable", 2):
+            self._take_timetable(_number(args[0], 1), _number(args[1]))
         elif usage == ("stop", 0):
             node.stop()
         elif usage == ("reboot", 1):
             if _number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
                 node.reboot_at = ticks_add(hardware.ticks_ms(), _REPLY_MS)
         elif usage == ("state", 6):
-            if node.runs(settings.SF):
+            if node.mode == RUNNING and node.player.scheduled:
                 raise ValueError("SF is running")
             weak, opinion = _number(args[0], 0, 1), _number(args[1], 0, 1)
-            node.agent.counts = [_number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
-            node.agent.weak, node.agent.opinion = weak, opinion
+            node.player.window.counts = [_number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
+            node.player.believe(weak, opinion)
         else:
             raise ValueError("unknown command")
         return None
 
     def _status(self) -> "list[int]":
         node = self._node
-        agent, radio = node.agent, node.radio
-        role = settings.NOT_SOURCE if agent.preference is None else agent.preference
-        fields = [node.boot, node.hardware.ticks_ms(), node.mode, node.run, role, agent.weak]
-        fields += [agent.opinion, node.events.count, node.samples]
+        player, radio = node.player, node.radio
+        role = settings.NOT_SOURCE if player.preference is None else player.preference
+        fields = [node.boot, node.hardware.ticks_ms(), node.mode, node.run, role, player.weak]
+        fields += [player.opinion, node.events.count, node.samples]
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
-        return fields + [node.hardware.free_heap(), 1 if node.hook_failed else 0] + agent.counts
+        fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + player.window.counts
+        return fields + [1 if player.fault else 0, len(node.body.missing), node.late_slots]
+
+    def _take_timetable(self, batch: int, at: int) -> None:
+        from .timetable import Table, Timetable
+
+        held = self._timetable
+        if held and (held.batch, held.first_at) == (batch, at):
+            return
+        table = Table(self._staged, MAX_LOG)
+        if not self._node.stored:
+            raise ValueError("not configured")
+        self._node.stop()
+        self._timetable = held = None  # Free the last log before asking for the next.
+        self._timetable = Timetable(self._node, table, batch, at)
+
+    def _batch(self) -> "list[int]":
+        held = self._timetable
+        return [held.batch, held.state, held.log.size, int(held.log.full())] if held else [0] * 4
+
+    def _log(self, batch: int, at: int) -> "list[str]":
+        held = self._timetable
+        if not held or held.batch != batch:
+            raise ValueError("no such batch")
+        end = min(at + WIDE_CHUNK, held.log.size)
+        return b2a_base64(bytes(held.log.data[at:end])).decode().split()

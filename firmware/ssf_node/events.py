@@ -2,7 +2,7 @@
 
 from array import array
 
-from .basics import TYPE_CHECKING, const
+from .basics import TICKS_MAX, TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Callable
@@ -16,16 +16,20 @@ class Events:
         self._ticks_ms = ticks_ms
         self._ring = array("i", bytes(4 * _FIELDS * CAPACITY))
         self.count = 0
+        self.listener: "Callable[[list[int], int, int], None] | None" = None
 
-    def add(self, counts: "list[int]", weak: int, opinion: int) -> None:
+    def add(self, counts: "list[int]", bits: int) -> None:
+        """`bits` is 2*weak + opinion."""
         ring = self._ring
         at = self.count % CAPACITY * _FIELDS
         ring[at] = self._ticks_ms()
         # No loop: with one, the call frame is large enough to come from the heap.
         ring[at + 1], ring[at + 2] = counts[0], counts[1]
         ring[at + 3], ring[at + 4] = counts[2], counts[3]
-        ring[at + 5] = weak << 1 | opinion
-        self.count += 1
+        ring[at + 5] = bits
+        self.count = self.count + 1 & TICKS_MAX
+        if self.listener:
+            self.listener(counts, bits, ring[at])
 
     def fetch(self, first: int, most: int) -> "list[int]":
         """The number of the oldest event held from `first` on, then the fields of up to `most`."""

@@ -34,10 +34,10 @@ def body(latched: int, direct: bool, half: int) -> int:
 class Decoder:
     def __init__(self, random_bits: "RandomBits") -> None:
         self._random_bits = random_bits
-        self._senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
+        self.senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
         self._held = array("i", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
-        self._halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
+        self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
         self._hand = 0
         self._kind = _NOBODY
         self.turned_away = 0
@@ -45,7 +45,7 @@ class Decoder:
     def open(self, kind: int, injected: "Table", sink: "Sink") -> None:
         """Forget every sender, and pass samples of this kind to `sink` from now on."""
         for row in range(ROWS):
-            self._senders[row] = _NOBODY
+            self.senders[row] = _NOBODY
             self._held[row] = _SETTLED
         self._kind = kind
         self._injected = None if injected == noise.IDENTITY else injected
@@ -59,7 +59,7 @@ class Decoder:
         if self._kind == _NOBODY or not packet & KIND:
             return
         row = sender & _LAST_ROW
-        if self._senders[row] != sender:
+        if self.senders[row] != sender:
             row = self._find(sender)
             if row < 0:
                 self.turned_away += 1
@@ -99,16 +99,16 @@ class Decoder:
         """The row to go on from, then the id and three counts of up to `most` senders."""
         fields = [0]
         while row < ROWS and len(fields) <= 4 * most:
-            if self._senders[row] != _NOBODY:
-                fields.append(self._senders[row])
-                fields.extend(self._halves[3 * row : 3 * row + 3])
+            if self.senders[row] != _NOBODY:
+                fields.append(self.senders[row])
+                fields.extend(self.halves[3 * row : 3 * row + 3])
             row += 1
         fields[0] = row
         return fields
 
     def _find(self, sender: int) -> int:
         # Rows are reused but never emptied, so no chain of probes is ever cut.
-        senders = self._senders
+        senders = self.senders
         free = -1
         for step in range(ROWS):
             row = sender + step & _LAST_ROW
@@ -125,10 +125,10 @@ class Decoder:
         return free
 
     def _uncount(self, at: int) -> None:
-        self._halves[at] = self._halves[at + 1] = self._halves[at + 2] = 0
+        self.halves[at] = self.halves[at + 1] = self.halves[at + 2] = 0
 
     def _count(self, at: int) -> None:
-        self._halves[at] = self._halves[at] + 1 & 0xFFFF
+        self.halves[at] = self.halves[at] + 1 & 0xFFFF
 
     def _sample(self, row: int, heard: int) -> None:
         self._count(3 * row + 3 - (heard >> 4 & 3))
@@ -139,4 +139,4 @@ class Decoder:
             symbol = symbol & 2 | self._random_bits(1)
         if self._injected:
             symbol = noise.apply(self._injected, symbol, self._random_bits(noise.BITS))
-        self._sink(row, self._senders[row], symbol, heard)
+        self._sink(row, self.senders[row], symbol, heard)

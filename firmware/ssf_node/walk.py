@@ -3,13 +3,15 @@
 from .basics import TYPE_CHECKING, ticks_add, ticks_diff
 
 if TYPE_CHECKING:
-    from .hardware import Hardware
+    from typing import Callable
+
+    Pin = Callable[[int], object]
 
 
 class Walk:
-    def __init__(self, hardware: "Hardware", left: int, right: int) -> None:
-        self._random_bits = hardware.random_bits
-        self._left, self._right = hardware.output(left), hardware.output(right)
+    def __init__(self, random_bits: "Callable[[int], int]", left: "Pin", right: "Pin") -> None:
+        self._random_bits = random_bits
+        self._left, self._right = left, right
         self._turning = False
         self._change_at: "int | None" = None
 

@@ -100,14 +100,14 @@ def test_a_recorded_connection_played_again_changes_nothing():
         receive = board.ble.receive_write
         board.ble.receive_write = lambda *write: (writes.append(write), receive(*write))
         fleet.each(lambda _: commands.set_state(1, 1, [5, 5, 5, 5]))
-        assert board.node.agent.counts == [5] * 4
-        board.node.agent.counts = [0] * 4
+        assert board.node.player.window.counts == [5] * 4
+        board.node.player.window.counts = [0] * 4
         fleet.wait(1)
         board.ble.accept(Central(23, print, lambda: None))
         for write in writes:
             receive(*write)
             fleet.wait(0.03)
-    assert board.node.agent.counts == [0] * 4 and not board.ble.connected
+    assert board.node.player.window.counts == [0] * 4 and not board.ble.connected
 
 
 def test_the_host_refuses_a_reply_that_is_not_authentic():

@@ -48,13 +48,13 @@ def test_a_bad_configuration_changes_nothing():
         assert rig.configure(**values)[0] == "no", values
     rig.stage(encoded(m=44)[:-1])
     assert rig.ask("commit")[0] == "no"
-    assert (rig.files, rig.node.agent.m, rig.node.mode) == (before, 33, node.RUNNING)
+    assert (rig.files, rig.node.settings.m, rig.node.mode) == (before, 33, node.RUNNING)
 
 
 def test_a_configured_board_starts_by_itself_and_stands_still():
     rig = Bench(Bench().run(m=33, role=1, pins=MOTORS).files)
     rig.wait(3000)
-    assert (rig.node.mode, rig.node.agent.m) == (node.RUNNING, 33)
+    assert (rig.node.mode, rig.node.settings.m) == (node.RUNNING, 33)
     assert rig.ble.advertised[14] & air.KIND == air.SSF
     assert (rig.pins[4], rig.pins[5], rig.printed) == (0, 0, b"")
 
@@ -75,7 +75,7 @@ def test_a_power_cut_at_any_byte_leaves_the_last_good_settings():
         rig = PowerCut({"ssf_settings": old})
         for rig.bytes_left in (cut, cut // 3):
             assert raises(OSError, store.save, rig, new)
-            assert Bench(rig.files).node.agent.m == 11, cut
+            assert Bench(rig.files).node.settings.m == 11, cut
 
 
 def test_motors_walk_and_stop():

@@ -38,14 +38,14 @@ def test_the_owner_is_obeyed_and_gets_an_authentic_reply():
     write(rig, session.seal(SET))
     rig.wait(50)
     assert control.decode(control.REPLY, session.open(rig.ble.notified)) == (0, ["ok"])
-    assert rig.node.agent.counts == [7, 7, 7, 7]
+    assert rig.node.player.window.counts == [7, 7, 7, 7]
 
 
 def test_a_wrong_key_or_another_boards_seal_changes_nothing():
     for key, board in ((bytes(32), BOARD), (b"", BOARD), (KEY, BOARD + 1)):
         rig = keyed()
         write(rig, connect(rig, key, board).seal(SET))
-        assert (rig.node.agent.counts, rig.ble.notified) == (UNTOUCHED, b"")
+        assert (rig.node.player.window.counts, rig.ble.notified) == (UNTOUCHED, b"")
         assert rig.ble.disconnected
 
 
@@ -53,7 +53,7 @@ def test_an_unsealed_command_changes_nothing():
     rig = keyed()
     rig.ble.handler(1, (1, 0, b""))
     write(rig, SET + b"\r\n")
-    assert rig.node.agent.counts == UNTOUCHED and rig.ble.disconnected
+    assert rig.node.player.window.counts == UNTOUCHED and rig.ble.disconnected
 
 
 def test_a_change_to_any_byte_changes_nothing():
@@ -62,7 +62,7 @@ def test_a_change_to_any_byte_changes_nothing():
         sealed = bytearray(connect(rig).seal(SET))
         sealed[at] ^= 1
         write(rig, bytes(sealed) + bytes(20))
-        assert rig.node.agent.counts == UNTOUCHED and rig.ble.disconnected, at
+        assert rig.node.player.window.counts == UNTOUCHED and rig.ble.disconnected, at
 
 
 def test_a_replay_changes_nothing_in_this_connection_or_the_next():
@@ -75,7 +75,7 @@ def test_a_replay_changes_nothing_in_this_connection_or_the_next():
             rig.ble.handler(2, (1, 0, b""))
             connect(rig)
         write(rig, sealed)
-        assert rig.node.agent.counts == UNTOUCHED and rig.ble.disconnected
+        assert rig.node.player.window.counts == UNTOUCHED and rig.ble.disconnected
 
 
 def test_a_dribbling_or_idle_connection_is_dropped():
@@ -95,7 +95,7 @@ def test_a_second_central_is_turned_away():
     session = connect(rig)
     rig.ble.handler(1, (2, 0, b""))
     write(rig, session.seal(SET), connection=2)
-    assert rig.node.agent.counts == UNTOUCHED and set(rig.ble.disconnected) == {2}
+    assert rig.node.player.window.counts == UNTOUCHED and set(rig.ble.disconnected) == {2}
 
 
 def test_a_board_with_no_key_offers_nothing():
@@ -103,7 +103,11 @@ def test_a_board_with_no_key_offers_nothing():
     rig.ble.handler(1, (1, 0, b""))
     write(rig, NONCE + Session(b"", BOARD, b"", NONCE, True).seal(SET))
     rig.wait(1000)
-    assert (rig.node.agent.counts, rig.ble.advertised, rig.node.gatt) == (UNTOUCHED, None, None)
+    assert (rig.node.player.window.counts, rig.ble.advertised, rig.node.gatt) == (
+        UNTOUCHED,
+        None,
+        None,
+    )
 
 
 def test_the_mtu_may_come_before_the_connection():

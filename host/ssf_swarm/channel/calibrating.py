@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ssf_node.commands import MAX_CALIBRATION_MS
-from ssf_node.node import MARGIN_MS
+from ssf_node.runner import MARGIN_MS
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script

@@ -106,6 +106,9 @@ class Board:
     def __str__(self) -> str:
         return f"board {self.id} ({self.port})" if self.id else f"port {self.port}"
 
+    def can(self, ability: str) -> bool:
+        return self.identity is not None and ability in self.identity.abilities
+
     def fail(self, cause: str) -> None:
         self.error = f"{self} {cause}"
 

@@ -1,7 +1,7 @@
 """Conversations with one board, as protocol_spec/control.md lays them down."""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from ssf_node import control
 from ssf_node.basics import TICKS_MAX, ticks_add, ticks_diff
@@ -10,12 +10,25 @@ from ssf_node.linecode import ROWS
 from ssf_node.settings import MAX_SIZE
 from ssf_swarm.errors import BoardError
 
-from .base import Identity, Refused, Script, TooLate
+from .base import Identity, Refused, Script, TooLate, pipeline
 
 MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
 _LAST_CALL_S = 0.2
 BOARD_ID = re.compile(r"[0-9a-f]{6}")
+
+
+@dataclass(frozen=True)
+class Fault:
+    """The mistake that stopped a protocol on a board."""
+
+    file: str
+    line: int
+    """0 where the protocol gave a wrong value, and raised nothing."""
+    what: str
+
+    def __str__(self) -> str:
+        return f"{self.file}{f', line {self.line}' if self.line else ''}: {self.what}"
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,14 @@ class Status:
     free_heap: int
     hook_failed: int
     counts: tuple[int, ...]
+    fault: Fault | None = None
+    missing_pins: tuple[int, ...] = ()
+    """Those in its stored settings that it does not have, and so runs without."""
+    late_slots: int = 0
+
+    @property
+    def next_run(self) -> int:
+        return self.run % 1_000_000 + 1
 
     def ticks_at(self, moment: float) -> int:
         return ticks_add(self.ticks, round((moment - self.at) * 1000))
@@ -89,9 +110,16 @@ def identify() -> Script[Identity]:
 
 def status() -> Script[Status]:
     reply = yield "status"
-    scalars = len(fields(Status)) - 2
     values = reply.numbers()
-    return Status(reply.at, *values[:scalars], tuple(values[scalars : scalars + 4]))  # type: ignore[call-arg, arg-type]
+    has_fault, lacks_pins, late_slots = (*values[18:], 0, 0, 0)[:3]
+    found = (yield from fault()) if has_fault else None
+    pins = tuple((yield "pins").numbers()) if lacks_pins else ()
+    return Status(reply.at, *values[:14], tuple(values[14:18]), found, pins, late_slots)  # type: ignore[call-arg, arg-type]
+
+
+def fault() -> Script[Fault | None]:
+    words = (yield "fault").words
+    return Fault(words[0], int(words[1]), " ".join(words[2:])) if words else None
 
 
 def opinion() -> Script[int]:
@@ -109,9 +137,12 @@ def read_settings() -> Script[bytes]:
             return data
 
 
+def staging(data: bytes) -> list[str]:
+    return [f"put {at} {data[at : at + CHUNK].hex()}" for at in range(0, len(data), CHUNK)]
+
+
 def stage(data: bytes) -> Script[None]:
-    for at in range(0, len(data), CHUNK):
-        yield f"put {at} {data[at : at + CHUNK].hex()}"
+    yield from pipeline(staging(data))
 
 
 def commit(data: bytes) -> Script[None]:
@@ -148,7 +179,7 @@ def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[
     # An untethered board that is told too late begins, and hangs up before it has replied.
     if duration_s and before.at > moment - _LAST_CALL_S:
         raise TooLate
-    when = f"{before.run % 1_000_000 + 1} {before.ticks_at(moment)} {round(duration_s * 1000)}"
+    when = f"{before.next_run} {before.ticks_at(moment)} {round(duration_s * 1000)}"
     yield f"{'calibrate' if calibration else 'start'} {when}"
     return before
 

@@ -5,10 +5,12 @@ This class stands where `ssf_node.hardware.Hardware` does on a real board.
 
 from collections.abc import Callable
 from functools import partial
+from traceback import format_exception
 from typing import Any, cast
 
 from ssf_node.basics import TICKS_MAX
 from ssf_node.node import Node
+from ssf_swarm.protocols.user.program import as_on_a_board
 
 from .air import Air
 from .ble import Hang
@@ -105,6 +107,20 @@ class VirtualBoard(Chassis):
     def save(self, name: str, data: bytes) -> None:
         self.ble.stall_for_flash()
         self.files[name] = data
+
+    def compile(self, name: str) -> Callable[[], dict[str, Any]]:
+        code = compile(self.files[name], name, "exec", dont_inherit=True)
+        builtins = as_on_a_board(self._rng)
+
+        def run() -> dict[str, Any]:
+            names = {"__name__": "protocol", "__builtins__": builtins}
+            exec(code, names)
+            return names
+
+        return run
+
+    def traceback(self, error: BaseException) -> str:
+        return "".join(format_exception(error))
 
     def output(self, number: int) -> Callable[[int], None]:
         self.open_pin(number)

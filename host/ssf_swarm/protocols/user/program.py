@@ -33,6 +33,19 @@ class _Endless(BaseException):
     """No Exception, so that the file does not catch it."""
 
 
+def as_on_a_board(chance: random.Random) -> dict[str, Any]:
+    """The built-in names that a protocol file sees."""
+
+    def import_(name: str, *rest: Any, **more: Any) -> Any:
+        if name not in MODULES:
+            raise ImportError(cannot_import(name))
+        stand_ins = {"micropython": _MICROPYTHON, "random": chance}
+        return stand_ins.get(name) or builtins.__import__(name, *rest, **more)
+
+    # Standard output is for results.
+    return vars(builtins) | {"__import__": import_, "const": _same, "print": lambda *_, **__: None}
+
+
 class Program:
     """The file's agents, with every source of chance seeded. Calls take many agents at once.
 
@@ -43,11 +56,7 @@ class Program:
         self.source = source
         self._watched, self._lines_left, self._last_line = watched, 0, 0
         self._random = random.Random(seed)
-        self._builtins = vars(builtins) | {
-            "__import__": self._import,
-            "const": _same,
-            "print": lambda *_, **__: None,  # Standard output is for results.
-        }
+        self._builtins = as_on_a_board(self._random)
         self.namespace = self._load()
         self.has_clock = hasattr(self.namespace.get("Agent"), "tick")
 
@@ -138,12 +147,6 @@ class Program:
         with self.blame(""):
             exec(self.source.code, namespace)
         return namespace
-
-    def _import(self, name: str, *rest: Any, **more: Any) -> Any:
-        if name not in MODULES:
-            raise ImportError(cannot_import(name))
-        stand_ins = {"micropython": _MICROPYTHON, "random": self._random}
-        return stand_ins.get(name) or builtins.__import__(name, *rest, **more)
 
     def _has_globals(self) -> bool:
         """Whether agents of one class could reach each other. Loading for each is slow."""

@@ -1,0 +1,284 @@
+"""A node's modes and slots: the state machine that joins radio, line code, noise and protocol.
+
+See protocol_spec/node.md. It takes no commands itself, and nothing here waits. Between the
+beginning of a run and its end, nothing here allocates.
+"""
+
+from . import air, linecode, settings, store
+from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
+from .body import Body
+from .events import Events
+from .noise import BITS, KEEP, apply
+from .player import Player, built_in
+from .radio import Radio
+
+if TYPE_CHECKING:
+    from typing import Protocol
+
+    from .hardware import Hardware
+    from .tally import Tally
+
+    class Driver(Protocol):
+        """What begins and ends trials in place of a host: a timetable."""
+
+        def poll(self, now: int) -> int: ...
+
+        def cancel(self) -> None: ...
+
+
+IDLE = const(0)
+WAITING = const(1)
+RUNNING = const(2)
+CALIBRATING = const(3)
+
+MARGIN_MS = const(300)  # A calibration listens this long before and after it sends, for skew.
+_LATE_MS = const(10)
+_BEACON_MS = const(100)
+_IDLE_SLOT_MS = const(500)
+
+
+class Runner:
+    def __init__(self, hardware: "Hardware") -> None:
+        self.hardware = hardware
+        self._random_bits = hardware.random_bits
+        self.boot = hardware.random_bits(24)
+        self.mode = IDLE
+        self.run = self.samples = self.late_slots = 0
+        self.shown, self.read = [0] * 4, [0] * 4  # This run's frames and samples, by symbol.
+        self.stored = store.load(hardware)
+        self.settings = settings.decode(self.stored) if self.stored else settings.Settings()
+        self._active = self.settings  # Differs only while calibrating.
+        self.body = Body(hardware, self.settings.pins)  # First, so that the motors are off.
+        self.events = Events(hardware.ticks_ms)
+        self.player = Player(hardware, self.events)
+        self.decoder = linecode.Decoder(hardware.random_bits)
+        self.tally: "Tally | None" = None
+        self.driver: "Driver | None" = None
+        self.radio = Radio(hardware.ble)
+        self._packet = air.blank(self.radio.board_id)
+        self._frame = self._half = self._latched = self._duration_ms = 0
+        self._begin_at = self.slot_at = hardware.ticks_ms()
+        self.may_walk = self._silent = self.hook_failed = False
+        self.reboot_at: "int | None" = None
+        self.take_role(self.settings.role)
+        self.player.choose(self.settings)
+        if self.stored and not self.player.scheduled:
+            self._schedule(0, self._begin_at, 0)
+
+    def configure(self, data: bytes) -> None:
+        """Check, store and apply. A run carries on with its memory, as when a source turns."""
+        new, player = settings.decode(data), self.player
+        if not new.name.endswith(".py"):
+            built_in(new.name)
+        elif not self.hardware.load(new.name):
+            raise ValueError("no file " + new.name)
+        body = self._body_for(new)
+        self.radio.pause()
+        store.save(self.hardware, data)
+        same = new.name == self.settings.name and not player.scheduled
+        carry_on = same and self.mode == RUNNING and not self.driver
+        self.stored, self.settings, self._active = data, new, new
+        self._wear(body)
+        if not carry_on:
+            self.stop()
+        self.take_role(new.role)
+        player.choose(new)
+        if carry_on:
+            player.begin()
+            self._listen()
+
+    def start(self, run: int, at: int, duration_ms: int) -> None:
+        """Run the protocol from tick `at`, for `duration_ms` or, if that is 0, until stopped."""
+        if not self.stored:
+            raise ValueError("not configured")
+        self.stop()
+        self.tally = None
+        if self.player.fault:
+            self.player.choose(self.settings)
+        self._schedule(run, at, duration_ms)
+
+    def calibrate(self, run: int, at: int, duration_ms: int, data: bytes) -> None:
+        """Exchange calibration frames under the settings in `data`, which are not stored."""
+        from .tally import Tally
+
+        trial = settings.decode(data)
+        body = self._body_for(trial)
+        self.stop()
+        self.tally = None  # Free the last one before asking for the next.
+        self.tally, self._active = Tally(), trial
+        self._wear(body)
+        self._schedule(run, at, duration_ms)
+
+    def stop(self) -> None:
+        driver, self.driver = self.driver, None
+        if driver:
+            driver.cancel()
+        if self.mode == CALIBRATING:
+            self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
+        self.pause()
+        if self.body.pins != self.settings.pins:
+            self._wear(Body(self.hardware, self.settings.pins))
+        self.mode = IDLE
+        self._active = self.settings
+
+    def begin(self, at: int) -> None:
+        """Go on the air, in a run whose clock counts from tick `at`."""
+        if self.radio.gatt and self._duration_ms:
+            self.radio.gatt.drop()
+        self.radio.quiet()
+        self.mode, self._begin_at = CALIBRATING if self.tally else RUNNING, at
+        if self.mode == RUNNING:
+            self.player.begin()
+        self._listen()
+        self._stagger()
+
+    def pause(self) -> None:
+        """Off the air with the motors off, until the next `begin`."""
+        self.body.stand()
+        self.decoder.close()
+        self.radio.quiet()
+        self.mode = WAITING
+        self._half, self._silent = 0, False
+        self.slot_at = self.hardware.ticks_ms()
+
+    def silence(self, silent: bool) -> None:
+        """Neither send frames nor hear them. The run goes on, and a host can still connect."""
+        if silent != self._silent:
+            self._half, self._silent = 0, silent
+            self.radio.quiet()
+            if not silent:
+                self.radio.listen(self._active.swarm)
+            self._stagger()
+
+    def take_role(self, role: int) -> None:
+        self.player.preference = None if role == settings.NOT_SOURCE else role
+
+    def keep_time(self, now: int) -> int:
+        """Begin and end runs. Returns the milliseconds until the next such step."""
+        due_ms = self.driver.poll(now) if self.driver else self._keep_run(now)
+        if self.mode == RUNNING:
+            self.player.tick(ticks_diff(now, self._begin_at))
+            self._heed_fault()
+        return due_ms
+
+    def next_slot(self, now: int) -> None:
+        self.body.show(self.player.opinion)
+        if self.mode >= RUNNING and self.may_walk and self.body.walk:
+            self.body.walk.step(now)
+        if self.mode >= RUNNING and not self._silent:
+            self._send_half(now)
+            self._dither(now)
+            self._heed_fault()
+        else:
+            self.slot_at = ticks_add(now, _IDLE_SLOT_MS)
+            if self.radio.gatt:
+                self._advertise(_BEACON_MS, 0, air.BEACON)
+
+    def _heed_fault(self) -> None:
+        if self.player.fault and self.mode == RUNNING:
+            self.stop()
+
+    def _body_for(self, new: settings.Settings) -> Body:
+        same = new.pins == self.body.pins
+        body = self.body if same else Body(self.hardware, new.pins)
+        if body.missing:
+            raise ValueError("no pin %d" % body.missing[0])
+        return body
+
+    def _wear(self, body: Body) -> None:
+        if body is not self.body:
+            self.body.stand()
+            self.body.show(0)
+            self.body = body
+
+    def _schedule(self, run: int, at: int, duration_ms: int) -> None:
+        self.mode = WAITING
+        self.run, self._begin_at, self._duration_ms = run, at, duration_ms
+        self.may_walk = run != 0  # A robot never drives off at power-up.
+
+    def _keep_run(self, now: int) -> int:
+        elapsed_ms = ticks_diff(now, self._begin_at)
+        if self.mode == WAITING:
+            if elapsed_ms < 0:
+                return -elapsed_ms
+            self.begin(self._begin_at)
+        if self.mode != IDLE and self._duration_ms:
+            if elapsed_ms < self._duration_ms:
+                return self._duration_ms - elapsed_ms
+            self.stop()
+        return _IDLE_SLOT_MS
+
+    def _listen(self) -> None:
+        if self.tally:
+            self.decoder.open(air.CALIBRATION, self._active.injected, self.tally.add)
+        else:
+            self.decoder.open(self._kind(), self._active.injected, self._sample)
+        self.shown, self.read = [0] * 4, [0] * 4
+        self.radio.listen(self._active.swarm)
+
+    def _kind(self) -> int:
+        return air.SSF if self.player.symbols == 4 else air.SF
+
+    def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
+        """Here the sender's name is dropped: the agent sees an anonymous symbol, after P."""
+        table = self._active.links.get(sender)
+        if table is None:
+            table = self._active.artificial
+        elif self._random_bits(BITS) >= table[KEEP]:
+            return
+        self.samples = self.samples % TICKS_MAX + 1
+        # In steps: a call frame of more than 11 words would come from the heap.
+        draw = self._random_bits(BITS)
+        symbol = apply(table, symbol, draw)
+        self.read[symbol] = self.read[symbol] % TICKS_MAX + 1
+        self.player.observe(symbol)
+
+    def _send_half(self, now: int) -> None:
+        self.decoder.age()
+        if self._half == 0:
+            # Latched for the whole frame: both halves must come from one symbol.
+            self._latched = self._latch(now)
+            self._frame = self._frame + 1 & 0xFF
+        direct = self._active.code == settings.DIRECT
+        body = linecode.body(self._latched, direct, self._half)
+        self._half = 0 if direct else 1 - self._half
+        if self._half == 0 and self._latched & air.KIND:
+            self.shown[self._latched & 3] += 1
+        self._advertise(self._active.interval_ms, self._frame, body)
+
+    def _latch(self, now: int) -> int:
+        if self.tally is None:
+            return self._kind() | self.player.display()
+        last_ms = self._duration_ms - MARGIN_MS - 2 * self._active.slot_ms
+        if not MARGIN_MS <= ticks_diff(now, self._begin_at) < last_ms:
+            return air.BEACON
+        self.tally.frames_sent += 1
+        symbol = self._random_bits(2)
+        return air.CALIBRATION | symbol << 2 | symbol
+
+    def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
+        air.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
+        self.radio.advertise(interval_ms, self._packet, self._connectable())
+
+    def _connectable(self) -> bool:
+        return self.radio.gatt is not None and not self._status() & air.TIMED
+
+    def _status(self) -> int:
+        player = self.player
+        status = self.mode << 3 | player.weak << 1 | player.opinion
+        status |= 0 if player.preference is None else air.SOURCE
+        return status | (air.TIMED if self.mode >= RUNNING and self._duration_ms else 0)
+
+    def _stagger(self) -> None:
+        """Boards that start together must not all send together."""
+        delay_ms = self._random_bits(16) % (2 * self._active.slot_ms)
+        self.slot_at = ticks_add(self.hardware.ticks_ms(), delay_ms)
+
+    def _dither(self, now: int) -> None:
+        """Without it, two boards that collide once would collide for minutes."""
+        slot_ms = self._active.slot_ms + self._random_bits(3) - self._random_bits(3)
+        # A late slot is not made up for, which would squeeze the next below an interval.
+        if ticks_diff(now, self.slot_at) > _LATE_MS:
+            self.late_slots += 1
+            self.slot_at = now
+        self.slot_at = ticks_add(self.slot_at, slot_ms)

@@ -1,0 +1,159 @@
+"""A batch of trials that a node runs by itself. See protocol_spec/timetable.md.
+
+Every trial has the same steps at the same moments. Only the states differ, and those are read from
+the table's bytes as they are needed, round and round, so a long batch costs no more heap.
+"""
+
+import struct
+from array import array
+from binascii import crc32
+
+from .basics import TYPE_CHECKING, const, ticks_add, ticks_diff
+from .log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, Log
+from .runner import RUNNING
+
+if TYPE_CHECKING:
+    from .runner import Runner
+
+FORMAT = const(1)
+MAX_STEPS = const(128)
+MAX_TRIALS = const(4096)
+MAX_MS = const(0xFFFFFFF)
+MAX_COUNT = const(0x7FFFFFF)
+HAS_COUNTS = const(4)
+
+LIVE = const(1)
+DONE = const(2)
+CANCELLED = const(3)
+
+
+class Table:
+    """The checked bytes. Raises ValueError unless all of them make sense."""
+
+    def __init__(self, data: bytes, max_log: int) -> None:
+        if len(data) < 4 or struct.pack("<I", crc32(data[:-4])) != data[-4:]:
+            raise ValueError("timetable damaged")
+        self._data, self._at, self._end = data, 0, len(data) - 4
+        if self._next(MAX_MS) != FORMAT:
+            raise ValueError("timetable format unknown")
+        self.log_bytes = self._next(max_log)
+        self.gap_ms = self._next(MAX_MS)
+        self.trials = self._next(MAX_TRIALS)
+        self.period_ms, self.period_us = self._next(MAX_MS), self._next(999)
+        duration_ms = self._next(self.period_ms)
+        self.steps = array("i")  # ms into the trial, then what to do
+        at_ms = 0
+        for _ in range(self._next(MAX_STEPS)):
+            at_ms += self._next(duration_ms - at_ms)
+            self.steps.append(at_ms)
+            self.steps.append(self._next(COUNT))
+        self.steps.append(duration_ms)
+        self.steps.append(END)
+        self._states_at = self._at
+        self.counts = [0, 0, 0, 0]
+        self.state()
+        while self._at != self._states_at:
+            self.state()
+
+    def state(self) -> int:
+        """The next state's 2*weak + opinion. Its memory is left in `counts`."""
+        bits = self._next(7)
+        for at in range(4):
+            self.counts[at] = self._next(MAX_COUNT) if bits & HAS_COUNTS else 0
+        if self._at == self._end:
+            self._at = self._states_at
+        return bits & 3
+
+    def _next(self, most: int) -> int:
+        number = shift = 0
+        while shift < 28 and self._at < self._end:
+            byte = self._data[self._at]
+            self._at += 1
+            number |= (byte & 0x7F) << shift
+            if byte < 0x80 and number <= most:
+                return number
+            shift += 7 if byte > 0x7F else 28
+        raise ValueError("timetable out of range")
+
+
+class Timetable:
+    def __init__(self, runner: "Runner", table: Table, batch: int, at: int) -> None:
+        self.batch, self.first_at = batch, at
+        self.log = Log(runner, table.log_bytes, table.gap_ms)
+        self.state = LIVE
+        self._runner, self._table = runner, table
+        self._trial = self._step = self._spare_us = 0
+        self._trial_at = at
+        runner.start(batch, at, 0)
+        runner.driver = self
+        runner.events.listener = self.log.update
+        # The others are part of the way through these.
+        now = runner.hardware.ticks_ms()
+        overwrites = list(table.steps)[1::2].count(OVERWRITE)
+        while self._trial < table.trials and ticks_diff(now, self._trial_at) > 0:
+            for _ in range(1 + overwrites):
+                table.state()
+            self._advance()
+
+    def poll(self, now: int) -> int:
+        """Do what is due, and return the milliseconds until something is due again."""
+        self.log.poll(now)
+        while self._trial < self._table.trials:
+            running = self._runner.mode == RUNNING
+            due_ms = self._table.steps[self._step] if running else 0
+            due_ms -= ticks_diff(now, self._trial_at)
+            if due_ms > 0:
+                return due_ms
+            if running:
+                self._do(self._table.steps[self._step + 1], now)
+            else:
+                self._begin(now)
+            if self._runner.player.fault:
+                break
+        if not self._runner.player.fault:
+            self.state = DONE
+        self._runner.stop()
+        return 0
+
+    def cancel(self) -> None:
+        runner = self._runner
+        if runner.mode == RUNNING:
+            self.log.mark(FAULT if runner.player.fault else STOPPED, runner.hardware.ticks_ms())
+        if self.state == LIVE:
+            self.state = CANCELLED
+        runner.events.listener = None
+        runner.take_role(runner.settings.role)
+
+    def _begin(self, now: int) -> None:
+        self._overwrite()
+        self._runner.begin(self._trial_at)
+        self.log.begin(self._trial, self._trial_at, now)
+
+    def _do(self, step: int, now: int) -> None:
+        runner = self._runner
+        self._step += 2
+        if step < OVERWRITE:
+            runner.take_role(step)
+        elif step == OVERWRITE:
+            self._overwrite()
+        elif step <= RESUME:
+            runner.silence(step == SILENCE)
+        self.log.mark(step, now)
+        if step == END:
+            runner.pause()
+            runner.take_role(runner.settings.role)
+            self._advance()
+
+    def _overwrite(self) -> None:
+        bits, player = self._table.state(), self._runner.player
+        player.believe(bits >> 1, bits & 1)
+        if not player.scheduled:  # Whose window goes by the clock.
+            for at in range(4):
+                player.window.counts[at] = self._table.counts[at]
+
+    def _advance(self) -> None:
+        self._trial += 1
+        self._step = 0
+        self._spare_us += self._table.period_us
+        self._trial_at = ticks_add(self._trial_at, self._table.period_ms + self._spare_us // 1000)
+        self._spare_us %= 1000

@@ -8,8 +8,8 @@ from scipy.stats import chisquare
 
 import ssf_swarm as ssf
 from ssf_node import VERSION, node, settings
-from ssf_swarm.channel.calibrating import measure
 from ssf_swarm.channel.options import SAFE_SLOT_MS, thresholds
+from ssf_swarm.channel.rounds import measure
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Refused
 from ssf_swarm.trials.uploading import configure

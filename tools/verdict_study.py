@@ -14,7 +14,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from ssf_swarm.channel.calibrating import calibrate
 from ssf_swarm.experiment.connecting import connect
-from ssf_swarm.planning.search import plan
+from ssf_swarm.planning.asking import plan
 from ssf_swarm.trials.running import run
 from ssf_swarm.verdict.comparing import Verdict, compare
 from ssf_swarm.virtual.scene import Scene

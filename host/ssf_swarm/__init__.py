@@ -27,8 +27,9 @@ if TYPE_CHECKING:
     from .fleet.base import Board, Fleet
     from .fleet.flashing import flash
     from .fleet.stopping import stop
+    from .planning.asking import plan
+    from .planning.disturbances import Disturbance
     from .planning.plan import Plan
-    from .planning.search import plan
     from .protocols.predicting import Prediction, predict
     from .protocols.simulating import Simulation, simulate
     from .report.page import report
@@ -47,6 +48,7 @@ __all__ = [
     "Board",
     "BoardError",
     "Calibration",
+    "Disturbance",
     "Experiment",
     "Faults",
     "Fleet",
@@ -108,7 +110,8 @@ _lazy.install(
         ".fleet.flashing": "flash",
         ".fleet.stopping": "stop",
         ".planning.plan": "Plan",
-        ".planning.search": "plan",
+        ".planning.asking": "plan",
+        ".planning.disturbances": "Disturbance",
         ".protocols.simulating": "Simulation simulate",
         ".report.page": "report",
         ".sweep.figures": "plot_sweep",

@@ -5,6 +5,27 @@ from collections.abc import Callable
 Progress = Callable[[str, float, float], None]
 """Called with the name of a task, how much of it is done, and how much there is."""
 
+LONG_S = 3600
+"""A job that takes longer comes with advice on how to shorten it."""
+
 
 def quietly(task: str, done: float, total: float) -> None:
     """The default: tell nobody."""
+
+
+class Task(str):
+    """A task's name, with an estimate of how long the rest of it takes on the boards' clock."""
+
+    left_s: float
+
+    def __new__(cls, name: str, left_s: float = 0) -> "Task":
+        task = super().__new__(cls, name)
+        task.left_s = left_s
+        return task
+
+
+def spoken(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 1.5 * size:
+            return f"{seconds / size:.{1 if seconds < 10 * size else 0}f} {unit}"
+    return f"{max(1, seconds):.0f} s"

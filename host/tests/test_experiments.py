@@ -61,7 +61,8 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
 
     def converged(plan):
         channels = plan.remedy.after(plan.calibration.plausible(100, 4, rng))
-        return measured.run(plan.setting("wrong"), channels, 30, rng).converged.mean()
+        swarm = plan.rules.swarm(plan.setting("wrong"), 3000, rng)
+        return measured.run(swarm, [(0, channels)]).converged.mean()
 
     assert converged(planned) > 0.985 > converged(planned.model_copy(update={"m": planned.m // 3}))
     thinned = {name: getattr(channel, name) / 12 for name in ("counts", "whole", "offered")}

@@ -14,7 +14,7 @@ from helpers import SSF, free_port, listening, ssf_json, started, wait_for
 
 import ssf_swarm as ssf
 from ssf_node import settings
-from ssf_swarm.channel.calibrating import measure
+from ssf_swarm.channel.rounds import measure
 from ssf_swarm.fleet import commands, ports
 from ssf_swarm.fleet.wired import WiredFleet
 from ssf_swarm.virtual import process

@@ -5,7 +5,7 @@ import pytest
 import verdict_study as study
 
 import ssf_swarm as ssf
-from ssf_swarm.reference.history import EVENT, History
+from ssf_swarm.reference.history import EVENT, Goal, History
 from ssf_swarm.verdict.checks import Check, holm
 
 
@@ -71,8 +71,7 @@ def test_converged_means_correct_from_the_third_window_on():
     rows = [
         (t, 0, w + 1, w + 1, [0] * 4, 0, o) for t, run in enumerate(held) for w, o in enumerate(run)
     ]
-    history = History(
-        "ssf", 1, 5, np.array(rows, EVENT), np.zeros((4, 1, 2), np.int8), np.ones((4, 1), bool)
-    )
+    first, present = np.zeros((4, 1, 2), np.int8), np.ones((4, 1), bool)
+    history = History("ssf", 1, 5, np.array(rows, EVENT), first, present, Goal(from_window=3))
     assert history.converged.tolist() == [True, True, False, False]
     assert history.seconds.tolist() == [3, 3, 4, np.inf]

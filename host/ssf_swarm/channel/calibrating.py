@@ -1,29 +1,29 @@
-"""Calibrating: have the boards count what they hear, until N is as precise as a plan needs."""
+"""Calibrating: find the slot, then count frames for as long as that saves time in the trials."""
 
 import math
 
 import numpy as np
 
-from ssf_node.commands import MAX_CALIBRATION_MS
-from ssf_node.runner import MARGIN_MS
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet import commands
-from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.pins import check_pins
-from ssf_swarm.fleet.stopping import leave_out, stop, stop_all
-from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.theory.noise import Floats, invertible, tight_level
+from ssf_swarm.fleet.stopping import leave_out
+from ssf_swarm.progress import LONG_S, Progress, Task, quietly, spoken
 from ssf_swarm.theory.problem import Sources, check_range
 
 from .calibration import Calibration
+from .estimating import estimate, worthwhile_s
 from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
+from .rounds import measure, overhead_s
 
-PRECISION = 0.1
-"""The standard error allowed in a board's N, as a share of the signal s(1 − 4δ′)/(n − 1)."""
-
-_PROBE_FRAMES = 40
-_LEAST_SAMPLES = 1000
-_SUSTAINED = 0.85  # of the frames sent, heard from and heard by each board at the safe slot
+_PROBE_SAMPLES = 400  # for each board, within the frames below
+_PROBE_FRAMES = (16, 40)
+_LEAST_FRAMES = 80  # on each link
+_SUSTAINED = 0.75  # of the frames sent, heard from and heard by each board at the safe slot
+_UNCROWDED = 0.965  # the same, of the whole swarm: more collisions cost more in m than they save
+_MIXING_S = 40  # a round of moving robots: longer than it takes them to change neighbours
+_MIXING_ROUNDS = 4
 
 
 def calibrate(
@@ -32,81 +32,81 @@ def calibrate(
     *,
     sources: Sources = Sources(),
     max_seconds: float = 900,
+    trials: int = 10,
     progress: Progress = quietly,
 ) -> Calibration:
     """Measure the channel from the boards' own counts. Their stored settings do not change.
 
-    Boards found deaf or mute are excluded from the fleet. A larger bias needs less precision.
+    It stops when more would cost more time than the smaller m saves over `trials` trials with
+    these `sources`. Boards found deaf or mute are excluded from the fleet.
     """
     check_range("max_seconds", max_seconds, 1, 86_400)
+    check_range("trials", trials, 1, 10**9)
     check_pins(fleet.working, options.settings().pins)
-    first = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
-    progress("finding the slot", 0, 1)
-    channel = measure(fleet, first, _PROBE_FRAMES)
-    if not channel.moving:  # Robots out of range now may meet later.
-        channel = _without_the_unheard(fleet, channel)
-        if options.slot_ms is None:
-            channel = _fastest_sustained(fleet, channel)
-    progress("finding the slot", 1, 1)
-    while (shortfall := _shortfall(channel, sources.bias)) > 1:
-        goal_s = min(channel.seconds * min(1.05 * shortfall, 8), max_seconds)
-        progress("calibrating", channel.seconds, min(channel.seconds * shortfall, max_seconds))
-        if goal_s < channel.seconds + channel.frame_s and channel.seconds > 0.9 * max_seconds:
-            warn(
-                f"calibration stopped after {channel.seconds:.0f} s, short of the precision that "
-                "the plan wants; m allows for that. Raise --max-seconds, or improve the links."
-            )
-            break
-        frames = max(10, math.ceil((goal_s - channel.seconds) / channel.frame_s))
-        boards = [board for board in fleet.boards if board.id in channel.boards]
-        channel = channel.plus(measure(fleet, channel.options, frames, boards))
-    progress("calibrating", 1, 1)
-    leave_out(fleet, channel.boards, "was away for part of the calibration.")
-    return _without_the_unheard(fleet, channel)
-
-
-def measure(
-    fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
-) -> Calibration:
-    """One round of about this many frames from each board."""
-    settings = options.settings()
-    frame_s = options.slots_per_frame * settings.slot_ms / 1000
-    margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000
-    sending_s = min(frames * frame_s, MAX_CALIBRATION_MS / 1000 - margins_s)
-    duration_s = sending_s + margins_s
-
-    def begin(board: Board, moment: float) -> Script[commands.Status]:
-        return commands.start(moment, duration_s, settings.encode())
-
+    began = fleet.clock.now()
     try:
-        moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
-        fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
-    except KeyboardInterrupt:
-        stop_all(fleet)
-        raise
-    tallies = fleet.each(lambda _: commands.fetch_tally(), started)
-    # A board that rebooted has no counts, and has started SSF by itself.
-    stop(fleet, [board for board in tallies if tallies[board] is None])
-    fleet.require(2)
-    ids = [str(board.id) for board in boards or started if board.ok]
-    counted = {board.id: tally for board, tally in tallies.items() if tally}
-    fields = np.zeros((len(ids), len(ids), 17), np.int64)
-    offered = np.zeros((len(ids), len(ids)), np.int64)
-    for i, j in np.ndindex(offered.shape):
-        if i != j and ids[i] in counted and ids[j] in counted:
-            offered[i, j] = counted[ids[j]][0]
-            fields[i, j] = counted[ids[i]][1].get(ids[j], 0)
-    sent = [frames_sent for frames_sent, _ in counted.values() if frames_sent]
-    return Calibration(
-        kind=fleet.kind,
-        boards=ids,
-        options=options,
-        seconds=sending_s,
-        frame_s=sending_s / float(np.mean(sent)) if sent else frame_s,
-        counts=fields[..., :16].reshape(*offered.shape, 4, 4),
-        whole=fields[..., 16],
-        offered=offered,
-    )
+        rounds = [_first_round(fleet, options, progress)]
+        _count_on(fleet, rounds, sources, trials, max_seconds, progress)
+        leave_out(fleet, rounds[-1].boards, "was away for part of the calibration.")
+        return _without_the_unheard(fleet, estimate(rounds))
+    finally:
+        fleet.sitting.calibrating_s += fleet.clock.now() - began
+
+
+def _first_round(fleet: Fleet, options: NodeOptions, progress: Progress) -> Calibration:
+    frames = int(np.clip(_PROBE_SAMPLES / len(fleet.require(2)), *_PROBE_FRAMES))
+    safe = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
+    # Robots out of range now may meet later, so theirs is no measure of a slot or a radio.
+    faster = () if options.slot_ms or options.motors else FAST_SLOTS_MS
+    slots_s = (safe.settings().slot_ms + sum(faster[:1])) / 1000
+    left_s = frames * options.slots_per_frame * slots_s + (1 + bool(faster)) * overhead_s(fleet)
+    progress(Task("finding the slot", left_s), 0, 1)
+    channel = measure(fleet, safe, frames)
+    if not channel.moving:
+        channel = _fastest_sustained(fleet, _without_the_unheard(fleet, channel), faster, frames)
+    progress("finding the slot", 1, 1)
+    return channel
+
+
+def _count_on(
+    fleet: Fleet,
+    rounds: list[Calibration],
+    sources: Sources,
+    trials: int,
+    max_seconds: float,
+    progress: Progress,
+) -> None:
+    warned = False
+    while True:
+        channel = estimate(rounds)
+        least_s = _MIXING_ROUNDS * _MIXING_S if channel.moving else _LEAST_FRAMES * channel.frame_s
+        wanted_s = max(least_s, worthwhile_s(channel, sources, trials))
+        more_s = min(wanted_s, max_seconds) - channel.seconds
+        # Near the best length the total hardly changes, so a round must gain more than it costs.
+        worthless = more_s**2 / channel.seconds < overhead_s(fleet) or more_s < channel.seconds / 3
+        if more_s < channel.frame_s or (worthless and channel.seconds > 0.9 * least_s):
+            break
+        progress(
+            Task("calibrating", more_s + overhead_s(fleet)),
+            channel.seconds,
+            channel.seconds + more_s,
+        )
+        if more_s > LONG_S and not warned:
+            warned = True
+            warn(
+                f"calibrating will take about {spoken(more_s)}. To shorten it, lower "
+                "--max-seconds, add sources, or reuse an earlier one with --calibration."
+            )
+        round_s = _MIXING_S if channel.moving else 10 * channel.seconds
+        frames = max(10, math.ceil(min(more_s, round_s) / channel.frame_s))
+        boards = [board for board in fleet.boards if board.id in channel.boards]
+        rounds.append(measure(fleet, channel.options, frames, boards))
+    if wanted_s > 1.5 * max(max_seconds, channel.seconds):
+        warn(
+            f"calibration stopped after {channel.seconds:.0f} s, short of the precision that "
+            "the plan wants; m allows for that. Raise --max-seconds, or improve the links."
+        )
+    progress("calibrating", 1, 1)
 
 
 def _without_the_unheard(fleet: Fleet, channel: Calibration) -> Calibration:
@@ -125,45 +125,28 @@ def _without_the_unheard(fleet: Fleet, channel: Calibration) -> Calibration:
     return channel.only(ids)
 
 
-def _fastest_sustained(fleet: Fleet, safe: Calibration) -> Calibration:
+def _fastest_sustained(
+    fleet: Fleet, safe: Calibration, slots_ms: tuple[int, ...], frames: int
+) -> Calibration:
     boards = [board for board in fleet.working if board.id in safe.boards]
 
     def overflows() -> int:
         return sum(s.overflows for s in fleet.each(lambda _: commands.status(), boards).values())
 
-    for slot_ms in FAST_SLOTS_MS:
+    for slot_ms in slots_ms:
         before = overflows()
         options = safe.options.model_copy(update={"slot_ms": slot_ms})
-        fast = measure(fleet, options, _PROBE_FRAMES, boards)
+        fast = measure(fleet, options, frames, boards)
         baseline = safe.only(fast.boards)
-        if overflows() <= before and all(_keeps_up(fast, baseline, axis) for axis in (0, 1)):
+        if overflows() <= before and _keeps_up(fast, baseline):
             return fast
     return safe
 
 
-def _keeps_up(fast: Calibration, safe: Calibration, axis: int) -> bool:
+def _keeps_up(fast: Calibration, safe: Calibration) -> bool:
     """Counted against the frames that were due, so that a board which sends late falls short."""
-    ours, theirs = fast.samples.sum(axis), safe.samples.sum(axis)
-    return bool((ours >= _SUSTAINED * theirs - np.sqrt(theirs) / 2).all() and ours.all())
-
-
-def _shortfall(channel: Calibration, bias: int) -> float:
-    """How many times more samples the worst-off board needs."""
-    samples = channel.samples
-    if not samples.any():
-        return math.inf
-    rows = 1 if channel.options.inject is None else 4
-    pooled = _levels(channel.noise("board"))
-    # A P for each link takes the noisiest link's δ′: allow for that if it stands out from chance.
-    links = _levels(channel.noise("link")) - 3 * np.sqrt(0.2 * rows / np.maximum(samples, 1))
-    usable = channel.heard >= 0.2 * channel.heard.max(axis=1, keepdims=True)
-    level = np.maximum(pooled, np.where(usable, links, 0).max(axis=1)).clip(0, 0.249)
-    signal = bias * (1 - 4 * level) / (len(channel.boards) - 1)
-    needed = rows * np.maximum(_LEAST_SAMPLES, level * (1 - level) / (PRECISION * signal) ** 2)
-    return float((needed / np.maximum(samples.sum(axis=1), 1)).max())
-
-
-def _levels(matrices: Floats) -> Floats:
-    regular = invertible(matrices)
-    levels = tight_level(np.where(regular[..., None, None], matrices, np.eye(4)))
-    return np.where(regular, levels, 0.25)
+    for axis, share in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
+        ours, theirs = fast.samples.sum(axis), safe.samples.sum(axis)
+        if not np.all((ours >= share * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
+            return False
+    return True

@@ -1,8 +1,10 @@
 """A measured channel: the boards' own counts, and the estimates that follow from them.
 
-Arrays are by receiver, then sender. A radio cannot tell one symbol from another, so what it does to
-a symbol depends only on which bits it flips. Unless noise was injected, the four rows of counts are
-therefore pooled by `sent XOR read`, which gives the same precision from a quarter of the frames.
+Arrays are by receiver, then sender. A link's N follows from how many of its frames lacked a half
+(see `halves.py`), and from what the receiver then makes of a symbol, its `own` matrix.
+
+A calibration without `own` has its N from the symbols read instead. A radio cannot tell one symbol
+from another, so unless noise was injected, the four rows are then pooled by `sent XOR read`.
 """
 
 from pathlib import Path
@@ -10,18 +12,22 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
-from scipy.stats import beta
+from scipy.special import betaincinv
 
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.schema import Array, Stored, read_json, validated
 from ssf_swarm.theory.noise import Floats
 
+from . import halves
 from .options import NodeOptions
 
 FILE = "calibration.json"
 BoardId = Annotated[str, Field(pattern=r"^[0-9a-f]{6}$")]
 Over = Literal["link", "board", "swarm"]
+
+_BY_LINK = ("counts", "whole", "offered", "unchecked", "scatter")
+_SUMMED: dict[Over, tuple[int, ...]] = {"link": (), "board": (1,), "swarm": (0, 1)}
 
 
 class Calibration(Stored):
@@ -38,12 +44,19 @@ class Calibration(Stored):
     """Frames of which every half arrived."""
     offered: Array
     """Frames sent while the receiver was counting."""
+    unchecked: Array | None = None
+    """Samples besides those of `counts`, whose symbol was not known: those of trials."""
+    own: Array | None = None
+    """By receiver: the injected noise, or how the board was found to misread."""
+    scatter: Array | None = None
+    """The variance of a link's delivery from one `scatter_s` to the next, over that of a packet."""
+    scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
         n = len(self.boards)
-        shapes = (self.counts.shape, self.whole.shape, self.offered.shape)
-        if shapes != ((n, n, 4, 4), (n, n), (n, n)):
+        shapes = dict.fromkeys(_BY_LINK, (n, n)) | {"counts": (n, n, 4, 4), "own": (n, 4, 4)}
+        if any(array.shape != shapes[name] for name, array in self._arrays(*shapes).items()):
             raise ValueError(f"the counts are not those of {n} boards")
         return self
 
@@ -53,7 +66,16 @@ class Calibration(Stored):
 
     @property
     def samples(self) -> Floats:
-        return np.asarray(self.counts.sum(axis=(2, 3)), dtype=float)
+        checked = np.asarray(self.counts.sum(axis=(2, 3)), dtype=float)
+        return checked if self.unchecked is None else checked + self.unchecked
+
+    @property
+    def half(self) -> Floats:
+        """Frames of which one half arrived."""
+        return np.asarray((self.samples - self.whole).clip(0))
+
+    def packets(self) -> tuple[Floats, Floats]:
+        return halves.packets(self.whole, self.half, self.offered, self.options.slots_per_frame)
 
     @property
     def heard(self) -> Floats:
@@ -66,18 +88,28 @@ class Calibration(Stored):
         """N for each link, for each receiving board, or pooled. With d = 2, of the value bit."""
         return self._matrices(self._evidence(over, d))
 
+    def reads(self, d: int) -> Floats:
+        """By receiver, sender, sent and read: the chance that a frame gives that sample."""
+        return np.asarray(self.noise("link", d) * self.heard[..., None, None])
+
     def interval(self, over: Over = "swarm", d: int = 4) -> tuple[Floats, Floats]:
         """The 95% Clopper-Pearson interval of each entry of `noise`."""
         hits = self._unfold(self._evidence(over, d))
         misses = hits.sum(axis=-1, keepdims=True) - hits
-        low, high = beta.ppf(0.025, hits, misses + 1), beta.ppf(0.975, hits + 1, misses)
-        return np.nan_to_num(low, nan=0.0), np.nan_to_num(high, nan=1.0)
+        low, high = betaincinv(hits, misses + 1, 0.025), betaincinv(hits + 1, misses, 0.975)
+        return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
 
-    def plausible(self, count: int, d: int, rng: np.random.Generator) -> Floats:
-        """Channels that could have given these counts, by the Bayesian bootstrap.
+    def plausible(
+        self, count: int, d: int, rng: np.random.Generator, window_s: float | None = None
+    ) -> Floats:
+        """Channels that the next trial could have, by the Bayesian bootstrap.
 
-        Indexed by channel, receiver, sender, sent and read; a row sums to the share heard.
+        Indexed by channel, receiver, sender, sent and read; a row sums to the share heard. Moving
+        robots mix, so the longer their `window_s`, the nearer its links are to the mean.
         """
+        if self.own is not None:
+            whole, half = self._plausible_halves(count, rng, window_s)
+            return halves.reads(whole, half, self.own[:, None], d)
         evidence = self._evidence("link", d)
         matrices = self._matrices(rng.standard_gamma(evidence, (count, *evidence.shape)))
         shape = (count, *self.offered.shape)
@@ -86,8 +118,10 @@ class Calibration(Stored):
         return np.asarray(matrices * (hits / np.maximum(hits + misses, 1e-300))[..., None, None])
 
     def only(self, boards: list[str]) -> "Calibration":
-        pairs = np.ix_(*[[self.boards.index(board) for board in boards]] * 2)
-        arrays = {name: getattr(self, name)[pairs] for name in ("counts", "whole", "offered")}
+        kept = [self.boards.index(board) for board in boards]
+        pairs = np.ix_(kept, kept)
+        arrays = {name: array[pairs] for name, array in self._arrays(*_BY_LINK).items()}
+        arrays |= {name: array[kept] for name, array in self._arrays("own").items()}
         return self.model_copy(update={"boards": boards, **arrays})
 
     def plus(self, later: "Calibration") -> "Calibration":
@@ -125,6 +159,26 @@ class Calibration(Stored):
     def save(self, folder: str | Path) -> None:
         write_text(Path(folder, FILE), self.model_dump_json())
 
+    def _arrays(self, *names: str) -> dict[str, Floats]:
+        return {name: array for name in names if (array := getattr(self, name)) is not None}
+
+    def _plausible_halves(
+        self, count: int, rng: np.random.Generator, window_s: float | None
+    ) -> tuple[Floats, Floats]:
+        offered = np.maximum(self.offered, self.samples)
+        fates = np.stack([self.whole, self.half, offered - self.samples], axis=2)
+        fates, frames = self._by_link(fates), self._by_link(offered).clip(1e-9)
+        scatter = 0.0 if self.scatter is None else self.scatter
+        # Scatter counts twice: it blurs the mean that was measured, and the next trial's own.
+        variance = 1 / frames + scatter * self.scatter_s / max(self.seconds, self.scatter_s)
+        if self.moving:
+            variance /= len(self.boards)
+            scatter = scatter * self.scatter_s / max(window_s or 0, self.scatter_s / 2)
+        weights = fates / (frames * (variance + scatter))[..., None]
+        drawn = rng.standard_gamma(weights, (count, *weights.shape))
+        total = np.maximum(drawn[..., 0] + drawn[..., 1] + drawn[..., 2], 1e-300)
+        return drawn[..., 0] / total, drawn[..., 1] / total
+
     def _by_link(self, counts: Floats) -> Floats:
         """Moving robots have no links of their own: each link gets the mean of all."""
         if not self.moving:
@@ -135,8 +189,10 @@ class Calibration(Stored):
 
     def _evidence(self, over: Over, d: int) -> Floats:
         """Counts in rows that are estimated apart: one pooled row, or one for each symbol sent."""
-        counts = self._by_link(self.counts.astype(float))
-        counts = counts.sum(axis={"link": (), "board": (1,), "swarm": (0, 1)}[over])
+        if self.own is not None:
+            whole, half = self._by_link(self.whole.astype(float)), self._by_link(self.half)
+            return halves.reads(whole, half, self.own[:, None], d).sum(axis=_SUMMED[over])
+        counts = self._by_link(self.counts.astype(float)).sum(axis=_SUMMED[over])
         if d == 2:
             counts = counts.reshape(*counts.shape[:-2], 2, 2, 2, 2).sum(axis=(-4, -2))
         if self.options.inject is not None:

@@ -48,6 +48,11 @@ class NodeOptions(Strict):
     def slots_per_frame(self) -> int:
         return 2 if self.code == "split" else 1
 
+    @property
+    def injected(self) -> Floats:
+        """The injected noise as it acts on all four symbols."""
+        return np.eye(4) if self.inject is None else widened(np.array(self.inject))
+
     def settings(self, led_now: int = settings.NO_PIN) -> settings.Settings:
         new = settings.Settings()
         new.code = settings.SPLIT if self.code == "split" else settings.DIRECT
@@ -57,13 +62,16 @@ class NodeOptions(Strict):
         named = {None: led_now, "LED": settings.LED_PIN, "off": settings.NO_PIN}
         led = self.led if isinstance(self.led, int) else named[self.led]
         new.pins = (led, *(self.motors or (settings.NO_PIN, settings.NO_PIN)))
-        if self.inject is not None:
-            new.injected = thresholds(np.array(self.inject))
+        new.injected = thresholds(self.injected)
         return new
 
 
+def widened(matrix: Floats) -> Floats:
+    """A 2×2 matrix acts on the value bit."""
+    return matrix if len(matrix) == 4 else np.asarray(np.kron(np.eye(2), matrix), float)
+
+
 def thresholds(matrix: Floats, keep: float | None = None) -> "array[int]":
-    """A matrix as the firmware holds it, each entry within 2⁻¹⁵. A 2×2 acts on the value bit."""
-    full = matrix if len(matrix) == 4 else np.kron(np.eye(2), matrix)
-    steps = [*full.cumsum(axis=1)[:, :3].ravel(), *([] if keep is None else [keep])]
+    """A matrix as the firmware holds it, each entry within 2⁻¹⁵."""
+    steps = [*widened(matrix).cumsum(axis=1)[:, :3].ravel(), *([] if keep is None else [keep])]
     return array("H", [min(noise.ONE, round(step * noise.ONE)) for step in steps])

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ssf_swarm.files.output import check_unused
-from ssf_swarm.planning.search import plan
+from ssf_swarm.planning.asking import plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.trials.record import Record
 

@@ -10,13 +10,15 @@ from pydantic import Field
 from ssf_swarm.channel.calibrating import calibrate
 from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.channel.options import NodeOptions
+from ssf_swarm.choices import Per
 from ssf_swarm.errors import InputError, SwarmError, warn
 from ssf_swarm.files.matrix import matrix_in, read_matrix
 from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.planning.asking import check_request, plan
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.planning.search import Per, check_request, plan
 from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.protocols.lookup import find
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.problem import Protocol, Sources, Start
 from ssf_swarm.trials.record import HEADER, Record, load_record
@@ -70,7 +72,12 @@ class Experiment(NodeOptions):
         _name_the_missing(fleet)
         options, sources = self.node_options(), self.counted_sources()
         channel = calibrate(
-            fleet, options, sources=sources, max_seconds=self.max_seconds, progress=progress
+            fleet,
+            options,
+            sources=sources,
+            max_seconds=self.max_seconds,
+            trials=self.trials,
+            progress=progress,
         )
         _name_the_missing(fleet)
         return channel
@@ -163,7 +170,7 @@ def check_experiment(experiment: Experiment) -> None:
     if simulated := parse_simulated(e.boards):
         sources.check(simulated[1])
     inject = _earlier_calibration(e).options.inject if e.calibration else e.inject
-    check_request(e.protocol, e.artificial, e.per, e.m, e.target, e.windows, inject)
+    check_request(find(e.protocol), e.artificial, e.per, e.m, e.target, e.windows, None, inject)
     check_run(e.protocol, e.start, e.trials, e.seed, e.out)
     if e.motors and simulated and e.motors != e.scene.motor_pins:
         raise InputError(f"these simulated robots have their motors on pins {e.scene.motor_pins}.")

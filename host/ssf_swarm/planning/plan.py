@@ -1,59 +1,95 @@
 """A plan: everything that the boards are told, and what is expected of them."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Annotated, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from ssf_node import settings
-from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.calibration import BoardId, Calibration
 from ssf_swarm.channel.options import thresholds
-from ssf_swarm.files.schema import Array, Stored
+from ssf_swarm.choices import Artificial, Per, Start
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.schema import Stored
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.lookup import find, names
+from ssf_swarm.reference.course import Epoch, Step, epochs
 from ssf_swarm.reference.measured import Schedule, Setting
-from ssf_swarm.reference.model import part_filled
-from ssf_swarm.theory.noise import Artificial, Floats
-from ssf_swarm.theory.problem import ALPHABET, Protocol, Sources, Start
+from ssf_swarm.theory.problem import Sources
+
+from .remedy import Remedy
+
+_ROAMING = 1.25  # A robot that wanders off gathers samples more slowly than the mean.
 
 
-class Remedy(Stored):
-    """The artificial noise of every board. Arrays are by receiver, then sender."""
+@dataclass(frozen=True)
+class Request:
+    """What a plan is asked to do, on whatever channel."""
 
-    P: Array
-    delta_prime: Array
-    link_P: Array | None = None
-    keep: Array | None = None
-    """With a P for each link, the share of each sender's samples that is kept."""
-
-    def after(self, channels: Floats) -> Floats:
-        """Channels, by receiver, sender, sent and read, as the protocol sees them."""
-        if self.link_P is None or self.keep is None:
-            return np.asarray(channels @ self.P[:, None])
-        return np.asarray(channels @ self.link_P * self.keep[..., None, None])
+    protocol: Protocol
+    preferences: Sequence[int | None]
+    artificial: Artificial
+    per: Per
+    m: int | None
+    target: float
+    windows: int
+    seconds: float | None
+    steps: Sequence[Step]
 
 
 class Plan(Stored):
     calibration: Calibration
-    protocol: Protocol
+    protocol: str
+    """A built-in protocol's name, or that of a user's file."""
+    protocol_source: str | None = None
+    protocol_sha256: str | None = None
     preferences: list[Annotated[int, Field(ge=0, le=1)] | None]
     """For each board of the calibration; None unless it is a source."""
     artificial: Artificial
     remedy: Remedy
-    m: int
+    m: int = Field(ge=1)
+    planned_m: int | None = None
+    """The same as `m`, unless that was given by hand."""
     windows: int
+    seconds: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The length of a trial, where it does not follow from `windows`."""
+    disturbances: list[Step] = Field(default_factory=list)
     schedule: Schedule | None
     target: float
-    p_weak: float
-    p_converged: float
+    p_weak: float | None
+    p_converged: float | None
+    """The forecast. A protocol without a planner has none."""
+    asked_per: Per = "auto"
+    ignored: list[BoardId] = Field(default_factory=list)
+    """Senders of the swarm that are none of its boards. Their samples are dropped."""
     warnings: list[str]
 
     @model_validator(mode="after")
-    def _shapes_agree(self) -> Self:
-        n, d, remedy = len(self.boards), self.d, self.remedy
+    def _makes_sense(self) -> Self:
+        if self.protocol_source is None and self.protocol not in names():
+            raise ValueError(f"this release has no protocol {self.protocol!r}")
+        n, remedy = len(self.boards), self.remedy
+        if len(self.preferences) != n or any(
+            not 0 <= board < n for step in self.disturbances for board in step.boards
+        ):
+            raise ValueError(f"the plan is not one for {n} boards")
+        try:
+            d, _ = self.d, self.course
+        except InputError as error:
+            raise ValueError(str(error)) from None
         arrays = ((remedy.P, (n, d, d)), (remedy.link_P, (n, n, d, d)), (remedy.keep, (n, n)))
-        if len(self.preferences) != n or any(a is not None and a.shape != s for a, s in arrays):
+        if any(array is not None and array.shape != shape for array, shape in arrays):
             raise ValueError(f"the plan is not one for {n} boards")
         return self
+
+    @property
+    def rules(self) -> Protocol:
+        """The protocol itself. Asking for it runs none of a file's code."""
+        source = self.protocol_source
+        return _rules(self.protocol if source is None else (self.protocol, source))
 
     @property
     def boards(self) -> list[str]:
@@ -61,7 +97,7 @@ class Plan(Stored):
 
     @property
     def d(self) -> int:
-        return ALPHABET[self.protocol]
+        return self.rules.symbols
 
     @property
     def sources(self) -> Sources:
@@ -71,23 +107,40 @@ class Plan(Stored):
     def per(self) -> str:
         return "board" if self.remedy.link_P is None else "link"
 
+    @property
+    def course(self) -> tuple[Epoch, ...]:
+        return tuple(epochs(self.preferences, self.disturbances))
+
+    def request(self, m: int | None) -> Request:
+        """What to ask for on a later channel."""
+        return Request(
+            self.rules,
+            self.preferences,
+            self.artificial,
+            self.asked_per,
+            m,
+            self.target,
+            self.windows,
+            self.seconds,
+            self.disturbances,
+        )
+
     def duration_s(self, start: Start) -> float:
-        """Long enough for the slowest board to finish its windows, or SF's last sub-phase."""
-        if schedule := self.schedule:
-            boosting = schedule.short_sub_phases * schedule.w + self.m
-            gathering_s = seconds_for(1.05 * boosting, self.calibration, self.remedy)
-            return 2 * schedule.phase_s + schedule.guard_s + gathering_s
-        samples = (self.windows + part_filled(start)) * self.m
-        return seconds_for(samples, self.calibration, self.remedy)
+        """Unless `seconds` says otherwise, long enough for the slowest board to get through."""
+        gathering_s = partial(seconds_for, calibration=self.calibration, remedy=self.remedy)
+        return self.seconds or self.rules.duration_s(
+            self.m, self.windows, start, self.schedule, gathering_s
+        )
 
     def setting(self, start: Start) -> Setting:
         """The same trial, for the reference."""
         calibration = self.calibration
         return Setting(
             self.protocol,
+            self.d,
+            self.rules.goal,
             self.m,
-            tuple(self.preferences),
-            self.sources.correct,
+            self.course,
             start,
             calibration.frame_s,
             0.75 if calibration.options.code == "split" else 0.25,
@@ -108,6 +161,8 @@ class Plan(Stored):
                 for j, sender in enumerate(self.boards)
                 if j != i
             }
+        room = settings.MAX_LINKS - len(new.links)
+        new.links |= {int(id, 16): thresholds(remedy.P[i], 0) for id in self.ignored[:room]}
         if schedule := self.schedule:
             new.protocol = settings.SF
             times_ms = round(1000 * schedule.phase_s), round(1000 * schedule.guard_s)
@@ -115,13 +170,13 @@ class Plan(Stored):
         return new.encode()
 
 
-def samples_per_frame(calibration: Calibration, remedy: Remedy) -> Floats:
-    kept = calibration.heard if remedy.keep is None else calibration.heard * remedy.keep
-    return np.asarray(kept.sum(axis=1))
+_rules = lru_cache(maxsize=16)(find)
 
 
 def seconds_for(samples: float, calibration: Calibration, remedy: Remedy) -> float:
     """The time in which the slowest board is all but sure to gather this many samples."""
-    slowest = max(0.01, samples_per_frame(calibration, remedy).min())
+    slowest = max(0.01, remedy.samples_per_frame(calibration).min())
+    if calibration.moving and calibration.scatter is not None:
+        slowest /= _ROAMING
     frames = (1.03 * samples + 2 * math.sqrt(samples)) / slowest + 3
     return round(float(frames * calibration.frame_s), 3)

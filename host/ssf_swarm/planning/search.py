@@ -1,237 +1,211 @@
 """From a calibration to a plan: P for each board or link, then the least m that will do."""
 
+import hashlib
 import math
-from collections.abc import Mapping
-from functools import cache
-from typing import Literal
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from ssf_node.settings import MAX_M
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.errors import InputError, warn
-from ssf_swarm.reference.history import DEADLINE_WINDOW
-from ssf_swarm.reference.measured import Schedule
-from ssf_swarm.theory.noise import (
-    Artificial,
-    Method,
-    artificial_noise,
-    invertible,
-    reduce_noise,
-)
-from ssf_swarm.theory.planner import check_target, least
-from ssf_swarm.theory.problem import (
-    ALPHABET,
-    Protocol,
-    Sources,
-    check_choice,
-    check_range,
-    sf_boosting,
-)
+from ssf_swarm.choices import Method
+from ssf_swarm.errors import InputError
+from ssf_swarm.reference.course import Epoch, epochs
+from ssf_swarm.reference.outlook import Forecast, Outlook
+from ssf_swarm.theory.noise import Floats
+from ssf_swarm.theory.planner import least
 
-from .forecast import Forecast
-from .plan import Plan, Remedy, samples_per_frame, seconds_for
-
-Per = Literal["auto", "board", "link"]
+from .plan import Plan, Request, seconds_for
+from .remedy import Remedy, for_each_board, for_each_link
 
 MAX_TRIAL_S = 86_400
-MAX_WINDOWS = 50
 _CHANNELS = 64
 _LEAST_FRAMES = 4  # in a window, so that the frame for which a symbol is latched matters little
-_SKEW_S = 0.2
-_USABLE_SHARE = 0.2  # of a receiver's best link: thinning to a weaker one would starve it
-_USABLE_SAMPLES = 30
+_LARGEST_M = MAX_M // 10
 
 
-def plan(
-    calibration: Calibration,
-    sources: Sources | Mapping[str, int] = Sources(),
-    *,
-    protocol: Protocol = "ssf",
-    artificial: Artificial = "tight",
-    per: Per = "auto",
-    m: int | None = None,
-    target: float = 0.99,
-    windows: int = 4,
-) -> Plan:
-    """Choose P and m so that `target` of all trials converge, on any channel that the calibration
-    leaves plausible. If none does, the plan warns and names the links at fault.
+class Planner:
+    def __init__(self, calibration: Calibration, request: Request) -> None:
+        self.calibration, self.request = calibration, request
+        self.course = epochs(request.preferences, request.steps)
+        self.channels = cache(self._channels)
 
-    `sources` is a count of each kind, taken from the first boards, or a preference for each board
-    id. `per="auto"` gives each link a P where one for each board would miss the target, or take
-    twice as long. With `artificial="none"`, m stays that of `tight`.
-    """
-    check_request(protocol, artificial, per, m, target, windows, calibration.options.inject)
-    if per == "link" and calibration.moving:
-        raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
-    preferences = _preferences(calibration.boards, sources)
-    method: Method = "paper" if artificial == "paper" else "tight"
-    planner = _Planner(calibration, preferences, protocol, target, windows)
-    chosen = planner.attempt(method, "link" if per == "link" else "board")
-    if per == "auto" and not calibration.moving:
-        other = planner.attempt(method, "link")
-        if other.misses < chosen.misses or (
-            not other.misses and 2 * other.window_s < chosen.window_s
-        ):
-            chosen = other
-    warnings = [chosen.diagnosis(per)] if chosen.misses else []
-    m = m or chosen.m
-    if artificial == "none":
-        unchanged = np.broadcast_to(np.eye(ALPHABET[protocol]), chosen.remedy.P.shape)
-        chosen = _Attempt(planner, Remedy(P=unchanged, delta_prime=chosen.remedy.delta_prime))
-    p_weak, p_converged = chosen.chances(m)
-    if p_converged < target and not warnings and artificial != "none":
-        warnings.append(f"m = {m} is forecast to converge in only {p_converged:.0%} of trials.")
-    result = Plan(
-        calibration=calibration,
-        protocol=protocol,
-        preferences=preferences,
-        artificial=artificial,
-        remedy=chosen.remedy,
-        m=m,
-        windows=windows,
-        schedule=chosen.schedule(m),
-        target=target,
-        p_weak=p_weak,
-        p_converged=p_converged,
-        warnings=warnings,
-    )
-    if result.duration_s("adversarial") > MAX_TRIAL_S:
-        raise InputError(
-            f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m."
+    def attempt(self, remedy: Remedy, headroom: float = 1) -> "Attempt":
+        """With a `headroom` under 1, only that share of the failures allowed is planned for."""
+        return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
+
+    def plan(self, headroom: float = 1) -> Plan:
+        request, protocol = self.request, self.request.protocol
+        chosen = self._choose(headroom)
+        searched = chosen.m if protocol.has_planner else None
+        m = protocol.settle_m(request.m) or chosen.m
+        warnings = []
+        if protocol.has_planner and chosen.misses and chosen.converges(chosen.m) < request.target:
+            warnings.append(chosen.diagnosis())
+        if request.artificial == "none":
+            chosen = self.attempt(chosen.remedy.withheld())
+        p_weak, p_converged = chosen.chances(m) if protocol.has_planner else (None, None)
+        missed = p_converged is not None and p_converged < request.target
+        if missed and not warnings and request.artificial != "none":
+            warnings.append(f"m = {m} is forecast to converge in only {p_converged:.0%} of trials.")
+        source, remedy = protocol.source, chosen.remedy
+        result = Plan(
+            calibration=self.calibration,
+            protocol=protocol.name,
+            protocol_source=source,
+            protocol_sha256=source and hashlib.sha256(source.encode()).hexdigest(),
+            preferences=list(request.preferences),
+            artificial=request.artificial,
+            remedy=remedy,
+            m=m,
+            planned_m=m if request.m is None else searched,
+            windows=request.windows,
+            seconds=request.seconds,
+            disturbances=list(request.steps),
+            schedule=protocol.schedule(
+                m,
+                len(request.preferences),
+                float(remedy.delta_prime.max()),
+                self.calibration.frame_s,
+                chosen.seconds_for,
+            ),
+            target=request.target,
+            p_weak=p_weak,
+            p_converged=p_converged,
+            asked_per=request.per,
+            warnings=warnings,
         )
-    for warning in warnings:
-        warn(warning)
-    return result
+        if result.duration_s("adversarial") > MAX_TRIAL_S:
+            raise InputError(
+                f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m."
+            )
+        return result.model_copy(update={"warnings": warnings + self._haste(result)})
+
+    def _choose(self, headroom: float) -> "Attempt":
+        request, calibration = self.request, self.calibration
+        method: Method = "paper" if request.artificial == "paper" else "tight"
+
+        def attempt(per: str) -> Attempt:
+            remedy = for_each_link if per == "link" else for_each_board
+            return self.attempt(remedy(calibration, request.protocol.symbols, method), headroom)
+
+        chosen = attempt(request.per)
+        if request.per != "auto" or calibration.moving or not request.protocol.has_planner:
+            return chosen
+        other = attempt("link")
+        if chosen.misses:
+            quicker = not other.misses and 2 * other.window_s < chosen.window_s
+            return other if other.misses < chosen.misses or quicker else chosen
+        return other if other.suffices_within(chosen.window_s / 2) else chosen
+
+    def _channels(self, window_s: float | None) -> Floats:
+        rng, d = np.random.default_rng(0), self.request.protocol.symbols
+        return self.calibration.plausible(_CHANNELS, d, rng, window_s)
+
+    def _haste(self, plan: Plan) -> list[str]:
+        """A warning, if `seconds` or the disturbances leave less time than the plan counts on."""
+        if plan.seconds is None or not plan.rules.has_planner:
+            return []
+        needed_s = plan.model_copy(update={"seconds": None}).duration_s("wrong")
+        begins_s = [epoch.from_s for epoch in self.course]
+        gaps_s = np.diff([*begins_s, plan.seconds])[len(begins_s) > 1 :]
+        if gaps_s.min() >= needed_s:
+            return []
+        what = "a disturbance is followed by" if plan.disturbances else "a trial has"
+        return [
+            f"at m = {plan.m}, the forecast counts on {needed_s:.1f} s to converge, and {what} "
+            f"only {gaps_s.min():g} s. Allow more time, or add sources."
+        ]
 
 
-def check_request(
-    protocol: Protocol,
-    artificial: Artificial,
-    per: Per,
-    m: int | None,
-    target: float,
-    windows: int,
-    inject: list[list[float]] | None,
-) -> None:
-    """What can be refused before anything is measured."""
-    check_choice("protocol", protocol, Protocol)
-    check_choice("artificial", artificial, Artificial)
-    check_choice("per", per, Per)
-    check_range("m", 1 if m is None else m, 1, MAX_M)
-    check_range("windows", windows, DEADLINE_WINDOW, MAX_WINDOWS)
-    check_target(target)
-    if inject is not None:
-        if len(inject) != (d := ALPHABET[protocol]):
-            raise InputError(f"{protocol.upper()} needs injected noise to be {d}×{d}.")
-        reduce_noise(inject, "paper" if artificial == "paper" else "tight")
+class Attempt:
+    """One remedy, and the m that it needs."""
 
-
-def _preferences(boards: list[str], sources: Sources | Mapping[str, int]) -> list[int | None]:
-    if isinstance(sources, Sources):
-        sources.check(len(boards))
-        return [1] * sources.ones + [0] * sources.zeros + [None] * (len(boards) - sources.total)
-    if unknown := [board for board in sources if board not in boards]:
-        raise InputError(f"source {unknown[0]} is not one of the boards: {', '.join(boards)}.")
-    if set(sources.values()) - {0, 1}:
-        raise InputError("a source's preference is 0 or 1.")
-    preferences = [sources.get(board) for board in boards]
-    Sources(preferences.count(1), preferences.count(0)).check(len(boards))
-    return preferences
-
-
-class _Planner:
-    def __init__(
-        self,
-        calibration: Calibration,
-        preferences: list[int | None],
-        protocol: Protocol,
-        target: float,
-        windows: int,
-    ) -> None:
-        self.calibration, self.preferences, self.protocol = calibration, preferences, protocol
-        self.target, self.windows, self.d = target, windows, ALPHABET[protocol]
-        self.correct = Sources(preferences.count(1), preferences.count(0)).correct
-        self.channels = calibration.plausible(_CHANNELS, self.d, np.random.default_rng(0))
-
-    def attempt(self, method: Method, per: str) -> "_Attempt":
-        reductions = [reduce_noise(N, method) for N in self.calibration.noise("board", self.d)]
-        remedy = Remedy(
-            P=np.array([reduction.P for reduction in reductions]),
-            delta_prime=np.array([reduction.delta_prime for reduction in reductions]),
-        )
-        return _Attempt(self, self._for_each_link(remedy, method) if per == "link" else remedy)
-
-    def _for_each_link(self, by_board: Remedy, method: Method) -> Remedy:
-        """Bring a receiver's links to one δ′, and thin them to one rate."""
-        noise, heard = self.calibration.noise("link", self.d), self.calibration.heard
-        usable = (heard >= _USABLE_SHARE * heard.max(axis=1, keepdims=True)) & invertible(noise)
-        usable &= self.calibration.samples >= _USABLE_SAMPLES
-        if method == "paper":
-            usable &= (noise * (1 - np.eye(self.d))).max(axis=(2, 3)) < 1 / self.d
-        link_P = np.broadcast_to(by_board.P[:, None], noise.shape).copy()
-        keep, levels = np.ones_like(heard), by_board.delta_prime.copy()
-        for i in np.flatnonzero(usable.any(axis=1)):
-            links = usable[i]
-            levels[i] = max(reduce_noise(N, method).delta_prime for N in noise[i, links])
-            link_P[i, links] = [artificial_noise(N, levels[i]) for N in noise[i, links]]
-            keep[i] = 0
-            keep[i, links] = heard[i, links].min() / heard[i, links]
-        return Remedy(P=by_board.P, delta_prime=levels, link_P=link_P, keep=keep)
-
-
-class _Attempt:
-    """One remedy and its m. `misses` is 0 if that meets the target, or else by how much not."""
-
-    def __init__(self, planner: _Planner, remedy: Remedy) -> None:
-        self._planner, self.remedy = planner, remedy
+    def __init__(self, planner: Planner, remedy: Remedy, target: float) -> None:
+        self._planner, self.remedy, self._target = planner, remedy, target
         calibration = planner.calibration
-        self._forecast = Forecast(
-            remedy.after(planner.channels), planner.preferences, planner.correct
-        )
-        self._boosting = sf_boosting(len(calibration.boards), float(remedy.delta_prime.max()))
-        self.chances = cache(self._chances)
-        floor = math.ceil(_LEAST_FRAMES * samples_per_frame(calibration, remedy).max()) or 1
-        m = least(lambda m: self.chances(m)[1] >= planner.target, floor, MAX_M // 10, slack=0.01)
-        self.misses = 0.0
-        if m is None:  # Then the least m that does nearly as well as any.
-            tried = [floor << doubling for doubling in range(1, 12)]
-            best = max(self.chances(m)[1] for m in tried)
-            m = next(m for m in tried if self.chances(m)[1] >= best - 0.03)
-            self.misses = max(1e-9, planner.target - best)
-        self.m = m
-        self.window_s = seconds_for(m, calibration, remedy)
+        self.seconds_for = partial(seconds_for, calibration=calibration, remedy=remedy)
+        self.floor = math.ceil(_LEAST_FRAMES * remedy.samples_per_frame(calibration).max()) or 1
+        self.chances, self._forecasts = cache(self._chances), cache(self._forecasts_for)
+
+    @property
+    def m(self) -> int:
+        return self._search[0]
+
+    @property
+    def misses(self) -> float:
+        """0 if `m` meets the target, or else by how much it does not."""
+        return self._search[1]
+
+    @property
+    def window_s(self) -> float:
+        return self.seconds_for(self.m)
+
+    def converges(self, m: int) -> float:
+        return self.chances(m)[1]
+
+    def suffices_within(self, window_s: float) -> bool:
+        """Whether some m meets the target in a shorter window: one forecast, and no search."""
+        too_long = least(lambda m: self.seconds_for(m) >= window_s, 1, _LARGEST_M) or _LARGEST_M
+        return too_long > self.floor and self.converges(too_long - 1) >= self._target
+
+    @cached_property
+    def _search(self) -> tuple[int, float]:
+        m = least(lambda m: self.converges(m) >= self._target, self.floor, _LARGEST_M, slack=0.01)
+        if m is not None:
+            return m, 0.0
+        tried = [self.floor << doubling for doubling in range(1, 12)]
+        best = max(map(self.converges, tried))  # Then the least m that does nearly as well as any.
+        m = next(m for m in tried if self.converges(m) >= best - 0.03)
+        return m, max(1e-9, self._target - best)
 
     def _chances(self, m: int) -> tuple[float, float]:
-        if self._planner.protocol == "sf":
-            return self._forecast.sf(m, *self._boosting)
-        return self._forecast.ssf(m, self._planner.windows)
+        """Every epoch is a trial of its own, from an all-wrong start, and all must converge."""
+        request, course = self._planner.request, self._planner.course
+        windows, window_s = request.windows, self.seconds_for(m)
+        untils_s = [*(epoch.from_s for epoch in course[1:]), request.seconds or 0]
+        p_weak, p_converged = 1.0, 1.0
+        for epoch, until_s in zip(course, untils_s, strict=True):
+            # Only a trial without disturbances must stay right from its third window on.
+            span = max(windows, until_s / window_s if len(course) == 1 else 0)
+            weak, converged = self._forecast(epoch, window_s).chances(m, windows, span)
+            p_weak, p_converged = min(p_weak, weak), p_converged * converged
+        return p_weak, p_converged
 
-    def schedule(self, m: int) -> Schedule | None:
-        if self._planner.protocol != "sf":
-            return None
+    def _forecast(self, epoch: Epoch, window_s: float) -> Forecast:
+        """The links of moving robots depend on the window, which is rounded down to few lengths."""
         calibration = self._planner.calibration
-        guard_s = round(2 * calibration.frame_s + _SKEW_S, 3)
-        phase_s = round(seconds_for(m, calibration, self.remedy) + 2 * guard_s, 3)
-        return Schedule(phase_s, guard_s, *self._boosting)
+        mixing = calibration.moving and calibration.scatter is not None
+        rounded_s = 2 ** (math.floor(4 * math.log2(window_s)) / 4) if mixing else None
+        return self._forecasts(Epoch(0, epoch.preferences, epoch.on_air), rounded_s)
 
-    def diagnosis(self, per: Per) -> str:
-        planner, calibration = self._planner, self._planner.calibration
-        ids, heard = calibration.boards, calibration.heard
-        misread = 1 - np.einsum("ijss->ij", calibration.noise("link", planner.d)) / planner.d
-        right = [j for j, prefers in enumerate(planner.preferences) if prefers == planner.correct]
-        ranked = [i for i in np.argsort(self._forecast.signal()) if planner.preferences[i] is None]
+    def _forecasts_for(self, epoch: Epoch, window_s: float | None) -> Forecast:
+        channels = self.remedy.after(self._planner.channels(window_s))
+        if not epoch.mask.all():
+            channels = channels[:, epoch.mask][:, :, epoch.mask]
+        outlook = Outlook(channels, epoch.heard, epoch.correct)
+        level = float(self.remedy.delta_prime.max())
+        return self._planner.request.protocol.forecast(outlook, level)
+
+    def diagnosis(self) -> str:
+        request, calibration = self._planner.request, self._planner.calibration
+        ids, heard, d = calibration.boards, calibration.heard, request.protocol.symbols
+        signals = {e: self._forecast(e, self.window_s).signal() for e in self._planner.course}
+        epoch = min(signals, key=lambda epoch: signals[epoch].min())
+        on_air, prefers = np.flatnonzero(epoch.mask), epoch.preferences
+        misread = 1 - np.einsum("ijss->ij", calibration.noise("link", d)) / d
+        right = [j for j in on_air if prefers[j] == epoch.correct]
         links = []
-        for i in ranked[:3]:
+        for i in [i for i in on_air[np.argsort(signals[epoch])] if prefers[i] is None][:3]:
             j = min(right, key=lambda j: heard[i, j] * (1 - misread[i, j]))
             links.append(
                 f"{ids[j]} to {ids[i]} ({heard[i, j]:.0%} heard, {misread[i, j]:.0%} misread)"
             )
         advice = "Move these boards closer, add sources, or calibrate for longer."
-        if per == "board" and not calibration.moving:
+        if request.per == "board" and not calibration.moving:
             advice = "Try --per link, or move these boards closer."
         return (
             f"with one P a {'board' if self.remedy.link_P is None else 'link'}, no m reaches the "
-            f"target of {planner.target:.0%}; the best is {planner.target - self.misses:.0%}. "
+            f"target of {request.target:.0%}; the best is {self._target - self.misses:.0%}. "
             f"The weakest links from right sources: {'; '.join(links) or 'none'}. {advice}"
         )

@@ -1,13 +1,36 @@
 """What the host asks of a protocol. The defaults suit one that updates after every m samples."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.reference import counting, fast, plain
+from ssf_swarm.reference.history import Goal
+from ssf_swarm.reference.measured import Schedule, Setting, Swarm
 from ssf_swarm.reference.model import Agents, Ints, Model, Run, Trace
+from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.reference.starts import State, initial_state
-from ssf_swarm.theory.problem import Sources, part_filled
+from ssf_swarm.theory.noise import Floats
+from ssf_swarm.theory.problem import Sources, Start, part_filled
+
+SecondsFor = Callable[[float], float]
+"""The time in which the slowest board is all but sure to gather this many samples."""
+
+_LEAST_TRIAL_S = 10.0
+
+
+@dataclass(frozen=True)
+class Share:
+    """One of an update's counts that the verdict compares, as a share of them all."""
+
+    column: int
+    label: str
+    follows_opinions: bool = True
 
 
 class Protocol:
@@ -19,6 +42,11 @@ class Protocol:
     has_planner = False
     source: str | None = None
     """The text of a user's file. A built-in has none."""
+    goal = Goal(last_share=0.25)
+    starts_alone = True
+    """Whether boards can begin at any moment and in any state, as after a power cycle."""
+    weak_columns: tuple[int, ...] = ()
+    """The counts that decide a weak opinion and hardly depend on what other boards think."""
 
     @property
     def title(self) -> str:
@@ -95,3 +123,41 @@ class Protocol:
             return run(model, self.agents(state, rng), state.memory, rng)
 
         return Run(by_agent, model.windows)
+
+    # On boards, and in the reference on their measured channel.
+
+    def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
+        raise NotImplementedError(f"there is no planner for {self.title}")
+
+    def schedule(
+        self, m: int, n: int, delta_prime: float, frame_s: float, seconds_for: SecondsFor
+    ) -> Schedule | None:
+        return None
+
+    def duration_s(
+        self, m: int, windows: int, start: Start, schedule: Schedule | None, seconds_for: SecondsFor
+    ) -> float:
+        """Of a trial. With no planner, a few windows may be far too few to tell anything."""
+        planned_s = seconds_for((windows + part_filled(start)) * m)
+        return planned_s if self.has_planner else max(planned_s, _LEAST_TRIAL_S)
+
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
+        raise NotImplementedError
+
+    def votes(self, window: NDArray[Any]) -> NDArray[np.bool_]:
+        """Which updates, by their window, set a weak opinion from samples that were all heard."""
+        return np.asarray(window >= 1)
+
+    def shares(self, window: int) -> list[Share]:
+        """What to compare in one of the first windows."""
+        return []
+
+    def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
+        """For each update, the lead of 1 in the votes that set `opinion` or `weak`, if known."""
+        return {}
+
+    def vote_counts(
+        self, links: Floats, preferences: Sequence[int | None], others: Floats, delta_prime: float
+    ) -> Floats:
+        """What a board with these links should count in `votes`, given what the others counted."""
+        return others

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
+from ssf_swarm.reference.course import Epoch
+from ssf_swarm.reference.measured import Places, Setting, Swarm
 from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model, Run
 from ssf_swarm.reference.starts import State
 
@@ -62,6 +64,9 @@ class ProtocolFile(Protocol):
     def engine(self, model: Model, engine: Engine) -> Run:
         return replace(super().engine(model, engine), cost=_COST)
 
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
+        return _Swarm(self.program(rng), setting, trials, rng)
+
 
 class _Agents(Agents):
     """One object of the file's class for each agent. A round counts as a millisecond."""
@@ -111,3 +116,40 @@ class _Agents(Agents):
         self.opinion.ravel()[due] = self._program.read(agents, "opinion")
         if self.weak is not None:
             self.weak.ravel()[due] = self._program.read(agents, "weak")
+
+
+class _Swarm(Swarm):
+    """One object of the file's class for each board of each trial."""
+
+    cost = _COST
+
+    def __init__(
+        self, program: Program, setting: Setting, trials: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(setting, trials, rng)
+        self._program, self._all = program, np.empty(self.opinion.shape, object)
+        self._all.ravel()[:] = program.agents(
+            self.opinion.ravel().tolist(), self.weak.ravel().tolist()
+        )
+
+    def enter(self, epoch: Epoch) -> None:
+        super().enter(epoch)
+        for (trial, board), agent in np.ndenumerate(self._all):
+            agent.preference = epoch.preferences[board]
+            if board in epoch.corrupted:
+                agent.opinion = int(self.opinion[trial, board])
+                if self._program.source.has_weak:
+                    agent.weak = int(self.weak[trial, board])
+
+    def display(self, trial: Places, board: Places) -> NDArray[Any]:
+        agents = self._all[trial, board].tolist()
+        if self._program.has_clock:
+            self._program.tick(agents, round(1000 * self.now_s))
+        return self._program.display(agents)
+
+    def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        agents = self._all[trial, board].tolist()
+        self._program.update(agents, counts.tolist())
+        self.opinion[trial, board] = self._program.read(agents, "opinion")
+        if self._program.source.has_weak:
+            self.weak[trial, board] = self._program.read(agents, "weak")

@@ -3,7 +3,7 @@
 Boards and reference are measured by this same code, so a difference between them is their own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssf_swarm.theory.noise import Floats
-from ssf_swarm.theory.problem import Protocol
 
-from .model import Bits
+from .course import Epoch
 
 EVENT = np.dtype(
     [
@@ -28,25 +27,83 @@ EVENT = np.dtype(
 )
 """One update. Windows count from 1; one that began with forged samples is window 0."""
 
-DEADLINE_WINDOW = 3
+OVERWRITTEN = -1
+"""The window of an event that is no update, but the state that a disturbance gave a board."""
+
 Held = Literal["opinion", "weak"]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """When a trial has converged, besides that every board updated and ended correct."""
+
+    from_window: int | None = None
+    """No board is wrong at the end of this window or a later one."""
+    last_share: float = 0
+    """All are correct through this last share of the trial."""
 
 
 @dataclass(frozen=True)
 class History:
     """`events` is sorted by trial, board and time. The other arrays are by trial and board."""
 
-    protocol: Protocol
+    protocol: str
     correct: int
+    """At the start. Disturbances may change it: see `course`."""
     duration_s: float
+    """Of the longest trial."""
     events: NDArray[np.void]
-    first: Bits
+    first: NDArray[np.int8]
     """Each board's opinion at the start, then its weak opinion."""
     present: NDArray[np.bool_]
+    goal: Goal = Goal()
+    durations_s: Floats | None = None
+    """By trial, where they differ."""
+    course: tuple[Epoch, ...] = ()
 
     @property
     def trials(self) -> int:
         return len(self.present)
+
+    @property
+    def ends_s(self) -> Floats:
+        """The length of each trial."""
+        same = self.durations_s is None
+        return np.full(self.trials, self.duration_s) if same else np.asarray(self.durations_s)
+
+    def only(self, kept: NDArray[np.bool_]) -> "History":
+        """Some of the trials, numbered anew."""
+        events = self.events[kept[self.events["trial"]]]
+        events["trial"] = (np.cumsum(kept) - 1)[events["trial"]]
+        arrays = {"first": self.first, "present": self.present, "durations_s": self.ends_s}
+        return replace(self, events=events, **{name: a[kept] for name, a in arrays.items()})  # type: ignore[arg-type]
+
+    @cached_property
+    def epochs(self) -> list["History"]:
+        """The time before the first disturbance and after each, as trials of their own."""
+        if len(self.course) < 2:
+            return [self]
+        found, times_s = [], self.events["time_s"]
+        untils_s = [epoch.from_s for epoch in self.course[1:]] + [np.inf]
+        for epoch, until_s in zip(self.course, untils_s, strict=True):
+            overwrites = self.events["window"] == OVERWRITTEN
+            before = (times_s < epoch.from_s) | (overwrites & (times_s == epoch.from_s))
+            first = self.first.copy()
+            earlier = self.events[before & (epoch.from_s > 0 or overwrites)]
+            # Of several values for one place, numpy keeps the last.
+            for held, name in enumerate(("opinion", "weak")):
+                first[earlier["trial"], earlier["board"], held] = earlier[name]
+            events = self.events[~before & (times_s < until_s)]
+            events["time_s"] -= epoch.from_s
+            ends_s = np.minimum(self.ends_s, until_s) - epoch.from_s
+            longest_s = min(self.duration_s, until_s) - epoch.from_s
+            present, goal = self.present & epoch.mask, Goal(None, self.goal.last_share)
+            found.append(
+                History(
+                    self.protocol, epoch.correct, longest_s, events, first, present, goal, ends_s
+                )
+            )
+        return found
 
     @cached_property
     def cell(self) -> NDArray[np.int64]:
@@ -69,6 +126,14 @@ class History:
     @cached_property
     def seconds(self) -> Floats:
         """For each trial, the time from which every board stayed correct; infinite if none."""
+        if len(self.course) > 1:
+            seconds = np.full(self.trials, np.inf)
+            unbroken = np.ones(self.trials, bool)
+            for epoch, part in zip(self.course[::-1], self.epochs[::-1], strict=True):
+                unbroken &= np.isfinite(part.seconds)
+                seconds[unbroken] = epoch.from_s + part.seconds[unbroken]
+                unbroken &= part.seconds == 0
+            return seconds
         settled = np.zeros(self.present.size)
         starts_right, turns = self._turns("opinion")
         turned = turns != 0
@@ -79,17 +144,30 @@ class History:
 
     @cached_property
     def converged(self) -> NDArray[np.bool_]:
-        """SSF: every board was correct from its third window on. SF: every board ended correct."""
-        updated = (self.total(np.ones(len(self.events))) > 0) | ~self.present
-        good = np.isfinite(self.seconds) & updated.all(axis=1) & self.present.any(axis=1)
-        if self.protocol == "ssf":
-            events = self.events
-            lapse = (events["window"] >= DEADLINE_WINDOW) & (events["opinion"] != self.correct)
+        """Whether each trial met its goal; with disturbances, after the last of them."""
+        last, goal, events = self.epochs[-1], self.goal, self.events
+        updated = (self.total(np.ones(len(events))) > 0) | ~last.present
+        good = np.isfinite(last.seconds) & updated.all(axis=1) & last.present.any(axis=1)
+        if goal.last_share:
+            good &= last.seconds <= (1 - goal.last_share) * last.ends_s
+        if last.goal.from_window:
+            lapse = (events["window"] >= goal.from_window) & (events["opinion"] != self.correct)
             good &= self.total(lapse).sum(axis=1) == 0
         return np.asarray(good)
 
+    @property
+    def opinion_correct(self) -> Floats:
+        """For each trial, the share of right opinions at its end."""
+        return self.share_correct(np.array([np.inf]))[:, 0]
+
     def share_correct(self, times_s: Floats, of: Held = "opinion") -> Floats:
         """The share of boards whose opinion, or weak opinion, is correct, by trial and time."""
+        if len(self.course) > 1:
+            shares = np.zeros((self.trials, len(times_s)))
+            for epoch, part in zip(self.course, self.epochs, strict=True):
+                since = times_s >= epoch.from_s
+                shares[:, since] = part.share_correct(times_s[since] - epoch.from_s, of)
+            return shares
         steps = np.zeros((self.trials, len(times_s) + 1))
         starts_right, turns = self._turns(of)
         steps[:, 0] = (starts_right & self.present).sum(axis=1)
@@ -103,3 +181,18 @@ class History:
 def in_order(events: NDArray[np.void]) -> NDArray[np.void]:
     """Sort by trial and board. Each board's events must be in the order in which they happened."""
     return events[np.lexsort((events["board"], events["trial"]))]
+
+
+def joined(parts: list[History]) -> History:
+    """The trials of all, one after another."""
+    events = np.concatenate([part.events for part in parts])
+    firsts = np.cumsum([0, *(part.trials for part in parts[:-1])])
+    events["trial"] += np.repeat(firsts, [len(part.events) for part in parts]).astype(np.int32)
+    return replace(
+        parts[0],
+        duration_s=max(part.duration_s for part in parts),
+        events=events,
+        first=np.concatenate([part.first for part in parts]),
+        present=np.concatenate([part.present for part in parts]),
+        durations_s=np.concatenate([part.ends_s for part in parts]),
+    )

@@ -5,6 +5,8 @@ every other board hears that frame or not, so neighbours are sampled in turn and
 That makes counts steadier than multinomial, and a fair comparison has to follow it.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,15 +14,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssf_swarm.theory.noise import Floats
-from ssf_swarm.theory.problem import Protocol, Start
+from ssf_swarm.theory.problem import Start
 
-from .history import EVENT, History, in_order
-from .model import initial_state, majority, ssf_update
+from .course import Epoch
+from .history import EVENT, OVERWRITTEN, Goal, History, in_order
+from .starts import initial_state
+
+Places = NDArray[Any]
+"""Numbers of trials or of boards. A pair of them names some boards of some trials."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """SF on a clock: see `firmware/ssf_node/sf.py`."""
+    """The phases of a protocol that runs on a clock."""
 
     phase_s: float
     guard_s: float
@@ -30,134 +36,140 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Setting:
-    protocol: Protocol
+    protocol: str
+    symbols: int
+    goal: Goal
     m: int
-    preferences: tuple[int | None, ...]
-    correct: int
+    course: tuple[Epoch, ...]
     start: Start
     frame_s: float
     latency_frames: float  # from latching a symbol to its being sampled
     duration_s: float
     schedule: Schedule | None
+    report_gap_s: float = 0
+    """A board reports at most one update in this time, as those that keep a timetable do."""
+
+    @property
+    def correct(self) -> int:
+        return self.course[0].correct
+
+    @property
+    def boards(self) -> int:
+        return len(self.course[0].preferences)
 
 
-def run(setting: Setting, channels: Floats, each: int, rng: np.random.Generator) -> History:
-    """Simulate `each` trials on every channel, those of one channel next to each other.
-
-    `channels[c, receiver, sender, sent, read]` is the chance that a frame gives that sample.
-    """
-    count, n, _, d, _ = channels.shape
-    trials = count * each
-    agents = (_Sf if setting.protocol == "sf" else _Ssf)(setting, trials, rng)
-    first = np.stack([agents.opinion, agents.weak], axis=2)
-    # One row for each channel, sender and symbol sent: cumulative chances by symbol and receiver.
-    table = channels.cumsum(axis=4).transpose(0, 2, 3, 4, 1).reshape(-1, d, n).astype(np.float32)
-    trial = np.arange(trials)
-    first_row = trial // each * n
-    order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
-    latched = np.zeros((trials, n), np.int8)
-    delay = round(setting.latency_frames * n)
-    for step in range(int(setting.duration_s / setting.frame_s * n)):
-        agents.tick((step + 0.5) * setting.frame_s / n)
-        sender = order[:, step % n]
-        latched[trial, sender] = agents.display(trial, sender)
-        if step >= delay:
-            sender = order[:, (step - delay) % n]
-            rows = table[(first_row + sender) * d + latched[trial, sender]]
-            agents.observe(rng.random((trials, 1, n), np.float32) < rows)
-    events = in_order(np.concatenate(agents.events))
-    present = np.ones((trials, n), bool)
-    return History(setting.protocol, setting.correct, setting.duration_s, events, first, present)
-
-
-class _Ssf:
+class Swarm(ABC):
     """Every board of every trial. `memory[trial, s, board]` counts the samples of s or less."""
+
+    cost = 1
+    """The time that a board takes, in that of one that lives in numpy's arrays."""
 
     def __init__(self, setting: Setting, trials: int, rng: np.random.Generator) -> None:
         self.setting, self.rng = setting, rng
-        n = len(setting.preferences)
-        state = initial_state(setting.start, setting.correct, setting.m, (trials, n), rng)
+        shape = (trials, setting.boards)
+        state = initial_state(
+            setting.start, setting.correct, setting.m, shape, rng, setting.symbols
+        )
         self.weak, self.opinion = state.weak, state.opinion
-        self.memory = np.zeros((trials, 4, n), np.int32)
+        self.memory = np.zeros((trials, 4, setting.boards), np.int32)
         if state.memory is not None:
             self.memory[:] = state.memory.cumsum(axis=2).transpose(0, 2, 1)
         self.window = (self.memory[:, 3] == 0).astype(np.int32)
-        self.preference = np.array([-1 if p is None else p for p in setting.preferences])
+        self.preference = np.full(setting.boards, -1)
         self.events = [np.zeros(0, EVENT)]
         self.now_s = 0.0
+        self._reported_s = np.full(shape, -np.inf)
+
+    @abstractmethod
+    def display(self, trial: Places, board: Places) -> NDArray[Any]:
+        """The symbols of these boards' next frames. A `preference` of −1 is no source."""
+
+    @abstractmethod
+    def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        """End these boards' windows, with a row of counts for each."""
 
     def tick(self, now_s: float) -> None:
         self.now_s = now_s
 
-    def display(self, trial: NDArray[Any], board: NDArray[Any]) -> NDArray[Any]:
-        preference = self.preference[board]
-        return np.where(preference < 0, self.weak[trial, board], 2 + preference)
+    def enter(self, epoch: Epoch) -> None:
+        self.preference[:] = [-1 if prefers is None else prefers for prefers in epoch.preferences]
+        if boards := list(epoch.corrupted):
+            setting, shape = self.setting, (len(self.weak), len(boards))
+            state = initial_state(
+                "adversarial", epoch.correct, setting.m, shape, self.rng, setting.symbols
+            )
+            assert state.memory is not None
+            self.weak[:, boards], self.opinion[:, boards] = state.weak, state.opinion
+            self.memory[:, :, boards] = state.memory.cumsum(axis=2).transpose(0, 2, 1)
+            trial, place = np.indices(shape).reshape(2, -1)
+            events = self._events(trial, np.array(boards)[place], state.memory.reshape(-1, 4))
+            events["window"], events["time_s"] = OVERWRITTEN, epoch.from_s
+            self.events.append(events)
 
     def observe(self, samples: NDArray[np.bool_]) -> None:
-        self.memory += samples
-        trial, board = np.nonzero(self.memory[:, 3] >= self.setting.m)
+        d = self.setting.symbols
+        self.memory[:, :d] += samples
+        trial, board = np.nonzero(self.memory[:, d - 1] >= self.setting.m)
         if len(trial):
-            counts = np.diff(self.memory[trial, :, board], prepend=0)
-            self.weak[trial, board], self.opinion[trial, board] = ssf_update(counts, self.rng)
+            counts = np.zeros((len(trial), 4), np.int64)
+            counts[:, :d] = np.diff(self.memory[trial, :d, board], prepend=0)
+            self.update(trial, board, counts[:, :d])
             self.report(trial, board, counts)
 
-    def report(self, trial: NDArray[Any], board: NDArray[Any], counts: NDArray[Any]) -> None:
+    def report(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        due = self.now_s >= self._reported_s[trial, board] + self.setting.report_gap_s
+        if due.any():
+            self.events.append(self._events(trial[due], board[due], counts[due]))
+            self._reported_s[trial[due], board[due]] = self.now_s
+        self.window[trial, board] += 1
+        self.memory[trial, :, board] = 0
+
+    def _events(self, trial: Places, board: Places, counts: NDArray[Any]) -> NDArray[np.void]:
         events = np.zeros(len(trial), EVENT)
         events["trial"], events["board"], events["time_s"] = trial, board, self.now_s
         events["window"], events["counts"] = self.window[trial, board], counts
         events["weak"], events["opinion"] = self.weak[trial, board], self.opinion[trial, board]
-        self.events.append(events)
-        self.window[trial, board] += 1
-        self.memory[trial, :, board] = 0
+        return events
 
 
-class _Sf(_Ssf):
-    """`memory` is a pair for each of phases 0 and 1: zeros, then all. Boosting uses the first."""
+def run(swarm: Swarm, stretches: Iterable[tuple[float, Floats]]) -> History:
+    """Run the swarm's trials, shared out evenly among the channels, in their order.
 
-    phase = 0
-    counting = False
-
-    def tick(self, now_s: float) -> None:
-        self.now_s = now_s
-        assert self.setting.schedule is not None
-        self.schedule = schedule = self.setting.schedule
-        phase = min(int(now_s / schedule.phase_s), 2)
-        if phase == 2 and self.phase < 2:
-            self._vote()
-        self.phase = phase
-        into_s = now_s - phase * schedule.phase_s
-        self.counting = into_s >= schedule.guard_s and (
-            phase == 2 or into_s < schedule.phase_s - schedule.guard_s
-        )
-
-    def display(self, trial: NDArray[Any], board: NDArray[Any]) -> NDArray[Any]:
-        if self.phase == 2:
-            return np.asarray(self.opinion[trial, board])
-        return np.where(self.preference[board] < 0, self.phase, self.preference[board])
-
-    def observe(self, samples: NDArray[np.bool_]) -> None:
-        if not self.counting:
-            return
-        pair = self.memory[:, 2:] if self.phase == 1 else self.memory[:, :2]
-        if self.phase < 2:
-            pair += samples & (pair[:, 1:] < self.setting.m)
-            return
-        last = self.schedule.short_sub_phases + 2
-        pair += samples & (self.window <= last)[:, None]
-        needed = np.where(self.window < last, self.schedule.w, self.setting.m)
-        trial, board = np.nonzero(pair[:, 1] >= needed)
-        if len(trial):
-            counts = np.zeros((len(trial), 4), np.int64)
-            counts[:, :2] = np.diff(pair[trial, :, board], prepend=0)
-            self.opinion[trial, board] = majority(counts[:, 0], counts[:, 1], self.rng)
-            self.report(trial, board, counts)
-
-    def _vote(self) -> None:
-        seen, totals = self.memory[:, 0::2], self.memory[:, 1::2]
-        kept = totals.min(axis=1, keepdims=True)
-        zeros = self.rng.hypergeometric(seen, totals - seen, kept)
-        counts = np.stack([zeros, kept - zeros], axis=3).transpose(0, 2, 1, 3).reshape(-1, 4)
-        self.weak = majority(counts[:, 2], counts[:, 1], self.rng).reshape(self.weak.shape)
-        self.opinion = self.weak.copy()
-        trial, board = np.indices(self.weak.shape).reshape(2, -1)
-        self.report(trial, board, counts)
+    Each stretch is a time from which it holds, and `channels[c, receiver, sender, sent, read]`: the
+    chance that a frame gives that sample. The first is from 0, and each epoch begins one.
+    """
+    setting, rng = swarm.setting, swarm.rng
+    (trials, n), d = swarm.weak.shape, setting.symbols
+    first = np.stack([swarm.opinion, swarm.weak], axis=2)
+    trial = np.arange(trials)
+    order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
+    latched = np.zeros((trials, n), np.int8)
+    delay = round(setting.latency_frames * n)
+    epochs, ahead = list(setting.course), iter(stretches)
+    coming = next(ahead, None)
+    for step in range(int(setting.duration_s / setting.frame_s * n)):
+        now_s = (step + 0.5) * setting.frame_s / n
+        while epochs and epochs[0].from_s <= now_s:
+            swarm.enter(epochs.pop(0))
+        while coming and coming[0] <= now_s:
+            # One row for each channel, sender and symbol sent: cumulative by symbol and receiver.
+            table = coming[1].astype(np.float32).cumsum(axis=4).transpose(0, 2, 3, 4, 1)
+            first_row = trial // (trials // len(table)) * n
+            table, coming = table.reshape(-1, d, n), next(ahead, None)
+        swarm.tick(now_s)
+        sender = order[:, step % n]
+        latched[trial, sender] = swarm.display(trial, sender)
+        if step >= delay:
+            sender = order[:, (step - delay) % n]
+            rows = table[(first_row + sender) * d + latched[trial, sender]]
+            swarm.observe(rng.random((trials, 1, n), np.float32) < rows)
+    return History(
+        setting.protocol,
+        setting.correct,
+        setting.duration_s,
+        in_order(np.concatenate(swarm.events)),
+        first,
+        np.ones((trials, n), bool),
+        setting.goal,
+        course=setting.course,
+    )

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextC
 from rich.text import Text
 
 from ssf_swarm.files.text import printable
+from ssf_swarm.progress import Task, spoken
 from ssf_swarm.trials.running import Snapshot
 
 from .style import ORANGE, SKY
@@ -22,9 +23,13 @@ class LiveView:
     def __init__(self, console: Console) -> None:
         self._console = console
         self._bars = Progress(
-            TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[left]}"),
         )
         self._tasks: dict[str, TaskID] = {}
+        self._said_left_s = 0.0
         self._snapshot: Snapshot | None = None
         self._printed: Snapshot | None = None
         self._lock = threading.Lock()
@@ -41,11 +46,19 @@ class LiveView:
         self._live.stop()
 
     def progress(self, task: str, done: float, total: float) -> None:
+        left_s = task.left_s if isinstance(task, Task) and done < total else 0
+        left = f" about {spoken(left_s)} to go" if left_s else ""
         with self._lock:
             if task not in self._tasks:
-                self._tasks[task] = self._bars.add_task(printable(task))
-                self._say(f"{task} ...")
-            self._bars.update(self._tasks[task], completed=done, total=total)
+                self._tasks[task] = self._bars.add_task(printable(task), left=left)
+                self._said_left_s = left_s
+                # Also on a terminal, where the bars vanish at the end.
+                if left or not self._console.is_terminal:
+                    self._console.out(printable(f"{task} ...{left}"), highlight=False)
+            elif left_s > 1.5 * self._said_left_s > 0:
+                self._said_left_s = left_s
+                self._say(f"{task} ...{left}")
+            self._bars.update(self._tasks[task], completed=done, total=total, left=left)
 
     def show(self, snapshot: Snapshot) -> None:
         self._snapshot, last = snapshot, self._printed

@@ -201,7 +201,9 @@ def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Recor
             first[trial, board] = state
         there[trial, present[trial]] = True
     plan, whole = header.plan, everything[everything["trial"] < ended]
-    history = History(plan.protocol, plan.sources.correct, header.duration_s, whole, first, there)
+    history = History(
+        plan.protocol, plan.sources.correct, header.duration_s, whole, first, there, plan.rules.goal
+    )
     return Record(header, history, everything, **rest)
 
 

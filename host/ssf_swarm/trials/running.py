@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from ssf_node.events import CAPACITY
-from ssf_swarm.channel.calibrating import measure
+from ssf_swarm.channel.rounds import measure
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.files.output import check_unused
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script
 from ssf_swarm.fleet.stopping import leave_out, stop, stop_all
-from ssf_swarm.planning.plan import Plan, samples_per_frame
+from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.reference.model import initial_state, part_filled
-from ssf_swarm.theory.problem import Protocol, Start, check_choice, check_range
+from ssf_swarm.theory.problem import Start, check_choice, check_range
 
 from .record import Header, Record, Recorder
 from .uploading import NOT_CALIBRATED, check_plurality, configure, members, upload
@@ -105,9 +105,7 @@ def run(
     return recorder.record()
 
 
-def check_run(
-    protocol: Protocol, start: Start, trials: int, seed: int, out: str | Path | None
-) -> None:
+def check_run(protocol: str, start: Start, trials: int, seed: int, out: str | Path | None) -> None:
     check_choice("start", start, Start)
     check_range("trials", trials, 1, MAX_TRIALS)
     check_range("seed", seed, 0, 2**63)
@@ -120,7 +118,7 @@ def check_run(
 def _check_events_fit(plan: Plan, start: Start) -> None:
     """The slowest board sets a trial's length, and the quickest updates more often in that time."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
-    samples = frames * samples_per_frame(plan.calibration, plan.remedy).max()
+    samples = frames * plan.remedy.samples_per_frame(plan.calibration).max()
     if (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
         raise InputError(
             f"a board could update {updates:.0f} times in a trial, and with no cable it keeps "

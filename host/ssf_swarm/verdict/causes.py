@@ -77,12 +77,11 @@ def _gone(check: Check, plan: Plan) -> Cause | None:
 def _misreading(history: History, plan: Plan, i: int) -> str | None:
     """Which known fault, if any, would give this board's counts."""
     events, d = history.events, plan.d
-    counted = events[events["window"] >= 1 if d == 4 else events["window"] == 1]
+    counted = events[plan.rules.votes(events["window"])]
     seen = counted["counts"][counted["board"] == i].sum(axis=0)
     if not seen.any():
         return None
-    calibration = plan.calibration
-    channel = calibration.noise("link", d) * calibration.heard[..., None, None]
+    channel, level = plan.calibration.reads(d), float(plan.remedy.delta_prime.mean())
     symbols = np.arange(d)
     faults = {
         None: plan.remedy.after(channel),
@@ -94,7 +93,8 @@ def _misreading(history: History, plan: Plan, i: int) -> str | None:
     others = counted["counts"][counted["board"] != i].sum(axis=0)
 
     def distance(links: Floats) -> float:
-        shares = _shares(links, plan, others)
+        counts = plan.rules.vote_counts(links, plan.preferences, others, level)
+        shares = counts / max(counts.sum(), 1e-12)
         return float(np.abs(np.sqrt(shares) - np.sqrt(seen / seen.sum())) @ weights)
 
     # The share of untagged ones is only roughly known, so those columns count for less.
@@ -102,21 +102,6 @@ def _misreading(history: History, plan: Plan, i: int) -> str | None:
     distances = {fault: distance(links[i]) for fault, links in faults.items()}
     best = min(distances, key=lambda fault: distances[fault])
     return best if distances[best] < _FITS * distances[None] else None
-
-
-def _shares(links: Floats, plan: Plan, others: Floats) -> Floats:
-    """The expected shares of an event's four counts, given what the other boards saw."""
-    preferences = plan.preferences
-    if plan.d == 2:
-        shown = [[phase if p is None else p for p in preferences] for phase in (0, 1)]
-        reads = np.concatenate([links[np.arange(len(links)), each].sum(axis=0) for each in shown])
-    else:
-        noise = float(plan.remedy.delta_prime.mean())
-        zeros, ones = np.maximum(others[:2] / max(1, others.sum()) - noise, 1e-9)
-        weak = np.array([zeros, ones, 0, 0]) / (zeros + ones)
-        displays = np.array([weak if p is None else np.eye(4)[2 + p] for p in preferences])
-        reads = np.einsum("js,jsr->r", displays, links)
-    return np.asarray(reads / max(reads.sum(), 1e-12))
 
 
 def _odd_one(board: str, failed: list[Check]) -> Cause:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.stats import beta, binom
 from scipy.stats import t as student
 
-from ssf_swarm.planning.plan import Plan, samples_per_frame
-from ssf_swarm.reference.history import DEADLINE_WINDOW, History
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.reference.history import History
 from ssf_swarm.theory.noise import Floats
 
 ALPHA = 0.05
@@ -22,11 +22,8 @@ WEAK = "share of right weak opinions"
 SUCCESS = "share of trials converged"
 TIME = "seconds to consensus"
 PACE = "seconds a window"
-COLUMNS = {
-    "ssf": ("00", "01", "10", "11"),
-    "sf": ("0 in phase 0", "1 in phase 0", "0 in phase 1", "1 in phase 1"),
-}
 
+_FIRST_WINDOWS = 3
 _SHARE_ALLOWANCE = 0.002
 _OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
 _TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
@@ -81,10 +78,10 @@ def _measures(
     history: History, plan: Plan
 ) -> Iterator[tuple[str, str | None, tuple[float, float], Floats]]:
     """Name, board, allowance (absolute and relative), and a value for each trial."""
-    events, ssf, frame_s = history.events, plan.protocol == "ssf", plan.calibration.frame_s
+    events, protocol, frame_s = history.events, plan.rules, plan.calibration.frame_s
     window, counts = events["window"], events["counts"]
-    decides = window >= 1 if ssf else window == 1  # the updates that set a weak opinion
-    listens = np.array([preference is None or not ssf for preference in plan.preferences])
+    decides = protocol.votes(window)
+    listens = np.array([prefers is None or protocol.weak_sources for prefers in plan.preferences])
 
     def total(values: np.ndarray, chosen: np.ndarray) -> Floats:
         return history.total(values * chosen)
@@ -96,29 +93,28 @@ def _measures(
 
     sizes = counts.sum(axis=1)
     # Shares that follow the opinions also move with the moment at which a change of mind is heard.
-    half_frame = samples_per_frame(plan.calibration, plan.remedy).mean() / 2
-    for number in range(1, DEADLINE_WINDOW + 1):
-        boosting = not ssf and number > 1
+    half_frame = plan.remedy.samples_per_frame(plan.calibration).mean() / 2
+    loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
+    for number in range(1, _FIRST_WINDOWS + 1):
         whole = total(sizes, window == number).sum(axis=1)
-        for column, label in enumerate(["0"] if boosting else COLUMNS[plan.protocol]):
-            share = _ratio(total(counts[:, column], window == number).sum(axis=1), whole)
-            follows = boosting or (ssf and column < 2)
-            size = plan.schedule.w if plan.schedule else plan.m
-            allowance = _OPINION_ALLOWANCE + half_frame / size if follows else _SHARE_ALLOWANCE
-            yield f"share of {label} in window {number}", None, (allowance, 0), share
+        for each in protocol.shares(number):
+            share = _ratio(total(counts[:, each.column], window == number).sum(axis=1), whole)
+            allowance = loose if each.follows_opinions else _SHARE_ALLOWANCE
+            yield f"share of {each.label} in window {number}", None, (allowance, 0), share
 
-    # These two columns decide the weak opinion, and hardly depend on what other boards think.
-    deciding = (2, 3) if ssf else (1, 2)
-    shares = [_ratio(total(counts[:, c], decides), total(sizes, decides)) for c in deciding]
+    shares = {
+        each.label: _ratio(total(counts[:, each.column], decides), total(sizes, decides))
+        for each in protocol.shares(1)
+        if each.column in protocol.weak_columns
+    }
     last_s = np.zeros(history.present.size)
     np.maximum.at(last_s, history.cell, events["time_s"])
     updates = history.total(np.ones(len(events)))
     pace = _ratio(last_s.reshape(updates.shape), updates)
     pace[history.present & (updates == 0)] = history.duration_s
     for i, board in enumerate(plan.boards):
-        for column, share in zip(deciding, shares, strict=True):
-            name = f"share of {COLUMNS[plan.protocol][column]}"
-            yield name, board, (_SHARE_ALLOWANCE, 0), share[:, i]
+        for label, share in shares.items():
+            yield f"share of {label}", board, (_SHARE_ALLOWANCE, 0), share[:, i]
         yield PACE, board, (frame_s / 2, _TIME_ALLOWANCE), pace[:, i]
 
 

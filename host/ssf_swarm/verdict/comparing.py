@@ -110,7 +110,7 @@ def _reference(record: Record, present: np.ndarray) -> History:
     channels[:, :, ~present] = 0
     draws = setting.duration_s / setting.frame_s * len(plan.boards) ** 2
     each = int(np.clip(_BUDGET / draws / _GROUPS, *_GROUP_TRIALS))
-    reference = measured.run(setting, channels, each, rng)
+    reference = measured.run(plan.rules.swarm(setting, _GROUPS * each, rng), [(0, channels)])
     return replace(reference, present=reference.present & present)
 
 

@@ -1,9 +1,13 @@
 """A baseline: take the majority of m samples. Sources display their preference."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.reference import counting
+from ssf_swarm.reference.measured import Places, Setting, Swarm
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, majority
 from ssf_swarm.reference.starts import State
 from ssf_swarm.theory.votes import majority_vote
@@ -17,6 +21,15 @@ class _Agents(Agents):
 
     def update(self, due: Ints, counts: Ints) -> None:
         self.opinion.ravel()[due] = majority(counts[:, 0], counts[:, 1], self.rng)
+
+
+class _Swarm(Swarm):
+    def display(self, trial: Places, board: Places) -> NDArray[Any]:
+        preference = self.preference[board]
+        return np.where(preference < 0, self.opinion[trial, board], preference)
+
+    def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        self.opinion[trial, board] = majority(counts[:, 0], counts[:, 1], self.rng)
 
 
 class Majority(Protocol):
@@ -39,6 +52,12 @@ class Majority(Protocol):
             return counting.Counts(opinion, weak=opinion)
 
         return step
+
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
+        return _Swarm(setting, trials, rng)
+
+    def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
+        return {"opinion": counts[:, 1] - counts[:, 0]}
 
 
 PROTOCOL = Majority()

@@ -1,19 +1,27 @@
 """The Source Filter: Algorithm 1. Two phases of listening, then sub-phases of boosting."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from ssf_swarm.choices import Engine
-from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.base import Protocol, SecondsFor, Share
 from ssf_swarm.reference import counting, plain
+from ssf_swarm.reference.history import Goal
+from ssf_swarm.reference.measured import Places, Schedule, Setting, Swarm
 from ssf_swarm.reference.model import Ints, Model, Run, Trace, majority
+from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
 from ssf_swarm.reference.starts import State, initial_state
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import MAX_M
 from ssf_swarm.theory.problem import (
     Sources,
+    Start,
     check_range,
     part_filled,
     rounds_for,
@@ -22,6 +30,7 @@ from ssf_swarm.theory.problem import (
 from ssf_swarm.theory.votes import contest_vote, majority_vote
 
 _NEVER = 1e-11  # A trial's chance of an event that is not worth drawing.
+_SKEW_S = 0.2  # between the boards' clocks
 
 
 class Sf(Protocol):
@@ -29,6 +38,7 @@ class Sf(Protocol):
     title = "SF"
     has_weak = weak_sources = has_planner = True
     count_names = ("zeros", "ones", "zeros_phase_1", "ones_phase_1")
+    goal, starts_alone, weak_columns = Goal(), False, (1, 2)
 
     def chances(
         self, n: int, sources: Sources, delta: float, samples: int, h: int
@@ -56,6 +66,42 @@ class Sf(Protocol):
         if engine == "plain":
             return Run(partial(_plain, model), agent_windows=2)
         return Run(partial(_fast, model), agent_windows=2 if part_filled(model.start) else 0)
+
+    def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
+        return _Forecast(outlook, delta_prime)
+
+    def schedule(
+        self, m: int, n: int, delta_prime: float, frame_s: float, seconds_for: SecondsFor
+    ) -> Schedule:
+        guard_s = round(2 * frame_s + _SKEW_S, 3)
+        phase_s = round(seconds_for(m) + 2 * guard_s, 3)
+        return Schedule(phase_s, guard_s, *sf_boosting(n, delta_prime))
+
+    def duration_s(
+        self, m: int, windows: int, start: Start, schedule: Schedule | None, seconds_for: SecondsFor
+    ) -> float:
+        assert schedule is not None
+        boosting = schedule.short_sub_phases * schedule.w + m
+        return 2 * schedule.phase_s + schedule.guard_s + seconds_for(1.05 * boosting)
+
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
+        return _Swarm(setting, trials, rng)
+
+    def votes(self, window: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.asarray(window == 1)
+
+    def shares(self, window: int) -> list[Share]:
+        listening = [Share(at, f"{at % 2} in phase {at // 2}", False) for at in range(4)]
+        return listening if window == 1 else [Share(0, "0")]
+
+    def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
+        return {"opinion": counts[:, 1] - np.where(window == 1, counts[:, 2], counts[:, 0])}
+
+    def vote_counts(
+        self, links: Floats, preferences: Sequence[int | None], others: Floats, delta_prime: float
+    ) -> Floats:
+        shown = [[phase if p is None else p for p in preferences] for phase in (0, 1)]
+        return np.concatenate([links[np.arange(len(links)), each].sum(axis=0) for each in shown])
 
 
 def _ticks(model: Model) -> Ints:
@@ -130,6 +176,83 @@ def _listen(model: Model, trials: int, rng: np.random.Generator) -> tuple[Ints, 
 
 def _reads(model: Model, ones: Ints) -> Floats:
     return model.reads(np.stack([model.n - ones, ones], axis=-1))
+
+
+class _Forecast:
+    def __init__(self, outlook: Outlook, delta_prime: float) -> None:
+        source, prefers = outlook.source, outlook.prefers
+        self._outlook, self._boosting = outlook, sf_boosting(len(source), delta_prime)
+        self._ones = outlook.heard(np.where(source, prefers, 0), 1).sum(axis=2)
+        self._zeros = outlook.heard(np.where(source, prefers, 1), 0).sum(axis=2)
+        wrong, right = (outlook.heard(np.full(len(source), shown), 1) for shown in (0, 1))
+        self._all_wrong, self._gain = wrong.sum(axis=2)[:, None], (right - wrong).transpose(0, 2, 1)
+
+    def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
+        (w, short), ones, zeros = self._boosting, self._ones, self._zeros
+        spread = np.sqrt(np.maximum(ones * (1 - ones) + zeros * (1 - zeros), 1e-12))
+        chance = p_weak = ndtr(np.sqrt(m) * (ones - zeros) / spread)[:, None]
+        for samples, draw in zip([w] * short + [m], self._outlook.draws(), strict=False):
+            right = self._all_wrong + (draw < chance).astype(float) @ self._gain
+            chance = ndtr(lead_z(samples, right, 1 - right))
+        return float(p_weak.mean()), float(chance.prod(axis=2).mean())
+
+    def signal(self) -> Floats:
+        return np.asarray((self._ones - self._zeros).mean(axis=0))
+
+
+class _Swarm(Swarm):
+    """`memory` is a pair for each of phases 0 and 1: zeros, then all. Boosting uses the first."""
+
+    phase = 0
+    counting = False
+
+    def tick(self, now_s: float) -> None:
+        self.now_s = now_s
+        assert self.setting.schedule is not None
+        self.schedule = schedule = self.setting.schedule
+        phase = min(int(now_s / schedule.phase_s), 2)
+        if phase == 2 and self.phase < 2:
+            self._vote()
+        self.phase = phase
+        into_s = now_s - phase * schedule.phase_s
+        self.counting = into_s >= schedule.guard_s and (
+            phase == 2 or into_s < schedule.phase_s - schedule.guard_s
+        )
+
+    def display(self, trial: Places, board: Places) -> NDArray[Any]:
+        if self.phase == 2:
+            return np.asarray(self.opinion[trial, board])
+        return np.where(self.preference[board] < 0, self.phase, self.preference[board])
+
+    def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        self.opinion[trial, board] = majority(counts[:, 0], counts[:, 1], self.rng)
+
+    def observe(self, samples: NDArray[np.bool_]) -> None:
+        if not self.counting:
+            return
+        pair = self.memory[:, 2:] if self.phase == 1 else self.memory[:, :2]
+        if self.phase < 2:
+            pair += samples & (pair[:, 1:] < self.setting.m)
+            return
+        last = self.schedule.short_sub_phases + 2
+        pair += samples & (self.window <= last)[:, None]
+        needed = np.where(self.window < last, self.schedule.w, self.setting.m)
+        trial, board = np.nonzero(pair[:, 1] >= needed)
+        if len(trial):
+            counts = np.zeros((len(trial), 4), np.int64)
+            counts[:, :2] = np.diff(pair[trial, :, board], prepend=0)
+            self.update(trial, board, counts)
+            self.report(trial, board, counts)
+
+    def _vote(self) -> None:
+        seen, totals = self.memory[:, 0::2], self.memory[:, 1::2]
+        kept = totals.min(axis=1, keepdims=True)
+        zeros = self.rng.hypergeometric(seen, totals - seen, kept)
+        counts = np.stack([zeros, kept - zeros], axis=3).transpose(0, 2, 1, 3).reshape(-1, 4)
+        self.weak = majority(counts[:, 2], counts[:, 1], self.rng).reshape(self.weak.shape)
+        self.opinion = self.weak.copy()
+        trial, board = np.indices(self.weak.shape).reshape(2, -1)
+        self.report(trial, board, counts)
 
 
 PROTOCOL = Sf()

@@ -1,20 +1,29 @@
 """The Self-stabilizing Source Filter: Algorithm 2. A symbol is 2·tag + value."""
 
+from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import log_ndtr, ndtr
 
-from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.base import Protocol, Share
 from ssf_swarm.reference import counting
+from ssf_swarm.reference.history import Goal
+from ssf_swarm.reference.measured import Places, Setting, Swarm
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, ssf_update
+from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
 from ssf_swarm.reference.starts import State
 from ssf_swarm.theory import chances
+from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources, part_filled
 from ssf_swarm.theory.votes import Covariance, lead_vote, majority_vote
 
 # What a sample of each symbol adds to the lead of 1 over 0, in each of an agent's two votes.
 _WEAK_VOTE = np.array([0, 0, -1, 1])
 _OPINION_VOTE = np.array([-1, 1, -1, 1])
+_DEADLINE = 3  # the window from which every opinion is right
 
 
 class _Agents(Agents):
@@ -38,10 +47,60 @@ def _shown(n: int, ones: Ints, prefer_one: int, sources: int) -> Ints:
     return np.stack(np.broadcast_arrays(*counts), axis=-1)
 
 
+class _Swarm(Swarm):
+    def display(self, trial: Places, board: Places) -> NDArray[Any]:
+        preference = self.preference[board]
+        return np.where(preference < 0, self.weak[trial, board], 2 + preference)
+
+    def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        self.weak[trial, board], self.opinion[trial, board] = ssf_update(counts, self.rng)
+
+
+class _Forecast:
+    """It follows three shares of each board's samples: 10, 11, and those with the value 1."""
+
+    def __init__(self, outlook: Outlook) -> None:
+        def shares(weak: int) -> list[Floats]:
+            shown = np.where(outlook.source, 2 + outlook.prefers, weak)
+            n01, n10, n11 = (outlook.heard(shown, read) for read in (1, 2, 3))
+            return [n10, n11, n01 + n11]
+
+        wrong, right = shares(0), shares(1)
+        self._outlook = outlook
+        self._all_wrong = [share.sum(axis=2)[:, None] for share in wrong]
+        self._gains = [(a - b).transpose(0, 2, 1) for a, b in zip(right, wrong, strict=True)]
+
+    def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
+        outlook = self._outlook
+        length = m / outlook.samples_per_frame  # of each board's window, in frames
+        # A quick board's third window may begin before a slow one has updated at all.
+        fresh = 1 - np.clip((length[:, None] + 1) / length - (_DEADLINE - 1), 0, 1)
+        repeats = np.maximum(1, (span * length.max() // length - 2) / (windows - 2))
+        p_weak = ndtr(lead_z(m, self._all_wrong[1], self._all_wrong[0]))
+        log_chance = np.zeros(outlook.shape)
+        for window, draw in zip(range(2, windows + 1), outlook.draws(), strict=False):
+            weak = (draw < p_weak).astype(float)
+            stale = window == _DEADLINE and fresh.min() < 1
+            n10, n11, ones = (
+                base + weak @ (gain * fresh if stale else gain)
+                for base, gain in zip(self._all_wrong, self._gains, strict=True)
+            )
+            if window >= _DEADLINE:
+                log_chance += repeats * log_ndtr(lead_z(m, ones, 1 - ones))
+            p_weak = ndtr(lead_z(m, n11, n10))
+        followers = p_weak if outlook.source.all() else p_weak[..., ~outlook.source]
+        return float(followers.mean()), float(np.exp(log_chance.sum(axis=2)).mean())
+
+    def signal(self) -> Floats:
+        return np.asarray((self._all_wrong[1] - self._all_wrong[0]).mean(axis=(0, 1)))
+
+
 class Ssf(Protocol):
     name, symbols = "ssf", 4
     title = "SSF"
     has_weak = has_planner = True
+    goal = Goal(from_window=_DEADLINE)
+    weak_columns = (2, 3)
 
     def chances(
         self, n: int, sources: Sources, delta: float, samples: int, h: int
@@ -76,6 +135,26 @@ class Ssf(Protocol):
             return counting.draw_both(model, weak, opinion, together, rng)
 
         return step
+
+    def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
+        return _Forecast(outlook)
+
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
+        return _Swarm(setting, trials, rng)
+
+    def shares(self, window: int) -> list[Share]:
+        return [Share(symbol, f"{symbol:02b}", symbol < 2) for symbol in range(4)]
+
+    def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
+        return {"weak": counts @ _WEAK_VOTE, "opinion": counts @ _OPINION_VOTE}
+
+    def vote_counts(
+        self, links: Floats, preferences: Sequence[int | None], others: Floats, delta_prime: float
+    ) -> Floats:
+        zeros, ones = np.maximum(others[:2] / max(1, others.sum()) - delta_prime, 1e-9)
+        weak = np.array([zeros, ones, 0, 0]) / (zeros + ones)
+        displays = np.array([weak if p is None else np.eye(4)[2 + p] for p in preferences])
+        return np.asarray(np.einsum("js,jsr->r", displays, links))
 
 
 PROTOCOL = Ssf()

@@ -1,0 +1,74 @@
+"""What the boards counted over one stretch of a trial: the channel that it really had."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ssf_swarm.files.schema import Array, Stored
+from ssf_swarm.fleet.commands import Counts
+from ssf_swarm.theory.noise import Floats
+
+from . import halves
+
+
+class Stretch(Stored):
+    """Arrays are by board, or by receiver and sender, in the order of the plan's boards."""
+
+    trial: int = Field(ge=0)
+    at_s: float = Field(allow_inf_nan=False)
+    """When it began, since the first trial did."""
+    from_s: float = Field(ge=0, allow_inf_nan=False)
+    """When it began, since its own trial did."""
+    seconds: float = Field(gt=0, allow_inf_nan=False)
+    counted: list[bool]
+    """Whose counts are known."""
+    shown: Array
+    """Frames sent, by symbol."""
+    read: Array
+    """Samples after P, by symbol."""
+    halves: Array
+    """Frames that came whole, as a tag only, and as a value only."""
+
+    @model_validator(mode="after")
+    def _shapes_agree(self) -> Self:
+        n = len(self.counted)
+        if (self.shown.shape, self.read.shape, self.halves.shape) != ((n, 4), (n, 4), (n, n, 3)):
+            raise ValueError(f"the counts are not those of {n} boards")
+        return self
+
+    @classmethod
+    def of(cls, boards: list[str], counts: Mapping[str, Counts], **when: float) -> Self:
+        nothing = Counts((0,) * 4, (0,) * 4, {})
+        rows = [counts.get(board, nothing) for board in boards]
+        fields = {
+            "counted": [board in counts for board in boards],
+            "shown": [row.shown for row in rows],
+            "read": [row.read for row in rows],
+            "halves": [[row.links.get(sender, (0, 0, 0)) for sender in boards] for row in rows],
+        }
+        return cls.model_validate(fields | when)
+
+    @property
+    def offered(self) -> Floats:
+        """Frames sent while the receiver was on the air too; 0 where that is not known."""
+        sent = self.shown.sum(axis=1) * self.counted
+        return np.asarray(np.outer(sent > 0, sent) * (1.0 - np.eye(len(sent))))
+
+    @property
+    def whole(self) -> Floats:
+        return np.asarray(self.halves[..., 0], dtype=float) * (self.offered > 0)
+
+    @property
+    def half(self) -> Floats:
+        return np.asarray(self.halves[..., 1:].sum(axis=2), dtype=float) * (self.offered > 0)
+
+    def packets(self, slots: int) -> tuple[Floats, Floats]:
+        return halves.packets(self.whole, self.half, self.offered, slots)
+
+    def channel(self, own: Floats, d: int) -> Floats:
+        """By receiver, sender, sent and read: the chance that a frame gave that sample."""
+        whole, half = self.whole, self.half
+        frames = np.maximum(self.offered, whole + half).clip(1)
+        return halves.reads(whole / frames, half / frames, own[:, None], d)

@@ -1,0 +1,70 @@
+"""The channel as it is now: a calibration, brought up to date by the counts of each trial.
+
+It is a Kalman filter in counts. A link keeps its past for as long as new counts agree with it, and
+forgets as much of it as a surprise demands. The size of past surprises is the scatter to plan for.
+"""
+
+import numpy as np
+
+from ssf_swarm.theory.noise import Floats
+
+from . import halves
+from .calibration import Calibration
+from .estimating import estimate
+from .stretch import Stretch
+
+_MEMORY = 0.9  # the weight that one more trial leaves to earlier surprises
+
+
+class Tracker:
+    def __init__(self, calibration: Calibration) -> None:
+        self._first = estimate([calibration]) if calibration.own is None else calibration
+        self._fates = np.array([calibration.whole, calibration.half, calibration.offered], float)
+        self._squares, self._freedom, self._sizes = np.zeros_like(self._fates)
+        self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
+
+    def add(self, trial: list[Stretch]) -> None:
+        new = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
+        # A board that heard nobody, or that nobody heard, has a fault: that is no news of the air.
+        heard = new[0] + new[1]
+        new *= np.outer(heard.any(axis=1), heard.any(axis=0))
+        if self._first.moving:  # Their links change all the time; only the mean of all can last.
+            self._fates = _MEMORY * self._fates + new
+            return
+        squares, size = self._surprise(new)
+        known = (size > 0).astype(float)
+        self._squares = _MEMORY * self._squares + squares
+        self._freedom = _MEMORY * self._freedom + known
+        self._sizes = _MEMORY * self._sizes + size
+        usual = self._sizes / np.maximum(self._freedom, 1e-9)
+        self._scatter = halves.excess(self._squares, self._freedom, usual)
+        self._scatter_s = sum(part.seconds for part in trial)
+        past = self._first.options.slots_per_frame * self._fates[2]
+        self._fates = self._fates / (1 + past * halves.excess(squares, known, size)) + new
+
+    def latest(self) -> Calibration:
+        whole, half, offered = self._fates.round(2)
+        measured = offered[offered > 0]
+        return self._first.model_copy(
+            update={
+                "seconds": self._first.frame_s * (float(measured.mean()) if len(measured) else 1),
+                "counts": np.zeros_like(self._first.counts),
+                "unchecked": (whole + half).round(2),
+                "whole": whole,
+                "offered": offered,
+                "scatter": None if self._scatter is None else self._scatter.round(6),
+                "scatter_s": self._scatter_s,
+            }
+        )
+
+    def _surprise(self, new: Floats) -> tuple[Floats, Floats]:
+        """Each link's squared standard error, and the packets that would give it by themselves."""
+        slots = self._first.options.slots_per_frame
+        (had, of), (got, sent) = (
+            halves.packets(whole, half, offered, slots)
+            for whole, half, offered in (self._fates, new)
+        )
+        total = np.maximum(of + sent, 1)
+        size = of * sent / total
+        change = got / np.maximum(sent, 1) - had / np.maximum(of, 1e-9)
+        return change**2 * size / halves.packet_variance((had + got) / total), size

@@ -1,0 +1,94 @@
+"""Disturbances as a user writes them, and what can be wrong with such a script."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.schema import Strict, validated
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.reference.course import Do, Step, epochs
+
+MAX_DISTURBANCES = 24
+
+
+class Disturbance(Strict):
+    """Something done to boards at the same moment of every trial."""
+
+    at_s: float = Field(ge=0)
+    do: Do
+    boards: list[Annotated[int, Field(ge=0)] | str] | None = Field(default=None, min_length=1)
+    """Ids, or numbers from 0. All boards if left out."""
+    value: Literal[0, 1, "none"] | None = None
+    """The preference that `prefer` gives."""
+
+    @model_validator(mode="after")
+    def _value_fits(self) -> Self:
+        if self.do == "prefer" and self.value is None:
+            raise ValueError('`prefer` needs a `value`: 0, 1 or "none"')
+        if self.do != "prefer" and self.value is not None:
+            raise ValueError(f"`{self.do}` takes no `value`")
+        return self
+
+
+Script = Sequence[Disturbance | Mapping[str, Any]]
+
+
+def check_script(script: Script, protocol: Protocol, seconds: float | None) -> list[Disturbance]:
+    """What can be refused without knowing the boards."""
+    if len(script) > MAX_DISTURBANCES:
+        raise InputError(
+            f"a trial takes at most {MAX_DISTURBANCES} disturbances, not {len(script)}."
+        )
+    parsed = [
+        each
+        if isinstance(each, Disturbance)
+        else validated(Disturbance, dict(each), "a disturbance")
+        for each in script
+    ]
+    for each in parsed:
+        if seconds is None:
+            raise InputError("disturbances need `seconds`, the length of a trial. Add it.")
+        if each.at_s >= seconds:
+            raise InputError(
+                f"{_named(each)} lies past the end of a trial of {seconds:g} s. Raise `seconds`."
+            )
+        if each.do == "corrupt" and not protocol.starts_alone:
+            raise InputError(
+                f"{protocol.title} is not self-stabilizing: it has no adversarial start for "
+                "`corrupt` to give. Leave that disturbance out."
+            )
+    return sorted(parsed, key=lambda each: each.at_s)
+
+
+def steps_of(
+    script: list[Disturbance], boards: list[str], preferences: Sequence[int | None]
+) -> list[Step]:
+    """The script for these boards. It is refused unless some opinion is correct throughout."""
+    steps = [
+        Step(
+            round(each.at_s, 3),
+            each.do,
+            tuple(sorted({_place(each, b, boards) for b in each.boards or range(len(boards))})),
+            None if each.value == "none" else each.value,
+        )
+        for each in script
+    ]
+    epochs(preferences, steps)
+    return steps
+
+
+def _place(disturbance: Disturbance, board: int | str, boards: list[str]) -> int:
+    if isinstance(board, str) and board.lower() in boards:
+        return boards.index(board.lower())
+    if isinstance(board, int) and board < len(boards):
+        return board
+    raise InputError(
+        f"{_named(disturbance)} names board {board}, and there is no such board. Give numbers "
+        f"from 0 to {len(boards) - 1}, or ids as `ssf devices` lists them."
+    )
+
+
+def _named(disturbance: Disturbance) -> str:
+    return f"the disturbance `{disturbance.do}` at {disturbance.at_s:g} s"

@@ -1,0 +1,76 @@
+"""The artificial noise of a swarm: one P for each board, or one for each link."""
+
+import numpy as np
+
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.choices import Method
+from ssf_swarm.files.schema import Array, Stored
+from ssf_swarm.theory.noise import (
+    Floats,
+    invertible,
+    paper_level,
+    reduce_noise,
+    tight_level,
+    uniform_noise,
+)
+
+_USABLE_SHARE = 0.2  # of a receiver's best link: thinning to a weaker one would starve it
+_USABLE_SAMPLES = 30
+
+
+class Remedy(Stored):
+    """The artificial noise of every board. Arrays are by receiver, then sender."""
+
+    P: Array
+    delta_prime: Array
+    link_P: Array | None = None
+    keep: Array | None = None
+    """With a P for each link, the share of each sender's samples that is kept."""
+
+    def after(self, channels: Floats) -> Floats:
+        """Channels, by receiver, sender, sent and read, as the protocol sees them."""
+        if self.link_P is None or self.keep is None:
+            rows = channels.reshape(*channels.shape[:-3], -1, channels.shape[-1])
+            return np.asarray(rows @ self.P).reshape(channels.shape)
+        return np.asarray(channels @ (self.link_P * self.keep[..., None, None]))
+
+    def samples_per_frame(self, calibration: Calibration) -> Floats:
+        kept = calibration.heard if self.keep is None else calibration.heard * self.keep
+        return np.asarray(kept.sum(axis=1))
+
+    def withheld(self) -> "Remedy":
+        """No P at all."""
+        unchanged = np.broadcast_to(np.eye(self.P.shape[-1]), self.P.shape)
+        return Remedy(P=unchanged, delta_prime=self.delta_prime)
+
+
+def for_each_board(calibration: Calibration, d: int, method: Method) -> Remedy:
+    reductions = [reduce_noise(N, method) for N in calibration.noise("board", d)]
+    return Remedy(
+        P=np.array([reduction.P for reduction in reductions]),
+        delta_prime=np.array([reduction.delta_prime for reduction in reductions]),
+    )
+
+
+def for_each_link(calibration: Calibration, d: int, method: Method) -> Remedy:
+    """Bring a receiver's links to one δ′, and thin them to one rate."""
+    by_board = for_each_board(calibration, d, method)
+    noise, heard = calibration.noise("link", d), calibration.heard
+    worst = (noise * (1 - np.eye(d))).max(axis=(2, 3))
+    usable = (heard >= _USABLE_SHARE * heard.max(axis=1, keepdims=True)) & invertible(noise)
+    usable &= calibration.samples >= _USABLE_SAMPLES
+    if method == "paper":
+        usable &= worst < 1 / d
+    link_P = np.broadcast_to(by_board.P[:, None], noise.shape).copy()
+    keep, levels = np.ones_like(heard), by_board.delta_prime.copy()
+    for i in np.flatnonzero(usable.any(axis=1)):
+        links = usable[i]
+        if method == "paper":
+            levels[i] = paper_level(worst[i, links].max(), d)
+        else:
+            levels[i] = tight_level(noise[i, links]).max()
+        exact = np.linalg.solve(noise[i, links], uniform_noise(levels[i], d)[None]).clip(0)
+        link_P[i, links] = exact / exact.sum(axis=2, keepdims=True)
+        keep[i] = 0
+        keep[i, links] = heard[i, links].min() / heard[i, links]
+    return Remedy(P=by_board.P, delta_prime=levels, link_P=link_P, keep=keep)

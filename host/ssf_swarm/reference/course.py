@@ -1,0 +1,79 @@
+"""The course of a trial: its disturbances, and who is a source and on the air between them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.errors import InputError
+
+Do = Literal["flip", "prefer", "corrupt", "silence", "resume"]
+Preferences = tuple[int | None, ...]
+
+
+@dataclass(frozen=True)
+class Step:
+    """A disturbance, with its boards by number. `value` is the preference that `prefer` gives."""
+
+    at_s: float
+    do: Do
+    boards: tuple[int, ...]
+    value: int | None = None
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """From the start of a trial, or from a moment with disturbances, until the next such moment."""
+
+    from_s: float
+    preferences: Preferences
+    on_air: tuple[bool, ...]
+    corrupted: tuple[int, ...] = ()
+    """The boards whose state is overwritten as it begins."""
+
+    @property
+    def heard(self) -> list[int | None]:
+        """The preferences of the boards on the air."""
+        return [prefers for prefers, on in zip(self.preferences, self.on_air, strict=True) if on]
+
+    @property
+    def correct(self) -> int:
+        return int(self.heard.count(1) > self.heard.count(0))
+
+    @property
+    def mask(self) -> NDArray[np.bool_]:
+        return np.array(self.on_air)
+
+
+def epochs(preferences: Sequence[int | None], steps: Sequence[Step] = ()) -> list[Epoch]:
+    """Steps at one moment act together, in the order given."""
+    prefers, on_air = list(preferences), [True] * len(preferences)
+    found = [Epoch(0.0, tuple(prefers), tuple(on_air))]
+    for moment in sorted({step.at_s for step in steps}):
+        corrupted: set[int] = set()
+        for step in (step for step in steps if step.at_s == moment):
+            for board in step.boards:
+                if step.do == "flip" and (old := prefers[board]) is not None:
+                    prefers[board] = 1 - old
+                elif step.do == "prefer":
+                    prefers[board] = step.value
+                elif step.do == "corrupt":
+                    corrupted.add(board)
+                elif step.do in ("silence", "resume"):
+                    on_air[board] = step.do == "resume"
+        found.append(_checked(Epoch(moment, tuple(prefers), tuple(on_air), (*sorted(corrupted),))))
+    return found
+
+
+def _checked(epoch: Epoch) -> Epoch:
+    heard, when = epoch.heard, f"after the disturbance at {epoch.from_s:g} s"
+    if len(heard) < 2:
+        raise InputError(f"{when}, fewer than two boards are on the air. Name its `boards`.")
+    if heard.count(0) == heard.count(1):
+        raise InputError(
+            f"{when}, the sources on the air are tied at {heard.count(1)} each, so no opinion is "
+            "correct. Leave one side a lead."
+        )
+    return epoch

@@ -1,0 +1,63 @@
+"""What a forecast on a measured channel is made of, quickly enough to search for m.
+
+Each scenario is a plausible channel and a run of opinions from an all-wrong start. Counts are
+taken as normal, with the variance of the paper's random sampling. A room samples its boards in
+turn, which varies less, so a forecast errs towards a larger m. Every m sees the same scenarios.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.theory.noise import Floats
+
+_SCENARIOS_PER_CHANNEL = 32
+_KEPT_DRAWS = 8
+
+
+class Outlook:
+    """Here, 1 is the right opinion, whichever that is."""
+
+    def __init__(self, channels: Floats, preferences: Sequence[int | None], correct: int) -> None:
+        """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P."""
+        self._channels, self._flip = channels, 1 - correct
+        self._per_frame = np.einsum("cijr->ci", channels[..., self._flip, :]).clip(1e-9)
+        self.samples_per_frame = self._per_frame.mean(axis=0)
+        self.source = np.array([preference is not None for preference in preferences])
+        self.prefers = np.array([preference == correct for preference in preferences], dtype=int)
+        self.shape = (len(channels), _SCENARIOS_PER_CHANNEL, len(preferences))
+        self._rng, self._draws = np.random.default_rng(0), list[Floats]()
+
+    def heard(self, shown: NDArray[Any], read: int) -> Floats:
+        """By channel, receiver and sender: the share of all samples that are `read`."""
+        chances = self._channels[:, :, np.arange(len(shown)), shown ^ self._flip, read ^ self._flip]
+        return np.asarray(chances / self._per_frame[..., None])
+
+    def draws(self) -> Iterator[Floats]:
+        """Uniform numbers by channel, scenario and board: the same ones at every call."""
+        for number in range(_KEPT_DRAWS):
+            if number == len(self._draws):
+                self._draws.append(self._rng.random(self.shape))
+            yield self._draws[number]
+        rng = np.random.Generator(np.random.PCG64(0).advance(_KEPT_DRAWS * self._draws[0].size))
+        yield from (rng.random(self.shape) for _ in count())
+
+
+class Forecast(Protocol):
+    def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
+        """The chance that a weak opinion is right, and that the trial converges.
+
+        It follows `windows` windows, and takes a trial of `span` windows to go on like the last.
+        """
+
+    def signal(self) -> Floats:
+        """For each board, how far a sample leans to the right weak opinion when all are wrong."""
+
+
+def lead_z(samples: int, right: Floats, wrong: Floats) -> Floats:
+    """By how many standard deviations the right side leads, given each side's share of samples."""
+    lead = right - wrong
+    return np.asarray(np.sqrt(samples) * lead / np.sqrt(np.maximum(right + wrong - lead**2, 1e-12)))

@@ -1,9 +1,8 @@
 """What the project assumes of a board. docs/hardware.md says which test settles what."""
 
-import time
-
 import numpy as np
 import pytest
+from asking import everyone, reboot, statuses
 from scipy.stats import chisquare
 
 import ssf_swarm as ssf
@@ -18,33 +17,9 @@ from ssf_swarm.verdict.assumptions import drift_checks
 FALSE_ALARM = 1e-4
 
 
-def everyone(fleet, script, boards=None):
-    boards = fleet.working if boards is None else boards
-    results = fleet.each(script, boards)
-    assert list(results) == boards, [board.error for board in boards]
-    return list(results.values())
-
-
-def statuses(fleet):
-    return everyone(fleet, lambda _: commands.status())
-
-
 def opinions_after(fleet, plan, windows):
     fleet.wait(plan.duration_s("clean") * windows / plan.windows)
     return set(everyone(fleet, lambda _: commands.opinion()))
-
-
-def reboot(fleet, board):
-    """Returns the board's status once it answers again."""
-    (before,) = everyone(fleet, lambda _: commands.status(), [board])
-    everyone(fleet, lambda _: commands.reboot(), [board])
-    began = time.monotonic()
-    while time.monotonic() < began + 40:
-        fleet.wait(2)
-        after = fleet.each(lambda _: commands.status(), [board]).get(board)
-        if after and after.boot != before.boot:
-            return after
-    pytest.fail(f"{board} did not come back from a reboot: {board.error}")
 
 
 def test_identity(fleet):

@@ -3,7 +3,7 @@
 Any command may arrive twice, so each is harmless to repeat. One that is refused changes nothing.
 """
 
-from binascii import b2a_base64, hexlify, unhexlify
+from binascii import a2b_base64, b2a_base64, hexlify, unhexlify
 
 from . import VERSION, control, settings
 from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add
@@ -22,7 +22,7 @@ MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
-_ABILITIES = "links,timetable,protocols"
+_ABILITIES = "links,timetable,protocols,files"
 _REPLY_MS = const(500)
 
 
@@ -31,6 +31,10 @@ def _number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
     if not digits.isdigit() or not low <= int(word) <= high:
         raise ValueError("number out of range")
     return int(word)
+
+
+def _chunk(data: bytes, at: int) -> "list[object]":
+    return [len(data), hexlify(data[at : at + CHUNK]).decode()]
 
 
 class Commands:
@@ -74,8 +78,11 @@ class Commands:
         if usage == ("links", 1):
             return node.decoder.links(_number(args[0]), _LINKS_PER_REPLY)
         if usage == ("get", 1):
-            at = _number(args[0])
-            return [len(node.stored), hexlify(node.stored[at : at + CHUNK]).decode()]
+            return _chunk(settings.for_first_release(node.stored), _number(args[0]))
+        if usage == ("settings", 1):
+            return _chunk(node.stored, _number(args[0])) + [hexlify(node.stored[-4:]).decode()]
+        if usage in (("digest", 1), ("append", 2), ("install", 2)):
+            return self._transfer(verb, args)
         if usage == ("fault", 0):
             return node.player.fault.split()
         if usage == ("pins", 0):
@@ -84,9 +91,9 @@ class Commands:
             return [node.boot, hardware.ticks_ms(), MAX_LOG] + self._batch()
         if usage == ("log", 2):
             return self._log(_number(args[0]), _number(args[1]))
-        if usage == ("put", 2):
+        if usage in (("put", 2), ("stage", 2)):
             at = _number(args[0], 0, min(len(self._staged), settings.MAX_SIZE))
-            self._staged = self._staged[:at] + unhexlify(args[1])
+            self._staged = self._staged[:at] + (unhexlify if verb == "put" else a2b_base64)(args[1])
         elif usage == ("commit", 0):
             node.configure(self._staged)
         elif usage == ("calibrate", 3):
@@ -124,6 +131,19 @@ class Commands:
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
         fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + player.window.counts
         return fields + [1 if player.fault else 0, len(node.body.missing), node.late_slots]
+
+    def _transfer(self, verb: str, args: "list[str]") -> "list[object] | None":
+        from . import transfer
+
+        if verb == "digest":
+            return transfer.digest(self._node, args[0])
+        if verb == "install":
+            transfer.install(self._node, args[0], args[1])
+        elif _number(args[1]) > len(self._staged):
+            raise ValueError("bytes are missing")
+        else:
+            transfer.append(self._node, _number(args[0]), bytes(self._staged[: int(args[1])]))
+        return None
 
     def _take_timetable(self, batch: int, at: int) -> None:
         from .timetable import Table, Timetable

@@ -1,7 +1,6 @@
 """The edge: everything that a node needs from its board, and the only module that imports it."""
 
 import gc
-import io
 import os
 import random
 import select
@@ -81,23 +80,14 @@ class Hardware:
         with open(name, "wb") as file:
             file.write(data)
 
+    def disk(self) -> "Any":
+        from . import disk
+
+        return disk
+
     def compile(self, name: str) -> "Callable[[], dict[str, Any]]":
         """A function that runs the file afresh, and returns the names that it defines."""
-        with open(name) as file:
-            code = compile(file.read(), name, "exec")
-
-        def run() -> "dict[str, Any]":
-            # Printing would cut into replies, and stall the loop when no host is reading.
-            names = {"__name__": "protocol", "print": lambda *_, **__: None}
-            exec(code, names)
-            return names
-
-        return run
-
-    def traceback(self, error: BaseException) -> str:
-        text = io.StringIO()
-        sys.print_exception(error, text)
-        return text.getvalue()
+        return self.disk().program(name)
 
     def output(self, number: int) -> "Callable[[int], Any]":
         """A pin, driven low. Raises ValueError if the board has no such pin."""

@@ -179,8 +179,9 @@ class Runner:
             self.stop()
 
     def _body_for(self, new: settings.Settings) -> Body:
-        same = new.pins == self.body.pins
-        body = self.body if same else Body(self.hardware, new.pins)
+        if new.pins == self.body.pins:
+            return self.body
+        body = Body(self.hardware, new.pins)
         if body.missing:
             raise ValueError("no pin %d" % body.missing[0])
         return body

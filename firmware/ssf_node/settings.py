@@ -100,6 +100,15 @@ def decode(data: bytes) -> Settings:
     return new
 
 
+def for_first_release(data: bytes) -> bytes:
+    """What its hosts can decode: they keep the LED's pin, and replace the rest, as it differs."""
+    if data[1:2] != bytes((NAMED,)):
+        return data
+    other = Settings()
+    other.pins, other.schedule = decode(data).pins, (0, 0, 0, 1)
+    return other.encode()
+
+
 def _check(new: Settings) -> None:
     if not SSF <= new.protocol <= NAMED or new.role > NOT_SOURCE or new.code > DIRECT:
         raise ValueError("unknown protocol, role or code")

@@ -71,6 +71,10 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
     for row in rows:
         if row.get("hook_failed"):
             say(f"warning: the hook on board {row['id']} raised, and is off until it reboots.")
+        if error := row.get("protocol_error"):
+            say(f"warning: the protocol on board {row['id']} has stopped: {error}")
+        for pin in row.get("missing_pins", ()):
+            say(f"warning: board {row['id']} has no pin {pin}, and runs without that part.")
     columns = "id port kind mode role opinion sample_rate overflows radio_restarts free_heap"
     emit_boards(json, rows, columns)
 

@@ -181,6 +181,7 @@ def calibrate(
 def upload(
     boards: flags.MaybeBoards = None,
     calibration: flags.Calibration = None,
+    protocol: flags.Protocol = None,
     s1: flags.S1 = None,
     s0: flags.S0 = None,
     m: flags.M = None,
@@ -193,7 +194,7 @@ def upload(
     seed: flags.Seed = 0,
     json: flags.Json = False,
 ) -> None:
-    """Give each board its role, m and P, and leave SSF running, also after a power cycle.
+    """Give each board its protocol, role, m and P, and leave it running, also after a power cycle.
 
     Example: ssf upload --boards virtual:16 --calibration runs/channel
     """

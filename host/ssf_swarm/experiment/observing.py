@@ -56,6 +56,8 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
                 "radio_errors": now.radio_errors,
                 "free_heap": now.free_heap if now.free_heap >= 0 else None,
                 "hook_failed": bool(now.hook_failed),
+                "protocol_error": now.fault and str(now.fault),
+                "missing_pins": list(now.missing_pins),
             }
         rows.append(row)
     return rows

@@ -129,12 +129,26 @@ def opinion() -> Script[int]:
 
 def read_settings() -> Script[bytes]:
     """The stored settings, encoded; empty on a board that has none."""
-    data = b""
-    while True:
-        size, *chunk = (yield f"get {len(data)}").words
-        data += bytes.fromhex("".join(chunk))
-        if not chunk or len(data) >= min(int(size), MAX_SIZE):
-            return data
+    try:
+        verb, first = "settings", (yield "settings 0")
+    except Refused:  # It is of the first release.
+        verb, first = "get", (yield "get 0")
+    size = min(int(first.words[0]), MAX_SIZE)
+    rest = yield from pipeline(f"{verb} {at}" for at in range(CHUNK, size, CHUNK))
+    return b"".join(bytes.fromhex(reply.words[1]) for reply in (first, *rest) if size)
+
+
+def glance_at_settings() -> Script[bytes]:
+    """The `outline` of the stored settings: one exchange, where reading them can take sixty."""
+    try:
+        return bytes.fromhex("".join((yield "settings 0").words[1:3]))
+    except Refused:
+        return outline((yield from read_settings()))
+
+
+def outline(data: bytes) -> bytes:
+    """Their head and their CRC, which tell two settings apart."""
+    return data[:CHUNK] + data[-4:]
 
 
 def staging(data: bytes) -> list[str]:
@@ -146,8 +160,7 @@ def stage(data: bytes) -> Script[None]:
 
 
 def commit(data: bytes) -> Script[None]:
-    yield from stage(data)
-    yield "commit"
+    yield from pipeline([*staging(data), "commit"])
 
 
 def configure(data: bytes) -> Script[None]:
@@ -155,7 +168,7 @@ def configure(data: bytes) -> Script[None]:
         yield from commit(data)
     except Refused:  # A reboot midway loses what was staged.
         yield from commit(data)
-    if (yield from read_settings()) != data:
+    if (yield from glance_at_settings()) != outline(data):
         raise BoardError("read back other settings than it was given. Run `ssf flash` on it.")
 
 

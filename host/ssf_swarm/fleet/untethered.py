@@ -15,7 +15,7 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError, BleakDeviceNotFoundError
 
-from ssf_node import air, node
+from ssf_node import air, runner
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, warn
 
@@ -103,7 +103,7 @@ class UntetheredFleet(Fleet):
         return {
             id: status
             for id, (status, at) in self._statuses.items()
-            if now - at < _STALE_S or status >> 3 & 3 < node.RUNNING
+            if now - at < _STALE_S or status >> 3 & 3 < runner.RUNNING
         }
 
     @plain_numbers

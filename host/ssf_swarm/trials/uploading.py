@@ -1,11 +1,11 @@
 """Giving the boards their plan."""
 
 from collections.abc import Sequence
+from functools import partial
 
-from ssf_node import settings
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import BoardError, InputError
-from ssf_swarm.fleet import commands
+from ssf_swarm.fleet import commands, configuring
 from ssf_swarm.fleet.base import Board, Fleet, Script
 from ssf_swarm.fleet.pins import check_pins
 from ssf_swarm.fleet.stopping import leave_out
@@ -23,16 +23,18 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
     check_plurality(fleet, plan)
-    if start and plan.protocol == "ssf":
-        fleet.each(lambda _: commands.start(fleet.clock.now(), 0), done)
+
+    def set_off(_: Board) -> Script[None]:
+        yield from commands.start(fleet.clock.now(), 0)
+        yield from configuring.check_sound(plan.rules)
+
+    if start and plan.schedule is None:  # A schedule needs a start that all boards share.
+        done = list(fleet.each(set_off, done))
     return done
 
 
 def configure(board: Board, plan: Plan) -> Script[None]:
-    stored = yield from commands.read_settings()
-    led = settings.decode(stored).pins[0] if stored else settings.NO_PIN
-    if (wanted := plan.settings(str(board.id), led)) != stored:
-        yield from commands.configure(wanted)
+    yield from configuring.configure(board, plan.rules, partial(plan.settings, str(board.id)))
 
 
 def members(fleet: Fleet, plan: Plan) -> list[Board]:

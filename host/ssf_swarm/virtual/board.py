@@ -5,7 +5,6 @@ This class stands where `ssf_node.hardware.Hardware` does on a real board.
 
 from collections.abc import Callable
 from functools import partial
-from traceback import format_exception
 from typing import Any, cast
 
 from ssf_node.basics import TICKS_MAX
@@ -16,6 +15,7 @@ from .air import Air
 from .ble import Hang
 from .chassis import Chassis
 from .console import VirtualPort
+from .disk import Disk
 
 _WATCHDOG_S = 8.0
 _TICK_S = 0.01
@@ -109,7 +109,7 @@ class VirtualBoard(Chassis):
         self.files[name] = data
 
     def compile(self, name: str) -> Callable[[], dict[str, Any]]:
-        code = compile(self.files[name], name, "exec", dont_inherit=True)
+        code = compile(self.files[name].decode(), name, "exec", dont_inherit=True)
         builtins = as_on_a_board(self._rng)
 
         def run() -> dict[str, Any]:
@@ -119,8 +119,8 @@ class VirtualBoard(Chassis):
 
         return run
 
-    def traceback(self, error: BaseException) -> str:
-        return "".join(format_exception(error))
+    def disk(self) -> Disk:
+        return Disk(self.files)
 
     def output(self, number: int) -> Callable[[int], None]:
         self.open_pin(number)

@@ -1,0 +1,59 @@
+"""More of the edge: files too large to hold, and the user's code. Loaded only when needed."""
+
+import io
+import os
+import sys
+
+from .basics import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from typing import Any, Callable, Iterator
+
+_BLOCK = const(512)
+
+
+def size(name: str) -> int:
+    """-1 if there is no such file."""
+    try:
+        return os.stat(name)[6]
+    except OSError:
+        return -1
+
+
+def blocks(name: str) -> "Iterator[bytes]":
+    with open(name, "rb") as file:
+        while block := file.read(_BLOCK):
+            yield block
+
+
+def append(name: str, data: bytes) -> None:
+    with open(name, "ab") as file:
+        file.write(data)
+
+
+def rename(old: str, new: str) -> None:
+    """Replaces `new`, and makes the folders that lead to it."""
+    parts = new.split("/")
+    for depth in range(1, len(parts)):
+        if size("/".join(parts[:depth])) < 0:
+            os.mkdir("/".join(parts[:depth]))
+    os.rename(old, new)
+
+
+def program(name: str) -> "Callable[[], dict[str, Any]]":
+    with open(name) as file:
+        code = compile(file.read(), name, "exec")
+
+    def run() -> "dict[str, Any]":
+        # Printing would cut into replies, and stall the loop when no host is reading.
+        names = {"__name__": "protocol", "print": lambda *_, **__: None}
+        exec(code, names)
+        return names
+
+    return run
+
+
+def traceback(error: BaseException) -> str:
+    text = io.StringIO()
+    sys.print_exception(error, text)
+    return text.getvalue()

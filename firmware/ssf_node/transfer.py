@@ -1,0 +1,53 @@
+"""Taking a file from the host. See protocol_spec/files.md.
+
+It grows under one name in flash, so a transfer outlives a broken connection and a reboot, and gets
+its own name only once its SHA-256 is right.
+"""
+
+from binascii import hexlify
+from hashlib import sha256
+
+from .basics import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .runner import Runner
+
+PART = "ssf_part"
+_KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)
+
+
+def digest(node: "Runner", name: str) -> "list[object]":
+    """The file's size and SHA-256; nothing if it is missing."""
+    disk = node.hardware.disk()
+    if disk.size(name) < 0:
+        return []
+    hashed = sha256()
+    for block in disk.blocks(name):
+        hashed.update(block)
+    return [disk.size(name), hexlify(hashed.digest()).decode()]
+
+
+def append(node: "Runner", at: int, data: bytes) -> None:
+    hardware = node.hardware
+    size = hardware.disk().size(PART)
+    node.radio.pause()
+    if at == 0:
+        hardware.save(PART, data)
+    elif at == size:
+        hardware.disk().append(PART, data)
+    elif at + len(data) > size:  # Or else it is a repeat.
+        raise ValueError("bytes are missing")
+
+
+def install(node: "Runner", name: str, expected: str) -> None:
+    # FAT takes no notice of case, nor of a dot at the end.
+    parts = [part.rstrip(".") for part in name.lower().split("/")]
+    if "" in parts or "\\" in name or "/".join(parts) in _KEPT:
+        raise ValueError("name not allowed")
+    if digest(node, PART)[1:] == [expected]:
+        node.radio.pause()
+        node.hardware.disk().rename(PART, name)
+        if name == node.settings.name:
+            node.configure(node.stored)
+    elif digest(node, name)[1:] != [expected]:  # Or else it is a repeat.
+        raise ValueError("digest differs")

@@ -1,0 +1,93 @@
+"""Boards take the user's protocol file and the baselines, and outlive a file's mistakes."""
+
+from functools import partial
+from hashlib import sha256
+
+import pytest
+from asking import everyone, reboot, statuses
+
+from ssf_node.runner import IDLE, RUNNING
+from ssf_swarm.fleet import batches, configuring, transfer
+from ssf_swarm.fleet.clocks import BoardClock
+from ssf_swarm.fleet.timetable import State, Timetable
+from ssf_swarm.protocols.lookup import find
+
+# Whatever it hears, it has the opinion 1 from its third update on, and not before.
+COUNTING = """\
+import random
+SYMBOLS = const(2)
+windows = []
+
+class Agent:
+    def __init__(self, random_bits):
+        self.opinion = random.getrandbits(1)
+
+    def display(self):
+        return self.opinion
+
+    def update(self, counts):
+        windows.append(counts)
+        zeros, ones = windows[0]
+        print("é" * 500)
+        self.opinion = int(len(windows) * (zeros + ones) >= 12)
+"""
+
+
+def give(fleet, plan, named, m=4):
+    small = plan.model_copy(update={"m": m})
+    return everyone(
+        fleet, lambda b: configuring.configure(b, find(named), partial(small.settings, b.id))
+    )
+
+
+def run(fleet, table):
+    began, sent = fleet.together(
+        lambda board, moment: batches.send(board, table, 5, moment, BoardClock()), fleet.working, 0
+    )
+    fleet.wait(began + table.total_s + 0.5 - fleet.clock.now())
+    everyone(fleet, lambda board: sent[board].fetch())
+    return list(sent.values())
+
+
+def test_a_file_is_sent_once_runs_afresh_in_each_trial_and_survives_a_reboot(fleet, plan):
+    assert all(give(fleet, plan, ("counting.py", COUNTING)))
+    assert not any(give(fleet, plan, ("counting.py", COUNTING)))
+    for batch in run(fleet, Timetable([State(0, 0)] * 2, 3, 0.3)):
+        assert [[u.opinion for u in t.updates[:3]] for t in batch.trials] == [[0, 0, 1]] * 2
+    after = reboot(fleet, fleet.working[0])
+    assert (after.mode, after.fault) == (RUNNING, None)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "line", "what"),
+    [
+        ("windows[0]", "windows[9]", 14, "IndexError"),
+        ("return self.opinion", "return 2", 0, "display() returned 2"),
+    ],
+)
+def test_a_mistake_stops_the_protocol_and_is_told(fleet, plan, right, wrong, line, what):
+    give(fleet, plan, ("bad.py", COUNTING.replace(right, wrong)), m=1)
+    ran = run(fleet, Timetable([State(0, 0)], 2))
+    assert any(batch.fault for batch in ran)
+    for batch, status in zip(ran, statuses(fleet), strict=True):
+        if batch.fault:  # The last board on the air may have had nobody left to hear.
+            assert (batch.progress, batch.trials[0].ended) == ("cancelled", "fault")
+            assert (status.mode, status.fault, status.fault.line) == (IDLE, batch.fault, line)
+            assert what in str(status.fault)
+
+
+def test_voter_updates_at_every_sample_and_is_logged_at_a_bounded_rate(fleet, plan):
+    give(fleet, plan, "voter", m=1)
+    for batch in run(fleet, Timetable([State(0, 0)], 3, update_gap_s=0.5)):
+        (trial,) = batch.trials
+        assert 2 <= len(trial.updates) <= 8
+        assert sum(u.stands_for for u in trial.updates) == sum(trial.stretches[0].counts.read)
+        assert all(u.opinion == u.weak == u.counts[1] for u in trial.updates)
+
+
+def test_a_file_arrives_whole_in_a_new_folder(fleet):
+    data, board = bytes(range(256)) * 9, fleet.working[:1]
+    for content in (data, b""):
+        assert everyone(fleet, lambda _, c=content: transfer.put_file("ssf_test/a", c), board)[0]
+        (found,) = everyone(fleet, lambda _: transfer.digests(["ssf_test/a", "ssf_test/b"]), board)
+        assert found == {"ssf_test/a": sha256(content).hexdigest(), "ssf_test/b": None}

@@ -8,14 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import binom
+from scipy.stats import binom, norm
 
 from .noise import Floats
 from .problem import Sources
-from .votes import outvoted
+from .votes import contest_vote, outvoted
 
 _TERMS = 3000
 _STATES = 600
+_WIDE = 1e6  # a variance
 
 
 def ssf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
@@ -33,14 +34,13 @@ def ssf_consensus(n: int, sources: Sources, delta: float, m: int, p_weak: float)
 
 def sf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
     right, wrong = (delta + s / n * (1 - 2 * delta) for s in (sources.right, sources.wrong))
-    against, weights = _support(m, wrong)
-    return float(weights @ (binom.sf(against, m, right) + binom.pmf(against, m, right) / 2))
+    return float(contest_vote(m, wrong, right).one[0])
 
 
 def sf_consensus(n: int, delta: float, m: int, p_weak: float, w: int, short: int) -> float:
     """All n opinions are right after `short` sub-phases of w samples and one of m."""
     edges, reads_right, boosting = _boosting_chain(n, delta, w, short)
-    before = np.diff(binom.cdf(edges, n, p_weak))
+    before = np.diff(_at_most(edges, n, p_weak))
     return min(1.0, float(before @ boosting @ _all_win(n, m, reads_right)))
 
 
@@ -56,8 +56,20 @@ def _boosting_chain(n: int, delta: float, w: int, steps: int) -> tuple[Floats, F
         near = n // 2 + np.round(np.linspace(-1, 1, _STATES - 100) * np.sqrt(n))
         edges = np.unique(np.concatenate([near, np.round(np.linspace(0, n, 100)), [-1, n - 1]]))
     reads_right = delta + (edges[:-1] + 1 + edges[1:]) / (2 * n) * (1 - 2 * delta)
-    step = np.diff(binom.cdf(edges, n, 1 - outvoted(w, reads_right)[:, None]), axis=1)
+    step = np.diff(_at_most(edges, n, 1 - outvoted(w, reads_right)[:, None]), axis=1)
     return edges, reads_right, np.linalg.matrix_power(step, steps)
+
+
+def _at_most(count: Floats, n: int, p: Floats | float) -> Floats:
+    """The binomial law. scipy slows as it widens, and then Edgeworth's series is good to 1e-7."""
+    count, p = np.broadcast_arrays(count, p)
+    chance, wide = np.empty(count.shape), n * p * (1 - p) > _WIDE
+    chance[~wide] = binom.cdf(count[~wide], n, p[~wide])
+    count, p = count[wide], p[wide]
+    spread = np.sqrt(n * p * (1 - p))
+    z = (count + 0.5 - n * p) / spread
+    chance[wide] = norm.cdf(z) - norm.pdf(z) * (1 - 2 * p) * (z**2 - 1) / (6 * spread)
+    return chance
 
 
 def _all_win(n: int, samples: int, p: Floats) -> Floats:

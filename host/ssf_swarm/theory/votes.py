@@ -10,21 +10,25 @@ tails and of the terms, is about 1e-14.
 """
 
 import math
-from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import betainc
+from scipy.special import betainc, ndtr
 
 from .noise import Floats
+
+Waves = NDArray[np.complex128]
 
 _SIGMAS, _SLACK = 8, 22  # By Bernstein's inequality, a lead strays further with chance e⁻³².
 _TERMS = 40  # near each of 0 and π
 _MAX_TERMS = 320
+_NIL = 80  # A term whose square is below e⁻⁸⁰ is left out.
 _DEGREE = 63
 _CHUNK = 1024
+_MANY = 2000  # Past this, betainc slows as the root of the samples, and Hill is good to 1e-12.
 
 
 class Vote(NamedTuple):
@@ -42,7 +46,20 @@ def outvoted(samples: ArrayLike, p: ArrayLike) -> Floats:
     """The chance that a side drawn with probability p loses the majority."""
     # With a coin for ties, an even number of samples does just as well as one fewer.
     half = (np.asarray(samples, dtype=np.float64) + 1) // 2
-    return np.where(half > 0, betainc(half, half, 1 - np.clip(p, 0, 1)), 0.5)
+    half, p = np.broadcast_arrays(half, np.clip(p, 0, 1))
+    chance, many = np.full(p.shape, 0.5), half > _MANY
+    few = (half > 0) & ~many
+    chance[few] = betainc(half[few], half[few], 1 - p[few])
+    chance[many] = ndtr(-_hill(2 * half[many], 2 * p[many] - 1))
+    return chance
+
+
+def _hill(samples: Floats, lead: Floats) -> Floats:
+    """A symmetric beta law is Student's, and this is Hill's series for its normal deviate."""
+    a = samples - 0.5
+    y, b = -a * np.log1p(-np.minimum(lead**2, 0.5)), 48 * a**2  # At 0.5, the tail is already 0.
+    finer = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b)
+    return np.sign(lead) * np.sqrt(y) * (1 + (finer + y + 3) / b)
 
 
 def majority_vote(samples: int, one: Floats) -> Vote:
@@ -69,7 +86,8 @@ class Covariance:
     """Of two votes on the same samples, as the chances of the symbols move along a line.
 
     `ends` has the chances at 0 and at 1 on that line. `first` and `second` have each symbol's step.
-    The double sum is dear, so it is taken at Chebyshev points of the stretch where both are open.
+    The double sum is dear, so once many points are asked for it is taken only at Chebyshev points
+    of the stretch where both votes are open.
     """
 
     def __init__(
@@ -78,17 +96,23 @@ class Covariance:
         self._samples, self._ends, self._steps = samples, ends, (first, second)
         lows, highs = zip(self._open(first), self._open(second), strict=True)
         self._low, self._high = max(0.0, *lows), min(1.0, *highs)
-        self._curve: Chebyshev | None = None
+        self._known: dict[float, float] = {}
 
     def __call__(self, along: Floats) -> Floats:
         covariance = np.zeros(len(along))
-        inside = (self._low <= along) & (along <= self._high)
-        if self._low < self._high and inside.any():
-            if self._curve is None:
-                exact, stretch = np.vectorize(self.exact), (self._low, self._high)
-                self._curve = Chebyshev.interpolate(exact, _DEGREE, stretch)
+        inside = (self._low <= along) & (along <= self._high) & (self._low < self._high)
+        points = along[inside].tolist()
+        new = set(points) - self._known.keys()
+        if len(self._known) + len(new) > _DEGREE // 2:
             covariance[inside] = self._curve(along[inside])
+        else:
+            self._known |= {point: self.exact(point) for point in new}
+            covariance[inside] = [self._known[point] for point in points]
         return covariance
+
+    @cached_property
+    def _curve(self) -> Chebyshev:
+        return Chebyshev.interpolate(np.vectorize(self.exact), _DEGREE, (self._low, self._high))
 
     def exact(self, along: float) -> float:
         chances = self._ends[0] + along * (self._ends[1] - self._ends[0])
@@ -105,12 +129,13 @@ class Covariance:
         t, t_weights = _nodes(abs(means[1]) + _reach(second), terms)
         t, t_weights = np.concatenate([t, -t]), np.concatenate([t_weights, -t_weights])
 
-        def wave(s: Any, t: Any) -> NDArray[np.complex128]:
-            angles = (a * s + b * t for a, b in steps.T)
-            return _characteristic(self._samples, zip(chances, angles, strict=True))
-
-        product = -(s_weights @ wave(s[:, None], t).real @ t_weights) / 2
-        signs = (wave(s, 0).imag @ s_weights) * (wave(0, t).imag @ t_weights) / 2
+        # For a symbol with steps a and b, e^(i·(as + bt)) − 1 is u + v + uv.
+        u, v = _turn(np.outer(s, steps[0])), _turn(np.outer(t, steps[1]))
+        alone = u @ chances, v @ chances
+        joint = _power(alone[0][:, None] + alone[1] + (u * chances) @ v.T, self._samples)
+        of_s, of_t = (_power(less_one, self._samples).imag for less_one in alone)
+        product = -(s_weights @ joint.real @ t_weights) / 2
+        signs = (of_s @ s_weights) * (of_t @ t_weights) / 2
         return float(product - signs) / 4
 
     def _open(self, steps: NDArray[Any]) -> tuple[float, float]:
@@ -134,8 +159,9 @@ def _mean_sign(samples: int, parts: list[tuple[Floats, Floats]]) -> Floats:
     reach = _reach(samples * sum(up + down - (up - down) ** 2 for down, up in parts))
     sign, open_ = np.sign(mean), np.abs(mean) < reach
     t, weights = _nodes((np.abs(mean) + reach)[open_, None], _TERMS)
+    turn = _turn(t)
     waves = [
-        _characteristic(samples, [(down[open_, None], -t), (up[open_, None], t)])
+        _power(down[open_, None] * turn.conj() + up[open_, None] * turn, samples)
         for down, up in parts
     ]
     sign[open_] = (np.prod(waves, axis=0).imag * weights).sum(axis=-1)
@@ -154,11 +180,17 @@ def _nodes(bound: Any, terms: int) -> tuple[Floats, Floats]:
     return t, 1 / (half * np.tan(t / 2))
 
 
-def _characteristic(samples: int, steps: Iterable[tuple[Any, Any]]) -> NDArray[np.complex128]:
-    """(1 + Σ chance·(e^(i·angle) − 1))^samples, with no digit lost to the 1."""
-    x = y = np.zeros(())
-    for chance, angle in steps:
-        x, y = x - 2 * chance * np.sin(angle / 2) ** 2, y + chance * np.sin(angle)
+def _turn(angle: Floats) -> Waves:
+    """e^(i·angle) − 1, with no digit lost to the 1."""
+    return -2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
+
+
+def _power(less_one: Waves, samples: int) -> Waves:
+    """The characteristic function of a sum of samples, from that of one sample, less 1."""
+    x, y = less_one.real, less_one.imag
+    shrink = np.clip(x * (2 + x) + y * y, -1, 0)
+    alive, power = samples * shrink > -_NIL, np.zeros_like(less_one)
     with np.errstate(divide="ignore"):
-        size = np.exp(samples / 2 * np.log1p(np.clip(x * (2 + x) + y * y, -1, 0)))
-    return size * np.exp(1j * (samples * np.arctan2(y, 1 + x)))
+        size = np.exp(samples / 2 * np.log1p(shrink[alive]))
+    power[alive] = size * np.exp(1j * (samples * np.arctan2(y[alive], 1 + x[alive])))
+    return power

@@ -45,7 +45,7 @@ def distance(plain, quick):
     return worst
 
 
-@pytest.mark.parametrize("start", ["clean", "wrong", "random", "adversarial"])
+@pytest.mark.parametrize("start", ["clean", "wrong", "random", "adversarial", "worst"])
 @pytest.mark.parametrize("protocol", ["ssf", "sf"])
 def test_the_engines_agree(protocol, start):
     plain, quick = both(protocol, start)
@@ -122,6 +122,15 @@ def test_the_swarm_follows_sources_that_turn_and_then_holds():
     assert found.correct[:, 3].max() == 0
     assert (set(reached), set(held)) == ({5 * 200}, {3 * 200})
     assert found.summary()["held_to_end"] == 1
+
+
+def test_the_worst_start_is_slower_to_leave_than_the_adversarial_one_but_is_left():
+    def all_right(start):
+        found = ssf.simulate(16, delta=0.05, m=400, start=start, windows=4, trials=1000)
+        return (found.correct[:, np.isin(found.rounds, (1200, 1600))] == 1).mean(axis=0)
+
+    guessed, worst = all_right("adversarial"), all_right("worst")
+    assert worst[0] < 0.05 and guessed[0] > 0.3 and worst[1] > 0.99
 
 
 def test_holding_time_ends_at_the_first_lapse():

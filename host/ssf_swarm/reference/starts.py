@@ -46,7 +46,7 @@ class Ambush:
         return counts
 
 
-WORST = Ambush(0.5, 1.0, 0.2, (0.2, 0.6))
+WORST = Ambush(1.2, 0.6, 0.2, (0.1, 0.9))
 """The slowest recovery of SSF that tools/worst_start.py finds."""
 
 

@@ -142,6 +142,14 @@ def test_agents_share_no_global_as_on_boards():
     assert ssf.simulate(8, delta=0.1, protocol=path, m=5, trials=3).correct.shape == (3, 4)
 
 
+@pytest.mark.parametrize("engine", ["fast", "plain"])
+def test_a_clock_ticks_within_a_window_a_millisecond_to_a_round(engine):
+    clock = "        return self.late\n    def tick(self, ms):\n        self.late = int(ms >= 40)\n"
+    found = ssf.simulate(8, delta=0, protocol=written(DISPLAY, clock), m=200, engine=engine)
+    assert found.correct[:, 1].min() == 1
+    assert found.summary()["exact"] == (engine == "plain")
+
+
 def test_one_seed_gives_one_result_even_with_random():
     path = written("self._random_bits(1) if", "random.getrandbits(1) if")
     path.write_text("import random\n" + path.read_text())

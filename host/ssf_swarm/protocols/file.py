@@ -79,7 +79,6 @@ class _Agents(Agents):
         self._program = program
         self._all = program.agents(state.opinion.ravel().tolist(), state.weak.ravel().tolist())
         self._preferences: list[int] = []
-        self._beginning = [np.arange(len(self._all))]
 
     def display(self, preferences: Bits, round_: int) -> Bits:
         if preferences.tolist() != self._preferences:
@@ -87,11 +86,8 @@ class _Agents(Agents):
             for place, preference in enumerate(self._preferences):
                 for agent in self._all[place :: self.opinion.shape[1]]:
                     agent.preference = preference
-        while self._beginning:
-            due = self._beginning.pop()
-            if self._program.has_clock:
-                self._program.tick(self._some(due), round_)
-                self._read_back(due)
+        if self._program.has_clock:
+            self._program.tick(self._all, round_)
         display = self._program.display(self._all).reshape(self.opinion.shape)
         if not self._program.source.steady_display:
             self._read_back(np.arange(len(self._all)))
@@ -100,13 +96,12 @@ class _Agents(Agents):
     def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:
         steady = self._program.source.steady_display
         looks = 1 if steady else min(end - begin, TICKS_PER_WINDOW)
-        look = super().shown
-        return np.mean([look(preferences, begin, end) for _ in range(looks)], axis=0)
+        look, rounds = super().shown, (begin + (end - begin) * k // looks for k in range(looks))
+        return np.mean([look(preferences, round_, end) for round_ in rounds], axis=0)
 
     def update(self, due: Ints, counts: Ints) -> None:
         self._program.update(self._some(due), counts.tolist())
         self._read_back(due)
-        self._beginning.append(due)
 
     def _some(self, due: Ints) -> list[Any]:
         return list(map(self._all.__getitem__, due.tolist()))

@@ -46,8 +46,8 @@ class Source:
         self._agent = next((node for node in classes[::-1] if node.name == "Agent"), None)
         self._functions = [n for n in ast.walk(self.tree) if isinstance(n, ast.FunctionDef)]
         self.has_weak = any(self._sets_weak(node) for node in classes)
-        self.steady_display = self._pure("display", set())
-        """Whether display() surely draws no random bit and changes nothing."""
+        self.steady_display = self._pure("display", set()) and not self._defines("tick")
+        """Whether display() surely draws no random bit, changes nothing and follows no clock."""
 
     def mistake(self, line: int | None, what: str) -> InputError:
         return InputError(f"{self.name}, line {line or 1}: {what}")

@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+from measuring import Result
+
 import ssf_swarm as ssf
 from ssf_swarm.trials.record import HEADER, JOURNAL
 
 MOST_RATIO = 12
 MOST_MB = 10
-
-Result = tuple[str, float, str, float]
 
 
 def repeated(run: Path, times: int, folder: Path) -> Path:

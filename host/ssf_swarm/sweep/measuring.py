@@ -5,13 +5,11 @@ from typing import Any
 
 from ssf_swarm.experiment.job import Experiment, run_experiment
 from ssf_swarm.protocols.simulating import Simulation, simulate
-from ssf_swarm.theory.planner import least
+from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.theory.problem import ALPHABET
 from ssf_swarm.verdict.comparing import compare
 
 from .grid import Point, ReferencePoint
-
-_MAX_SEARCHED_M = 10**11
 
 
 def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, Any]:
@@ -44,6 +42,6 @@ def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation |
     if measure == "outcome":
         return simulate(**arguments, seed=seed)
     # By trial alone, to within 2%: the planner's formula plays no part.
-    m = least(lambda m: at(m, seed).success_rate >= setting.target, 1, _MAX_SEARCHED_M, slack=0.02)
+    m = least(lambda m: at(m, seed).success_rate >= setting.target, 1, MAX_M, slack=0.02)
     # On fresh trials, since the search picked an m at which its own were lucky.
     return None if m is None else at(m, seed + 1)

@@ -23,6 +23,7 @@ MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
 _ABILITIES = "links,timetable,protocols,files"
+_COLLECTING = ("commit", "calibrate", "start", "timetable", "stop")  # They come between trials.
 _REPLY_MS = const(500)
 
 
@@ -40,7 +41,7 @@ def _chunk(data: bytes, at: int) -> "list[object]":
 class Commands:
     def __init__(self, node: "Runner") -> None:
         self._node = node
-        self._staged = b""
+        self._staged: "bytes | bytearray" = b""
         self._timetable: "Timetable | None" = None  # Kept for its log once it is over.
 
     def answer(self, line: bytes) -> bytes:
@@ -48,13 +49,18 @@ class Commands:
         frame = control.decode(control.COMMAND, line)
         if frame is None:
             return b""
-        sequence, words = frame
+        return control.encode(control.REPLY, frame[0], control.spell(self.obey(frame[1])))
+
+    def obey(self, words: "list[str]") -> "list[object]":
+        """The fields of the reply, from its `ok` or `no` on."""
         try:
-            fields = self._obey(words[0], words[1:])
-            text = " ".join(["ok"] + [str(field) for field in fields or ()])
+            fields: "list[object]" = ["ok"]
+            fields.extend(self._obey(words[0], words[1:]) or ())
+            if words[0] in _COLLECTING:
+                self._node.hardware.collect()
+            return fields
         except (ValueError, OSError, MemoryError) as error:
-            text = "no " + (str(error)[:80] or "out of memory")
-        return control.encode(control.REPLY, sequence, text)
+            return ["no", str(error)[:80] or "out of memory"]
 
     def _obey(self, verb: str, args: "list[str]") -> "Sequence[object] | None":
         node = self._node
@@ -93,13 +99,13 @@ class Commands:
             return self._log(_number(args[0]), _number(args[1]))
         if usage in (("put", 2), ("stage", 2)):
             at = _number(args[0], 0, min(len(self._staged), settings.MAX_SIZE))
-            self._staged = self._staged[:at] + (unhexlify if verb == "put" else a2b_base64)(args[1])
+            self._put(at, (unhexlify if verb == "put" else a2b_base64)(args[1]))
         elif usage == ("commit", 0):
-            node.configure(self._staged)
+            node.configure(self._whole())
         elif usage == ("calibrate", 3):
             duration_ms = _number(args[2], 1, MAX_CALIBRATION_MS)
             if _number(args[0], 1) != node.run:
-                node.calibrate(int(args[0]), _number(args[1]), duration_ms, self._staged)
+                node.calibrate(int(args[0]), _number(args[1]), duration_ms, self._whole())
                 self._timetable = None
         elif usage == ("start", 3):
             if _number(args[0], 1) != node.run:
@@ -121,6 +127,16 @@ class Commands:
         else:
             raise ValueError("unknown command")
         return None
+
+    def _put(self, at: int, data: bytes) -> None:
+        if not isinstance(self._staged, bytearray):
+            self._staged = bytearray(self._staged[:at])
+        self._staged[at:] = data  # In place: a copy for each chunk would be kilobytes of garbage.
+
+    def _whole(self) -> bytes:
+        """What is staged, held once however long the node keeps it."""
+        self._staged = whole = bytes(self._staged)
+        return whole
 
     def _status(self) -> "list[int]":
         node = self._node
@@ -151,7 +167,7 @@ class Commands:
         held = self._timetable
         if held and (held.batch, held.first_at) == (batch, at):
             return
-        table = Table(self._staged, MAX_LOG)
+        table = Table(self._whole(), MAX_LOG)
         if not self._node.stored:
             raise ValueError("not configured")
         self._node.stop()

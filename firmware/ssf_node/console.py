@@ -1,28 +1,77 @@
 """Control frames on the serial console.
 
 The board speaks only when asked, and holds one reply at most, so it keeps its pace with no host.
+A command takes many polls, each of which does one small step: read a block, check the frame, obey
+it, put a few fields into words, or write a block. With nothing to do, a poll allocates nothing.
 """
 
-from .basics import TYPE_CHECKING
-from .control import Lines
+from . import control
+from .basics import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
-    from typing import Callable
+    from typing import Callable, Iterator
 
     from .hardware import Hardware
 
+BLOCK = const(8)  # The bytes of a step, where each costs a call or two.
+BURST = const(32)  # The bytes of a step that is one call: 3 ms on a UART, which blocks.
+_FIELDS = const(6)
+_STALLED_MS = const(5)
+_IDLE_MS = const(1000)
+_PATIENCE_MS = const(150)  # A host asks again after 250.
+_RUSH_MS = const(40)
+
 
 class Console:
-    def __init__(self, hardware: "Hardware", answer: "Callable[[bytes], bytes]") -> None:
+    def __init__(self, hardware: "Hardware", obey: "Callable[[list[str]], list[object]]") -> None:
         self._hardware = hardware
-        self._answer = answer
-        self._lines = Lines()
-        self.unsent = b""
+        self._obey = obey
+        self._steps = self._serve()
+        self._busy_since: "int | None" = None
 
-    def poll(self) -> None:
-        data = self._hardware.read()
-        if data:
-            for line in self._lines.feed(data):
-                self.unsent = self._answer(line) or self.unsent
-        if self.unsent:
-            self.unsent = self.unsent[self._hardware.write(self.unsent) :]
+    def poll(self, now: int) -> int:
+        """Take one step, and return the milliseconds until the next is due."""
+        due_ms = next(self._steps)
+        if due_ms:
+            self._busy_since = None
+        elif self._busy_since is None:
+            self._busy_since = now
+        elif ticks_diff(now, self._busy_since) > _PATIENCE_MS:
+            self._rush(now)
+        return due_ms
+
+    def _rush(self, now: int) -> None:
+        # A flood or a slow hook has made polls rare, and the board must still take `stop`.
+        self._busy_since = now
+        while not next(self._steps) and ticks_diff(self._hardware.ticks_ms(), now) < _RUSH_MS:
+            pass
+
+    def _serve(self) -> "Iterator[int]":
+        hardware, lines = self._hardware, control.Lines()
+        unsent = memoryview(b"")
+        while True:
+            # Read first: the reply to a later command takes the place of one that is stuck.
+            data = hardware.read()
+            if not data:
+                if not unsent:
+                    yield _IDLE_MS
+                    continue
+                sent = hardware.write(unsent)
+                unsent = unsent[sent:]
+                yield 0 if sent else _STALLED_MS
+                continue
+            for line in lines.feed(data):
+                yield 0
+                head = control.unseal(control.COMMAND, line)
+                yield 0
+                frame = control.parse(head)
+                if frame:
+                    yield 0
+                    fields = self._obey(frame[1])
+                    parts = []
+                    for at in range(0, len(fields), _FIELDS):
+                        yield 0
+                        parts.append(control.spell(fields[at : at + _FIELDS]))
+                    yield 0
+                    unsent = memoryview(control.encode(control.REPLY, frame[0], " ".join(parts)))
+            yield 0

@@ -5,7 +5,10 @@ A frame opens with `#`, so a board that sits at the REPL reads it as a comment.
 
 from binascii import crc32
 
-from .basics import const
+from .basics import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from typing import Sequence
 
 VERSION = const(1)
 MAX_LINE = const(200)
@@ -13,32 +16,47 @@ COMMAND = b"#>"
 REPLY = b"#<"
 
 
+def spell(fields: "Sequence[object]") -> str:
+    # One string and not one for each field: MicroPython seeks every new one among its names.
+    return ("%s " * len(fields))[:-1] % tuple(fields)
+
+
 def encode(mark: bytes, sequence: int, text: str) -> bytes:
-    head = mark + ("%d %s" % (sequence, text)).encode()
-    return head + ("*%08x\r\n" % crc32(head)).encode()
+    head = mark + b"%d " % sequence + text.encode()
+    return head + b"*%08x\r\n" % crc32(head)
 
 
 def decode(mark: bytes, line: bytes) -> "tuple[int, list[str]] | None":
     """Sequence number and words, or None for anything but a whole frame with this mark."""
+    return parse(unseal(mark, line))
+
+
+def unseal(mark: bytes, line: bytes) -> bytes:
+    """What the CRC covers; empty unless that is printable and the CRC is right."""
     start = line.rfind(mark)
     head = line[start:-9]
-    if start < 0 or line[-9:] != ("*%08x" % crc32(head)).encode():
-        return None
-    if not head or min(head) < 0x20 or max(head) > 0x7E:
-        return None
+    if start < 0 or not head or line[-9:] != b"*%08x" % crc32(head):
+        return b""
+    return head if min(head) >= 0x20 and max(head) <= 0x7E else b""
+
+
+def parse(head: bytes) -> "tuple[int, list[str]] | None":
     words = head[2:].decode().split()
     if len(words) < 2 or not words[0].isdigit() or len(words[0]) > 5:
         return None
-    return int(words[0]), words[1:]
+    return int(words.pop(0)), words
 
 
 class Lines:
-    """Cuts a byte stream into lines, holding back no more than one frame's length."""
+    """Cuts a byte stream into lines, holding back no more than two frames' length."""
 
     def __init__(self) -> None:
-        self._partial = b""
+        self._partial = bytearray()
 
-    def feed(self, data: bytes) -> "list[bytes]":
-        lines = (self._partial + data).replace(b"\r", b"\n").split(b"\n")
-        self._partial = lines.pop()[-MAX_LINE:]
+    def feed(self, data: bytes) -> "Sequence[bytes]":
+        self._partial.extend(data)  # In place, so a line that comes in blocks is not copied.
+        if b"\n" not in data and b"\r" not in data and len(self._partial) <= 2 * MAX_LINE:
+            return ()
+        lines = bytes(self._partial).replace(b"\r", b"\n").split(b"\n")
+        self._partial = bytearray(lines.pop()[-MAX_LINE:])
         return [line for line in lines if line]

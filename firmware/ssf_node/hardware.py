@@ -11,6 +11,7 @@ import bluetooth
 import machine
 
 from .basics import TICKS_MAX, TYPE_CHECKING, const
+from .console import BLOCK, BURST
 from .settings import LED_PIN
 
 if TYPE_CHECKING:
@@ -18,8 +19,6 @@ if TYPE_CHECKING:
 
 WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
 _MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
-_READ_MOST = const(260)
-_WRITE_MOST = const(32)  # 3 ms on a UART, which blocks.
 _HOOK = "ssf_hook"
 
 
@@ -36,6 +35,8 @@ class Hardware:
         self._readable.register(sys.stdin, select.POLLIN)
         self._writable = select.poll()
         self._writable.register(sys.stdout, select.POLLOUT)
+        self._block, self._byte = memoryview(bytearray(BLOCK)), bytearray(1)
+        self._free_heap = 0
 
     def describe(self) -> str:
         """Build, platform, MicroPython version and chip, as four words."""
@@ -51,22 +52,31 @@ class Hardware:
         _ready(self._readable, min(most_ms, _MAX_WAIT_MS))
 
     def read(self) -> bytes:
-        data = b""
-        while len(data) < _READ_MOST and _ready(self._readable, 0):
-            data += sys.stdin.buffer.read(1)  # Asking for more would block until it came.
-        return data
+        """A block of what has arrived. Allocates nothing if that is nothing."""
+        return self._read_block() if _ready(self._readable, 0) else b""
 
-    def write(self, data: bytes) -> int:
-        """Write what the console takes without stalling, and return how much that was."""
-        data = data[:_WRITE_MOST]
+    def _read_block(self) -> bytes:
+        # A poll vouches for one byte, and on every port a read of more blocks until it has all.
+        block, byte, stdin = self._block, self._byte, sys.stdin.buffer
+        count = 0
+        while stdin.readinto(byte):
+            block[count] = byte[0]
+            count += 1
+            if count == BLOCK or not _ready(self._readable, 0):
+                break
+        return bytes(block[:count])
+
+    def write(self, data: memoryview) -> int:
+        """Write a block, if the console takes it without stalling. Returns how much it took."""
+        stdout: "Any" = sys.stdout.buffer  # MicroPython's `write` takes an offset and a length.
         # A Pico's poll vouches for one byte. An ESP32's always says yes, and then each call may
         # stall for 500 ms on native USB, so there we make only one.
-        step = _WRITE_MOST if sys.platform == "esp32" else 1
-        for at in range(0, len(data), step):
-            if not _ready(self._writable, 0):
-                return at
-            sys.stdout.buffer.write(data[at : at + step])
-        return len(data)
+        step, most = (BURST, BURST) if sys.platform == "esp32" else (1, BLOCK)
+        sent, most = 0, min(most, len(data))
+        while sent < most and _ready(self._writable, 0):
+            stdout.write(data, sent, step)
+            sent += step
+        return min(sent, most)
 
     def load(self, name: str) -> bytes:
         """A small file's contents; empty if it is missing."""
@@ -103,9 +113,14 @@ class Hardware:
     def reset(self) -> None:
         machine.reset()
 
+    def collect(self) -> None:
+        """Collect garbage while no slot is at stake: it takes over 10 ms."""
+        gc.collect()
+        self._free_heap = gc.mem_free()
+
     def free_heap(self) -> int:
-        gc.collect()  # Or garbage would count as used.
-        return gc.mem_free()
+        """As of the last `collect`. At any other time, garbage would count as used."""
+        return self._free_heap
 
     def user_hook(self) -> "Any":
         return __import__(_HOOK) if self.load(_HOOK + ".py") else None

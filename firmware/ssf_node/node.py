@@ -21,14 +21,14 @@ class Node(Runner):
     def __init__(self, hardware: "Hardware") -> None:
         super().__init__(hardware)
         self._receive = self.decoder.receive  # Bound once: binding allocates.
-        answer = Commands(self).answer
-        self._console = Console(hardware, answer)
+        commands = Commands(self)
+        self._console = Console(hardware, commands.obey)
         self.gatt: "Gatt | None" = None
         key = hardware.load(KEY_FILE)
         if len(key) == 32:
             from .gatt import Gatt
 
-            self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, answer)
+            self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, commands.answer)
         self._hook: "Hook | None" = None
         try:
             module = hardware.user_hook()
@@ -38,6 +38,7 @@ class Node(Runner):
                 self._hook = Hook(module)
         except Exception:
             self.hook_failed = True
+        hardware.collect()
 
     def halt(self) -> None:
         """The loop has ended, by Ctrl-C or an exception: leave nothing running."""
@@ -51,7 +52,6 @@ class Node(Runner):
     def poll(self) -> int:
         """Do what is due, and return the milliseconds until something is due again."""
         self.absorb()
-        self._console.poll()
         now = self.hardware.ticks_ms()
         gatt = self.gatt
         if gatt:
@@ -62,8 +62,9 @@ class Node(Runner):
             self.next_slot(now)
         connected = gatt and gatt.connection is not None
         # Advertising while connected would fail, or invite a second central.
-        if connected or not self.radio.poll(now) or self._console.unsent:
+        if connected or not self.radio.poll(now):
             due_ms = min(due_ms, _SOON_MS)
+        due_ms = min(due_ms, self._console.poll(now))  # Last, so that it delays no slot.
         return max(0, min(due_ms, ticks_diff(self.slot_at, now)))
 
     def _tend(self, now: int) -> None:

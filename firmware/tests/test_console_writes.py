@@ -17,7 +17,8 @@ class Console:
     def ipoll(self, timeout_ms):
         return [self] if self.room > 0 or not self.polls_truly else []
 
-    def write(self, data):
+    def write(self, data, offset, length):
+        data = data[offset : offset + length]
         self.stalls += len(data) > self.room
         self.room = max(0, self.room - len(data))
 

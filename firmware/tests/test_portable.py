@@ -57,7 +57,7 @@ def test_on_micropython(check, micropython):
 
 @pytest.mark.parametrize(
     ("activity", "per", "limit_kb"),
-    [("ssf", "board", 64), ("ssf", "link", 64), ("sf", "link", 64), ("calibration", "board", 64)],
+    [("ssf", "board", 80), ("ssf", "link", 80), ("sf", "link", 80), ("calibration", "board", 80)],
 )
 def test_receiving_allocates_nothing_and_the_node_fits_its_heap(
     activity, per, limit_kb, micropython

@@ -66,10 +66,15 @@ class Bench:
 
     def ask(self, command):
         self.typed, self.printed = control.encode(control.COMMAND, 7, command), b""
-        self.node.poll()
+        self.serve()
         sequence, words = control.decode(control.REPLY, self.printed.rstrip())
         assert sequence == 7
         return words
+
+    def serve(self):
+        """Poll until the console is done with what was typed."""
+        while not self.node.poll():
+            pass
 
     def stage(self, data):
         for at in range(0, len(data), 64):
@@ -132,6 +137,9 @@ class Bench:
         pass
 
     def reset(self):
+        pass
+
+    def collect(self):
         pass
 
     def free_heap(self):

@@ -59,7 +59,7 @@ def test_random_input():
             rig.ble.handler(5, scan_result(advertisement()))
             rig.typed, rig.printed = line(), b""
             rig.now = rig.now + 3
-            rig.node.poll()
+            rig.serve()
             assert len(rig.printed) <= control.MAX_LINE
             replies += bool(rig.printed)
         rig.run(m=20)

@@ -123,7 +123,7 @@ def fault() -> Script[Fault | None]:
 
 
 def opinion() -> Script[int]:
-    """Lighter on the board than `status`, which collects garbage to measure the heap."""
+    """Lighter on the board than `status`, at which older firmware collects garbage."""
     return (yield f"events {TICKS_MAX}").numbers()[3]
 
 

@@ -79,7 +79,9 @@ class VirtualBoard(Chassis):
     def _turn(self, alarm: int) -> None:
         if alarm == self._alarm and self.node:
             try:
-                self._sleep(min(self.node.poll() / 1000 + 1e-4, self._longest_nap_s))
+                while not (due_ms := self.node.poll()) and self._busy_until <= self._timeline.time:
+                    pass
+                self._sleep(min(due_ms / 1000 + 1e-4, self._longest_nap_s))
             except Hang:
                 self.reboot(_WATCHDOG_S)
             except _Reset:
@@ -131,6 +133,9 @@ class VirtualBoard(Chassis):
 
     def reset(self) -> None:
         raise _Reset
+
+    def collect(self) -> None:
+        """Nothing to do under CPython."""
 
     def free_heap(self) -> int:
         return -1  # CPython's heap says nothing about a board's.

@@ -3,6 +3,8 @@
 import random
 from typing import TYPE_CHECKING
 
+from ssf_node.console import BLOCK, BURST
+
 from .scene import Faults
 
 if TYPE_CHECKING:
@@ -19,7 +21,7 @@ class VirtualPort:
         self.problem: str | None = None
         self.openings = 0
         self._board, self._faults, self._rng = board, faults, rng
-        self._to_board = self._to_host = b""
+        self._to_board = self._leaving = self._to_host = b""
         self._opening = faults.opening_port if board.profile == "esp32" else "harmless"
         self._lines_high = False
 
@@ -62,18 +64,23 @@ class VirtualPort:
     # The board's end.
 
     def boot(self, text: bytes) -> None:
-        self._to_board, self._to_host = b"", text
+        self._to_board, self._leaving, self._to_host = b"", b"", text
 
     def board_read(self) -> bytes:
-        data, self._to_board = self._to_board, b""
+        data, self._to_board = self._to_board[:BLOCK], self._to_board[BLOCK:]
         return data
 
-    def board_write(self, data: bytes) -> int:
-        room = max(0, _OUTPUT_BUFFER - len(self._to_host))
-        self._to_host += self._over_the_wire(data[:room])
+    def board_write(self, data: memoryview) -> int:
+        pico = self._board.profile == "pico"
+        data = data[: BLOCK if pico else BURST]
+        room = max(0, _OUTPUT_BUFFER - len(self._to_host) - len(self._leaving))
+        self._leaving += data[:room]
+        if len(data) > room or self._leaving.endswith(b"\n"):  # Damage is dealt by the line.
+            self._to_host += self._over_the_wire(self._leaving)
+            self._leaving = b""
         if len(data) > room and self._faults.write_stalls:
             self._board.stall(_STALL_S)
-        elif self._board.profile == "pico":
+        elif pico:
             return min(room, len(data))  # USB says when it is full. A UART sends into the void.
         return len(data)
 

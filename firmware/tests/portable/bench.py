@@ -117,6 +117,21 @@ class Bench:
     def save(self, name, data):
         self.files[name] = data
 
+    def disk(self):
+        return self
+
+    def size(self, name):
+        return len(self.files[name]) if name in self.files else -1
+
+    def blocks(self, name):
+        return [self.files[name]]
+
+    def append(self, name, data):
+        self.files[name] += data
+
+    def rename(self, old, new):
+        self.files[new] = self.files.pop(old)
+
     def output(self, number):
         if number > 40:
             raise ValueError("no pin")
@@ -152,7 +167,10 @@ class Bench:
 def encoded(**values):
     new = settings.Settings()
     for name, value in values.items():
-        setattr(new, name, value)
+        if name != "name":
+            setattr(new, name, value)
+    if "name" in values:
+        new.choose(values["name"])
     return new.encode()
 
 

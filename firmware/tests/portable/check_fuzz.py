@@ -10,6 +10,8 @@ from ssf_node import air, control
 
 VERBS = {"hello": 0, "status": 0, "events": 1, "tally": 1, "get": 1, "put": 2, "commit": 0}
 VERBS.update({"calibrate": 3, "start": 3, "stop": 0, "state": 6, "reboot": 1, "x": 1})
+VERBS.update({"timetable": 2, "batch": 0, "log": 2, "fault": 0, "pins": 0, "settings": 1})
+VERBS.update({"links": 1, "symbols": 0, "stage": 2, "append": 2, "install": 2, "digest": 1})
 WORDS = [
     "0",
     "1",

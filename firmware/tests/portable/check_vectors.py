@@ -3,7 +3,7 @@
 import json
 from array import array
 
-from bench import encoded
+from bench import Bench, encoded
 
 from ssf_node import air, auth, control, linecode, noise, settings
 
@@ -51,6 +51,32 @@ def test_settings():
         fields["pins"], fields["schedule"] = tuple(fields["pins"]), tuple(fields["schedule"])
         assert encoded(**fields).hex() == v["bytes"]
         assert settings.decode(bytes.fromhex(v["bytes"])).encode().hex() == v["bytes"]
+
+
+def test_updates():
+    for v in VECTORS["updates"]:
+        rig = Bench().run(name=v["protocol"], m=v["m"], role=v["role"], code=settings.DIRECT)
+        rig.ask("state %d %d %d %d %d %d" % tuple(v["state"]))
+        kind = air.SSF if v["protocol"] == "ssf" else air.SF
+        for frame, symbol in enumerate(v["samples"]):
+            rig.hear(9, frame, kind | air.HAS_TAG | air.HAS_VALUE | symbol)
+        rig.wait(400)
+        events = [rig.node.events.fetch(n, 1)[2:] for n in range(rig.node.events.count)]
+        assert (events, rig.ble.advertised[14] & 3) == (v["events"], v["displays"]), v["what"]
+
+
+def test_conversations():
+    for v in VECTORS["conversations"]:
+        rig = Bench()
+        for step in v["steps"]:
+            if isinstance(step, int):
+                rig.wait(step)
+            elif len(step) == 3:
+                rig.hear(*step)
+            else:
+                got, expected = rig.ask(step[0]), step[1].split()
+                assert len(got) == len(expected), (step, got)
+                assert all(expected[i] in ("*", word) for i, word in enumerate(got)), (step, got)
 
 
 def test_session():

@@ -1,0 +1,107 @@
+"""Hosts and boards of this release and the first, whose firmware is in format_1/firmware.zip."""
+
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import ssf_swarm as ssf
+from ssf_node import settings
+from ssf_swarm.fleet import batches, commands, configuring
+from ssf_swarm.fleet.clocks import BoardClock
+from ssf_swarm.fleet.timetable import State, Step, Timetable
+from ssf_swarm.protocols.lookup import find
+
+
+@pytest.fixture
+def first(monkeypatch):
+    """Gives a module of the first release's firmware."""
+    monkeypatch.syspath_prepend(Path(__file__).parent / "format_1" / "firmware.zip")
+    return lambda name: import_module(f"first_node.{name}")
+
+
+@pytest.fixture
+def old_boards(first, monkeypatch):
+    monkeypatch.setattr("ssf_swarm.virtual.board.Node", first("node").Node)
+
+
+def stored(m, led=settings.NO_PIN):
+    new = settings.Settings()
+    new.m, new.pins = m, (led, settings.NO_PIN, settings.NO_PIN)
+    return new.encode()
+
+
+def give(fleet, name, wanted):
+    return fleet.each(lambda board: configuring.configure(board, find(name), wanted))
+
+
+@pytest.mark.parametrize("kind", ["virtual", "virtual-ble"])
+def test_old_boards_run_a_timetable_of_one_plain_trial(old_boards, kind):
+    table = Timetable([State(1, 0, (0, 5, 0, 0))], 4, steps=[Step(2, "count")])
+    with ssf.connect(f"{kind}:3") as fleet:
+        assert list(give(fleet, "ssf", partial(stored, 10)).values()) == [True] * 3
+        assert list(give(fleet, "ssf", partial(stored, 10)).values()) == [False] * 3
+        assert list(fleet.each(batches.capacity).values()) == [0] * 3
+        began, sent = fleet.together(
+            lambda board, at: batches.send(board, table, 1, at, BoardClock()), fleet.working, 4
+        )
+        fleet.wait(began + 5 - fleet.clock.now())
+        assert len(fleet.each(lambda board: sent[board].fetch())) == 3
+    for batch in sent.values():
+        (trial,) = batch.trials
+        assert (batch.progress, trial.ended, trial.began.opinion) == ("done", "done", 1)
+        assert trial.updates[0].counts[1] >= 5
+        assert all(0 < u.time_s < 4.2 and sum(u.counts) == 10 for u in trial.updates)
+
+
+def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):
+    two = Timetable([State(0, 0)] * 2, 1)
+    for script in (
+        lambda board: configuring.configure(board, find("voter"), partial(stored, 1)),
+        lambda board: batches.send(board, two, 1, 99, BoardClock()),
+    ):
+        with ssf.connect("virtual:1") as fleet:
+            assert not fleet.each(script)
+            (board,) = fleet.boards
+            assert board.id in board.error and "`ssf flash`" in board.error
+
+
+def test_an_old_host_can_read_and_replace_the_settings_of_a_later_protocol(first):
+    def get():
+        return bytes.fromhex((yield "get 0").words[1] + (yield "get 64").words[1])
+
+    with ssf.connect("virtual:1") as fleet:
+        give(fleet, "majority", lambda _: stored(100, led=2))
+        (seen,) = fleet.each(lambda _: get()).values()
+    assert first("settings").decode(seen).pins[0] == 2 and seen != stored(100, led=2)
+
+
+def conversation():
+    """All that the first release's host says, with the fields of each reply that it reads."""
+    heard = []
+    for command in (
+        *commands.staging(stored(7)),
+        *("commit", "get 0", "get 64", "get 81", "state 1 0 1 2 0 3", "events 0", "events 9"),
+        *("tally 0", "start 4 5 0", "stop", "calibrate 5 0 100", "tally 0", "stop", "status"),
+    ):
+        try:
+            words = (yield command).words
+        except ssf.BoardError as refusal:
+            words = [str(refusal)]
+        if command == "status":
+            assert all(word.lstrip("-").isdigit() for word in words)
+        # Without the boot number and the ticks.
+        heard.append(words[2:18] if command.startswith(("events", "status")) else words)
+    return heard
+
+
+def test_an_old_host_gets_the_replies_that_it_always_got(first, monkeypatch):
+    def replies():
+        with ssf.connect("virtual:1") as fleet:
+            (heard,) = fleet.each(lambda _: conversation()).values()
+            return heard
+
+    ours = replies()
+    monkeypatch.setattr("ssf_swarm.virtual.board.Node", first("node").Node)
+    assert ours == replies()

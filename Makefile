@@ -26,6 +26,7 @@ $(SIMULATED:%=hil-%): hil-%: .venv/.dev
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 
 types: .venv/.dev $(PORTS:%=.stubs/%)
 	$(BIN)/mypy

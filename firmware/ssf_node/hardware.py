@@ -110,6 +110,10 @@ class Hardware:
         if self._watchdog:
             self._watchdog.feed()
 
+    def was_hung(self) -> bool:
+        """Whether the watchdog caused the last reset."""
+        return hasattr(machine, "WDT_RESET") and machine.reset_cause() == machine.WDT_RESET
+
     def reset(self) -> None:
         machine.reset()
 

@@ -33,6 +33,7 @@ CALIBRATING = const(3)
 
 MARGIN_MS = const(300)  # A calibration listens this long before and after it sends, for skew.
 _LATE_MS = const(10)
+_AFTER_HANG_MS = const(30_000)
 _BEACON_MS = const(100)
 _IDLE_SLOT_MS = const(500)
 
@@ -63,7 +64,9 @@ class Runner:
         self.take_role(self.settings.role)
         self.player.choose(self.settings)
         if self.stored and not self.player.scheduled:
-            self._schedule(0, self._begin_at, 0)
+            # If the user's file hung, it may again: give a host time to get a word in.
+            hung = self.settings.name.endswith(".py") and hardware.was_hung()
+            self._schedule(0, ticks_add(self._begin_at, _AFTER_HANG_MS if hung else 0), 0)
 
     def configure(self, data: bytes) -> None:
         """Check, store and apply. A run carries on with its memory, as when a source turns."""

@@ -51,7 +51,8 @@ class VirtualBoard(Chassis):
         self._alarm += 1
         self._release()
 
-    def reboot(self, after_s: float = 0.0) -> None:
+    def reboot(self, after_s: float = 0.0, hung: bool = False) -> None:
+        self._hung = hung
         self.power_off()
         self._timeline.after(
             after_s + self._rng.uniform(0.2, 0.9), partial(self._boot, self._alarm)
@@ -73,7 +74,7 @@ class VirtualBoard(Chassis):
         try:
             self.node = Node(cast(Any, self))
         except Hang:
-            self.reboot(_WATCHDOG_S)
+            self.reboot(_WATCHDOG_S, hung=True)
         self.wake()
 
     def _turn(self, alarm: int) -> None:
@@ -83,7 +84,7 @@ class VirtualBoard(Chassis):
                     pass
                 self._sleep(min(due_ms / 1000 + 1e-4, self._longest_nap_s))
             except Hang:
-                self.reboot(_WATCHDOG_S)
+                self.reboot(_WATCHDOG_S, hung=True)
             except _Reset:
                 self.reboot()
 
@@ -130,6 +131,9 @@ class VirtualBoard(Chassis):
 
     def feed_watchdog(self) -> None:
         """Only a `Hang` can stop this board's loop, and that starts the watchdog's count."""
+
+    def was_hung(self) -> bool:
+        return self._hung
 
     def reset(self) -> None:
         raise _Reset

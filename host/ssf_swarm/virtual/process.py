@@ -8,14 +8,13 @@ import fcntl
 import importlib.util
 import json
 import os
-import re
 import selectors
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import termios
-import tty
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -26,15 +25,22 @@ from ssf_swarm.errors import BoardError
 from .air import Air
 from .ble import Hang
 from .chassis import Chassis
+from .terminal import Console, raw_terminal
 
 _HEAP = "256K"
+_DISK_BYTES = {"esp32": 2048 * 1024, "pico": 848 * 1024}
+# The first entry of the path is the board's folder, whose files must not shadow the stand-ins' own.
+_STARTUP = (
+    "__import__('sys').path.remove('') if '' in __import__('sys').path else None\n"
+    "__import__('startup').run(globals())"
+)
 _IRQ_WRITE = 3
 _BLE_CALLS = ("active", "config", "gap_", "gatts_")
 
 
 def micropython_command() -> list[str]:
     if importlib.util.find_spec("micropython_unix"):
-        return [sys.executable, "-m", "micropython_unix"]
+        return [sys.executable, "-P", "-m", "micropython_unix"]  # -P: not from the current folder.
     if found := shutil.which("micropython"):
         return [found]
     raise BoardError(
@@ -48,17 +54,38 @@ class ProcessBoard(Chassis):
         super().__init__(air, seed)
         self.folder = folder
         self.has_bluetooth = True
+        self.disk_bytes = _DISK_BYTES[self.profile]  # Like the above, it counts from the next boot.
         self.watchdog_resets = 0
         self.process: subprocess.Popen[bytes] | None = None
         self._selector = selector
-        self._port, self._users_end = _raw_terminal()  # Held open, or the port would hang up.
+        self._port, self._users_end = raw_terminal()  # Held open, or the port would hang up.
         self.port_name = os.ttyname(self._users_end)
         selector.register(self._port, selectors.EVENT_READ, self._from_user)
         self._fed = 0  # A serial number: the timer of an earlier feeding does nothing.
 
     def reboot(self) -> None:
         self.power_off()
-        self._console, terminal = _raw_terminal(interruptible=True)
+        self._start("friendly")
+
+    def power_off(self) -> None:
+        self._end()
+        self._fed += 1
+        self._release()
+
+    def close(self) -> None:
+        self.power_off()
+        os.close(self._port)
+        os.close(self._users_end)
+
+    def _soft_reset(self) -> None:
+        """A new interpreter in the same kind of REPL. The watchdog and the pins carry on."""
+        self._end()
+        self.ble.power_off()
+        self._to_user(b"MPY: soft reboot\r\n")
+        self._start("raw" if self._console.raw else "friendly")
+
+    def _start(self, repl: str) -> None:
+        self._console = Console(raw=repl == "raw")
         self._link, far_end = socket.socketpair()
         self._link.setblocking(False)
         far_end.setblocking(False)
@@ -68,14 +95,15 @@ class ProcessBoard(Chassis):
             "SSF_LINK": str(far_end.fileno()),
             "SSF_CLOCK": f"{self._first_tick} {self._ms_per_s / 1000}",
             "SSF_BLUETOOTH": "1" if self.has_bluetooth else "",
+            "SSF_DISK": str(self.disk_bytes),
+            "SSF_REPL": repl,
             "HOME": str(self.folder.parent),  # The REPL keeps its history there.
         }
-        script = ["main.py"] if (self.folder / "main.py").exists() else []
         self.process = subprocess.Popen(
-            [*micropython_command(), "-X", f"heapsize={_HEAP}", "-i", *script],
-            stdin=terminal,
-            stdout=terminal,
-            stderr=terminal,
+            [*micropython_command(), "-X", f"heapsize={_HEAP}", "-i", "-c", _STARTUP],
+            stdin=self._console.terminal,
+            stdout=self._console.terminal,
+            stderr=self._console.terminal,
             cwd=self.folder,
             env=os.environ | environment,
             pass_fds=[far_end.fileno()],
@@ -83,59 +111,72 @@ class ProcessBoard(Chassis):
             start_new_session=True,
             preexec_fn=partial(fcntl.ioctl, 0, termios.TIOCSCTTY, 0),
         )
-        os.close(terminal)
+        os.close(self._console.terminal)
         far_end.close()
         self._selector.register(self._console, selectors.EVENT_READ, self._from_console)
         self._selector.register(self._link, selectors.EVENT_READ, self._from_link)
 
-    def power_off(self) -> None:
+    def _end(self) -> None:
         if self.process:
             self.process.kill()
             self.process.wait()
             self.process = None
+            self._from_console()
             self._selector.unregister(self._console)
             self._selector.unregister(self._link)
-            os.close(self._console)
+            self._console.close()
             self._link.close()
-        self._fed += 1
-        self._release()
-
-    def close(self) -> None:
-        self.power_off()
-        os.close(self._port)
-        os.close(self._users_end)
 
     def _from_user(self) -> None:
         with suppress(OSError):
             data = os.read(self._port, 4096)
             if self.process:
-                os.write(self._console, data)
+                self._console.write(data)
 
-    def _from_process(self, descriptor: int) -> bytes:
-        """What it sent. If it has ended instead, it is started again."""
+    def _from_console(self) -> None:
+        self._to_user(self._console.read())
+
+    def _to_user(self, data: bytes) -> None:
+        with suppress(BlockingIOError):  # Nobody is reading: the bytes are lost, as on a UART.
+            os.write(self._port, data)
+
+    def _ended(self) -> None:
+        """The Unix port ends where a board would do a soft reset. Any other end is a crash."""
+        assert self.process
+        status = self.process.wait()
+        if status == -signal.SIGINT:
+            # Between two commands Ctrl-C kills it, where a board would stay at the prompt.
+            self._end()
+            self._start("raw" if self._console.raw else "prompt")
+        elif status < 0:
+            self.reboot()
+        else:
+            self._soft_reset()
+
+    def _from_link(self) -> None:
         try:
-            data = os.read(descriptor, 65536)
+            data = self._link.recv(65536)
         except BlockingIOError:
-            return b""
+            return
         except OSError:
             data = b""
         if not data:
-            self.reboot()
-        return data
-
-    def _from_console(self) -> None:
-        data = self._from_process(self._console)
-        with suppress(BlockingIOError):  # Nobody is reading: the bytes are lost, as on a UART.
-            os.write(self._port, re.sub(rb"(?<!\r)\n", b"\r\n", data))  # As a board's print does.
-
-    def _from_link(self) -> None:
-        data = self._from_process(self._link.fileno())
+            self._ended()
+            return
         *requests, self._requests = (self._requests + data).split(b"\n")
         for request in requests:
             name, args, keywords = json.loads(request, object_hook=_unpack)
             if name == "reset":
-                self.reboot()
+                self.power_off()
+                self._air.timeline.after(args[0] / 1000, partial(self._wake, self._fed))
                 return
+            if name == "soft_reset":
+                self._soft_reset()
+                return
+            if name == "watchdog":  # It gets no answer.
+                self._fed += 1
+                self._air.timeline.after(args[0] / 1000, partial(self._bite, self._fed))
+                continue
             try:
                 self._tell(["result", self._call(name, args, keywords)])
             except OSError as error:
@@ -146,9 +187,11 @@ class ProcessBoard(Chassis):
                 pass  # No answer ever comes.
 
     def _call(self, name: str, args: list[Any], keywords: dict[str, Any]) -> object:
-        if name == "watchdog":
-            self._fed += 1
-            self._air.timeline.after(args[0] / 1000, partial(self._bite, self._fed))
+        if name == "interrupts":
+            self._console.interruptible = args[0]
+        elif name == "repl":
+            self._from_console()
+            self._console.begin_repl()
         elif name == "irq":
             self.ble.irq(self._forward if args[0] else None)
         elif name in ("open_pin", "set_pin"):
@@ -158,6 +201,10 @@ class ProcessBoard(Chassis):
         else:
             raise ValueError(name)
         return None
+
+    def _wake(self, fed: int) -> None:
+        if fed == self._fed:
+            self.reboot()
 
     def _bite(self, fed: int) -> None:
         if fed == self._fed:
@@ -187,16 +234,3 @@ class ProcessBoard(Chassis):
 
 def _unpack(value: dict[str, Any]) -> object:
     return bytes.fromhex(value["hex"]) if "hex" in value else value
-
-
-def _raw_terminal(interruptible: bool = False) -> tuple[int, int]:
-    near, far = os.openpty()
-    tty.setraw(far)
-    os.set_blocking(near, False)
-    if interruptible:
-        modes = termios.tcgetattr(far)
-        modes[tty.LFLAG] |= termios.ISIG | termios.NOFLSH
-        disabled = os.fpathconf(far, "PC_VDISABLE")
-        modes[tty.CC][termios.VQUIT] = modes[tty.CC][termios.VSUSP] = disabled
-        termios.tcsetattr(far, termios.TCSANOW, modes)
-    return near, far

@@ -1,10 +1,9 @@
 """Runs inside a `micropython` board: `bluetooth`, passed through to the host's stand-in."""
 
-import os
-
 import host_link
+import uos
 
-if not os.getenv("SSF_BLUETOOTH"):
+if not uos.getenv("SSF_BLUETOOTH"):
     raise ImportError("no module named 'bluetooth'")
 
 UUID = str

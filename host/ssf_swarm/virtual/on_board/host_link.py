@@ -1,11 +1,14 @@
 """Runs inside a `micropython` board: the line to the rest of the board, in `process.py`."""
 
 import json
-import os
 
+import uos
 import uselect
 
-stream = open(int(os.getenv("SSF_LINK")), "r+b")  # noqa: SIM115
+# Bound now, because a program may replace them and a real driver would not notice.
+from builtins import bytes, isinstance, len, list, print, tuple  # noqa: UP029  # isort: skip
+
+stream = open(int(uos.getenv("SSF_LINK")), "r+b")  # noqa: SIM115
 handlers: "list[object]" = [None]
 written: "dict[int, bytes]" = {}
 _poller = uselect.poll()
@@ -18,9 +21,14 @@ _owed = 0
 _in_handler = False
 
 
+def tell(name: str, *args: object, **keywords: object) -> None:
+    """Alone, for what has no answer. Any thread may do that."""
+    stream.write(json.dumps([name, _pack(args), keywords]).encode() + b"\n")
+
+
 def call(name: str, *args: object, **keywords: object) -> object:
     global _owed
-    stream.write(json.dumps([name, _pack(args), keywords]).encode() + b"\n")
+    tell(name, *args, **keywords)
     _owed += 1  # More than one if Ctrl-C cut an earlier call short.
     while len(_results) < _owed:
         _poller.poll(100)

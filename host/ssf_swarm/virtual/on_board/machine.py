@@ -1,6 +1,9 @@
-"""Runs inside a `micropython` board: pins, the watchdog and reset."""
+"""Runs inside a `micropython` board: pins, timers, the watchdog, sleep and reset."""
+
+import _thread
 
 import host_link
+import utime
 
 
 class Pin:
@@ -26,15 +29,60 @@ class Pin:
 class WDT:
     """Like the real one, it cannot be stopped, and it outlives Ctrl-C."""
 
-    def __init__(self, *, timeout: int) -> None:
+    def __init__(self, id: int = 0, timeout: int = 5000) -> None:
         if timeout > 8388:
             raise ValueError("timeout exceeds 8388")
         self._timeout = timeout
         self.feed()
 
     def feed(self) -> None:
-        host_link.call("watchdog", self._timeout)
+        host_link.tell("watchdog", self._timeout)
+
+
+class Timer:
+    """On a thread, so that it goes on under the REPL as a real one does."""
+
+    ONE_SHOT, PERIODIC = 0, 1
+
+    def __init__(self, id: int = -1, **settings: object) -> None:
+        self._job = None
+        if settings:
+            self.init(**settings)
+
+    def init(
+        self, *, mode: int = PERIODIC, period: int = 1000, freq: float = 0, callback: object = None
+    ) -> None:
+        self._job = job = (mode, 1 / freq if freq else period / 1000, callback)
+        _thread.start_new_thread(self._tick, (job,))
+
+    def deinit(self) -> None:
+        self._job = None
+
+    def _tick(self, job: "tuple[int, float, object]") -> None:
+        mode, period_s, callback = job
+        while callback:
+            utime.sleep(period_s)
+            if self._job is not job:
+                return
+            callback(self)
+            if mode == self.ONE_SHOT:
+                return
+
+
+def lightsleep(time_ms: int = 1 << 29) -> None:
+    host_link.call("interrupts", False)
+    utime.sleep_ms(time_ms)
+    host_link.call("interrupts", True)
+
+
+def deepsleep(time_ms: int = 1 << 29) -> None:
+    host_link.tell("reset", time_ms)
+    utime.sleep(60)  # Until this process is ended.
 
 
 def reset() -> None:
-    host_link.call("reset")
+    deepsleep(0)
+
+
+def soft_reset() -> None:
+    raise SystemExit

@@ -1,0 +1,73 @@
+"""Runs inside a `micropython` board: a folder of the host as a root file system of limited size.
+
+Space is counted as littlefs spends it: whole blocks for a file, and a pair for a folder.
+"""
+
+import uio
+import uos
+
+# Bound now, because a program may replace them and a real file system would not notice.
+from builtins import len, max, str  # noqa: UP029  # isort: skip
+
+_BLOCK = 4096
+_ENOSPC = 28
+
+
+def _blocks(size: int) -> int:
+    return (size + _BLOCK - 1) // _BLOCK
+
+
+class Disk:
+    def __init__(self, folder: str, size: int) -> None:
+        self._files = uos.VfsPosix(folder)
+        self._size = size // _BLOCK
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._files, name)
+
+    def statvfs(self, path: str) -> "tuple[int, ...]":
+        free = max(0, self._size - self._used("/"))
+        return _BLOCK, _BLOCK, self._size, free, free, 0, 0, 0, 0, 255
+
+    def mkdir(self, path: str) -> None:
+        self.claim(2)
+        self._files.mkdir(path)
+
+    def open(self, path: str, mode: str) -> object:
+        file = self._files.open(path, mode)
+        return file if "r" in mode and "+" not in mode else _Growing(self, file, path)
+
+    def claim(self, blocks: int) -> None:
+        if blocks > 0 and blocks > self.statvfs("/")[3]:
+            raise OSError(_ENOSPC)
+
+    def _used(self, folder: str) -> int:
+        used = 2
+        for entry in self._files.ilistdir(folder):
+            path = folder + entry[0]
+            is_folder = entry[1] == 0x4000
+            used += self._used(path + "/") if is_folder else _blocks(self._files.stat(path)[6])
+        return used
+
+
+class _Growing(uio.IOBase):
+    """A file that is open for writing."""
+
+    def __init__(self, disk: Disk, file: object, path: str) -> None:
+        self._disk, self._file = disk, file
+        self._size = disk.stat(path)[6]
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._file, name)
+
+    def __enter__(self) -> "_Growing":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+    def write(self, data: "bytes | str") -> int:
+        size = self._size + len(data.encode() if type(data) is str else data)
+        self._disk.claim(_blocks(size) - _blocks(self._size))
+        self._size = size
+        return self._file.write(data)

@@ -1,24 +1,90 @@
-"""Runs at power-up: open the hardware, hand it to the node, loop."""
+"""Runs at power-up: choose one whole build, and run it. See protocol_spec/update.md.
+
+`ssf flash` writes BUILD into this file by cable. An update by air never replaces it, so it is what
+takes a board back from a bad build, and it asks nothing of a build but `ssf_node.boot.run`.
+"""
 
 import sys
 
-# `ssf flash` copies each build to a folder of its own and writes its name here, so that
-# replacing this one file switches the whole firmware.
 BUILD = "source"
-sys.path.insert(0, "ssf/" + BUILD)
 
-from ssf_node.hardware import Hardware  # noqa: E402
-from ssf_node.node import Node  # noqa: E402
+# With an empty path, an import finds the built-in module, whatever files the user has.
+users_path = sys.path[:]
+sys.path.clear()
+import os  # noqa: E402
+
+ROOT = os.getcwd().rstrip("/") + "/"
+BUILDS = ROOT + "ssf/"
+
+
+def exists(name: str) -> bool:
+    try:
+        return bool(os.stat(BUILDS + name))
+    except OSError:
+        return False
+
+
+def blame(cause: str) -> None:
+    with open(BUILDS + "failed", "w") as file:
+        file.write(cause)
+
+
+def take_trial() -> "tuple[str, int] | None":
+    """The build to try and its seconds. The order is used up, so any reset ends the trial."""
+    try:
+        with open(BUILDS + "trial") as file:
+            order = file.read(64)
+        os.remove(BUILDS + "trial")
+        build, seconds, _ = order.split(" ")  # The last word shows that the others are whole.
+        blame("")  # Keeping the build removes this file.
+        return build, int(seconds)
+    except (OSError, ValueError):
+        return None
+
+
+def run(build: str, on_trial: bool) -> None:
+    from ssf_node import boot
+
+    boot.run(build, BUILD, on_trial, users_path)
 
 
 def main() -> None:
-    hardware = Hardware(BUILD)
-    node = Node(hardware)
+    # Only where MicroPython is a program among others is anything outside the board's files.
+    outside = [path for path in users_path if path[:1] == "/" and not path.startswith(ROOT)]
+    for name, module in list(sys.modules.items()):  # What boot.py imported may be a user's too.
+        path = getattr(module, "__file__", None)
+        if path and (path[:1] != "/" or path.startswith(ROOT)):
+            del sys.modules[name]
+    kept = [name for name in os.listdir(BUILDS[:-1]) if exists(name + "/ssf_node/kept")]
+    build, seconds = take_trial() or ((kept + [BUILD])[0], 0)
+    sys.path.extend([BUILDS + build] + outside)
+    if not seconds:
+        run(build, False)
+        return
+
+    import machine
+
+    def give_up(cause: str) -> None:
+        if exists("failed"):
+            try:
+                blame(cause[:80])
+            finally:
+                machine.reset()
+
     try:
-        while True:
-            hardware.wait(node.poll())
-    finally:
-        node.halt()
+        if hasattr(machine, "WDT"):
+            machine.WDT(timeout=8000)
+        # A timer, since a build can be stuck and still feed the watchdog.
+        alarm = machine.Timer(0 if sys.platform == "esp32" else -1)
+        alarm.init(
+            mode=alarm.ONE_SHOT,
+            period=seconds * 1000,
+            callback=lambda _: give_up("did not answer in time"),
+        )
+        run(build, True)
+    except (Exception, SystemExit) as error:
+        give_up("raised " + repr(error))
+        raise
 
 
 main()

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from ssf_swarm.fleet.bundle import write_files
+
 ROOT = Path(__file__).parents[2]
 SSF = [sys.executable, "-m", "ssf_swarm"]
 
@@ -91,3 +93,14 @@ def free_port():
 
 def listening(port):
     return any(c.laddr.port == port and c.status == "LISTEN" for c in psutil.net_connections("tcp"))
+
+
+def files_on(board):
+    paths = (path for path in board.folder.rglob("*") if path.is_file())
+    return {str(path.relative_to(board.folder)): path.read_bytes() for path in paths}
+
+
+def install(swarm, board, files):
+    with swarm.air.timeline.lock:
+        write_files(board.folder, files)
+        board.reboot()

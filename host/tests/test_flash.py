@@ -8,10 +8,20 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, SSF, kill_group, ssf_command, ssf_json, started, wait_for
+from helpers import (
+    ROOT,
+    SSF,
+    files_on,
+    install,
+    kill_group,
+    ssf_command,
+    ssf_json,
+    started,
+    wait_for,
+)
 
 import ssf_swarm as ssf
-from ssf_swarm.fleet.bundle import firmware, write_files
+from ssf_swarm.fleet.bundle import firmware
 from ssf_swarm.fleet.key import load_key
 
 NEW = firmware()
@@ -19,17 +29,6 @@ OLD = {
     name.replace(NEW.build, "01d01d01"): data.replace(NEW.build.encode(), b"01d01d01")
     for name, data in NEW.files.items()
 }
-
-
-def files_on(board):
-    paths = (path for path in board.folder.rglob("*") if path.is_file())
-    return {str(path.relative_to(board.folder)): path.read_bytes() for path in paths}
-
-
-def install(swarm, board, files):
-    with swarm.air.timeline.lock:
-        write_files(board.folder, files)
-        board.reboot()
 
 
 def test_from_blank_boards_to_a_result():
@@ -64,13 +63,13 @@ def test_a_flash_killed_at_ten_points_leaves_a_whole_build_and_can_be_mended():
             install(swarm, board, OLD)
 
         def copied(count):
-            return lambda folder: len(list(folder.glob(f"ssf/{NEW.build}/*/*"))) >= count
+            return lambda folder: len(list(folder.glob(f"ssf/{NEW.build}/**/*.mpy"))) >= count
 
         points = [
             lambda folder: (folder / "ssf" / NEW.build).exists(),
             *map(copied, (1, 5, 9, 14, len(NEW.modules) - 1)),
-            lambda folder: (folder / "ssf_key.new").exists() or (folder / "ssf_key").exists(),
-            lambda folder: (folder / "main.py.new").exists() or (folder / "ssf_key").exists(),
+            lambda folder: list(folder.rglob("ssf_key*")),
+            lambda folder: list(folder.rglob("main.py.new")) or (folder / "ssf_key").exists(),
             lambda folder: NEW.main == (folder / "main.py").read_bytes(),
             lambda folder: not (folder / "ssf" / "01d01d01").exists(),
         ]

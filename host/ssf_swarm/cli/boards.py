@@ -43,7 +43,7 @@ def flash(
     Example: ssf flash --boards auto
     """
     from ssf_swarm.experiment.connecting import parse_simulated, split_names
-    from ssf_swarm.fleet.wired import AT_REPL
+    from ssf_swarm.fleet.prompt import AT_REPL
 
     if parse_simulated(boards) or "ble" in split_names(boards):
         raise ssf.InputError("flashing needs a cable. To rehearse it, see `ssf virtual 4 --blank`.")

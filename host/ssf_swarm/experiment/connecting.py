@@ -12,8 +12,8 @@ from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Board, Fleet, WallClock
 from ssf_swarm.fleet.commands import BOARD_ID
 from ssf_swarm.fleet.key import load_key
-from ssf_swarm.fleet.ports import SerialPort, likely_ports
-from ssf_swarm.fleet.wired import Port, WiredFleet
+from ssf_swarm.fleet.ports import NewPorts, SerialPort
+from ssf_swarm.fleet.wired import WiredFleet
 from ssf_swarm.virtual.scene import Scene
 from ssf_swarm.virtual.swarm import MicroPythonSwarm, Swarm, VirtualSwarm
 
@@ -105,15 +105,7 @@ def _tracked(fleet: Fleet, swarm: Swarm) -> Fleet:
 
 
 def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
-    listed: set[str] = set()
-
-    def more_ports(known: set[str]) -> list[Port]:
-        """Only ports that have just appeared: the others have had their turn."""
-        before, now = set(listed), likely_ports()
-        listed.clear()
-        listed.update(now)
-        return [SerialPort(name) for name in now if name not in known | before]
-
+    more_ports = NewPorts()
     search = everything or bool(ids)
     ports = [*map(SerialPort, named), *(more_ports(set(named)) if search else [])]
     if not ports and not ids:

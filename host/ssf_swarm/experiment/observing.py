@@ -10,9 +10,9 @@ from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet
+from ssf_swarm.fleet.console import banner
 from ssf_swarm.fleet.ports import likely_ports
-from ssf_swarm.fleet.repl import banner
-from ssf_swarm.fleet.wired import AT_REPL
+from ssf_swarm.fleet.prompt import AT_REPL
 from ssf_swarm.trials.running import Snapshot
 
 from .connecting import connect

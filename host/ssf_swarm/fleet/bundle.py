@@ -1,4 +1,7 @@
-"""The firmware as files for a board: compiled modules in a folder named by their hash."""
+"""The firmware as files for a board: modules in a folder named by their hash.
+
+They are bytecode, or source where mpy-cross is missing, and a board then compiles them as it boots.
+"""
 
 import hashlib
 import subprocess
@@ -7,12 +10,13 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import mpy_cross
-
 import ssf_node
-from ssf_swarm.errors import SwarmError
+from ssf_swarm.errors import InputError, SwarmError
+from ssf_swarm.files.text import decode, read_bytes
 
 BUILDS = "ssf"
+HOOK_FILE = "ssf_hook.py"
+MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
 
 
 @dataclass(frozen=True)
@@ -31,23 +35,47 @@ def firmware() -> Bundle:
     package = Path(ssf_node.__file__).parent
     packaged = Path(__file__).with_name("main.py.txt")
     main = (packaged if packaged.exists() else package.parent / "main.py").read_bytes()
-    compiled = {
-        source.relative_to(package).with_suffix("").as_posix(): compile_module(source)
-        for source in sorted(package.rglob("*.py"))
-    }
-    build = hashlib.sha256(main + b"".join(compiled.values())).hexdigest()[:8]
-    modules = {f"{BUILDS}/{build}/ssf_node/{name}.mpy": code for name, code in compiled.items()}
+    code: dict[str, bytes] = {}
+    for source in sorted(package.rglob("*.py")):
+        name, compiled = source.relative_to(package), compile_module(source)
+        code[name.with_suffix(".mpy" if compiled else ".py").as_posix()] = (
+            compiled or source.read_bytes()
+        )
+    build = hashlib.sha256(main + b"".join(code.values())).hexdigest()[:8]
+    modules = {f"{BUILDS}/{build}/ssf_node/{name}": data for name, data in code.items()}
     main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())
     # The copy is how a later flash tells an untouched main.py from one that a user has edited.
     return Bundle(build, modules | {f"{BUILDS}/{build}/main.txt": main}, main)
 
 
-def compile_module(source: Path) -> bytes:
-    """Bytecode only, which loads on any chip."""
+def read_hook(path: str | Path) -> bytes:
+    """A user's hook as a board takes it, if it compiles."""
+    path = Path(path)
+    source = decode(read_bytes(path, MAX_HOOK_BYTES), path).encode()
+    with tempfile.TemporaryDirectory() as folder:
+        write_files(Path(folder), {HOOK_FILE: source})
+        try:
+            compile_module(Path(folder, HOOK_FILE)) or compile(source, HOOK_FILE, "exec")
+        except SwarmError as error:
+            reason = " ".join(str(error).split("\n")[-2:]).strip()
+        except (SyntaxError, ValueError) as error:
+            reason = f"line {getattr(error, 'lineno', 1)}: SyntaxError: {error.args[0]}"
+        else:
+            return source
+    raise InputError(f"{path} is not valid MicroPython: {reason}")
+
+
+def compile_module(source: Path) -> bytes | None:
+    """Bytecode only, which loads on any chip. None where mpy-cross is missing or cannot run."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.mpy")
         arguments = ("-o", str(output), "-s", source.name, str(source))
-        process = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        try:
+            import mpy_cross
+
+            process = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        except (ImportError, OSError, SystemExit):  # It exits if its binary is not there.
+            return None
         complaint = process.communicate()[0].decode(errors="replace").strip()
         if process.returncode:
             raise SwarmError(f"mpy-cross cannot compile {source}: {complaint}")

@@ -19,7 +19,8 @@ _RESERVED = {
 
 def family(chip: str) -> str | None:
     """`chip` is as in "Generic ESP32 module with ESP32-D2WD": the board's name comes first."""
-    found = _FAMILY.search(chip.lower().rpartition(" with ")[2])
+    # A long name is cut short in `hello`, and then the board's has to do.
+    found = _FAMILY.search(chip.lower().rpartition(" with ")[2]) or _FAMILY.search(chip.lower())
     return re.sub("[-_ ]", "", found[1]) if found else None
 
 

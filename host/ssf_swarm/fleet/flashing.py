@@ -1,10 +1,12 @@
-"""Installing the firmware, so that a board always holds one whole build.
+"""Installing the firmware by cable, so that a board always holds one whole build.
 
 A build is copied to a folder of its own and checked by hash. Renaming `main.py`, which names that
-folder, is then the single step that switches to it. Settings are never touched.
+folder, is then the single step that switches to it. Settings are never touched, and whatever of
+the user's is in the way gets another name.
 """
 
 import hashlib
+import math
 import tempfile
 import threading
 from collections.abc import Callable
@@ -14,70 +16,24 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import urlsplit
 
+from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
-from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
-from ssf_swarm.files.text import decode, read_bytes
+from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.progress import Progress, quietly
 
 from .base import Board, WallClock
-from .bundle import BUILDS, Bundle, compile_module, firmware, write_files
+from .bundle import BUILDS, HOOK_FILE, Bundle, firmware, read_hook, write_files
+from .console import INSTALL_MICROPYTHON
 from .key import ensure_key
-from .ports import SerialPort
-from .repl import FEED, INSTALL_MICROPYTHON, Remote, banner
+from .ports import NewPorts, SerialPort, likely_ports
+from .repl import FEED, Remote
 from .wired import WiredFleet
 
-HOOK_FILE = "ssf_hook.py"
-MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
 _OLDEST_MICROPYTHON = (1, 24)  # Before it, restarting an ESP32's radio can corrupt the heap.
-_FILES_A_CONNECTION = 6
+_OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, "ssf_settings", "ssf_settings.last")
+_FILES_A_CONNECTION = 8
+_SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
 _STEPS = 8
-
-_HELPERS = """
-import binascii, hashlib, sys
-def exists(path):
-    try:
-        return bool(os.stat(path))
-    except OSError:
-        return False
-def digest(path):
-    feed()
-    if exists(path):
-        with open(path, 'rb') as file:
-            sha = hashlib.sha256()
-            while block := file.read(512):
-                sha.update(block)
-        return binascii.hexlify(sha.digest()).decode()
-def remove(path):
-    feed()
-    if os.stat(path)[0] & 0x4000:
-        for name in os.listdir(path):
-            remove(path + '/' + name)
-        os.rmdir(path)
-    else:
-        os.remove(path)
-def switch(path):
-    if exists(path + '.new'):
-        os.rename(path + '.new', path)
-def has_bluetooth():
-    try:
-        import bluetooth
-    except ImportError:
-        return False
-    return True
-def is_ours(builds):
-    return digest('main.py') in [digest(builds + '/%s/main.txt' % b) for b in os.listdir(builds)]
-def keep(path):
-    if not (exists(path) and exists(path + '.new')):
-        return None
-    number = 1
-    while digest('%s.%d.bak' % (path, number)) not in (None, digest(path)):
-        number += 1
-    with open(path, 'rb') as old, open(path + '.part', 'wb') as copy:
-        while copy.write(old.read(512)):
-            feed()
-    os.rename(path + '.part', '%s.%d.bak' % (path, number))
-    return '%s.%d.bak' % (path, number)
-"""
 
 
 @dataclass
@@ -85,7 +41,7 @@ class Flashed:
     board: Board
     changed: bool = False
     backups: list[str] = field(default_factory=list)
-    """The names on the board under which the user's `main.py` or hook was kept."""
+    """The names on the board under which the user's files were kept."""
 
     def summary(self) -> dict[str, Any]:
         return self.board.summary() | {"changed": self.changed, "backups": self.backups}
@@ -102,47 +58,47 @@ def flash(
     It does not ask: `devices` lists the boards for whoever should. A board that fails does not
     hold up the rest, and its `error` says why.
     """
-    files = {} if hook is None else {HOOK_FILE: _checked_hook(Path(hook))}
+    files = {} if hook is None else {HOOK_FILE: read_hook(hook)}
     files[KEY_FILE] = ensure_key()
     bundle, cancelled = firmware(), threading.Event()
+    outcomes = [Flashed(board) for board in boards]
     for board in boards:
         if urlsplit(board.port).hostname not in (None, "localhost", "127.0.0.1", "::1"):
             warn(f"{board.port} is not encrypted, and the swarm key goes over it.")
 
-    def one(board: Board) -> Flashed:
-        outcome = Flashed(board)
-        if board.excluded:
-            return outcome
-        try:
-            _install(
-                outcome,
-                Remote(board.port, cancelled),
-                bundle,
-                files,
-                lambda done: progress(board.port, done, _STEPS),
-            )
-        except BoardError as error:
-            board.fail(str(error))
-        progress(board.port, _STEPS, _STEPS)
-        return outcome
+    def install(outcome: Flashed, remote: Remote) -> bool:
+        _install(outcome, remote, bundle, files, lambda done: progress(remote.port, done, _STEPS))
+        return True
 
+    def restart(chosen: list[Flashed], prepare: Callable[[Flashed, Remote], bool]) -> list[Flashed]:
+        """Prepare and reset each board. Returns those that did not boot the build."""
+
+        def one(outcome: Flashed) -> bool:
+            board, remote = outcome.board, Remote(outcome.board.port, cancelled)
+            try:
+                remote.take()
+                prepared = prepare(outcome, remote)
+                board.id = remote.reset() or board.id
+            except BoardError as error:
+                board.fail(str(error))
+                return False
+            return prepared
+
+        more_ports = NewPorts(likely_ports())
+        reset = [it for it, done in zip(chosen, pool.map(one, chosen), strict=True) if done]
+        _await_boot([outcome.board for outcome in reset], bundle.build, more_ports)
+        return [outcome for outcome in reset if outcome.board.error]
+
+    names = [board.port for board in boards]
     with ThreadPoolExecutor(max(1, len(boards))) as pool:
         try:
-            return list(pool.map(one, boards))
+            silent = restart([it for it in outcomes if not it.board.excluded], install)
+            restart(restart(silent, _without_boot_script), _with_boot_script)
         finally:
             cancelled.set()
-
-
-def _checked_hook(path: Path) -> bytes:
-    source = decode(read_bytes(path, MAX_HOOK_BYTES), path).encode()
-    with tempfile.TemporaryDirectory() as folder:
-        write_files(Path(folder), {HOOK_FILE: source})
-        try:
-            compile_module(Path(folder, HOOK_FILE))
-        except SwarmError as error:
-            reason = " ".join(str(error).split("\n")[-2:]).strip()
-            raise InputError(f"{path} is not valid MicroPython: {reason}") from None
-    return source
+    for name in names:
+        progress(name, _STEPS, _STEPS)
+    return outcomes
 
 
 def _install(
@@ -152,47 +108,70 @@ def _install(
     extras: dict[str, bytes],
     step: Callable[[float], None],
 ) -> None:
-    port = outcome.board.port
     step(0)
-    if banner(port) is None:
-        raise BoardError(f"does not answer as MicroPython. {INSTALL_MICROPYTHON}")
     switched = extras | {"main.py": bundle.main}  # Each by a rename, and main.py last.
     wanted = bundle.modules | switched
-    facts = "sys.implementation.version[:2], has_bluetooth()"
-    version, has_bluetooth, digests = _ask(remote, f"{facts}, {_digests(wanted)}")
+    facts = "sys.implementation.version[:2], has_bluetooth(), marks()"
+    version, has_bluetooth, marks, digests = remote.ask(f"{facts}, {_digests(wanted)}")
     if version < _OLDEST_MICROPYTHON or not has_bluetooth:
         remote.reset()
         lack = "is older than 1.24" if has_bluetooth else "has no `bluetooth` module"
         raise BoardError(f"runs a MicroPython that {lack}. {INSTALL_MICROPYTHON}")
     step(1)
-    stale = [
-        name for name, found in zip(wanted, digests, strict=True) if found != _sha(wanted[name])
-    ]
-    if stale:
-        staged = {name + ".new" * (name in switched): wanted[name] for name in stale}
+    folder = f"{BUILDS}/{bundle.build}"
+    places = {
+        name: f"{folder}/{name}.new" if name in switched else name
+        for name, found in zip(wanted, digests, strict=True)
+        if found != _sha(wanted[name])
+    }
+    if staged := {place: wanted[name] for name, place in places.items()}:
+        _make_room(outcome, remote, staged, bundle.build)
         _copy(remote, staged, lambda share: step(1 + 4 * share))
-        if _ask(remote, _digests(staged)) != [_sha(data) for data in staged.values()]:
+        if remote.ask(_digests(staged)) != [_sha(data) for data in staged.values()]:
             raise BoardError("holds other bytes than were copied to it. Flash again.")
-        backups = f"[keep({HOOK_FILE!r}), None if is_ours({BUILDS!r}) else keep('main.py')]"
-        outcome.backups = list(filter(None, _ask(remote, backups)))
-        _ask(remote, f"[switch(name) for name in {[name for name in stale if name in switched]}]")
-        outcome.changed = True
+    theirs = {
+        HOOK_FILE: "True",
+        KEY_FILE: f"size({KEY_FILE!r}) != {KEY_SIZE}",
+        "main.py": "not main_is_ours()",
+    }
+    renames = [(place, name) for name, place in places.items() if name in switched]
+    backups = [f"{theirs[name]} and keep({name!r}, '{folder}/part')" for _, name in renames]
+    if backups:
+        outcome.backups += filter(None, remote.ask(f"[{', '.join(backups)}]"))
     step(6)
-    # Only folders named as builds are: anything else in there is the user's.
-    old = f"name != '{bundle.build}' and len(name) == 8 and exists('{BUILDS}/%s/ssf_node' % name)"
-    _ask(remote, f"[remove('{BUILDS}/' + name) for name in os.listdir('{BUILDS}') if {old}]")
-    remote.reset()
+    remote.ask(
+        f"[kind(old) and os.rename(old, new) for old, new in {renames!r}], "
+        f"[remove(mark) for mark in marks()], remove_builds({bundle.build!r})"
+    )
+    outcome.changed = bool(staged) or any(mark.endswith("/kept") for mark in marks)
     step(7)
-    with WiredFleet([SerialPort(port)], WallClock(), booting=True) as fleet:
-        (booted,) = fleet.boards
-    if not booted.identity or booted.identity.build != bundle.build:
-        raise BoardError("took the firmware but did not boot it. Look at it with `mpremote repl`.")
-    outcome.board.id, outcome.board.identity, outcome.board.error = booted.id, booted.identity, None
+
+
+def _make_room(outcome: Flashed, remote: Remote, files: dict[str, bytes], build: str) -> None:
+    folders = sorted({str(up) for name in files for up in PurePosixPath(name).parents} - {"."})
+    _, (block, *_, free), missing, to_keep = remote.ask(
+        f"remove_builds({build!r}), os.statvfs('.')[:5], "
+        f"[name for name in {folders!r} if kind(name) != 'folder'], "
+        f"[size('main.py'), size({HOOK_FILE!r})]"
+    )
+    sizes = [*map(len, files.values()), *to_keep]
+    needed = sum(math.ceil(size / block) for size in sizes) + 2 * len(missing) + _SPARE_BLOCKS
+    if needed > free:
+        remote.reset()
+        raise BoardError(
+            f"has a full file system: the firmware needs {math.ceil(needed * block / 1024)} KB, "
+            f"and {free * block // 1024} KB are free. Copy files off it with `mpremote fs cp`, "
+            "remove them with `mpremote fs rm`, and flash again."
+        )
+    in_the_way, _ = remote.ask(
+        f"[set_aside(name) for name in {_OUR_FILES!r} if kind(name) == 'folder'] + "
+        f"[set_aside(name) for name in {missing!r} if kind(name) == 'file'], "
+        f"[kind(name) or os.mkdir(name) for name in {missing!r}]"
+    )
+    outcome.backups += in_the_way
 
 
 def _copy(remote: Remote, files: dict[str, bytes], done: Callable[[float], None]) -> None:
-    folders = sorted({str(up) for name in files for up in PurePosixPath(name).parents} - {"."})
-    _ask(remote, f"[exists(name) or os.mkdir(name) for name in {folders!r}]")
     names = list(files)
     with tempfile.TemporaryDirectory() as folder:  # Only this user can read it: the key is here.
         write_files(Path(folder), files)
@@ -206,8 +185,33 @@ def _copy(remote: Remote, files: dict[str, bytes], done: Callable[[float], None]
             done(min(1, (first + _FILES_A_CONNECTION) / len(names)))
 
 
-def _ask(remote: Remote, expression: str) -> Any:
-    return remote.run("exec", _HELPERS, "exec", f"result(({expression}))")
+def _without_boot_script(outcome: Flashed, remote: Remote) -> bool:
+    """A boot.py stays for as long as the firmware starts after it."""
+    if name := remote.ask("set_aside('boot.py')"):
+        outcome.backups.append(name)
+        outcome.changed = True
+    return bool(name)
+
+
+def _with_boot_script(outcome: Flashed, remote: Remote) -> bool:
+    """It was not the cause."""
+    remote.ask(f"kind('boot.py') or os.rename({outcome.backups.pop()!r}, 'boot.py')")
+    return False
+
+
+def _await_boot(boards: list[Board], build: str, more_ports: NewPorts) -> None:
+    """All in one fleet, since boards that reset together can swap their ports' names."""
+    ports = [SerialPort(board.port) for board in boards]
+    with WiredFleet(ports, WallClock(), more_ports, [board.id for board in boards]) as fleet:
+        for board, found in zip(boards, fleet.boards, strict=True):
+            if found.identity and found.identity.build == build:
+                board.id, board.identity = found.id, found.identity
+                board.port, board.error = found.port, None
+            else:
+                board.fail(
+                    "took the firmware but did not boot it. Read why with `mpremote repl`. Suspect "
+                    f"its {HOOK_FILE}, or a main.py that is frozen into its MicroPython."
+                )
 
 
 def _digests(files: dict[str, bytes]) -> str:

@@ -5,7 +5,9 @@ import os
 import sys
 import threading
 from collections import deque
+from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 
 import serial
 from serial.tools import list_ports
@@ -22,6 +24,8 @@ USB_IDS = {
     (0x0403, 0x6001),
 }
 _REOPEN_S = 0.5
+_SHARED = "is read by another program too{}, which takes its replies. Close that program."
+_TERMINAL_SERVERS = {"/dev/ptmx", "/dev/pts/ptmx"}
 PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)  # SerialException is an OSError.
 if sys.platform != "win32":
     import termios
@@ -58,11 +62,42 @@ def why_not(name: str, error: Exception) -> str:
         return "cannot be opened: permission denied. Join the group that owns it (often dialout)."
     if code == errno.ENOENT or "FileNotFoundError" in str(error):
         return "does not exist. Check the cable, and see `ssf devices`."
+    if _is_robbed(error):
+        return _SHARED.format("")
     if "option 'control'" in str(error):
         return "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
     if "://" in name:
         return f"cannot be reached ({error}). Check the URL and its server."
     return f"cannot be opened ({error})."
+
+
+def _is_robbed(error: Exception) -> bool:
+    """Bytes were announced and then not there. pyserial says the same of a pulled cable."""
+    return "multiple access" in str(error)
+
+
+def other_readers(name: str) -> str | None:
+    """Names the other programs that have this port open, where the system tells."""
+    device, names = os.path.realpath(name), []
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            held = {os.path.realpath(file) for file in (process / "fd").iterdir()}
+            # Whoever serves a pseudo-terminal holds both its ends.
+            if device in held and not held & _TERMINAL_SERVERS and process.name != str(os.getpid()):
+                names.append(f"{(process / 'comm').read_text().strip()}, process {process.name}")
+    return _SHARED.format(f" ({'; '.join(names)})") if names else None
+
+
+class NewPorts:
+    """Opens the likely ports that have appeared since it last looked: the rest had their turn."""
+
+    def __init__(self, seen: Iterable[str] = ()) -> None:
+        self._seen = set(seen)
+
+    def __call__(self, known: set[str]) -> "list[SerialPort]":
+        before, now = self._seen, likely_ports()
+        self._seen = set(now)
+        return [SerialPort(name) for name in now if name not in known | before]
 
 
 class SerialPort:
@@ -72,6 +107,7 @@ class SerialPort:
         self.name = name
         self.problem: str | None = None
         self.openings = 0
+        self._robbed = False
         self._serial: serial.Serial | None = None
         self._chunks: deque[bytes] = deque(maxlen=4096)
         self._closing = threading.Event()
@@ -85,6 +121,9 @@ class SerialPort:
         if port := self._serial:
             with suppress(*PORT_ERRORS, TypeError):  # TypeError: it was closed under us.
                 port.write(data)
+
+    def rival(self) -> str | None:
+        return other_readers(self.name) or (_SHARED.format("") if self._robbed else None)
 
     def toggle_handshake_lines(self) -> None:
         """Some boards run only with DTR and RTS low. RTS alone would reset an ESP32: never that."""
@@ -115,13 +154,22 @@ class SerialPort:
 
     def _pump(self, port: serial.Serial) -> None:
         self.openings += 1
-        self._serial, self.problem = port, None
+        self._serial, self.problem, self._robbed = port, None, False
         try:
             while not self._closing.is_set():
-                if data := port.read(port.in_waiting or 1):
-                    self._chunks.append(data)
+                self._read_some(port)
         except PORT_ERRORS:
             self.problem = "was unplugged, or its server hung up."
         finally:
             self._serial = None
             close_port(port)
+
+    def _read_some(self, port: serial.Serial) -> None:
+        try:
+            if data := port.read(port.in_waiting or 1):
+                self._chunks.append(data)
+        except serial.SerialException as error:
+            # A port that has gone has lost its name, or fails when asked what is waiting.
+            if not _is_robbed(error) or self._closing.wait(0.01) or not os.path.exists(self.name):
+                raise
+            self._robbed = port.in_waiting >= 0

@@ -1,64 +1,27 @@
-"""Reaching a board through MicroPython's REPL, which needs none of our firmware."""
+"""Reaching a board's files through mpremote, which needs none of our firmware."""
 
 import ast
 import re
 import subprocess
 import sys
 import threading
-import time
 from contextlib import suppress
-from itertools import cycle
+from pathlib import Path
 from typing import Any
 
 from ssf_swarm.errors import BoardError
 
-from .ports import PORT_ERRORS, close_port, open_port, why_not
+from . import console
+from .errnos import in_words
+from .ports import other_readers
 
-INSTALL_MICROPYTHON = (
-    "Get the board's file from micropython.org/download. On an ESP32, run `esptool --port PORT "
-    "write-flash OFFSET FILE.bin` (OFFSET is 0x1000 on the original ESP32 and the S2, else 0). "
-    "On a Pico W, hold BOOTSEL, plug it in and run `picotool load -x FILE.uf2`."
-)
-
-_BANNER = re.compile(rb"MicroPython v?(\S+) on [^;]*; ([^\r\n]*)[\r\n]")
-_BANNER_S = 5.0
-_MPREMOTE_S = 60
-_RESULT = "ssf-result:"
-_TRIES = 3
-_BETWEEN_TRIES_S = 1.0
-
-# A watchdog outlives Ctrl-C and cannot be stopped, so every step feeds it. Asking for it starts
-# one if none runs, which has its use: if we are cut off, the board restarts into what it had.
-_PRELUDE = f"""
-import machine, os
-def feed():
-    if hasattr(machine, 'WDT'):
-        machine.WDT(timeout=8000).feed()
-def result(value):
-    print({_RESULT!r} + repr(value))
-feed()
-"""
 FEED = ("exec", "feed()")
 
-
-def banner(port: str) -> tuple[str, str] | None:
-    """Interrupt whatever runs. Returns MicroPython's version and chip, if it is there."""
-    try:
-        link = open_port(port)
-        try:
-            heard, until = b"", time.monotonic() + _BANNER_S
-            # Ctrl-C also ends a half-sent raw paste, and Ctrl-B leaves the raw REPL.
-            for keys in cycle((b"\r\x03", b"\r\x02")):
-                link.write(keys)
-                for _ in range(4):
-                    heard = heard[-500:] + link.read(4096)
-                if (found := _BANNER.search(heard)) or time.monotonic() > until:
-                    break
-        finally:
-            close_port(link)
-    except PORT_ERRORS as error:
-        raise BoardError(why_not(port, error)) from None
-    return (found[1].decode(errors="replace"), found[2].decode(errors="replace")) if found else None
+_HELPERS = Path(__file__).with_name("on_board") / "installing.py"
+_MPREMOTE_S = 60
+_RESULT = re.compile("ssf-result:(.*)")
+_RAISED = re.compile(r"^OSError: .*|(?<=: )No space left on device", re.MULTILINE)
+_TRIES = 3
 
 
 class Remote:
@@ -68,33 +31,56 @@ class Remote:
         self.port = port
         self._cancelled = cancelled
 
+    def take(self) -> None:
+        console.take(self.port, self._cancelled)
+
+    def ask(self, expression: str) -> Any:
+        """The value of an expression over the functions of `on_board/installing.py`."""
+        return self.run("exec", f"result(({expression}))")
+
     def run(self, *steps: str) -> Any:
         """Run commands in one connection, and return what a `result(...)` among them gave."""
         for attempt in range(_TRIES):
-            if self._cancelled.wait(_BETWEEN_TRIES_S if attempt else 0):
-                raise BoardError("was not flashed to the end: interrupted.")
+            if attempt:
+                self.take()
             # If opening the port resets the board, a Ctrl-C sent at once is lost in its boot.
-            pause = ["sleep", "2"] if attempt else []
-            command = ["connect", f"port:{self.port}", *pause, "resume", "exec", _PRELUDE, *steps]
-            try:
-                done = subprocess.run(
-                    [sys.executable, "-m", "mpremote", *command],
-                    stdin=subprocess.DEVNULL,
-                    capture_output=True,
-                    text=True,
-                    errors="replace",
-                    timeout=_MPREMOTE_S,
-                )
-            except subprocess.TimeoutExpired:
-                raise BoardError("stopped answering mpremote. Replug it and flash again.") from None
-            if done.returncode == 0:
-                found = re.search(f"{_RESULT}(.*)", done.stdout)
+            succeeded, output = self._mpremote(["sleep", "2"] * bool(attempt), steps)
+            found = _RESULT.search(output)
+            if succeeded:
                 with suppress(ValueError, SyntaxError):
                     return ast.literal_eval(found[1].strip()) if found else None
-        complaint = (done.stderr.strip() or done.stdout.strip() or "no reason").splitlines()[-1]
-        raise BoardError(f"failed under mpremote ({complaint[:200]}). Replug it and flash again.")
+            if raised := _RAISED.search(output):
+                cause = in_words(raised[0] if raised[0].startswith("OSError") else "28")
+                raise BoardError(f"cannot be flashed: {cause}.")
+        if "could not enter raw repl" in output:
+            raise BoardError(f"starts its program whenever the port is opened. If {console.HELD}")
+        complaint = (output.strip() or "no reason").splitlines()[-1][:200]
+        raise BoardError(
+            other_readers(self.port)
+            or f"failed under mpremote ({complaint}). Replug it and flash again."
+        )
 
-    def reset(self) -> None:
+    def reset(self) -> str | None:
+        """Returns the board's id, if it said that before it went."""
         # A native USB port may vanish before mpremote has closed it, which it takes for a failure.
-        with suppress(BoardError):
-            self.run("exec", "--no-follow", "import time; time.sleep_ms(200); machine.reset()")
+        steps = ("exec", "result(board_id())", "exec", "--no-follow", "reset()")
+        found = _RESULT.search(self._mpremote([], steps, 12)[1])
+        return found[1].strip("'\r") if found and "'" in found[1] else None
+
+    def _mpremote(
+        self, before: list[str], steps: tuple[str, ...], seconds: float = _MPREMOTE_S
+    ) -> tuple[bool, str]:
+        if self._cancelled.is_set():
+            raise BoardError(console.INTERRUPTED)
+        command = ["connect", f"port:{self.port}", *before, "resume", "run", str(_HELPERS), *steps]
+        try:
+            done = subprocess.run(
+                [sys.executable, "-P", "-m", "mpremote", *command],  # -P: not from this folder.
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                timeout=seconds,
+            )
+        except subprocess.TimeoutExpired:
+            return False, "it stopped answering"
+        return done.returncode == 0, done.stdout.decode(errors="replace")

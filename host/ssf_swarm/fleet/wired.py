@@ -4,7 +4,7 @@ One thread serves all ports and never blocks on any. A board that falls silent i
 in the background, and taken back on whichever port it next answers.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,6 +14,7 @@ from ssf_swarm.errors import BoardError
 
 from .base import Board, Clock, Conversation, Fleet, Script, T
 from .commands import parse_identity
+from .prompt import Prompt
 
 _STEP_S = 0.002
 _RETRY_S = 0.25
@@ -23,8 +24,6 @@ _HANDSHAKE_LINES_S = 2.0
 _TOGGLES = 4
 _FIRST_ANSWER_S = 6.0  # Opening a port resets some boards, and holds others in reset.
 _BOOT_S = 15.0
-
-AT_REPL = "runs MicroPython, but not this firmware. Run `ssf flash` on it."
 
 
 class Port(Protocol):
@@ -40,6 +39,9 @@ class Port(Protocol):
 
     def write(self, data: bytes) -> None: ...
 
+    def rival(self) -> str | None:
+        """A complaint, if another program reads the port too."""
+
     def toggle_handshake_lines(self) -> None: ...
 
     def close(self) -> None: ...
@@ -54,6 +56,7 @@ class _Line:
     board: Board | None = None
     openings: int = 0
     lines: control.Lines = field(default_factory=control.Lines)
+    prompt: Prompt = field(default_factory=Prompt)
     sequence: int = 0
     sent: dict[int, float] = field(default_factory=dict)
     sent_at: float = float("-inf")
@@ -75,8 +78,8 @@ class _Line:
                 at = self.sent[frame[0]]
                 self.forget()
                 return frame[1], at
-            if frame is None and control.decode(control.COMMAND, line):
-                self.trouble = AT_REPL  # Only the REPL echoes.
+        if data and not self.board and (keys := self.prompt.answer(data)):
+            self.port.write(keys)
         return None
 
     def nudge(self, now: float) -> None:
@@ -84,6 +87,7 @@ class _Line:
         count = self.toggles[1] if self.toggles[0] == self.port.openings else 0
         if now - self.toggled_at > _HANDSHAKE_LINES_S and count < _TOGGLES:
             self.toggled_at, self.toggles = now, (self.port.openings, count + 1)
+            self.port.write(b"\x02")  # Or it was left in the raw REPL, which does not echo.
             self.port.toggle_handshake_lines()
 
     def forget(self) -> None:
@@ -92,7 +96,10 @@ class _Line:
 
     def cause(self) -> str:
         silent = "gave no answer. Check its cable and power, or run `ssf flash` on it."
-        return self.port.problem or self.trouble or silent
+        return self.port.problem or self.port.rival() or self.verdict() or silent
+
+    def verdict(self) -> str | None:
+        return self.trouble or self.prompt.trouble
 
 
 class WiredFleet(Fleet):
@@ -100,12 +107,13 @@ class WiredFleet(Fleet):
         self,
         ports: Iterable[Port],
         clock: Clock,
-        more_ports: Callable[[set[str]], list[Port]] | None = None,
-        booting: bool = False,
+        more_ports: Callable[[set[str]], Sequence[Port]] | None = None,
+        booting: Sequence[str | None] = (),
     ) -> None:
         """`more_ports` opens ports other than the named ones, to look for a replugged board.
 
-        Boards that are `booting` are waited for even if their port is gone or echoes for now.
+        `booting` has an id, or None, for each port whose board was just reset. These are waited for
+        even if their port is gone or echoes for now, and are known by that id on any port.
         """
         super().__init__(clock)
         self._lines = [_Line(port, clock.now()) for port in ports]
@@ -113,9 +121,11 @@ class WiredFleet(Fleet):
         self._searched_at = clock.now()
         self._seats = {line: Board(line.port.name) for line in self._lines}
         self.boards = list(self._seats.values())
+        for board, id in zip(self.boards, booting, strict=False):
+            board.id = id
         self.resources.callback(self._close_ports)
         try:
-            self._meet(booting)
+            self._meet(bool(booting))
         except BaseException:
             self.close()
             raise
@@ -179,13 +189,14 @@ class WiredFleet(Fleet):
     def _meet(self, booting: bool) -> None:
         until = self.clock.now() + (_BOOT_S if booting else _FIRST_ANSWER_S)
         while self.clock.now() < until:
-            self._hail()
+            missing = self._hail()
             waiting = [line for line in self._lines if not line.board]
-            if not any(booting or not (line.trouble or line.port.problem) for line in waiting):
+            hopeful = any(not (line.verdict() or line.port.problem) for line in waiting)
+            if not (missing and (booting or hopeful)):
                 break
             self.clock.sleep(0.01)
         for line, seat in self._seats.items():
-            if line.board is None:
+            if not seat.ok:
                 seat.fail(line.cause())
 
     def _hail(self) -> bool:
@@ -224,6 +235,7 @@ class WiredFleet(Fleet):
         if board is None or board.id not in (None, identity.id):
             return  # Some other board: not one of this fleet's.
         line.board, line.openings, line.trouble = board, line.port.openings, None
+        line.prompt = Prompt()
         board.id, board.identity, board.port = identity.id, identity, line.port.name
         if not board.excluded:
             board.error = None

@@ -45,6 +45,9 @@ class VirtualPort:
             self._to_board = (self._to_board + self._over_the_wire(data))[:_INPUT_BUFFER]
             self._board.wake()
 
+    def rival(self) -> None:
+        """No other program can open it."""
+
     def toggle_handshake_lines(self) -> None:
         self._lines_high = not self._lines_high
         if self._opening == "holds in reset":

@@ -1,0 +1,148 @@
+"""Runs on a board that is being flashed, at the start of each mpremote connection."""
+
+import sys
+
+# With an empty path, an import finds the built-in module, whatever files the user has.
+users_path = sys.path[:]
+sys.path.clear()
+import os  # noqa: E402
+
+BUILDS = "ssf"
+
+
+def kind(path: str) -> "str | None":
+    try:
+        return "folder" if os.stat(path)[0] & 0x4000 else "file"
+    except OSError:
+        return None
+
+
+# Where MicroPython is a program among others, "/" is not the board's, and it has more on its path.
+if not kind("/dev/null") and os.statvfs("/")[0]:
+    os.chdir("/")
+root = os.getcwd().rstrip("/") + "/"
+sys.path.extend([path for path in users_path if path[:1] == "/" and not path.startswith(root)])
+for name in ("binascii", "bluetooth", "hashlib", "machine", "os", "time"):
+    sys.modules.pop(name, None)
+
+import binascii  # noqa: E402
+import hashlib  # noqa: E402
+import time  # noqa: E402
+
+import machine  # noqa: E402
+
+
+def feed() -> None:
+    """This starts a watchdog if none runs: if we are cut off, the board restarts what it had."""
+    if hasattr(machine, "WDT"):
+        machine.WDT(timeout=8000).feed()
+
+
+def result(value: object) -> None:
+    print("ssf-result:" + repr(value))
+
+
+def has_bluetooth() -> bool:
+    try:
+        return bool(__import__("bluetooth"))
+    except ImportError:
+        return False
+
+
+def board_id() -> "str | None":
+    try:
+        ble = __import__("bluetooth").BLE()
+        ble.active(True)
+        return binascii.hexlify(ble.config("mac")[1][3:]).decode()
+    except (ImportError, OSError):
+        return None
+
+
+def reset() -> None:
+    time.sleep_ms(200)
+    machine.reset()
+
+
+def size(path: str) -> int:
+    return os.stat(path)[6] if kind(path) == "file" else 0
+
+
+def digest(path: str) -> "str | None":
+    feed()
+    if kind(path) != "file":
+        return None
+    sha = hashlib.sha256()
+    with open(path, "rb") as file:
+        while block := file.read(512):
+            sha.update(block)
+    return binascii.hexlify(sha.digest()).decode()
+
+
+def remove(path: str) -> None:
+    feed()
+    if kind(path) == "folder":
+        for name in sorted(os.listdir(path)):  # So ssf_node, which marks a build, goes last.
+            remove(path + "/" + name)
+        os.rmdir(path)
+    elif kind(path):
+        os.remove(path)
+
+
+def builds() -> "list[str]":
+    """Anything else in that folder is the user's."""
+    names = os.listdir(BUILDS) if kind(BUILDS) == "folder" else []
+    return [name for name in names if len(name) == 8 and kind(BUILDS + "/" + name + "/ssf_node")]
+
+
+def marks() -> "list[str]":
+    """What updates by air have left. The first two kinds outrank the build in main.py."""
+    paths = [name + "/ssf_node/kept" for name in builds()] + ["trial", "failed"]
+    return [BUILDS + "/" + path for path in paths if builds() and kind(BUILDS + "/" + path)]
+
+
+def remove_builds(but: str) -> None:
+    """Also spares those that the board may boot."""
+    main = b""
+    if kind("main.py") == "file":
+        with open("main.py", "rb") as file:
+            main = file.read(2048)
+    for name in builds():
+        folder = BUILDS + "/" + name
+        if name != but and name.encode() not in main and not kind(folder + "/ssf_node/kept"):
+            remove(folder)
+
+
+def main_is_ours() -> bool:
+    return digest("main.py") in [digest(BUILDS + "/" + name + "/main.txt") for name in builds()]
+
+
+def backup_name(path: str) -> str:
+    number = 1
+    while kind(name := "%s.%d.bak" % (path, number)):
+        if kind(path) == "file" and digest(name) == digest(path):
+            break
+        number += 1
+    return name
+
+
+def set_aside(path: str) -> "str | None":
+    if not kind(path):
+        return None
+    name = backup_name(path)
+    os.rename(path, name)
+    return name
+
+
+def keep(path: str, scratch: str) -> "str | None":
+    """Like set_aside, but the file stays too, until a rename replaces it in one step."""
+    if not kind(path):
+        return None
+    with open(path, "rb") as old, open(scratch, "wb") as copy:
+        while copy.write(old.read(512)):
+            feed()
+    name = backup_name(path)
+    os.rename(scratch, name)
+    return name
+
+
+feed()

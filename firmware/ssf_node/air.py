@@ -3,6 +3,7 @@
 from .basics import const
 
 SIZE = const(16)
+CALL_SIZE = const(28)  # A beacon, and then a token: see alarm.py.
 VERSION = const(0x51)
 
 # The body byte: kind (2 bits), which halves it carries (2), true symbol (2), symbol (2).
@@ -17,6 +18,7 @@ HAS_VALUE = const(0x10)
 # The status byte is for a host that is watching. No board reads it.
 SOURCE = const(0x04)
 TIMED = const(0x20)
+OPEN = const(0x40)
 
 
 def blank(board: int) -> bytearray:

@@ -7,7 +7,7 @@ from binascii import a2b_base64, b2a_base64, hexlify, unhexlify
 
 from . import VERSION, control, settings
 from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add
-from .runner import RUNNING
+from .runner import IDLE, RUNNING
 
 if TYPE_CHECKING:
     from typing import Sequence
@@ -69,7 +69,8 @@ class Commands:
         if usage == ("hello", 0):
             board = "%06x" % node.radio.board_id
             keyed = 1 if node.radio.gatt else 0
-            return [control.VERSION, board, VERSION, keyed, hardware.describe(), _ABILITIES]
+            abilities = _ABILITIES + ",alarm" * keyed
+            return [control.VERSION, board, VERSION, keyed, hardware.describe(), abilities]
         if usage == ("status", 0):
             return self._status()
         if usage == ("events", 1):
@@ -115,6 +116,14 @@ class Commands:
             self._take_timetable(_number(args[0], 1), _number(args[1]))
         elif usage == ("stop", 0):
             node.stop()
+        elif usage == ("halt", 1) and node.alarm:
+            node.alarm.sound(args[0])
+            node.stop()
+        elif usage == ("cohort", 1) and node.alarm:
+            if node.mode != IDLE:
+                node.alarm.join(args[0])
+        elif usage == ("call", 1) and node.alarm:
+            node.alarm.call(unhexlify(args[0]))
         elif usage == ("reboot", 1):
             if _number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
                 node.reboot_at = ticks_add(hardware.ticks_ms(), _REPLY_MS)

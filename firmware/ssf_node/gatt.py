@@ -1,8 +1,9 @@
 """Control frames over a GATT service, for the holder of the swarm key. See protocol_spec/gatt.md.
 
 One connection at a time. It is dropped at its first fault, and whenever it has gone PATIENCE_MS
-without an authentic command. A poll answers at most one command, and only once the replies before
-it have all but left, so a host that sends ahead neither holds the loop nor fills the heap.
+without an authentic command. It allows longer for the first, if hosts are seen to need that for
+their service discovery. A poll answers at most one command, and only once the replies before it
+have all but left, so a host that sends ahead neither holds the loop nor fills the heap.
 """
 
 from .auth import NONCE_SIZE, Session
@@ -29,6 +30,7 @@ _IRQ_MTU = const(21)
 _READ = const(0x02)
 _WRITE = const(0x0C)  # with response, or without
 _NOTIFY = const(0x10)
+_SLOW_HOST_MS = const(12_000)
 _MAX_QUEUED = const(48)
 
 
@@ -43,6 +45,8 @@ class Gatt:
         self._answer = answer
         self._queue: "list[tuple[int, int, Any]]" = []
         self._heard_at = 0
+        self._opening_ms = PATIENCE_MS
+        self._met = False  # Whether this connection has brought an authentic command.
         self.connection: "int | None" = None
         self._session: "Session | None" = None
         self._outbox = self._challenge = b""
@@ -98,7 +102,9 @@ class Gatt:
         if self._session and self._session.inbox and len(self._outbox) < self._chunk:
             self._obey(self._session, now)
         if self.connection is not None:
-            if ticks_diff(now, self._heard_at) > PATIENCE_MS:
+            if ticks_diff(now, self._heard_at) > (PATIENCE_MS if self._met else self._opening_ms):
+                if not self._met:
+                    self._opening_ms = _SLOW_HOST_MS
                 self.drop()
             elif self._outbox:
                 self._send(self.connection)
@@ -119,7 +125,9 @@ class Gatt:
             self.drop()
             return
         if line is not None:
-            self._heard_at = now
+            if not self._met and ticks_diff(now, self._heard_at) < PATIENCE_MS // 2:
+                self._opening_ms = PATIENCE_MS
+            self._heard_at, self._met = now, True
             stamp = (self._hardware.ticks_ms() & 0xFFFF).to_bytes(2, "big")
             reply = self._answer(line).rstrip() if line else bytes((self._chunk,))
             if session is self._session:  # The command may have ended the connection.
@@ -141,7 +149,7 @@ class Gatt:
     def _reset(self) -> None:
         self.connection = self._session = None
         self._outbox = b""
-        self._chunk = MIN_CHUNK
+        self._chunk, self._met = MIN_CHUNK, False
         # Drawn now, so that it is in place before the next central can ask for it.
         self._challenge = self._hardware.urandom(NONCE_SIZE)
         try:

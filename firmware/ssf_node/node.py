@@ -26,8 +26,10 @@ class Node(Runner):
         self.gatt: "Gatt | None" = None
         key = hardware.load(KEY_FILE)
         if len(key) == 32:
+            from .alarm import Alarm
             from .gatt import Gatt
 
+            self.alarm = Alarm(self.radio, key)
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, commands.answer)
         self._hook: "Hook | None" = None
         try:
@@ -56,6 +58,8 @@ class Node(Runner):
         gatt = self.gatt
         if gatt:
             gatt.poll(now)
+        if self.alarm and self.alarm.poll():
+            self.stop()
         due_ms = self.keep_time(now)
         if ticks_diff(now, self.slot_at) >= 0:
             self._tend(now)

@@ -25,6 +25,7 @@ _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)
 _SCAN_US = const(30_000)  # Interval and window alike: the default listens 1% of the time.
 _PATIENCE_MS = const(1500)
+_VISIT_MS = const(8000)
 _MAX_PATIENCE_MS = const(48_000)
 _REFUSING_MS = const(100)
 _UNREPORTED_MS = const(2000)  # NimBLE refuses to advertise over a connection not yet reported.
@@ -37,14 +38,16 @@ class Radio:
         self._ring = array("i", bytes(8 * _RING))  # sender, then frame << 8 | body
         self._head = self._tail = 0
         self._swarm = -1
-        self._scanning = self._visited = self._refreshed = False
+        self._scanning = self._visited = self._refreshed = self._roused = False
         self._alive = True
         self._alive_at = self._refused_at = self._refusals = 0
-        self._patience_ms = _PATIENCE_MS
+        self._patience_ms = self._least_patience_ms = _PATIENCE_MS
         self._data: "bytes | bytearray | None" = None
         self._interval_us = 0
         self._connectable = self._unsent = False
         self.gatt: "Gatt | None" = None
+        self.hear_call: "Callable[[memoryview], None] | None" = None
+        self.vigilant = False  # Whether to scan for calls while no swarm is listened to.
         self.overflows = self.restarts = self.errors = 0
         self._activate()
         self.board_id = int.from_bytes(ble.config("mac")[1][3:], "big")
@@ -56,14 +59,16 @@ class Radio:
             if self.gatt:
                 self.gatt.irq(event, data)
             return
-        self._alive = True
+        if self._swarm >= 0:
+            self._alive = True
         adv = data[4]
         # Any adv_type will do: stacks disagree on what "not connectable" is called.
-        if (
-            adv
-            and len(adv) == air.SIZE
+        if not adv or len(adv) != air.SIZE:
+            if adv and len(adv) == air.CALL_SIZE and adv[7] == air.VERSION and self.hear_call:
+                self.hear_call(adv)
+        elif (
+            adv[8] << 8 | adv[9] == self._swarm
             and adv[7] == air.VERSION
-            and adv[8] << 8 | adv[9] == self._swarm
             and adv[4] & adv[5] & adv[6] == 0xFF
         ):
             head = self._head
@@ -82,9 +87,11 @@ class Radio:
             receive(ring[tail], ring[tail + 1])
             self._tail = tail = (tail + 2) % (2 * _RING)
 
-    def listen(self, swarm: int) -> None:
+    def listen(self, swarm: int, visits: bool = False) -> None:
+        """If `visits` are to be expected, a silence may be that of neighbours in a connection."""
         self._swarm = swarm
-        self._patience_ms = _PATIENCE_MS
+        self._alive = True
+        self._least_patience_ms = _VISIT_MS if visits and self.gatt else _PATIENCE_MS
 
     def advertise(self, interval_ms: int, data: "bytes | bytearray", connectable: bool) -> None:
         """Send `data` from the next `poll` on, in place of what was being sent.
@@ -121,11 +128,15 @@ class Radio:
             except OSError:
                 self.errors += 1
 
+    def rouse(self) -> None:
+        """Restart at the next `poll`: a host has found this radio mute."""
+        self._roused = True
+
     def poll(self, now: int) -> bool:
         """Bring the radio to the state asked for. False means not yet: poll again soon."""
         if self._visited:
             # A central came or went, which explains any refusals, and which `Gatt` must see first.
-            self._visited = False
+            self._visited = self._roused = False
             self._refusals = 0
             self._alive = self._unsent = True
             return False
@@ -146,28 +157,28 @@ class Radio:
         if self._alive:
             self._alive = self._refreshed = False
             self._alive_at = now
-            self._patience_ms = _PATIENCE_MS
+            self._patience_ms = self._least_patience_ms
         silent_ms = ticks_diff(now, self._alive_at)
-        if self._refusals:
+        if self._roused:
+            self._restart()
+        elif self._refusals:
             most_ms = _UNREPORTED_MS if self.gatt else _REFUSING_MS
             if ticks_diff(now, self._refused_at) > most_ms:
-                self.errors += self._refusals
-                self._refusals = 0
-                self.restarts += 1
-                self._activate()
-        elif self._scanning:
+                self._restart()
+        elif self._scanning and self._swarm >= 0:
             if silent_ms > self._patience_ms:
                 # A scan can die without a word. So can a lone board's neighbours, so back off.
                 self._patience_ms = min(2 * self._patience_ms, _MAX_PATIENCE_MS)
-                self.restarts += 1
-                self._activate()
+                self._restart()
         elif self.gatt and silent_ms > _UNVISITED_MS and not self._refreshed:
-            # BTstack can fall mute without a word, and no host can reach it then to say so.
+            # BTstack can fall mute without a word, and no call may have come to say so.
             self._refreshed = True
             self._activate()
 
     def _scan(self, now: int) -> None:
-        if self._swarm >= 0 and not self._scanning:
+        if self._swarm < 0 and not self.vigilant:
+            self.pause()
+        elif not self._scanning:
             self._ble.gap_scan(0, _SCAN_US, _SCAN_US, False)
             self._scanning = True
             self._alive_at = now
@@ -176,6 +187,13 @@ class Radio:
         if self._unsent and self._data:
             self._ble.gap_advertise(self._interval_us, self._data, connectable=self._connectable)
             self._unsent = False
+
+    def _restart(self) -> None:
+        self.errors += self._refusals
+        self._refusals = 0
+        self._roused = False
+        self.restarts += 1
+        self._activate()
 
     def _activate(self) -> None:
         self._scanning = False

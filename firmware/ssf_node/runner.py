@@ -15,6 +15,7 @@ from .radio import Radio
 if TYPE_CHECKING:
     from typing import Protocol
 
+    from .alarm import Alarm
     from .hardware import Hardware
     from .tally import Tally
 
@@ -55,6 +56,7 @@ class Runner:
         self.decoder = linecode.Decoder(hardware.random_bits)
         self.tally: "Tally | None" = None
         self.driver: "Driver | None" = None
+        self.alarm: "Alarm | None" = None  # With a key, which makes the node connectable too.
         self.radio = Radio(hardware.ble)
         self._packet = air.blank(self.radio.board_id)
         self._frame = self._half = self._latched = self._duration_ms = 0
@@ -116,6 +118,8 @@ class Runner:
         driver, self.driver = self.driver, None
         if driver:
             driver.cancel()
+        if self.alarm:
+            self.alarm.leave()
         if self.mode == CALIBRATING:
             self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
         self.pause()
@@ -174,8 +178,9 @@ class Runner:
             self._heed_fault()
         else:
             self.slot_at = ticks_add(now, _IDLE_SLOT_MS)
-            if self.radio.gatt:
+            if self.alarm:
                 self._advertise(_BEACON_MS, 0, air.BEACON)
+                self.alarm.tend(self._packet)
 
     def _heed_fault(self) -> None:
         if self.player.fault and self.mode == RUNNING:
@@ -218,7 +223,7 @@ class Runner:
         else:
             self.decoder.open(self._kind(), self._active.injected, self._sample)
         self.shown, self.read = [0] * 4, [0] * 4
-        self.radio.listen(self._active.swarm)
+        self.radio.listen(self._active.swarm, not self.driver and not self._duration_ms)
 
     def _kind(self) -> int:
         return air.SSF if self.player.symbols == 4 else air.SF
@@ -262,16 +267,14 @@ class Runner:
 
     def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
         air.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
-        self.radio.advertise(interval_ms, self._packet, self._connectable())
-
-    def _connectable(self) -> bool:
-        return self.radio.gatt is not None and not self._status() & air.TIMED
+        self.radio.advertise(interval_ms, self._packet, self.alarm is not None)
 
     def _status(self) -> int:
         player = self.player
         status = self.mode << 3 | player.weak << 1 | player.opinion
         status |= 0 if player.preference is None else air.SOURCE
-        return status | (air.TIMED if self.mode >= RUNNING and self._duration_ms else 0)
+        timed = self.driver or (self.mode >= RUNNING and self._duration_ms)
+        return status | (air.TIMED | air.OPEN if timed else 0)
 
     def _stagger(self) -> None:
         """Boards that start together must not all send together."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .channel.calibration import Calibration, load_calibration
     from .channel.options import NodeOptions
     from .errors import BoardError, InputError, SwarmError, SwarmWarning
-    from .experiment.connecting import connect
+    from .experiment.connecting import connect, halt
     from .experiment.demo import demo
     from .experiment.job import Experiment, load_experiment, run_experiment
     from .experiment.observing import devices, status, watch
@@ -74,6 +74,7 @@ __all__ = [
     "demo",
     "devices",
     "flash",
+    "halt",
     "load_calibration",
     "load_experiment",
     "load_record",
@@ -101,7 +102,7 @@ _lazy.install(
         ".channel.calibration": "Calibration load_calibration",
         ".channel.options": "NodeOptions",
         ".errors": "BoardError InputError SwarmError SwarmWarning",
-        ".experiment.connecting": "connect",
+        ".experiment.connecting": "connect halt",
         ".experiment.demo": "demo",
         ".experiment.job": "Experiment load_experiment run_experiment",
         ".experiment.observing": "devices status watch",

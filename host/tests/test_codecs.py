@@ -13,7 +13,7 @@ import ssf_swarm as ssf
 from ssf_node import control, settings
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Conversation
-from ssf_swarm.fleet.untethered import glance
+from ssf_swarm.fleet.lookout import glance
 
 words = st.lists(st.text("abcdef0123456789-*", min_size=1, max_size=12), min_size=1, max_size=8)
 rows = st.lists(st.integers(0, 32768), min_size=3, max_size=3).map(sorted)

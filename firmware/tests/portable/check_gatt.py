@@ -90,6 +90,18 @@ def test_a_dribbling_or_idle_connection_is_dropped():
         assert rig.ble.disconnected == [1]
 
 
+def test_after_a_host_that_was_too_slow_the_next_has_longer_until_a_quick_one_comes():
+    rig = keyed()
+    for idle_ms, dropped in ((5100, 1), (11_000, 1), (100, 1), (5100, 2), (12_100, 3)):
+        session = connect(rig)
+        rig.wait(idle_ms)
+        assert len(rig.ble.disconnected) == dropped
+        if rig.node.gatt.connection:
+            write(rig, session.seal(b""))
+        rig.ble.handler(2, (1, 0, b""))
+        rig.node.poll()
+
+
 def test_a_second_central_is_turned_away():
     rig = keyed()
     session = connect(rig)

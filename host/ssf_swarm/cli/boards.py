@@ -84,9 +84,7 @@ def stop(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
 
     Example: ssf stop --boards auto
     """
-    with ssf.connect(boards) as fleet:
-        ssf.stop(fleet)
-    emit_boards(json, [board.summary() for board in fleet.boards], "id port kind ok")
+    emit_boards(json, [board.summary() for board in ssf.halt(boards)], "id port kind ok")
 
 
 def watch(

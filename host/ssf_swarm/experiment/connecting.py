@@ -13,6 +13,7 @@ from ssf_swarm.fleet.base import Board, Fleet, WallClock
 from ssf_swarm.fleet.commands import BOARD_ID
 from ssf_swarm.fleet.key import load_key
 from ssf_swarm.fleet.ports import NewPorts, SerialPort
+from ssf_swarm.fleet.stopping import stop
 from ssf_swarm.fleet.wired import WiredFleet
 from ssf_swarm.virtual.scene import Scene
 from ssf_swarm.virtual.swarm import MicroPythonSwarm, Swarm, VirtualSwarm
@@ -42,6 +43,20 @@ def connect(
         return _simulate(*simulated, scene, seed, hook)
     if loss is not None or (scene and scene != Scene()) or hook:
         raise InputError(f"--loss and [scene] are for simulated boards, not for {boards}.")
+    return _open(boards)
+
+
+def halt(boards: str = "auto") -> list[Board]:
+    """Stop boards as `--boards` names them, and return them. One that did not stop has an `error`.
+
+    Over the air this is sooner than `stop(connect(boards))`, which first meets every board.
+    """
+    with connect(boards) if parse_simulated(boards) else _open(boards, stopping=True) as fleet:
+        stop(fleet)
+    return fleet.boards
+
+
+def _open(boards: str, stopping: bool = False) -> Fleet:
     names = split_names(boards)
     ids = [name.lower() for name in names if BOARD_ID.fullmatch(name.lower())]
     others = [name for name in names if name.lower() not in ids]
@@ -50,7 +65,7 @@ def connect(
             raise InputError("--boards ble can be narrowed by board ids, but not mixed with ports.")
         from ssf_swarm.fleet.untethered import Adapter, UntetheredFleet
 
-        return UntetheredFleet(Adapter(), load_key, ids)
+        return UntetheredFleet(Adapter(), load_key, ids, stopping)
     return _by_cable([name for name in others if name != "auto"], ids, "auto" in others)
 
 

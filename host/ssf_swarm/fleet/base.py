@@ -15,6 +15,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 from ssf_swarm.errors import BoardError
 
 from .chips import kind_of
+from .cohort import circle_of, new_cohort
 from .sitting import Sitting
 
 T = TypeVar("T")
@@ -98,6 +99,8 @@ class Board:
     excluded: bool = False
     banner: tuple[str, str] | None = None
     """MicroPython's version and chip, where the firmware is not there to say."""
+    cohort: str | None = None
+    """What it shares with the boards that were last started with it."""
 
     @property
     def ok(self) -> bool:
@@ -199,6 +202,21 @@ class Fleet(ABC):
         """About how long `each` takes to hold a short conversation with every working board."""
         return self.lead_s()
 
+    def starting(
+        self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
+    ) -> dict[Board, T]:
+        """`each`, for a script that starts boards. One stop by air will then reach them all."""
+        cohort = new_cohort(circle_of(str(board.id) for board in self.boards))
+
+        def enlisting(board: Board) -> Script[T]:
+            result = yield from script(board)
+            if board.can("alarm"):
+                yield f"cohort {cohort}"
+                board.cohort = cohort
+            return result
+
+        return self.each(enlisting, boards)
+
     def together(
         self, script: Callable[[Board, float], Script[T]], boards: list[Board], duration_s: float
     ) -> tuple[float, dict[Board, T]]:
@@ -221,13 +239,23 @@ class Fleet(ABC):
             moment = self.clock.now() + self._lead_factor * self.lead_s()
             results.clear()
             late.clear()
-            reached = self.each(timed, boards)
+            reached = self.starting(timed, boards)
             if not late:
                 return moment, {board: results[board] for board in reached}
             self._lead_factor *= 2
             if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
+
+    def alarm(self, boards: list[Board]) -> dict[Board, bool]:
+        """Stop these boards sooner than a round of visits can, where there is a way.
+
+        Returns those that take commands, each with whether it has been heard to stand.
+        """
+        return dict.fromkeys(boards, False)
+
+    def reclaim(self, boards: list[Board]) -> None:  # noqa: B027
+        """Take back those that were excluded only so as not to disturb a trial."""
 
     def wait(self, seconds: float) -> None:
         self.clock.sleep(seconds)

@@ -54,7 +54,7 @@ class LoopThread:
         self._jobs.put((task, outcome))
         while True:
             with suppress(Empty):
-                error = outcome.get(timeout=0.1)  # On Windows, Ctrl-C cannot end a plain wait.
+                error = outcome.get(timeout=0.02)  # On Windows, Ctrl-C cannot end a plain wait.
                 break
         if error:
             raise error

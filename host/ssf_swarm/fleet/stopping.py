@@ -10,14 +10,25 @@ _BOOT_TRIES = 5
 
 
 def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
-    """Stop the protocol and the motors, and return the boards that did. Settings stay as stored."""
-    return list(fleet.each(lambda _: commands.stop(), boards))
+    """Stop the protocol and the motors, and return the boards that did. Settings stay as stored.
+
+    Over the air all stop within seconds, even in a batch. Then each is visited, to be sure.
+    """
+    chosen = list(fleet.boards if boards is None else boards)
+    fleet.reclaim(chosen)
+    return list(fleet.each(_stop, fleet.alarm(chosen)))
 
 
 def stop_all(fleet: Fleet) -> None:
-    """Untethered boards cannot be reached during a run, which ends by itself."""
-    if fleet.answers_while_running:
-        stop(fleet)
+    """For the end of a job, or its interruption: boards that are heard to stand get no visit."""
+    standing = fleet.alarm(fleet.boards)
+    fleet.each(_stop, [board for board in standing if not standing[board]])
+
+
+def _stop(board: Board) -> Script[None]:
+    yield from commands.stop()
+    if board.identity is None:
+        board.identity = yield from commands.identify()
 
 
 def restart(fleet: Fleet, boards: Iterable[Board]) -> list[Board]:

@@ -1,43 +1,33 @@
-"""Boards over the air, through bleak.
-
-An adapter opens one connection at a time, which takes over a second, and that sets the pace of a
-round of visits. The conversations are held meanwhile, on the few connections that it can keep.
-"""
+"""Boards over the air, through bleak."""
 
 import asyncio
 from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from statistics import median
 from typing import Any
 
-from bleak import BleakScanner
-from bleak.backends.device import BLEDevice
-from bleak.backends.scanner import AdvertisementData
-from bleak.exc import BleakBluetoothNotAvailableError, BleakDeviceNotFoundError
-
-from ssf_node import air, runner
+from ssf_node import runner
+from ssf_node.alarm import ANY_CIRCLE
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, warn
 
 from . import commands
 from .base import Board, Clock, Conversation, Fleet, Script, T, WallClock
-from .connection import LINK_ERRORS, Broken, Connection
+from .calling import Caller
+from .cohort import circle_of
+from .lookout import Lookout
 from .loop import LoopThread
+from .visiting import PATIENCE, PATIENCE_ONCE_LOST, Visit, Visitor
 
-_COMPANY = 0xFFFF
 _DISCOVERY_S = 4.0
-_RESCAN_S = 1.0
 _STALE_S = 5.0
 _USUAL_PACE_S = 1.3
-_MOST_CONNECTIONS = 7
-_PROBE_EVERY = 8  # connections opened, after which the adapter is asked to hold one more
-
-# What a board may cost, in failed connections since its last reply, before it is given up.
-_PATIENCE = 24
-_PATIENCE_ONCE_LOST = 8
-_COST_OF_SILENCE = 8  # A connection that timed out kept every other board waiting.
-_COST_OF_FAILURE = 4
-_COST_OF_BREAK = 1  # It had shown that it is there, and has the key.
+_CALLERS = 2
+_BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
+_UNSTOPPABLE = (
+    "takes no command until its trial or calibration has ended. "
+    "After `ssf flash` by cable it could be stopped over the air."
+)
 
 
 class Adapter:
@@ -53,62 +43,59 @@ class Adapter:
 class UntetheredFleet(Fleet):
     answers_while_running = False
 
-    def __init__(self, adapter: Adapter, load_key: Callable[[], bytes], wanted: list[str]) -> None:
-        """Meet the boards with the `wanted` ids or, if there are none, all that are in range."""
+    def __init__(
+        self,
+        adapter: Adapter,
+        load_key: Callable[[], bytes],
+        wanted: list[str],
+        stopping: bool = False,
+    ) -> None:
+        """Meet the boards with the `wanted` ids or, if there are none, all that are in range.
+
+        For `stopping`, sound the alarm before anything else, and leave the meeting to `stop`.
+        """
         super().__init__(adapter.clock)
-        self._adapter = adapter
-        self._devices: dict[str, BLEDevice] = {}
-        self._statuses: dict[str, tuple[int, float]] = {}
-        self._scanner: BleakScanner | None = None
-        self._opening = asyncio.Lock()
-        self._held = self._opened = 0
-        self._most_held = _MOST_CONNECTIONS
-        self._freed = asyncio.Event()
-        self._paces_s: deque[float] = deque(maxlen=3)
+        self._adapter, self._wanted = adapter, wanted
+        self._lookout = lookout = Lookout(adapter.scanner_backend, self.clock)
+        self._busy: list[Board] = []
+        self._paces_s: deque[float] = deque(maxlen=5)
         self._loop = LoopThread(adapter.new_loop)
         self.resources.callback(self._loop.close)
-        self.resources.callback(lambda: self._loop.run(self._stop_scanning()))
+        self.resources.callback(lambda: self._loop.run(lookout.rest()))
         try:
-            self._discover(wanted)  # Before the key: a missing adapter is the more basic fault.
-            self._key = load_key()
-            self.boards = [Board("ble", id) for id in wanted or sorted(self._devices)]
-            if not self.boards:
-                raise BoardError(
-                    "no board is advertising. Check that they have power, and were flashed by "
-                    "cable with `ssf flash`."
-                )
-            statuses = self.overheard()
-            for board in self.boards:
-                if statuses.get(str(board.id), 0) & air.TIMED:
-                    board.exclude("takes no command until its trial or calibration has ended.")
-            for board, identity in self.each(lambda _: commands.identify()).items():
-                board.identity = identity
-            for board in self.boards:
-                board.excluded = board.identity is None
+            self._loop.run(lookout.open())  # Before the key: a missing adapter is the more basic.
+            key = load_key()
+            self._visitor = Visitor(adapter.client_backend, self.clock, lookout, key)
+            self._caller = Caller(lookout, self._visitor, key)
+            if stopping:
+                self._loop.run(self._caller.alarm(wanted, self._widest_circle()))
+            self._discover()
+            if not stopping:
+                self._meet()
         except BaseException:
             self.close()
             raise
 
     def round_s(self) -> float:
-        """At the slowest pace of the last few rounds that reached every board."""
-        return max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1)
+        """At the usual pace of the last few rounds that reached every board."""
+        return median(self._paces_s or [_USUAL_PACE_S]) * (len(self.working) + 1)
 
     def lead_s(self) -> float:
-        """A start that comes too late costs two more rounds, so there is time for a few breaks."""
-        return 1.2 * self.round_s() + 2
+        """A start that comes too late costs another round, so there is time for a few breaks."""
+        return 1.2 * max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1) + 2
 
     def overheard(self) -> dict[str, int]:
         """A running board's advertisement changes every slot, so a silent one is gone."""
         now = self.clock.now()
         return {
-            id: status
-            for id, (status, at) in self._statuses.items()
-            if now - at < _STALE_S or status >> 3 & 3 < runner.RUNNING
+            id: seen.status
+            for id, seen in self._lookout.sightings.items()
+            if now - seen.at < _STALE_S or seen.mode < runner.RUNNING
         }
 
     @plain_numbers
     def wait(self, seconds: float) -> None:
-        self._loop.run(self._listen(seconds))
+        self._loop.run(self._lookout.listen(seconds))
 
     def each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board] | None = None
@@ -118,143 +105,79 @@ class UntetheredFleet(Fleet):
         talks = [
             Conversation(board, script(board), results) for board in chosen if not board.excluded
         ]
-        if visits := [talk for talk in talks if talk.unanswered]:
-            began = self.clock.now()
+        if visits := [Visit(talk, _patience(talk.board)) for talk in talks if talk.unanswered]:
             self._loop.run(self._round(visits))
-            if len(results) == len(talks) and 2 * len(visits) > len(self.working):
-                # One more, for the last conversation, which overlaps no opening.
-                self._paces_s.append((self.clock.now() - began) / (len(visits) + 1))
         return {board: results[board] for board in chosen if board in results}
 
-    def _discover(self, wanted: list[str]) -> None:
-        try:
-            self._loop.run(self._start_scanning())
-        except BleakBluetoothNotAvailableError as error:
+    def reclaim(self, boards: list[Board]) -> None:
+        for board in set(self._busy) & set(boards):
+            self._busy.remove(board)
+            board.excluded, board.error = False, None
+
+    def alarm(self, boards: list[Board]) -> dict[Board, bool]:
+        ids = {str(board.id): board for board in boards if not board.excluded}
+        circle = self._widest_circle() if set(boards) == set(self.boards) else circle_of(ids)
+        heard = self._loop.run(self._caller.alarm(ids, circle)) if ids else {}
+        standing = {}
+        for id, board in ids.items():
+            if (seen := heard.get(id)) and not seen.connectable:
+                board.fail(_UNSTOPPABLE)
+                if board.identity:  # So this host may have started it.
+                    warn(str(board.error))
+            else:
+                standing[board] = seen is not None and not seen.active
+        return standing
+
+    def _widest_circle(self) -> str:
+        return circle_of(self._wanted) if self._wanted else ANY_CIRCLE
+
+    def _discover(self) -> None:
+        sightings, wanted = self._lookout.sightings, set(self._wanted)
+        self._loop.run(
+            self._lookout.listen(_DISCOVERY_S, lambda: bool(wanted) and wanted <= sightings.keys())
+        )
+        self.boards = [Board("ble", id) for id in self._wanted or sorted(sightings)]
+        if not self.boards:
             raise BoardError(
-                f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
-                "Plug in an adapter, turn Bluetooth on, or use cables."
-            ) from None
-        except LINK_ERRORS as error:
-            raise BoardError(
-                f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
-                "Bluetooth is on, or use cables."
-            ) from None
-        until = self.clock.now() + _DISCOVERY_S
-        while self.clock.now() < until and not (wanted and self._devices.keys() >= set(wanted)):
-            self.wait(0.25)
-
-    async def _start_scanning(self) -> None:
-        if self._scanner is None:
-            scanner = BleakScanner(self._heard, backend=self._adapter.scanner_backend)
-            await scanner.start()
-            self._scanner = scanner
-
-    async def _stop_scanning(self) -> None:
-        scanner, self._scanner = self._scanner, None
-        if scanner:
-            with suppress(*LINK_ERRORS):
-                await scanner.stop()
-
-    async def _listen(self, seconds: float) -> None:
-        until = self.clock.now() + seconds
-        try:
-            await self._start_scanning()
-        except LINK_ERRORS as error:  # The boards run on, and no event depends on a scan.
-            warn(f"cannot scan for the boards' status ({error}).")
-        await asyncio.sleep(until - self.clock.now())
-
-    def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
-        if seen := glance(advertisement.manufacturer_data.get(_COMPANY, b"")):
-            self._devices[seen[0]] = device
-            self._statuses[seen[0]] = seen[1], self.clock.now()
-
-    async def _round(self, talks: list[Conversation[Any]]) -> None:
-        visits = [asyncio.create_task(self._visit(talk)) for talk in talks]
-        try:
-            # Not a TaskGroup: it would wrap a script's error, and cancel in no set order.
-            await asyncio.wait(visits, return_when=asyncio.FIRST_EXCEPTION)
-        finally:
-            for visit in visits:
-                visit.cancel()
-            outcomes = await asyncio.gather(*visits, return_exceptions=True)
-        for outcome in outcomes:
-            if outcome and not isinstance(outcome, asyncio.CancelledError):
-                raise outcome
-
-    async def _visit(self, talk: Conversation[Any]) -> None:
-        """Carry a conversation through, over as many connections as that takes."""
-        board = talk.board
-        patience = _PATIENCE_ONCE_LOST if board.error else _PATIENCE
-        challenged = trusted = False
-        while talk.unanswered and patience > 0:
-            try:
-                link = await self._connect(str(board.id))
-            except LINK_ERRORS as error:
-                silent = isinstance(error, TimeoutError)
-                patience -= _COST_OF_SILENCE if silent else _COST_OF_FAILURE
-                continue
-            try:
-                await link.greet(str(board.id), self._key)
-                board.error = None
-                while talk.unanswered:
-                    await link.advance(talk)
-                    patience = _PATIENCE
-            except Broken:
-                patience -= _COST_OF_BREAK if link.trusted else _COST_OF_FAILURE
-                challenged, trusted = link.challenged, trusted or link.trusted
-            finally:
-                await self._release(link)
-        if talk.unanswered:
-            board.fail(
-                "hung up on our commands: it may have another swarm key. Flash it by cable."
-                if challenged and not trusted and board.identity is None
-                else "cannot be reached over the air. Check its power, or move it closer."
+                "no board is advertising. Check that they have power, and were flashed by "
+                "cable with `ssf flash`."
             )
 
-    async def _connect(self, board: str) -> Connection:
-        """Wait for a turn. How many connections the adapter holds shows only when it refuses."""
-        async with self._opening:
-            while True:
-                while self._held >= self._most_held:
-                    self._freed.clear()
-                    await self._freed.wait()
-                others = self._held
-                try:
-                    return await self._open(board)
-                except TimeoutError:
-                    raise
-                except LINK_ERRORS as error:
-                    if not others or isinstance(error, BleakDeviceNotFoundError):
-                        await self._listen(_RESCAN_S)  # BlueZ forgets whom it has not heard lately.
-                        raise
-                    self._most_held, self._opened = others, 0
+    def _meet(self) -> None:
+        """A visit takes a board off the air, which would spoil a trial."""
+        for board in self.boards:
+            if (seen := self._lookout.sightings.get(str(board.id))) and seen.timed:
+                board.exclude(_BUSY if seen.connectable else _UNSTOPPABLE)
+                self._busy.append(board)
+        for board, identity in self.each(lambda _: commands.identify()).items():
+            board.identity = identity
+        for board in self.boards:
+            board.excluded = board.identity is None
 
-    async def _open(self, board: str) -> Connection:
-        if board not in self._devices:
-            raise BleakDeviceNotFoundError(board)
-        await self._stop_scanning()  # Some adapters cannot scan and connect at once.
-        link = Connection(self._devices[board], self._adapter.client_backend, self.clock)
-        self._held += 1
-        try:
-            await link.open()
-        except BaseException:
-            await self._release(link)
-            raise
-        self._opened += 1
-        if self._opened % _PROBE_EVERY == 0:  # The refusal may have had another cause.
-            self._most_held = min(self._most_held + 1, _MOST_CONNECTIONS)
-        return link
+    async def _round(self, visits: list[Visit]) -> None:
+        began = self.clock.now()
+        if len(visits) > 1:
+            await self._put_the_unheard_last(visits)
+        await self._visitor.round(visits)
+        reached = [visit.talk.board for visit in visits if not visit.talk.unanswered]
+        if len(reached) == len(visits) and 2 * len(visits) > len(self.working):
+            # One more, for the last conversation, which overlaps no opening.
+            self._paces_s.append((self.clock.now() - began) / (len(visits) + 1))
+        while silent := [visit for visit in visits if visit.open]:
+            for board in (visit.talk.board for visit in silent):
+                others = [other for other in reached + self.working if other is not board]
+                await self._caller.rouse(board, list(dict.fromkeys(others))[:_CALLERS])
+            await self._visitor.round(silent)
+        for visit in visits:
+            if visit.talk.unanswered:
+                visit.talk.board.fail(visit.trouble)
 
-    async def _release(self, link: Connection) -> None:
-        try:
-            await link.close()
-        finally:
-            self._held -= 1
-            self._freed.set()
+    async def _put_the_unheard_last(self, visits: list[Visit]) -> None:
+        """An attempt on a dead board would keep all those after it waiting."""
+        expected = {visit.talk.board.id for visit in visits if not visit.talk.board.error}
+        present = await self._lookout.roll_call(lambda present: expected <= present.keys())
+        visits.sort(key=lambda visit: visit.talk.board.id not in present)
 
 
-def glance(payload: bytes) -> tuple[str, int] | None:
-    """Board id and status byte from the manufacturer data, or None if a stranger sent it."""
-    if len(payload) != air.SIZE - 7 or payload[0] != air.VERSION:
-        return None
-    return payload[3:6].hex(), payload[8]
+def _patience(board: Board) -> int:
+    return PATIENCE_ONCE_LOST if board.error else PATIENCE

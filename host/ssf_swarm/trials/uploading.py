@@ -29,7 +29,7 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
         yield from configuring.check_sound(plan.rules)
 
     if start and plan.schedule is None:  # A schedule needs a start that all boards share.
-        done = list(fleet.each(set_off, done))
+        done = list(fleet.starting(set_off, done))
     return done
 
 

@@ -82,7 +82,7 @@ class Scene(Strict):
     """Seconds of trace in a simulated second. Past its end the last links hold."""
     adapter: Literal["bluez", "instant"] = "bluez"
     """The timings of the host's Bluetooth."""
-    connection_interval_ms: float | None = Field(default=None, ge=7.5, le=4000)
+    connection_interval_ms: float | None = Field(default=None, ge=7.5, le=300)
     """In place of the adapter's own."""
     mtu: int = Field(default=23, ge=23, le=517)
     """What the host's Bluetooth and a board agree on."""

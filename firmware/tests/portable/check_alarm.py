@@ -1,0 +1,106 @@
+"""Only a token of the key and of this very start stops a board, and only once."""
+
+import sys
+
+from bench import BOARD, Bench, scan_result
+
+from ssf_node import air, alarm
+from ssf_node.runner import IDLE, RUNNING
+
+KEY = bytes(range(32))
+CIRCLE = "0badcafe"
+COHORT = CIRCLE + "01" * 12
+STOP = alarm.stopping(KEY, COHORT.encode())
+
+
+def driving(rig=None, cohort=COHORT):
+    rig = (rig or Bench({"ssf_key": KEY})).run(60_000, pins=(255, 4, 5))
+    assert not cohort or rig.ask("cohort " + cohort) == ["ok"]
+    rig.wait(500)
+    assert drives(rig)
+    return rig
+
+
+def drives(rig):
+    return rig.node.mode == RUNNING and rig.pins[4] + rig.pins[5] > 0
+
+
+def call(token):
+    plain = air.advertisement(1, 77, 0, air.BEACON, 0)
+    return plain[:3] + b"\x18" + plain[4:] + token
+
+
+def hear(rig, advert):
+    rig.ble.handler(5, scan_result(advert))
+    rig.wait(10)
+
+
+def called(rig):
+    return bytes(rig.ble.advertised[air.SIZE :])
+
+
+def test_a_stop_halts_the_motors_and_is_passed_on_for_four_seconds():
+    rig = driving()
+    hear(rig, call(STOP))
+    assert (rig.node.mode, rig.pins[4], rig.pins[5]) == (IDLE, 0, 0)
+    assert rig.ble.advertised[:8] == call(STOP)[:8]
+    for _ in range(7):
+        hear(rig, call(STOP))  # An echo does not prolong it.
+        rig.wait(490)
+        assert called(rig) == STOP
+    rig.wait(600)
+    assert called(rig) == b""
+
+
+def test_another_key_another_cohort_or_a_changed_byte_stops_nothing():
+    rig = driving()
+    tokens = [alarm.stopping(bytes(32), COHORT.encode()), alarm.stopping(KEY, b"0" * 32)]
+    tokens += [STOP[:at] + bytes((STOP[at] ^ 1,)) + STOP[at + 1 :] for at in range(len(STOP))]
+    for token in tokens + [STOP[:-1], STOP + b"\0", bytes(12), b""]:
+        hear(rig, call(token))
+        assert drives(rig) and called(rig) == b""
+
+
+def test_a_recorded_stop_ends_no_later_run():
+    for heard_then in (True, False):
+        for cohort in (CIRCLE + "02" * 12, None):  # A host of the first release gives none.
+            rig = driving()
+            if heard_then:
+                hear(rig, call(STOP))
+            hear(driving(rig, cohort), call(STOP))
+            assert drives(rig)
+
+
+def test_halt_is_passed_on_only_within_the_circle_that_the_host_means():
+    for circle, token in ((CIRCLE, STOP), ("-", STOP), ("00000000", b"")):
+        rig = driving()
+        assert rig.ask("halt " + circle) == rig.ask("halt " + circle) == ["ok"]
+        rig.wait(10)
+        assert (rig.node.mode, called(rig)) == (IDLE, token)
+
+
+def test_a_board_is_roused_once_and_only_by_its_own_token():
+    rig = driving()
+    own, others = [alarm.rousing(KEY, board, COHORT.encode()) for board in (BOARD, BOARD + 1)]
+    for token, restarts in ((others, 0), (own, 1), (own, 1)):
+        hear(rig, call(token))
+        assert rig.node.radio.restarts == restarts and drives(rig)
+
+
+def test_a_board_with_no_key_has_no_alarm():
+    rig = driving(Bench(), None)
+    hear(rig, call(alarm.stopping(b"", b"")))
+    assert drives(rig) and "alarm" not in rig.ask("hello")[-1]
+    assert rig.ask("cohort " + COHORT)[0] == "no"
+
+
+def test_hearing_a_call_allocates_nothing():
+    rig = driving()
+    handler, forged, true = rig.ble.handler, scan_result(call(bytes(12))), scan_result(call(STOP))
+    used = __import__("micropython").mem_total if sys.implementation.name == "micropython" else int
+    before = used()
+    handler(5, forged)
+    handler(5, true)
+    assert used() == before
+    rig.wait(10)
+    assert rig.node.mode == IDLE

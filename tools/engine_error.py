@@ -19,6 +19,8 @@ SETTINGS: list[dict[str, Any]] = [
     {"n": 16, "h": 16, "m": 48, "start": "random", "windows": 3},
     {"n": 16, "h": 1, "m": 150, "start": "random", "windows": 2},
     {"n": 64, "h": 3, "m": 300, "start": "random", "windows": 3},
+    {"n": 8, "h": 1, "m": 70, "start": "worst", "windows": 3},
+    {"n": 16, "h": 1, "m": 90, "start": "worst", "windows": 4},
 ]
 
 

@@ -44,6 +44,10 @@ MISTAKES = {
         DISPLAY,
         "        if self.preference == 0:\n            return 2  # here\n" + DISPLAY,
     ),
+    "set too late": (
+        "    def __init__(self, random_bits):",
+        "    def later(self): self.weak = 0\n    def __init__(self, random_bits):  # here",
+    ),
     "returned None": (DISPLAY, "        pass  # here\n"),
     "returned 1.0": (DISPLAY, "        return 1.0  # here\n"),
     "`opinion` became -1": (
@@ -166,6 +170,10 @@ def test_the_example_of_four_symbols_converges_and_reversed_does_not(start):
     assert ssf.simulate(16, protocol=example, **given).success_rate > 0.95
     reversed_ = written("> 0", "< 0", example.read_text())
     assert ssf.simulate(16, protocol=reversed_, **given).success_rate == 0
+
+
+def test_the_manual_shows_the_file_that_is_tested():
+    assert MAJORITY_FILE in (ROOT / "docs" / "protocols.md").read_text(encoding="utf-8")
 
 
 def test_the_example_of_two_symbols_follows_the_crowd():

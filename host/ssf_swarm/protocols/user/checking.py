@@ -63,6 +63,10 @@ def _check_methods(program: Program) -> None:
             except TypeError:
                 what = f"{name}() takes the wrong arguments. Write `{wanted}`."
                 raise source.mistake(source.line_of(name), what) from None
+    with program.blame("__init__"):
+        if source.has_weak and not hasattr(agent(program.random_bits), "weak"):
+            what = "`weak` is set too late for a board to see it. Set it in __init__ too."
+            raise source.mistake(source.line_of("__init__"), what)
 
 
 def _cases(symbols: int, m: int) -> list[_Case]:

@@ -62,7 +62,7 @@ def test_a_file_is_sent_once_runs_afresh_in_each_trial_and_survives_a_reboot(fle
     ("right", "wrong", "line", "what"),
     [
         ("windows[0]", "windows[9]", 14, "IndexError"),
-        ("return self.opinion", "return 2", 0, "display() returned 2"),
+        ("return self.opinion", "return 2", 9, "display() returned 2"),
     ],
 )
 def test_a_mistake_stops_the_protocol_and_is_told(fleet, plan, right, wrong, line, what):

@@ -82,7 +82,7 @@ class Player:
                 self._agent = self._file = None
                 from .fault import describe
 
-                self.fault = describe(self._settings.name, error, self._hardware)
+                self.fault = describe(self._settings.name, error, self._hardware.disk())
 
     def _choose(self) -> None:
         name = self._settings.name

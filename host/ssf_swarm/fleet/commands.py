@@ -24,7 +24,7 @@ class Fault:
 
     file: str
     line: int
-    """0 where the protocol gave a wrong value, and raised nothing."""
+    """0 if the board could name none."""
     what: str
 
     def __str__(self) -> str:

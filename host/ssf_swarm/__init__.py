@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from .errors import BoardError, InputError, SwarmError, SwarmWarning
     from .experiment.connecting import connect, halt
     from .experiment.demo import demo
-    from .experiment.job import Experiment, load_experiment, run_experiment
+    from .experiment.file import Experiment, load_experiment
+    from .experiment.job import run_experiment
     from .experiment.observing import devices, status, watch
     from .files.matrix import read_matrix
     from .fleet.base import Board, Fleet
@@ -37,9 +38,13 @@ if TYPE_CHECKING:
     from .sweep.running import sweep
     from .theory.noise import Reduction, reduce_noise, uniform_noise
     from .theory.problem import Sources
-    from .trials.record import Record, load_record
-    from .trials.running import Snapshot, run
+    from .trials.reading import load_record
+    from .trials.record import Record
+    from .trials.running import run
+    from .trials.salvage import fetch
+    from .trials.table import trial_rows
     from .trials.uploading import upload
+    from .trials.watching import Snapshot
     from .verdict.comparing import Verdict, compare
     from .virtual.scene import Faults, Scene
     from .virtual.swarm import MicroPythonSwarm, VirtualSwarm
@@ -73,6 +78,7 @@ __all__ = [
     "connect",
     "demo",
     "devices",
+    "fetch",
     "flash",
     "halt",
     "load_calibration",
@@ -90,6 +96,7 @@ __all__ = [
     "status",
     "stop",
     "sweep",
+    "trial_rows",
     "uniform_noise",
     "upload",
     "watch",
@@ -104,7 +111,8 @@ _lazy.install(
         ".errors": "BoardError InputError SwarmError SwarmWarning",
         ".experiment.connecting": "connect halt",
         ".experiment.demo": "demo",
-        ".experiment.job": "Experiment load_experiment run_experiment",
+        ".experiment.file": "Experiment load_experiment",
+        ".experiment.job": "run_experiment",
         ".experiment.observing": "devices status watch",
         ".files.matrix": "read_matrix",
         ".fleet.base": "Board Fleet",
@@ -120,8 +128,12 @@ _lazy.install(
         ".theory.noise": "Reduction reduce_noise uniform_noise",
         ".protocols.predicting": "Prediction predict",
         ".theory.problem": "Sources",
-        ".trials.record": "Record load_record",
-        ".trials.running": "Snapshot run",
+        ".trials.reading": "load_record",
+        ".trials.record": "Record",
+        ".trials.salvage": "fetch",
+        ".trials.table": "trial_rows",
+        ".trials.watching": "Snapshot",
+        ".trials.running": "run",
         ".trials.uploading": "upload",
         ".verdict.comparing": "Verdict compare",
         ".virtual.scene": "Faults Scene",

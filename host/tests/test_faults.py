@@ -70,9 +70,9 @@ def test_with_5_percent_of_lines_damaged_every_event_arrives_once(channel):
         for board in swarm.boards:
             events, made[board.id] = board.node.events, []
 
-            def add(counts, weak, opinion, add=events.add, log=made[board.id]):
-                log.append((*counts, weak, opinion))
-                add(counts, weak, opinion)
+            def add(counts, bits, add=events.add, log=made[board.id]):
+                log.append((*counts, bits >> 1, bits & 1))
+                add(counts, bits)
 
             events.add = add
         record = ssf.run(fleet, ssf.plan(channel), trials=20, start="wrong")

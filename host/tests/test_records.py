@@ -48,8 +48,8 @@ def test_a_calibration_an_experiment_and_settings_of_format_1_still_run():
 
 @pytest.mark.parametrize("name", ["run.json", "calibration.json"])
 def test_a_newer_format_gets_a_clear_message(name, copy):
-    (copy / name).write_text(json.dumps({"format": 2}))
-    with pytest.raises(ssf.InputError, match=r"has format 2.*Upgrade"):
+    (copy / name).write_text(json.dumps({"format": 99}))
+    with pytest.raises(ssf.InputError, match=r"has format 99.*Upgrade"):
         (ssf.load_record if name == "run.json" else ssf.load_calibration)(copy)
 
 

@@ -69,7 +69,9 @@ def test_holm_steps_down_and_stops():
 def test_converged_means_correct_from_the_third_window_on():
     held = [(0, 0, 1, 1), (1, 0, 1, 1), (0, 0, 0, 1), (1, 1, 1, 0)]
     rows = [
-        (t, 0, w + 1, w + 1, [0] * 4, 0, o) for t, run in enumerate(held) for w, o in enumerate(run)
+        (t, 0, w + 1, w + 1, [0] * 4, 0, o, False)
+        for t, run in enumerate(held)
+        for w, o in enumerate(run)
     ]
     first, present = np.zeros((4, 1, 2), np.int8), np.ones((4, 1), bool)
     history = History("ssf", 1, 5, np.array(rows, EVENT), first, present, Goal(from_window=3))

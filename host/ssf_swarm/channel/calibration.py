@@ -74,6 +74,11 @@ class Calibration(Stored):
         """Frames of which one half arrived."""
         return np.asarray((self.samples - self.whole).clip(0))
 
+    @property
+    def own_noise(self) -> Floats:
+        injected = np.array([self.options.injected] * len(self.boards))
+        return injected if self.own is None else self.own
+
     def packets(self) -> tuple[Floats, Floats]:
         return halves.packets(self.whole, self.half, self.offered, self.options.slots_per_frame)
 

@@ -1,7 +1,5 @@
 """One round of frames with a known symbol, counted by every board that hears them."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ssf_node.commands import MAX_CALIBRATION_MS
@@ -13,6 +11,8 @@ from ssf_swarm.fleet.stopping import stop, stop_all
 
 from .calibration import Calibration
 from .options import NodeOptions
+
+_ROLL_CALL_FRAMES = 6
 
 
 def measure(
@@ -42,7 +42,7 @@ def measure(
         return (yield from commands.fetch_tally())
 
     tallies = fleet.each(fetch, started)
-    note_strangers(fleet, senders)
+    _note_strangers(fleet, senders)
     # A board that rebooted has no counts, and has started SSF by itself.
     stop(fleet, [board for board in tallies if tallies[board] is None])
     fleet.require(2)
@@ -67,19 +67,23 @@ def measure(
     )
 
 
+def roll_call(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:
+    """The strangers on the air. Unless a calibration has just found them, the boards listen."""
+    if fleet.sitting.strangers is None and any(board.can("links") for board in boards):
+        measure(fleet, options.model_copy(update={"motors": None}), _ROLL_CALL_FRAMES, boards)
+    return fleet.sitting.strangers or []
+
+
 def overhead_s(fleet: Fleet) -> float:
     """What a round takes besides its frames: the margins, and a visit before and after."""
     return fleet.lead_s() + fleet.round_s() + 2 * MARGIN_MS / 1000
 
 
-def note_strangers(fleet: Fleet, senders: Iterable[str]) -> list[str]:
-    """Name the senders that are none of the fleet's boards, and return those not named before."""
-    known = fleet.sitting.strangers or []
-    new = sorted(set(senders) - {board.id for board in fleet.boards} - set(known))
-    fleet.sitting.strangers = known + new
-    for stranger in new:
-        warn(about_stranger(stranger))
-    return new
+def _note_strangers(fleet: Fleet, senders: set[str]) -> None:
+    if fleet.sitting.strangers is None:
+        fleet.sitting.strangers = sorted(senders - {board.id for board in fleet.boards})
+        for stranger in fleet.sitting.strangers:
+            warn(about_stranger(stranger))
 
 
 def about_stranger(id: str) -> str:

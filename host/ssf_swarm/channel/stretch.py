@@ -1,6 +1,7 @@
 """What the boards counted over one stretch of a trial: the channel that it really had."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from ssf_swarm.fleet.commands import Counts
 from ssf_swarm.theory.noise import Floats
 
 from . import halves
+
+_CUT_OFF_TRIALS, _CUT_OFF_S = 2, 5
 
 
 class Stretch(Stored):
@@ -72,3 +75,25 @@ class Stretch(Stored):
         whole, half = self.whole, self.half
         frames = np.maximum(self.offered, whole + half).clip(1)
         return halves.reads(whole / frames, half / frames, own[:, None], d)
+
+
+def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:
+    """The boards that nobody heard, and those that heard nobody, for too long to be chance."""
+    mute, deaf = defaultdict[int, list[Stretch]](list), defaultdict[int, list[Stretch]](list)
+    for stretch in stretches:
+        heard, offered = stretch.whole + stretch.half, stretch.offered
+        if not heard.any():
+            continue  # Then it is the air.
+        for axis, found in ((0, mute), (1, deaf)):
+            for board in np.flatnonzero(offered.any(axis) & ~heard.any(axis)).tolist():
+                found[board].append(stretch)
+
+    def lasting(found: dict[int, list[Stretch]]) -> list[int]:
+        return [
+            board
+            for board, parts in sorted(found.items())
+            if len({part.trial for part in parts}) >= _CUT_OFF_TRIALS
+            and sum(part.seconds for part in parts) >= _CUT_OFF_S
+        ]
+
+    return lasting(mute), lasting(deaf)

@@ -47,6 +47,7 @@ def run(
     ] = None,
     boards: flags.MaybeBoards = None,
     loss: flags.Loss = None,
+    trace: flags.Trace = None,
     code: flags.Code = None,
     protocol: flags.Protocol = None,
     s1: flags.S1 = None,
@@ -57,7 +58,9 @@ def run(
     target: flags.Target = None,
     start: flags.Start = None,
     trials: Annotated[int | None, Option(help="[default: 10]")] = None,
-    windows: Annotated[int | None, Option(help="The length of an SSF trial. [default: 4]")] = None,
+    replan: flags.Replan = None,
+    windows: Annotated[int | None, Option(help="The length of a trial. [default: 4]")] = None,
+    seconds: flags.Seconds = None,
     seed: Annotated[int | None, Option(help="Makes a virtual run repeat. [default: 0]")] = None,
     out: flags.Out = None,
     calibration: flags.Calibration = None,
@@ -103,6 +106,9 @@ def report(
     out: Annotated[
         Path | None, Option(help="Where to write. Several runs need it. [default: DIR]")
     ] = None,
+    trust: Annotated[
+        bool, Option("--trust", help="Run the record's protocol file, to make the reference.")
+    ] = False,
     json: flags.Json = False,
 ) -> None:
     """Judge a recorded run and write its report, or draw several runs in one figure.
@@ -116,7 +122,7 @@ def report(
     from ssf_swarm.trials.record import HEADER
 
     folder = folders[0]
-    record = ssf.load_record(folder)
+    record = ssf.load_record(folder, trust=trust)
     control = (
         ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
     )
@@ -134,14 +140,39 @@ def _report_several(folders: list[Path], out: Path | None, json: bool) -> None:
     _point_to(written, json)
 
 
+def fetch(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder of a run that was cut off.")],
+    boards: flags.Boards = "auto",
+    json: flags.Json = False,
+) -> None:
+    """Fetch the trials that boards ran after their host was killed.
+
+    Example: ssf fetch runs/first --boards ble
+    """
+    before = ssf.load_record(folder).history.trials
+    with ssf.connect(boards) as fleet:
+        record = ssf.fetch(fleet, folder)
+    added, asked = record.history.trials - before, record.header.trials
+    emit(
+        json,
+        record.summary() | {"fetched": added},
+        f"Fetched {added} trials. The record has {record.history.trials} of {asked}.",
+    )
+    say(f"Next: ssf report {folder}")
+
+
 def calibrate(
     boards: flags.MaybeBoards = None,
     loss: flags.Loss = None,
+    trace: flags.Trace = None,
     code: flags.Code = None,
     seed: flags.Seed = 0,
     out: flags.Out = None,
     s1: flags.S1 = None,
     s0: flags.S0 = None,
+    trials: Annotated[
+        int | None, Option(help="The more trials it is for, the longer it pays. [default: 10]")
+    ] = None,
     swarm: flags.Swarm = None,
     slot_ms: flags.SlotMs = None,
     inject: flags.Inject = None,
@@ -156,9 +187,7 @@ def calibrate(
     from ssf_swarm.experiment.job import check_experiment
 
     experiment = _experiment(None, given | {"out": (folder := fresh_folder(out, "calibration"))})
-    if experiment.inject and len(experiment.inject) == 2:
-        experiment = experiment.model_copy(update={"protocol": "sf"})
-    check_experiment(experiment)
+    check_experiment(experiment, planned=False)
     with live() as view, experiment.connect() as fleet:
         channel = experiment.calibrate(fleet, view.progress)
     channel.save(folder)
@@ -191,6 +220,7 @@ def upload(
     swarm: flags.Swarm = None,
     led: flags.Led = None,
     loss: flags.Loss = None,
+    trace: flags.Trace = None,
     seed: flags.Seed = 0,
     json: flags.Json = False,
 ) -> None:
@@ -226,11 +256,22 @@ def _experiment(file: Path | None, given: dict[str, object]) -> "ssf.Experiment"
 def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
     plan, median = record.plan, record.seconds_median
     remedy = "no P" if plan.artificial == "none" else f"{plan.artificial} P for each {plan.per}"
+    trials, later = record.history.trials, [each.m for each in record.later_plans]
     lines = [
-        f"{plan.protocol.upper()} on {len(plan.boards)} {record.header.kind} boards, "
+        f"{plan.rules.title} on {len(plan.boards)} {record.header.kind} boards, "
         f"m = {plan.m}, {remedy}{', injected noise' if plan.calibration.options.inject else ''}.",
-        f"{record.converged} of {record.history.trials} trials converged"
+        *(
+            [f"Later plans followed the room: {len(later)}, the last with m = {later[-1]}."]
+            if later
+            else []
+        ),
+        f"{record.converged} of {trials} trials converged"
         + ("." if median is None else f", in a median of {median:.1f} s."),
+        *(
+            f"After {each['do']} at {each['at_s']:g} s, {each['recovered']} of {trials} recovered"
+            + (f", in a median of {each['seconds_median']:.1f} s." if each["recovered"] else ".")
+            for each in record.disturbances()
+        ),
         f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
     ]
     if not record.complete:
@@ -248,4 +289,4 @@ def _point_to(written: "Report | Overlay", as_json: bool) -> None:
         emit(False, {}, places)
 
 
-COMMANDS = (demo, run, report, calibrate, upload)
+COMMANDS = (demo, run, report, fetch, calibrate, upload)

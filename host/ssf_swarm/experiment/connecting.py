@@ -42,7 +42,7 @@ def connect(
             scene = validated(Scene, scene.model_dump() | {"loss": loss}, "--loss")
         return _simulate(*simulated, scene, seed, hook)
     if loss is not None or (scene and scene != Scene()) or hook:
-        raise InputError(f"--loss and [scene] are for simulated boards, not for {boards}.")
+        raise InputError(f"--loss, --trace and [scene] are for simulated boards, not for {boards}.")
     return _open(boards)
 
 
@@ -115,7 +115,7 @@ def connect_by_air(swarm: Swarm, key: bytes) -> Fleet:
 
 
 def _tracked(fleet: Fleet, swarm: Swarm) -> Fleet:
-    fleet.tracker = swarm.positions
+    fleet.tracker, fleet.trace = swarm.positions, swarm.trace
     return fleet
 
 

@@ -7,7 +7,8 @@ from ssf_swarm.planning.asking import plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.trials.record import Record
 
-from .job import Experiment, prepare, run_plan
+from .file import Experiment
+from .job import prepare, run_plan
 
 WITHOUT_P = "without-P"
 
@@ -19,7 +20,9 @@ def demo(
     if out is not None:
         check_unused(Path(out))
     folders = (None, None) if out is None else (str(out), str(Path(out, WITHOUT_P)))
-    with_p = Experiment(loss=0.3, start="wrong", trials=12, seed=seed, out=folders[0])
+    with_p = Experiment(
+        loss=0.3, start="wrong", trials=12, replan="never", seed=seed, out=folders[0]
+    )
     without = with_p.model_copy(update={"artificial": "none", "out": folders[1]})
     with with_p.connect() as fleet:
         planned = prepare(fleet, with_p, progress)

@@ -13,7 +13,7 @@ from ssf_swarm.fleet.base import Board, Fleet
 from ssf_swarm.fleet.console import banner
 from ssf_swarm.fleet.ports import likely_ports
 from ssf_swarm.fleet.prompt import AT_REPL
-from ssf_swarm.trials.running import Snapshot
+from ssf_swarm.trials.watching import Snapshot
 
 from .connecting import connect
 

@@ -187,6 +187,8 @@ class Fleet(ABC):
         self._lead_factor = 1
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Gives each board's position in metres, where something can see them."""
+        self.trace: dict[str, Any] | None = None
+        """For the record: the trace from which simulated boards take their links."""
 
     @abstractmethod
     def each(

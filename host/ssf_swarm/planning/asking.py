@@ -76,8 +76,7 @@ def check_request(
     if seconds is not None:
         check_range("seconds", seconds, _LEAST_TRIAL_S, MAX_TRIAL_S)
     check_target(target)
-    protocol.check()
-    protocol.settle_m(m)
+    protocol.check(protocol.settle_m(m))
     if inject is not None:
         if len(inject) != (d := protocol.symbols):
             raise InputError(f"{protocol.title} needs injected noise to be {d}×{d}.")

@@ -49,7 +49,7 @@ class Follower:
             self._next_try = 2 * self._trials
             warn(f"the plan cannot follow the room, and stays as it is: {error}")
             return None
-        self.plan = new.model_copy(update={"ignored": plan.ignored})
+        self.plan = new
         return self.plan
 
     def _misfits(self, planner: Planner) -> bool:

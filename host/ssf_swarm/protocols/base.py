@@ -144,6 +144,10 @@ class Protocol:
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
         raise NotImplementedError
 
+    def displays(self, preference: int | None) -> set[int]:
+        """The symbols that an agent in this role may show."""
+        return set(range(self.symbols))
+
     def votes(self, window: NDArray[Any]) -> NDArray[np.bool_]:
         """Which updates, by their window, set a weak opinion from samples that were all heard."""
         return np.asarray(window >= 1)

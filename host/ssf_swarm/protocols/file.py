@@ -116,8 +116,6 @@ class _Agents(Agents):
 class _Swarm(Swarm):
     """One object of the file's class for each board of each trial."""
 
-    cost = _COST
-
     def __init__(
         self, program: Program, setting: Setting, trials: int, rng: np.random.Generator
     ) -> None:

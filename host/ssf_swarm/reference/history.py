@@ -23,9 +23,12 @@ EVENT = np.dtype(
         ("counts", np.int64, (4,)),
         ("weak", np.int8),
         ("opinion", np.int8),
+        ("wavered", np.bool_),
     ]
 )
-"""One update. Windows count from 1; one that began with forged samples is window 0."""
+"""One update. Windows count from 1; one that began with forged samples is window 0.
+
+Where updates come too fast to log, it stands for several, and `wavered` if they differed."""
 
 OVERWRITTEN = -1
 """The window of an event that is no update, but the state that a disturbance gave a board."""
@@ -136,7 +139,7 @@ class History:
             return seconds
         settled = np.zeros(self.present.size)
         starts_right, turns = self._turns("opinion")
-        turned = turns != 0
+        turned = (turns != 0) | self.events["wavered"]
         np.maximum.at(settled, self.cell[turned], self.events["time_s"][turned])
         ends_right = starts_right + self.total(turns) == 1
         by_board = np.where(ends_right, settled.reshape(self.present.shape), np.inf)
@@ -151,7 +154,8 @@ class History:
         if goal.last_share:
             good &= last.seconds <= (1 - goal.last_share) * last.ends_s
         if last.goal.from_window:
-            lapse = (events["window"] >= goal.from_window) & (events["opinion"] != self.correct)
+            wrong = (events["opinion"] != self.correct) | events["wavered"]
+            lapse = (events["window"] >= goal.from_window) & wrong
             good &= self.total(lapse).sum(axis=1) == 0
         return np.asarray(good)
 

@@ -47,7 +47,7 @@ class Setting:
     duration_s: float
     schedule: Schedule | None
     report_gap_s: float = 0
-    """A board reports at most one update in this time, as those that keep a timetable do."""
+    """A board logs at most one update in this time: the latest."""
 
     @property
     def correct(self) -> int:
@@ -60,9 +60,6 @@ class Setting:
 
 class Swarm(ABC):
     """Every board of every trial. `memory[trial, s, board]` counts the samples of s or less."""
-
-    cost = 1
-    """The time that a board takes, in that of one that lives in numpy's arrays."""
 
     def __init__(self, setting: Setting, trials: int, rng: np.random.Generator) -> None:
         self.setting, self.rng = setting, rng
@@ -78,7 +75,9 @@ class Swarm(ABC):
         self.preference = np.full(setting.boards, -1)
         self.events = [np.zeros(0, EVENT)]
         self.now_s = 0.0
-        self._reported_s = np.full(shape, -np.inf)
+        self._held = np.zeros(shape, EVENT)
+        self._holds = np.zeros(shape, bool)
+        self._logged_s = np.full(shape, -np.inf)
 
     @abstractmethod
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
@@ -92,6 +91,7 @@ class Swarm(ABC):
         self.now_s = now_s
 
     def enter(self, epoch: Epoch) -> None:
+        self.flush()
         self.preference[:] = [-1 if prefers is None else prefers for prefers in epoch.preferences]
         if boards := list(epoch.corrupted):
             setting, shape = self.setting, (len(self.weak), len(boards))
@@ -117,12 +117,23 @@ class Swarm(ABC):
             self.report(trial, board, counts)
 
     def report(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
-        due = self.now_s >= self._reported_s[trial, board] + self.setting.report_gap_s
-        if due.any():
-            self.events.append(self._events(trial[due], board[due], counts[due]))
-            self._reported_s[trial[due], board[due]] = self.now_s
+        events = self._events(trial, board, counts)
+        if self.setting.report_gap_s:
+            held = self._held[trial, board]
+            differs = held["wavered"] | (held["opinion"] != events["opinion"])
+            events["wavered"] = self._holds[trial, board] & differs
+            self._held[trial, board], self._holds[trial, board] = events, True
+            self.flush(self.now_s - self.setting.report_gap_s)
+        else:
+            self.events.append(events)
         self.window[trial, board] += 1
         self.memory[trial, :, board] = 0
+
+    def flush(self, before_s: float = np.inf) -> None:
+        """Log the updates that boards hold, if they last logged one before this time."""
+        if (due := self._holds & (self._logged_s <= before_s)).any():
+            self.events.append(self._held[due])
+            self._holds[due], self._logged_s[due] = False, self.now_s
 
     def _events(self, trial: Places, board: Places, counts: NDArray[Any]) -> NDArray[np.void]:
         events = np.zeros(len(trial), EVENT)
@@ -163,6 +174,7 @@ def run(swarm: Swarm, stretches: Iterable[tuple[float, Floats]]) -> History:
             sender = order[:, (step - delay) % n]
             rows = table[(first_row + sender) * d + latched[trial, sender]]
             swarm.observe(rng.random((trials, 1, n), np.float32) < rows)
+    swarm.flush()
     return History(
         setting.protocol,
         setting.correct,

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from ssf_swarm.files.text import printable
 from ssf_swarm.progress import Task, spoken
-from ssf_swarm.trials.running import Snapshot
+from ssf_swarm.trials.watching import Snapshot
 
 from .style import ORANGE, SKY
 
@@ -63,7 +63,7 @@ class LiveView:
     def show(self, snapshot: Snapshot) -> None:
         self._snapshot, last = snapshot, self._printed
         if last and last.trial == snapshot.trial:
-            same = last.opinions == snapshot.opinions
+            same = (last.opinions, last.disturbance) == (snapshot.opinions, snapshot.disturbance)
             if same and (last.trial is not None or snapshot.time_s < last.time_s + _LINE_EVERY_S):
                 return
         self._printed = snapshot
@@ -78,15 +78,20 @@ class LiveView:
         if (snapshot := self._snapshot) is None:
             return self._bars
         cells = [
-            Text.assemble((f"{board} ", "dim"), _MARKS[opinion])
-            for board, opinion in snapshot.opinions.items()
+            Text.assemble((f"{board} ", "dim"), _mark(snapshot, board))
+            for board in snapshot.opinions
         ]
         return Group(self._bars, Text(_headline(snapshot)), Columns(cells, padding=(0, 3)))
 
 
+def _mark(snapshot: Snapshot, board: str) -> tuple[str, str]:
+    return ("off", "dim") if board in snapshot.silent else _MARKS[snapshot.opinions[board]]
+
+
 def _headline(snapshot: Snapshot) -> str:
-    held = list(snapshot.opinions.values())
+    held = [bit for board, bit in snapshot.opinions.items() if board not in snapshot.silent]
     if snapshot.correct is None:
         return f"{snapshot.time_s:.1f} s: {held.count(1)} hold 1, {held.count(0)} hold 0"
+    after = f", after {snapshot.disturbance}" if snapshot.disturbance else ""
     right = f"{held.count(snapshot.correct)} of {len(held)} correct"
-    return f"trial {snapshot.trial}, {snapshot.time_s:.1f} s: {right}"
+    return f"trial {snapshot.trial}, {snapshot.time_s:.1f} s{after}: {right}"

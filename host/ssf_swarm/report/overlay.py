@@ -10,7 +10,8 @@ from typing import Any
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import claimed, writing
 from ssf_swarm.files.text import printable
-from ssf_swarm.trials.record import HEADER, Record, load_record
+from ssf_swarm.trials.reading import load_record
+from ssf_swarm.trials.record import HEADER, Record
 
 from . import overlay_figures
 from .digest import Digest, digest

@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import overload
 
 from ssf_swarm.errors import InputError
-from ssf_swarm.trials.record import Record, load_record
+from ssf_swarm.trials.reading import load_record
+from ssf_swarm.trials.record import Record
+from ssf_swarm.trials.table import write_table
 from ssf_swarm.verdict.comparing import Verdict, compare
 
 from . import figures, tables
@@ -65,6 +67,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
         for name, figure in figures.of_run(record, verdict.reference, control)
     }
     tables.write_events(record, folder / "events.csv")
+    write_table(record, folder)
     page = write_page(
         folder,
         "page.html",

@@ -13,7 +13,8 @@ from pydantic import Field
 from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connecting import parse_simulated
-from ssf_swarm.experiment.job import Experiment, check_experiment
+from ssf_swarm.experiment.file import Experiment
+from ssf_swarm.experiment.job import check_experiment
 from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.files.schema import Strict, read_toml, validated
 from ssf_swarm.protocols.simulating import check_simulation

@@ -3,7 +3,8 @@
 import warnings
 from typing import Any
 
-from ssf_swarm.experiment.job import Experiment, run_experiment
+from ssf_swarm.experiment.file import Experiment
+from ssf_swarm.experiment.job import run_experiment
 from ssf_swarm.protocols.simulating import Simulation, simulate
 from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.theory.problem import ALPHABET

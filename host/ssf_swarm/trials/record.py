@@ -1,29 +1,25 @@
-"""A run's record: a header written once, and a journal appended to as things happen.
+"""A run's record, in arrays. protocol_spec/record.md has its files."""
 
-See protocol_spec/record.md. Whatever part of the journal was written can be read.
-"""
-
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import Field
 
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.errors import InputError
-from ssf_swarm.files.output import Journal, check_unused, read_journal, write_text
-from ssf_swarm.files.schema import Stored, read_json, validated
+from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.choices import Replan, Start
+from ssf_swarm.files.schema import Stored
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.reference.history import EVENT, History, in_order
-from ssf_swarm.theory.problem import Start
+from ssf_swarm.reference.history import History
 
 HEADER = "run.json"
 JOURNAL = "events.jsonl"
 
 
 class Header(Stored):
-    format: int = 1
+    format: int = 2
     kind: str
     created: str
     versions: dict[str, str]
@@ -32,19 +28,44 @@ class Header(Stored):
     note: str
     seed: int
     start: Start
-    trials: int
-    duration_s: float
+    trials: int = Field(ge=0)
+    duration_s: float = Field(gt=0, allow_inf_nan=False)
+    """Of a trial under the first plan."""
     boards: list[dict[str, Any]]
     plan: Plan
+    replan: Replan = "never"
+    trace: dict[str, Any] | None = None
+    """The trace from which simulated boards took their links."""
+    warnings: list[str] = Field(default_factory=list)
 
 
 class Incident(Stored):
-    """`what` is `lost`, `rejoined`, `rebooted` or `gap`."""
+    """`what` is `lost`, `rejoined`, `rebooted`, `missed`, `gap`, `fault` or `stranger`."""
 
-    trial: int
+    trial: int = Field(ge=0)
     board: str
     what: str
     detail: str
+
+
+class Times(Stored):
+    """Seconds on the fleet's clock, from the first contact."""
+
+    calibrating: float = Field(ge=0, allow_inf_nan=False)
+    trials: float = Field(ge=0, allow_inf_nan=False)
+    control: float = Field(ge=0, allow_inf_nan=False)
+    total: float = Field(ge=0, allow_inf_nan=False)
+
+
+@dataclass(frozen=True)
+class Trial:
+    plan: int
+    """Its place in `Record.plans`."""
+    at_s: float | None
+    """When it began, since the first trial did. Format 1 did not say."""
+    duration_s: float
+    update_gap_s: float = 0.0
+    """Above 0, boards logged only the last update of each such time."""
 
 
 @dataclass
@@ -62,16 +83,29 @@ class Record:
     positions: dict[int, list[list[list[float]]]] = field(default_factory=dict)
     health: dict[str, dict[str, int]] = field(default_factory=dict)
     check: Calibration | None = None
-    """A short calibration made after the last trial."""
+    """A short calibration after the last trial, where boards were too old to count their links."""
     ending: str | None = None
     damaged_lines: int = 0
     folder: Path | None = None
     position_times: dict[int, list[float]] = field(default_factory=dict)
     """When each entry of `positions` was taken."""
+    later_plans: list[Plan] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
+    """How each trial of `history` was run."""
+    stretches: dict[int, list[Stretch]] = field(default_factory=dict)
+    """By trial: the channel that it had."""
+    times: Times | None = None
+    trusted: bool = False
+    """Whether a protocol file in it may be run. That of a record read from a folder may not."""
 
     @property
     def plan(self) -> Plan:
+        """The first."""
         return self.header.plan
+
+    @property
+    def plans(self) -> list[Plan]:
+        return [self.plan, *self.later_plans]
 
     @property
     def complete(self) -> bool:
@@ -84,131 +118,81 @@ class Record:
     @property
     def seconds_median(self) -> float | None:
         """The median time to consensus of the trials that converged."""
-        seconds = self.history.seconds[self.history.converged]
-        return round(float(np.median(seconds)), 3) if len(seconds) else None
+        return _median(self.history.seconds[self.history.converged])
+
+    @property
+    def opinion_correct(self) -> float | None:
+        """The mean share of right opinions at the end of a trial."""
+        shares = self.history.opinion_correct[self.history.present.any(axis=1)]
+        return round(float(shares.mean()), 6) if len(shares) else None
+
+    @property
+    def update_gap_s(self) -> float:
+        return max((trial.update_gap_s for trial in self.trials), default=0.0)
+
+    @property
+    def strangers(self) -> list[str]:
+        """Senders of the swarm that were none of its boards."""
+        late = (incident.board for incident in self.incidents if incident.what == "stranger")
+        return sorted({*self.plan.ignored, *late})
+
+    def recoveries(self) -> np.ndarray:
+        """By trial and disturbance: seconds until all stayed correct, or infinity."""
+        history, moments = self.history, [epoch.from_s for epoch in self.plan.course[1:]]
+        parts = [history.epochs[1 + moments.index(step.at_s)] for step in self.plan.disturbances]
+        columns = [np.where(part.present.any(axis=1), part.seconds, np.inf) for part in parts]
+        return np.array(columns).reshape(len(parts), history.trials).T
+
+    def disturbances(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "at_s": step.at_s,
+                "do": step.do,
+                "boards": [self.plan.boards[board] for board in step.boards],
+                "recovered": int(np.isfinite(seconds).sum()),
+                "seconds_median": _median(seconds[np.isfinite(seconds)]),
+            }
+            for step, seconds in zip(self.plan.disturbances, self.recoveries().T, strict=True)
+        ]
 
     def boards(self) -> list[dict[str, Any]]:
         """Each board as it was at the end."""
-        last = {i.board: i for i in self.incidents if i.what in ("lost", "rejoined")}
-        lost = {
-            board: {"ok": False, "error": i.detail} for board, i in last.items() if i.what == "lost"
+        last = {i.board: i for i in self.incidents if i.what in ("lost", "rejoined", "fault")}
+        failed = {
+            board: {"ok": False, "error": incident.detail}
+            for board, incident in last.items()
+            if incident.what != "rejoined"
         }
-        return [board | lost.get(str(board.get("id")), {}) for board in self.header.boards]
+        return [board | failed.get(str(board.get("id")), {}) for board in self.header.boards]
 
     def summary(self) -> dict[str, Any]:
         plan = self.plan
         return {
             "kind": self.header.kind,
             "protocol": plan.protocol,
+            "protocol_sha256": plan.protocol_sha256,
             "m": plan.m,
             "N": plan.calibration.noise("swarm", plan.d).tolist(),
             "injected": plan.calibration.options.inject is not None,
             "artificial": plan.artificial,
             "per": plan.per,
+            "replan": self.header.replan,
+            "plans": len(self.plans),
             "trials": self.history.trials,
             "converged": self.converged,
             "seconds_median": self.seconds_median,
+            "opinion_correct": self.opinion_correct,
+            "disturbances": self.disturbances(),
+            "update_gap_s": self.update_gap_s,
+            "time_s": self.times and self.times.model_dump(),
+            "trace": self.header.trace,
             "complete": self.complete,
+            "warnings": self.header.warnings,
+            "strangers": self.strangers,
             "incidents": [incident.model_dump() for incident in self.incidents],
             "boards": self.boards(),
         }
 
 
-class Recorder:
-    def __init__(self, header: Header, folder: Path | None) -> None:
-        self._header, self._folder = header, folder
-        self._entries: list[dict[str, Any]] = []
-        self._journal = None
-        if folder:
-            check_unused(folder)
-            write_text(folder / HEADER, header.model_dump_json())
-            header.plan.calibration.save(folder)
-            self._journal = Journal(folder / JOURNAL)
-
-    def add(self, type: str, **fields: Any) -> None:
-        (self._journal.append if self._journal else self._entries.append)({"type": type, **fields})
-
-    def close(self) -> None:
-        if self._journal:
-            self._journal.close()
-
-    def record(self) -> Record:
-        return load_record(self._folder) if self._folder else _assemble(self._header, self._entries)
-
-
-def load_record(folder: str | Path) -> Record:
-    """Read a run's folder into arrays."""
-    folder = Path(folder)
-    if not folder.exists():
-        raise InputError(f"there is no folder {folder}. Name the --out of `ssf run`.")
-    if not (folder / HEADER).is_file():
-        raise InputError(f"{folder} holds no run: it has no {HEADER}. Name the --out of `ssf run`.")
-    header = validated(Header, read_json(folder / HEADER), folder / HEADER)
-    record = _assemble(header, read_journal(folder / JOURNAL))
-    record.folder = folder
-    return record
-
-
-def _assemble(header: Header, entries: Iterable[dict[str, Any] | None]) -> Record:
-    index = {board: i for i, board in enumerate(header.plan.boards)}
-    events: list[bytes] = []
-    opinions: dict[int, dict[int, list[int]]] = {}
-    present: dict[int, list[int]] = {}
-    rest: dict[str, Any] = {
-        "incidents": [],
-        "positions": {},
-        "position_times": {},
-        "damaged_lines": 0,
-    }
-    for entry in entries:
-        try:
-            if entry is None:
-                raise ValueError
-            match entry["type"]:
-                case "update":
-                    events.append(_event(entry, index))
-                case "trial":
-                    opinions[int(entry["trial"])] = {
-                        index[board]: [state["opinion"] & 1, state["weak"] & 1]
-                        for board, state in entry["boards"].items()
-                    }
-                case "trial_end":
-                    present[int(entry["trial"])] = [index[board] for board in entry["present"]]
-                case "incident":
-                    rest["incidents"].append(Incident.model_validate(entry))
-                case "positions":
-                    xy = np.array(entry["xy"], float).reshape(len(index), 2).tolist()
-                    trial, time_s = int(entry["trial"]), float(entry["time_s"])
-                    rest["positions"].setdefault(trial, []).append(xy)
-                    rest["position_times"].setdefault(trial, []).append(time_s)
-                case "health":
-                    rest["health"] = {board: dict(row) for board, row in entry["boards"].items()}
-                case "check":
-                    rest["check"] = Calibration.model_validate(entry["calibration"])
-                case "end":
-                    rest["ending"] = str(entry["reason"])
-        except (KeyError, TypeError, ValueError, AttributeError, OverflowError):
-            rest["damaged_lines"] += 1
-
-    everything = in_order(np.frombuffer(b"".join(events), EVENT))
-    ended = max(
-        (trial + 1 for trial in present if trial in opinions and trial < header.trials), default=0
-    )
-    first = np.zeros((ended, len(index), 2), np.int8)
-    there = np.zeros((ended, len(index)), bool)
-    for trial in opinions.keys() & present.keys() & set(range(ended)):
-        for board, state in opinions[trial].items():
-            first[trial, board] = state
-        there[trial, present[trial]] = True
-    plan, whole = header.plan, everything[everything["trial"] < ended]
-    history = History(
-        plan.protocol, plan.sources.correct, header.duration_s, whole, first, there, plan.rules.goal
-    )
-    return Record(header, history, everything, **rest)
-
-
-def _event(entry: dict[str, Any], index: dict[str, int]) -> bytes:
-    if entry["trial"] < 0 or len(entry["counts"]) != 4 or not entry["time_s"] < float("inf"):
-        raise ValueError
-    fields = entry | {"board": index[entry["board"]], "opinion": entry["opinion"] & 1}
-    return np.array(tuple(fields[name] for name in EVENT.names or ()), EVENT).tobytes()
+def _median(seconds: np.ndarray) -> float | None:
+    return round(float(np.median(seconds)), 3) if len(seconds) else None

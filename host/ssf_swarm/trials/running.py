@@ -1,48 +1,40 @@
-"""Trials on boards: set their state, start them together, and record every update."""
+"""`run`: trials on boards, from the first check to the closed record."""
 
 import platform
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ssf_node.events import CAPACITY
-from ssf_swarm.channel.rounds import measure
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.channel.rounds import about_stranger, roll_call
+from ssf_swarm.choices import Replan, Start
+from ssf_swarm.endings import interruptible, shielded
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
-from ssf_swarm.files.output import check_unused
-from ssf_swarm.fleet import commands
-from ssf_swarm.fleet.base import Board, Fleet, Script
-from ssf_swarm.fleet.stopping import leave_out, stop, stop_all
+from ssf_swarm.files.output import check_unused, claimed
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.sitting import Sitting
+from ssf_swarm.fleet.stopping import leave_out, stop_all
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.reference.model import initial_state, part_filled
-from ssf_swarm.theory.problem import Start, check_choice, check_range
+from ssf_swarm.progress import LONG_S, Progress, quietly, spoken
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.theory.problem import check_choice, check_range, part_filled
 
-from .record import Header, Record, Recorder
-from .uploading import NOT_CALIBRATED, check_plurality, configure, members, upload
+from .conducting import Conductor
+from .record import Header, Record, Times
+from .recording import Recorder
+from .table import write_table
+from .timetables import pattern
+from .uploading import NOT_CALIBRATED, check_plurality, members, upload
+from .watching import Watch
 
 MAX_TRIALS = 100_000
-_POLL_S = 0.5
-_SOURCE_GRACE_S = 10  # for a source that is being replugged
-_CHECK_FRAMES = (60, 400)
-_HEALTH = ("samples", "overflows", "radio_restarts", "radio_errors", "free_heap", "hook_failed")
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """The swarm at one moment. None stands for what is not known, or outside any trial."""
-
-    trial: int | None
-    time_s: float
-    correct: int | None
-    opinions: dict[str, int | None]
-
-
+@plain_numbers
 def run(
     fleet: Fleet,
     plan: Plan,
@@ -50,235 +42,141 @@ def run(
     trials: int = 1,
     start: Start = "clean",
     seed: int = 0,
+    replan: Replan | None = None,
     out: str | Path | None = None,
     note: str = "",
     command: str = "",
     experiment: dict[str, Any] | None = None,
     progress: Progress = quietly,
-    watch: Callable[[Snapshot], None] | None = None,
+    watch: Watch | None = None,
 ) -> Record:
-    """Upload the plan, run trials, then measure the channel again to see whether it drifted.
+    """Upload the plan and run trials, each of which also measures its own channel.
 
-    The record goes to the folder `out` as it is made, or stays in memory. `command` and
-    `experiment` are kept in it as the way to repeat the run. On Ctrl-C or a failure the boards are
-    stopped and the record is closed before the exception goes on.
+    With `replan="auto"`, P and m follow that channel between trials. That is the default unless
+    the plan's m was given by hand. The record goes to the folder `out` as it is made, or stays in
+    memory. `command` and `experiment` are kept in it as the way to repeat the run. On Ctrl-C or a
+    failure the boards are stopped and the record is closed before the exception goes on.
     """
-    check_run(plan.protocol, start, trials, seed, out)
-    if plan.protocol == "ssf" and not fleet.answers_while_running:
-        _check_events_fit(plan, start)
-    configured = upload(fleet, plan)
-    header = Header(
-        kind=fleet.kind,
-        created=datetime.now(UTC).isoformat(timespec="seconds"),
-        versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
-        | {"python": platform.python_version()},
-        command=command,
-        experiment=experiment,
-        note=note.encode(errors="backslashreplace").decode(),
-        seed=seed,
-        start=start,
-        trials=trials,
-        duration_s=plan.duration_s(start),
-        boards=[board.summary() for board in fleet.boards],
-        plan=plan,
-    )
-    recorder = Recorder(header, None if out is None else Path(out))
-    runner = _Runner(fleet, header, recorder, set(configured), watch)
-    try:
-        for trial in range(trials):
-            progress("trials", trial, trials)
-            runner.trial(trial)
-        progress("trials", trials, trials)
-        progress("checking the channel", 0, 1)
-        runner.finish()
-        progress("checking the channel", 1, 1)
-    except BaseException as error:
-        with suppress(SwarmError):
-            stop_all(fleet)
-        with suppress(SwarmError):  # The disk may be what failed.
-            interrupted = isinstance(error, KeyboardInterrupt)
-            recorder.add("end", reason="interrupted" if interrupted else f"failed: {error}")
-        with suppress(SwarmError):
-            recorder.close()
-        raise
-    recorder.close()
-    return recorder.record()
+    replan = replan or ("auto" if plan.m == plan.planned_m else "never")
+    check_run(plan.rules, start, trials, seed, replan, out)
+    pattern(plan, start, seed)
+    with ExitStack() as stack:
+        stack.enter_context(interruptible())
+        folder = None if out is None else stack.enter_context(claimed(Path(out)))
+        plan, warnings = _muster(fleet, plan, start)
+        header = Header(
+            kind=fleet.kind,
+            created=datetime.now(UTC).isoformat(timespec="seconds"),
+            versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
+            | {"python": platform.python_version()},
+            command=command,
+            experiment=experiment,
+            note=note.encode(errors="backslashreplace").decode(),
+            seed=seed,
+            start=start,
+            trials=trials,
+            duration_s=plan.duration_s(start),
+            boards=[board.summary() for board in fleet.boards],
+            plan=plan,
+            replan=replan,
+            trace=fleet.trace,
+            warnings=warnings,
+        )
+        recorder = Recorder(header, folder)
+        _conduct(fleet, Conductor(fleet, recorder, progress, watch), recorder)
+        record = recorder.record()
+        if folder:
+            write_table(record, folder)
+        return record
 
 
-def check_run(protocol: str, start: Start, trials: int, seed: int, out: str | Path | None) -> None:
+def check_run(
+    protocol: Protocol, start: Start, trials: int, seed: int, replan: Replan, out: str | Path | None
+) -> None:
     check_choice("start", start, Start)
+    check_choice("replan", replan, Replan)
     check_range("trials", trials, 1, MAX_TRIALS)
     check_range("seed", seed, 0, 2**63)
-    if protocol == "sf" and part_filled(start):
-        raise InputError("SF is not self-stabilizing: on boards it starts clean or wrong.")
+    if part_filled(start) and not protocol.starts_alone:
+        raise InputError(
+            f"{protocol.title} is not self-stabilizing: on boards it starts clean or wrong."
+        )
     if out is not None:
         check_unused(Path(out))
+
+
+def _muster(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
+    """See that the boards can run the plan, and who else is on the air."""
+    boards = members(fleet, plan)
+    check_pins(boards, plan.calibration.options.settings().pins)
+    leave_out(fleet, plan.boards, NOT_CALIBRATED)
+    check_plurality(fleet, plan)
+    if old := [board for board in boards if board.ok and not board.can("timetable")]:
+        if plan.disturbances:
+            raise BoardError(
+                f"{old[0]} has firmware too old for disturbances. Run `ssf flash` on it by cable."
+            )
+        if not fleet.answers_while_running:
+            _check_events_fit(plan, start)
+    if plan.protocol_source or old:  # Too long for the visit that sets a start, or not certain.
+        upload(fleet, plan)
+    strangers = roll_call(fleet, plan.calibration.options, boards)
+    warnings = [about_stranger(stranger) for stranger in strangers]
+    if len(builds := {board.identity.build for board in boards if board.identity}) > 1:
+        warnings.append(
+            f"these boards run {len(builds)} different builds ({', '.join(sorted(builds))}). "
+            "`ssf flash` brings them to one."
+        )
+        warn(warnings[-1])
+    return plan.model_copy(update={"ignored": strangers}), warnings
+
+
+def _conduct(fleet: Fleet, conductor: Conductor, recorder: Recorder) -> None:
+    reason = "done"
+    try:
+        if (left_s := conductor.left_s()) > LONG_S:
+            warn(f"the trials will take about {spoken(left_s)}. {_shorter(recorder.header)}")
+        conductor.run()
+    except BaseException as error:
+        reason = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {error}"
+        with shielded(), suppress(SwarmError):
+            stop_all(fleet)
+        with suppress(SwarmError):
+            conductor.salvage()
+        raise
+    finally:
+        sitting, fleet.sitting = fleet.sitting, Sitting(fleet.clock.now())
+        total, spent = (
+            fleet.clock.now() - sitting.began,
+            (sitting.calibrating_s, conductor.trials_s),
+        )
+        seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
+        # The disk may be what failed.
+        with shielded(), suppress(*(() if reason == "done" else (SwarmError,))):
+            recorder.add("time", **dict(zip(Times.model_fields, seconds, strict=True)))
+            recorder.add("end", reason=reason)
+            recorder.close()
+
+
+def _shorter(header: Header) -> str:
+    plan, ways = header.plan, ["run fewer --trials"]
+    if plan.seconds:
+        ways.append("lower --seconds")
+    elif plan.m != plan.planned_m:
+        ways.append("lower --m")
+    elif plan.artificial == "paper":
+        ways.append("use --artificial tight, whose m is far smaller than the paper's")
+    else:
+        ways += ["add sources with --s1", "lower --target", "improve the weakest links"]
+    return f"To shorten them, {', '.join(ways[:-1])}, or {ways[-1]}."
 
 
 def _check_events_fit(plan: Plan, start: Start) -> None:
     """The slowest board sets a trial's length, and the quickest updates more often in that time."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
     samples = frames * plan.remedy.samples_per_frame(plan.calibration).max()
-    if (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
+    if plan.schedule is None and (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
         raise InputError(
-            f"a board could update {updates:.0f} times in a trial, and with no cable it keeps "
-            f"only {CAPACITY} updates. Lower --windows, or raise --m."
+            f"a board could update {updates:.0f} times in a trial, and its firmware keeps only "
+            f"{CAPACITY} updates with no cable. Lower --windows, raise --m, or run `ssf flash`."
         )
-
-
-@dataclass
-class _Log:
-    """One board in one trial."""
-
-    cursor: commands.Cursor
-    window: int  # of its next update
-    updates: list[commands.Update] = field(default_factory=list)
-
-
-class _Runner:
-    def __init__(
-        self,
-        fleet: Fleet,
-        header: Header,
-        recorder: Recorder,
-        configured: set[Board],
-        watch: Callable[[Snapshot], None] | None,
-    ) -> None:
-        self._fleet, self._header, self._plan = fleet, header, header.plan
-        self._recorder, self._configured, self._watch = recorder, configured, watch
-        self._boards = members(fleet, header.plan)
-        self._lost: set[Board] = set()
-        self._boots: dict[Board, int] = {}
-        self._trial = 0
-
-    def trial(self, trial: int) -> None:
-        self._trial = trial
-        fleet, duration_s = self._fleet, self._header.duration_s
-        began, logs = self._begin()
-        while (left := began + duration_s - fleet.clock.now()) > 1e-6:
-            fleet.wait(min(left, _POLL_S))
-            if fleet.answers_while_running:
-                self._collect(logs, began)
-            self._show(logs, fleet.clock.now() - began)
-        fleet.wait(0.1)
-        present = self._collect(logs, began, last=True)
-        self._recorder.add("trial_end", trial=trial, present=[board.id for board in present])
-
-    def finish(self) -> None:
-        calibration = self._plan.calibration
-        statuses = self._fleet.each(lambda _: commands.status(), self._boards)
-        health = {
-            board.id: {name: getattr(status, name) for name in _HEALTH}
-            for board, status in statuses.items()
-        }
-        self._recorder.add("health", boards=health)
-        frames = np.clip(calibration.seconds / calibration.frame_s / 3, *_CHECK_FRAMES)
-        with suppress(BoardError):  # The trials are done; the verdict notes a missing check.
-            check = measure(self._fleet, calibration.options, int(frames), list(statuses))
-            self._recorder.add("check", calibration=check.model_dump())
-        self._note_comings_and_goings()
-        self._recorder.add("end", reason="done")
-
-    def _begin(self) -> tuple[float, dict[Board, _Log]]:
-        fleet, plan, header = self._fleet, self._plan, self._header
-        rng = np.random.default_rng([header.seed, self._trial])
-        state = initial_state(
-            header.start, plan.sources.correct, plan.m, (1, len(plan.boards)), rng
-        )
-        memory = np.zeros((1, len(plan.boards), 4), int) if state.memory is None else state.memory
-        place = {board: plan.boards.index(str(board.id)) for board in self._boards}
-
-        def arm(board: Board, moment: float) -> Script[commands.Status]:
-            i = place[board]
-            yield from commands.stop()
-            if board not in self._configured:
-                yield from configure(board, plan)
-                self._configured.add(board)
-            yield from commands.set_state(state.weak[0, i], state.opinion[0, i], list(memory[0, i]))
-            return (yield from commands.start(moment, header.duration_s))
-
-        for last_try in (False, True):
-            began, armed = fleet.together(arm, self._boards, header.duration_s)
-            self._note_comings_and_goings()
-            try:
-                check_plurality(fleet, plan)
-                break
-            except BoardError:
-                if last_try:
-                    raise
-                stop(fleet, armed)
-                fleet.wait(_SOURCE_GRACE_S)
-        states = {
-            board.id: {"opinion": status.opinion, "weak": status.weak, "counts": status.counts}
-            for board, status in armed.items()
-        }
-        self._recorder.add("trial", trial=self._trial, boards=states)
-        for board, status in armed.items():
-            self._note_boot(board, status.boot, "between trials")
-        return began, {
-            board: _Log(commands.Cursor(s.boot, s.events, s.opinion), int(not any(s.counts)))
-            for board, s in armed.items()
-        }
-
-    def _collect(self, logs: dict[Board, _Log], began: float, last: bool = False) -> list[Board]:
-        def fetch(board: Board) -> Script[None]:
-            if last:  # A board that rebooted would not end by itself.
-                yield from commands.stop()
-            yield from commands.fetch_updates(logs[board].cursor, logs[board].updates)
-
-        reached = list(self._fleet.each(fetch, logs))
-        self._note_comings_and_goings()
-        for board, log in logs.items():
-            self._note_boot(board, log.cursor.boot, "and carried on with its stored settings")
-            if log.cursor.missed:
-                self._incident(board, "gap", f"{log.cursor.missed} events were overwritten unread")
-                log.window += log.cursor.missed
-                log.cursor.missed = 0
-            for update in log.updates:
-                self._recorder.add(
-                    "update",
-                    trial=self._trial,
-                    board=board.id,
-                    number=update.number,
-                    window=log.window,
-                    time_s=round(update.at - began, 3),
-                    counts=update.counts,
-                    weak=update.weak,
-                    opinion=update.opinion,
-                )
-                log.window += 1
-            log.updates.clear()
-        return reached
-
-    def _show(self, logs: dict[Board, _Log], time_s: float) -> None:
-        fleet, plan = self._fleet, self._plan
-        if fleet.tracker and plan.calibration.moving and time_s >= 0:
-            seen = fleet.tracker()
-            xy = np.round([seen[board] for board in plan.boards], 2).tolist()
-            self._recorder.add("positions", trial=self._trial, time_s=round(time_s, 3), xy=xy)
-        if self._watch and time_s >= 0:
-            opinions: dict[str, int | None] = dict.fromkeys(plan.boards)
-            opinions |= {str(b.id): log.cursor.opinion for b, log in logs.items() if b.ok}
-            opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
-            self._watch(Snapshot(self._trial, time_s, plan.sources.correct, opinions))
-
-    def _note_boot(self, board: Board, boot: int, detail: str) -> None:
-        if self._boots.setdefault(board, boot) != boot:
-            self._boots[board] = boot
-            self._incident(board, "rebooted", f"{board} rebooted {detail}.")
-
-    def _note_comings_and_goings(self) -> None:
-        for stray in leave_out(self._fleet, self._plan.boards, NOT_CALIBRATED):
-            self._incident(stray, "lost", str(stray.error))
-            warn(str(stray.error))
-        for board in self._boards:
-            if board.error and board not in self._lost:
-                self._lost.add(board)
-                self._incident(board, "lost", board.error)
-                warn(board.error)
-            elif board.ok and board in self._lost:
-                self._lost.remove(board)
-                self._incident(board, "rejoined", f"{board} answers again.")
-
-    def _incident(self, board: Board, what: str, detail: str) -> None:
-        self._recorder.add("incident", trial=self._trial, board=board.id, what=what, detail=detail)

@@ -1,4 +1,4 @@
-"""What the paper assumes of a channel, held against the calibrations before and after a run."""
+"""What the paper assumes of a channel, held against what was measured of it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +10,7 @@ from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.theory.noise import Floats
 
 from .checks import Check
+from .drift import Drift
 
 MISREAD = "share of samples misread, after the run"
 HEARD_BY = "share of frames that it hears, after the run"
@@ -60,22 +61,24 @@ def _two_shares(
     return [Check(name, board, after, before, interval, p_value)]
 
 
-def assumptions(calibration: Calibration, checks: list[Check]) -> list[Assumption]:
-    return [_steady(calibration, checks), _independent(calibration), _even(calibration)]
+def assumptions(calibration: Calibration, drift: Drift) -> list[Assumption]:
+    holds = {"steady": True, "drifted": False, "unknown": None}[drift.channel]
+    steady = Assumption("N does not drift", holds, drift.detail)
+    return [steady, _independent(calibration), _even(calibration)]
 
 
-def _steady(calibration: Calibration, checks: list[Check]) -> Assumption:
-    name = "N does not drift"
+def drift_between(calibration: Calibration, checks: list[Check]) -> Drift:
+    """By `drift_checks`, once it is known which of them failed."""
     drifts = [check for check in checks if check.name in (MISREAD, HEARD_BY, HEARD_FROM)]
     if not drifts:
         why = "the robots moved" if calibration.moving else "the run has no closing calibration"
-        return Assumption(name, None, f"Not checked: {why}.")
+        return Drift("unknown", f"Not checked: {why}.")
     detail = (
         f"{drifts[0].expected:.1%} of samples were misread before, {drifts[0].observed:.1%} after."
     )
     if changed := sorted({check.board for check in drifts if check.failed and check.board}):
         detail += f" Links changed at {', '.join(changed)}."
-    return Assumption(name, not any(check.failed for check in drifts), detail)
+    return Drift("drifted" if any(check.failed for check in drifts) else "steady", detail)
 
 
 def _independent(calibration: Calibration) -> Assumption:

@@ -1,4 +1,4 @@
-"""From failed checks to the boards behind them and the likely cause."""
+"""From failed checks to their likely cause, where the boards did not count their links."""
 
 from dataclasses import dataclass
 
@@ -45,7 +45,7 @@ def causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
         found = [_odd_one(board, failed) for board in flagged]
     if not found:
         worst = min(failed, key=lambda check: check.p_value)
-        found.append(Cause(None, f"no known fault fits; {_stated(worst)}"))
+        found.append(Cause(None, f"no known fault fits; {worst}"))
     return found
 
 
@@ -107,11 +107,5 @@ def _misreading(history: History, plan: Plan, i: int) -> str | None:
 def _odd_one(board: str, failed: list[Check]) -> Cause:
     worst = min((check for check in failed if check.board == board), key=lambda c: c.p_value)
     if worst.name in (MISREAD, HEARD_BY, HEARD_FROM, PACE):
-        return Cause(
-            board, f"the links of board {board} changed after calibration: {_stated(worst)}"
-        )
-    return Cause(board, f"board {board} counts otherwise than planned: {_stated(worst)}")
-
-
-def _stated(check: Check) -> str:
-    return f"{check.name} was {check.observed:.3g}, against {check.expected:.3g}"
+        return Cause(board, f"the links of board {board} changed after calibration: {worst}")
+    return Cause(board, f"board {board} counts otherwise than planned: {worst}")

@@ -1,13 +1,15 @@
 """The statistical tests. Each compares one number from the boards with the reference's.
 
 Windows of one trial depend on each other, so every measure is first reduced to one value a trial.
-The reference ran in groups, one for each plausible channel; the spread between groups is the
-calibration's uncertainty. Each test forgives a small stated allowance for what the reference does
-not model, such as the exact moment within a frame at which a sample is taken.
+The reference ran in groups, one for each channel. Where those are the trials' own, each trial is
+held against its group. Where they are plausible ones of a calibration, the spread between groups is
+its uncertainty. Each test forgives a small stated allowance for what the reference does not model,
+such as the exact moment within a frame at which a sample is taken.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy.stats import beta, binom
@@ -21,9 +23,15 @@ ALPHA = 0.05
 WEAK = "share of right weak opinions"
 SUCCESS = "share of trials converged"
 TIME = "seconds to consensus"
+RIGHT = "share of right opinions over time"
 PACE = "seconds a window"
 
+Measure = tuple[str, str | None, tuple[float, float], Floats]
+"""Name, board, allowance (absolute and relative), and a value for each trial."""
+
 _FIRST_WINDOWS = 3
+_MOMENTS = 32
+_FREEDOM = 30  # of a paired test: its means are skewed by the rare bad trial
 _SHARE_ALLOWANCE = 0.002
 _OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
 _TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
@@ -45,6 +53,9 @@ class Check:
     def effect(self) -> float:
         return self.observed - self.expected
 
+    def __str__(self) -> str:
+        return f"{self.name} was {self.observed:.3g}, against {self.expected:.3g}"
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -55,12 +66,25 @@ class Comparison:
     fixed: float
 
 
-def against_reference(
+def against_plausible(
     boards: History, reference: History, groups: int, plan: Plan
 ) -> list[Comparison]:
-    pairs = zip(_measures(boards, plan), _measures(reference, plan), strict=True)
+    def measures(history: History) -> Iterator[Measure]:
+        return chain(_of_the_swarm(history, plan), _of_each_board(history, plan))
+
+    pairs = zip(measures(boards), measures(reference), strict=True)
     found = [_compare(*ours, theirs[-1].reshape(groups, -1)) for ours, theirs in pairs]
     found.append(_compare_success(boards.converged, reference.converged))
+    return [comparison for comparison in found if comparison]
+
+
+def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Comparison]:
+    def measures(history: History) -> Iterator[Measure]:
+        return chain(_of_the_swarm(history, plan), _over_time(history, plan))
+
+    pairs = zip(measures(boards), measures(replicas), strict=True)
+    found = [_paired(*ours, theirs[-1].reshape(boards.trials, -1)) for ours, theirs in pairs]
+    found.append(_compare_success(boards.converged, replicas.converged))
     return [comparison for comparison in found if comparison]
 
 
@@ -74,36 +98,46 @@ def holm(checks: list[Check]) -> list[Check]:
     return [replace(check, failed=at in failed) for at, check in enumerate(checks)]
 
 
-def _measures(
-    history: History, plan: Plan
-) -> Iterator[tuple[str, str | None, tuple[float, float], Floats]]:
-    """Name, board, allowance (absolute and relative), and a value for each trial."""
-    events, protocol, frame_s = history.events, plan.rules, plan.calibration.frame_s
-    window, counts = events["window"], events["counts"]
-    decides = protocol.votes(window)
-    listens = np.array([prefers is None or protocol.weak_sources for prefers in plan.preferences])
+def _of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
+    protocol, frame_s = plan.rules, plan.calibration.frame_s
+    for number, (epoch, part) in enumerate(zip(plan.course, history.epochs, strict=True)):
+        after = f", after {epoch.from_s:g} s" if number else ""
+        if protocol.has_weak:
+            votes = protocol.votes(part.events["window"])
+            listens = [prefers is None or protocol.weak_sources for prefers in epoch.preferences]
+            right = part.total(votes & (part.events["weak"] == part.correct))[:, listens]
+            weak = _ratio(right.sum(axis=1), part.total(votes)[:, listens].sum(axis=1))
+            yield WEAK + after, None, (_OPINION_ALLOWANCE, 0), weak
+        yield TIME + after, None, (frame_s, _TIME_ALLOWANCE), np.minimum(part.seconds, part.ends_s)
 
-    def total(values: np.ndarray, chosen: np.ndarray) -> Floats:
-        return history.total(values * chosen)
-
-    right = total(events["weak"] == history.correct, decides)[:, listens].sum(axis=1)
-    weak = _ratio(right, history.total(decides)[:, listens].sum(axis=1))
-    yield WEAK, None, (_OPINION_ALLOWANCE, 0), weak
-    yield TIME, None, (frame_s, _TIME_ALLOWANCE), np.minimum(history.seconds, history.duration_s)
-
-    sizes = counts.sum(axis=1)
+    first = history.epochs[0]
+    window, counts = first.events["window"], first.events["counts"]
     # Shares that follow the opinions also move with the moment at which a change of mind is heard.
     half_frame = plan.remedy.samples_per_frame(plan.calibration).mean() / 2
     loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):
-        whole = total(sizes, window == number).sum(axis=1)
+        chosen = window == number
+        whole = first.total(counts.sum(axis=1) * chosen).sum(axis=1)
         for each in protocol.shares(number):
-            share = _ratio(total(counts[:, each.column], window == number).sum(axis=1), whole)
+            share = _ratio(first.total(counts[:, each.column] * chosen).sum(axis=1), whole)
             allowance = loose if each.follows_opinions else _SHARE_ALLOWANCE
             yield f"share of {each.label} in window {number}", None, (allowance, 0), share
 
+
+def _over_time(history: History, plan: Plan) -> Iterator[Measure]:
+    """All that can be asked of any protocol."""
+    times_s = (np.arange(_MOMENTS) + 0.5) / _MOMENTS * history.duration_s
+    during = times_s < history.ends_s[:, None]
+    right = _ratio((history.share_correct(times_s) * during).sum(axis=1), during.sum(axis=1))
+    late = plan.calibration.frame_s * len(plan.course) / history.ends_s.mean()
+    yield RIGHT, None, (_OPINION_ALLOWANCE + late, _TIME_ALLOWANCE), right
+
+
+def _of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
+    events, protocol, frame_s = history.events, plan.rules, plan.calibration.frame_s
+    counts = events["counts"] * protocol.votes(events["window"])[:, None]
     shares = {
-        each.label: _ratio(total(counts[:, each.column], decides), total(sizes, decides))
+        each.label: _ratio(history.total(counts[:, each.column]), history.total(counts.sum(axis=1)))
         for each in protocol.shares(1)
         if each.column in protocol.weak_columns
     }
@@ -133,30 +167,56 @@ def _compare(
     fixed = max(0.0, of_means - within / groups.shape[1]) + of_means / len(groups)
     # The larger variance, since a rare bad trial skews a mean more than a normal tail allows.
     per_trial = max(within, float(ours.var(ddof=1)))
-    error = max(1e-9, (fixed + per_trial / len(ours)) ** 0.5)
-    effect, freedom = float(ours.mean()) - expected, len(groups) - 1
+    spread = (per_trial, fixed, len(ours), len(groups) - 1)
+    return _tested(name, board, allowance, float(ours.mean()), expected, *spread)
+
+
+def _paired(
+    name: str, board: str | None, allowance: tuple[float, float], ours: Floats, groups: Floats
+) -> Comparison | None:
+    counts = (~np.isnan(groups)).sum(axis=1)
+    known = ~np.isnan(ours) & (counts >= 2)
+    if known.sum() < 2:
+        return None
+    ours, means = ours[known], np.nanmean(groups[known], axis=1)
+    within = np.nanvar(groups[known], axis=1, ddof=1)
+    per_trial = max(float(within.mean()), float((ours - means).var(ddof=1)))
+    spread = (per_trial, float((within / counts[known]).mean()) / len(ours), len(ours), _FREEDOM)
+    return _tested(name, board, allowance, float(ours.mean()), float(means.mean()), *spread)
+
+
+def _tested(
+    name: str,
+    board: str | None,
+    allowance: tuple[float, float],
+    observed: float,
+    expected: float,
+    per_trial: float,
+    fixed: float,
+    trials: int,
+    freedom: int,
+) -> Comparison:
+    error, effect = max(1e-9, (fixed + per_trial / trials) ** 0.5), observed - expected
     excess = max(0.0, abs(effect) - allowance[0] - allowance[1] * abs(expected))
     reach = float(student.ppf(1 - ALPHA / 2, freedom)) * error
     p_value = float(2 * student.sf(excess / error, freedom))
-    interval = (effect - reach, effect + reach)
-    return Comparison(
-        Check(name, board, expected + effect, expected, interval, p_value), per_trial, fixed
-    )
+    check = Check(name, board, observed, expected, (effect - reach, effect + reach), p_value)
+    return Comparison(check, per_trial, fixed)
 
 
 def _compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
     """An exact binomial test against the nearer end of the reference's own interval."""
     wins, trials, expected = int(ours.sum()), len(ours), float(theirs.mean())
     effective = len(theirs) / 4  # Trials on one channel fail together.
-    low, high = _clopper_pearson(expected * effective, effective)
+    low, high = clopper_pearson(expected * effective, effective)
     p_value = 2 * min(binom.cdf(wins, trials, low), binom.sf(wins - 1, trials, high))
-    ours_low, ours_high = _clopper_pearson(wins, trials)
+    ours_low, ours_high = clopper_pearson(wins, trials)
     interval = (ours_low - expected, ours_high - expected)
     check = Check(SUCCESS, None, wins / trials, expected, interval, min(1.0, float(p_value)))
     return Comparison(check, expected * (1 - expected), 0.0)
 
 
-def _clopper_pearson(wins: float, trials: float) -> tuple[float, float]:
+def clopper_pearson(wins: float, trials: float) -> tuple[float, float]:
     low = beta.ppf(ALPHA / 2, wins, trials - wins + 1) if wins > 0 else 0
     high = beta.ppf(1 - ALPHA / 2, wins + 1, trials - wins) if wins < trials else 1
     return float(low), float(high)

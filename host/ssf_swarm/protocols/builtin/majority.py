@@ -56,6 +56,9 @@ class Majority(Protocol):
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
         return _Swarm(setting, trials, rng)
 
+    def displays(self, preference: int | None) -> set[int]:
+        return {0, 1} if preference is None else {preference}
+
     def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
         return {"opinion": counts[:, 1] - counts[:, 0]}
 

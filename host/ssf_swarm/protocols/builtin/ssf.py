@@ -142,6 +142,9 @@ class Ssf(Protocol):
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
         return _Swarm(setting, trials, rng)
 
+    def displays(self, preference: int | None) -> set[int]:
+        return {0, 1} if preference is None else {2 + preference}
+
     def shares(self, window: int) -> list[Share]:
         return [Share(symbol, f"{symbol:02b}", symbol < 2) for symbol in range(4)]
 

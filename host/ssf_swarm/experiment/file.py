@@ -1,0 +1,150 @@
+"""An experiment: a file, or its equivalent in flags."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from ssf_swarm.channel.calibrating import calibrate
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.options import NodeOptions
+from ssf_swarm.choices import Per, Replan
+from ssf_swarm.errors import InputError, warn
+from ssf_swarm.files.matrix import matrix_in, read_matrix
+from ssf_swarm.files.schema import read_toml, validated
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.planning.disturbances import Disturbance
+from ssf_swarm.progress import Progress
+from ssf_swarm.protocols.lookup import is_path
+from ssf_swarm.theory.noise import Artificial
+from ssf_swarm.theory.problem import Sources, Start
+from ssf_swarm.trials.reading import load_record
+from ssf_swarm.trials.record import HEADER
+from ssf_swarm.virtual.scene import Scene
+
+from .connecting import connect
+
+_PATHS = {"calibration", "out", "trace", "protocol"}
+
+
+class Experiment(NodeOptions):
+    """An experiment file. Its keys are the flags of `ssf run`, and a `[scene]`."""
+
+    format: int = 1
+    boards: str = "virtual:16"
+    loss: float | None = Field(default=None, ge=0, lt=1)
+    trace: str | None = None
+    protocol: str = "ssf"
+    """A built-in's name, or the path of a protocol file."""
+    s1: int = Field(default=1, ge=0)
+    s0: int = Field(default=0, ge=0)
+    sources: dict[str, int] | None = None
+    """A preference for each source, by board id, in place of `s1` and `s0`."""
+    artificial: Artificial = "tight"
+    per: Per = "auto"
+    m: int | None = None
+    target: float = 0.99
+    replan: Replan | None = None
+    """By default `auto`, unless `calibration` or `m` is given."""
+    windows: int = 4
+    seconds: float | None = None
+    disturbances: list[Disturbance] = Field(default_factory=list)
+    start: Start = "clean"
+    trials: int = 10
+    seed: int = 0
+    calibration: str | None = None
+    max_seconds: float = Field(default=900, ge=1, le=86_400)
+    out: str | None = None
+    note: str = Field(default="", max_length=10_000)
+    scene: Scene = Scene()
+
+    def node_options(self) -> NodeOptions:
+        return NodeOptions(**self.model_dump(include=set(NodeOptions.model_fields)))
+
+    def counted_sources(self) -> Sources:
+        if self.sources is None:
+            return Sources(self.s1, self.s0)
+        preferences = list(self.sources.values())
+        if set(preferences) - {0, 1}:
+            raise InputError("in [sources], a preference is 0 or 1.")
+        return Sources(preferences.count(1), preferences.count(0))
+
+    def connect(self) -> Fleet:
+        scene = self.scene.model_copy(update={"trace": self.trace or self.scene.trace})
+        return connect(self.boards, loss=self.loss, seed=self.seed, scene=scene)
+
+    def replanning(self) -> Replan:
+        return self.replan or ("auto" if self.calibration is None and self.m is None else "never")
+
+    def calibrate(self, fleet: Fleet, progress: Progress) -> Calibration:
+        name_the_missing(fleet)
+        limits = self.model_dump(include={"max_seconds", "trials"})
+        channel = calibrate(
+            fleet, self.node_options(), sources=self.counted_sources(), progress=progress, **limits
+        )
+        name_the_missing(fleet)
+        return channel
+
+    def command(self, folder: str | Path | None) -> str:
+        """The command that repeats this. What flags cannot say is read back from the record."""
+        given = self.model_dump(exclude_defaults=True, exclude={"out", "note"})
+        if given.keys() & {"scene", "sources", "inject", "motors", "disturbances"}:
+            return shlex.join(["ssf", "run", str(Path(folder or "DIR", HEADER))])
+        flags = {"boards": self.boards} | given | {"seed": self.seed}
+        words = [word for k, v in flags.items() for word in (f"--{k.replace('_', '-')}", str(v))]
+        return shlex.join(["ssf", "run", *words])
+
+
+def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
+    """An experiment from a TOML file or an earlier run. Flags other than None override it.
+
+    Paths in a TOML file are relative to that file.
+    """
+    values = {} if path is None else _read(Path(path))
+    flags = {name: value for name, value in flags.items() if value is not None}
+    if flags.keys() & {"s1", "s0"}:
+        values.pop("sources", None)
+    if "windows" in flags and "seconds" in flags:
+        raise InputError("--seconds and --windows both set the length of a trial. Keep one.")
+    if "windows" in flags and not values.get("disturbances"):
+        values.pop("seconds", None)
+    flags |= {key: str(flags[key]) for key in _PATHS if isinstance(flags.get(key), Path)}
+    if isinstance(flags.get("inject"), str | Path):
+        flags["inject"] = read_matrix(flags["inject"]).tolist()
+    return validated(Experiment, values | flags, "the experiment")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.is_dir():
+        path /= HEADER
+    if path.suffix == ".json":
+        if path.name != HEADER:
+            raise InputError(f"{path} is neither a TOML experiment file nor a run's {HEADER}.")
+        values = dict(load_record(path.parent).header.experiment or {})
+        if not values:
+            raise InputError(f"{path} was made through the library, and holds no experiment.")
+        return values | {"out": None}
+    values = read_toml(path)
+    if not values:
+        raise InputError(f"{path} sets nothing. See docs/experiments.md for its keys.")
+    if values.keys() & {"fixed", "grid", "cases"}:
+        raise InputError(f"{path} is a sweep file. Run it with `ssf sweep`.")
+    for table in (each for each in (values, values.get("scene")) if isinstance(each, dict)):
+        for key in table.keys() & _PATHS:
+            if isinstance(table[key], str) and (key != "protocol" or is_path(table[key])):
+                table[key] = str(path.parent / table[key])
+    if "inject" in values:
+        values["inject"] = matrix_in(path, "inject", values["inject"])
+    if isinstance(boards := values.get("boards"), list):
+        values["boards"] = ",".join(map(str, boards))
+    if "sources" in values and values.keys() & {"s1", "s0"}:
+        raise InputError(f"{path} has both [sources] and s1 or s0. Keep one of them.")
+    validated(Experiment, values, path)
+    return values
+
+
+def name_the_missing(fleet: Fleet) -> None:
+    for board in fleet.boards:
+        if board.error:
+            warn(board.error)

@@ -1,0 +1,100 @@
+"""Who takes part in a run, and the incidents by which that changes."""
+
+from collections.abc import Mapping
+
+from ssf_swarm.channel.rounds import about_stranger
+from ssf_swarm.channel.stretch import Stretch, cut_off
+from ssf_swarm.errors import BoardError, warn
+from ssf_swarm.fleet.base import Board, Fleet
+from ssf_swarm.fleet.batches import Batch
+from ssf_swarm.fleet.logs import TrialLog
+from ssf_swarm.fleet.stopping import leave_out, restart
+from ssf_swarm.planning.plan import Plan
+
+from .recording import Recorder
+from .uploading import NOT_CALIBRATED, check_plurality, members
+
+_REMEMBERED_TRIALS = 12
+
+
+class Roster:
+    def __init__(self, fleet: Fleet, recorder: Recorder) -> None:
+        self._fleet, self._recorder, self._plan = fleet, recorder, recorder.header.plan
+        self.boards = members(fleet, self._plan)
+        """Those still asked to run, whether or not they answer at the moment."""
+        self.trial = 0
+        """The one to which incidents are put down."""
+        self._lost: set[Board] = set()
+        self._boots: dict[Board, int] = {}
+        self._faults: list[str] = []
+        self._restarted: set[Board] = set()
+        self._recent: list[Stretch] = []
+
+    def note_comings_and_goings(self) -> None:
+        for stray in leave_out(self._fleet, self._plan.boards, NOT_CALIBRATED):
+            self._tell(stray, "lost", str(stray.error))
+        for board in self.boards:
+            if board.error and board not in self._lost:
+                self._lost.add(board)
+                self._tell(board, "lost", board.error)
+            elif board.ok and board in self._lost:
+                self._lost.remove(board)
+                self._recorder.incident(self.trial, board.id, "rejoined", f"{board} answers again.")
+
+    def note_boots(self, batches: Mapping[Board, Batch]) -> None:
+        for board, batch in batches.items():
+            if self._boots.setdefault(board, batch.boot) != batch.boot:
+                self._boots[board] = batch.boot
+                self._tell(board, "rebooted", f"{board} rebooted between trials.")
+
+    def note_absence(self, board: Board, batch: Batch) -> None:
+        """Say why a board that was given this trial has no whole log of it."""
+        if batch.fault:
+            self.boards.remove(board)  # Another trial would wipe the fault from its status.
+            self._faults.append(f"{board} stopped its protocol: {batch.fault}")
+            self._tell(board, "fault", self._faults[-1])
+        elif batch.rebooted:
+            del self._boots[board]
+            self._tell(board, "rebooted", f"{board} rebooted, and lost the log of its trials.")
+        elif batch.full:
+            self._tell(board, "gap", f"{board} ran out of room for its log.")
+        elif board.ok:
+            self._tell(board, "missed", f"{board} did not keep its timetable.")
+
+    def strangers_in(self, logs: Mapping[str, TrialLog], plan: Plan) -> list[str]:
+        """Senders that gave samples in a trial, and that the plan does not know."""
+        heard = {
+            sender
+            for log in logs.values()
+            for stretch in log.stretches
+            for sender, halves in stretch.counts.links.items()
+            if any(halves)
+        }
+        strangers = sorted(heard - {*plan.boards, *plan.ignored})
+        for stranger in strangers:
+            self._recorder.incident(self.trial, stranger, "stranger", about_stranger(stranger))
+        return strangers
+
+    def cure_the_unheard(self, stretches: list[Stretch]) -> None:
+        """Restart, once, a board that nobody has heard for a while: BTstack can fall mute."""
+        since = self.trial - _REMEMBERED_TRIALS
+        self._recent = [part for part in self._recent + stretches if part.trial > since]
+        silent = {self._plan.boards[i] for i in cut_off(self._recent)[0]}
+        mute = [b for b in self.boards if b.id in silent and b not in self._restarted]
+        self._restarted.update(mute)
+        for board in restart(self._fleet, mute) if mute else []:
+            self._boots.pop(board, None)
+            self._tell(board, "rebooted", f"no board heard {board}, so it was restarted.")
+
+    def check_quorum(self) -> None:
+        """There is no trial without two boards, or without the sources' plurality."""
+        check_plurality(self._fleet, self._plan)
+        plan, left = self._plan, {board.id for board in self.boards if board.ok}
+        prefer = [p for id, p in zip(plan.boards, plan.preferences, strict=True) if id in left]
+        correct = plan.sources.correct
+        if self._faults and (len(left) < 2 or prefer.count(correct) <= prefer.count(1 - correct)):
+            raise BoardError(f"too few boards are left to go on. {self._faults[0]}")
+
+    def _tell(self, board: Board, what: str, detail: str) -> None:
+        self._recorder.incident(self.trial, board.id, what, detail)
+        warn(detail)

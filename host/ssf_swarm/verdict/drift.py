@@ -1,0 +1,104 @@
+"""Did the channel hold still, from the calibration through the last trial?
+
+Each link, each sender, each receiver and the whole swarm is a series of deliveries. A part of a
+series is held against the rest. Collisions come in runs, so the error that is allowed for is the
+scatter from one trial to the next, which a lasting change hardly adds to.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.special import stdtr
+
+from ssf_swarm.theory.noise import Floats
+from ssf_swarm.trials.record import Record
+
+Channel = Literal["steady", "drifted", "unknown"]
+
+_ALPHA = 0.02
+_ALLOWANCE = 0.01  # of the packets, besides the frame that a stretch's edge can cost
+_MOST_POINTS = 64
+_PARTS = (2, 4, 8)
+_LINK_SCATTER = (1.0, 3.0)  # times a binomial's. Collisions explain no more than this.
+_MEDIAN_SQUARE = 0.455  # of a standard normal
+_TAILS = 20  # degrees of freedom, for tails as heavy as runs of collisions make them
+
+
+@dataclass(frozen=True)
+class Drift:
+    channel: Channel
+    detail: str
+
+
+def drift(record: Record) -> Drift:
+    calibration, boards = record.plan.calibration, record.plan.boards
+    trials, slots = list(record.stretches.values()), calibration.options.slots_per_frame
+    if len(trials) < 2:
+        return Drift("unknown", "Not checked: that takes two trials.")
+    size = -(-len(trials) // _MOST_POINTS)
+    points = [
+        sum(np.array(part.packets(slots)) for parts in trials[at : at + size] for part in parts)
+        for at in range(0, len(trials), size)
+    ]
+    series = np.array([calibration.packets(), *points], float).swapaxes(0, 1)
+    seconds = np.mean([part.seconds for parts in trials for part in parts])
+    allowance = _ALLOWANCE + calibration.frame_s / 2 / float(seconds)
+
+    links = series.reshape(2, len(points) + 1, -1)
+    senders, receivers = series.sum(axis=2), series.sum(axis=3)
+    of_senders = _scatter(senders)
+    levels = {
+        "the link from {1} to {0}": (links, float(np.clip(_scatter(links), *_LINK_SCATTER))),
+        "the links from {1}": (senders, of_senders),
+        "the links to {1}": (receivers, _scatter(receivers)),
+    }
+    swarm = senders.sum(axis=2, keepdims=True)
+    levels["the links"] = (swarm, max(_scatter(swarm), 2 * of_senders))
+    changes = []
+    for name, (counts, scatter) in levels.items():
+        p_value, unit, shares = _greatest_change(counts, scatter, allowance)
+        where = name.format(boards[unit // len(boards)], boards[unit % len(boards)])
+        changes.append((len(levels) * p_value, where, shares))
+    # The widest change that is beyond doubt, or else none.
+    for p_value, where, (part, rest) in changes[::-1]:
+        if p_value < _ALPHA:
+            said = f"{part:.0%} of packets at one time and {rest:.0%} at others"
+            return Drift("drifted", f"{where.capitalize()} delivered {said}.")
+    before, during = swarm[0, 0, 0] / max(1, swarm[1, 0, 0]), swarm[:, 1:, 0].sum(axis=1)
+    said = f"{before:.1%} of packets in the calibration and {during[0] / max(1, during[1]):.1%}"
+    return Drift("steady", f"The links delivered {said} in the trials.")
+
+
+def _angle(share: Floats) -> Floats:
+    """A share of n tries has a variance of 1/n on this scale, whatever the share."""
+    return np.asarray(2 * np.arcsin(np.sqrt(share.clip(0, 1))))
+
+
+def _scatter(counts: Floats) -> float:
+    """From the differences between successive trials, as a multiple of a binomial's variance."""
+    arrived, sent = counts[:, 1:]
+    known = (sent[1:] > 0) & (sent[:-1] > 0)
+    steps = np.diff(_angle(arrived / sent.clip(1)), axis=0) ** 2
+    squares = (steps / (1 / sent[1:].clip(1) + 1 / sent[:-1].clip(1)))[known]
+    return max(1.0, float(np.median(squares)) / _MEDIAN_SQUARE) if len(squares) else 1.0
+
+
+def _greatest_change(
+    counts: Floats, scatter: float, allowance: float
+) -> tuple[float, int, tuple[float, float]]:
+    """Its p-value among all that were looked at, its series, and the two shares."""
+    times = np.arange(counts.shape[1])
+    parts = [times[:1]] + [
+        part for count in _PARTS if count < len(times) for part in np.array_split(times[1:], count)
+    ]
+    inside = np.stack([counts[:, part].sum(axis=1) for part in parts], axis=1)
+    outside = counts.sum(axis=1, keepdims=True) - inside
+    (part, size), (rest, rest_size) = ((a / n.clip(1), n) for a, n in (inside, outside))
+    known = (size > 0) & (rest_size > 0)
+    nearer = part + (rest - part).clip(-allowance, allowance)
+    error = np.sqrt(scatter * (1 / size.clip(1) + 1 / rest_size.clip(1)))
+    t = np.abs(_angle(nearer) - _angle(rest)) / error * known
+    at = np.unravel_index(t.argmax(), t.shape)
+    p_value = 2 * float(stdtr(_TAILS * max(1, t.shape[1] / 16), -t[at])) * max(1, known.sum())
+    return p_value, int(at[1]), (float(part[at]), float(rest[at]))

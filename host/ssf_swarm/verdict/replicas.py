@@ -1,0 +1,78 @@
+"""The reference's runs for a record: on the calibrated channel, or on each trial's own."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.reference import measured
+from ssf_swarm.reference.history import History, joined
+from ssf_swarm.theory.noise import Floats
+from ssf_swarm.trials.record import Record
+
+CHANNELS = 60
+"""How many plausible ones stand for a calibration."""
+
+_BUDGET = 4e8  # draws
+_CHANNEL_TRIALS = (4, 20)
+_REPLICAS = (100, 1000)
+_LEAST_EACH = 4
+
+
+def on_the_calibration(record: Record, present: np.ndarray) -> History:
+    """The first plan on `CHANNELS` channels, the trials of one channel next to each other."""
+    plan, rng = record.plan, np.random.default_rng(0)
+    setting = _setting(record, plan, record.header.duration_s, record.update_gap_s)
+    channels = plan.remedy.after(plan.calibration.plausible(CHANNELS, plan.d, rng))
+    channels[:, :, ~present] = 0
+    each = int(np.clip(_BUDGET / _draws(plan, setting.duration_s) / CHANNELS, *_CHANNEL_TRIALS))
+    stretches = (
+        (e.from_s, channels * np.outer(e.mask, e.mask)[..., None, None]) for e in plan.course
+    )
+    reference = measured.run(plan.rules.swarm(setting, CHANNELS * each, rng), stretches)
+    return replace(reference, present=reference.present & present)
+
+
+def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int], History]:
+    """These trials, or an even spread of them if they are many, and as many replicas of each.
+
+    A replica has the plan that its trial ran, and the links that it had, stretch by stretch.
+    """
+    mean_s = float(record.history.ends_s[trials].mean())
+    replicas = int(np.clip(_BUDGET / _draws(record.plan, mean_s), *_REPLICAS))
+    count = min(len(trials), replicas // _LEAST_EACH)
+    chosen = [trials[at] for at in np.linspace(0, len(trials) - 1, count).round().astype(int)]
+    rng, parts = np.random.default_rng(0), []
+    for (number, _), alike in groupby(chosen, lambda trial: _pattern(record, trial)):
+        plan, group = record.plans[number], list(alike)
+        about = record.trials[group[0]]
+        setting = _setting(record, plan, about.duration_s, about.update_gap_s)
+        swarm = plan.rules.swarm(setting, len(group) * (replicas // count), rng)
+        parts.append(measured.run(swarm, _stretches(record, plan, group)))
+    reference = joined(parts)
+    return chosen, replace(reference, present=reference.present & record.history.present[chosen[0]])
+
+
+def _pattern(record: Record, trial: int) -> tuple[int, list[float]]:
+    return record.trials[trial].plan, [part.from_s for part in record.stretches[trial]]
+
+
+def _stretches(record: Record, plan: Plan, trials: list[int]) -> Iterator[tuple[float, Floats]]:
+    own = plan.calibration.own_noise
+    for parts in zip(*(record.stretches[trial] for trial in trials), strict=True):
+        channels = np.array([part.channel(own, plan.d) for part in parts])
+        yield parts[0].from_s, plan.remedy.after(channels)
+
+
+def _setting(record: Record, plan: Plan, duration_s: float, gap_s: float) -> measured.Setting:
+    return replace(plan.setting(record.header.start), duration_s=duration_s, report_gap_s=gap_s)
+
+
+def _draws(plan: Plan, duration_s: float) -> float:
+    """What one trial costs. Updates are dear, and so are agents that are Python objects."""
+    samples = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
+    return (
+        samples * (1 + 19 * (plan.protocol_source is not None)) * (1 + 30 * (plan.m < 8) / plan.m)
+    )

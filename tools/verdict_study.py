@@ -1,40 +1,46 @@
 """How often the verdict is right, on healthy virtual swarms and on swarms with a planted fault.
 
-    python tools/verdict_study.py --healthy 200 --faulty 40
+    python tools/verdict_study.py healthy faults disturbed
 
-Every run has 16 virtual boards and 20 trials from an all-wrong start, once in a room laid out anew
-for each seed and once under --loss 0.2. Faults are planted after the calibration.
+Every run starts all wrong. Still air is a room laid out anew for each seed, and drifting air a
+trace made up for it. Faults are planted after the calibration. `--trace` adds a trace of your own.
 """
 
 import argparse
+import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
-from ssf_swarm.channel.calibrating import calibrate
-from ssf_swarm.experiment.connecting import connect
-from ssf_swarm.planning.asking import plan
-from ssf_swarm.trials.running import run
-from ssf_swarm.verdict.comparing import Verdict, compare
-from ssf_swarm.virtual.scene import Scene
-from ssf_swarm.virtual.swarm import VirtualSwarm
+import ssf_swarm as ssf
+from ssf_swarm.virtual.trace.drift import write_drifting
 
-MEDIA = {"room": None, "loss": 0.2}
+ROOT = Path(__file__).parents[1]
+AIRS = ("still", "drifting")
+Plant = Callable[[ssf.VirtualSwarm, int], str | None]
 
 
-def healthy(swarm: VirtualSwarm, victim: int) -> None:
+def healthy(swarm: ssf.VirtualSwarm, victim: int) -> None:
     return None
 
 
-def skips_p(swarm: VirtualSwarm, victim: int) -> str:
-    node = swarm.boards[victim].node
-    assert node
-    node._sample = lambda row, sender, symbol, body: node.player.observe(symbol)  # type: ignore[method-assign]
+def skips_p(swarm: ssf.VirtualSwarm, victim: int) -> str:
+    node: Any = swarm.boards[victim].node
+    sample = node._sample
+
+    def without_p(*arguments: int) -> None:
+        node._active.artificial, node._active.links = node._active.injected, {}
+        sample(*arguments)
+
+    node._sample = without_p
     return swarm.boards[victim].id
 
 
-def inverts_value(swarm: VirtualSwarm, victim: int) -> str:
+def inverts_value(swarm: ssf.VirtualSwarm, victim: int) -> str:
     def invert(data: bytes) -> bytes:
         has_value = data[14] >> 4 & 1
         return data[:14] + bytes((data[14] ^ has_value,)) + data[15:]
@@ -43,50 +49,107 @@ def inverts_value(swarm: VirtualSwarm, victim: int) -> str:
     return swarm.boards[victim].id
 
 
-def loss_doubles(swarm: VirtualSwarm, victim: int) -> None:
+def loss_doubles(swarm: ssf.VirtualSwarm, victim: int) -> None:
     swarm.air.scale_loss(2)
 
 
-def source_silent(swarm: VirtualSwarm, victim: int) -> str:
+def source_silent(swarm: ssf.VirtualSwarm, victim: int) -> str:
     swarm.boards[0].ble.mute = True
     return swarm.boards[0].id
 
 
-Plant = Callable[[VirtualSwarm, int], str | None]
-FAULTS: list[Plant] = [skips_p, inverts_value, loss_doubles, source_silent]
+def ignores_flip(swarm: ssf.VirtualSwarm, victim: int) -> str:
+    node: Any = swarm.boards[0].node
+    take_role = node.take_role
+    node.take_role = lambda role: take_role(node.settings.role)
+    return swarm.boards[0].id
 
 
-def one_run(plant: Plant, medium: str, seed: int, n: int = 16) -> tuple[Verdict, str | None]:
-    """The verdict, and the board that it should name."""
-    swarm = VirtualSwarm(n, Scene(loss=MEDIA[medium], layout=seed), seed)
-    with connect(swarm) as fleet, warnings.catch_warnings(action="ignore"):
-        planned = plan(calibrate(fleet))
-        culprit = plant(swarm, seed % n)
-        return compare(run(fleet, planned, trials=20, start="wrong", seed=seed)), culprit
+@dataclass(frozen=True)
+class Cell:
+    plant: Plant
+    boards: int
+    air: str
+    trials: int = 10
+    asked: dict[str, Any] = field(default_factory=dict)
+    """More keys of an experiment."""
+
+    def __str__(self) -> str:
+        return f"{self.plant.__name__} {self.boards} {self.air}"
 
 
-def outcome(plant: Plant, medium: str, seed: int) -> str:
-    verdict, culprit = one_run(plant, medium, seed)
-    if plant is healthy or verdict.verdict != "inconsistent":
-        return verdict.verdict
-    blamed_rightly = verdict.boards == ([culprit] if culprit else [])
-    return "inconsistent, rightly blamed" if blamed_rightly else "inconsistent, wrongly blamed"
+def disturbed(plant: Plant, trials: int = 10) -> Cell:
+    example = ssf.load_experiment(ROOT / "examples" / "disturbances.toml")
+    asked = example.model_dump(include={"s1", "seconds", "disturbances"})
+    return Cell(plant, 16, "disturbed", trials, asked | {"scene": {"loss": example.loss}})
+
+
+def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
+    """The record, and the board that its verdict should name."""
+    asked = ssf.Experiment(**cell.asked)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        scene = asked.scene.model_copy(update={"layout": seed})
+        if cell.air == "drifting":
+            trace = write_drifting(Path(folder, "trace.csv"), cell.boards, seed=seed)
+            scene = scene.model_copy(update={"trace": trace})
+        swarm = ssf.VirtualSwarm(cell.boards, scene, seed)
+        with ssf.connect(swarm) as fleet:
+            sources, script = asked.counted_sources(), asked.disturbances
+            channel = ssf.calibrate(fleet, sources=sources, trials=cell.trials)
+            plan = ssf.plan(channel, sources, seconds=asked.seconds, disturbances=script)
+            culprit = cell.plant(swarm, seed % cell.boards)
+            return ssf.run(fleet, plan, trials=cell.trials, start="wrong", seed=seed), culprit
+
+
+def outcome(record: ssf.Record, culprit: str | None) -> Counter[str]:
+    verdict = ssf.compare(record)
+    named = "named rightly" if verdict.boards == [culprit] else "named wrongly"
+    found = Counter([verdict.verdict, verdict.channel, *([named] if verdict.boards else [])])
+    return found + Counter(trials=record.history.trials, converged=record.converged)
+
+
+def judged(cell: Cell, seed: int) -> Counter[str]:
+    return outcome(*one_run(cell, seed))
+
+
+def cells(part: str, args: argparse.Namespace) -> Iterator[tuple[Cell, int]]:
+    """Each with its number of runs."""
+    if part == "healthy":
+        for boards, runs in ((6, 100), (16, 100), (64, 20)):
+            yield from ((Cell(healthy, boards, air), runs) for air in AIRS)
+    elif part == "large":
+        yield Cell(healthy, 128, "still"), 5
+    elif part == "faults":
+        for plant in (skips_p, inverts_value, source_silent, loss_doubles):
+            yield from ((Cell(plant, 16, air), 20) for air in AIRS)
+    elif part == "disturbed":
+        yield from ((disturbed(healthy), 100), (disturbed(ignores_flip), 10))
+    else:
+        for speed in (1000, 2000, 3000):
+            scene = {"trace": args.trace, "trace_nodes": args.nodes, "trace_speed": speed}
+            boards = len(args.nodes) if args.nodes else 8
+            yield Cell(healthy, boards, f"trace at {speed}", 30, {"scene": scene}), 40
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--healthy", type=int, default=200, help="runs for each medium")
-    parser.add_argument("--faulty", type=int, default=40, help="runs for each medium and fault")
+    parser.add_argument("parts", nargs="*", help="healthy, large, faults or disturbed")
+    parser.add_argument("--trace", help="healthy runs of 30 trials on this trace, at three speeds")
+    parser.add_argument("--nodes", nargs="+", help="the trace's nodes")
+    parser.add_argument("--runs", type=int, help="for each cell, in place of its own number")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     args = parser.parse_args()
+    if set(args.parts) - {"healthy", "large", "faults", "disturbed"} or not (
+        args.parts or args.trace
+    ):
+        parser.error("name some of healthy, large, faults and disturbed, or give --trace")
     with ProcessPoolExecutor(args.workers) as pool:
-        for plant in [healthy, *FAULTS]:
-            for medium in MEDIA:
-                runs = args.healthy if plant is healthy else args.faulty
-                seeds = range(args.first_seed, args.first_seed + runs)
-                counts = Counter(pool.map(outcome, [plant] * runs, [medium] * runs, seeds))
-                print(f"{plant.__name__:14} {medium:5} {runs} runs: {dict(counts)}", flush=True)
+        for part in args.parts + ["trace"] * bool(args.trace):
+            for cell, usual in cells(part, args):
+                seeds = range(args.first_seed, args.first_seed + (args.runs or usual))
+                total = sum(pool.map(judged, [cell] * len(seeds), seeds), Counter[str]())
+                print(f"{cell}, {len(seeds)} runs: {dict(sorted(total.items()))}", flush=True)
 
 
 if __name__ == "__main__":

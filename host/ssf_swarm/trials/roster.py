@@ -1,6 +1,7 @@
 """Who takes part in a run, and the incidents by which that changes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ssf_swarm.channel.rounds import about_stranger
 from ssf_swarm.channel.stretch import Stretch, cut_off
@@ -51,7 +52,8 @@ class Roster:
         """Say why a board that was given this trial has no whole log of it."""
         if batch.fault:
             self.boards.remove(board)  # Another trial would wipe the fault from its status.
-            self._faults.append(f"{board} stopped its protocol: {batch.fault}")
+            fault = replace(batch.fault, file=self._plan.protocol)
+            self._faults.append(f"{board} stopped its protocol: {fault}")
             self._tell(board, "fault", self._faults[-1])
         elif batch.rebooted:
             del self._boots[board]

@@ -66,6 +66,8 @@ def plain(name: str, value: Any, kind: Any) -> Any:
 def _options(kind: Any) -> set[Any]:
     """The types that an annotation allows."""
     origin, inner = get_origin(kind), get_args(kind)
+    if origin is Callable:
+        return {Callable}
     if origin is Annotated:
         return _options(inner[0])
     if origin is Literal:

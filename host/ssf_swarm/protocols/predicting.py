@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import InputError
 from ssf_swarm.theory.noise import uniform_noise
 from ssf_swarm.theory.planner import MAX_M, MAX_N, check_target, least, shapes
@@ -27,6 +28,7 @@ class Prediction:
     shapes: dict[str, float | None]
 
 
+@plain_numbers
 def predict(
     n: int,
     delta: float,

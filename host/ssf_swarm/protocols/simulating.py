@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.choices import Artificial, Engine, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.progress import Progress, quietly
@@ -94,6 +95,7 @@ class Simulation:
         }
 
 
+@plain_numbers
 def simulate(
     n: int,
     *,

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.choices import Artificial as Artificial
 from ssf_swarm.choices import Method as Method
 from ssf_swarm.errors import InputError
@@ -70,6 +71,7 @@ def artificial_noise(matrix: Floats, delta_prime: float) -> Floats:
     return np.asarray(clean / clean.sum(axis=1, keepdims=True))
 
 
+@plain_numbers
 def uniform_noise(delta: float, d: int = 4) -> Floats:
     """T(δ): the δ-uniform matrix on d symbols."""
     if not 0 <= delta < 1 / d:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.choices import Start as Start
 from ssf_swarm.errors import InputError, warn
 
@@ -12,6 +13,7 @@ Protocol = Literal["ssf", "sf"]
 ALPHABET: dict[str, int] = {"ssf": 4, "sf": 2}
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Sources:
     """How many sources prefer 1 and how many prefer 0."""

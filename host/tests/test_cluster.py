@@ -1,27 +1,39 @@
 """Sweeps on a real Dask scheduler and workers, on loopback, as they go wrong."""
 
+import gc
 import os
 import shutil
 import signal
 import socket
 import sys
+import warnings
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, free_port, kill_group, lines_in, listening, started, wait_for
+from helpers import (
+    MAJORITY_FILE,
+    ROOT,
+    free_port,
+    kill_group,
+    lines_in,
+    listening,
+    started,
+    wait_for,
+)
 
 import ssf_swarm as ssf
 from ssf_swarm.sweep import cluster
 
-SWEEP = """
+SWEEP = f"""
 [fixed]
-n = 100
+n = 20
+trials = 10
 delta = 0.1
 
 [grid]
-start = ["wrong", "random"]
-m = [100, 200, 300, 400, 500, 600, 700, 800, 900, 1000]
+start = ["random", "worst"]
+m = {list(range(100, 4100, 100))}
 """
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 AS_INSTALLED = "pass"
@@ -65,7 +77,8 @@ def expected():
     return ssf.sweep("s.toml", "alone", workers=1).table.read_bytes()
 
 
-def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch):
+@pytest.mark.filterwarnings("ignore:the cluster at .* has no workers yet")
+def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch, caplog):
     def sweep(**options):
         return ssf.sweep("s.toml", "out", scheduler=address, **options)
 
@@ -79,14 +92,16 @@ def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch)
     with Path("edited/ssf_swarm/reference/fast.py").open("a") as source:
         source.write("# Another line.\n")
     with scheduler() as (head, address), ExitStack() as stack:
+        stop_at_a_warning = warnings.catch_warnings(action="error", category=ssf.SwarmWarning)
+        with stop_at_a_warning, pytest.raises(ssf.SwarmWarning, match="no workers yet"):
+            sweep()
         for first, fault in [
             (WITHOUT_PACKAGE, "lacks ssf-swarm"),
             ("sys.path.insert(0, 'edited')", rf"has other code \({ssf.__version__}\+"),
         ]:
             starting, name = worker(address, first)
-            with starting, pytest.warns(ssf.SwarmWarning, match="no workers yet"):  # noqa: SIM117
-                with pytest.raises(ssf.SwarmError, match=f"worker {name} {fault}"):
-                    sweep()
+            with starting, pytest.raises(ssf.SwarmError, match=f"worker {name} {fault}"):
+                sweep()
         assert not Path("out").exists()
 
         starting, name = worker(address)
@@ -94,6 +109,13 @@ def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch)
         with pytest.warns(ssf.SwarmWarning) as said, pytest.raises(KeyboardInterrupt):
             sweep(progress=after(2, ctrl_c))
         assert "running on the cluster go on" in str(said[-1].message) and kept() >= 2
+
+        # The file is gone before any point is handed out, so its text must have travelled.
+        (file := Path("mine.py")).write_text(MAJORITY_FILE)
+        Path("f.toml").write_text('[fixed]\nn = 9\ndelta = 0.1\nm = 3\nprotocol = "mine.py"')
+        here = ssf.sweep("f.toml", "here")
+        there = ssf.sweep("f.toml", "there", scheduler=address, progress=after(0, file.unlink))
+        assert there.rows == here.rows and there.rows[0]["protocol_sha256"]
 
         with monkeypatch.context() as patch, pytest.warns(ssf.SwarmWarning, match="0 remain"):
             patch.setattr(cluster, "_SILENCE_S", 1)
@@ -114,7 +136,9 @@ def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch)
         lost = pytest.raises(ssf.SwarmError, match=f"scheduler at {address} was lost.*same --out")
         with pytest.warns(ssf.SwarmWarning), lost:
             sweep(progress=replace_then_kill)
-    assert 8 <= (before := kept()) < 20
+    gc.collect()
+    assert not [record for record in caplog.records if record.exc_info]
+    assert 8 <= (before := kept()) < 80
     resumed = ssf.sweep("s.toml", "out", workers=1)
     assert resumed.resumed == before and resumed.table.read_bytes() == expected
     assert sweep().table.read_bytes() == expected  # Finished, so the scheduler is not needed.

@@ -1,12 +1,15 @@
+import hashlib
 import os
 import signal
 import subprocess
 import sys
+from itertools import permutations
 from pathlib import Path
 
 import psutil
 import pytest
 from helpers import (
+    MAJORITY_FILE,
     ROOT,
     SSF,
     lines_in,
@@ -122,16 +125,60 @@ def test_a_sweep_on_virtual_boards_keeps_typed_text_as_text():
     assert ssf.plot_sweep(found) == []
 
 
+def test_a_protocol_file_is_known_by_its_text_and_found_beside_the_sweep():
+    Path("lab").mkdir()
+    Path("lab/mine.py").write_text(MAJORITY_FILE)
+    Path("lab/s.toml").write_text(
+        'cases = [{protocol = "voter"}, {protocol = "majority", m = 5}, '
+        '{protocol = "mine.py", m = 5}]\n'
+        '[fixed]\nn = 16\ndelta = 0.1\nstart = "wrong"\ntrials = 300'
+    )
+    voter, built_in, file = ssf.sweep("lab/s.toml", "out", workers=1).rows
+    assert (voter["m"], file["protocol"], file["gap"]) == (1, "mine.py", 0.8)
+    assert file["opinion_correct"] == pytest.approx(built_in["opinion_correct"], abs=0.04)  # 5 s.e.
+    assert file["protocol_sha256"] == hashlib.sha256(MAJORITY_FILE.encode()).hexdigest()
+    assert built_in["protocol_sha256"] is None
+
+    Path("lab").rename("moved")
+    assert ssf.sweep("moved/s.toml", "out").resumed == 3
+    Path("moved/mine.py").write_text(MAJORITY_FILE.replace("int(lead > 0)", "1"))
+    edited = ssf.sweep("moved/s.toml", "out")
+    assert edited.resumed == 2 and edited.rows[2]["opinion_correct"] == 1
+
+
+def test_a_trace_is_known_by_its_links_and_found_beside_the_sweep():
+    def links(pdr):
+        return "src,dst,pdr\n" + "".join(f"{a},{b},{pdr}\n" for a, b in permutations("abcd", 2))
+
+    def sweep(folder, **options):
+        return ssf.sweep(f"{folder}/s.toml", "out", workers=1, **options)
+
+    Path("lab").mkdir()
+    Path("lab/room.csv").write_text(links(0.9))
+    Path("lab/s.toml").write_text(
+        'on = "virtual"\n[fixed]\nboards = "virtual:4"\ntrials = 1\nscene.trace = "room.csv"'
+    )
+    assert sweep("lab").rows[0]["trace_sha256"] == hashlib.sha256(links(0.9).encode()).hexdigest()
+    Path("lab").rename("moved")
+    assert sweep("moved").resumed == 1
+    Path("moved/room.csv").write_text(links(0.8))
+    with pytest.raises(ssf.InputError, match="not the trace that the sweep began with"):
+        sweep("moved", progress=lambda *_: Path("moved/room.csv").write_text(links(0.7)))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("[fixed]\nn = 9\ndelta = 0.1\nprotocol = 'majority'", "no planner for majority"),
+        ("[fixed]\nn = 9\ndelta = 0.1\nm = 3\nprotocol = 'gone.py'", "gone.py"),
+        ("measure = 'least_m'\n[fixed]\nn = 9\ndelta = 0.1\nprotocol = 'voter'", "has a fixed m"),
         ("[fixed]\nn = 9\ndelta = 0.1\n[grid]\ntrails = [1]", "Did you mean `trials`"),
         ("[fixed]\nn = 9\n[grid]\ndelta = [0.1, 0.3]", "below 1/4"),
         (f"[grid]\nn = {list(range(200))}\nh = {list(range(200))}", "limit is 1 to 10,000"),
         ("[fixed]\nn = 9\ndelta = 0.1\n[[figures]]\nx = 'n'\ny = 'sucess'", "success_rate"),
         ("on = 'virtual'\n[fixed]\nboards = 'auto'", "virtual:N"),
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_a_bad_sweep_is_refused_before_any_work(text, message):
     Path("s.toml").write_text(text)

@@ -30,6 +30,7 @@ _POLL_S = 0.5
 _MAX_LOSSES = 3
 # By name, through the standard library: any Python can unpickle this question.
 _WHICH_CODE = (pkgutil.resolve_name, "ssf_swarm.sweep.worker:CODE")
+_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 _EXAMPLE = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
 
 
@@ -40,7 +41,7 @@ def on_cluster(jobs: list[str], address: str, news: News) -> Iterator[None]:
     thread = Thread(target=lambda: asyncio.run(cluster.serve()), daemon=True)
     with ExitStack() as stack:
         # They log, with tracebacks, the same faults that this module puts in a line.
-        for logger in map(logging.getLogger, ("distributed", "tornado", "asyncio")):
+        for logger in map(logging.getLogger, _LOGGERS):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
         thread.start()
@@ -123,7 +124,11 @@ class _Cluster:
             await asyncio.wait([work], timeout=0.05)
         if work.done() and isinstance(error := work.exception(), Exception):
             self._news.put(error)
-        work.cancel()
+        tasks = [work, *self.handed]
+        for task in tasks:
+            task.cancel()
+        # A lost scheduler fails them all, and asyncio prints each failure that nobody asked for.
+        await asyncio.gather(*tasks, return_exceptions=True)
         if self._client is not None:
             with suppress(Exception):
                 await self._client.close(timeout=_CLOSE_S)

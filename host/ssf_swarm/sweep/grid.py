@@ -10,25 +10,25 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from ssf_swarm.choices import Engine
+from ssf_swarm.choices import Artificial, Engine, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connecting import parse_simulated
 from ssf_swarm.experiment.file import Experiment
 from ssf_swarm.experiment.job import check_experiment
-from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.files.schema import Strict, read_toml, validated
+from ssf_swarm.protocols.lookup import find
 from ssf_swarm.protocols.simulating import check_simulation
-from ssf_swarm.theory.noise import Artificial
-from ssf_swarm.theory.problem import Protocol, Sources, Start
+from ssf_swarm.theory.problem import Sources
+
+from .inputs import Point, located, packed, placeless
 
 MAX_POINTS = 10_000
-Point = dict[str, Any]
 
 
 class ReferencePoint(Strict):
     """The arguments of `simulate`, and the success rate that a search for m aims at."""
 
-    protocol: Protocol = "ssf"
+    protocol: str | tuple[str, str] = "ssf"
     n: int
     h: int = 1
     s1: int = 1
@@ -99,15 +99,28 @@ def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
 
 
 def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:
-    point = dict(point)
-    for key in point.keys() & {"noise", "inject"}:
-        point[key] = matrix_in(path, key, point[key])
-    if sweep.on == "reference":
-        setting = validated(ReferencePoint, point, path)
-        if sweep.measure == "least_m" and setting.m is not None:
+    point = located(point, path)
+    check = _check_on_reference if sweep.on == "reference" else _check_on_boards
+    check(sweep, point, path)
+    return packed(point)
+
+
+def _check_on_reference(sweep: Sweep, point: Point, path: Path) -> None:
+    arguments = validated(ReferencePoint, point, path).arguments()
+    if sweep.measure == "least_m":
+        if arguments["m"] is not None:
             raise InputError(f"{path}: a search for the least m cannot also be given an m.")
-        check_simulation(**setting.arguments())
-        return point
+        protocol = find(arguments["protocol"])
+        try:
+            arguments["m"] = protocol.settle_m(2)
+        except InputError:
+            raise InputError(
+                f"{path}: {protocol.title} has a fixed m, so there is no least m to search for."
+            ) from None
+    check_simulation(**arguments)
+
+
+def _check_on_boards(sweep: Sweep, point: Point, path: Path) -> None:
     experiment = validated(Experiment, point, path)
     simulated = parse_simulated(experiment.boards)
     if sweep.measure != "outcome" or not simulated or not simulated[0].startswith("virtual"):
@@ -115,10 +128,9 @@ def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:
     if refused := point.keys() & {"out", "calibration", "seed"}:
         raise InputError(f"{path}: a point of a sweep cannot set `{min(refused)}`.")
     check_experiment(experiment)
-    return point
 
 
 def point_key(sweep: Sweep, point: Point) -> str:
     """Names the work, whatever else is in the grid. The point's seed is taken from it."""
-    described = json.dumps([sweep.on, sweep.measure, sweep.seed, point], sort_keys=True)
+    described = json.dumps([sweep.on, sweep.measure, sweep.seed, placeless(point)], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()[:15]

@@ -28,6 +28,7 @@ from ssf_swarm.theory.problem import check_range
 from .cluster import on_cluster
 from .cores import on_cores, usable_cores
 from .grid import Sweep, load_sweep, point_key
+from .inputs import hashes
 from .worker import CODE, RESUME, News, answer
 
 _SPEC, _JOURNAL, _TABLE = "sweep.json", "points.jsonl", "results.csv"
@@ -71,9 +72,9 @@ def sweep(
         if scheduler:
             raise InputError("--workers is for local cores; a cluster has its own. Give only one.")
     spec, written, points = load_sweep(Path(path))
-    columns = list(
-        dict.fromkeys([key for point in written for key in point] + _COLUMNS[spec.on].split())
-    )
+    settings = [key for point in written for key in point]
+    of_files = [column for point in points for column in hashes(point)]
+    columns = list(dict.fromkeys([*settings, *_COLUMNS[spec.on].split(), *of_files]))
     for name in (name for figure in spec.figures for name in (figure.x, figure.y, *figure.by)):
         if name not in columns:
             raise InputError(f"{path}: a figure names no column `{name}`. {nearest(name, columns)}")

@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Exits 1 if a target is missed.
 
-    python tools/benchmark.py [boards|engines|scaling|memory|billion|report ...]
+    python tools/benchmark.py [boards|engines|scaling|memory|billion|report|startup ...]
 
 Times are processor seconds, the best of a few repeats.
 """
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from engine_cost import billion, engines, memory, scaling
 from measuring import Result, seconds
 from report_cost import report
+from startup_cost import startup
 
 import ssf_swarm as ssf
 from ssf_swarm.channel.options import SAFE_SLOT_MS
@@ -25,7 +26,9 @@ def boards() -> Iterator[Result]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (boards, engines, scaling, memory, billion, report)}
+    parts = {
+        part.__name__: part for part in (boards, engines, scaling, memory, billion, report, startup)
+    }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {min(unknown)}. The parts are {', '.join(parts)}.")
     missed = False

@@ -1,23 +1,22 @@
 """What a host may ask of a node. See protocol_spec/control.md.
 
 Any command may arrive twice, so each is harmless to repeat. One that is refused changes nothing.
+The commands of an optional part are with that part, which costs no heap until one of them comes.
 """
 
-from binascii import a2b_base64, b2a_base64, hexlify, unhexlify
+from binascii import a2b_base64, hexlify, unhexlify
 
 from . import VERSION, control, settings
 from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add
+from .control import number
 from .runner import IDLE, RUNNING
 
 if TYPE_CHECKING:
     from typing import Sequence
 
     from .runner import Runner
-    from .timetable import Timetable
 
 CHUNK = const(64)
-WIDE_CHUNK = const(126)  # In base64.
-MAX_LOG = const(8192)
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
@@ -25,13 +24,6 @@ _LINKS_PER_REPLY = const(6)
 _ABILITIES = "links,timetable,protocols,files"
 _COLLECTING = ("commit", "calibrate", "start", "timetable", "stop")  # They come between trials.
 _REPLY_MS = const(500)
-
-
-def _number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
-    digits = word[1:] if word[0] == "-" else word
-    if not digits.isdigit() or not low <= int(word) <= high:
-        raise ValueError("number out of range")
-    return int(word)
 
 
 def _chunk(data: bytes, at: int) -> "list[object]":
@@ -42,7 +34,6 @@ class Commands:
     def __init__(self, node: "Runner") -> None:
         self._node = node
         self._staged: "bytes | bytearray" = b""
-        self._timetable: "Timetable | None" = None  # Kept for its log once it is over.
 
     def answer(self, line: bytes) -> bytes:
         """The reply to a line; empty if the line is not a command."""
@@ -74,46 +65,44 @@ class Commands:
         if usage == ("status", 0):
             return self._status()
         if usage == ("events", 1):
-            held = node.events.fetch(_number(args[0]), _EVENTS_PER_REPLY)
+            held = node.events.fetch(number(args[0]), _EVENTS_PER_REPLY)
             return [node.boot, hardware.ticks_ms(), node.events.count, node.player.opinion] + held
         if usage == ("tally", 1):
             if node.tally is None:
                 raise ValueError("not calibrated")
-            return [node.run, node.tally.frames_sent] + node.tally.fetch(_number(args[0]))
+            return [node.run, node.tally.frames_sent] + node.tally.fetch(number(args[0]))
         if usage == ("symbols", 0):
             return [node.run] + node.shown + node.read
         if usage == ("links", 1):
-            return node.decoder.links(_number(args[0]), _LINKS_PER_REPLY)
+            return node.decoder.links(number(args[0]), _LINKS_PER_REPLY)
         if usage == ("get", 1):
-            return _chunk(settings.for_first_release(node.stored), _number(args[0]))
+            return _chunk(settings.for_first_release(node.stored), number(args[0]))
         if usage == ("settings", 1):
-            return _chunk(node.stored, _number(args[0])) + [hexlify(node.stored[-4:]).decode()]
+            return _chunk(node.stored, number(args[0])) + [hexlify(node.stored[-4:]).decode()]
         if usage in (("digest", 1), ("append", 2), ("install", 2)):
-            return self._transfer(verb, args)
+            from . import transfer
+
+            return transfer.obey(node, verb, args, self._whole())
         if usage == ("fault", 0):
             return node.player.fault.split()
         if usage == ("pins", 0):
             return node.body.missing
-        if usage == ("batch", 0):
-            return [node.boot, hardware.ticks_ms(), MAX_LOG] + self._batch()
-        if usage == ("log", 2):
-            return self._log(_number(args[0]), _number(args[1]))
+        if usage in (("timetable", 2), ("batch", 0), ("log", 2)):
+            from . import timetable
+
+            return timetable.obey(node, verb, [number(word) for word in args], self._whole())
         if usage in (("put", 2), ("stage", 2)):
-            at = _number(args[0], 0, min(len(self._staged), settings.MAX_SIZE))
+            at = number(args[0], 0, min(len(self._staged), settings.MAX_SIZE))
             self._put(at, (unhexlify if verb == "put" else a2b_base64)(args[1]))
         elif usage == ("commit", 0):
             node.configure(self._whole())
         elif usage == ("calibrate", 3):
-            duration_ms = _number(args[2], 1, MAX_CALIBRATION_MS)
-            if _number(args[0], 1) != node.run:
-                node.calibrate(int(args[0]), _number(args[1]), duration_ms, self._whole())
-                self._timetable = None
+            duration_ms = number(args[2], 1, MAX_CALIBRATION_MS)
+            if number(args[0], 1) != node.run:
+                node.calibrate(int(args[0]), number(args[1]), duration_ms, self._whole())
         elif usage == ("start", 3):
-            if _number(args[0], 1) != node.run:
-                node.start(int(args[0]), _number(args[1]), _number(args[2], 0, TICKS_MAX >> 2))
-                self._timetable = None
-        elif usage == ("timetable", 2):
-            self._take_timetable(_number(args[0], 1), _number(args[1]))
+            if number(args[0], 1) != node.run:
+                node.start(int(args[0]), number(args[1]), number(args[2], 0, TICKS_MAX >> 2))
         elif usage == ("stop", 0):
             node.stop()
         elif usage == ("halt", 1) and node.alarm:
@@ -125,13 +114,13 @@ class Commands:
         elif usage == ("call", 1) and node.alarm:
             node.alarm.call(unhexlify(args[0]))
         elif usage == ("reboot", 1):
-            if _number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
+            if number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
                 node.reboot_at = ticks_add(hardware.ticks_ms(), _REPLY_MS)
         elif usage == ("state", 6):
             if node.mode == RUNNING and node.player.scheduled:
                 raise ValueError("SF is running")
-            weak, opinion = _number(args[0], 0, 1), _number(args[1], 0, 1)
-            node.player.window.counts = [_number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
+            weak, opinion = number(args[0], 0, 1), number(args[1], 0, 1)
+            node.player.window.counts = [number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
             node.player.believe(weak, opinion)
         else:
             raise ValueError("unknown command")
@@ -156,40 +145,3 @@ class Commands:
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
         fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + player.window.counts
         return fields + [1 if player.fault else 0, len(node.body.missing), node.late_slots]
-
-    def _transfer(self, verb: str, args: "list[str]") -> "list[object] | None":
-        from . import transfer
-
-        if verb == "digest":
-            return transfer.digest(self._node, args[0])
-        if verb == "install":
-            transfer.install(self._node, args[0], args[1])
-        elif _number(args[1]) > len(self._staged):
-            raise ValueError("bytes are missing")
-        else:
-            transfer.append(self._node, _number(args[0]), bytes(self._staged[: int(args[1])]))
-        return None
-
-    def _take_timetable(self, batch: int, at: int) -> None:
-        from .timetable import Table, Timetable
-
-        held = self._timetable
-        if held and (held.batch, held.first_at) == (batch, at):
-            return
-        table = Table(self._whole(), MAX_LOG)
-        if not self._node.stored:
-            raise ValueError("not configured")
-        self._node.stop()
-        self._timetable = held = None  # Free the last log before asking for the next.
-        self._timetable = Timetable(self._node, table, batch, at)
-
-    def _batch(self) -> "list[int]":
-        held = self._timetable
-        return [held.batch, held.state, held.log.size, int(held.log.full())] if held else [0] * 4
-
-    def _log(self, batch: int, at: int) -> "list[str]":
-        held = self._timetable
-        if not held or held.batch != batch:
-            raise ValueError("no such batch")
-        end = min(at + WIDE_CHUNK, held.log.size)
-        return b2a_base64(bytes(held.log.data[at:end])).decode().split()

@@ -5,15 +5,23 @@ A frame opens with `#`, so a board that sits at the REPL reads it as a comment.
 
 from binascii import crc32
 
-from .basics import TYPE_CHECKING, const
+from .basics import TICKS_MAX, TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Sequence
 
 VERSION = const(1)
 MAX_LINE = const(200)
+WIDE_CHUNK = const(126)  # The bytes that a line can carry in base64.
 COMMAND = b"#>"
 REPLY = b"#<"
+
+
+def number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
+    digits = word[1:] if word[0] == "-" else word
+    if not digits.isdigit() or not low <= int(word) <= high:
+        raise ValueError("number out of range")
+    return int(word)
 
 
 def spell(fields: "Sequence[object]") -> str:

@@ -13,7 +13,7 @@ from .player import Player, built_in
 from .radio import Radio
 
 if TYPE_CHECKING:
-    from typing import Protocol
+    from typing import Any, Protocol
 
     from .alarm import Alarm
     from .hardware import Hardware
@@ -32,7 +32,6 @@ WAITING = const(1)
 RUNNING = const(2)
 CALIBRATING = const(3)
 
-MARGIN_MS = const(300)  # A calibration listens this long before and after it sends, for skew.
 _LATE_MS = const(10)
 _AFTER_HANG_MS = const(30_000)
 _BEACON_MS = const(100)
@@ -56,6 +55,7 @@ class Runner:
         self.decoder = linecode.Decoder(hardware.random_bits)
         self.tally: "Tally | None" = None
         self.driver: "Driver | None" = None
+        self.batch: "Any" = None  # The last timetable, kept for its log.
         self.alarm: "Alarm | None" = None  # With a key, which makes the node connectable too.
         self.radio = Radio(hardware.ble)
         self._packet = air.blank(self.radio.board_id)
@@ -97,7 +97,7 @@ class Runner:
         if not self.stored:
             raise ValueError("not configured")
         self.stop()
-        self.tally = None
+        self.tally = self.batch = None
         if self.player.fault:
             self.player.choose(self.settings)
         self._schedule(run, at, duration_ms)
@@ -109,8 +109,8 @@ class Runner:
         trial = settings.decode(data)
         body = self._body_for(trial)
         self.stop()
-        self.tally = None  # Free the last one before asking for the next.
-        self.tally, self._active = Tally(), trial
+        self.tally = self.batch = None  # Free the last one before asking for the next.
+        self.tally, self._active = Tally(self._random_bits, duration_ms, trial.slot_ms), trial
         self._wear(body)
         self._schedule(run, at, duration_ms)
 
@@ -258,12 +258,7 @@ class Runner:
     def _latch(self, now: int) -> int:
         if self.tally is None:
             return self._kind() | self.player.display()
-        last_ms = self._duration_ms - MARGIN_MS - 2 * self._active.slot_ms
-        if not MARGIN_MS <= ticks_diff(now, self._begin_at) < last_ms:
-            return air.BEACON
-        self.tally.frames_sent += 1
-        symbol = self._random_bits(2)
-        return air.CALIBRATION | symbol << 2 | symbol
+        return self.tally.latch(ticks_diff(now, self._begin_at))
 
     def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
         air.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())

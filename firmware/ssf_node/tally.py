@@ -1,23 +1,37 @@
-"""Confusion counts for each sender, gathered while calibrating.
+"""A calibration: frames of known symbols, and confusion counts for each sender.
 
 Counts are 16 bits wide: a host keeps one calibration under 65,536 frames and adds up several.
 """
 
 from array import array
 
-from .air import HAS_TAG, HAS_VALUE
-from .basics import const
+from .air import BEACON, CALIBRATION, HAS_TAG, HAS_VALUE
+from .basics import TYPE_CHECKING, const
 from .linecode import ROWS
 
+if TYPE_CHECKING:
+    from .noise import RandomBits
+
+MARGIN_MS = const(300)  # A calibration listens this long before and after it sends, for skew.
 _WHOLE = const(16)
 _FIELDS = const(17)  # 4*sent + read, then the number of frames that arrived whole
 
 
 class Tally:
-    def __init__(self) -> None:
+    def __init__(self, random_bits: "RandomBits", duration_ms: int, slot_ms: int) -> None:
+        self._random_bits = random_bits
+        self._last_ms = duration_ms - MARGIN_MS - 2 * slot_ms
         self._senders = array("i", [-1] * ROWS)
         self._counts = array("H", bytes(2 * _FIELDS * ROWS))
         self.frames_sent = 0
+
+    def latch(self, elapsed_ms: int) -> int:
+        """The next frame: its kind, its true symbol and its symbol."""
+        if not MARGIN_MS <= elapsed_ms < self._last_ms:
+            return BEACON
+        self.frames_sent += 1
+        symbol = self._random_bits(2)
+        return CALIBRATION | symbol << 2 | symbol
 
     def add(self, row: int, sender: int, read: int, body: int) -> None:
         if self._senders[row] != sender:

@@ -6,16 +6,20 @@ the table's bytes as they are needed, round and round, so a long batch costs no 
 
 import struct
 from array import array
-from binascii import crc32
+from binascii import b2a_base64, crc32
 
 from .basics import TYPE_CHECKING, const, ticks_add, ticks_diff
+from .control import WIDE_CHUNK
 from .log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, Log
 from .runner import RUNNING
 
 if TYPE_CHECKING:
+    from typing import Sequence
+
     from .runner import Runner
 
 FORMAT = const(1)
+MAX_LOG = const(8192)
 MAX_STEPS = const(128)
 MAX_TRIALS = const(4096)
 MAX_MS = const(0xFFFFFFF)
@@ -27,16 +31,40 @@ DONE = const(2)
 CANCELLED = const(3)
 
 
+def obey(node: "Runner", verb: str, args: "list[int]", staged: bytes) -> "Sequence[object]":
+    held: "Timetable | None" = node.batch
+    if verb == "batch":
+        fields = [held.number, held.state, held.log.size, int(held.log.full())] if held else [0] * 4
+        return [node.boot, node.hardware.ticks_ms(), MAX_LOG] + fields
+    batch, at = args
+    if verb == "log":
+        if not held or held.number != batch:
+            raise ValueError("no such batch")
+        end = min(at + WIDE_CHUNK, held.log.size)
+        return b2a_base64(bytes(held.log.data[at:end])).decode().split()
+    if not batch:
+        raise ValueError("number out of range")
+    if not held or (held.number, held.first_at) != (batch, at):
+        table, held = Table(staged), None
+        node.start(batch, at, 0)  # Which frees the last log, before the next is asked for.
+        try:
+            node.batch = node.driver = Timetable(node, table, batch, at)
+        finally:
+            if not node.driver:
+                node.stop()
+    return ()
+
+
 class Table:
     """The checked bytes. Raises ValueError unless all of them make sense."""
 
-    def __init__(self, data: bytes, max_log: int) -> None:
+    def __init__(self, data: bytes) -> None:
         if len(data) < 4 or struct.pack("<I", crc32(data[:-4])) != data[-4:]:
             raise ValueError("timetable damaged")
         self._data, self._at, self._end = data, 0, len(data) - 4
         if self._next(MAX_MS) != FORMAT:
             raise ValueError("timetable format unknown")
-        self.log_bytes = self._next(max_log)
+        self.log_bytes = self._next(MAX_LOG)
         self.gap_ms = self._next(MAX_MS)
         self.trials = self._next(MAX_TRIALS)
         self.period_ms, self.period_us = self._next(MAX_MS), self._next(999)
@@ -77,15 +105,13 @@ class Table:
 
 
 class Timetable:
-    def __init__(self, runner: "Runner", table: Table, batch: int, at: int) -> None:
-        self.batch, self.first_at = batch, at
+    def __init__(self, runner: "Runner", table: Table, number: int, at: int) -> None:
+        self.number, self.first_at = number, at
         self.log = Log(runner, table.log_bytes, table.gap_ms)
         self.state = LIVE
         self._runner, self._table = runner, table
         self._trial = self._step = self._spare_us = 0
         self._trial_at = at
-        runner.start(batch, at, 0)
-        runner.driver = self
         runner.events.listener = self.log.update
         # The others are part of the way through these.
         now = runner.hardware.ticks_ms()

@@ -8,12 +8,25 @@ from binascii import hexlify
 from hashlib import sha256
 
 from .basics import TYPE_CHECKING
+from .control import number
 
 if TYPE_CHECKING:
     from .runner import Runner
 
 PART = "ssf_part"
 _KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)
+
+
+def obey(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "list[object]":
+    if verb == "digest":
+        return digest(node, args[0])
+    if verb == "install":
+        install(node, args[0], args[1])
+    elif number(args[1]) > len(staged):
+        raise ValueError("bytes are missing")
+    else:
+        append(node, number(args[0]), staged[: int(args[1])])
+    return []
 
 
 def digest(node: "Runner", name: str) -> "list[object]":

@@ -48,7 +48,7 @@ def send(fleet, table, at, boards=None, **options):
 def test_a_board_reads_the_states_that_the_host_wrote(cycle, trials):
     wanted = (cycle * 18)[: 2 * trials]
     table = Timetable(wanted[::2], 2, steps=[Step(1, "overwrite", states=wanted[1::2])])
-    read = Table(table.encode(100), 100)
+    read = Table(table.encode(100))
     for state in wanted:
         assert (read.state(), tuple(read.counts)) == (2 * state.weak + state.opinion, state.counts)
 

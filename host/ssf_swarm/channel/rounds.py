@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssf_node.commands import MAX_CALIBRATION_MS
-from ssf_node.runner import MARGIN_MS
+from ssf_node.tally import MARGIN_MS
 from ssf_swarm.errors import warn
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script

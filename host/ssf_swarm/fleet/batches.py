@@ -8,8 +8,9 @@ from base64 import b64decode
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ssf_node.commands import MAX_LOG, WIDE_CHUNK
+from ssf_node.control import WIDE_CHUNK
 from ssf_node.runner import IDLE
+from ssf_node.timetable import MAX_LOG
 from ssf_swarm.errors import BoardError
 
 from . import commands

@@ -3,7 +3,7 @@
 from base64 import b64encode
 from hashlib import sha256
 
-from ssf_node.commands import WIDE_CHUNK
+from ssf_node.control import WIDE_CHUNK
 from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError
 

@@ -2,12 +2,14 @@
 
 from functools import partial
 from importlib import import_module
+from itertools import count
 from pathlib import Path
 
 import pytest
 
 import ssf_swarm as ssf
 from ssf_node import settings
+from ssf_node.node import Node
 from ssf_swarm.fleet import batches, commands, configuring
 from ssf_swarm.fleet.clocks import BoardClock
 from ssf_swarm.fleet.timetable import State, Step, Timetable
@@ -21,9 +23,37 @@ def first(monkeypatch):
     return lambda name: import_module(f"first_node.{name}")
 
 
+class FirstHardware:
+    """A virtual board as the first release saw it: its console is read all at once."""
+
+    def __init__(self, board):
+        self._board = board
+
+    def __getattr__(self, name):
+        return getattr(self._board, name)
+
+    def read(self):
+        return b"".join(iter(self._board.read, b""))
+
+
 @pytest.fixture
-def old_boards(first, monkeypatch):
-    monkeypatch.setattr("ssf_swarm.virtual.board.Node", first("node").Node)
+def downgrade(first, monkeypatch):
+    """Makes one of every so many virtual boards boot the first release."""
+
+    def every(nth):
+        turns = count()
+
+        def boot(board):
+            return Node(board) if next(turns) % nth else first("node").Node(FirstHardware(board))
+
+        monkeypatch.setattr("ssf_swarm.virtual.board.Node", boot)
+
+    return every
+
+
+@pytest.fixture
+def old_boards(downgrade):
+    downgrade(1)
 
 
 def stored(m, led=settings.NO_PIN):
@@ -53,6 +83,25 @@ def test_old_boards_run_a_timetable_of_one_plain_trial(old_boards, kind):
         assert (batch.progress, trial.ended, trial.began.opinion) == ("done", "done", 1)
         assert trial.updates[0].counts[1] >= 5
         assert all(0 < u.time_s < 4.2 and sum(u.counts) == 10 for u in trial.updates)
+
+
+@pytest.mark.parametrize(
+    ("kind", "nth", "protocol"),
+    [
+        ("virtual", 1, "sf"),
+        ("virtual", 2, "ssf"),
+        ("virtual-ble", 1, "ssf"),
+        ("virtual-ble", 2, "ssf"),
+    ],
+)
+def test_a_whole_run_on_old_boards_and_on_a_mixture(downgrade, kind, nth, protocol):
+    downgrade(nth)
+    with ssf.connect(f"{kind}:6", loss=0.1) as fleet:
+        assert sum(not board.can("timetable") for board in fleet.boards) == 6 // nth
+        plan = ssf.plan(ssf.calibrate(fleet), protocol=protocol, target=0.999)
+        record = ssf.run(fleet, plan, trials=3, start="wrong")
+        assert len(fleet.working) == 6
+    assert record.converged == 3 and ssf.compare(record).verdict != "inconsistent"
 
 
 def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):
@@ -96,12 +145,12 @@ def conversation():
     return heard
 
 
-def test_an_old_host_gets_the_replies_that_it_always_got(first, monkeypatch):
+def test_an_old_host_gets_the_replies_that_it_always_got(downgrade):
     def replies():
         with ssf.connect("virtual:1") as fleet:
             (heard,) = fleet.each(lambda _: conversation()).values()
             return heard
 
     ours = replies()
-    monkeypatch.setattr("ssf_swarm.virtual.board.Node", first("node").Node)
+    downgrade(1)
     assert ours == replies()

@@ -17,6 +17,7 @@ from .overlay import Overlay, overlay
 from .reading import swarm, title
 from .rendering import FIGURES, embed, write_page
 from .replay import replay
+from .style import default_style
 
 _MOST_INCIDENTS = 200
 
@@ -35,6 +36,7 @@ def report(  # type: ignore[overload-overlap]  # A str is an Iterable[str].
 ) -> Report: ...
 @overload
 def report(record: Iterable[Record | str | Path], out: str | Path | None) -> Overlay: ...
+@default_style()
 def report(
     record: Record | str | Path | Iterable[Record | str | Path],
     out: str | Path | None = None,

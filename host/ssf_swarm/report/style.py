@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -69,3 +71,13 @@ def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) 
         ):
             figure.savefig(scratch, format=format, dpi=dpi, metadata=undated.get(format))
         figure.set_layout_engine("none")  # It is laid out now, which took longer than the drawing.
+
+
+@contextmanager
+def default_style() -> Iterator[None]:
+    """A `matplotlibrc` in the current folder, or a notebook's settings, change no figure."""
+    import matplotlib
+
+    with matplotlib.rc_context():
+        matplotlib.rcdefaults()
+        yield

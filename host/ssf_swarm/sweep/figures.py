@@ -9,7 +9,7 @@ from scipy.stats import linregress
 
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import printable
-from ssf_swarm.report.style import LINES, MARKERS, new_figure, plain_axes, save
+from ssf_swarm.report.style import LINES, MARKERS, default_style, new_figure, plain_axes, save
 
 from .grid import Figure
 from .running import SweepResult
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@default_style()
 def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
     """Draw the sweep's figures into its folder, and return the slopes, also kept in `slopes.json`.
 

@@ -1,6 +1,8 @@
 """A number's type changes nothing."""
 
+import inspect
 import pickle
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -54,3 +56,22 @@ def test_a_model_made_in_python_fails_as_its_file_would():
     with pytest.raises(ssf.InputError, match="Did you mean `trials`"):
         ssf.Experiment(trails=3)
     assert ssf.load_experiment(trials="10").trials == 10  # Released files may quote a number.
+
+
+def test_every_public_function_refuses_a_fraction_for_each_whole_argument():
+    tried = 0
+    functions = [f for f in map(ssf.__getattr__, ssf.__all__) if inspect.isfunction(f)]
+    for function in [*functions, ssf.Sources, ssf.VirtualSwarm, ssf.MicroPythonSwarm]:
+        for name, parameter in inspect.signature(function).parameters.items():
+            if re.fullmatch(r"<class 'int'>|int( \| None)?", str(parameter.annotation)):
+                tried += 1
+                with pytest.raises(ssf.InputError, match=f"{name} must be a whole number"):
+                    function(**{name: 2.5})
+    assert tried >= 25
+
+
+def test_the_result_is_that_of_the_plain_number():
+    plain = ssf.simulate(20, delta=0.1, m=30, start="random", seed=3)
+    typed = ssf.simulate(2e1, delta=Decimal("0.1"), m=np.uint8(30), start="random", seed=3.0)
+    assert typed.summary() == plain.summary()
+    assert ssf.predict(16.0, 0.1, ssf.Sources(np.int8(1), 0.0)) == ssf.predict(16, 0.1)

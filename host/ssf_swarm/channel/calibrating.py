@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Fleet
@@ -26,6 +27,7 @@ _MIXING_S = 40  # a round of moving robots: longer than it takes them to change 
 _MIXING_ROUNDS = 4
 
 
+@plain_numbers
 def calibrate(
     fleet: Fleet,
     options: NodeOptions = NodeOptions(),

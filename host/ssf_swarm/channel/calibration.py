@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import betaincinv
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.schema import Array, Stored, read_json, validated
@@ -89,6 +90,7 @@ class Calibration(Stored):
             self._by_link(self.samples)
         )
 
+    @plain_numbers
     def noise(self, over: Over = "swarm", d: int = 4) -> Floats:
         """N for each link, for each receiving board, or pooled. With d = 2, of the value bit."""
         return self._matrices(self._evidence(over, d))
@@ -97,6 +99,7 @@ class Calibration(Stored):
         """By receiver, sender, sent and read: the chance that a frame gives that sample."""
         return np.asarray(self.noise("link", d) * self.heard[..., None, None])
 
+    @plain_numbers
     def interval(self, over: Over = "swarm", d: int = 4) -> tuple[Floats, Floats]:
         """The 95% Clopper-Pearson interval of each entry of `noise`."""
         hits = self._unfold(self._evidence(over, d))

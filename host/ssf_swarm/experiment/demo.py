@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.files.output import check_unused
 from ssf_swarm.planning.asking import plan
 from ssf_swarm.progress import Progress, quietly
@@ -13,6 +14,7 @@ from .job import prepare, run_plan
 WITHOUT_P = "without-P"
 
 
+@plain_numbers
 def demo(
     out: str | Path | None = None, *, seed: int = 0, progress: Progress = quietly
 ) -> tuple[Record, Record]:

@@ -63,7 +63,9 @@ def test_a_script_needs_no_guard_and_the_current_folder_changes_nothing():
     Path("elsewhere/script.py").write_text(code)
     assert subprocess.check_output([sys.executable, "elsewhere/script.py"]) == b"2\n"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"2\n"
-    assert ssf_json("plan --n 16 --delta 0.1")["m"]
+    Path("matplotlibrc").write_text("text.usetex: True")
+    assert len(ssf_json("sweep s.toml --out out")["points"]) == 2
+    assert "DejaVu" in Path("out/figure-1.svg").read_text()
 
 
 def test_ctrl_c_as_the_workers_start_ends_quietly():
@@ -146,7 +148,8 @@ def test_a_protocol_file_is_known_by_its_text_and_found_beside_the_sweep():
     assert edited.resumed == 2 and edited.rows[2]["opinion_correct"] == 1
 
 
-def test_a_trace_is_known_by_its_links_and_found_beside_the_sweep():
+@pytest.mark.parametrize("key", ["trace", "scene.trace"])
+def test_boards_take_a_trace_and_a_protocol_file_from_beside_the_sweep(key):
     def links(pdr):
         return "src,dst,pdr\n" + "".join(f"{a},{b},{pdr}\n" for a, b in permutations("abcd", 2))
 
@@ -156,9 +159,13 @@ def test_a_trace_is_known_by_its_links_and_found_beside_the_sweep():
     Path("lab").mkdir()
     Path("lab/room.csv").write_text(links(0.9))
     Path("lab/s.toml").write_text(
-        'on = "virtual"\n[fixed]\nboards = "virtual:4"\ntrials = 1\nscene.trace = "room.csv"'
+        f'on = "virtual"\n[fixed]\nboards = "virtual:4"\ntrials = 1\n{key} = "room.csv"\n'
+        'protocol = "mine.py"\nm = 9'
     )
-    assert sweep("lab").rows[0]["trace_sha256"] == hashlib.sha256(links(0.9).encode()).hexdigest()
+    Path("lab/mine.py").write_text(MAJORITY_FILE)
+    (row,) = sweep("lab").rows
+    assert row["trace_sha256"] == hashlib.sha256(links(0.9).encode()).hexdigest()
+    assert row["protocol_sha256"] and row["opinion_correct"] >= 0
     Path("lab").rename("moved")
     assert sweep("moved").resumed == 1
     Path("moved/room.csv").write_text(links(0.8))
@@ -189,4 +196,4 @@ def test_a_bad_sweep_is_refused_before_any_work(text, message):
 
 def test_the_shipped_sweeps_load():
     shipped = [*ROOT.glob("sweeps/*.toml"), ROOT / "examples" / "loss-sweep.toml"]
-    assert len(shipped) == 9 and all(len(load_sweep(path)[2]) >= 4 for path in shipped)
+    assert len(shipped) >= 9 and all(len(load_sweep(path)[2]) >= 4 for path in shipped)

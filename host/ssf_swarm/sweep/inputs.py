@@ -27,19 +27,22 @@ def located(point: Point, sweep_file: Path) -> Point:
         point[key] = matrix_in(sweep_file, key, point[key])
     if isinstance(protocol := point.get("protocol"), str) and is_path(protocol):
         point["protocol"] = str((sweep_file.parent / protocol).absolute())
-    match point.get("scene"):
-        case {"trace": str(trace)} if trace:
-            place = sweep_file.parent / Path(trace).expanduser()
-            point["scene"] = point["scene"] | {"trace": str(place.absolute())}
+    if isinstance(point.get("scene"), dict):
+        point["scene"] = dict(point["scene"])
+    for table in (point, point.get("scene")):
+        if isinstance(table, dict) and isinstance(trace := table.get("trace"), str) and trace:
+            table["trace"] = str((sweep_file.parent / Path(trace).expanduser()).absolute())
     return point
 
 
 def packed(point: Point) -> Point:
     """A located point with its protocol file's text, and its trace's hash."""
+    point = dict(point)
     if "protocol" in point:
-        point = point | {"protocol": find(point["protocol"]).portable}
-    if point.get("scene", {}).get("trace"):
-        point = point | {"trace_sha256": _trace_hash(point)}
+        point["protocol"] = find(point["protocol"]).portable
+    if trace := point.pop("trace", None) or point.get("scene", {}).get("trace"):
+        point["scene"] = point.get("scene", {}) | {"trace": trace}
+        point["trace_sha256"] = _trace_hash(point)
     return point
 
 

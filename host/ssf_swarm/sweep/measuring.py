@@ -30,6 +30,7 @@ def _on_boards(point: Point, seed: int) -> dict[str, Any]:
     return {name: summary[name] for name in kept} | {
         "success_rate": record.converged / record.history.trials,
         "verdict": verdict.verdict,
+        "channel": verdict.channel,
     }
 
 

@@ -36,7 +36,7 @@ _COLUMNS = {
     "reference": "kind bias gap m success_rate weak_correct trials rounds consensus_round_median "
     "holding_rounds_median held_to_end delta_prime engine exact opinion_correct code_id",
     "virtual": "kind m per trials converged success_rate seconds_median verdict opinion_correct "
-    "code_id",
+    "channel code_id",
 }
 Row = dict[str, Any]
 

@@ -28,6 +28,8 @@ BoardId = Annotated[str, Field(pattern=r"^[0-9a-f]{6}$")]
 Over = Literal["link", "board", "swarm"]
 
 _BY_LINK = ("counts", "whole", "offered", "unchecked", "scatter")
+# A robot in a huddle fills its window sooner than the rest, and from the same few neighbours.
+_HUDDLE = 5
 _SUMMED: dict[Over, tuple[int, ...]] = {"link": (), "board": (1,), "swarm": (0, 1)}
 
 
@@ -50,7 +52,9 @@ class Calibration(Stored):
     own: Array | None = None
     """By receiver: the injected noise, or how the board was found to misread."""
     scatter: Array | None = None
-    """The variance of a link's delivery from one `scatter_s` to the next, over that of a packet."""
+    """The variance of a link's delivery from one `scatter_s` to the next, over that of a packet.
+    For moving robots it is the variance at one moment, and `scatter_s` the time in which they mix.
+    """
     scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
 
     @model_validator(mode="after")
@@ -181,7 +185,7 @@ class Calibration(Stored):
         variance = 1 / frames + scatter * self.scatter_s / max(self.seconds, self.scatter_s)
         if self.moving:
             variance /= len(self.boards)
-            scatter = scatter * self.scatter_s / max(window_s or 0, self.scatter_s / 2)
+            scatter = scatter * self.scatter_s / (self.scatter_s + (window_s or 0) / _HUDDLE)
         weights = fates / (frames * (variance + scatter))[..., None]
         drawn = rng.standard_gamma(weights, (count, *weights.shape))
         total = np.maximum(drawn[..., 0] + drawn[..., 1] + drawn[..., 2], 1e-300)

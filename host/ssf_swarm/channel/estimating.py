@@ -13,6 +13,7 @@ from . import halves
 from .calibration import Calibration
 
 _MISREADS_BY_CHANCE = 1e-7
+_MIXING_S = (10, 600)
 _WINDOWS = 4
 _WEAK_Z = 1.2  # Plans put a weak opinion's lead at about this many standard deviations.
 
@@ -22,10 +23,23 @@ def estimate(rounds: list[Calibration]) -> Calibration:
     rounds = [each.only(rounds[-1].boards) for each in rounds]
     total = reduce(Calibration.plus, rounds)
     if total.moving and len(rounds) > 1:
-        rounds = rounds[1:]  # The first is too short for robots to mix.
-    scatter = halves.scatter([each.packets() for each in rounds], pooled=total.moving)
-    scatter_s = sum(each.seconds for each in rounds) / len(rounds)
+        scatter, scatter_s = _mixing(rounds[0], rounds[1:])
+    else:
+        scatter = halves.scatter([each.packets() for each in rounds], pooled=total.moving)
+        scatter_s = total.seconds / len(rounds)
     return total.model_copy(update={"own": _own(total), "scatter": scatter, "scatter_s": scatter_s})
+
+
+def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, float]:
+    """How the links of moving robots scatter at one moment, and the time s in which they mix.
+
+    Over t seconds that scatter shrinks by s/(s + t), so rounds of two lengths give both.
+    """
+    near, far = (halves.scatter([r.packets() for r in rs], pooled=True) for rs in ([short], longer))
+    short_s, long_s = short.seconds, sum(each.seconds for each in longer) / len(longer)
+    kept = min(0.99, far.sum() / max(near.sum(), 1e-9))
+    mixing_s = float(np.clip((kept * long_s - short_s) / (1 - kept), *_MIXING_S))
+    return far * (1 + long_s / mixing_s), mixing_s
 
 
 def _own(channel: Calibration) -> Floats:

@@ -17,10 +17,11 @@ from ssf_swarm.trials.record import Record
 Channel = Literal["steady", "drifted", "unknown"]
 
 _ALPHA = 0.02
-_ALLOWANCE = 0.01  # of the packets, besides the frame that a stretch's edge can cost
+_ALLOWANCE = 0.005  # of the packets, besides the quarter of a frame that a stretch's edge can cost
 _MOST_POINTS = 64
 _PARTS = (2, 4, 8)
 _LINK_SCATTER = (1.0, 3.0)  # times a binomial's. Collisions explain no more than this.
+_SWARM_SCATTER = (1.5, 2.5)  # times a sender's, since it takes two to collide
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _TAILS = 20  # degrees of freedom, for tails as heavy as runs of collisions make them
 
@@ -43,7 +44,7 @@ def drift(record: Record) -> Drift:
     ]
     series = np.array([calibration.packets(), *points], float).swapaxes(0, 1)
     seconds = np.mean([part.seconds for parts in trials for part in parts])
-    allowance = _ALLOWANCE + calibration.frame_s / 2 / float(seconds)
+    allowance = _ALLOWANCE + calibration.frame_s / 4 / float(seconds)
 
     links = series.reshape(2, len(points) + 1, -1)
     senders, receivers = series.sum(axis=2), series.sum(axis=3)
@@ -54,7 +55,10 @@ def drift(record: Record) -> Drift:
         "the links to {1}": (receivers, _scatter(receivers)),
     }
     swarm = senders.sum(axis=2, keepdims=True)
-    levels["the links"] = (swarm, max(_scatter(swarm), 2 * of_senders))
+    levels["the links"] = (
+        swarm,
+        float(np.clip(_scatter(swarm) / of_senders, *_SWARM_SCATTER)) * of_senders,
+    )
     changes = []
     for name, (counts, scatter) in levels.items():
         p_value, unit, shares = _greatest_change(counts, scatter, allowance)
@@ -99,6 +103,7 @@ def _greatest_change(
     nearer = part + (rest - part).clip(-allowance, allowance)
     error = np.sqrt(scatter * (1 / size.clip(1) + 1 / rest_size.clip(1)))
     t = np.abs(_angle(nearer) - _angle(rest)) / error * known
-    at = np.unravel_index(t.argmax(), t.shape)
-    p_value = 2 * float(stdtr(_TAILS * max(1, t.shape[1] / 16), -t[at])) * max(1, known.sum())
-    return p_value, int(at[1]), (float(part[at]), float(rest[at]))
+    p_values = 2 * stdtr(_TAILS * max(1, t.shape[1] / 16), -t) * 2 * t.shape[1]
+    p_values[1:] *= len(parts) - 1  # The calibration against the trials has half of the risk.
+    at = np.unravel_index(p_values.argmin(), t.shape)
+    return float(p_values[at]), int(at[1]), (float(part[at]), float(rest[at]))

@@ -1,14 +1,16 @@
-# Each target sets up what it needs: a virtual environment in .venv, and stubs in .stubs.
+# Each target sets up what it needs: a virtual environment in .venv, stubs in .stubs, and
+# a MicroPython with a board's 31-bit integers in .wasm.
 PYTHON ?= python3
 BIN := .venv/bin
 PORTS := esp32 pico
 SIMULATED := virtual virtual-ble micropython
 STUBS_esp32 := micropython-esp32-stubs
 STUBS_pico := micropython-rp2-rpi_pico_w-stubs
+WASM := @micropython/micropython-webassembly-pyscript
 # macOS has make 3.81, which lacks this option.
 OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
-.PHONY: demo test unit lint types benchmark clean $(SIMULATED:%=hil-%)
+.PHONY: demo test unit lint types benchmark wasm clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product
 	$(BIN)/ssf demo
@@ -17,7 +19,7 @@ demo: .venv/.product
 test: .venv/.dev system-packages
 	$(MAKE) -j2 $(OUTPUT_SYNC) hil-micropython unit hil-virtual hil-virtual-ble
 
-unit: .venv/.dev
+unit: .venv/.dev wasm
 	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5
 
 $(SIMULATED:%=hil-%): hil-%: .venv/.dev
@@ -39,7 +41,7 @@ benchmark: .venv/.product
 	$(BIN)/python tools/benchmark.py
 
 clean:
-	rm -rf .venv .stubs .mypy_cache .pytest_cache .ruff_cache .hypothesis junit-*.xml
+	rm -rf .venv .stubs .wasm .mypy_cache .pytest_cache .ruff_cache .hypothesis junit-*.xml
 
 .venv/.product: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
@@ -53,6 +55,12 @@ clean:
 
 .stubs/%: | .venv/.product
 	$(BIN)/pip install -q --disable-pip-version-check --target $@ $(STUBS_$*)
+
+wasm: .wasm/node_modules/$(WASM)/micropython.wasm
+
+.wasm/node_modules/$(WASM)/micropython.wasm:
+	@command -v npm >/dev/null || $(MAKE) system-packages
+	npm install --silent --prefix .wasm --no-save --no-package-lock --ignore-scripts $(WASM)@1.27.0
 
 .PHONY: system-packages
 system-packages:

@@ -1,11 +1,12 @@
 #!/bin/sh
-# Installs the two programs that the tests need and pip cannot bring, if they are missing.
+# Installs the programs that the tests need and pip cannot bring, if they are missing.
 set -eu
 PATH="$PATH:/usr/sbin"
 missing=
 command -v ser2net >/dev/null || missing="ser2net"
 command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
     command -v google-chrome >/dev/null || missing="$missing chromium"
+command -v npm >/dev/null || missing="$missing nodejs npm"
 [ -n "$missing" ] || exit 0
 
 if ! command -v apt-get >/dev/null; then

@@ -55,21 +55,20 @@ class Node(Runner):
         """Do what is due, and return the milliseconds until something is due again."""
         self.absorb()
         now = self.hardware.ticks_ms()
-        gatt = self.gatt
-        if gatt:
-            gatt.poll(now)
+        if self.gatt:
+            self.gatt.poll(now)
         if self.alarm and self.alarm.poll():
             self.stop()
         due_ms = self.keep_time(now)
         if ticks_diff(now, self.slot_at) >= 0:
             self._tend(now)
             self.next_slot(now)
-        connected = gatt and gatt.connection is not None
         # Advertising while connected would fail, or invite a second central.
-        if connected or not self.radio.poll(now):
+        if (self.gatt and self.gatt.connection is not None) or not self.radio.poll(now):
             due_ms = min(due_ms, _SOON_MS)
-        due_ms = min(due_ms, self._console.poll(now))  # Last, so that it delays no slot.
-        return max(0, min(due_ms, ticks_diff(self.slot_at, now)))
+        # The console comes last, so that it delays no slot.
+        due_ms = min(due_ms, self._console.poll(now), ticks_diff(self.slot_at, now))
+        return due_ms if due_ms > 0 else 0
 
     def _tend(self, now: int) -> None:
         self.hardware.feed_watchdog()

@@ -1,5 +1,9 @@
-"""Runs portable/ under CPython, and under real MicroPython on the very files that get flashed."""
+"""Runs portable/ under CPython, and under real MicroPython on the very files that get flashed.
 
+There are two builds of that: the Unix port, and one whose integers have 31 bits, as a board's do.
+"""
+
+import fcntl
 import os
 import shutil
 import subprocess
@@ -12,6 +16,7 @@ from ssf_swarm.fleet.bundle import firmware, write_files
 from ssf_swarm.virtual.process import micropython_command
 
 PORTABLE = Path(__file__).with_name("portable")
+TOP = PORTABLE.parents[2]
 CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
 
 
@@ -29,15 +34,28 @@ def execute(command, cwd=PORTABLE, **environment):
     return done.stdout.split()
 
 
+def build_with_31_bits():
+    with open(TOP / "Makefile") as lock:  # Several workers may come here at once.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        execute(["make", "-s", "wasm"], TOP, MAKEFLAGS="")
+    return ["node", str(PORTABLE.with_name("micropython31.mjs"))]
+
+
+@pytest.fixture(scope="module", params=[63, 31], ids="{}-bit".format)
+def bits(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def micropython(tmp_path_factory):
+def micropython(bits, tmp_path_factory):
+    command = build_with_31_bits() if bits == 31 else micropython_command()
     top = tmp_path_factory.mktemp("top")
     board = shutil.copytree(PORTABLE, top / "firmware" / "tests" / "portable")
-    shutil.copytree(PORTABLE.parents[2] / "protocol_spec", top / "protocol_spec")
+    shutil.copytree(TOP / "protocol_spec", top / "protocol_spec")
     write_files(board, firmware().modules)
     # Relative, as on a board: every module keeps its path on the heap.
     path = f"ssf/{firmware().build}"
-    return lambda *words: execute([*micropython_command(), *words], board, MICROPYPATH=path)
+    return lambda *words: execute([*command, *words], board, MICROPYPATH=path)
 
 
 def expected(check, python):
@@ -50,7 +68,7 @@ def test_on_cpython(check):
     assert execute([sys.executable, "run.py", check]) == expected(check, "cpython")
 
 
-@pytest.mark.parametrize("check", CHECKS)
+@pytest.mark.parametrize("check", [*CHECKS, "locked_slots"])
 def test_on_micropython(check, micropython):
     assert micropython("run.py", check) == expected(check, "micropython")
 
@@ -59,9 +77,7 @@ def test_on_micropython(check, micropython):
     ("activity", "per", "limit_kb"),
     [("ssf", "board", 80), ("ssf", "link", 80), ("sf", "link", 80), ("calibration", "board", 80)],
 )
-def test_receiving_allocates_nothing_and_the_node_fits_its_heap(
-    activity, per, limit_kb, micropython
-):
+def test_the_node_fits_its_heap(activity, per, limit_kb, micropython):
     code, data = map(int, micropython("heap.py", activity, per))
     print(f"{activity}, one P a {per}: {code} + {data} = {code + data} bytes")
     assert code + data <= limit_kb * 1024

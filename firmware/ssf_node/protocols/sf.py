@@ -73,5 +73,8 @@ class Agent:
         surplus = counts[0] + counts[1] - counts[2] - counts[3]
         at = 0 if surplus > 0 else 2
         for _ in range(abs(surplus)):
-            pick = self._random_bits(30) % (counts[at] + counts[at + 1])
-            counts[at if pick < counts[at] else at + 1] -= 1
+            self._drop(counts, at)
+
+    def _drop(self, counts: "list[int]", at: int) -> None:
+        pick = self._random_bits(30) % (counts[at] + counts[at + 1])
+        counts[at if pick < counts[at] else at + 1] -= 1

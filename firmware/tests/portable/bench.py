@@ -1,11 +1,18 @@
 """A node on the bench: the least hardware that it needs, in code that MicroPython also runs."""
 
+import gc
 import random
+import sys
 
 from ssf_node import air, control, settings
 from ssf_node.node import Node
 
 BOARD = 0x4F2A07
+
+# The bytes allocated so far, freed or not. The 31-bit build frees nothing while Python runs.
+allocated = int
+if sys.implementation.name == "micropython":
+    allocated = getattr(__import__("micropython"), "mem_total", gc.mem_alloc)
 
 
 class Ble:
@@ -25,7 +32,7 @@ class Ble:
     def config(self, name):
         return 0, b"\x01\x02\x03\x4f\x2a\x07"
 
-    def gap_scan(self, *arguments):
+    def gap_scan(self, duration_ms, interval_us=0, window_us=0, active=False):
         pass
 
     def gap_advertise(self, interval_us, data=None, connectable=True):

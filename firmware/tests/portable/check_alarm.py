@@ -1,8 +1,6 @@
 """Only a token of the key and of this very start stops a board, and only once."""
 
-import sys
-
-from bench import BOARD, Bench, scan_result
+from bench import BOARD, Bench, allocated, scan_result
 
 from ssf_node import air, alarm
 from ssf_node.runner import IDLE, RUNNING
@@ -97,10 +95,9 @@ def test_a_board_with_no_key_has_no_alarm():
 def test_hearing_a_call_allocates_nothing():
     rig = driving()
     handler, forged, true = rig.ble.handler, scan_result(call(bytes(12))), scan_result(call(STOP))
-    used = __import__("micropython").mem_total if sys.implementation.name == "micropython" else int
-    before = used()
+    before = allocated()
     handler(5, forged)
     handler(5, true)
-    assert used() == before
+    assert allocated() == before
     rig.wait(10)
     assert rig.node.mode == IDLE

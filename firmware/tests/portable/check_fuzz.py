@@ -1,4 +1,4 @@
-"""100,000 random advertisements and as many lines: the node must not raise, hang or grow."""
+"""Tens of thousands of random advertisements and lines: the node must not raise, hang or grow."""
 
 import gc
 import sys
@@ -8,6 +8,7 @@ from bench import Bench, encoded, scan_result
 
 from ssf_node import air, control
 
+LINES = 2000 if sys.platform == "webassembly" else 10000  # A round. That build is slow.
 VERBS = {"hello": 0, "status": 0, "events": 1, "tally": 1, "get": 1, "put": 2, "commit": 0}
 VERBS.update({"calibrate": 3, "start": 3, "stop": 0, "state": 6, "reboot": 1, "x": 1})
 VERBS.update({"timetable": 2, "batch": 0, "log": 2, "fault": 0, "pins": 0, "settings": 1})
@@ -48,7 +49,6 @@ def line():
 
 
 def held():
-    gc.collect()
     return gc.mem_alloc() if sys.implementation.name == "micropython" else sys.getallocatedblocks()
 
 
@@ -57,14 +57,17 @@ def test_random_input():
     for _ in range(10):
         rig.run(m=20)
         rig.stage(encoded())
-        for _ in range(10000):
+        for _ in range(LINES):
             rig.ble.handler(5, scan_result(advertisement()))
             rig.typed, rig.printed = line(), b""
             rig.now = rig.now + 3
-            rig.serve()
+            rig.node.poll()
+            while not rig.node._console.poll(rig.now):  # Whole polls would take twice as long.
+                pass
             assert len(rig.printed) <= control.MAX_LINE
             replies += bool(rig.printed)
         rig.run(m=20)
+        yield
         sizes.append(held())
-    assert replies > 20000 and rig.node.samples > 50
+    assert replies > 2 * LINES and rig.node.samples > LINES // 200, (replies, rig.node.samples)
     assert max(sizes[5:]) - max(sizes[:5]) < 1000, sizes

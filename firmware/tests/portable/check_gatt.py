@@ -1,8 +1,6 @@
 """Only the holder of the key commands a board over the air."""
 
-import sys
-
-from bench import BOARD, Bench
+from bench import BOARD, Bench, allocated
 
 from ssf_node import control, gatt
 from ssf_node.auth import Session
@@ -171,10 +169,9 @@ def test_a_slot_costs_the_radio_no_heap():
     radio, data = node.radio, bytearray(16)
     radio.listen(1)
     radio.poll(0)
-    used = __import__("micropython").mem_total if sys.implementation.name == "micropython" else int
-    before = used()
+    before = allocated()
     for now in range(0, 1000, 100):
         radio.advertise(100, data, True)
         node.gatt.poll(now)
         assert radio.poll(now)
-    assert used() == before and node.hardware.ble.advertised is data
+    assert allocated() == before and node.hardware.ble.advertised is data

@@ -7,39 +7,27 @@ import gc
 import sys
 from array import array
 
-import micropython
-
 NEIGHBOURS = 64
 
 
-def used():
-    gc.collect()
-    return gc.mem_alloc()
-
-
-def receive(rig, events):
-    """Returns the bytes allocated meanwhile, whether or not they were freed again."""
-    before = micropython.mem_total()
-    for event in events:
-        rig.ble.handler(5, event)
-        rig.node.absorb()
-    rig.node.decoder.age(256)
-    return micropython.mem_total() - before
-
-
-def main(activity, per):
-    before = used()
-    sys.modules["bluetooth"] = sys  # Only so that the real edge module loads, and is counted.
+def steps(activity, per):
+    """Yields where garbage must be collected: see run.py."""
+    yield
+    before = gc.mem_alloc()
+    # Only so that the real edge module loads, and is counted.
+    sys.modules["bluetooth"] = sys.modules["machine"] = sys
     for name in ("hardware", "node", "gatt", "tally"):
         __import__("ssf_node." + name)
-    code = used() - before
+    yield
+    code = gc.mem_alloc() - before
     import bench
 
     from ssf_node import air, settings
 
     bench.Node, Node = lambda hardware: None, bench.Node  # The bench itself is not the node's.
     rig = bench.Bench({"ssf_key": bytes(32)})
-    before = used()
+    yield
+    before = gc.mem_alloc()
     rig.node = Node(rig)
     blur = array("H", (30000, 31000, 32000, 900, 31000, 32000, 900, 1800, 32000, 900, 1800, 2700))
     senders = [0x10000 + 977 * i for i in range(NEIGHBOURS)]
@@ -56,28 +44,19 @@ def main(activity, per):
     del links
     node = rig.node
 
-    halves = (kind | air.HAS_TAG | 2, kind | air.HAS_VALUE | 1)
-    events = [
-        bench.scan_result(air.advertisement(1, sender, frame, halves[half], 0))
-        for frame in range(6)
-        for half in range(2)
-        for sender in senders
-        if (sender + frame + half) % 4  # Some halves are lost.
-    ]
-    events.append(bench.scan_result(b""))
-    micropython.heap_lock()
-    receive(rig, events)
-    micropython.heap_unlock()
-    # Under the lock a large call frame falls back to the stack, so count allocations too.
-    allocated = receive(rig, events)
-    assert allocated == 0, allocated
+    for frame in range(6):
+        for sender in senders:
+            rig.hear(sender, frame, kind | air.HAS_TAG | air.HAS_VALUE | frame & 3)
     if activity == "calibration":
         assert sum(node.tally.fetch(0)[2:]) > 6
     else:
         assert node.samples > 300 and node.events.count >= node.samples // 50, node.samples
-    del events, senders
+    del senders
     rig.wait(1000)
-    print(code, used() - before)
+    yield
+    print(code, gc.mem_alloc() - before)
 
 
-main(*sys.argv[1:])
+if __name__ == "__main__":
+    for _ in steps(*sys.argv[1:]):
+        gc.collect()

@@ -14,6 +14,10 @@ def const(value: int) -> int:
     return value
 
 
+BLOCK = const(8)  # The bytes of a step of the console, where each costs a call or two.
+BURST = const(32)  # The bytes of a step that is one call: 3 ms on a UART, which blocks.
+
+
 def ticks_diff(later: int, earlier: int) -> int:
     ahead = (later - earlier) & TICKS_MAX
     return ahead if ahead <= TICKS_MAX >> 1 else ahead - TICKS_MAX - 1

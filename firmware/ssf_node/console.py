@@ -13,8 +13,6 @@ if TYPE_CHECKING:
 
     from .hardware import Hardware
 
-BLOCK = const(8)  # The bytes of a step, where each costs a call or two.
-BURST = const(32)  # The bytes of a step that is one call: 3 ms on a UART, which blocks.
 _FIELDS = const(6)
 _STALLED_MS = const(5)
 _IDLE_MS = const(1000)

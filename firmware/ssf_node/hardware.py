@@ -10,8 +10,7 @@ import time
 import bluetooth
 import machine
 
-from .basics import TICKS_MAX, TYPE_CHECKING, const
-from .console import BLOCK, BURST
+from .basics import BLOCK, BURST, TICKS_MAX, TYPE_CHECKING, const
 from .settings import LED_PIN
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from bench import Bench
 
 from ssf_node import control
-from ssf_node.console import BLOCK
+from ssf_node.basics import BLOCK
 
 
 class Trickle(Bench):

@@ -1,22 +1,32 @@
 """A virtual board's serial console: small buffers, damaged lines, and DTR and RTS."""
 
 import random
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from ssf_node.console import BLOCK, BURST
+from ssf_node.basics import BLOCK, BURST
+from ssf_node.node import Node
 
-from .scene import Faults
-
-if TYPE_CHECKING:
-    from .board import VirtualBoard
+from .ble import VirtualBLE
+from .scene import Faults, Profile
 
 _INPUT_BUFFER = 260
 _OUTPUT_BUFFER = 256
 _STALL_S = 0.5
 
 
+class _Board(Protocol):
+    ble: VirtualBLE
+    profile: Profile
+    node: Node | None
+
+    def reboot(self) -> None: ...
+    def power_off(self) -> None: ...
+    def wake(self) -> None: ...
+    def stall(self, seconds: float) -> None: ...
+
+
 class VirtualPort:
-    def __init__(self, board: "VirtualBoard", faults: Faults, rng: random.Random) -> None:
+    def __init__(self, board: _Board, faults: Faults, rng: random.Random) -> None:
         self.name = f"virtual:{board.ble.index}"
         self.problem: str | None = None
         self.openings = 0

@@ -11,7 +11,8 @@ from helpers import ROOT, ssf_json
 
 import ssf_swarm as ssf
 from ssf_swarm.report import overlay_figures
-from ssf_swarm.report.digest import digest, median
+from ssf_swarm.report.digest import digest
+from ssf_swarm.report.estimates import median
 
 RELEASED = ROOT / "host/tests/format_1/record"
 

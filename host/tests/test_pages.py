@@ -14,8 +14,9 @@ import ssf_swarm as ssf
 from ssf_swarm.files.text import printable
 from ssf_swarm.reference.history import EVENT
 from ssf_swarm.report import replay
+from ssf_swarm.report.reading import shares
 
-pytestmark = pytest.mark.filterwarnings("ignore:m = 60 is forecast")
+pytestmark = pytest.mark.filterwarnings("ignore:.*m = 60")
 
 NOTE = "</script><script>alert(1)</script><img src=x> [bold]=1+1 \x1b[2J $x^$ {{ 7*7 }}"
 LAPTOP, PHONE = 1366, 375
@@ -71,7 +72,8 @@ def journal(record, trial):
 
 def recorded(entries, time_s):
     (states,) = (dict(entry["boards"]) for entry in entries if entry["type"] == "trial")
-    states |= {e["board"]: e for e in entries if e["type"] == "update" and e["time_s"] <= time_s}
+    changes = (entry for entry in entries if entry["type"] in ("update", "overwrite"))
+    states |= {entry["board"]: entry for entry in changes if entry["time_s"] <= time_s}
     return {board: [str(s["opinion"]), str(s["weak"])] for board, s in states.items()}
 
 
@@ -143,6 +145,79 @@ def test_the_buttons_visit_every_change_and_play_to_the_end(browser, written):
         page.press("#replay-play", "Enter")
         page.wait_for_selector("#replay-play:text-is('Play')")
         assert (now(page), shown(page)) == (pytest.approx(end_s), recorded(entries, end_s))
+
+
+@pytest.fixture(scope="module")
+def disturbed(channel, tmp_path_factory):
+    script = [
+        {"at_s": 3, "do": "corrupt"},
+        {"at_s": 8, "do": "flip"},
+        {"at_s": 8, "do": "silence", "boards": [6, 7]},
+        {"at_s": 14, "do": "resume"},
+        {"at_s": 14, "do": "prefer", "boards": [5], "value": 0},
+    ]
+    with ssf.connect("virtual:8", loss=0.2) as fleet:
+        planned = ssf.plan(channel, m=60, seconds=19, disturbances=script)
+        record = ssf.run(fleet, planned, trials=3, out=tmp_path_factory.mktemp("disturbed"))
+    # What only some runs have, as a record from someone else might word it.
+    trace = {"name": "<i>lab.k7", "speed": 2, "note": NOTE}
+    header = {"trace": trace, "warnings": ["<b>a warning"]}
+    header["plan"] = planned.model_copy(update={"ignored": ["abcdef"]})
+    trials = [replace(trial, update_gap_s=0.25) for trial in record.trials]
+    record = replace(record, header=record.header.model_copy(update=header), trials=trials)
+    return record, ssf.report(record)
+
+
+@pytest.mark.parametrize("width", [LAPTOP, PHONE])
+def test_the_replay_goes_through_disturbances(browser, disturbed, width):
+    record, boards = disturbed[0], disturbed[0].plan.boards
+    entries = journal(record, 1)
+    with opened(browser, disturbed[1].page, width) as page:
+        page.select_option("#replay-trial", "1")
+        for time_s, correct, sources, silent in (
+            (2.9, 1, [0], []),
+            (3.1, 1, [0], []),
+            (8, 0, [0], [6, 7]),
+            (13.9, 0, [0], [6, 7]),
+            (15, 0, [0, 5], []),
+        ):
+            seek(page, time_s)
+            states = recorded(entries, time_s)
+            assert shown(page) == states
+            for mark, places in (("source", sources), ("silent", silent)):
+                marked = page.locator(f"{TILES}.{mark} .name").all_text_contents()
+                assert marked == [boards[place] for place in places]
+            held = [states[board][0] for i, board in enumerate(boards) if i not in silent]
+            right = held.count(str(correct))
+            assert f"{right} of {len(held)} opinions" in page.inner_text("#replay-status")
+            drawn = shares(record.plan, record.history, np.array([time_s]), "opinion")
+            assert drawn[1, 0] == pytest.approx(right / len(held))
+
+
+def test_the_page_tells_all_that_the_record_knows(browser, disturbed):
+    record, report = disturbed
+    with opened(browser, report.page) as page:
+        parts = ("trace", "strangers", "bounded", "channel", "time", "plans")
+        text = {part: page.inner_text(f"#{part}") for part in parts}
+        rows = [row.split("\t") for row in page.locator("#recoveries tr").all_inner_texts()[1:]]
+        assert "<b>a warning" in page.inner_text("body")
+    assert "<i>lab.k7" in text["trace"] and printable(NOTE) in text["trace"]
+    assert "abcdef" in text["strangers"] and "0.25 s" in text["bounded"]
+    assert text["channel"] == report.verdict.channel and "0–2\t60" in text["plans"]
+    assert f"{record.times.trials:.0f} s in trials" in text["time"]
+    recovered = {f"{d['at_s']:g} s": f"{d['recovered']} of 3" for d in record.disturbances()}
+    assert {row[0]: row[2] for row in rows} == recovered
+    assert rows[0][3] == f"{np.median(record.recoveries()[:, 0]):.2f} s"
+    for name in ("convergence", "times", "recovery"):
+        assert "flip + silence" in (record.folder / "figures" / f"{name}.svg").read_text()
+
+
+def test_recoveries_stand_side_by_side(browser, disturbed, written, tmp_path):
+    both = ssf.report([disturbed[0], written[0]], tmp_path / "both")
+    with opened(browser, both.page, PHONE) as page:
+        assert page.locator("#recoveries tr").count() == 1 + 3
+        assert "corrupt (all) at 3 s" in page.inner_text("#differences")
+    assert "8 virtual boards" in (tmp_path / "both/figures/recovery.svg").read_text()
 
 
 def test_robots_stand_where_the_record_has_them(browser, tmp_path):

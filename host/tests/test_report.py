@@ -1,15 +1,19 @@
 import csv
 import io
 import re
+import shutil
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import pytest
+from helpers import ROOT
 from rich.console import Console
 
 import ssf_swarm as ssf
 from ssf_swarm.files.text import printable, spreadsheet_safe
-from ssf_swarm.report import figures
+from ssf_swarm.report import channel_figures, figures
 from ssf_swarm.report.live import LiveView
 from ssf_swarm.report.rendering import number, ranges
 from ssf_swarm.verdict.checks import WEAK
@@ -25,7 +29,7 @@ def written(channel, tmp_path_factory):
 
 def test_figures_and_events_come_as_files(written):
     record = written[0]
-    for name in ("convergence", "opinions", "times", "noise", "links"):
+    for name in ("convergence", "opinions", "times", "noise", "links", "links-over-time"):
         assert "8 virtual boards" in (record.folder / "figures" / f"{name}.svg").read_text()
         assert (record.folder / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     rows = list(csv.DictReader(Path(record.folder, "events.csv").read_text().splitlines()))
@@ -49,8 +53,40 @@ def test_nothing_is_minus_zero(written):
     assert [number(x) for x in (-0.0, -1e-9, -0.00004, -0.0002)] == ["0", "0", "0", "-0.0002"]
     record, report = written
     texts = [report.page.read_text()]
-    texts += [text.get_text() for axes in figures.matrices(record).axes for text in axes.texts]
+    texts += [
+        text.get_text() for axes in channel_figures.matrices(record).axes for text in axes.texts
+    ]
     assert not re.findall(r"(?:^|[ >(])[-−]0(?:\.0*)?(?![.\d])", "\n".join(texts), re.MULTILINE)
+
+
+def test_links_over_time_are_the_counts_of_each_trial(written):
+    record = written[0]
+    stretches = dict(record.stretches)
+    heard = np.ones((8, 8, 1), int)
+    heard[5, 2] = 0  # In one trial, board 5 does not hear board 2.
+    stretches[7] = [s.model_copy(update={"halves": s.halves * heard}) for s in stretches[7]]
+    spread, links = channel_figures.links_over_time(replace(record, stretches=stretches)).axes[:2]
+    steps = {patch.get_label(): patch.get_data() for patch in spread.patches}
+    during = steps["worst"].edges[:-1] // 1 == 7
+    dead = links.collections[0].get_array() == 0
+    assert np.argwhere(dead).tolist() == [[2 * 7 + 4, column] for column in np.flatnonzero(during)]
+    assert during.any() and ((steps["worst"].values == 0) == during).all()
+    assert steps["mean"].values == pytest.approx(0.8**2, abs=0.04)
+
+
+def test_a_protocol_file_is_run_for_the_reference_only_if_trusted(channel):
+    shutil.copy(ROOT / "examples/protocols/stubborn.py", "mine.py")
+    with ssf.connect("virtual:8", loss=0.2) as fleet:
+        planned = ssf.plan(channel, protocol="mine.py", m=40, seconds=1)
+        ssf.run(fleet, planned, out="run")
+    assert (
+        "The reference ran the same file"
+        in ssf.report(ssf.load_record("run", trust=True)).page.read_text()
+    )
+    with mock.patch("ssf_swarm.protocols.file.Program", side_effect=AssertionError):
+        page = ssf.report("run").page.read_text()
+        ssf.report(["run"], "overlay")
+    assert all(words in page for words in ("did not run it", "--trust", planned.protocol_sha256))
 
 
 def test_trials_are_listed_as_ranges():

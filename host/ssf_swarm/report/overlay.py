@@ -1,6 +1,5 @@
 """Several runs on one page. It only reads their records: no reference and no protocol is run."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
@@ -55,7 +54,6 @@ def _write(digests: list[Digest], folder: Path) -> Overlay:
         images=images,
         differing=differing,
         same=same,
-        seconds=_seconds,
     )
     summaries = [
         {"name": name, "folder": run.folder and str(run.folder)} | run.summary
@@ -117,9 +115,3 @@ def _differences(runs: list[Digest]) -> tuple[list[str], dict[str, str]]:
     names = dict.fromkeys(name for run in runs for name in run.settings)
     differing = [name for name in names if len({run.settings.get(name) for run in runs}) > 1]
     return differing, {name: runs[0].settings[name] for name in names if name not in differing}
-
-
-def _seconds(value: float | None) -> str:
-    if value is None or math.isnan(value):
-        return "–"
-    return "not reached" if math.isinf(value) else f"{value:z.2f} s"

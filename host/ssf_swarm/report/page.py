@@ -2,24 +2,28 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import overload
 
 from ssf_swarm.errors import InputError
+from ssf_swarm.planning.plan import Plan
 from ssf_swarm.trials.reading import load_record
 from ssf_swarm.trials.record import Record
 from ssf_swarm.trials.table import write_table
 from ssf_swarm.verdict.comparing import Verdict, compare
 
-from . import figures, tables
+from . import channel_figures, figures, tables
 from .overlay import Overlay, overlay
-from .reading import swarm, title
+from .reading import deed, swarm, whom
+from .recovery import recoveries
 from .rendering import FIGURES, embed, write_page
 from .replay import replay
 from .style import default_style
 
-_MOST_INCIDENTS = 200
+_MOST_INCIDENTS = _MOST_PLANS = 200
 
 
 @dataclass(frozen=True)
@@ -64,9 +68,11 @@ def report(
 
 def _report(record: Record, folder: Path, control: Record | None) -> Report:
     verdict = compare(record)
+    drawn = chain(
+        figures.of_run(record, verdict.reference, control), channel_figures.of_channel(record)
+    )
     images = {
-        name: embed(figure, folder, name, png=name == "convergence")
-        for name, figure in figures.of_run(record, verdict.reference, control)
+        name: embed(figure, folder, name, png=name == "convergence") for name, figure in drawn
     }
     tables.write_events(record, folder / "events.csv")
     write_table(record, folder)
@@ -77,12 +83,27 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
         record=record,
         header=record.header,
         plan=record.plan,
-        protocol=title(record),
         swarm=swarm(record),
         verdict=verdict,
         images=images,
         replay=replay(record),
+        recoveries=recoveries(record, verdict.reference),
+        script_at=partial(_script_at, record.plan),
+        plans=_plans(record),
         incidents=record.incidents[:_MOST_INCIDENTS],
         roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),
     )
     return Report(page, folder / FIGURES / "convergence.png", verdict)
+
+
+def _script_at(plan: Plan, at_s: float) -> str:
+    steps = (step for step in plan.disturbances if step.at_s == at_s)
+    return "; ".join(f"{deed(step)}: {whom(step, plan)}" for step in steps)
+
+
+def _plans(record: Record) -> list[tuple[Plan, list[int]]]:
+    """Each plan, and the trials that ran it."""
+    plans: list[tuple[Plan, list[int]]] = [(plan, []) for plan in record.plans]
+    for number, trial in enumerate(record.trials):
+        plans[trial.plan][1].append(number)
+    return plans[:_MOST_PLANS]

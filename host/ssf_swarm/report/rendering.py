@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import math
+from collections.abc import Iterable
 from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
@@ -14,6 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import printable
 
+from .estimates import median
 from .style import save
 
 if TYPE_CHECKING:
@@ -33,9 +36,20 @@ def embed(figure: Figure, folder: Path, name: str, png: bool = False) -> str:
 def write_page(folder: Path, template: str, script: str | None = None, **values: Any) -> Path:
     """`script` names the one file of ours that the page is allowed to run."""
     templates = Environment(
-        loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader(__package__, ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_shown,
     )
-    templates.filters.update(printable=printable, number=number, ranges=ranges, sha256=_sha256)
+    templates.filters.update(
+        number=number,
+        reached=reached,
+        percent=percent,
+        seconds=seconds,
+        median=median,
+        ranges=ranges,
+        sha256=_sha256,
+    )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     code = script and files(__package__).joinpath(script).read_text("utf-8")
     write_text(folder / PAGE, templates.get_template(template).render(script=code, **values))
@@ -46,10 +60,30 @@ def number(value: float) -> str:
     return f"{round(value, 4):z.4g}"
 
 
+def reached(seconds: Iterable[float]) -> int:
+    return sum(map(math.isfinite, seconds))
+
+
+def percent(share: float | None) -> str:
+    """Only all is 100%."""
+    return "–" if share is None else f"{min(round(100 * share, 1), 99.9 if share < 1 else 100):g}%"
+
+
+def seconds(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "–"
+    return "not reached" if math.isinf(value) else f"{value:z.2f} s"
+
+
 def ranges(numbers: list[int]) -> str:
     """[0, 1, 2, 5] is "0–2, 5"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
     return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def _shown(value: Any) -> Any:
+    """Any text may come from someone else's record, so none brings control characters."""
+    return printable(value) if type(value) is str else value
 
 
 def _sha256(text: str) -> str:

@@ -4,7 +4,7 @@
 const part = (name) => document.getElementById(`replay-${name}`);
 const [choice, slider, button, stage, placed] = ["trial", "time", "play", "boards", "placed"].map(part);
 const { swarm, trials } = JSON.parse(part("data").textContent);
-const hasWeak = swarm.weak_counted.includes(true);
+const hasWeak = swarm.has_weak, moments = swarm.epochs.map((epoch) => epoch.from_s);
 const LONGEST_PLAY_S = 20;
 
 let trial, arena, frame = null;
@@ -37,11 +37,13 @@ function arenaOf(places) {
   });
 }
 
-function showBoard(tile, state, preference, correct, xy) {
+function showBoard(i, state, epoch, xy) {
+  const tile = tiles[i], preference = epoch.preferences[i], correct = epoch.correct;
   const opinion = state === null ? "?" : state & 1, weak = state === null ? "?" : state >> 1;
   const judge = (value) => (state === null ? "unknown" : value === correct ? "correct" : "wrong");
   const words = [`board ${tile.dataset.board}`];
   if (preference !== null) words.push(`source for ${preference}`);
+  if (!epoch.on_air[i]) words.push("off the air");
   words.push(state === null ? "not recorded" : `opinion ${opinion} (${judge(opinion)})`);
   if (hasWeak && state !== null) words.push(`weak opinion ${weak} (${judge(weak)})`);
   if (xy) words.push(`at ${xy[0]}, ${xy[1]} m`);
@@ -53,6 +55,7 @@ function showBoard(tile, state, preference, correct, xy) {
   if (label === tile.title) return;
   tile.setAttribute("aria-label", (tile.title = label));
   tile.classList.toggle("source", preference !== null);
+  tile.classList.toggle("silent", !epoch.on_air[i]);
   for (const [name, value] of Object.entries(hasWeak ? { opinion, weak } : { opinion })) {
     const mark = tile.querySelector(`.${name}`);
     mark.className = `${name} ${judge(value)}`;
@@ -63,18 +66,18 @@ function showBoard(tile, state, preference, correct, xy) {
 function show() {
   const now = slider.valueAsNumber;
   const latest = (times) => Math.max(0, passed(times, now) - 1);
-  const act = swarm.acts[latest(swarm.acts.map((act) => act.at_s))];
+  const epoch = swarm.epochs[latest(moments)];
   const places = trial.places[latest(trial.places_s)];
   const states = trial.boards.map((board) => board && Number(board.states[passed(board.times_s, now)]));
-  tiles.forEach((tile, i) => showBoard(tile, states[i], act.preferences[i], act.correct, places?.[i]));
+  states.forEach((state, i) => showBoard(i, state, epoch, places?.[i]));
 
-  const tally = (values) => `${values.filter((value) => value === act.correct).length} of ${values.length}`;
-  const opinions = states.filter((state) => state !== null).map((state) => state & 1);
-  const weak = states.filter((state, i) => state !== null && swarm.weak_counted[i]).map((state) => state >> 1);
-  const whose = swarm.weak_counted.includes(false) ? "non-sources' " : "";
-  const clock = `${now.toFixed(2)} s${act.at_s > 0 ? `, after ${act.name}` : ""}`;
+  const tally = (values) => `${values.filter((value) => value === epoch.correct).length} of ${values.length}`;
+  const opinions = states.filter((state, i) => state !== null && epoch.on_air[i]).map((state) => state & 1);
+  const weak = states.filter((state, i) => state !== null && epoch.weak_counted[i]).map((state) => state >> 1);
+  const whose = epoch.on_air.some((on, i) => on && !epoch.weak_counted[i]) ? "non-sources' " : "";
+  const clock = `${now.toFixed(2)} s${epoch.after ? `, after ${epoch.after}` : ""}`;
   part("status").textContent = `${clock}: ${tally(opinions)} opinions`
-    + (hasWeak ? ` and ${tally(weak)} ${whose}weak opinions` : "") + ` are correct (${act.correct}).`;
+    + (hasWeak ? ` and ${tally(weak)} ${whose}weak opinions` : "") + ` are correct (${epoch.correct}).`;
   slider.setAttribute("aria-valuetext", `${clock}, ${tally(opinions)} correct`);
 }
 
@@ -102,11 +105,12 @@ function play() {
   advance();
 }
 
-/** To the nearest change of any board's state, later (+1) or earlier (-1). */
+/** To the nearest change of any board's state, or disturbance, later (+1) or earlier (-1). */
 function skip(direction) {
   pause();
   const now = slider.valueAsNumber;
-  const beyond = trial.boards.flatMap((board) => board?.times_s ?? []).filter((time) => direction * (time - now) > 0);
+  const beyond = trial.boards.flatMap((board) => board?.times_s ?? []).concat(moments)
+    .filter((time) => direction * (time - now) > 0);
   const nearer = (a, b) => (direction * (a - b) < 0 ? a : b);
   seek(beyond.reduce(nearer, direction > 0 ? Number(slider.max) : 0));
 }

@@ -5,16 +5,17 @@ A board's state is its opinion plus twice its weak opinion. Only changes of stat
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 from ssf_swarm.trials.record import Record
 
-from .reading import acts, counted, events_of, track
+from .reading import counted, events_of, moments, track
 
 MOST_TRIALS = 200
 MOST_BYTES = 5_000_000
@@ -43,19 +44,29 @@ def replay(record: Record) -> Replay:
         if room < 0:
             break
         trials.append(trial)
-    swarm = {
-        "boards": record.plan.boards,
-        "weak_counted": counted(record, "weak").tolist(),
-        "acts": [asdict(act) for act in acts(record)],
-    }
+    plan = record.plan
+    swarm = {"boards": plan.boards, "has_weak": plan.rules.has_weak, "epochs": _epochs(plan)}
     return Replay(sorted(trials, key=lambda trial: (trial["converged"], trial["number"])), swarm)
+
+
+def _epochs(plan: Plan) -> list[dict[str, Any]]:
+    return [
+        {
+            "from_s": epoch.from_s,
+            "after": after,
+            "correct": epoch.correct,
+            "preferences": epoch.preferences,
+            "on_air": epoch.on_air,
+            "weak_counted": counted(plan, epoch, "weak").tolist(),
+        }
+        for epoch, after in zip(plan.course, [None, *moments(plan).values()], strict=True)
+    ]
 
 
 def _trial(record: Record, number: int) -> dict[str, Any]:
     history, boards = record.history, len(record.plan.boards)
     events = events_of(history, number)
-    events = events[np.lexsort((events["time_s"], events["board"]))]
-    length_s = float(events["time_s"].max(initial=history.duration_s))
+    length_s = float(events["time_s"].max(initial=history.ends_s[number]))
     changes, step_s = _changes(history, number, events), None
     if len(changes) > MOST_CHANGES:
         step_s = math.ceil(1000 * length_s / max(1, MOST_CHANGES // boards - 1)) / 1000

@@ -24,6 +24,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 GREY = "#8A8A8A"
 LINES = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#000000")
 MARKERS = "os^Dv<>"
+_MOST_SLANTED = 5
 
 
 def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:
@@ -43,11 +44,12 @@ def plain_axes(figure: Figure, title: str, x: str, y: str) -> Axes:
 
 def mark_moments(axes: Axes, names: dict[float, str], named: bool = True) -> None:
     """An upright line at each of these times, with its name above the axes."""
+    slant = 35 if len(names) <= _MOST_SLANTED else 90
     for at_s, name in names.items():
         axes.axvline(at_s, color=GREY, lw=0.8, ls=":")
         if named:
             where = axes.get_xaxis_transform()
-            axes.text(at_s, 1.02, name, transform=where, fontsize=7, rotation=45, parse_math=False)
+            axes.text(at_s, 1.02, name, transform=where, fontsize=7, rotation=slant, va="bottom")
 
 
 def drawable(text: str) -> bool:

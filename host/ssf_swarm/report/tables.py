@@ -8,13 +8,11 @@ from ssf_swarm.files.output import replacing
 from ssf_swarm.files.text import spreadsheet_safe
 from ssf_swarm.trials.record import Record
 
-from .reading import protocol_of
-
 _ROWS_AT_ONCE = 10_000
 
 
 def write_events(record: Record, path: Path) -> None:
-    counts = protocol_of(record).count_names
+    counts = record.plan.rules.count_names
     names = ["kind", "trial", "board", "window", "time_s", *counts, "weak", "opinion"]
     _write(path, names, _event_rows(record, len(counts)))
 

@@ -1,0 +1,40 @@
+"""Means and medians over trials, with their 95% intervals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.stats import binom
+from scipy.stats import t as student
+
+from ssf_swarm.theory.noise import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The interval is NaN where there are too few trials for one."""
+
+    value: Any
+    low: Any
+    high: Any
+
+
+def median(seconds: Floats) -> Estimate:
+    """Between two of the ordered values, so it holds for any distribution, and for infinities."""
+    ordered = np.sort(seconds)
+    if not len(ordered):
+        return Estimate(np.nan, np.nan, np.nan)
+    rank = int(binom.ppf(0.025, len(ordered), 0.5))
+    ends = (ordered[rank - 1], ordered[-rank]) if rank else (np.nan, np.nan)
+    return Estimate(float(np.median(ordered)), *map(float, ends))
+
+
+def mean(shares: Floats) -> Estimate:
+    """Of shares by trial and time."""
+    trials = len(shares)
+    if trials < 2:
+        only = shares.ravel()
+        return Estimate(only, only * np.nan, only * np.nan)
+    centre = shares.mean(axis=0)
+    reach = student.ppf(0.975, trials - 1) * shares.std(axis=0, ddof=1) / trials**0.5
+    return Estimate(centre, (centre - reach).clip(0, 1), (centre + reach).clip(0, 1))

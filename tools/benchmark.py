@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. Exits 1 if a target is missed.
 
-    python tools/benchmark.py [boards|engines|scaling|memory|billion|report|startup ...]
+    python tools/benchmark.py [boards|engines|scaling|memory|billion|planning|report|startup ...]
 
 Times are processor seconds, the best of a few repeats.
 """
@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from engine_cost import billion, engines, memory, scaling
 from measuring import Result, seconds
+from planning_cost import planning
 from report_cost import report
 from startup_cost import startup
 
@@ -27,7 +28,8 @@ def boards() -> Iterator[Result]:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (boards, engines, scaling, memory, billion, report, startup)
+        part.__name__: part
+        for part in (boards, engines, scaling, memory, billion, planning, report, startup)
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {min(unknown)}. The parts are {', '.join(parts)}.")

@@ -215,12 +215,12 @@ class Calibration(Stored):
     @staticmethod
     def _unfold(evidence: Floats) -> Floats:
         sent, read = np.indices((evidence.shape[-1],) * 2)
-        return evidence if evidence.shape[-2] > 1 else evidence[..., 0, sent ^ read]
+        return evidence if evidence.shape[-2] > 1 else evidence[..., 0, :].take(sent ^ read, -1)
 
     def _matrices(self, evidence: Floats) -> Floats:
-        counts = self._unfold(evidence)
-        totals = counts.sum(axis=-1, keepdims=True)
-        return np.where(totals > 0, counts / np.maximum(totals, 1e-300), np.eye(counts.shape[-1]))
+        """A row with no evidence is that of the identity."""
+        totals, unchanged = evidence.sum(axis=-1, keepdims=True), np.eye(*evidence.shape[-2:])
+        return self._unfold(np.where(totals > 0, evidence / totals.clip(1e-300), unchanged))
 
 
 def load_calibration(folder: str | Path) -> Calibration:

@@ -180,6 +180,11 @@ def test_a_bad_experiment_file_names_its_cause(text, message, tmp_path):
         ssf.load_experiment("e.toml")
 
 
+def test_no_break_spaces_count_as_spaces_outside_strings(tmp_path):
+    (tmp_path / "e.toml").write_bytes('\xa0trials\xa0=\xa03\xa0\nnote = "a\xa0b"'.encode())
+    assert ssf.load_experiment("e.toml") == ssf.Experiment(trials=3, note="a\xa0b")
+
+
 def test_only_run_json_stands_for_a_run():
     with pytest.raises(ssf.InputError, match="neither a TOML"):
         ssf.load_experiment(ROOT / "host/tests/format_1/record/calibration.json")

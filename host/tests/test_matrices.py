@@ -97,6 +97,7 @@ NAMED = {
         f"stack, to_json {orient}": lambda f, o=orient: pairs(f).reset_index().to_json(orient=o)
         for orient in ("columns", "index", "records", "split", "table")
     },
+    "to_dict tight": lambda f: repr(f.to_dict("tight")),
     "stack, to_json lines": lambda f: pairs(f).reset_index().to_json(orient="records", lines=True),
 }
 # These keep the name of the rows.
@@ -212,6 +213,13 @@ SAID = [
     "# columns are the sent symbol\n45,12\n10,23",
     "# rows: sent\n,a 0,a 1\nb 0,45,10\nb 1,12,23",
     '{"N": [[45, 12], [10, 23]], "rows": "read"}',
+    "# axis 0: predicted, axis 1: actual\n45,12\n10,23",
+    "# x: actual, y: predicted\n45,12\n10,23",
+    "# sent along the top, read down the side\n45,12\n10,23",
+    "# horizontal: read; vertical: sent\n45,10\n12,23",
+    "# N[i, j] counts j read when i was sent\n45,10\n12,23",
+    "   Var1 Var2  N\n1:    0    0 45\n2:    1    0 12\n3:    0    1 10\n4:    1    1 23",
+    saved(np.savetxt, [[0, 0, 45], [0, 1, 10], [1, 0, 12], [1, 1, 23]], header="sent read count"),
 ]
 
 
@@ -260,6 +268,10 @@ def test_a_workbook_is_read_from_its_visible_sheet_of_numbers(read):
         ("sent,read,n\n0,0,45\n0,0,10\n1,0,12\n1,1,23", "line 3 repeats the pair"),
         ("[[45 10]\n [12 23]]\n\n[[40 10]\n [12 23]]", "more than the one matrix"),
         ("np.array([[45, 12], [10, 23]]).T", "transposes"),
+        ("np.transpose([[45, 12], [10, 23]])", "transposes"),
+        ("{0: [45, 12], 1: [10, 23]}", "may be the rows or the columns"),
+        ("# N[i, j] counts i read when j was sent\n45,12\n10,23", "may mean"),
+        (",read 0,read 1\nsent 0,,10\nsent 1,12,23", "line 2, column 2 is empty"),
         ('{"counts": [[45, 10], [12, 23]]}', "an object with `N`"),
         (str(np.eye(40)), "left entries out"),
         (pd.DataFrame(np.eye(4) / 3).to_string(line_width=25), "printed in blocks"),

@@ -27,6 +27,8 @@ M = TypeVar("M", bound=BaseModel)
 
 MAX_STORED_BYTES = 200_000_000
 
+_STRING_OR_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\u00a0""")
+
 
 class Strict(BaseModel):
     """Something that a user writes."""
@@ -77,8 +79,8 @@ Array = Annotated[
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path), path)
-    # Text pasted from a web page or a word processor is indented with no-break spaces.
-    text = re.sub(r"(?m)^[ \t\u00a0]+|[ \t\u00a0]+$", lambda gap: " " * len(gap[0]), text)
+    # Text pasted from a web page or a word processor has no-break spaces. Strings keep theirs.
+    text = _STRING_OR_SPACE.sub(lambda found: found[1] or " ", text)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -87,6 +89,8 @@ def read_toml(path: Path) -> dict[str, Any]:
         hint = "Quote text; write numbers as 0.25 or 1000."
         if re.search("[“”‘’]", line):
             hint = "Use straight quotes."
+        elif line.startswith("```"):
+            hint = "Remove the lines of backticks."
         raise InputError(f"{path}: {error}: `{line[:80]}`. {hint}") from None
 
 

@@ -7,10 +7,11 @@ from ssf_swarm.errors import InputError
 from . import delimited
 from .cells import Row, is_number, tidy
 
-_SCALAR = re.compile(r"\b(?:np|numpy)\.[a-z]+\d*\(([^()]{1,40})\)")  # np.float64(0.9)
+_SCALAR = re.compile(r"\b(?:np|numpy)\.[a-z]+\d*\(([^()\[]{1,40})\)")  # np.float64(0.9)
 _INNERMOST = re.compile(r"[\[({]([^\[\](){}]*)[\])}]")
 _BETWEEN_ROWS = re.compile(r"(, dtype=\w+)?\)?[\s,]*((np\.)?(array|tensor|list)\()?")
-_TRANSPOSE = re.compile(r"[\s\])}]*(\.?'|\.T\b|\.transpose)")
+_TURNED_AFTER = re.compile(r"[\s\])}]*(\.?'|\.T\b|\.transpose|\.swapaxes)")
+_TURNED_BEFORE = re.compile(r"(transpose|column_stack|swapaxes|zip)\([\w.*\s\[(]{0,40}$")
 
 
 def split(text: str) -> list[Row] | None:
@@ -28,7 +29,7 @@ def split(text: str) -> list[Row] | None:
     if sum(map(code.count, "[({")) != sum(map(code.count, "])}")):
         column = end - text.rfind("\n", 0, end)
         raise InputError(f"line {last}, column {column}: the brackets do not pair up.")
-    if _TRANSPOSE.match(code, end):
+    if _TURNED_AFTER.match(code, end) or _TURNED_BEFORE.search(code, 0, start):
         raise InputError(f"line {last} transposes the array. Give the result instead.")
 
     rows = _rows(arrays[0])

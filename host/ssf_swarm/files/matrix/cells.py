@@ -9,6 +9,7 @@ from ssf_swarm.errors import InputError
 MAX_SYMBOLS = 64
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE | re.ASCII)
+_EXPONENTIAL = re.compile(r"\d([.,]\d+)?e[+-]\d\d", re.IGNORECASE | re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*", re.ASCII)
 _NO_VALUE = re.compile(r"[+-]?inf(inity)?|nan|n/?a|<na>|#.+", re.IGNORECASE)
 
@@ -73,7 +74,10 @@ def tidy(cell: object) -> str:
     if cell is None:
         return ""
     text = unicodedata.normalize("NFKC", str(cell)).replace("−", "-").strip().strip("\u200b\ufeff")
-    return join_percent(text.removeprefix("=").strip("\"'*`").strip())
+    text = join_percent(text.removeprefix("=").strip("\"'*`").strip())
+    # numpy's savetxt writes even a label as 1.000e+00.
+    whole = _EXPONENTIAL.fullmatch(text) and value(text).is_integer()
+    return f"{value(text):.0f}" if whole else text
 
 
 def join_percent(text: str) -> str:

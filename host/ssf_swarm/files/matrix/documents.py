@@ -70,7 +70,10 @@ def _read_split(document: dict[str, Any], notes: list[Row]) -> Floats:
     if isinstance(index, list) and _all(list, rows):
         if len(index) != len(rows):
             raise InputError(f"`index` has {len(index)} labels, and `data` has {len(rows)} rows.")
-        header, rows = ["", *header], [[at, *row] for at, row in zip(index, rows, strict=True)]
+        given = (document.get(key) for key in ("index_names", "column_names"))
+        names = [tidy(name[0]) if name and isinstance(name, list) else "" for name in given]
+        header = ["\\".join(names) if any(names) else "", *header]
+        rows = [[at, *row] for at, row in zip(index, rows, strict=True)]
     return _read_list([header, *rows], notes)
 
 
@@ -82,7 +85,10 @@ def _read_mapping(mapping: dict[Any, Any], notes: list[Row]) -> Floats:
     if not _all(list, mapping.values()) or any(row and _all(list, row) for row in mapping.values()):
         raise InputError("expected a list of rows, each a list of numbers, or an object with `N`.")
     rows = [[label, *row] for label, row in mapping.items()]
-    return _read_list(_columns(rows) if _is_list_of_pairs(mapping) else rows, notes)
+    if _is_list_of_pairs(mapping):
+        return _read_list(_columns(rows), notes)
+    # Keys that JSON cannot have may come from pandas' to_dict("list"), which goes by columns.
+    return _read_list(rows, notes) if _all(str, mapping) else _either_way(rows, notes)
 
 
 def _either_way(rows: list[list[Any]], notes: list[Row]) -> Floats:

@@ -19,6 +19,14 @@ _WAY_OUT = (
     "Name the axes `sent` and `read`, or begin the file with `# rows: sent` or `# rows: read`."
 )
 _SIDES = {"row": True, "rows": True, "column": False, "columns": False, "col": False, "cols": False}
+# Other names for the rows and the columns. Each pair counts only where both of it stand.
+_OTHER_SIDES = [
+    (r"\bvertical(ly)?\b", r"\bhorizontal(ly)?\b"),
+    (r"\b(left|side|down)\b", r"\b(top|across)\b"),
+    (r"\b((axis|dim|dimension) ?0|first (axis|index))\b", r"\b((axis|dim|dimension) ?1|second)\b"),
+    (r"\by[ -]axis\b|\by ?[:=]", r"\bx[ -]axis\b|\bx ?[:=]"),
+]
+_SUBSCRIPTS = re.compile(r"[\[(]([a-z])(?:, ?|\]\[)([a-z])[\])]")  # N[i, j]
 _SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
 _CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(\||\bgiven\b)[^()|]{1,30}\)")  # P(read | sent)
 _NAME = r"(\b[^\W\d]{1,20}(?: label| class| symbol)?)"
@@ -115,9 +123,13 @@ def _said_in(note: Row) -> Iterator[_Claim]:
     text = " ".join(_CONDITIONAL.sub(" ", note.text).split())
     if "↓" in text:
         text = text.replace("↓", " rows ").replace("→", " columns ")
+    for down, across in _OTHER_SIDES:
+        if re.search(down, text, re.I) and re.search(across, text, re.I) and not _mentions(text)[0]:
+            text = re.sub(f"(?i){across}", " columns ", re.sub(f"(?i){down}", " rows ", text))
     if any(word in _SIDES for word in words(text)):
         yield from _sentence(text, source)
         return
+    yield from _subscripts(text, source)
     for pattern in (_ROWS_THEN_COLUMNS, _ONE_THEN_OTHER):
         for first, second in pattern.findall(text):
             if (rows := roles(first)) and (columns := roles(second)) and rows != columns:
@@ -127,6 +139,16 @@ def _said_in(note: Row) -> Iterator[_Claim]:
         yield from _pair(first[0] if first else None, last, firm=False, source=source)
     if "transposed" in words(text):
         yield _Claim(False, False, source)
+
+
+def _subscripts(text: str, source: str) -> Iterator[_Claim]:
+    """Such as "N[i, j] counts j read when i was sent". Word order is too free to be firm."""
+    if found := _SUBSCRIPTS.search(text):
+        rest = text[found.end() :]
+        letters = list(dict.fromkeys(word for word in words(rest) if word in found.groups()))
+        if len(letters) == len(said := _mentions(rest)[1]) == 2:
+            rows, columns = said if letters[0] == found[1] else said[::-1]
+            yield from _pair(rows, columns, firm=False, source=source)
 
 
 def _sentence(text: str, source: str) -> Iterator[_Claim]:

@@ -17,6 +17,7 @@ _EXTRAS = [
         r"^```.*",
     )
 ]
+_NUMBERED = re.compile(r"^( *\d+):(?=( +\S+){3} *$)", re.MULTILINE)  # data.table's long form.
 _KNITTED = re.compile(r"^#[#>]( |$)", re.MULTILINE)  # knitr and reprex put it before each line.
 _ELLIPSIS = re.compile(r"(?<![^\s,\[(|])(\.{2,3}|[…⋮⋯⋱])(?![^\s,\])|])")
 _OMITTED = re.compile(r"^#.{0,12} \d+ more (rows?|variables?)|reached .{0,20}max")
@@ -26,6 +27,7 @@ def without_extras(text: str) -> str:
     """The text with those lines left blank, so that the others keep their numbers."""
     if all(_KNITTED.match(line) for line in text.split("\n") if line.strip()):
         text = _KNITTED.sub("", text)
+    text = _NUMBERED.sub(r"\1 ", text)
     for pattern in _EXTRAS:
         text = pattern.sub(lambda found: "\n" * found[0].count("\n"), text)
     for number, line in enumerate(text.split("\n"), 1):

@@ -64,11 +64,19 @@ def _locate(grid: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
     numeric = [at for at, row in enumerate(grid) if row.numeric]
     if not numeric:
         raise InputError("found no rows of numbers.")
+    numeric = [at for at, row in enumerate(grid) if row.numeric or _is_like(row, grid[numeric[0]])]
     above, within = grid[: numeric[0]], grid[numeric[0] : numeric[-1] + 1]
     body = [row for row in within if not row.comment]
     if len(body) > 1 and _is_title(body[0], body[1:]):
         above.append(body.pop(0))
     return above, body, [row for row in within if row.comment] + grid[numeric[-1] + 1 :]
+
+
+def _is_like(row: Row, other: Row) -> bool:
+    """Whether it is a row of the same table, though a bad cell has left it few numbers."""
+    label = stem(row.cells[0])
+    same = len(row.cells) == len(other.cells) and label == stem(other.cells[0])
+    return bool(label) and same and not row.comment and any(map(is_number, row.cells[1:]))
 
 
 def _check_one_block(body: list[Row]) -> None:

@@ -1,5 +1,6 @@
 import hashlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -100,6 +101,12 @@ def test_a_points_result_does_not_depend_on_the_rest_of_the_grid():
     with pytest.raises(ssf.InputError, match="another sweep"):
         ssf.sweep("a.toml", "b")
     assert ssf.sweep("b.toml", "a", workers=1).resumed == 2
+
+
+def test_a_quoted_number_is_that_number():
+    Path("a.toml").write_text(SMALL)
+    Path("b.toml").write_text(re.sub(r"[\d.]+", r'"\g<0>"', SMALL))
+    assert ssf.sweep("a.toml", "a", workers=1).rows == ssf.sweep("b.toml", "b", workers=1).rows
 
 
 def test_the_search_finds_the_planners_m_and_the_slope_of_the_bias():

@@ -5,10 +5,12 @@ import itertools
 import json
 import math
 import warnings
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, TypeAdapter, ValidationError
 
 from ssf_swarm.choices import Artificial, Engine, Start
 from ssf_swarm.errors import InputError
@@ -93,9 +95,26 @@ def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
         raise InputError(f"{path} spans {count:,} points; the limit is 1 to {MAX_POINTS:,}.")
     if twice := sweep.grid.keys() & set(sweep.fixed).union(*sweep.cases):
         raise InputError(f"{path}: `{min(twice)}` is in [grid] and is also set elsewhere.")
-    written = sweep.points()
+    model = ReferencePoint if sweep.on == "reference" else Experiment
+    written = [_unquoted(point, model) for point in sweep.points()]
     with warnings.catch_warnings(action="ignore"):
         return sweep, written, [_resolved(sweep, point, path) for point in written]
+
+
+def _unquoted(point: Point, model: type[Strict]) -> Point:
+    """The point with "0.1" as 0.1 where a number is due, so that it is the same point."""
+    point = dict(point)
+    for key in point.keys() & model.model_fields.keys():
+        if isinstance(point[key], str):
+            with suppress(ValidationError):  # Checking the whole point explains it.
+                point[key] = _adapter(model, key).validate_python(point[key])
+    return point
+
+
+@cache
+def _adapter(model: type[Strict], key: str) -> TypeAdapter[Any]:
+    kind: Any = model.model_fields[key].annotation
+    return TypeAdapter(kind)
 
 
 def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:

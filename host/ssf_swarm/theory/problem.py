@@ -2,15 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.choices import Start as Start
 from ssf_swarm.errors import InputError, warn
-
-Protocol = Literal["ssf", "sf"]
-
-ALPHABET: dict[str, int] = {"ssf": 4, "sf": 2}
 
 
 @plain_numbers

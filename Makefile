@@ -10,6 +10,9 @@ WASM := @micropython/micropython-webassembly-pyscript
 # macOS has make 3.81, which lacks this option.
 OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
+# The tests start hundreds of processes, and each would compile the whole package again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test unit lint types benchmark wasm clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product

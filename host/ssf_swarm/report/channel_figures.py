@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ssf_swarm.channel.stretch import Stretch
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.trials.record import Record
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_COLUMNS = 120
+_FEW_TRIALS = 10  # Fewer are drawn stretch by stretch.
 _MOST_BOARDS_BY_LINK = 24
 _WHOLE = "share of frames that arrived whole"
 
@@ -99,15 +101,19 @@ def links_over_time(record: Record) -> Figure:
 
 def _columns(record: Record) -> tuple[Floats, Floats, Floats]:
     """Their edges, in trials; and the frames whole and offered, by column, receiver and sender."""
-    parts, edges = [], []
-    for trial, own in sorted(record.stretches.items()):
-        parts += own
-        edges += [trial + part.from_s / (own[-1].from_s + own[-1].seconds) for part in own]
-    edges.append(max(record.stretches) + 1)
+    trials, n = max(record.stretches) + 1, len(record.plan.boards)
+    parts: dict[float, list[Stretch]] = {}
+    for trial in range(trials):
+        own = record.stretches.get(trial, [])
+        parts[trial] = own
+        if trials < _FEW_TRIALS:
+            parts |= {trial + s.from_s / (own[-1].from_s + own[-1].seconds): [s] for s in own}
     cuts = np.linspace(0, len(parts), 1 + min(len(parts), _MOST_COLUMNS)).round().astype(int)
-    whole = [sum(part.whole for part in parts[a:b]) for a, b in pairwise(cuts)]
-    offered = [sum(part.offered for part in parts[a:b]) for a, b in pairwise(cuts)]
-    return np.array(edges)[cuts], np.array(whole), np.array(offered)
+    held, none = list(parts.values()), np.zeros((n, n))
+    columns = [list(chain(*held[a:b])) for a, b in pairwise(cuts)]
+    whole = [sum((stretch.whole for stretch in column), none) for column in columns]
+    offered = [sum((stretch.offered for stretch in column), none) for column in columns]
+    return np.array([*parts, trials], float)[cuts], np.array(whole), np.array(offered)
 
 
 def _spread(axes: Axes, record: Record, edges: Floats, whole: Floats, offered: Floats) -> None:

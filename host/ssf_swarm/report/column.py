@@ -122,5 +122,6 @@ def _outcome(seconds: Floats, reached: str) -> str:
     if np.isinf(middle.value):
         return f"{outcome}, median not reached"
     # In figures too, since an interval is often narrower than its marker.
-    within = f" ({middle.low:z.2f}–{middle.high:z.2f})" if np.isfinite(middle.high) else ""
+    wide = np.isfinite(middle.high) and middle.low < middle.high
+    within = f" ({middle.low:z.2f}–{middle.high:z.2f})" if wide else ""
     return f"{outcome}, {middle.value:z.2f} s{within}"

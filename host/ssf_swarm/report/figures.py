@@ -56,10 +56,10 @@ def convergence(record: Record, reference: History, control: Record | None = Non
         if control and len(unaided := shares(control.plan, control.history, times, of)):
             label = "the same boards without P"
             axes.plot(times, unaided.mean(axis=0), "-.", color=RED, lw=2, label=label)
-        mark_moments(axes, moments(record.plan), named=axes is panels[0])
         whose = "" if counted(plan, plan.course[0], of).all() else "non-sources'\n"
         name = f"{whose}{'weak opinions' if of == 'weak' else 'opinions'}\ncorrect"
         axes.set(xlim=(0, history.duration_s), ylim=(-0.04, 1.04), ylabel=name)
+        mark_moments(axes, moments(record.plan), named=axes is panels[0])
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel("seconds")
     keys = axes.get_legend_handles_labels()
@@ -117,8 +117,8 @@ def times(record: Record, reference: History) -> Figure:
         if len(seconds := np.sort(trials.seconds[trials.present.any(axis=1)])):
             share = np.searchsorted(seconds, times, "right") / len(seconds)
             axes.plot(times, share, label=label, **style)  # type: ignore[arg-type]
-    mark_moments(axes, moments(record.plan))
     axes.set(xlim=(0, history.duration_s), ylim=(-0.03, 1.03))
+    mark_moments(axes, moments(record.plan))
     axes.legend(*axes.get_legend_handles_labels(), frameon=False, fontsize=9)
     return figure
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ssf_swarm.files.output import replacing
 
@@ -25,6 +27,7 @@ GREY = "#8A8A8A"
 LINES = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#000000")
 MARKERS = "os^Dv<>"
 _MOST_SLANTED = 5
+_CHARACTER_IN = 0.065
 
 
 def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:
@@ -43,13 +46,20 @@ def plain_axes(figure: Figure, title: str, x: str, y: str) -> Axes:
 
 
 def mark_moments(axes: Axes, names: dict[float, str], named: bool = True) -> None:
-    """An upright line at each of these times, with its name above the axes."""
-    slant = 35 if len(names) <= _MOST_SLANTED else 90
-    for at_s, name in names.items():
+    """An upright line at each of these times, named above the axes, whose limits must be set."""
+    for at_s in names:
         axes.axvline(at_s, color=GREY, lw=0.8, ls=":")
-        if named:
-            where = axes.get_xaxis_transform()
-            axes.text(at_s, 1.02, name, transform=where, fontsize=7, rotation=slant, va="bottom")
+    if not (named and names):
+        return
+    across = (axes.transScale + axes.transLimits).transform([(at_s, 0) for at_s in names])[:, 0]
+    room_in = np.diff([0, *sorted(across), 1]).min() * axes.bbox.width / axes.figure.dpi
+    level = room_in > _CHARACTER_IN * max(map(len, names.values()))
+    slant = 0 if level else 35 if len(names) <= _MOST_SLANTED else 90
+    look: dict[str, Any] = {"rotation": slant, "ha": "center" if slant % 90 == 0 else "left"}
+    for at_s, name in names.items():
+        axes.text(
+            at_s, 1.02, name, transform=axes.get_xaxis_transform(), size=7.5, va="bottom", **look
+        )
 
 
 def drawable(text: str) -> bool:

@@ -26,8 +26,7 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 GREY = "#8A8A8A"
 LINES = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#000000")
 MARKERS = "os^Dv<>"
-_MOST_SLANTED = 5
-_CHARACTER_IN = 0.065
+_CHARACTER_IN, _SLANTED_IN = 0.065, 0.25  # the room that a moment's name takes
 
 
 def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:
@@ -54,7 +53,7 @@ def mark_moments(axes: Axes, names: dict[float, str], named: bool = True) -> Non
     across = (axes.transScale + axes.transLimits).transform([(at_s, 0) for at_s in names])[:, 0]
     room_in = np.diff([0, *sorted(across), 1]).min() * axes.bbox.width / axes.figure.dpi
     level = room_in > _CHARACTER_IN * max(map(len, names.values()))
-    slant = 0 if level else 35 if len(names) <= _MOST_SLANTED else 90
+    slant = 0 if level else 35 if room_in > _SLANTED_IN else 90
     look: dict[str, Any] = {"rotation": slant, "ha": "center" if slant % 90 == 0 else "left"}
     for at_s, name in names.items():
         axes.text(

@@ -117,3 +117,14 @@ def test_the_live_view(terminal):
         )
     else:
         assert screen.getvalue() == "[red]trials ...\ntrial 0, 0.5 s: 1 of 3 correct  10?\n"
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_the_live_view_marks_a_disturbance_and_counts_only_boards_on_the_air(terminal):
+    console = Console(file=(screen := io.StringIO()), force_terminal=terminal, width=80)
+    opinions = {"aaaaaa": 1, "bbbbbb": 0, "cccccc": 1}
+    with LiveView(console) as view:
+        view.show(ssf.Snapshot(0, 2.5, 1, opinions))
+        view.show(ssf.Snapshot(0, 3.5, 1, opinions, "silence at 3 s", ("cccccc",)))
+    assert "after silence at 3 s: 1 of 2 correct" in screen.getvalue()
+    assert ("off" in screen.getvalue()) == terminal

@@ -22,10 +22,12 @@ _PATIENCE_S = 60
 _REHEARSAL = """
 import builtins, json, random
 builtins.print = lambda *words, **options: None
-import protocol
+code = compile(open("protocol.py").read(), "protocol.py", "exec")
 random.seed(0)
 for preference, opinion, counts in json.load(open("cases.json")):
-    agent = protocol.Agent(random.getrandbits)
+    protocol = {"__name__": "protocol"}  # As for each trial, the file runs afresh.
+    exec(code, protocol)
+    agent = protocol["Agent"](random.getrandbits)
     agent.preference, agent.opinion = preference, opinion
     for elapsed_ms, window in enumerate(counts):
         if hasattr(agent, "tick"):
@@ -33,13 +35,14 @@ for preference, opinion, counts in json.load(open("cases.json")):
         agent.display()
         agent.update(window)
     agent.display()
+    protocol.clear()
 """
 
 
 def interpreter() -> list[str] | None:
     """The command that starts the Unix port."""
     if importlib.util.find_spec("micropython_unix"):
-        return [sys.executable, "-m", "micropython_unix"]
+        return [sys.executable, "-P", "-m", "micropython_unix"]  # -P: not from the current folder.
     return [found] if (found := shutil.which("micropython")) else None
 
 

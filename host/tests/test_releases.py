@@ -116,6 +116,15 @@ def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):
             assert board.id in board.error and "`ssf flash`" in board.error
 
 
+def test_a_trial_whose_events_would_not_fit_on_an_old_board_is_refused(old_boards):
+    scene = ssf.Scene(loss=0.1, links=[{"receivers": [3], "loss": 0.6}])
+    with ssf.connect("virtual-ble:4", scene=scene) as fleet:
+        channel = ssf.calibrate(fleet)
+        with pytest.raises(ssf.InputError, match="keeps only 64"):
+            ssf.run(fleet, ssf.plan(channel, windows=50))
+        assert ssf.run(fleet, ssf.plan(channel, windows=30)).incidents == []
+
+
 def test_an_old_host_can_read_and_replace_the_settings_of_a_later_protocol(first):
     def get():
         return bytes.fromhex((yield "get 0").words[1] + (yield "get 64").words[1])

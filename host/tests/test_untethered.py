@@ -39,13 +39,12 @@ def test_the_whole_job_with_no_cable_and_connections_that_break():
     assert KEY not in stored and KEY.hex().encode() not in stored
 
 
-def test_a_trial_whose_events_would_not_fit_on_a_board_is_refused():
+def test_a_trial_may_have_more_updates_than_the_first_release_could_keep():
     scene = ssf.Scene(loss=0.1, links=[{"receivers": [3], "loss": 0.6}])
     with ssf.connect("virtual-ble:4", scene=scene) as fleet:
-        channel = ssf.calibrate(fleet)
-        with pytest.raises(ssf.InputError, match="keeps only 64"):
-            ssf.run(fleet, ssf.plan(channel, windows=50))
-        assert ssf.run(fleet, ssf.plan(channel, windows=30)).incidents == []
+        record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet), windows=50))
+    assert record.complete and record.incidents == []
+    assert record.history.events["window"].max() > 64
 
 
 def test_driving_robots_are_stopped_over_the_air():

@@ -10,12 +10,12 @@ from .node import Node
 
 # The built-in modules that a file of the user's could stand in for, and that the firmware or a
 # protocol imports later, when the user's files are on the path.
-_PINNED = "array binascii errno hashlib os random struct"
+_PINNED = "array binascii errno hashlib io os random struct"
 
 
 def run(build: str, flashed: str, on_trial: bool, users_path: "list[str]") -> None:
     """`flashed` is the build that came by cable."""
-    hardware = Hardware(build)
+    hardware = Hardware(build, flashed, on_trial)
     for name in _PINNED.split():
         sys.modules[name] = __import__(name)
     sys.path.extend(users_path)  # For the hook.

@@ -21,8 +21,9 @@ MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
 _EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
-_ABILITIES = "links,timetable,protocols,files"
-_COLLECTING = ("commit", "calibrate", "start", "timetable", "stop")  # They come between trials.
+_ABILITIES = "links,timetable,protocols,files,update"
+# These come between trials.
+_COLLECTING = ("commit", "calibrate", "start", "timetable", "stop", "update")
 _REPLY_MS = const(500)
 
 
@@ -83,6 +84,10 @@ class Commands:
             from . import transfer
 
             return transfer.obey(node, verb, args, self._whole())
+        if verb == "update" and args:
+            from .update import Update
+
+            return Update(node).obey(args[0], args[1:])
         if usage == ("fault", 0):
             return node.player.fault.split()
         if usage == ("pins", 0):

@@ -31,6 +31,26 @@ def append(name: str, data: bytes) -> None:
         file.write(data)
 
 
+def names(folder: str) -> "list[str]":
+    """Empty if it is no folder."""
+    try:
+        return os.listdir(folder)
+    except OSError:
+        return []
+
+
+def copy(old: str, new: str) -> None:
+    with open(new, "wb") as file:
+        for block in blocks(old):
+            file.write(block)
+
+
+def remove(name: str) -> None:
+    """A file or an empty folder, if it is there."""
+    if size(name) >= 0:
+        (os.rmdir if os.stat(name)[0] & 0x4000 else os.remove)(name)
+
+
 def rename(old: str, new: str) -> None:
     """Replaces `new`, and makes the folders that lead to it."""
     parts = new.split("/")

@@ -19,11 +19,13 @@ if TYPE_CHECKING:
 WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
 _MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
 _HOOK = "ssf_hook"
+_NEXT = "ssf/next"
+_PASSING = ("update", "transfer", "disk")  # Modules that a node has no use for while it runs.
 
 
 class Hardware:
-    def __init__(self, build: str) -> None:
-        self._build = build
+    def __init__(self, build: str, flashed: str = "", on_trial: bool = False) -> None:
+        self.build, self.flashed, self.on_trial = build, flashed, on_trial
         # Before the radio, whose start can hang.
         self._watchdog = machine.WDT(timeout=WATCHDOG_MS) if hasattr(machine, "WDT") else None
         self.ble = bluetooth.BLE()
@@ -41,7 +43,7 @@ class Hardware:
         """Build, platform, MicroPython version and chip, as four words."""
         version = "%d.%d.%d" % sys.implementation.version[:3]
         chip = getattr(sys.implementation, "_machine", "unknown")[:60].replace(" ", "_")
-        return " ".join((self._build, sys.platform, version, chip))
+        return " ".join((self.build, sys.platform, version, chip))
 
     def ticks_ms(self) -> int:
         return time.ticks_ms() & TICKS_MAX  # type: ignore[operator]
@@ -118,6 +120,9 @@ class Hardware:
 
     def collect(self) -> None:
         """Collect garbage while no slot is at stake: it takes over 10 ms."""
+        for name in _PASSING:
+            if sys.modules.pop("ssf_node." + name, None):
+                delattr(sys.modules["ssf_node"], name)
         gc.collect()
         self._free_heap = gc.mem_free()
 
@@ -126,7 +131,11 @@ class Hardware:
         return self._free_heap
 
     def user_hook(self) -> "Any":
-        return __import__(_HOOK) if self.load(_HOOK + ".py") else None
+        if self.on_trial and self.disk().size("%s/%s.py" % (_NEXT, _HOOK)) >= 0:
+            sys.path.insert(0, _NEXT)
+        elif not self.load(_HOOK + ".py"):
+            return None
+        return __import__(_HOOK)
 
 
 def _ready(poller: "Any", timeout_ms: int) -> bool:

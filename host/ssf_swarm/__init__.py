@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .fleet.base import Board, Fleet
     from .fleet.flashing import flash
     from .fleet.stopping import stop
+    from .fleet.updating import update
     from .planning.asking import plan
     from .planning.disturbances import Disturbance
     from .planning.plan import Plan
@@ -98,6 +99,7 @@ __all__ = [
     "sweep",
     "trial_rows",
     "uniform_noise",
+    "update",
     "upload",
     "watch",
 ]
@@ -118,6 +120,7 @@ _lazy.install(
         ".fleet.base": "Board Fleet",
         ".fleet.flashing": "flash",
         ".fleet.stopping": "stop",
+        ".fleet.updating": "update",
         ".planning.plan": "Plan",
         ".planning.asking": "plan",
         ".planning.disturbances": "Disturbance",

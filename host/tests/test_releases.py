@@ -125,6 +125,15 @@ def test_a_trial_whose_events_would_not_fit_on_an_old_board_is_refused(old_board
         assert ssf.run(fleet, ssf.plan(channel, windows=30)).incidents == []
 
 
+def test_an_old_board_is_named_by_an_update_and_holds_up_no_other(downgrade, monkeypatch):
+    downgrade(2)
+    with ssf.connect("virtual-ble:2") as fleet:
+        monkeypatch.setattr("ssf_swarm.virtual.board.Node", Node)  # Only the new one reboots.
+        old, new = sorted(ssf.update(fleet), key=lambda outcome: outcome.changed)
+    assert (new.changed, new.board.ok, old.changed) == (True, True, False)
+    assert old.board.id in old.board.error and "`ssf flash` on it once, by cable" in old.board.error
+
+
 def test_an_old_host_can_read_and_replace_the_settings_of_a_later_protocol(first):
     def get():
         return bytes.fromhex((yield "get 0").words[1] + (yield "get 64").words[1])

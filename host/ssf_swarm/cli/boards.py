@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -16,6 +16,9 @@ from ssf_swarm.files.text import printable
 
 from . import flags
 from .output import emit, emit_boards, live, say, table
+
+if TYPE_CHECKING:
+    from ssf_swarm.fleet.flashing import Flashed
 
 _DEVICE_COLUMNS = ("port", "id", "chip", "micropython", "firmware", "build")
 _NONE_FOUND = "No USB port looks like an ESP32 or a Pico."
@@ -32,31 +35,44 @@ def devices(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
 
 def flash(
     boards: Annotated[
-        str, Option(help="auto, or ports, ids and URLs with commas between.")
+        str, Option(help="auto, ble, or ports, ids and URLs with commas between.")
     ] = "auto",
     yes: Annotated[bool, Option("--yes", "-y", help="Do not ask first.")] = False,
     hook: Annotated[Path | None, Option(help="A user hook to install as well.")] = None,
+    protocol: Annotated[
+        str | None, Option(help="A protocol for the boards to run.", metavar="NAME|FILE")
+    ] = None,
     json: flags.Json = False,
 ) -> None:
-    """Install the firmware and the swarm key on boards that run MicroPython.
+    """Install the firmware and the swarm key by cable, or update the firmware by air.
 
     Example: ssf flash --boards auto
     """
     from ssf_swarm.experiment.connecting import parse_simulated, split_names
-    from ssf_swarm.fleet.prompt import AT_REPL
+    from ssf_swarm.fleet.bundle import read_hook
+    from ssf_swarm.fleet.updating import self_starting
 
-    if parse_simulated(boards) or "ble" in split_names(boards):
-        raise ssf.InputError("flashing needs a cable. To rehearse it, see `ssf virtual 4 --blank`.")
-    found = ssf.devices(boards)
-    if not found:
-        raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")
-    say(_listing(found, expected=AT_REPL))
-    if not yes:
-        if not sys.stdin.isatty():
-            raise ssf.InputError("nothing was flashed: there is no terminal to ask on. Add --yes.")
-        typer.confirm(f"Flash these {len(found)}?", abort=True, err=True)
-    with live() as view:
-        outcomes = ssf.flash(found, hook=hook, progress=view.progress)
+    simulated = parse_simulated(boards)
+    if simulated and not simulated[0].endswith("-ble"):
+        raise ssf.InputError(
+            "flashing needs a cable, or `ble`. To rehearse those, see `ssf virtual 4 --blank` and "
+            "--boards micropython-ble:2."
+        )
+    if hook is not None:
+        read_hook(hook)
+    if protocol is not None:
+        self_starting(protocol)
+    if simulated or "ble" in split_names(boards):
+        with ssf.connect(boards) as fleet:
+            _confirm(fleet.boards, yes)
+            with live() as view:
+                outcomes = ssf.update(fleet, hook=hook, protocol=protocol, progress=view.progress)
+    else:
+        _confirm(found := ssf.devices(boards), yes)
+        with live() as view:
+            outcomes = ssf.flash(found, hook=hook, progress=view.progress)
+        if protocol is not None:
+            _give(protocol, {it.board.port: it for it in outcomes if it.board.ok})
     rows = [outcome.summary() for outcome in outcomes]
     emit_boards(json, rows, "port id kind build changed backups ok")
 
@@ -136,6 +152,26 @@ def virtual(
         say("Serving simulated boards on these ports. Ctrl-C stops them.")
         while True:
             time.sleep(60)
+
+
+def _confirm(found: "list[ssf.Board]", yes: bool) -> None:
+    from ssf_swarm.fleet.prompt import AT_REPL
+
+    if not found:
+        raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")
+    say(_listing(found, expected=AT_REPL))
+    if not yes:
+        if not sys.stdin.isatty():
+            raise ssf.InputError("nothing was flashed: there is no terminal to ask on. Add --yes.")
+        typer.confirm(f"Flash these {len(found)}?", abort=True, err=True)
+
+
+def _give(protocol: str, flashed: "dict[str, Flashed]") -> None:
+    if flashed:
+        with ssf.connect(",".join(flashed)) as fleet:
+            given = ssf.update(fleet, protocol=protocol)
+        for first, then in zip(flashed.values(), given, strict=True):
+            first.board, first.changed = then.board, first.changed or then.changed
 
 
 def _listing(found: "list[ssf.Board]", expected: str | None = None) -> str:

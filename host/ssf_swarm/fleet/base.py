@@ -16,6 +16,7 @@ from ssf_swarm.errors import BoardError
 
 from .chips import kind_of
 from .cohort import circle_of, new_cohort
+from .errnos import in_words
 from .sitting import Sitting
 
 T = TypeVar("T")
@@ -151,7 +152,7 @@ class Conversation(Generic[T]):
         verb = self.unanswered.popleft().split()[0]
         self._replies.append(Reply(words[1:], at, within_s))
         if words[0] != "ok" and self._refusal is None:
-            self._refusal = Refused(f"refused `{verb}`: {' '.join(words[1:])}.")
+            self._refusal = Refused(f"refused `{verb}`: {in_words(' '.join(words[1:]))}.")
         if self.unanswered:
             return
         if refusal := self._refusal:

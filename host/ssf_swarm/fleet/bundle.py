@@ -11,11 +11,12 @@ from functools import cache
 from pathlib import Path
 
 import ssf_node
+from ssf_node import update
 from ssf_swarm.errors import InputError, SwarmError
 from ssf_swarm.files.text import decode, read_bytes
 
 BUILDS = "ssf"
-HOOK_FILE = "ssf_hook.py"
+HOOK_FILE = update.HOOK
 MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
 
 

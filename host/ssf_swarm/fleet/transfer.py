@@ -42,7 +42,7 @@ def put_file(name: str, data: bytes) -> Script[bool]:
             return True
         except Refused as refusal:  # A reboot midway loses what was staged.
             cause = refusal
-    raise BoardError(f"did not take {name}: it {cause} Check that its flash has room.")
+    raise BoardError(f"did not take {name}: it {cause}")
 
 
 def _appending(at: int, block: bytes) -> list[str]:

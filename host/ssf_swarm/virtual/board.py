@@ -7,10 +7,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
+from ssf_node import update
 from ssf_node.basics import TICKS_MAX
 from ssf_node.node import Node
 from ssf_swarm.protocols.user.program import as_on_a_board
 
+from . import booting
 from .air import Air
 from .ble import Hang
 from .chassis import Chassis
@@ -28,6 +30,8 @@ class _Reset(BaseException):
 
 class VirtualBoard(Chassis):
     uuid = str
+    build = flashed = booting.FLASHED
+    on_trial = False
 
     def __init__(self, air: Air, seed: int, files: dict[str, bytes], hook: Any = None) -> None:
         super().__init__(air, seed)
@@ -71,11 +75,20 @@ class VirtualBoard(Chassis):
             return
         self._booted_at = self._timeline.time
         self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
+        self.build, trial_s = booting.choose(self.files)
+        self.on_trial = bool(trial_s)
+        if trial_s:
+            self._timeline.after(trial_s, partial(self._end_trial, self._booted_at))
         try:
             self.node = Node(cast(Any, self))
         except Hang:
             self.reboot(_WATCHDOG_S, hung=True)
         self.wake()
+
+    def _end_trial(self, booted_at: float) -> None:
+        if self.node and self.on_trial and booted_at == self._booted_at:
+            self.files[update.FAILED] = booting.TOO_LATE
+            self.reboot()
 
     def _turn(self, alarm: int) -> None:
         if alarm == self._alarm and self.node:
@@ -98,7 +111,7 @@ class VirtualBoard(Chassis):
     # The rest is the interface of `Hardware`.
 
     def describe(self) -> str:
-        return f"source virtual none virtual_{self.profile}"
+        return f"{self.build} virtual none virtual_{self.profile}"
 
     def ticks_ms(self) -> int:
         since_boot = int((self._timeline.time - self._booted_at) * self._ms_per_s)
@@ -145,4 +158,6 @@ class VirtualBoard(Chassis):
         return -1  # CPython's heap says nothing about a board's.
 
     def user_hook(self) -> Any:
-        return self.hook
+        names = [update.NEXT_HOOK] * self.on_trial + [update.HOOK]
+        sources = [self.files[name] for name in names if name in self.files]
+        return booting.import_hook(sources[0], self, self._rng) if sources else self.hook

@@ -17,6 +17,18 @@ class Disk:
     def append(self, name: str, data: bytes) -> None:
         self._files[name] = self._files.get(name, b"") + data
 
+    def names(self, folder: str) -> list[str]:
+        inside = [name[len(folder) + 1 :] for name in self._files if name.startswith(f"{folder}/")]
+        return list(dict.fromkeys(name.partition("/")[0] for name in inside))
+
+    def copy(self, old: str, new: str) -> None:
+        if old not in self._files:
+            raise OSError(2)
+        self._files[new] = self._files[old]
+
+    def remove(self, name: str) -> None:
+        self._files.pop(name, None)
+
     def rename(self, old: str, new: str) -> None:
         self._files[new] = self._files.pop(old)
 

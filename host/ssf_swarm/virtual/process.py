@@ -51,6 +51,9 @@ class ProcessBoard(Chassis):
         self.folder = folder
         self.has_bluetooth = True
         self.disk_bytes = _DISK_BYTES[self.profile]  # Like the above, it counts from the next boot.
+        self.power_cuts: list[tuple[int, str]] = []
+        """In turn, each from the next boot: (2, "rename ssf/") cuts the power before the second
+        rename to a path in that folder. Files also change by open, write, remove, mkdir, rmdir."""
         self.watchdog_resets = 0
         self.process: subprocess.Popen[bytes] | None = None
         self._selector = selector
@@ -92,6 +95,7 @@ class ProcessBoard(Chassis):
             "SSF_CLOCK": f"{self._first_tick} {self._ms_per_s / 1000}",
             "SSF_BLUETOOTH": "1" if self.has_bluetooth else "",
             "SSF_DISK": str(self.disk_bytes),
+            "SSF_CUT": "{} {}".format(*[*self.power_cuts, (0, "never")][0]),
             "SSF_REPL": repl,
             "HOME": str(self.folder.parent),  # The REPL keeps its history there.
         }
@@ -165,6 +169,10 @@ class ProcessBoard(Chassis):
             if name == "reset":
                 self.power_off()
                 self._air.timeline.after(args[0] / 1000, partial(self._wake, self._fed))
+                return
+            if name == "power_cut":
+                del self.power_cuts[:1]
+                self.reboot()
                 return
             if name == "soft_reset":
                 self._soft_reset()

@@ -3,8 +3,10 @@
 Space is counted as littlefs spends it: whole blocks for a file, and a pair for a folder.
 """
 
+import host_link
 import uio
 import uos
+import utime
 
 # Bound now, because a program may replace them and a real file system would not notice.
 from builtins import len, max, str  # noqa: UP029  # isort: skip
@@ -18,7 +20,10 @@ def _blocks(size: int) -> int:
 
 
 class Disk:
-    def __init__(self, folder: str, size: int) -> None:
+    def __init__(self, folder: str, size: int, cut: str) -> None:
+        """`cut` is a count and a text, as in `ProcessBoard.power_cuts`."""
+        count, self._cut_at = cut.split(" ", 1)
+        self._until_cut = int(count)
         self._files = uos.VfsPosix(folder)
         self._size = size // _BLOCK
 
@@ -31,11 +36,34 @@ class Disk:
 
     def mkdir(self, path: str) -> None:
         self.claim(2)
+        self.change("mkdir", path)
         self._files.mkdir(path)
 
+    def rmdir(self, path: str) -> None:
+        self.change("rmdir", path)
+        self._files.rmdir(path)
+
+    def remove(self, path: str) -> None:
+        self.change("remove", path)
+        self._files.remove(path)
+
+    def rename(self, old: str, new: str) -> None:
+        self.change("rename", new)
+        self._files.rename(old, new)
+
     def open(self, path: str, mode: str) -> object:
-        file = self._files.open(path, mode)
-        return file if "r" in mode and "+" not in mode else _Growing(self, file, path)
+        if "r" in mode and "+" not in mode:
+            return self._files.open(path, mode)
+        self.change("open", path)
+        return _Growing(self, self._files.open(path, mode), path)
+
+    def change(self, how: str, path: str) -> None:
+        """Comes before every change, which the power may not last for."""
+        if self._cut_at in how + " " + path.lstrip("/"):
+            self._until_cut -= 1
+            if self._until_cut == 0:
+                host_link.tell("power_cut")
+                utime.sleep(60)  # Until this process is ended.
 
     def claim(self, blocks: int) -> None:
         if blocks > 0 and blocks > self.statvfs("/")[3]:
@@ -54,7 +82,7 @@ class _Growing(uio.IOBase):
     """A file that is open for writing."""
 
     def __init__(self, disk: Disk, file: object, path: str) -> None:
-        self._disk, self._file = disk, file
+        self._disk, self._file, self._path = disk, file, path
         self._size = disk.stat(path)[6]
 
     def __getattr__(self, name: str) -> object:
@@ -69,5 +97,6 @@ class _Growing(uio.IOBase):
     def write(self, data: "bytes | str") -> int:
         size = self._size + len(data.encode() if type(data) is str else data)
         self._disk.claim(_blocks(size) - _blocks(self._size))
+        self._disk.change("write", self._path)
         self._size = size
         return self._file.write(data)

@@ -1,0 +1,85 @@
+"""Boards take a hook, a protocol and a build over the fleet's link, and go back from a bad one."""
+
+import pytest
+from asking import everyone, reboot, statuses
+
+import ssf_swarm as ssf
+from ssf_node.runner import RUNNING
+from ssf_node.update import WENT_BACK
+from ssf_swarm.fleet import builds, commands
+from ssf_swarm.fleet.bundle import Bundle, firmware
+from ssf_swarm.fleet.updating import Updater
+from ssf_swarm.protocols.lookup import find
+
+STUBBORN = """\
+SYMBOLS = 2
+
+class Agent:
+    def __init__(self, random_bits):
+        self.opinion = 1
+
+    def display(self):
+        self.opinion = 0
+        return 0
+
+    def update(self, counts):
+        pass
+"""
+OURS = firmware()
+OTHER = Bundle(
+    "07e407e4",
+    {name.replace(OURS.build, "07e407e4"): data for name, data in OURS.modules.items()}
+    | {"ssf/07e407e4/ssf_node/extra.py": b"# Never imported.\n" * 200},
+    b"",
+)
+
+
+@pytest.fixture
+def pair(fleet, tmp_path, monkeypatch):
+    """Two of the boards. They are left with this host's build and an empty hook."""
+    monkeypatch.setattr(fleet, "boards", fleet.working[:2])
+    everyone(fleet, lambda _: commands.configure(ssf.NodeOptions().settings().encode()))
+    yield fleet
+    (tmp_path / "empty.py").touch()
+    assert errors(ssf.update(fleet, hook=tmp_path / "empty.py")) == [None] * 2
+    monkeypatch.undo()
+
+
+def errors(outcomes):
+    return [outcome.board.error for outcome in outcomes]
+
+
+def test_a_build_a_hook_and_a_protocol_arrive_and_stay(pair):
+    hook, protocol = b"def preference():\n    return 1\n", find(("stubborn.py", STUBBORN))
+    for changed in (True, False):
+        outcomes = Updater(pair, OTHER, hook, protocol).run()
+        assert [(it.board.error, it.changed) for it in outcomes] == [(None, changed)] * 2
+    everyone(pair, lambda _: commands.set_state(1, 1, [0] * 4))
+    pair.wait(1)
+    assert [(it.mode, it.role, it.opinion) for it in statuses(pair)] == [(RUNNING, 1, 0)] * 2
+    assert reboot(pair, pair.boards[0]).role == 1
+    assert [it.build for it in everyone(pair, builds.state)] == [OTHER.build] * 2
+
+
+def test_a_board_that_hears_no_more_from_the_host_goes_back_by_itself(pair):
+    stored, before = (
+        everyone(pair, lambda _: commands.read_settings()),
+        everyone(pair, builds.state),
+    )
+
+    def abandon(board):
+        delivery = builds.Delivery(board, OTHER, b"def preference():\n    return 0\n")
+        assert (yield from delivery.stage(lambda share: None))
+        yield from delivery.begin_trial(3)
+
+    everyone(pair, abandon)
+    for _ in range(15):
+        pair.wait(2)
+        after = list(pair.each(builds.state).values())
+        if [(it.phase, it.cause) for it in after] == [(WENT_BACK, "did not answer in time")] * 2:
+            break
+    else:
+        pytest.fail(f"the boards did not go back: {after}")
+    assert [it.build for it in after] == [it.build for it in before]
+    assert [it.role for it in statuses(pair)] == [2] * 2
+    assert everyone(pair, lambda _: commands.read_settings()) == stored

@@ -18,8 +18,12 @@ FALSE_ALARM = 1e-4
 
 
 def opinions_after(fleet, plan, windows):
+    """The source is asked last: a connection takes it off the air, which misleads the others."""
     fleet.wait(plan.duration_s("clean") * windows / plan.windows)
-    return set(everyone(fleet, lambda _: commands.opinion()))
+    source = [board for board in fleet.working if board.id == plan.boards[0]]
+    others = [board for board in fleet.working if board not in source]
+    rounds = (everyone(fleet, lambda _: commands.opinion(), boards) for boards in (others, source))
+    return set().union(*rounds)
 
 
 def test_identity(fleet):

@@ -16,8 +16,7 @@ if TYPE_CHECKING:
 _FIELDS = const(6)
 _STALLED_MS = const(5)
 _IDLE_MS = const(1000)
-_PATIENCE_MS = const(150)  # A host asks again after 250.
-_RUSH_MS = const(40)
+_RARE_MS = const(10)  # With polls further apart, a reply would outlast the host's patience.
 
 
 class Console:
@@ -25,23 +24,22 @@ class Console:
         self._hardware = hardware
         self._obey = obey
         self._steps = self._serve()
-        self._busy_since: "int | None" = None
+        self._stepped_at: "int | None" = None  # If the last poll found work.
 
     def poll(self, now: int) -> int:
         """Take one step, and return the milliseconds until the next is due."""
         due_ms = next(self._steps)
-        if due_ms:
-            self._busy_since = None
-        elif self._busy_since is None:
-            self._busy_since = now
-        elif ticks_diff(now, self._busy_since) > _PATIENCE_MS:
-            self._rush(now)
+        if not due_ms and self._stepped_at is not None:
+            apart_ms = ticks_diff(now, self._stepped_at)
+            if apart_ms > _RARE_MS:
+                self._rush(apart_ms // 4)
+        self._stepped_at = None if due_ms else now
         return due_ms
 
-    def _rush(self, now: int) -> None:
+    def _rush(self, most_ms: int) -> None:
         # A flood or a slow hook has made polls rare, and the board must still take `stop`.
-        self._busy_since = now
-        while not next(self._steps) and ticks_diff(self._hardware.ticks_ms(), now) < _RUSH_MS:
+        began = self._hardware.ticks_ms()  # Afresh: the hook has run since this poll began.
+        while not next(self._steps) and ticks_diff(self._hardware.ticks_ms(), began) < most_ms:
             pass
 
     def _serve(self) -> "Iterator[int]":

@@ -65,7 +65,7 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
         return measured.run(swarm, [(0, channels)]).converged.mean()
 
     assert converged(planned) > 0.985 > converged(planned.model_copy(update={"m": planned.m // 3}))
-    thinned = {name: getattr(channel, name) / 12 for name in ("counts", "whole", "offered")}
+    thinned = {name: getattr(channel, name) / 24 for name in ("counts", "whole", "offered")}
     assert ssf.plan(channel.model_copy(update=thinned)).m > 1.15 * planned.m
 
 

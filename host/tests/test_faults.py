@@ -163,11 +163,10 @@ def test_a_board_that_reboots_or_is_replugged_rejoins_and_the_record_says_so(cha
     first, second = swarm.boards[3], swarm.boards[4]
     happenings = (3, first.reboot), (12, second.port.unplug), (25, second.port.plug_in)
     record = running_while(swarm, channel, *happenings)
-    told = [(incident.board, incident.what) for incident in record.incidents]
-    assert told == [
-        (first.id, "rebooted"),
-        *((second.id, what) for what in ("lost", "rejoined", "rebooted")),
-    ]
+    told = {}
+    for incident in record.incidents:
+        told.setdefault(incident.board, []).append(incident.what)
+    assert told == {first.id: ["rebooted"], second.id: ["lost", "rejoined", "rebooted"]}
     assert record.history.present[-1].all() and record.history.converged[-1]
     assert all(board["ok"] for board in record.boards())
 

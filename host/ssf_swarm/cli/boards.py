@@ -91,8 +91,8 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
             say(f"warning: the protocol on board {row['id']} has stopped: {error}")
         for pin in row.get("missing_pins", ()):
             say(f"warning: board {row['id']} has no pin {pin}, and runs without that part.")
-    columns = "id port kind mode role opinion sample_rate overflows radio_restarts free_heap"
-    emit_boards(json, rows, columns)
+    health = "sample_rate late_slots overflows radio_restarts free_heap"
+    emit_boards(json, rows, f"id port kind mode role opinion {health}")
 
 
 def stop(boards: flags.Boards = "auto", json: flags.Json = False) -> None:

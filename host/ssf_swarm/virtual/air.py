@@ -28,6 +28,8 @@ _STRANGER_LOSS = 0.5  # They are all at the edge of the range.
 class Radio(Protocol):
     listener: Callable[[int, Any], object] | None
     """Where scan results go: None while nothing would reach the firmware."""
+    heard: list[int]
+    """Counts them: those from boards, and those from strangers."""
 
     def drop_handler(self, error: Exception) -> None: ...
 
@@ -67,7 +69,7 @@ class Air:
 
     def transmit(self, sender: int, address: bytes, adv_type: int, data: bytes) -> None:
         if self.ideal:
-            self._deliver(self._links_from(sender), address, adv_type, data)
+            self._deliver(sender, self._links_from(sender), address, adv_type, data)
             return
         packet = (self.timeline.time, sender)
         self._recent.append(packet)
@@ -89,14 +91,17 @@ class Air:
             captures = self._margins_db[sender] - self._margins_db[rival] > _CAPTURE_DB
             np.frombuffer(reached, bool)[:-1] &= captures
         del reached[sender]  # As it is left out of its links.
-        self._deliver(compress(self._links_from(sender), reached), address, adv_type, data)
+        self._deliver(sender, compress(self._links_from(sender), reached), address, adv_type, data)
 
-    def _deliver(self, links: Iterable[Link], address: bytes, adv_type: int, data: bytes) -> None:
-        draw = self.random.random
+    def _deliver(
+        self, sender: int, links: Iterable[Link], address: bytes, adv_type: int, data: bytes
+    ) -> None:
+        draw, origin = self.random.random, int(sender == _STRANGER)
         with memoryview(address) as address_view, memoryview(data) as data_view:
             event = [0, address_view, adv_type, -60, data_view]
             for radio, loss in links:
                 if draw() >= loss and (listener := radio.listener):
+                    radio.heard[origin] += 1
                     try:
                         listener(_IRQ_SCAN_RESULT, event)
                     except Exception as error:

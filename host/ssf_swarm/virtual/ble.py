@@ -33,6 +33,8 @@ class VirtualBLE(GattServer):
         air.radios.append(self)
         self.listener: Handler | None = None
         """Where the air sends scan results: None while nothing would reach the firmware."""
+        self.heard = [0, 0]
+        """Scan results from boards, and from strangers, that the CPU has yet to pay for."""
         self.on_block: Callable[[float], None] = lambda seconds: None
         """Told how long a call would have kept the firmware waiting."""
         self.mute = False

@@ -17,9 +17,10 @@ from .air import Air
 from .ble import Hang
 from .chassis import Chassis
 from .console import VirtualPort
+from .cpu import POLL, SAVED_BYTE, SLOT, WATCHDOG_S, Cpu
 from .disk import Disk
+from .hook import ChargedHook
 
-_WATCHDOG_S = 8.0
 _TICK_S = 0.01
 _BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
 
@@ -41,12 +42,11 @@ class VirtualBoard(Chassis):
         self.port = VirtualPort(self, air.scene.faults, self._rng)
         self.read, self.write = self.port.board_read, self.port.board_write
         self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
-        self.ble.on_activity, self.ble.on_block = self.wake, self.stall
         self._timeline = air.timeline
-        # A real board looks at its ring every 10 ms. This one only needs to before it can fill.
-        packets_per_s = len(air.room.positions) / 0.02
-        self._longest_nap_s = 100 / packets_per_s
-        self._booted_at = self._busy_until = 0.0
+        self._cpu = Cpu(air.timeline, self.ble, len(air.room.positions))
+        self.ble.on_activity, self.ble.on_block = self.wake, self.stall
+        self._coarse_waits = air.scene.faults.coarse_waits
+        self._booted_at = 0.0
         self._alarm = 0  # A serial number: the timer of an earlier alarm does nothing.
         self.reboot()
 
@@ -64,11 +64,11 @@ class VirtualBoard(Chassis):
 
     def wake(self) -> None:
         if self.node:
-            self._sleep(0.0005)
+            self._poll_at(max(self._timeline.time + 0.0005, self._cpu.free_at))
 
     def stall(self, seconds: float) -> None:
         """A call blocked for this long: the main loop's next turn waits, though IRQs do not."""
-        self._busy_until = max(self._busy_until, self._timeline.time) + seconds
+        self._cpu.block(seconds)
 
     def _boot(self, alarm: int) -> None:
         if alarm != self._alarm:
@@ -79,10 +79,12 @@ class VirtualBoard(Chassis):
         self.on_trial = bool(trial_s)
         if trial_s:
             self._timeline.after(trial_s, partial(self._end_trial, self._booted_at))
+        self._cpu.reset()
         try:
             self.node = Node(cast(Any, self))
+            self._cpu.meter(self.node)
         except Hang:
-            self.reboot(_WATCHDOG_S, hung=True)
+            self.reboot(WATCHDOG_S, hung=True)
         self.wake()
 
     def _end_trial(self, booted_at: float) -> None:
@@ -93,20 +95,26 @@ class VirtualBoard(Chassis):
     def _turn(self, alarm: int) -> None:
         if alarm == self._alarm and self.node:
             try:
-                while not (due_ms := self.node.poll()) and self._busy_until <= self._timeline.time:
-                    pass
-                self._sleep(min(due_ms / 1000 + 1e-4, self._longest_nap_s))
+                self._poll(self.node)
             except Hang:
-                self.reboot(_WATCHDOG_S, hung=True)
+                self.reboot(WATCHDOG_S, hung=True)
             except _Reset:
                 self.reboot()
 
-    def _sleep(self, seconds: float) -> None:
+    def _poll(self, node: Node) -> None:
+        cpu = self._cpu
+        cpu.receive(node)
+        polled_at = cpu.free_at
+        due_ms = node.poll()
+        cpu.spend(POLL)
+        cpu.heed_watchdog()
+        self._poll_at(cpu.next_poll(polled_at, due_ms / 1000))
+
+    def _poll_at(self, moment: float) -> None:
         self._alarm += 1
-        seconds = max(seconds, self._busy_until - self._timeline.time)
-        if self._air.scene.faults.coarse_waits:
-            seconds += (self._booted_at - self._timeline.time - seconds) % _TICK_S
-        self._timeline.after(seconds, partial(self._turn, self._alarm))
+        if self._coarse_waits and moment > self._cpu.free_at:
+            moment += (self._booted_at - moment) % _TICK_S
+        self._timeline.at(moment, partial(self._turn, self._alarm))
 
     # The rest is the interface of `Hardware`.
 
@@ -114,7 +122,7 @@ class VirtualBoard(Chassis):
         return f"{self.build} virtual none virtual_{self.profile}"
 
     def ticks_ms(self) -> int:
-        since_boot = int((self._timeline.time - self._booted_at) * self._ms_per_s)
+        since_boot = int((self._cpu.now() - self._booted_at) * self._ms_per_s)
         return (self._first_tick + since_boot) & TICKS_MAX
 
     def load(self, name: str) -> bytes:
@@ -122,6 +130,7 @@ class VirtualBoard(Chassis):
 
     def save(self, name: str, data: bytes) -> None:
         self.ble.stall_for_flash()
+        self._cpu.spend(len(data) * SAVED_BYTE)
         self.files[name] = data
 
     def compile(self, name: str) -> Callable[[], dict[str, Any]]:
@@ -143,7 +152,7 @@ class VirtualBoard(Chassis):
         return partial(self.set_pin, number)
 
     def feed_watchdog(self) -> None:
-        """Only a `Hang` can stop this board's loop, and that starts the watchdog's count."""
+        self._cpu.spend(SLOT)  # It is fed as each slot begins.
 
     def was_hung(self) -> bool:
         return self._hung
@@ -152,7 +161,7 @@ class VirtualBoard(Chassis):
         raise _Reset
 
     def collect(self) -> None:
-        """Nothing to do under CPython."""
+        self._cpu.collect()
 
     def free_heap(self) -> int:
         return -1  # CPython's heap says nothing about a board's.
@@ -160,4 +169,5 @@ class VirtualBoard(Chassis):
     def user_hook(self) -> Any:
         names = [update.NEXT_HOOK] * self.on_trial + [update.HOOK]
         sources = [self.files[name] for name in names if name in self.files]
-        return booting.import_hook(sources[0], self, self._rng) if sources else self.hook
+        hook = booting.import_hook(sources[0], self, self._rng) if sources else self.hook
+        return hook and ChargedHook(hook, self._cpu)

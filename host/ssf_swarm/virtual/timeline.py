@@ -20,6 +20,9 @@ class Timeline:
     def after(self, delay_s: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._agenda, (self.time + delay_s, next(self._order), action))
 
+    def at(self, moment: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self._agenda, (moment, next(self._order), action))
+
     def next_in_s(self) -> float:
         return self._agenda[0][0] - self.time if self._agenda else float("inf")
 

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ssf_swarm.fleet.base import Board, Fleet
 from ssf_swarm.fleet.batches import Batch
 
-from .recording import Recorder
+if TYPE_CHECKING:  # It brings scipy, which `ssf status` and `ssf flash` should not wait for.
+    from .recording import Recorder
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ Watch = Callable[[Snapshot], None]
 
 
 class Onlooker:
-    def __init__(self, fleet: Fleet, recorder: Recorder, watch: Watch | None) -> None:
+    def __init__(self, fleet: Fleet, recorder: "Recorder", watch: Watch | None) -> None:
         self._fleet, self._recorder, self._watch = fleet, recorder, watch
         self._plan = recorder.header.plan
         self._course = self._plan.course

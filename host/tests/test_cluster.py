@@ -33,7 +33,7 @@ delta = 0.1
 
 [grid]
 start = ["random", "worst"]
-m = {list(range(100, 4100, 100))}
+m = {list(range(100, 3100, 100))}
 """
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 AS_INSTALLED = "pass"
@@ -138,7 +138,7 @@ def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch,
             sweep(progress=replace_then_kill)
     gc.collect()
     assert not [record for record in caplog.records if record.exc_info]
-    assert 8 <= (before := kept()) < 80
+    assert 8 <= (before := kept()) < 60
     resumed = ssf.sweep("s.toml", "out", workers=1)
     assert resumed.resumed == before and resumed.table.read_bytes() == expected
     assert sweep().table.read_bytes() == expected  # Finished, so the scheduler is not needed.

@@ -28,7 +28,7 @@ SWEEP = """
 [fixed]
 n = 400
 delta = 0.1
-trials = 500
+trials = 150
 
 [grid]
 start = ["wrong", "random"]

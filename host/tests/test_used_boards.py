@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -24,6 +25,7 @@ USED = {
     "catches Ctrl-C": {
         "main.py": b"import time\nwhile True:\n    try:\n        time.sleep(1)\n"
         b"    except KeyboardInterrupt:\n        print('no')\n"
+        b"        time.sleep(0.05)\n"  # A board's print takes time, in which the next one comes.
     },
     "shadows modules": {f"{name}.py": BROKEN for name in SHADOWED.split()}
     | {"lib/errno.py": BROKEN, "random.py": b"", "boot.py": b"import random\n"},
@@ -152,12 +154,20 @@ def test_a_board_is_found_by_its_id_when_its_port_comes_back_under_another_name(
         )
 
 
-def test_a_second_reader_of_the_port_is_named():
+def test_a_second_reader_of_the_port_is_named(monkeypatch):
+    def too_late(self, port, read=ports.SerialPort._read_some):
+        """Which of two readers gets a reply is otherwise up to the scheduler."""
+        time.sleep(0.1)
+        if port.in_waiting:
+            read(self, port)
+
     with ssf.MicroPythonSwarm(1) as swarm, ssf.connect(swarm) as fleet:
-        thief = "import os, sys\nport = os.open(sys.argv[1], 0)\nprint(flush=True)\n"
-        thief += "while True: os.read(port, 9)"
+        thief = "import os, select, sys\nport = os.open(sys.argv[1], 0)\nprint(flush=True)\n"
+        thief += "while select.select([port], [], []): os.read(port, 9)"
         with started([sys.executable, "-c", thief, *swarm.ports], stdout=-1) as reader:
             reader.stdout.readline()
+            assert ssf.status(fleet)[0]["ok"] or "another program" in fleet.boards[0].error
+            monkeypatch.setattr(ports.SerialPort, "_read_some", too_late)
             wait_for(lambda: not ssf.status(fleet)[0]["ok"])
             assert "another program" in fleet.boards[0].error
             assert f"process {reader.pid}" in fleet.boards[0].error or sys.platform != "linux"

@@ -181,3 +181,20 @@ def test_the_example_of_two_symbols_follows_the_crowd():
     example = EXAMPLES / "stubborn.py"
     assert ssf.simulate(16, protocol=example, **given).success_rate > 0.8
     assert ssf.simulate(16, protocol=example, start="wrong", **given).success_rate == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "wrong", "given"),
+    [
+        ("sources_only.py", "> 0", "< 0", {"boards": "virtual:4", "start": "wrong", "m": 150}),
+        ("stubborn.py", "> 11", "< 11", {"boards": "virtual:8", "s1": 2, "m": 60}),
+    ],
+)
+def test_an_example_converges_on_boards_and_reversed_does_not(name, right, wrong, given):
+    def run(path, trials):
+        experiment = ssf.Experiment(protocol=str(path), trials=trials, loss=0.1, **given)
+        return ssf.run_experiment(experiment)
+
+    record = run(EXAMPLES / name, 10)
+    assert record.converged >= 7 and ssf.compare(record).verdict == "consistent"
+    assert run(written(right, wrong, (EXAMPLES / name).read_text()), 3).converged == 0

@@ -214,8 +214,8 @@ def test_a_board_that_misses_the_calibration_is_stopped_when_it_returns(back_aft
     stray = swarm.boards[7]
     with ssf.connect(swarm) as fleet:
         ssf.upload(fleet, ssf.plan(channel, {stray.id: 0}))
-        swarm.clock.after(12, stray.port.unplug)
-        swarm.clock.after(12 + 4 + back_after_s, stray.port.plug_in)
+        swarm.clock.after(7, stray.port.unplug)
+        swarm.clock.after(7 + 8 + back_after_s, stray.port.plug_in)
         record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet), m=150), trials=6, start="wrong")
     assert stray.node.mode == 0 and "Calibrate again" in record.boards()[7]["error"]
     assert record.converged >= 5

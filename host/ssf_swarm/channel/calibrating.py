@@ -6,23 +6,25 @@ import numpy as np
 
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.pins import check_pins
 from ssf_swarm.fleet.stopping import leave_out
 from ssf_swarm.progress import LONG_S, Progress, Task, quietly, spoken
+from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources, check_range
 
 from .calibration import Calibration
 from .estimating import estimate, worthwhile_s
 from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
-from .rounds import measure, overhead_s
+from .rounds import measure, overhead_s, probe
 
 _PROBE_SAMPLES = 400  # for each board, within the frames below
 _PROBE_FRAMES = (16, 40)
+_PROBE_SHARE = 0.25  # of the time that its visits take
 _LEAST_FRAMES = 80  # on each link
-_SUSTAINED = 0.75  # of the frames sent, heard from and heard by each board at the safe slot
+_SUSTAINED = 0.75  # of the frames heard from and heard by each board at the next slower slot
 _UNCROWDED = 0.965  # the same, of the whole swarm: more collisions cost more in m than they save
+_QUIET_ROOM = 0.985  # of the frames give a sample: no slower slot can do much better
 _MIXING_S = 40  # a round of moving robots: longer than it takes them to change neighbours
 _MIXING_ROUNDS = 4
 
@@ -47,7 +49,7 @@ def calibrate(
     check_pins(fleet.working, options.settings().pins)
     began = fleet.clock.now()
     try:
-        rounds = [_first_round(fleet, options, progress)]
+        rounds = [_first_round(fleet, options, max_seconds, progress)]
         _count_on(fleet, rounds, sources, trials, max_seconds, progress)
         leave_out(fleet, rounds[-1].boards, "was away for part of the calibration.")
         return _without_the_unheard(fleet, estimate(rounds))
@@ -55,17 +57,28 @@ def calibrate(
         fleet.sitting.calibrating_s += fleet.clock.now() - began
 
 
-def _first_round(fleet: Fleet, options: NodeOptions, progress: Progress) -> Calibration:
-    frames = int(np.clip(_PROBE_SAMPLES / len(fleet.require(2)), *_PROBE_FRAMES))
-    safe = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
+def _first_round(
+    fleet: Fleet, options: NodeOptions, max_seconds: float, progress: Progress
+) -> Calibration:
+    """Try the slots from the fastest on, for as long as a slower one might deliver more."""
     # Robots out of range now may meet later, so theirs is no measure of a slot or a radio.
     faster = () if options.slot_ms or options.motors else FAST_SLOTS_MS
-    slots_s = (safe.settings().slot_ms + sum(faster[:1])) / 1000
-    left_s = frames * options.slots_per_frame * slots_s + (1 + bool(faster)) * overhead_s(fleet)
-    progress(Task("finding the slot", left_s), 0, 1)
-    channel = measure(fleet, safe, frames)
-    if not channel.moving:
-        channel = _fastest_sustained(fleet, _without_the_unheard(fleet, channel), faster, frames)
+    least = int(np.clip(_PROBE_SAMPLES / len(fleet.require(2)), *_PROBE_FRAMES))
+    tried: list[tuple[Calibration, bool]] = []
+    for slot_ms in (*faster, options.slot_ms or SAFE_SLOT_MS):
+        frame_s = options.slots_per_frame * slot_ms / 1000
+        # Where visits are dear, a longer probe is likely to be the only round.
+        cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), max_seconds)
+        frames = max(least, int(cheap_s / frame_s))
+        progress(Task("finding the slot", frames * frame_s + overhead_s(fleet)), 0, 1)
+        tried.append(probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames))
+        if channel := _fastest_sustained(tried):
+            break
+    else:
+        channel = tried[-1][0]
+        if not channel.moving:
+            channel = _without_the_unheard(fleet, channel)
+            channel = _fastest_sustained([*tried[:-1], (channel, False)]) or channel
     progress("finding the slot", 1, 1)
     return channel
 
@@ -127,28 +140,31 @@ def _without_the_unheard(fleet: Fleet, channel: Calibration) -> Calibration:
     return channel.only(ids)
 
 
-def _fastest_sustained(
-    fleet: Fleet, safe: Calibration, slots_ms: tuple[int, ...], frames: int
-) -> Calibration:
-    boards = [board for board in fleet.working if board.id in safe.boards]
-
-    def overflows() -> int:
-        return sum(s.overflows for s in fleet.each(lambda _: commands.status(), boards).values())
-
-    for slot_ms in slots_ms:
-        before = overflows()
-        options = safe.options.model_copy(update={"slot_ms": slot_ms})
-        fast = measure(fleet, options, frames, boards)
-        baseline = safe.only(fast.boards)
-        if overflows() <= before and _keeps_up(fast, baseline):
-            return fast
-    return safe
+def _fastest_sustained(tried: list[tuple[Calibration, bool]]) -> Calibration | None:
+    """The first probe that keeps up with the slower one after it, or the last with a quiet room."""
+    boards = [id for id in tried[-1][0].boards if all(id in each.boards for each, _ in tried)]
+    shares = [_delivered(each.only(boards))[0] for each, _ in tried[1:]]
+    shares.append(_QUIET_ROOM * (1 - np.eye(len(boards))))
+    for (channel, overrun), slower in zip(tried, shares, strict=True):
+        if len(boards) > 1 and not overrun and _keeps_up(channel.only(boards), slower):
+            return channel.only(boards)
+    return None
 
 
-def _keeps_up(fast: Calibration, safe: Calibration) -> bool:
-    """Counted against the frames that were due, so that a board which sends late falls short."""
-    for axis, share in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
-        ours, theirs = fast.samples.sum(axis), safe.samples.sum(axis)
-        if not np.all((ours >= share * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
+def _delivered(channel: Calibration) -> tuple[Floats, float]:
+    """Each link's share of the frames that were due, and their number.
+
+    Not of the frames sent, so that a board which sends late falls short.
+    """
+    options = channel.options
+    due = channel.seconds / (options.slots_per_frame * options.settings().slot_ms / 1000)
+    return channel.samples / due, due
+
+
+def _keeps_up(channel: Calibration, slower: Floats) -> bool:
+    shares, due = _delivered(channel)
+    for axis, least in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
+        ours, theirs = due * shares.sum(axis), due * slower.sum(axis)
+        if not np.all((ours >= least * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
             return False
     return True

@@ -19,6 +19,13 @@ def measure(
     fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
 ) -> Calibration:
     """One round of about this many frames from each board."""
+    return probe(fleet, options, frames, boards)[0]
+
+
+def probe(
+    fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
+) -> tuple[Calibration, bool]:
+    """`measure`, and whether any board got packets faster than it could take them."""
     settings = options.settings()
     frame_s = options.slots_per_frame * settings.slot_ms / 1000
     margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000
@@ -34,11 +41,13 @@ def measure(
     except KeyboardInterrupt:
         stop_all(fleet)
         raise
-    senders: set[str] = set()
+    senders, overrun = set[str](), set[Board]()
 
     def fetch(board: Board) -> Script[tuple[int, dict[str, list[int]]] | None]:
         if fleet.sitting.strangers is None and board.can("links"):
             senders.update((yield from commands.fetch_counts()).links)
+        if (yield from commands.status()).overflows > started[board].overflows:
+            overrun.add(board)
         return (yield from commands.fetch_tally())
 
     tallies = fleet.each(fetch, started)
@@ -55,7 +64,7 @@ def measure(
             offered[i, j] = counted[ids[j]][0]
             fields[i, j] = counted[ids[i]][1].get(ids[j], 0)
     sent = [frames_sent for frames_sent, _ in counted.values() if frames_sent]
-    return Calibration(
+    channel = Calibration(
         kind=fleet.kind,
         boards=ids,
         options=options,
@@ -65,6 +74,7 @@ def measure(
         whole=fields[..., 16],
         offered=offered,
     )
+    return channel, bool(overrun)
 
 
 def roll_call(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:

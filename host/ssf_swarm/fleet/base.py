@@ -185,7 +185,7 @@ class Fleet(ABC):
         self.boards: list[Board] = []
         self.resources = ExitStack()
         self.sitting = Sitting(clock.now())
-        self._lead_factor = 1
+        self._least_lead_s = 0.0
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Gives each board's position in metres, where something can see them."""
         self.trace: dict[str, Any] | None = None
@@ -239,13 +239,15 @@ class Fleet(ABC):
                 late.append(board)
 
         for _ in range(_STARTS):
-            moment = self.clock.now() + self._lead_factor * self.lead_s()
+            began, lead_s = self.clock.now(), max(self._least_lead_s, self.lead_s())
+            moment = began + lead_s
             results.clear()
             late.clear()
             reached = self.starting(timed, boards)
             if not late:
+                self._least_lead_s = min(self._least_lead_s, 1.5 * (self.clock.now() - began))
                 return moment, {board: results[board] for board in reached}
-            self._lead_factor *= 2
+            self._least_lead_s = 2 * lead_s
             if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")

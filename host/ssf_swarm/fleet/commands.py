@@ -15,6 +15,7 @@ from .base import Identity, Refused, Script, TooLate, pipeline
 MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
 _LAST_CALL_S = 0.2
+_ABREAST = 4
 BOARD_ID = re.compile(r"[0-9a-f]{6}")
 
 
@@ -219,16 +220,20 @@ def fetch_updates(cursor: Cursor, into: list[Update]) -> Script[None]:
 def fetch_tally() -> Script[tuple[int, dict[str, list[int]]] | None]:
     """Frames sent, and 17 counts for each sender heard. None if a reboot has lost them."""
     heard: dict[str, list[int]] = {}
-    row = 0
+    # Each reply says which row to ask for next, so several parts of the table are read abreast.
+    parts = [range(at, at + ROWS // _ABREAST) for at in range(0, ROWS, ROWS // _ABREAST)]
     try:
-        while True:
-            _, frames_sent, *rest = (yield f"tally {row}").numbers()
-            if not rest or rest[0] < row:
-                return frames_sent, heard
-            heard[f"{rest[1]:06x}"] = rest[2:19]
-            row = rest[0] + 1
+        while parts:
+            replies, left = (yield from pipeline(f"tally {part.start}" for part in parts)), []
+            for part, reply in zip(parts, replies, strict=True):
+                _, frames_sent, *rest = reply.numbers()
+                if rest and rest[0] in part:
+                    heard[f"{rest[1]:06x}"] = rest[2:19]
+                    left.append(range(rest[0] + 1, part.stop))
+            parts = [part for part in left if part]
     except Refused:
         return None
+    return frames_sent, heard
 
 
 def fetch_counts() -> Script[Counts]:

@@ -139,6 +139,14 @@ def test_three_windows_out_of_step_come_with_a_hint(here):
     assert "try --windows 4" in here(line)[1] and "try" not in here(f"{line} --windows 4")[1]
 
 
+def test_a_large_number_may_have_an_exponent_or_commas(here):
+    line = "simulate --delta 0.1 --trials 1e1 --json --n {} --m {}"
+    found = here(line.format("1e9", "2,500,000"))
+    assert found[0] == 0 and found == here(line.format(10**9, "2.5e6"))
+    status, _, err = here(line.format("2.5", 9))
+    assert status == 2 and "'2.5' is not a whole number" in err
+
+
 def test_too_many_sources_is_one_warning(here):
     status, _, err = here("simulate --n 8 --s1 3 --delta 0.1 --json")
     assert status == 0 and err.count("warning: 3 of 8") == 1

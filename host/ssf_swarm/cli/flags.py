@@ -1,14 +1,33 @@
 """Flags that several commands share, so that each is spelt and explained once."""
 
+import re
+from decimal import Decimal
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import BadParameter, Option
 
 from ssf_swarm import choices
 from ssf_swarm.protocols.lookup import names
 
 _BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids and URLs with commas between."
+
+
+def large(help: str) -> Any:
+    """An option for a whole number that may be written 1e9, or with commas as it is printed."""
+    return Option(help=help, parser=_whole, metavar="<int>")
+
+
+def _whole(given: str | int) -> int:
+    text = str(given).strip()
+    if re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", text):
+        text = text.replace(",", "")
+    if re.fullmatch(r"[+-]?\d[\d_]{0,30}(\.\d{0,30})?([eE]\+?\d\d?)?", text):
+        number = Decimal(text)
+        if number == int(number):
+            return int(number)
+    raise BadParameter(f"{text!r} is not a whole number.")
+
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
 Boards = Annotated[str, Option(help=_BOARDS)]
@@ -23,12 +42,12 @@ Trace = Annotated[
 Seed = Annotated[int, Option(min=0, help="Makes simulated output repeat exactly.")]
 Out = Annotated[Path | None, Option(help="A new folder for the results. [default: under runs/]")]
 
-N = Annotated[int, Option(help="The number of agents.")]
-H = Annotated[int, Option(help="Samples a round.")]
+N = Annotated[int, large("The number of agents.")]
+H = Annotated[int, large("Samples a round.")]
 S1 = Annotated[int | None, Option(help="Sources that prefer 1. [default: 1]", show_default=False)]
 S0 = Annotated[int | None, Option(help="Sources that prefer 0. [default: 0]", show_default=False)]
 M = Annotated[
-    int | None, Option(help="Samples in a window. [default: as planned, where there is a planner]")
+    int | None, large("Samples in a window. [default: as planned, where there is a planner]")
 ]
 Delta = Annotated[float | None, Option(help="The level of uniform noise.")]
 Noise = Annotated[Path | None, Option(help="A file with the noise matrix, in place of --delta.")]

@@ -55,7 +55,7 @@ def plan(
     protocol: flags.Protocol = "ssf",
     h: flags.H = 1,
     target: Annotated[float | None, Option(help="The chance of consensus. [default: 0.99]")] = None,
-    m: Annotated[int | None, Option(help="Give the chances at this m instead.")] = None,
+    m: Annotated[int | None, flags.large("Give the chances at this m instead.")] = None,
     json: flags.Json = False,
 ) -> None:
     """Find the least m that reaches consensus on the paper's model.
@@ -101,7 +101,7 @@ def simulate(
     flip_at: Annotated[
         int | None, Option(help="The sources change their minds after this many windows.")
     ] = None,
-    trials: Annotated[int, Option(help="Independent runs.")] = 100,
+    trials: Annotated[int, flags.large("Independent runs.")] = 100,
     seed: flags.Seed = 0,
     engine: Annotated[Engine, Option(help="Draw counts, or follow every message.")] = "fast",
     json: flags.Json = False,

@@ -66,6 +66,8 @@ class Transcript:
         self._recorder, self.sent = recorder, sent
         self.written = Counter[tuple[int, str]]()
         """How many events of each trial and board are in the journal."""
+        self.stretches_written = Counter[int]()
+        """The same of each trial's stretches, where a host was killed among them."""
         self.unforged: set[tuple[int, str]] = set()
         """The trials and boards that began with an empty memory."""
         self._missed = Counter[tuple[int, str]]()
@@ -105,7 +107,7 @@ class Transcript:
         ]
 
     def end(self, trial: int, logs: Mapping[str, TrialLog], stretches: list[Stretch]) -> None:
-        for stretch in stretches:
+        for stretch in stretches[self.stretches_written[trial] :]:
             self._recorder.add("links", **stretch.model_dump())
         self._recorder.add("trial_end", trial=trial, present=list(logs))
 

@@ -12,6 +12,7 @@ from ssf_swarm.progress import spoken
 from .reading import load_record
 from .record import JOURNAL, Record
 from .recording import Recorder, Sent, Transcript
+from .table import write_table
 
 
 def fetch(fleet: Fleet, folder: str | Path) -> Record:
@@ -45,16 +46,20 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         transcript.written.update(
             (int(event["trial"]), record.plan.boards[event["board"]]) for event in record.events
         )
+        transcript.stretches_written.update(
+            trial for trial, parts in record.stretches.items() for _ in parts
+        )
         transcript.copy_events(held)
         transcript.end_those_done(sent.trials[record.history.trials - sent.first :], held)
         ended = load_record(folder).history.trials
         if ended == record.header.trials and record.ending is None:
             recorder.add("end", reason="done")
         recorder.close()
+        write_table(record := load_record(folder), folder)
     if any(batch.progress == "live" for batch in held.values()):
         left_s = (sent.trials.stop - ended) * sent.duration_s
         warn(f"the boards are still running. Fetch again in about {spoken(left_s)}.")
-    return load_record(folder)
+    return record
 
 
 def _last_batch(record: Record, folder: Path) -> tuple[Sent, set[tuple[int, str]]] | None:

@@ -139,7 +139,9 @@ def test_a_board_goes_back_from_a_build_that_raises_or_hangs_and_from_a_full_fla
         with by_air(swarm) as fleet:
             bad = variant("badbad00", boot=b"exec(open('flaw').read())")
             outcomes = updating.Updater(fleet, bad, NEW_HOOK).run()
-            for cause, error in zip((*BAD.values(), "is full"), errors(outcomes), strict=True):
+            for cause, error in zip(
+                (*BAD.values(), "is full, and that needs 1"), errors(outcomes), strict=True
+            ):
                 assert cause in error
             assert not any(outcome.changed for outcome in outcomes)
             found = fleet.each(builds.state).values()
@@ -214,6 +216,16 @@ def test_an_update_outlasts_the_worst_host():
         with connect_by_air(swarm, KEY) as fleet:
             assert errors(ssf.update(fleet)) == [None] * 3
         assert [(it.build, it.on_trial) for it in swarm.boards] == [(NEW.build, False)] * 3
+
+
+def test_a_running_pico_stops_its_scan_for_every_write_of_an_update():
+    scene = ssf.Scene(profile="pico", faults={"flash_write_panics": True})
+    with ssf.VirtualSwarm(1, scene) as swarm:
+        (board,) = swarm.boards
+        board.files |= OLD.modules | STORED | {update.package(OLD.build) + update.KEPT: b""}
+        with ssf.connect(swarm) as fleet:
+            assert errors(updating.Updater(fleet, NEW, NEW_HOOK).run()) == [None]
+        assert not board.was_hung() and (board.build, board.node.mode) == (NEW.build, RUNNING)
 
 
 def test_without_the_key_nothing_changes():

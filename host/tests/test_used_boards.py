@@ -1,6 +1,7 @@
 """Boards that held another project, on real MicroPython, and hosts that are not as ours is."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -13,7 +14,10 @@ from helpers import files_on, install, started, wait_for
 
 import ssf_swarm as ssf
 from ssf_swarm.fleet import bundle, commands, console, flashing, ports
+from ssf_swarm.fleet.base import Conversation
 from ssf_swarm.fleet.bundle import firmware
+from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.transfer import put_file
 
 BROKEN = b"raise RuntimeError('not the built-in')\n"
 SHADOWED = "random os time select struct hashlib binascii array machine bluetooth ssf_node"
@@ -183,3 +187,59 @@ def test_without_mpy_cross_a_board_gets_source_files(monkeypatch):
         (outcome,) = ssf.flash(list(map(ssf.Board, swarm.ports)))
         assert outcome.board.ok
         assert {Path(name).suffix for name in files_on(swarm.boards[0])} == {".py", ".txt", ""}
+
+
+def test_a_board_whose_flash_has_filled_says_how_much_it_needs():
+    with ssf.MicroPythonSwarm(1) as swarm:
+        (board,) = swarm.boards
+        install(swarm, board, {"log": bytes(board.disk_bytes)})
+        for script, need in (
+            (commands.configure(ssf.NodeOptions().settings().encode()), "settings: {}8 KB"),
+            (put_file("mine.py", bytes(9000)), "mine.py: {}12 KB"),
+        ):
+            with ssf.connect(swarm) as fleet:
+                assert not fleet.each(lambda _, script=script: script)
+                assert (
+                    need.format("its file system is full, and that needs ") in fleet.boards[0].error
+                )
+
+
+@pytest.mark.parametrize("reason", ["28", "[Errno 5] EIO", "-530"])
+def test_no_refusal_is_a_bare_error_number(reason):
+    talk = Conversation(ssf.Board("port"), commands.stop(), {})
+    talk.hear(["no", *reason.split()], 0)
+    assert re.search("refused `stop`: its [a-z ]{12}", talk.board.error)
+
+
+def test_two_builds_in_one_fleet_are_warned_of_and_the_record_keeps_that(channel):
+    with ssf.VirtualSwarm(8, ssf.Scene(loss=0.2)) as swarm:
+        swarm.boards[3].files["ssf/01d01d01/ssf_node/kept"] = b""
+        with (
+            ssf.connect(swarm) as fleet,
+            pytest.warns(ssf.SwarmWarning, match="2 different builds"),
+        ):
+            ssf.run(fleet, ssf.plan(channel), trials=1, out="run")
+    assert "(01d01d01, source)" in Path("run/run.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("chip", "refused", "free"),
+    [
+        *((name, 6, 19) for name in ("ESP32", "ESP32-UNICORE", "ESP32-D2WD", "ESP32-PICO-V3-02")),
+        *((name, 19, 6) for name in ("ESP32S3", "ESP32-S3-FN8", "ESP32-C3FH4")),
+        *((name, 23, 6) for name in ("RP2040", "RP2350", "RP2350-RISCV")),
+    ],
+)
+def test_a_chip_has_the_reserved_pins_of_its_family(chip, refused, free):
+    platform = "rp2" if chip.startswith("RP") else "esp32"
+    hello = f"1 4f2a07 0.1.0 1 01d01d01 {platform} 1.26.0 Some_board_with_{chip}"
+    board = ssf.Board("port", identity=commands.parse_identity(hello.split()))
+    check_pins([board], (free,))
+    with pytest.raises(ssf.InputError, match=f"pin {refused} belongs"):
+        check_pins([board], (free, refused))
+    assert board.identity.kind == "hardware"
+
+
+@pytest.mark.parametrize("who", ["c none my_node", "python 3.12 ESP32", "esp32 1.26.0 STM32F4"])
+def test_a_node_that_is_no_known_chip_is_not_called_hardware(who):
+    assert commands.parse_identity(f"1 4f2a07 0.1.0 0 mine {who}".split()).kind == "unknown"

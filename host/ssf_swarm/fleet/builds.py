@@ -9,6 +9,7 @@ from ssf_node import update
 from . import commands
 from .base import Board, Refused, Script, pipeline
 from .bundle import Bundle
+from .space import room_for
 from .transfer import digests, put_file
 
 _MOST_TIDYINGS = 100
@@ -61,14 +62,16 @@ class Delivery:
             return False
         yield from commands.stop()  # A robot would drive out of range.
         yield from tidy(self.build)
+        whole = [*stale.values(), *hooks.values()]
         if now.build != self.build:
             stale = yield from self._reuse(stale, now.build)
         if self.brings_hook:
             stale[update.NEXT_HOOK] = hooks[update.HOOK]
         total, sent = sum(map(len, stale.values())), 0
-        for name, data in stale.items():
-            yield from put_file(name, data)
-            done((sent := sent + len(data)) / max(1, total))
+        with room_for("the update", map(len, whole)):
+            for name, data in stale.items():
+                yield from put_file(name, data)
+                done((sent := sent + len(data)) / max(1, total))
         return True
 
     def begin_trial(self, seconds: int) -> Script[int]:

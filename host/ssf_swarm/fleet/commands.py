@@ -11,6 +11,7 @@ from ssf_node.settings import MAX_SIZE
 from ssf_swarm.errors import BoardError
 
 from .base import Identity, Refused, Script, TooLate, pipeline
+from .space import room_for
 
 MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
@@ -161,7 +162,8 @@ def stage(data: bytes) -> Script[None]:
 
 
 def commit(data: bytes) -> Script[None]:
-    yield from pipeline([*staging(data), "commit"])
+    with room_for("its settings", [len(data)] * 2):  # It keeps the last ones too.
+        yield from pipeline([*staging(data), "commit"])
 
 
 def configure(data: bytes) -> Script[None]:

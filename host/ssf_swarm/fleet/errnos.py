@@ -2,6 +2,8 @@
 
 import re
 
+FULL = "its file system is full"
+
 _MEANINGS = {
     1: "the operation is not permitted",
     2: "a file is missing",
@@ -14,7 +16,7 @@ _MEANINGS = {
     20: "a file stands where a folder should",
     21: "a folder stands where a file should",
     22: "it was given a value that it cannot use",
-    28: "its file system is full. Remove files with `mpremote fs rm`",
+    28: f"{FULL}. Remove files with `mpremote fs rm`",
     30: "its file system is read-only",
     39: "a folder is in the way",
     84: "its file system is corrupt. Copy your files off it, and erase its flash",

@@ -8,6 +8,7 @@ from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError
 
 from .base import Refused, Script, pipeline
+from .space import room_for
 
 _BLOCK = 16 * WIDE_CHUNK  # Staged in RAM and written at once: each write wears a block of flash.
 _TRIES = 3
@@ -36,9 +37,10 @@ def put_file(name: str, data: bytes) -> Script[bool]:
         size = int(part.words[0]) if part.words else 0
         begun = size if part.words[1:2] == [sha256(data[:size]).hexdigest()] else 0
         try:
-            for at in range(begun, max(len(data), 1), _BLOCK):
-                yield from pipeline(_appending(at, data[at : at + _BLOCK]))
-            yield f"install {name} {wanted}"
+            with room_for(name, [len(data)]):
+                for at in range(begun, max(len(data), 1), _BLOCK):
+                    yield from pipeline(_appending(at, data[at : at + _BLOCK]))
+                yield f"install {name} {wanted}"
             return True
         except Refused as refusal:  # A reboot midway loses what was staged.
             cause = refusal

@@ -145,7 +145,7 @@ class VirtualBoard(Chassis):
         return run
 
     def disk(self) -> Disk:
-        return Disk(self.files)
+        return Disk(self.files, self.ble.stall_for_flash)
 
     def output(self, number: int) -> Callable[[int], None]:
         self.open_pin(number)

@@ -215,7 +215,16 @@ def test_an_update_outlasts_the_worst_host():
             board.files |= OLD.modules | {update.package(OLD.build) + update.KEPT: b""}
         with connect_by_air(swarm, KEY) as fleet:
             assert errors(ssf.update(fleet)) == [None] * 3
+            assert fleet.lead_s() < 4 * fleet.round_s()  # The transfer delays no later start.
         assert [(it.build, it.on_trial) for it in swarm.boards] == [(NEW.build, False)] * 3
+
+
+def test_a_trial_that_the_host_comes_too_late_for_is_made_again(virtual, monkeypatch):
+    board, fleet = virtual
+    wait, delays = fleet.wait, iter([60])
+    monkeypatch.setattr(fleet, "wait", lambda seconds: wait(next(delays, seconds)))
+    assert errors(ssf.update(fleet)) == [None] and board.build == NEW.build
+    assert next(delays, None) is None
 
 
 def test_a_running_pico_stops_its_scan_for_every_write_of_an_update():

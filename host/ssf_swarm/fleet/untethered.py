@@ -82,7 +82,8 @@ class UntetheredFleet(Fleet):
 
     def lead_s(self) -> float:
         """A start that comes too late costs another round, so there is time for a few breaks."""
-        return 1.2 * max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1) + 2
+        slowest_s = max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1)
+        return 1.2 * min(slowest_s, 3 * self.round_s()) + 2  # A slower round carried files.
 
     def overheard(self) -> dict[str, int]:
         """A running board's advertisement changes every slot, so a silent one is gone."""

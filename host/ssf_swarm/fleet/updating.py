@@ -26,7 +26,7 @@ from .flashing import Flashed
 
 _TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by cable."
 _PASSES = 5
-_SILENT_FAILURES = 2  # One may be a power cut.
+_SILENT_FAILURES = 2  # One may be a power cut, or a host that was held up.
 _BOOT_S = 2.0
 _TRIAL_S = 25.0  # A board that compiles source files takes many seconds to boot.
 _TRIAL_ROUNDS = 3
@@ -81,6 +81,7 @@ class Updater:
         self._tried: set[Board] = set()
         self._hook_raised: set[Board] = set()
         self._silent_failures: Counter[Board] = Counter()
+        self._trial_s = _TRIAL_S + _TRIAL_ROUNDS * fleet.round_s()  # Before any long round.
 
     def run(self) -> list[Flashed]:
         for passes_left in reversed(range(_PASSES)):
@@ -142,7 +143,8 @@ class Updater:
 
     def _try(self, boards: list[Board]) -> None:
         fleet = self._fleet
-        seconds = min(math.ceil(_TRIAL_S + _TRIAL_ROUNDS * fleet.round_s()), MAX_TRIAL_S)
+        again = 1 + max(self._silent_failures[board] for board in boards)
+        seconds = min(math.ceil(again * self._trial_s), MAX_TRIAL_S)
         self._tried.update(boards)
         begun = self._each(lambda board: self._begin(board, seconds), boards)
         boots = {board: boot for board, boot in begun.items() if boot is not None}
@@ -179,7 +181,7 @@ class Updater:
         elif now.phase == WENT_BACK:
             self._silent_failures[board] += 1
             cause = "had a hook that raised" if board in self._hook_raised else now.cause
-            if cause or self._silent_failures[board] >= _SILENT_FAILURES:
+            if "raised" in cause or self._silent_failures[board] >= _SILENT_FAILURES:
                 raise BoardError(
                     f"went back to build {now.build} as it was: the update "
                     f"{cause or 'hung, or lost power'}. Mend that, and update again."

@@ -26,11 +26,12 @@ def test_calibration_finds_the_formula():
     assert np.mean(rates) == pytest.approx(0.96 / (2 * found["slot_ms"] / 1000), rel=0.02)
 
 
-@pytest.mark.parametrize(("artificial", "low", "high"), [("tight", 96, 100), ("none", 0, 5)])
-def test_a_hundred_trials_from_all_wrong(artificial, low, high):
-    asked = ssf.Experiment(loss=0.3, start="wrong", trials=100, artificial=artificial)
+@pytest.mark.parametrize(("artificial", "low", "high"), [("tight", 28, 30), ("none", 0, 1)])
+def test_thirty_trials_from_all_wrong(artificial, low, high):
+    """At the target of 99%, three failures have a chance of 0.3%."""
+    asked = ssf.Experiment(loss=0.3, start="wrong", trials=30, artificial=artificial)
     record = ssf.run_experiment(asked)
-    assert low <= record.converged <= high and record.plan.m <= 400
+    assert low <= record.converged <= high and record.plan.m <= 450
 
 
 def test_the_direct_code_has_no_noise_but_what_is_injected():

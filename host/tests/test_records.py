@@ -34,6 +34,14 @@ def test_a_record_of_format_1_opens_whole(copy):
     assert ssf.report(record).verdict.verdict == "inconclusive"
 
 
+def test_a_calibration_of_format_1_gives_the_n_and_m_that_it_gave_when_released():
+    channel = ssf.load_calibration(FORMAT_1 / "record")
+    asked = [{}, {"protocol": "sf"}, {"per": "link"}, {"artificial": "paper"}, {"target": 0.9}]
+    assert [ssf.plan(channel, **keys).m for keys in asked] == [26, 21, 30, 684, 13]
+    first_row = [0.9084240416469475, 0.04259346900141978, 0.04898248935163275, 0]
+    assert channel.noise()[0] == pytest.approx(first_row, abs=1e-12)
+
+
 def test_a_calibration_an_experiment_and_settings_of_format_1_still_run():
     asked = ssf.load_experiment(FORMAT_1 / "experiment.toml", calibration=str(FORMAT_1 / "record"))
     assert ssf.run_experiment(asked).converged == 2
@@ -65,6 +73,36 @@ def test_a_journal_cut_anywhere_still_loads(copy):
     assert trials == sorted(trials) and set(trials) == {0, 1, 2}
     (copy / "events.jsonl").unlink()
     assert "Incomplete" in ssf.report(ssf.load_record(copy)).page.read_text()
+
+
+@pytest.fixture(scope="module")
+def disturbed(tmp_path_factory):
+    script = [{"at_s": 1, "do": "corrupt"}]
+    asked = {"boards": "virtual:4", "trials": 2, "seconds": 4, "disturbances": script}
+    out = str(tmp_path_factory.mktemp("disturbed") / "out")
+    return ssf.run_experiment(ssf.load_experiment(**asked, loss=0.1, out=out)).folder
+
+
+@pytest.mark.parametrize("nonsense", [None, -1, 1e300, "x", [], {}])
+def test_an_entry_with_any_value_replaced_is_read_or_counted_as_damaged(disturbed, nonsense):
+    folder = Path(shutil.copytree(disturbed, "copy"))
+    entries = [json.loads(line) for line in (folder / "events.jsonl").read_text().splitlines()]
+    noticed = set()
+    for kind, place in {entry["type"]: at for at, entry in enumerate(entries)}.items():
+        for key in entries[place].keys() - {"type"}:
+            changed = [*entries[:place], entries[place] | {key: nonsense}, *entries[place + 1 :]]
+            (folder / "events.jsonl").write_text("".join(json.dumps(e) + "\n" for e in changed))
+            record = ssf.load_record(folder)
+            json.dumps([record.summary(), ssf.trial_rows(record)], allow_nan=False)
+            noticed |= set() if record.complete else {(kind, key)}
+    assert {("update", "counts"), ("links", "halves"), ("trial_end", "trial")} <= noticed
+
+
+def test_an_entry_of_a_later_release_is_passed_over(disturbed):
+    folder = Path(shutil.copytree(disturbed, "copy"))
+    with (folder / "events.jsonl").open("a") as journal:
+        journal.write('{"type": "weather", "rain": true}\n')
+    assert ssf.load_record(folder).summary() == ssf.load_record(disturbed).summary()
 
 
 @pytest.mark.parametrize(

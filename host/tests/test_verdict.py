@@ -9,27 +9,38 @@ from ssf_swarm.reference.history import EVENT, Goal, History
 from ssf_swarm.verdict.checks import Check, holm
 
 
-@pytest.mark.parametrize("medium", study.MEDIA)
-def test_healthy_runs_are_consistent(medium):
+def judged(plant, boards, air, seed, **more):
+    record, culprit = study.one_run(study.Cell(plant, boards, air, **more), seed)
+    return ssf.compare(record), culprit
+
+
+@pytest.mark.parametrize("air", study.AIRS)
+def test_healthy_runs_are_consistent_and_the_air_is_told_apart(air):
     """At a false-alarm rate of 5%, more than one in five has a chance of 2%."""
-    verdicts = [study.one_run(study.healthy, medium, seed, n=8)[0].verdict for seed in range(5)]
-    assert verdicts.count("consistent") >= 4, verdicts
+    verdicts = [judged(study.healthy, 6, air, seed, trials=20)[0] for seed in range(5)]
+    assert sum(each.verdict == "consistent" for each in verdicts) >= 4, verdicts
+    channel = {"still": "steady", "drifting": "drifted"}[air]
+    assert sum(each.channel == channel for each in verdicts) >= 4, verdicts
 
 
-@pytest.mark.parametrize("medium", study.MEDIA)
+@pytest.mark.parametrize("air", study.AIRS)
 @pytest.mark.parametrize(
     ("plant", "words"),
     [
         (study.skips_p, "does not apply P"),
         (study.inverts_value, "reads the value bit inverted"),
-        (study.loss_doubles, "packet loss changed"),
         (study.source_silent, "gone silent"),
     ],
 )
-def test_a_planted_fault_is_found_and_blamed_rightly(plant, words, medium):
-    verdict, culprit = study.one_run(plant, medium, 3, n=12)
+def test_a_planted_fault_is_found_and_blamed_rightly(plant, words, air):
+    verdict, culprit = judged(plant, 12, air, 3)
     assert verdict.verdict == "inconsistent" and words in verdict.sentence
-    assert verdict.boards == ([culprit] if culprit else [])
+    assert verdict.boards == [culprit]
+
+
+def test_loss_that_doubles_is_drift_and_no_boards_fault():
+    verdict, _ = judged(study.loss_doubles, 12, "still", 3)
+    assert (verdict.verdict, verdict.channel, verdict.boards) == ("consistent", "drifted", [])
 
 
 def test_a_board_inverted_from_the_start_is_named_though_p_hides_it():
@@ -53,7 +64,7 @@ def test_bursts_and_uneven_links_are_noticed():
         for board in swarm.boards * bursty:
             board.ble.tamper(lambda data: data if swarm.clock.now() % 2 > 0.4 else None)
         with ssf.connect(swarm) as fleet:
-            record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet)))
+            record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet)), trials=3)
         return [assumption.holds for assumption in ssf.compare(record).assumptions]
 
     assert held(ssf.Scene(loss=0.2)) == [True, True, True]

@@ -37,7 +37,7 @@ def test_recovery_takes_as_long_as_in_the_reference(example):
 def test_silent_boards_are_off_the_air(example):
     for stretch in example.stretches[0]:
         silent = np.flatnonzero(stretch.halves.sum(axis=(0, 2)) < 30).tolist()
-        assert silent == ([1, 12, 13, 14, 15] if stretch.from_s == 9 else [])
+        assert silent == ([1, 12, 13, 14, 15] if stretch.from_s == 10.5 else [])
 
 
 def test_the_table_has_a_row_for_each_trial_and_the_library_the_same(example):
@@ -54,7 +54,7 @@ def test_the_table_has_a_row_for_each_trial_and_the_library_the_same(example):
 def test_a_source_that_ignores_the_flip_is_named():
     record, culprit = study.one_run(study.disturbed(study.ignores_flip, trials=3), 0)
     verdict = ssf.compare(record)
-    assert verdict.boards == [culprit] and "ignored the flip at 6 s" in verdict.sentence
+    assert verdict.boards == [culprit] and "ignored the flip at 7 s" in verdict.sentence
 
 
 @pytest.mark.parametrize(("protocol", "m"), [("ssf", None), ("majority", 20), ("voter", None)])

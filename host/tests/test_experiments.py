@@ -106,7 +106,7 @@ def test_the_moving_example_converges_and_its_report_shows_the_paths():
     track = np.array(record.positions[0])
     apart = np.linalg.norm(track[0][:, None] - track[0], axis=2)
     assert record.converged == 1 and apart.max() > 2 * asked.scene.range_m
-    assert np.ptp(track, axis=0).min() > 3
+    assert np.ptp(track, axis=0).mean() > 2 * asked.scene.range_m
     assert "Where the robots went" in ssf.report(record).page.read_text()
 
 

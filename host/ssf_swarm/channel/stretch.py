@@ -67,14 +67,21 @@ class Stretch(Stored):
     def half(self) -> Floats:
         return np.asarray(self.halves[..., 1:].sum(axis=2), dtype=float) * (self.offered > 0)
 
-    def packets(self, slots: int) -> tuple[Floats, Floats]:
-        return halves.packets(self.whole, self.half, self.offered, slots)
-
     def channel(self, own: Floats, d: int) -> Floats:
         """By receiver, sender, sent and read: the chance that a frame gave that sample."""
         whole, half = self.whole, self.half
         frames = np.maximum(self.offered, whole + half).clip(1)
         return halves.reads(whole / frames, half / frames, own[:, None], d)
+
+
+def news_of_the_air(trial: Sequence[Stretch]) -> Floats:
+    """Frames that came whole, that came as a half, and that were sent, on each link.
+
+    A board that heard nobody, or that nobody heard, has a fault, and its links are left out.
+    """
+    fates = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
+    heard = fates[0] + fates[1]
+    return np.asarray(fates * np.outer(heard.any(axis=1), heard.any(axis=0)))
 
 
 def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:

@@ -1,7 +1,8 @@
 """The channel as it is now: a calibration, brought up to date by the counts of each trial.
 
 It is a Kalman filter in counts. A link keeps its past for as long as new counts agree with it, and
-forgets as much of it as a surprise demands. The size of past surprises is the scatter to plan for.
+forgets as much of it as a surprise demands. The size of past surprises is the scatter to plan for,
+except that one which all links share is a change of the room, until it happens again.
 """
 
 import numpy as np
@@ -11,9 +12,10 @@ from ssf_swarm.theory.noise import Floats
 from . import halves
 from .calibration import Calibration
 from .estimating import estimate
-from .stretch import Stretch
+from .stretch import Stretch, news_of_the_air
 
 _MEMORY = 0.9  # the weight that one more trial leaves to earlier surprises
+_SURE = 25  # squared standard errors: many, since collisions cost links their packets together
 
 
 class Tracker:
@@ -22,25 +24,31 @@ class Tracker:
         self._fates = np.array([calibration.whole, calibration.half, calibration.offered], float)
         self._squares, self._freedom, self._sizes = np.zeros_like(self._fates)
         self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
+        self._shared = 0.0
 
     def add(self, trial: list[Stretch]) -> None:
-        new = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
-        # A board that heard nobody, or that nobody heard, has a fault: that is no news of the air.
-        heard = new[0] + new[1]
-        new *= np.outer(heard.any(axis=1), heard.any(axis=0))
+        new = news_of_the_air(trial)
         if self._first.moving:  # Their links change all the time; only the mean of all can last.
             self._fates = _MEMORY * self._fates + new
             return
-        squares, size = self._surprise(new)
-        known = (size > 0).astype(float)
-        self._squares = _MEMORY * self._squares + squares
+        change, weight, size = self._surprise(new)
+        known, squares = (size > 0).astype(float), weight * change**2
+        shared = float((size * change).sum() / max(size.sum(), 1e-9))
+        recurring = (change - shared) ** 2 + min(shared**2, self._shared)
+        self._shared = max(shared**2, _MEMORY * self._shared)
+        self._squares = _MEMORY * self._squares + weight * recurring
         self._freedom = _MEMORY * self._freedom + known
         self._sizes = _MEMORY * self._sizes + size
         usual = self._sizes / np.maximum(self._freedom, 1e-9)
         self._scatter = halves.excess(self._squares, self._freedom, usual)
         self._scatter_s = sum(part.seconds for part in trial)
         past = self._first.options.slots_per_frame * self._fates[2]
-        self._fates = self._fates / (1 + past * halves.excess(squares, known, size)) + new
+        # All links together show a shift that is too small for any one of them to show.
+        beyond_doubt = max(0.0, shared**2 - _SURE / max(weight.sum(), 1e-9))
+        moved = np.maximum(
+            halves.excess(squares, known, size), beyond_doubt * weight / size.clip(1)
+        )
+        self._fates = self._fates / (1 + past * moved) + new
 
     def latest(self) -> Calibration:
         whole, half, offered = self._fates.round(2)
@@ -57,8 +65,8 @@ class Tracker:
             }
         )
 
-    def _surprise(self, new: Floats) -> tuple[Floats, Floats]:
-        """Each link's squared standard error, and the packets that would give it by themselves."""
+    def _surprise(self, new: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each link's change in delivery, its precision, and the packets that would give that."""
         slots = self._first.options.slots_per_frame
         (had, of), (got, sent) = (
             halves.packets(whole, half, offered, slots)
@@ -67,4 +75,4 @@ class Tracker:
         total = np.maximum(of + sent, 1)
         size = of * sent / total
         change = got / np.maximum(sent, 1) - had / np.maximum(of, 1e-9)
-        return change**2 * size / halves.packet_variance((had + got) / total), size
+        return change, size / halves.packet_variance((had + got) / total), size

@@ -15,7 +15,8 @@ _FAILS_MORE = 1.5  # times as often as promised
 _SLOWER = 1.1
 _WASTEFUL = 0.7  # of m would do
 _UNEVEN = 0.03  # between the entries of N·P that should be equal
-_MOST_GROWTH = 8  # of m at one time: a passing shadow must not bring a trial of hours
+# Of m, past the last that met its target: a passing shadow must not bring a trial of hours.
+_MOST_GROWTH = 8
 
 
 class Follower:
@@ -24,6 +25,7 @@ class Follower:
         self._tracker = Tracker(plan.calibration)
         self._chooses_m = plan.rules.has_planner and plan.m == plan.planned_m
         self._trials = self._next_try = 0
+        self._sound_m = plan.m
 
     def add(self, trial: list[Stretch]) -> None:
         self._tracker.add(trial)
@@ -39,18 +41,23 @@ class Follower:
             if not self._misfits(planner):
                 return None
             new = planner.plan(headroom=0.5)
-            if self._chooses_m and (new.warnings or new.m > _MOST_GROWTH * plan.m):
-                if new.warnings:  # Searching in vain is slow, so wait for as much news again.
-                    self._next_try = min(2 * self._trials, self._trials + 20)
-                    warn(f"after trial {self._trials - 1}, {new.warnings[0]}")
-                m = plan.m if new.warnings else _MOST_GROWTH * plan.m
-                new = Planner(channel, plan.request(m)).plan()
+            if self._chooses_m:
+                new = self._restrained(new, channel)
         except InputError as error:
             self._next_try = 2 * self._trials
             warn(f"the plan cannot follow the room, and stays as it is: {error}")
             return None
         self.plan = new
         return self.plan
+
+    def _restrained(self, new: Plan, channel: Calibration) -> Plan:
+        out_of_reach, most = (new.p_converged or 0) < new.target, _MOST_GROWTH * self._sound_m
+        if out_of_reach:  # Searching in vain is slow, so wait for as much news again.
+            self._next_try = min(2 * self._trials, self._trials + 20)
+            warn(f"after trial {self._trials - 1}, {' '.join(new.warnings[:1])}")
+        else:
+            self._sound_m = min(new.m, most)
+        return new if new.m <= most else Planner(channel, new.request(most)).plan()
 
     def _misfits(self, planner: Planner) -> bool:
         plan, channel = self.plan, planner.calibration

@@ -26,7 +26,15 @@ from .watching import Onlooker, Watch
 _POLL_S = 0.5
 _SOURCE_GRACE_S = 10  # for a source that is being replugged
 _CHECK_FRAMES = (60, 400)
-_HEALTH = ("samples", "overflows", "radio_restarts", "radio_errors", "free_heap", "hook_failed")
+_HEALTH = (
+    "samples",
+    "overflows",
+    "late_slots",
+    "radio_restarts",
+    "radio_errors",
+    "free_heap",
+    "hook_failed",
+)
 _PAYS = {"auto": 4, "never": 10}  # A batch lasts this many times what its visits cost.
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 

@@ -11,6 +11,8 @@ from typing import Literal
 import numpy as np
 from scipy.special import stdtr
 
+from ssf_swarm.channel import halves
+from ssf_swarm.channel.stretch import news_of_the_air
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.trials.record import Record
 
@@ -38,10 +40,10 @@ def drift(record: Record) -> Drift:
     if len(trials) < 2:
         return Drift("unknown", "Not checked: that takes two trials.")
     size = -(-len(trials) // _MOST_POINTS)
-    points = [
-        sum(np.array(part.packets(slots)) for parts in trials[at : at + size] for part in parts)
-        for at in range(0, len(trials), size)
+    news = [
+        np.array(halves.packets(w, h, sent, slots)) for w, h, sent in map(news_of_the_air, trials)
     ]
+    points = [sum(news[at : at + size]) for at in range(0, len(trials), size)]
     series = np.array([calibration.packets(), *points], float).swapaxes(0, 1)
     seconds = np.mean([part.seconds for parts in trials for part in parts])
     allowance = _ALLOWANCE + calibration.frame_s / 4 / float(seconds)

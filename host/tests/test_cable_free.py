@@ -72,15 +72,25 @@ def test_wherever_the_host_is_killed_fetch_loses_nothing(plan):
             assert len(Path(folder, "trials.csv").read_text().splitlines()) == 1 + TRIALS
 
 
-def test_ctrl_c_keeps_the_trials_of_the_batch_that_had_ended(plan):
-    def press():
-        raise KeyboardInterrupt
+def press():
+    raise KeyboardInterrupt
 
-    with connect_by_air(robots(), KEY) as fleet, pytest.raises(KeyboardInterrupt):
-        ssf.run(fleet, plan, trials=TRIALS, out="out", progress=after(2, press))
+
+@pytest.mark.parametrize("share", [0.3, 0.8])
+def test_a_stop_keeps_the_trials_that_had_ended_and_none_that_its_visit_spoiled(plan, share):
+    swarm = robots()
+    with connect_by_air(swarm, KEY) as fleet, pytest.raises(KeyboardInterrupt):
+        ssf.run(fleet, plan, trials=TRIALS, out="out", progress=after(2 + share, press))
     record = ssf.load_record("out")
-    assert (record.ending, record.damaged_lines) == ("interrupted", 0)
-    assert 2 <= record.history.trials < TRIALS and record.history.present.all()
+    assert (record.ending, record.damaged_lines, record.history.trials) == ("interrupted", 0, 2)
+    assert record.history.present.all()
+
+    # The same, had the host been killed and the boards stopped by `ssf stop`.
+    journal = Path("out/events.jsonl")
+    journal.write_bytes(journal.read_bytes().partition(b'{"type":"update"')[0])
+    with connect_by_air(swarm, KEY) as fleet:
+        fetched = ssf.fetch(fleet, "out")
+    assert np.array_equal(fetched.events, record.events) and fetched.history.trials in (1, 2)
 
 
 @pytest.mark.parametrize("mishap", ["reboots", "is off when the timetables are sent"])

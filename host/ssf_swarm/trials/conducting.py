@@ -54,6 +54,7 @@ class Conductor:
         self._health: dict[str, dict[str, int]] = {}
         self._first_began: float | None = None
         self._running: tuple[Transcript, dict[Board, Batch]] | None = None
+        self._undisturbed_s = 0.0  # how far the running batch is known to have got
         self.done = 0
         self.trials_s = 0.0
 
@@ -78,7 +79,8 @@ class Conductor:
                 warn("fetching the trials that ended. Ctrl-C again leaves them for `ssf fetch`.")
             self._fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
             transcript.copy_events(by_id := _by_id(sent))
-            transcript.end_those_done(trials[self.done - trials.start :], by_id)
+            left = trials[self.done - trials.start :]
+            transcript.end_those_done(left, by_id, self._undisturbed_s)
 
     def _visits_s(self) -> float:
         return (
@@ -99,7 +101,7 @@ class Conductor:
         self._roster.trial = trials.start
         self._progress(Task("trials", self.left_s()), self.done, self._header.trials)
         began, period_s, transcript, sent = self._send(trials)
-        self._running = transcript, sent
+        self._running, self._undisturbed_s = (transcript, sent), 0.0
         fleet, duration_s = self._fleet, self._pattern.duration_s
         ends = began + (len(trials) - 1) * period_s + duration_s
         after_s = self.left_s() - (ends - began) - fleet.lead_s()
@@ -110,10 +112,12 @@ class Conductor:
                 transcript.copy_events(_by_id(sent))
                 self._roster.note_comings_and_goings()
             if (since_s := fleet.clock.now() - began) >= 0:
+                self._undisturbed_s = since_s
                 number = min(int(since_s / period_s), len(trials) - 1)
                 self._onlooker.look(trials[number], since_s - number * period_s, sent)
                 done = trials.start + min(since_s / period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
+        self._undisturbed_s = math.inf
         fleet.wait(0.1 + _SKEW_S * (len(trials) > 1))
         self._collect(transcript, sent)
         self._running = None

@@ -58,6 +58,10 @@ class Sent(Stored):
     def trials(self) -> range:
         return range(self.first, self.first + len(self.begins_s))
 
+    def into_s(self, place: int, time_s: float) -> float:
+        """A time in the trial at this place, as a time in the batch."""
+        return self.begins_s[place] - self.begins_s[0] + time_s
+
 
 class Transcript:
     """Copies one batch's logs to the journal, each entry once."""
@@ -111,10 +115,14 @@ class Transcript:
             self._recorder.add("links", **stretch.model_dump())
         self._recorder.add("trial_end", trial=trial, present=list(logs))
 
-    def end_those_done(self, trials: range, batches: Mapping[str, Batch]) -> None:
-        """After a run was cut off: the trials that most boards saw to their end."""
+    def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
+        """After a run was cut off: the trials that most boards saw to their end `by_s` into the
+        batch. A stop by air takes boards off the air before it stops them, which spoils the rest.
+        """
         for trial in trials:
-            if 2 * len(logs := self.present(trial, batches)) <= len(batches):
+            logs = self.present(trial, batches)
+            ends_s = self.sent.into_s(trial - self.sent.first, self.sent.duration_s)
+            if ends_s > by_s or 2 * len(logs) <= len(batches):
                 return
             self.end(trial, logs, self.stretches(trial, logs))
 

@@ -1,6 +1,9 @@
 """Fetching the trials that boards ran after their host was killed."""
 
+import math
+from collections.abc import Iterable
 from pathlib import Path
+from statistics import median_high
 
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.files.output import claimed, read_journal
@@ -13,6 +16,8 @@ from .reading import load_record
 from .record import JOURNAL, Record
 from .recording import Recorder, Sent, Transcript
 from .table import write_table
+
+_STOP_S = 3.0  # for which a stop by air keeps a board off the air before it stops
 
 
 def fetch(fleet: Fleet, folder: str | Path) -> Record:
@@ -50,7 +55,8 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
             trial for trial, parts in record.stretches.items() for _ in parts
         )
         transcript.copy_events(held)
-        transcript.end_those_done(sent.trials[record.history.trials - sent.first :], held)
+        by_s = _stopped_s(sent, held.values()) - _STOP_S * (not fleet.answers_while_running)
+        transcript.end_those_done(sent.trials[record.history.trials - sent.first :], held, by_s)
         ended = load_record(folder).history.trials
         if ended == record.header.trials and record.ending is None:
             recorder.add("end", reason="done")
@@ -60,6 +66,18 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         left_s = (sent.trials.stop - ended) * sent.duration_s
         warn(f"the boards are still running. Fetch again in about {spoken(left_s)}.")
     return record
+
+
+def _stopped_s(sent: Sent, held: Iterable[batches.Batch]) -> float:
+    """How far into the batch most boards were stopped. Infinity if they were not."""
+    moments_s = [
+        sent.into_s(log.number, log.stretches[-1].time_s if log.stretches else 0)
+        if batch.progress == "cancelled"
+        else math.inf
+        for batch in held
+        for log in batch.trials[-1:]
+    ]
+    return median_high(moments_s or [math.inf])
 
 
 def _last_batch(record: Record, folder: Path) -> tuple[Sent, set[tuple[int, str]]] | None:

@@ -44,9 +44,14 @@ def released() -> Path:
     return folder
 
 
-def in_tree(tree: Path, code: str, *arguments: object) -> Any:
-    """Run `code` on the packages of `ROOT` or `released()`, and return the JSON that it prints."""
+def environment(tree: Path) -> dict[str, str]:
+    """That of a Python which is to import the packages of `ROOT` or `released()`."""
     folders = (tree / "host", tree / "firmware", ROOT / "tools")
     settings = {"PYTHONPATH": os.pathsep.join(map(str, folders)), "OPENBLAS_NUM_THREADS": "1"}
+    return os.environ | settings
+
+
+def in_tree(tree: Path, code: str, *arguments: object) -> Any:
+    """Run `code` on that tree's packages, and return the JSON that it prints."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+    return json.loads(subprocess.check_output(command, env=environment(tree)))

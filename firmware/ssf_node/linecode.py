@@ -11,7 +11,7 @@ from .air import HAS_TAG, HAS_VALUE, KIND
 from .basics import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
-    from typing import Callable
+    from typing import Any, Callable
 
     from .noise import RandomBits, Table
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 ROWS = const(128)
 _LAST_ROW = const(127)
+_LAST_HINT = const(511)
+_EITHER_HALF = HAS_TAG | HAS_VALUE
 _AGED_PER_SLOT = const(8)
 _NOBODY = const(-1)
 _SETTLED = const(0x100FF)  # Matches no frame number and awaits no half.
@@ -35,11 +37,14 @@ class Decoder:
     def __init__(self, random_bits: "RandomBits") -> None:
         self._random_bits = random_bits
         self.senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
+        self._hints = bytearray(_LAST_HINT + 1)  # Where a search last ended: few need repeating.
         self._held = array("i", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
         self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
         self._hand = 0
         self._kind = _NOBODY
+        self._injected: "Table | None" = None
+        self._sink: "Any" = None
         self.turned_away = 0
 
     def open(self, kind: int, injected: "Table", sink: "Sink") -> None:
@@ -56,20 +61,20 @@ class Decoder:
 
     def receive(self, sender: int, packet: int) -> None:
         """Take one advertisement; `packet` is frame << 8 | body."""
-        if self._kind == _NOBODY or not packet & KIND:
+        if packet & KIND != self._kind:
+            if packet & KIND and self._kind != _NOBODY:
+                self._find(sender)  # It gives no sample, but with a row a host can name it.
             return
-        row = sender & _LAST_ROW
+        row = self._hints[sender & _LAST_HINT]
         if self.senders[row] != sender:
             row = self._find(sender)
             if row < 0:
-                self.turned_away += 1
                 return
-        # A sender of another kind has its row, so that a host can name it, and gives no sample.
-        if packet & KIND != self._kind or not packet & (HAS_TAG | HAS_VALUE):
+        if not packet & _EITHER_HALF:
             return
         self._recent[row] = 1
         held = self._held[row]
-        if (held ^ packet) >> 8:
+        if held ^ packet > 0xFF:  # Another frame.
             if not held & HAS_VALUE:
                 self._sample(row, held)
         elif held & HAS_VALUE:
@@ -89,7 +94,7 @@ class Decoder:
             row = row + 1 & _LAST_ROW
             if self._recent[row]:
                 self._recent[row] = 0
-            else:
+            elif self._held[row] != _SETTLED:
                 if not self._held[row] & HAS_VALUE:
                     self._sample(row, self._held[row])
                 self._held[row] = _SETTLED
@@ -107,36 +112,43 @@ class Decoder:
         return fields
 
     def _find(self, sender: int) -> int:
-        # Rows are reused but never emptied, so no chain of probes is ever cut.
+        row = self._search(sender)
+        if row < 0:
+            self.turned_away += 1
+            return row
+        self._hints[sender & _LAST_HINT] = row
+        if self.senders[row] != sender:
+            self.senders[row] = sender
+            self._uncount(3 * row)
+        return row
+
+    def _search(self, sender: int) -> int:
+        """Its row, or else a free one. Rows are reused but never emptied, so no chain is cut."""
         senders = self.senders
         free = -1
         for step in range(ROWS):
             row = sender + step & _LAST_ROW
-            if senders[row] == sender:
+            if senders[row] == sender or senders[row] == _NOBODY:
                 return row
-            if senders[row] == _NOBODY:
-                free = row
-                break
             if free < 0 and self._held[row] == _SETTLED:
                 free = row
-        if free >= 0:
-            senders[free] = sender
-            self._uncount(3 * free)
         return free
 
     def _uncount(self, at: int) -> None:
         self.halves[at] = self.halves[at + 1] = self.halves[at + 2] = 0
 
-    def _count(self, at: int) -> None:
-        self.halves[at] = self.halves[at] + 1 & 0xFFFF
-
     def _sample(self, row: int, heard: int) -> None:
-        self._count(3 * row + 3 - (heard >> 4 & 3))
-        symbol = heard & 3
+        symbol, at = heard & 3, 3 * row
         if not heard & HAS_TAG:
             symbol = symbol & 1 | self._random_bits(1) << 1
+            at += 2
         elif not heard & HAS_VALUE:
             symbol = symbol & 2 | self._random_bits(1)
+            at += 1
+        self.halves[at] = self.halves[at] + 1 & 0xFFFF
         if self._injected:
-            symbol = noise.apply(self._injected, symbol, self._random_bits(noise.BITS))
+            symbol = self._inject(self._injected, symbol)
         self._sink(row, self.senders[row], symbol, heard)
+
+    def _inject(self, table: "Table", symbol: int) -> int:
+        return noise.apply(table, symbol, self._random_bits(noise.BITS))

@@ -29,7 +29,7 @@ class Player:
     def __init__(self, hardware: "Hardware", events: "Events") -> None:
         self._hardware = hardware
         self._events = events
-        self.window = Window(self._update)
+        self.window = Window(self._update, self._full)
         self.preference: "int | None" = None
         self.weak = self.opinion = hardware.random_bits(1)
         self.symbols = 4
@@ -37,7 +37,7 @@ class Player:
         self.fault = ""
         self._agent: "Any" = None
         self._file: "Load | None" = None
-        self._has_weak = self._has_clock = False
+        self._has_weak = self.has_clock = False
         self._symbol = self._elapsed_ms = 0
         guard = self._guard()
         next(guard)
@@ -58,18 +58,13 @@ class Player:
         self.weak, self.opinion = weak, opinion
         self._try(Player._impose)
 
-    def observe(self, symbol: int) -> None:
-        if self.window.add(symbol & self.symbols - 1):
-            self._try(Player._close)
-
     def display(self) -> int:
         self._try(Player._display)
         return self._symbol
 
     def tick(self, elapsed_ms: int) -> None:
-        if self._has_clock:
-            self._elapsed_ms = elapsed_ms
-            self._try(Player._tick)
+        self._elapsed_ms = elapsed_ms
+        self._try(Player._tick)
 
     def _guard(self) -> "Generator[None, Callable[[Player], None], None]":
         # A generator keeps its frame. A function with this `try` would allocate one at each call.
@@ -97,8 +92,9 @@ class Player:
         if names["SYMBOLS"] not in (2, 4):
             raise ValueError("SYMBOLS must be 2 or 4")
         self.symbols = int(names["SYMBOLS"])
+        self.window.last_symbol = self.symbols - 1
         self._agent = agent = names["Agent"](self._hardware.random_bits)
-        self._has_weak, self._has_clock = hasattr(agent, "weak"), hasattr(agent, "tick")
+        self._has_weak, self.has_clock = hasattr(agent, "weak"), hasattr(agent, "tick")
         self._impose()
         self.window.size, self.window.place = self._settings.m, None
         if self.scheduled:
@@ -118,6 +114,9 @@ class Player:
     def _tick(self) -> None:
         self._ready().tick(self._elapsed_ms)
         self._read_back()
+
+    def _full(self) -> None:
+        self._try(Player._close)
 
     def _close(self) -> None:
         self.window.close()

@@ -10,7 +10,7 @@ words comes from the heap.
 
 from array import array
 
-from . import air
+from .air import CALL_SIZE, SIZE, VERSION
 from .basics import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)
+_LAST = const(254)  # Where its last packet begins: each has two words.
 _SCAN_US = const(30_000)  # Interval and window alike: the default listens 1% of the time.
 _PATIENCE_MS = const(1500)
 _VISIT_MS = const(8000)
@@ -59,20 +60,22 @@ class Radio:
             if self.gatt:
                 self.gatt.irq(event, data)
             return
-        if self._swarm >= 0:
+        adv, swarm = data[4], self._swarm
+        if swarm >= 0:
             self._alive = True
-        adv = data[4]
         # Any adv_type will do: stacks disagree on what "not connectable" is called.
-        if not adv or len(adv) != air.SIZE:
-            if adv and len(adv) == air.CALL_SIZE and adv[7] == air.VERSION and self.hear_call:
+        if adv is None or len(adv) != SIZE:
+            if adv and len(adv) == CALL_SIZE and adv[7] == VERSION and self.hear_call:
                 self.hear_call(adv)
         elif (
-            adv[8] << 8 | adv[9] == self._swarm
-            and adv[7] == air.VERSION
-            and adv[4] & adv[5] & adv[6] == 0xFF
+            adv[8] << 8 | adv[9] == swarm
+            and adv[7] == VERSION
+            and adv[4] == 0xFF
+            and adv[5] == 0xFF
+            and adv[6] == 0xFF
         ):
             head = self._head
-            after = (head + 2) % (2 * _RING)
+            after = head + 2 if head < _LAST else 0
             if after == self._tail:
                 self.overflows += 1
                 return
@@ -85,7 +88,7 @@ class Radio:
         ring, tail, head = self._ring, self._tail, self._head
         while tail != head:
             receive(ring[tail], ring[tail + 1])
-            self._tail = tail = (tail + 2) % (2 * _RING)
+            self._tail = tail = tail + 2 if tail < _LAST else 0
 
     def listen(self, swarm: int, visits: bool = False) -> None:
         """If `visits` are to be expected, a silence may be that of neighbours in a connection."""
@@ -142,8 +145,10 @@ class Radio:
             return False
         try:
             self._revive(now)
-            self._scan(now)
-            self._send()
+            if self._scanning != (self._swarm >= 0 or self.vigilant):
+                self._toggle_scan(now)
+            if self._unsent and self._data:
+                self._send(self._data)
         except OSError:
             if not self._refusals:
                 self._refused_at = now
@@ -156,9 +161,10 @@ class Radio:
     def _revive(self, now: int) -> None:
         if self._alive:
             self._alive = self._refreshed = False
-            self._alive_at = now
+            self._alive_at, silent_ms = now, 0
             self._patience_ms = self._least_patience_ms
-        silent_ms = ticks_diff(now, self._alive_at)
+        else:
+            silent_ms = ticks_diff(now, self._alive_at)
         if self._roused:
             self._restart()
         elif self._refusals:
@@ -175,18 +181,17 @@ class Radio:
             self._refreshed = True
             self._activate()
 
-    def _scan(self, now: int) -> None:
-        if self._swarm < 0 and not self.vigilant:
+    def _toggle_scan(self, now: int) -> None:
+        if self._scanning:
             self.pause()
-        elif not self._scanning:
+        else:
             self._ble.gap_scan(0, _SCAN_US, _SCAN_US, False)
             self._scanning = True
             self._alive_at = now
 
-    def _send(self) -> None:
-        if self._unsent and self._data:
-            self._ble.gap_advertise(self._interval_us, self._data, connectable=self._connectable)
-            self._unsent = False
+    def _send(self, data: "bytes | bytearray") -> None:
+        self._ble.gap_advertise(self._interval_us, data, connectable=self._connectable)
+        self._unsent = False
 
     def _restart(self) -> None:
         self.errors += self._refusals

@@ -164,8 +164,10 @@ class Runner:
         """Begin and end runs. Returns the milliseconds until the next such step."""
         due_ms = self.driver.poll(now) if self.driver else self._keep_run(now)
         if self.mode == RUNNING:
-            self.player.tick(ticks_diff(now, self._begin_at))
-            self._heed_fault()
+            if self.player.has_clock:
+                self.player.tick(ticks_diff(now, self._begin_at))
+            if self.player.fault:
+                self.stop()
         return due_ms
 
     def next_slot(self, now: int) -> None:
@@ -175,16 +177,13 @@ class Runner:
         if self.mode >= RUNNING and not self._silent:
             self._send_half(now)
             self._dither(now)
-            self._heed_fault()
+            if self.player.fault and self.mode == RUNNING:
+                self.stop()
         else:
             self.slot_at = ticks_add(now, _IDLE_SLOT_MS)
             if self.alarm:
                 self._advertise(_BEACON_MS, 0, air.BEACON)
                 self.alarm.tend(self._packet)
-
-    def _heed_fault(self) -> None:
-        if self.player.fault and self.mode == RUNNING:
-            self.stop()
 
     def _body_for(self, new: settings.Settings) -> Body:
         if new.pins == self.body.pins:
@@ -240,7 +239,7 @@ class Runner:
         draw = self._random_bits(BITS)
         symbol = apply(table, symbol, draw)
         self.read[symbol] = self.read[symbol] % TICKS_MAX + 1
-        self.player.observe(symbol)
+        self.player.window.add(symbol)
 
     def _send_half(self, now: int) -> None:
         self.decoder.age()

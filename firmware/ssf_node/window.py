@@ -7,26 +7,27 @@ if TYPE_CHECKING:
 
 
 class Window:
-    def __init__(self, update: "Callable[[], None]") -> None:
-        self._update = update
+    def __init__(self, update: "Callable[[], None]", full: "Callable[[], None]") -> None:
+        self._update, self._full = update, full
         self.counts = [0, 0, 0, 0]
         self.size = 1
+        self.last_symbol = 3  # With two symbols, the tag is dropped.
         # A protocol that follows a schedule says which count a symbol adds to; -1 drops it.
         self.place: "Callable[[int], int] | None" = None
 
-    def add(self, symbol: int) -> bool:
-        """Whether it is time to close."""
+    def add(self, symbol: int) -> None:
+        symbol &= self.last_symbol
         if self.place:
             symbol = self.place(symbol)
             if symbol < 0:
-                return False
+                return
         self.counts[symbol] += 1
         n00, n01, n10, n11 = self.counts
-        if (n00 | n01 | n10 | n11) < 0:
+        if n00 < 0 or n01 < 0 or n10 < 0 or n11 < 0:
             # No multiset looks like this, and counting up to zero could take for ever.
             self.clear()
-            return False
-        return n00 + n01 + n10 + n11 >= self.size
+        elif n00 + n01 + n10 + n11 >= self.size:
+            self._full()
 
     def close(self) -> None:
         self._update()

@@ -17,6 +17,7 @@ from ssf_swarm.virtual.process import micropython_command
 
 PORTABLE = Path(__file__).with_name("portable")
 TOP = PORTABLE.parents[2]
+HEAP_KB = {31: 64, 63: 80}  # The Unix port's pointers and blocks are twice a board's.
 CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
 
 
@@ -74,10 +75,10 @@ def test_on_micropython(check, micropython):
 
 
 @pytest.mark.parametrize(
-    ("activity", "per", "limit_kb"),
-    [("ssf", "board", 80), ("ssf", "link", 80), ("sf", "link", 80), ("calibration", "board", 80)],
+    ("activity", "per"),
+    [("ssf", "board"), ("ssf", "link"), ("sf", "link"), ("calibration", "board")],
 )
-def test_the_node_fits_its_heap(activity, per, limit_kb, micropython):
+def test_the_node_fits_its_heap(activity, per, bits, micropython):
     code, data = map(int, micropython("heap.py", activity, per))
-    print(f"{activity}, one P a {per}: {code} + {data} = {code + data} bytes")
-    assert code + data <= limit_kb * 1024
+    print(f"{bits}-bit, {activity}, one P a {per}: {code} + {data} = {code + data} bytes")
+    assert code + data <= HEAP_KB[bits] * 1024

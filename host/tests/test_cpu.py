@@ -28,7 +28,7 @@ def flooded(per_s, profile="pico", seconds=4):
             if count == per_s:
                 late, lost = board.node.late_slots, board.node.radio.overflows
             packet = air.advertisement(1, count % 16, count // 32 % 256, body, 0)
-            board.ble.heard[0] += 1
+            board.ble.heard += 1
             board.ble.listener(5, [0, b"", 2, -60, packet])
             swarm.clock.sleep(1 / per_s)
     return board.node.late_slots - late, board.node.radio.overflows - lost

@@ -3,7 +3,8 @@
     micropython timing.py DESCRIPTOR
 
 The node runs SSF on the real `Hardware`, whose console reads what is written to that descriptor.
-The last line printed is JSON: microseconds by piece. This runs on the first release's firmware too.
+The last line printed is JSON: microseconds by piece, and each command's polls and garbage.
+This runs on the first release's firmware too.
 """
 
 import gc
@@ -12,8 +13,10 @@ import sys
 from time import ticks_diff, ticks_us
 
 import bench
+import micropython
 
 from ssf_node import air, control
+from ssf_node.commands import Commands
 
 REPEATS = 201
 BATCH = 100
@@ -64,8 +67,8 @@ def receiving(board):
         for event in events:
             handler(5, event)
 
-    def crowd(frame):
-        packets = (air.advertisement(1, 77 * at, frame & 255, WHOLE, 0) for at in range(BATCH))
+    def crowd(frame, senders=range(BATCH)):
+        packets = (air.advertisement(1, sender, frame & 255, WHOLE, 0) for sender in senders)
         return [bench.scan_result(packet) for packet in packets]
 
     def handle(events):
@@ -74,13 +77,16 @@ def receiving(board):
 
     def decode(events):
         hear(events)
-        return timed(node.absorb) / BATCH
+        return timed(node.absorb) / len(events)
 
     ours, strangers = crowd(0), [bench.scan_result(bytes(31))] * BATCH
     yield "ours", typical(lambda: handle(ours))
     yield "stranger", typical(lambda: handle(strangers))
     yield "repeat", typical(lambda: decode(ours))
     yield "sample", typical(lambda: decode(crowd(next(frames))))
+    node.decoder.age(256)  # Which frees every row.
+    full = crowd(0, [board.random_bits(24) for _ in range(127)])
+    yield "repeat among 127", typical(lambda: decode(full))
 
 
 def polling(board):
@@ -112,6 +118,10 @@ def serving(board, keyboard):
         yield name + " longest", max(by_poll)
         yield name + " in all", sum(by_poll)
         yield name + " polls", len(by_poll)
+        yield name + " by air", typical(lambda: timed(Commands(board.node).answer, line[:-2]))  # noqa: B023
+        before = micropython.mem_total()
+        serve(line)
+        yield name + " garbage", micropython.mem_total() - before
 
 
 def main(descriptor):

@@ -21,6 +21,9 @@ _PACKET_S = 256e-6  # 32 bytes at 1 Mbit/s
 _SENDING_S = 1.2e-3  # One packet on each of three channels, during which the sender is deaf.
 _CAPTURE_DB = 6  # A packet this much stronger than its rival survives the collision.
 _MOVE_S = 0.2
+# A napping board is woken before its ring of 127 can fill: see cpu.py.
+_WAKING = 96
+_ROUNDS_EVERY = 24
 _STRANGER = -1
 _STRANGER_LOSS = 0.5  # They are all at the edge of the range.
 
@@ -28,14 +31,16 @@ _STRANGER_LOSS = 0.5  # They are all at the edge of the range.
 class Radio(Protocol):
     listener: Callable[[int, Any], object] | None
     """Where scan results go: None while nothing would reach the firmware."""
-    heard: list[int]
-    """Counts them: those from boards, and those from strangers."""
+    heard: int
+    on_activity: Callable[[], None]
 
     def drop_handler(self, error: Exception) -> None: ...
 
 
 Link = tuple[Radio, float]
 """A receiver, and the chance that it loses a packet which meets no other."""
+Packet = tuple[float, int]
+"""When it began, and its sender."""
 
 
 class Air:
@@ -50,8 +55,10 @@ class Air:
         """One packet a slot, lost by chance alone: a measured link already holds its collisions."""
         self._loss_factor = 1.0
         self._links: dict[int, list[Link]] = {}  # By sender, worked out when first needed.
+        self._drowned: dict[tuple[int, int], bytes] = {}
         self._margins_db = self._survey()
-        self._recent: deque[tuple[float, int]] = deque(maxlen=12)
+        self._recent: deque[Packet] = deque(maxlen=12)
+        self._packets = 0
         self._moving = False
         for _ in range(scene.faults.strangers):
             self._stranger(self.random.randbytes(6), self.random.uniform(0.1, 2), first=True)
@@ -69,44 +76,61 @@ class Air:
 
     def transmit(self, sender: int, address: bytes, adv_type: int, data: bytes) -> None:
         if self.ideal:
-            self._deliver(sender, self._links_from(sender), address, adv_type, data)
+            self._deliver(self._links_from(sender), address, adv_type, data)
             return
         packet = (self.timeline.time, sender)
         self._recent.append(packet)
-        self.timeline.after(_PACKET_S, partial(self._land, packet, address, adv_type, data))
+        self.timeline.after(_PACKET_S, self._land, packet, address, adv_type, data)
 
-    def _land(self, packet: tuple[float, int], address: bytes, adv_type: int, data: bytes) -> None:
+    def _land(self, packet: Packet, address: bytes, adv_type: int, data: bytes) -> None:
+        began, sender = packet
+        links: Iterable[Link] = self._links_from(sender)
+        others = []
+        for other in reversed(self._recent):
+            if other[0] < began - _SENDING_S:
+                break
+            if other is not packet:
+                others.append(other)
+        if others:
+            links = compress(links, self._reached(packet, others))
+        self._deliver(links, address, adv_type, data)
+
+    def _reached(self, packet: Packet, others: list[Packet]) -> bytearray:
+        """For each of its links, whether the receiver was neither sending nor drowned out."""
         began, sender = packet
         reached = bytearray(b"\1") * (len(self.radios) + 1)  # The last stands for the strangers.
-        rivals = []
-        deaf_since, clear_before = began - _SENDING_S, began - _PACKET_S
-        for other_began, other in reversed(self._recent):
-            if other_began < deaf_since:
-                break
-            if other != sender or other_began != began:
-                reached[other] = False
-                if other_began > clear_before:
-                    rivals.append(other)
-        for rival in rivals:
-            captures = self._margins_db[sender] - self._margins_db[rival] > _CAPTURE_DB
-            np.frombuffer(reached, bool)[:-1] &= captures
+        for other_began, other in others:
+            reached[other] = False
+            if other_began > began - _PACKET_S:
+                for receiver in self._drowned_by(other, sender):
+                    reached[receiver] = False
         del reached[sender]  # As it is left out of its links.
-        self._deliver(sender, compress(self._links_from(sender), reached), address, adv_type, data)
+        return reached
 
-    def _deliver(
-        self, sender: int, links: Iterable[Link], address: bytes, adv_type: int, data: bytes
-    ) -> None:
-        draw, origin = self.random.random, int(sender == _STRANGER)
+    def _drowned_by(self, rival: int, sender: int) -> bytes:
+        """The receivers at which `sender` is not the stronger by enough."""
+        if (rival, sender) not in self._drowned:
+            lead_db = self._margins_db[sender] - self._margins_db[rival]
+            self._drowned[rival, sender] = bytes(np.flatnonzero(lead_db <= _CAPTURE_DB).tolist())
+        return self._drowned[rival, sender]
+
+    def _deliver(self, links: Iterable[Link], address: bytes, adv_type: int, data: bytes) -> None:
+        draw = self.random.random
         with memoryview(address) as address_view, memoryview(data) as data_view:
             event = [0, address_view, adv_type, -60, data_view]
             for radio, loss in links:
                 if draw() >= loss and (listener := radio.listener):
-                    radio.heard[origin] += 1
+                    radio.heard += 1
                     try:
                         listener(_IRQ_SCAN_RESULT, event)
                     except Exception as error:
                         radio.drop_handler(error)
             event.clear()  # On a board all of this dangles now. Here, using it raises.
+        self._packets += 1
+        if self._packets % _ROUNDS_EVERY == 0:
+            for radio in self.radios:
+                if radio.heard >= _WAKING:
+                    radio.on_activity()
 
     def _links_from(self, sender: int) -> list[Link]:
         """To every other radio, in their order."""
@@ -133,6 +157,7 @@ class Air:
         self.room.move(_MOVE_S)
         self._margins_db = self._survey()
         self._links.clear()
+        self._drowned.clear()
         self._moving = bool(self.room.motors.any())
         if self._moving:
             self.timeline.after(_MOVE_S, self._move)

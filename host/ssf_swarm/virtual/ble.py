@@ -26,6 +26,8 @@ class Hang(BaseException):
 
 
 class VirtualBLE(GattServer):
+    __slots__ = ("heard", "listener")  # The air's innermost loop uses these.
+
     def __init__(self, air: Air, profile: Profile, address: bytes) -> None:
         super().__init__(air, profile)
         self.address = address
@@ -33,8 +35,8 @@ class VirtualBLE(GattServer):
         air.radios.append(self)
         self.listener: Handler | None = None
         """Where the air sends scan results: None while nothing would reach the firmware."""
-        self.heard = [0, 0]
-        """Scan results from boards, and from strangers, that the CPU has yet to pay for."""
+        self.heard = 0
+        """The scan results that the CPU has yet to pay for."""
         self.on_block: Callable[[float], None] = lambda seconds: None
         """Told how long a call would have kept the firmware waiting."""
         self.mute = False
@@ -206,7 +208,7 @@ class VirtualBLE(GattServer):
 
     def _send_after(self, delay_s: float, again: bool = False) -> None:
         delay_s += self._air.random.random() * _ADV_DELAY_S
-        self._air.timeline.after(delay_s, partial(self._send, self._advert, again))
+        self._air.timeline.after(delay_s, self._send, self._advert, again)
 
     def _send(self, advert: int, again: bool = False) -> None:
         if advert != self._advert:

@@ -17,7 +17,7 @@ from .air import Air
 from .ble import Hang
 from .chassis import Chassis
 from .console import VirtualPort
-from .cpu import POLL, SAVED_BYTE, SLOT, WATCHDOG_S, Cpu
+from .cpu import SAVED_BYTE, SLOT, WATCHDOG_S, Cpu
 from .disk import Disk
 from .hook import ChargedHook
 
@@ -29,22 +29,31 @@ class _Reset(BaseException):
     """Like `machine.reset`, it does not return."""
 
 
+class _Node(Node):
+    """CPython slows down on an object with over 30 attributes in its dictionary."""
+
+    __slots__ = (
+        *("_active", "_random_bits", "alarm", "decoder", "driver", "gatt", "hardware"),
+        *("mode", "player", "radio", "read", "samples", "slot_at", "tally"),
+    )
+
+
 class VirtualBoard(Chassis):
     uuid = str
-    build = flashed = booting.FLASHED
-    on_trial = False
+    flashed = booting.FLASHED
 
     def __init__(self, air: Air, seed: int, files: dict[str, bytes], hook: Any = None) -> None:
         super().__init__(air, seed)
         self.files = dict(files)
         self.hook = hook
+        self.build, self.on_trial = self.flashed, False
         self.node: Node | None = None
         self.port = VirtualPort(self, air.scene.faults, self._rng)
         self.read, self.write = self.port.board_read, self.port.board_write
         self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
         self._timeline = air.timeline
         self._cpu = Cpu(air.timeline, self.ble, len(air.room.positions))
-        self.ble.on_activity, self.ble.on_block = self.wake, self.stall
+        self.ble.on_activity, self.ble.on_block = self.wake, self._cpu.block
         self._coarse_waits = air.scene.faults.coarse_waits
         self._booted_at = 0.0
         self._alarm = 0  # A serial number: the timer of an earlier alarm does nothing.
@@ -81,7 +90,7 @@ class VirtualBoard(Chassis):
             self._timeline.after(trial_s, partial(self._end_trial, self._booted_at))
         self._cpu.reset()
         try:
-            self.node = Node(cast(Any, self))
+            self.node = _Node(cast(Any, self))
             self._cpu.meter(self.node)
         except Hang:
             self.reboot(WATCHDOG_S, hung=True)
@@ -93,28 +102,22 @@ class VirtualBoard(Chassis):
             self.reboot()
 
     def _turn(self, alarm: int) -> None:
-        if alarm == self._alarm and self.node:
-            try:
-                self._poll(self.node)
-            except Hang:
-                self.reboot(WATCHDOG_S, hung=True)
-            except _Reset:
-                self.reboot()
-
-    def _poll(self, node: Node) -> None:
+        if alarm != self._alarm or not (node := self.node):
+            return
         cpu = self._cpu
-        cpu.receive(node)
-        polled_at = cpu.free_at
-        due_ms = node.poll()
-        cpu.spend(POLL)
-        cpu.heed_watchdog()
-        self._poll_at(cpu.next_poll(polled_at, due_ms / 1000))
+        try:
+            cpu.begin_poll(node)
+            self._poll_at(cpu.end_poll(node.poll() / 1000))
+        except Hang:
+            self.reboot(WATCHDOG_S, hung=True)
+        except _Reset:
+            self.reboot()
 
     def _poll_at(self, moment: float) -> None:
         self._alarm += 1
         if self._coarse_waits and moment > self._cpu.free_at:
             moment += (self._booted_at - moment) % _TICK_S
-        self._timeline.at(moment, partial(self._turn, self._alarm))
+        self._timeline.at(moment, self._turn, self._alarm)
 
     # The rest is the interface of `Hardware`.
 
@@ -122,7 +125,8 @@ class VirtualBoard(Chassis):
         return f"{self.build} virtual none virtual_{self.profile}"
 
     def ticks_ms(self) -> int:
-        since_boot = int((self._cpu.now() - self._booted_at) * self._ms_per_s)
+        time, ahead = self._timeline.time, self._cpu.free_at
+        since_boot = int(((time if time > ahead else ahead) - self._booted_at) * self._ms_per_s)
         return (self._first_tick + since_boot) & TICKS_MAX
 
     def load(self, name: str) -> bytes:

@@ -80,7 +80,9 @@ class VirtualPort:
         self._to_board, self._leaving, self._to_host = b"", b"", text
 
     def board_read(self) -> bytes:
-        data, self._to_board = self._to_board[:BLOCK], self._to_board[BLOCK:]
+        data = self._to_board
+        if data:
+            data, self._to_board = data[:BLOCK], data[BLOCK:]
         return data
 
     def board_write(self, data: memoryview) -> int:

@@ -11,17 +11,17 @@ class Timeline:
         self.time = 0.0
         self.lock = threading.RLock()
         """Held by whoever touches the simulation, when a thread keeps it up with the wall clock."""
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._agenda: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order = itertools.count()
 
     def now(self) -> float:
         return self.time
 
-    def after(self, delay_s: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (self.time + delay_s, next(self._order), action))
+    def after(self, delay_s: float, action: Callable[..., None], *arguments: object) -> None:
+        heapq.heappush(self._agenda, (self.time + delay_s, next(self._order), action, arguments))
 
-    def at(self, moment: float, action: Callable[[], None]) -> None:
-        heapq.heappush(self._agenda, (moment, next(self._order), action))
+    def at(self, moment: float, action: Callable[..., None], *arguments: object) -> None:
+        heapq.heappush(self._agenda, (moment, next(self._order), action, arguments))
 
     def next_in_s(self) -> float:
         return self._agenda[0][0] - self.time if self._agenda else float("inf")
@@ -30,6 +30,6 @@ class Timeline:
         until = self.time + max(0.0, seconds)
         agenda = self._agenda
         while agenda and agenda[0][0] <= until:
-            self.time, _, action = heapq.heappop(agenda)
-            action()
+            self.time, _, action, arguments = heapq.heappop(agenda)
+            action(*arguments)
         self.time = until

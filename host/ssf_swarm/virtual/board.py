@@ -77,7 +77,8 @@ class VirtualBoard(Chassis):
 
     def stall(self, seconds: float) -> None:
         """A call blocked for this long: the main loop's next turn waits, though IRQs do not."""
-        self._cpu.block(seconds)
+        self._cpu.block(max(0.0, self._timeline.time - self._cpu.free_at) + seconds)
+        self.wake()
 
     def _boot(self, alarm: int) -> None:
         if alarm != self._alarm:

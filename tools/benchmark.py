@@ -2,12 +2,13 @@
 
     python tools/benchmark.py [PART ...]
 
-The parts are boards, console, engines, scaling, memory, billion, planning, report, startup.
-Times are processor seconds, the best of a few repeats.
+The parts are boards, console, engines, scaling, memory, billion, planning, report, startup, air
+and stopping. Times are processor seconds, the best of a few repeats; the last two's are simulated.
 """
 
 import sys
 
+from air_cost import air, stopping
 from engine_cost import billion, engines, memory, scaling
 from firmware_cost import console
 from planning_cost import planning
@@ -17,10 +18,8 @@ from swarm_cost import boards
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (boards, console, engines, scaling, memory, billion, planning, report, startup)
-    }
+    timed = (boards, console, engines, scaling, memory, billion, planning, report, startup)
+    parts = {part.__name__: part for part in (*timed, air, stopping)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {min(unknown)}. The parts are {', '.join(parts)}.")
     missed = False

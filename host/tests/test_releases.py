@@ -9,11 +9,11 @@ import pytest
 
 import ssf_swarm as ssf
 from ssf_node import settings
-from ssf_node.node import Node
 from ssf_swarm.fleet import batches, commands, configuring
 from ssf_swarm.fleet.clocks import BoardClock
 from ssf_swarm.fleet.timetable import State, Step, Timetable
 from ssf_swarm.protocols.lookup import find
+from ssf_swarm.virtual.board import _Node
 
 
 @pytest.fixture
@@ -28,6 +28,9 @@ class FirstHardware:
 
     def __init__(self, board):
         self._board = board
+        # The model of the CPU knows only today's firmware, so this one's work costs no time.
+        board._cpu.meter = lambda node: None
+        board._cpu.begin_poll = lambda node: board._cpu.reset()
 
     def __getattr__(self, name):
         return getattr(self._board, name)
@@ -44,9 +47,9 @@ def downgrade(first, monkeypatch):
         turns = count()
 
         def boot(board):
-            return Node(board) if next(turns) % nth else first("node").Node(FirstHardware(board))
+            return _Node(board) if next(turns) % nth else first("node").Node(FirstHardware(board))
 
-        monkeypatch.setattr("ssf_swarm.virtual.board.Node", boot)
+        monkeypatch.setattr("ssf_swarm.virtual.board._Node", boot)
 
     return every
 
@@ -128,7 +131,7 @@ def test_a_trial_whose_events_would_not_fit_on_an_old_board_is_refused(old_board
 def test_an_old_board_is_named_by_an_update_and_holds_up_no_other(downgrade, monkeypatch):
     downgrade(2)
     with ssf.connect("virtual-ble:2") as fleet:
-        monkeypatch.setattr("ssf_swarm.virtual.board.Node", Node)  # Only the new one reboots.
+        monkeypatch.setattr("ssf_swarm.virtual.board._Node", _Node)  # Only the new one reboots.
         old, new = sorted(ssf.update(fleet), key=lambda outcome: outcome.changed)
     assert (new.changed, new.board.ok, old.changed) == (True, True, False)
     assert old.board.id in old.board.error and "`ssf flash` on it once, by cable" in old.board.error

@@ -19,6 +19,6 @@ class Agent:
     def update(self, counts):
         before, self._lead = self._lead, counts[3] - counts[2]
         if self.preference is not None:  # A board does not hear itself, so a source asks everyone.
-            self._lead += counts[1] - counts[0]
+            before, self._lead = 0, self._lead + counts[1] - counts[0]
         if before + self._lead != 0:
             self.opinion = int(before + self._lead > 0)

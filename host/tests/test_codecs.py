@@ -68,8 +68,12 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
             + b"\n"
         )
 
+    def among_junk():
+        reply = read()
+        return reply and b"".join(junk() for _ in range(500)) + reply + rng.randbytes(300)
+
     with ssf.connect(swarm) as fleet:
-        port.read = lambda: b"".join(junk() for _ in range(500)) + read() + rng.randbytes(300)
+        port.read = among_junk
         tracemalloc.start()
         for batch in range(1, 201):
             assert len(fleet.each(lambda _: commands.status())) == 1

@@ -217,11 +217,13 @@ def test_the_default_nodes_hear_each_other_both_ways_throughout(saved, seed):
 
 
 class Counter:
-    def __init__(self):
-        self.heard = 0
+    heard = received = 0
 
     def listener(self, event, data):
-        self.heard += 1
+        self.received += 1
+
+    def on_activity(self):
+        self.heard = 0
 
 
 def test_the_air_follows_the_trace_under_the_scenes_links_and_scale(saved):
@@ -231,10 +233,10 @@ def test_the_air_follows_the_trace_under_the_scenes_links_and_scale(saved):
 
     def shares():  # Of 4,000 packets, so 0.03 is about four standard errors.
         for radio in air.radios:
-            radio.heard = 0
+            radio.received = 0
         for _ in range(4000):
             air.transmit(0, b"", 0, b"")
-        return [radio.heard / 4000 for radio in air.radios]
+        return [radio.received / 4000 for radio in air.radios]
 
     assert shares() == pytest.approx([0, 0.9, 0.75], abs=0.03)
     air.timeline.sleep(5)

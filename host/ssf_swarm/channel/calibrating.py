@@ -21,7 +21,11 @@ from .rounds import measure, overhead_s, probe
 _PROBE_SAMPLES = 400  # for each board, within the frames below
 _PROBE_FRAMES = (16, 40)
 _PROBE_SHARE = 0.25  # of the time that its visits take
-_LEAST_FRAMES = 80  # on each link
+_LEAST_S = 15  # of counting, within the frames below
+_LEAST_FRAMES = (40, 80)
+_LEAST_S_A_BOARD = 0.5  # Collisions come in runs, and more so in a crowd.
+# Of a slot, for each board. With less, nearly a third of the 0.26 ms packets overlap another.
+_ROOM_MS = 1.5
 _SUSTAINED = 0.75  # of the frames heard from and heard by each board at the next slower slot
 _UNCROWDED = 0.965  # the same, of the whole swarm: more collisions cost more in m than they save
 _QUIET_ROOM = 0.985  # of the frames give a sample: no slower slot can do much better
@@ -61,9 +65,11 @@ def _first_round(
     fleet: Fleet, options: NodeOptions, max_seconds: float, progress: Progress
 ) -> Calibration:
     """Try the slots from the fastest on, for as long as a slower one might deliver more."""
+    count = len(fleet.require(2))
+    roomy = [slot_ms for slot_ms in FAST_SLOTS_MS if slot_ms >= _ROOM_MS * count]
     # Robots out of range now may meet later, so theirs is no measure of a slot or a radio.
-    faster = () if options.slot_ms or options.motors else FAST_SLOTS_MS
-    least = int(np.clip(_PROBE_SAMPLES / len(fleet.require(2)), *_PROBE_FRAMES))
+    faster = [] if options.slot_ms or options.motors else roomy
+    least = int(np.clip(_PROBE_SAMPLES / count, *_PROBE_FRAMES))
     tried: list[tuple[Calibration, bool]] = []
     for slot_ms in (*faster, options.slot_ms or SAFE_SLOT_MS):
         frame_s = options.slots_per_frame * slot_ms / 1000
@@ -94,7 +100,7 @@ def _count_on(
     warned = False
     while True:
         channel = estimate(rounds)
-        least_s = _MIXING_ROUNDS * _MIXING_S if channel.moving else _LEAST_FRAMES * channel.frame_s
+        least_s = _least_s(channel)
         wanted_s = max(least_s, worthwhile_s(channel, sources, trials))
         more_s = min(wanted_s, max_seconds) - channel.seconds
         # Near the best length the total hardly changes, so a round must gain more than it costs.
@@ -122,6 +128,14 @@ def _count_on(
             "the plan wants; m allows for that. Raise --max-seconds, or improve the links."
         )
     progress("calibrating", 1, 1)
+
+
+def _least_s(channel: Calibration) -> float:
+    """Until then, the counts are too few to tell how many more would pay."""
+    if channel.moving:
+        return _MIXING_ROUNDS * _MIXING_S
+    frames = float(np.clip(_LEAST_S / channel.frame_s, *_LEAST_FRAMES))
+    return max(frames * channel.frame_s, _LEAST_S_A_BOARD * len(channel.boards))
 
 
 def _without_the_unheard(fleet: Fleet, channel: Calibration) -> Calibration:

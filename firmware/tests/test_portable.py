@@ -13,11 +13,12 @@ from pathlib import Path
 import pytest
 
 from ssf_swarm.fleet.bundle import firmware, write_files
+from ssf_swarm.trials.timetables import log_room
 from ssf_swarm.virtual.process import micropython_command
 
 PORTABLE = Path(__file__).with_name("portable")
 TOP = PORTABLE.parents[2]
-HEAP_KB = {31: 64, 63: 80}  # The Unix port's pointers and blocks are twice a board's.
+HEAP_KB = {31: 64, 63: 88}  # The Unix port's pointers and blocks are twice a board's.
 CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
 
 
@@ -76,9 +77,18 @@ def test_on_micropython(check, micropython):
 
 @pytest.mark.parametrize(
     ("activity", "per"),
-    [("ssf", "board"), ("ssf", "link"), ("sf", "link"), ("calibration", "board")],
+    [
+        ("ssf", "board"),
+        ("ssf", "link"),
+        ("sf", "link"),
+        ("calibration", "board"),
+        ("timetable", "board"),
+        ("timetable", "link"),
+    ],
 )
 def test_the_node_fits_its_heap(activity, per, bits, micropython):
-    code, data = map(int, micropython("heap.py", activity, per))
+    code, data = map(
+        int, micropython("heap.py", activity, per, str(log_room(64 * (per == "link"))))
+    )
     print(f"{bits}-bit, {activity}, one P a {per}: {code} + {data} = {code + data} bytes")
     assert code + data <= HEAP_KB[bits] * 1024

@@ -1,6 +1,6 @@
 """MicroPython only. Prints the heap that a node with 64 neighbours holds, code included.
 
-micropython heap.py ssf|sf|calibration board|link
+micropython heap.py ssf|sf|calibration|timetable board|link LOG_BYTES
 """
 
 import gc
@@ -10,17 +10,20 @@ from array import array
 NEIGHBOURS = 64
 
 
-def steps(activity, per):
+def steps(activity, per, log_bytes):
     """Yields where garbage must be collected: see run.py."""
     yield
     before = gc.mem_alloc()
     # Only so that the real edge module loads, and is counted.
     sys.modules["bluetooth"] = sys.modules["machine"] = sys
-    for name in ("hardware", "node", "gatt", "tally"):
+    for name in ("hardware", "node", "gatt", "tally") + ("timetable",) * (activity == "timetable"):
         __import__("ssf_node." + name)
     yield
     code = gc.mem_alloc() - before
     import bench
+
+    if activity == "timetable":
+        from check_timetable import give, table
 
     from ssf_node import air, settings
 
@@ -36,6 +39,11 @@ def steps(activity, per):
         kind = air.CALIBRATION
         rig.stage(bench.encoded(injected=blur))
         rig.ask("calibrate 1 0 60000")
+    elif activity == "timetable":
+        kind = air.SSF
+        rig.configure(m=50, artificial=blur, injected=blur, links=links)
+        assert give(rig, table(log_bytes=int(log_bytes)), after_ms=0) == ["ok"]
+        rig.wait(100)
     else:
         kind, protocol = (air.SSF, settings.SSF) if activity == "ssf" else (air.SF, settings.SF)
         timing = {"protocol": protocol, "schedule": (2000, 0, 30, 20)}

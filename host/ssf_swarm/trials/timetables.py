@@ -18,6 +18,13 @@ _LEAST_GAP_S = 0.1  # between logged updates, where they come faster than that
 _STRETCH_S = (5, 2400)  # A link's count wraps after 45 minutes.
 _STRETCHES = 16
 _SPARE_BYTES = 64  # for a sender that nobody expected
+_LINK_BYTES = 88  # of a board's heap, for a sender's own P
+_LEAST_LOG = 2560
+
+
+def log_room(links: int) -> int:
+    """A board's log gives way to its P for each link, so that together they hold no more heap."""
+    return max(_LEAST_LOG, CAPACITY - _LINK_BYTES * links)
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,8 @@ class Pattern:
         return table.log_bytes(senders, plan.calibration.frame_s, plan.m, updates) + _SPARE_BYTES
 
     def fits(self, trials: range) -> bool:
-        return all(table.fits(self.log_bytes(table), CAPACITY) for table in self.timetables(trials))
+        room = log_room((len(self.plan.boards) - 1) * (self.plan.per == "link"))
+        return all(table.fits(self.log_bytes(table), room) for table in self.timetables(trials))
 
     def most(self, trials: range) -> range:
         """As many of the first of these trials as the boards have room for."""

@@ -165,7 +165,8 @@ def test_it_spreads_beyond_the_first_robots_range_and_to_silenced_and_mute_ones(
         swarm.boards[9].ble.fall_mute()
         times = stop_times(swarm)
         stop_all(fleet)
-    assert len(times) == 10 and max(times.values()) < 6
+    first_s, last_s = min(times.values()), max(times.values())
+    assert len(times) == 10 and first_s < 4 and last_s - first_s < 9 * 0.5  # Nine hops.
 
 
 def test_a_robot_that_hears_no_other_is_visited_and_a_dead_one_delays_nobody(robots):

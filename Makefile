@@ -13,18 +13,17 @@ OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 # The tests start hundreds of processes, and each would compile the whole package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test unit lint types benchmark wasm clean $(SIMULATED:%=hil-%)
+.PHONY: demo test unit lint types benchmark wasm clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product
 	$(BIN)/ssf demo
 
 # Side by side, because installing and the suites on real MicroPython leave a core idle.
-test check:
+# ALSO names further targets to make meanwhile.
+test:
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
 	$(MAKE) wasm
 	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(ALSO) $(SIMULATED:%=hil-%)
-
-check: ALSO := lint types
 
 unit: .venv/.dev wasm
 	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5

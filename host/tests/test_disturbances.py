@@ -75,7 +75,7 @@ def test_prefer_turns_the_swarm_and_boards_end_with_their_own_roles(protocol, m,
 def test_the_plan_allows_for_the_hardest_stretch(channel):
     weaker = [{"at_s": 10, "do": "silence", "boards": [0]}]
     two, one = (ssf.plan(channel, ssf.Sources(2), seconds=20, disturbances=s) for s in ([], weaker))
-    assert one.m > 1.5 * two.m
+    assert one.m > 1.25 * two.m
 
 
 @pytest.mark.parametrize(

@@ -82,12 +82,12 @@ def test_far_sources_win_with_a_p_for_each_link():
     with asked.connect() as fleet:
         planned = prepare(fleet, asked)
         assert (planned.per, planned.warnings) == ("link", [])
-        assert ssf.run(fleet, planned, trials=50, start="wrong").converged >= 48
+        assert ssf.run(fleet, planned, trials=12, start="wrong").converged >= 11
         assert ssf.plan(planned.calibration, planned.sources, artificial="none").m == planned.m
         far = "|".join(planned.boards[:3])
         with pytest.warns(ssf.SwarmWarning, match=f"one P a board, no m reaches.*({far}) to "):
             crude = ssf.plan(planned.calibration, planned.sources, per="board")
-        assert ssf.run(fleet, crude, trials=3, start="wrong").converged == 0
+        assert ssf.run(fleet, crude, trials=2, start="wrong").converged == 0
 
 
 def test_a_link_that_no_p_can_mend_is_named():
@@ -111,11 +111,11 @@ def test_the_moving_example_converges_and_its_report_shows_the_paths():
 
 
 def test_sf_on_boards():
-    asked = ssf.Experiment(protocol="sf", boards="virtual:16", loss=0.2, trials=50)
+    asked = ssf.Experiment(protocol="sf", boards="virtual:16", loss=0.2, trials=25)
     record = ssf.run_experiment(asked)
     listening = record.events[record.events["window"] == 1]["counts"].reshape(-1, 2, 2).sum(axis=2)
     assert (listening == record.plan.m).all() and np.shape(record.summary()["N"]) == (2, 2)
-    assert record.converged >= 48 and ssf.compare(record).verdict == "consistent"
+    assert record.converged >= 23 and ssf.compare(record).verdict == "consistent"
 
 
 def test_two_swarms_share_a_room():

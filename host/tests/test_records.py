@@ -34,6 +34,14 @@ def test_a_record_of_format_1_opens_whole(copy):
     assert ssf.report(record).verdict.verdict == "inconclusive"
 
 
+def test_a_record_of_format_2_opens_whole():
+    record = ssf.load_record(FORMAT_1.with_name("format_2") / "record")
+    assert record.complete and (record.converged, record.plan.m, len(record.events)) == (2, 31, 91)
+    assert record.disturbances()[0]["seconds_median"] == 2.453 and record.times.total == 32.42
+    assert [len(parts) for parts in record.stretches.values()] == [2, 2]
+    assert record.plan.calibration.own is not None and ssf.compare(record).boards == []
+
+
 def test_a_calibration_of_format_1_gives_the_n_and_m_that_it_gave_when_released():
     channel = ssf.load_calibration(FORMAT_1 / "record")
     asked = [{}, {"protocol": "sf"}, {"per": "link"}, {"artificial": "paper"}, {"target": 0.9}]

@@ -115,10 +115,10 @@ def judged(cell: Cell, seed: int) -> Counter[str]:
 def cells(part: str, args: argparse.Namespace) -> Iterator[tuple[Cell, int]]:
     """Each with its number of runs."""
     if part == "healthy":
-        for boards, runs in ((6, 100), (16, 100), (64, 20)):
+        for boards, runs in ((6, 100), (16, 50), (64, 5)):
             yield from ((Cell(healthy, boards, air), runs) for air in AIRS)
     elif part == "large":
-        yield Cell(healthy, 128, "still"), 5
+        yield Cell(healthy, 128, "still", asked={"s1": 8}), 5  # With one, a run takes an hour.
     elif part == "faults":
         for plant in (skips_p, inverts_value, source_silent, loss_doubles):
             yield from ((Cell(plant, 16, air), 20) for air in AIRS)

@@ -7,7 +7,7 @@ The commands of an optional part are with that part, which costs no heap until o
 from binascii import a2b_base64, hexlify, unhexlify
 
 from . import VERSION, control, settings
-from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add
+from .basics import TICKS_MAX, TYPE_CHECKING, const
 from .control import number
 from .runner import IDLE, RUNNING
 
@@ -24,7 +24,6 @@ _LINKS_PER_REPLY = const(6)
 _ABILITIES = "links,timetable,protocols,files,update"
 # These come between trials.
 _COLLECTING = ("commit", "calibrate", "start", "timetable", "stop", "update")
-_REPLY_MS = const(500)
 
 
 def _chunk(data: bytes, at: int) -> "list[object]":
@@ -120,7 +119,7 @@ class Commands:
             node.alarm.call(unhexlify(args[0]))
         elif usage == ("reboot", 1):
             if number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
-                node.reboot_at = ticks_add(hardware.ticks_ms(), _REPLY_MS)
+                node.reboot_soon()
         elif usage == ("state", 6):
             if node.mode == RUNNING and node.player.scheduled:
                 raise ValueError("SF is running")

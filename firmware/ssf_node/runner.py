@@ -36,6 +36,7 @@ _LATE_MS = const(10)
 _AFTER_HANG_MS = const(30_000)
 _BEACON_MS = const(100)
 _IDLE_SLOT_MS = const(500)
+_REPLY_MS = const(500)
 
 
 class Runner:
@@ -156,6 +157,10 @@ class Runner:
             if not silent:
                 self.radio.listen(self._active.swarm)
             self._stagger()
+
+    def reboot_soon(self) -> None:
+        """Once the reply to the command has left."""
+        self.reboot_at = ticks_add(self.hardware.ticks_ms(), _REPLY_MS)
 
     def take_role(self, role: int) -> None:
         self.player.preference = None if role == settings.NOT_SOURCE else role

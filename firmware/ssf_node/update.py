@@ -7,7 +7,7 @@ step makes or removes one file, so a power cut anywhere leaves `main.py` a whole
 from binascii import hexlify
 from hashlib import sha256
 
-from .basics import TYPE_CHECKING, const, ticks_add
+from .basics import TYPE_CHECKING, const
 from .control import number
 from .transfer import PART, digest
 
@@ -30,7 +30,6 @@ WENT_BACK = const(2)
 
 _SCRATCH = "ssf/part"
 _REMOVALS = const(6)  # in one command, since each can take 100 ms of flash
-_REPLY_MS = const(500)
 
 
 def package(build: str) -> str:
@@ -112,7 +111,7 @@ class Update:
         if hook == NONE:
             self._disk.remove(NEXT_HOOK)
         self._hardware.save(TRIAL, ("%s %d end" % (build, seconds)).encode())
-        node.reboot_at = ticks_add(self._hardware.ticks_ms(), _REPLY_MS)
+        node.reboot_soon()
 
     def _keep(self, build: str) -> "list[object]":
         """Returns the name under which the old hook was kept, if there was one."""

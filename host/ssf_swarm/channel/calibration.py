@@ -127,7 +127,8 @@ class Calibration(Stored):
         shape = (count, *self.offered.shape)
         hits = rng.standard_gamma(self.heard * self.offered, shape)
         misses = rng.standard_gamma((1 - self.heard) * self.offered, shape)
-        return np.asarray(matrices * (hits / np.maximum(hits + misses, 1e-300))[..., None, None])
+        matrices *= (hits / np.maximum(hits + misses, 1e-300))[..., None, None]
+        return matrices
 
     def only(self, boards: list[str]) -> "Calibration":
         kept = [self.boards.index(board) for board in boards]

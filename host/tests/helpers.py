@@ -96,8 +96,13 @@ def listening(port):
 
 
 def files_on(board):
-    paths = (path for path in board.folder.rglob("*") if path.is_file())
-    return {str(path.relative_to(board.folder)): path.read_bytes() for path in paths}
+    """A board goes on removing files after its host is killed, so some may vanish meanwhile."""
+    held = {}
+    for folder, _, names in os.walk(board.folder):
+        for path in (Path(folder, name) for name in names):
+            with suppress(FileNotFoundError):
+                held[str(path.relative_to(board.folder))] = path.read_bytes()
+    return held
 
 
 def install(swarm, board, files):

@@ -1,6 +1,8 @@
 """The stand-in for `bluetooth.BLE` must be as strict as the real ones, and the air as lossy."""
 
 import errno
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -133,3 +135,32 @@ def test_a_radio_is_deaf_while_it_sends():
         time.sleep(200)
         shares.append(len(heard) / 8000)
     assert shares[0] - shares[1] == pytest.approx(0.056, abs=0.02)
+
+
+CUT_SHORT = """
+import bluetooth
+host_link = bluetooth.host_link
+ble, line = bluetooth.BLE(), host_link.stream
+class Interrupted:
+    def __init__(self, after):
+        self.read, self.write = line.read, line.write
+        def step(what):
+            getattr(line, after)(5 if after == "read" else what)
+            raise KeyboardInterrupt
+        setattr(self, after, step)
+for after in ("write", "read"):
+    host_link.stream = Interrupted(after)
+    try:
+        ble.active(True)
+    except KeyboardInterrupt:
+        host_link.stream = line
+        print(ble.config("mac")[1][3:].hex())
+"""
+
+
+def test_a_ctrl_c_inside_a_driver_does_not_mix_up_its_later_answers():
+    with ssf.MicroPythonSwarm(1, blank=True) as swarm:
+        (board,) = swarm.boards
+        command = [sys.executable, "-m", "mpremote", "connect", board.port_name, "exec"]
+        said = subprocess.check_output([*command, CUT_SHORT], text=True, timeout=60)
+    assert said.split() == [board.id] * 2

@@ -165,7 +165,7 @@ class ProcessBoard(Chassis):
             return
         *requests, self._requests = (self._requests + data).split(b"\n")
         for request in requests:
-            name, args, keywords = json.loads(request, object_hook=_unpack)
+            number, name, args, keywords = json.loads(request, object_hook=_unpack)
             if name == "reset":
                 self.power_off()
                 self._air.timeline.after(args[0] / 1000, partial(self._wake, self._fed))
@@ -182,11 +182,11 @@ class ProcessBoard(Chassis):
                 self._air.timeline.after(args[0] / 1000, partial(self._bite, self._fed))
                 continue
             try:
-                self._tell(["result", self._call(name, args, keywords)])
+                self._tell([number, "result", self._call(name, args, keywords)])
             except OSError as error:
-                self._tell(["OSError", error.errno])
+                self._tell([number, "OSError", error.errno])
             except (ValueError, TypeError) as error:
-                self._tell([type(error).__name__, str(error)])
+                self._tell([number, type(error).__name__, str(error)])
             except Hang:
                 pass  # No answer ever comes.
 

@@ -1,4 +1,8 @@
-"""Runs inside a `micropython` board: the line to the rest of the board, in `process.py`."""
+"""Runs inside a `micropython` board: the line to the rest of the board, in `process.py`.
+
+Ctrl-C can come between any two bytecodes here, and cannot inside a real driver. So an answer
+carries the number of its call, and the rest of a line whose start was lost is passed over.
+"""
 
 import json
 
@@ -15,27 +19,25 @@ _poller = uselect.poll()
 _poller.register(stream, uselect.POLLIN)
 _ERRORS = {"OSError": OSError, "ValueError": ValueError, "TypeError": TypeError}
 _events: "list[list[object]]" = []
-_results: "list[list[object]]" = []
+_answer: "list[object]" = [0]
 _partial = b""
-_owed = 0
+_calls = 0
 _in_handler = False
 
 
-def tell(name: str, *args: object, **keywords: object) -> None:
-    """Alone, for what has no answer. Any thread may do that."""
-    stream.write(json.dumps([name, _pack(args), keywords]).encode() + b"\n")
+def tell(name: str, *args: object) -> None:
+    """For what has no answer. Any thread may do that."""
+    _send(0, name, args, {})
 
 
 def call(name: str, *args: object, **keywords: object) -> object:
-    global _owed
-    tell(name, *args, **keywords)
-    _owed += 1  # More than one if Ctrl-C cut an earlier call short.
-    while len(_results) < _owed:
+    global _calls
+    _calls = number = _calls + 1
+    _send(number, name, args, keywords)
+    while _answer[0] != number:
         _poller.poll(100)
         _receive()
-    kind, value = _results[-1]
-    _results.clear()
-    _owed = 0
+    _, kind, value = _answer
     if kind != "result":
         raise _ERRORS[kind](value)
     return _unpack(value)
@@ -65,13 +67,24 @@ def run_handler() -> None:
                 buffer[:] = b"\xa5" * len(buffer)  # On a board these dangle now.
 
 
+def _send(number: int, name: str, args: object, keywords: object) -> None:
+    stream.write(json.dumps([number, name, _pack(args), keywords]).encode() + b"\n")
+
+
 def _receive() -> None:
-    global _partial
-    lines = (_partial + (stream.read(1024) or b"")).split(b"\n")
+    global _partial, _answer
+    begun, _partial = _partial, b""
+    lines = (begun + (stream.read(1024) or b"")).split(b"\n")
     _partial = lines.pop()
     for line in lines:
-        message = json.loads(line)
-        (_events if message[0] == "irq" else _results).append(message)
+        try:
+            message = json.loads(line)
+        except ValueError:
+            continue
+        if message[0] == "irq":
+            _events.append(message)
+        else:
+            _answer = message
 
 
 def _pack(value: object) -> object:

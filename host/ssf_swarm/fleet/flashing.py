@@ -20,6 +20,7 @@ from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.protocols.user import micropython
 
 from .base import Board, WallClock
 from .bundle import BUILDS, HOOK_FILE, Bundle, firmware, read_hook, write_files
@@ -29,7 +30,6 @@ from .ports import NewPorts, SerialPort, likely_ports
 from .repl import FEED, Remote
 from .wired import WiredFleet
 
-_OLDEST_MICROPYTHON = (1, 24)  # Before it, restarting an ESP32's radio can corrupt the heap.
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, "ssf_settings", "ssf_settings.last")
 _FILES_A_CONNECTION = 8
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
@@ -113,7 +113,7 @@ def _install(
     wanted = bundle.modules | switched
     facts = "sys.implementation.version[:2], has_bluetooth(), marks()"
     version, has_bluetooth, marks, digests = remote.ask(f"{facts}, {_digests(wanted)}")
-    if version < _OLDEST_MICROPYTHON or not has_bluetooth:
+    if version < micropython.OLDEST or not has_bluetooth:
         remote.reset()
         lack = "is older than 1.24" if has_bluetooth else "has no `bluetooth` module"
         raise BoardError(f"runs a MicroPython that {lack}. {INSTALL_MICROPYTHON}")

@@ -10,11 +10,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from .source import Source
 
+OLDEST = (1, 24)  # Before it, restarting an ESP32's radio can corrupt the heap.
 _FILE = "protocol.py"
 _HEAP = "384k"  # About twice what a Pico has, since words are twice as wide here.
 _PATIENCE_S = 60
@@ -40,10 +42,21 @@ for preference, opinion, counts in json.load(open("cases.json")):
 
 
 def interpreter() -> list[str] | None:
-    """The command that starts the Unix port."""
+    """The command that starts the Unix port, of a version that a board may have."""
     if importlib.util.find_spec("micropython_unix"):
         return [sys.executable, "-P", "-m", "micropython_unix"]  # -P: not from the current folder.
-    return [found] if (found := shutil.which("micropython")) else None
+    found = shutil.which("micropython")
+    return [found] if found and _version(found) >= OLDEST else None
+
+
+@cache
+def _version(program: str) -> tuple[int, ...]:
+    command = [program, "-c", "import sys; print(*sys.implementation.version[:2])"]
+    try:
+        said = subprocess.check_output(command, stdin=subprocess.DEVNULL, timeout=_PATIENCE_S)
+        return tuple(map(int, said.split()))
+    except (OSError, subprocess.SubprocessError, ValueError):
+        return ()
 
 
 def check_syntax(source: Source) -> None:

@@ -214,6 +214,17 @@ SAID = [
     "# rows: sent\n,a 0,a 1\nb 0,45,10\nb 1,12,23",
     '{"N": [[45, 12], [10, 23]], "rows": "read"}',
     "# axis 0: predicted, axis 1: actual\n45,12\n10,23",
+    "# x-axis: actual\n45,12\n10,23",
+    "# sent symbols across the top\n45,12\n10,23",
+    "# symbols sent across the room\n45,10\n12,23",
+    "# header = sent, index = read\n45,12\n10,23",
+    "# columns: source\n45,12\n10,23",
+    "# columns: labels, rows: model\n45,12\n10,23",
+    "# rows are normalised later\n45,10\n12,23",
+    "      y\nfitted  0  1\n     0 45 12\n     1 10 23",
+    "   y\nx    0  1\n  0 45 10\n  1 12 23",
+    '{"N": [[45, 12], [10, 23]], "meta": {"rows": "read"}}',
+    '{"N": [[45, 10], [12, 23]], "axes": ["sent", "read"], "transposed": false}',
     "# x: actual, y: predicted\n45,12\n10,23",
     "# sent along the top, read down the side\n45,12\n10,23",
     "# horizontal: read; vertical: sent\n45,10\n12,23",
@@ -247,6 +258,8 @@ def archive(name, size):
 def test_a_workbook_is_read_from_its_visible_sheet_of_numbers(read):
     data = workbook(["old"], notes=[["Room 2"]], old=[[1, 0], [0, 1]], counts=COUNTS.tolist())
     np.testing.assert_allclose(read(data), shares(COUNTS))
+    data = workbook(about=[["rows: read, columns: sent"]], counts=COUNTS.T.tolist())
+    np.testing.assert_allclose(read(data), shares(COUNTS))
 
 
 @pytest.mark.parametrize(
@@ -268,6 +281,11 @@ def test_a_workbook_is_read_from_its_visible_sheet_of_numbers(read):
         ("sent,read,n\n0,0,45\n0,0,10\n1,0,12\n1,1,23", "line 3 repeats the pair"),
         ("[[45 10]\n [12 23]]\n\n[[40 10]\n [12 23]]", "more than the one matrix"),
         ("np.array([[45, 12], [10, 23]]).T", "transposes"),
+        ("np.c_[[45, 12], [10, 23]]", "transposes"),
+        ("np.stack([[45, 12], [10, 23]], axis=1)", "transposes"),
+        ("       y\n         0  1\n  FALSE 45 12\n  TRUE  10 23", "may mean"),
+        ('{"N": [[45, 12], [10, 23]], "axes": ["read", "sent"]}', "may mean"),
+        ('{"N": [[45, 12], [10, 23]], "transposed": true}', "may mean"),
         ("np.transpose([[45, 12], [10, 23]])", "transposes"),
         ("{0: [45, 12], 1: [10, 23]}", "may be the rows or the columns"),
         ("# N[i, j] counts i read when j was sent\n45,12\n10,23", "may mean"),

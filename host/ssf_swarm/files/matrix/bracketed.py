@@ -10,8 +10,8 @@ from .cells import Row, is_number, tidy
 _SCALAR = re.compile(r"\b(?:np|numpy)\.[a-z]+\d*\(([^()\[]{1,40})\)")  # np.float64(0.9)
 _INNERMOST = re.compile(r"[\[({]([^\[\](){}]*)[\])}]")
 _BETWEEN_ROWS = re.compile(r"(, dtype=\w+)?\)?[\s,]*((np\.)?(array|tensor|list)\()?")
-_TURNED_AFTER = re.compile(r"[\s\])}]*(\.?'|\.T\b|\.transpose|\.swapaxes)")
-_TURNED_BEFORE = re.compile(r"(transpose|column_stack|swapaxes|zip)\([\w.*\s\[(]{0,40}$")
+_TURNED_AFTER = re.compile(r"[\s\])}]*(\.?'|\.T\b|\.transpose|\.swapaxes|, ?axis ?= ?-?1)")
+_TURNED_BEFORE = re.compile(r"((transpose|column_stack|swapaxes|zip)\(|\bc_\[)[\w.*\s\[(]{0,40}$")
 
 
 def split(text: str) -> list[Row] | None:

@@ -3,7 +3,7 @@
 import ast
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -42,8 +42,7 @@ def parse(text: str) -> object | None:
 def read(document: Any) -> Floats:
     if not isinstance(document, dict):
         return _read_list(document, [])
-    said = [f"{key}: {text}" for key, text in document.items() if isinstance(text, str)]
-    notes = [Row("its keys", [text], comment=True) for text in said]
+    notes = [Row("its keys", [text], comment=True) for text in _remarks(document)]
     if "N" in document and not _is_list_of_pairs(document):
         matrix = document["N"]
         return (
@@ -54,6 +53,21 @@ def read(document: Any) -> Floats:
     if "schema" in document and "data" in document:
         return _read_list(document["data"], notes)
     return _read_mapping(document, notes)
+
+
+def _remarks(document: dict[Any, Any]) -> Iterator[str]:
+    """Such as `"rows": "read"`, `"axes": ["read", "sent"]` and `"transposed": true`."""
+    for key, value in document.items():
+        if isinstance(value, str):
+            yield f"{key}: {value}"
+        elif value is True:
+            yield str(key)
+        elif key == "N" or "N" not in document:
+            continue  # Part of the table.
+        elif isinstance(value, list) and len(value) == 2 and _all(str, value):
+            yield f"{key}: {', '.join(value)}"
+        elif isinstance(value, dict):
+            yield from _remarks(value)
 
 
 def _read_list(rows: Any, notes: list[Row]) -> Floats:

@@ -19,13 +19,16 @@ _WAY_OUT = (
     "Name the axes `sent` and `read`, or begin the file with `# rows: sent` or `# rows: read`."
 )
 _SIDES = {"row": True, "rows": True, "column": False, "columns": False, "col": False, "cols": False}
-# Other names for the rows and the columns. Each pair counts only where both of it stand.
+# Other names for the rows and the columns. They count in pairs, or where nothing else is said.
 _OTHER_SIDES = [
     (r"\bvertical(ly)?\b", r"\bhorizontal(ly)?\b"),
     (r"\b(left|side|down)\b", r"\b(top|across)\b"),
     (r"\b((axis|dim|dimension) ?0|first (axis|index))\b", r"\b((axis|dim|dimension) ?1|second)\b"),
+    (r"\bindex\b", r"\bheaders?\b"),
     (r"\by[ -]axis\b|\by ?[:=]", r"\bx[ -]axis\b|\bx ?[:=]"),
 ]
+_SIDE_IS = re.compile(r"(?i)\b(rows?|col(?:umn)?s?) ?(?:[:=]|are\b) ?(\w+)")
+_OFTEN_THE_TRUTH = (["y"], ["label"], ["labels"], ["class"])
 _SUBSCRIPTS = re.compile(r"[\[(]([a-z])(?:, ?|\]\[)([a-z])[\])]")  # N[i, j]
 _SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
 _CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(\||\bgiven\b)[^()|]{1,30}\)")  # P(read | sent)
@@ -107,11 +110,13 @@ def _unknown_names(down: list[str], across: list[str]) -> Iterator[_Claim]:
     """Axes that are told apart by words that mean nothing here leave doubt, as do some initials."""
     rows, columns = (" ".join(text for text in said if not roles(text)) for said in (down, across))
     first, second = meaningful(rows) or _letters(rows), meaningful(columns) or _letters(columns)
-    if not first or not second or first == second or (first, second) == (["r"], ["c"]):
-        return
-    spelt_out = len(first[-1]) > 1 and len(second[-1]) > 1
-    if spelt_out or first[-1] in _READ_INITIALS or second[-1] in _SENT_INITIALS:
-        yield _Claim(False, False, f"{rows!r} on the rows and {columns!r} on the columns")
+    doubt = _Claim(False, False, f"{rows!r} on the rows and {columns!r} on the columns")
+    if words(columns) in _OFTEN_THE_TRUTH and words(rows) not in (words(columns), ["x"]):
+        yield doubt
+    elif first and second and first != second and (first, second) != (["r"], ["c"]):
+        spelt_out = len(first[-1]) > 1 and len(second[-1]) > 1
+        if spelt_out or first[-1] in _READ_INITIALS or second[-1] in _SENT_INITIALS:
+            yield doubt
 
 
 def _letters(name: str) -> list[str]:
@@ -124,8 +129,9 @@ def _said_in(note: Row) -> Iterator[_Claim]:
     if "↓" in text:
         text = text.replace("↓", " rows ").replace("→", " columns ")
     for down, across in _OTHER_SIDES:
-        if re.search(down, text, re.I) and re.search(across, text, re.I) and not _mentions(text)[0]:
-            text = re.sub(f"(?i){across}", " columns ", re.sub(f"(?i){down}", " rows ", text))
+        plain = re.sub(f"(?i){across}", " columns ", re.sub(f"(?i){down}", " rows ", text))
+        if not _mentions(text)[0] and (len(_mentions(plain)[0]) == 2 or only_names_axes(plain)):
+            text = plain
     if any(word in _SIDES for word in words(text)):
         yield from _sentence(text, source)
         return
@@ -137,7 +143,7 @@ def _said_in(note: Row) -> Iterator[_Claim]:
     if only_names_axes(text) and role_of_word(meaningful(text)[0]):
         *first, last = roles(text)  # One name alone stands over the columns.
         yield from _pair(first[0] if first else None, last, firm=False, source=source)
-    if "transposed" in words(text):
+    if {"transposed", "transpose"} & {*words(text)}:
         yield _Claim(False, False, source)
 
 
@@ -167,11 +173,10 @@ def _sentence(text: str, source: str) -> Iterator[_Claim]:
             # "Rows read from the log" names no axis.
             plain = len(_mentions(text)[0]) == 2 or only_names_axes(clause.split(":", 1)[-1])
             yield from _pair(by_side.get(True), by_side.get(False), plain, source)
-    named = re.findall(r"(?i)(?:row|col)\w* ?[:=] ?(\w+)", text)
-    sides, said = _mentions(text)
-    if sides and not said and len(named) == 2 and all(map(meaningful, named)):
-        first, second = named if sides[0] else named[::-1]
-        yield from _axis_claims(Table([], [], Axis(names=[first]), Axis(names=[second]), []))
+    if not _mentions(text)[1]:  # Such as "rows: source", in a word that is known only as a name.
+        named = {_SIDES[side.lower()]: name for side, name in _SIDE_IS.findall(text)}
+        down, across = (Axis(names=[named.get(side, "")]) for side in (True, False))
+        yield from _axis_claims(Table([], [], down, across, []))
 
 
 def _mentions(text: str) -> tuple[list[bool], list[Role]]:

@@ -18,17 +18,18 @@ def _set(text: str) -> frozenset[str]:
 _SENT = _set(
     """sent send sending sender tx transmit transmitted transmitter emitted displayed shown actual
     actuals act true truth groundtruth gt gold real reference ref target targets expected known
-    original input stimulus ytrue ytest"""
+    original input inputs stimulus stimuli ytrue ytest txsym truelabel"""
 )
 _READ = _set(
     """read reading readout received receive receiver recv rcvd rx heard seen decoded detected
     perceived predicted prediction predictions predict pred preds estimated estimate classified
-    assigned guess guessed output response ypred yhat"""
+    assigned guess guessed output outputs response responses estimates demodulated ypred yhat ŷ
+    rxsym predlabel"""
 )
 _OBSERVED = _set("observed observation observations obs measured")
 # Too common in a sentence to mean anything there, but plain as the whole of a name.
 _SENT_ALONE = _set("from in src source test display")
-_READ_ALONE = _set("to out dst dest destination hat got")
+_READ_ALONE = _set("to out dst dest destination hat got reads fitted model decision decisions")
 _UNNAMED_AXES = _set("row_0 col_0")  # In pandas' crosstab of two arrays.
 # These say nothing of which axis they are on. The last line is what tools call an unnamed axis.
 _FILLER = _set(

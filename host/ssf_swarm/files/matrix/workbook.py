@@ -25,7 +25,14 @@ _WAY_OUT = "Save the matrix as .xlsx or CSV."
 
 def read(data: bytes) -> Floats:
     """The matrix on the visible sheets that have rows of numbers, which must all agree."""
-    sheets = {name: grid for name, grid in _load(data).items() if any(r.numeric for r in grid)}
+    loaded = _load(data)
+    sheets = {name: grid for name, grid in loaded.items() if any(row.numeric for row in grid)}
+    notes = [
+        Row(f"sheet {name!r}, {row.place}", [row.text], comment=True)
+        for name in loaded
+        for row in loaded[name]
+        if name not in sheets and row.filled
+    ]
     if not sheets:
         raise InputError("found no rows of numbers on any visible sheet.")
     several = InputError(
@@ -35,7 +42,7 @@ def read(data: bytes) -> Floats:
     found = []
     for name, grid in sheets.items():
         try:
-            found.append(read_grid([*grid, Row("its name", [name], comment=True)]))
+            found.append(read_grid([*grid, *notes, Row("its name", [name], comment=True)]))
         except InputError as error:
             raise (
                 several if sheets.keys() - {name} else InputError(f"sheet {name!r}: {error}")

@@ -101,6 +101,8 @@ def test_links_hold_between_rows_and_past_the_end_at_any_speed(saved):
         ("src;dst;pdr;time_s\na;b;0,5;1.000\n", "line 2: .* thousands separator"),
         ("src,dst,pdr,PDR\na,b,1,1\n", "two columns mean `pdr`"),
         ("src,dst,pdr\n", "no rows"),
+        ("src,dst,1-pdr\na,b,0.1\n", "names the columns"),
+        ("{}\ndatetime,src,dst,rssi,pdr,sent\n2018-01-11 16:32:22,1,0,0.9,1\n", "line 3: 5 cells"),
         ("a,b,0.9\n", "names the columns src, dst, pdr"),
         ("", "names the columns"),
         (b"PK\x03\x04", "Export the links as CSV"),

@@ -34,7 +34,9 @@ def is_k7(lines: list[str], path: Path) -> bool:
 
 
 def read_k7(lines: list[str], path: Path, channels: Sequence[int] | None) -> Trace:
-    table = read_table(lines, path, ("datetime", "src", "dst", "pdr"), optional="channel")
+    table = read_table(
+        lines, path, ("datetime", "src", "dst", "pdr"), optional="channel", ragged=False
+    )
     nodes, sender, receiver = table.ends()
     times_s = table.numbers("datetime", _timestamp)
     rows = Steps(times_s - times_s.min(), sender, receiver, table.delivery())

@@ -113,8 +113,13 @@ def column_names(lines: list[str], path: Path) -> set[str | None]:
     return {_name(heading) for heading in _find_header(lines, path, ("src", "dst", "pdr"))[2]}
 
 
-def read_table(lines: list[str], path: Path, needed: tuple[str, ...], optional: str) -> Table:
-    """The rows under the first line that names the needed columns. Lines above it are titles."""
+def read_table(
+    lines: list[str], path: Path, needed: tuple[str, ...], optional: str, ragged: bool = True
+) -> Table:
+    """The rows under the first line that names the needed columns. Lines above it are titles.
+
+    If `ragged`, a row may end after the last of those columns, as a person's may.
+    """
     start, delimiter, headings = _find_header(lines, path, needed)
     names = [_name(heading) for heading in headings]
     where = {name: names.index(name) for name in (*needed, optional) if name in names}
@@ -124,7 +129,7 @@ def read_table(lines: list[str], path: Path, needed: tuple[str, ...], optional: 
     seen: dict[str, dict[str, int]] = {name: {} for name in where}
     codes: dict[str, list[int]] = {name: [] for name in where}
     wanted = [(at, seen[name], codes[name].append) for name, at in where.items()]
-    least, most = max(where.values()) + 1, len(headings)
+    least, most = max(where.values()) + 1 if ragged else len(headings), len(headings)
     line_of_row = []
     for line, cells in _rows(lines, start, delimiter, path):
         filled = "".join(cells).strip()
@@ -167,7 +172,8 @@ def _remark(cells: list[str], least: int) -> bool:
 
 
 def _name(heading: str) -> str | None:
-    return _NAMES.get(re.sub(r"[^a-z]", "", heading.lower()))
+    """Signs do not count, unless they make another quantity of it, as in `1-pdr`."""
+    return _NAMES.get(re.sub(r"(?!^\W*1\s*[-−])[\W\d_]", "", heading.lower()))
 
 
 def _trimmed(lines: list[str], delimiter: str) -> list[str]:

@@ -51,11 +51,11 @@ def dask(*words, first=AS_INSTALLED):
     return started([sys.executable, "-c", code, *words, *LOCAL])
 
 
-def worker(address, first=AS_INSTALLED):
+def worker(address, first=AS_INSTALLED, *more):
     """Listens on its own `port`, so that messages can be checked for its name."""
     port = free_port()
     flags = f"--no-nanny --nthreads 1 --local-directory . --worker-port {port}"
-    return dask("worker", address, *flags.split(), first=first), f"tcp://127.0.0.1:{port}"
+    return dask("worker", address, *flags.split(), *more, first=first), f"tcp://127.0.0.1:{port}"
 
 
 @contextmanager
@@ -142,6 +142,20 @@ def test_one_sweep_through_every_fault_gives_the_same_csv(expected, monkeypatch,
     resumed = ssf.sweep("s.toml", "out", workers=1)
     assert resumed.resumed == before and resumed.table.read_bytes() == expected
     assert sweep().table.read_bytes() == expected  # Finished, so the scheduler is not needed.
+
+
+@pytest.mark.filterwarnings("error::ssf_swarm.SwarmWarning", "ignore:the cluster at .* no workers")
+def test_a_worker_short_of_memory_or_of_a_dependency_is_told_of(monkeypatch):
+    Path("s.toml").write_text(SWEEP)
+    with scheduler() as (_, address):
+        starting, name = worker(address, "sys.modules['scipy.special'] = None")
+        with starting, pytest.raises(ssf.SwarmError, match=r"a worker on .* lacks scipy"):
+            ssf.sweep("s.toml", "out", scheduler=address)
+    with scheduler() as (_, address):
+        starting, name = worker(address, AS_INSTALLED, "--memory-limit", "10MB")
+        monkeypatch.setattr(cluster, "_PAUSED_S", 0)
+        with starting, pytest.raises(ssf.SwarmWarning, match=f"{name} has paused for want of mem"):
+            ssf.sweep("s.toml", "out", scheduler=address)
 
 
 def test_a_scheduler_without_the_package_or_frozen_is_named(monkeypatch):

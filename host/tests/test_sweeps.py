@@ -1,4 +1,5 @@
 import hashlib
+import json
 import os
 import re
 import signal
@@ -89,6 +90,18 @@ def test_a_released_folder_resumes_and_says_whose_points_it_holds():
     with pytest.warns(ssf.SwarmWarning, match="1 points in out were measured by other code"):
         old, new = ssf.sweep("s.toml", "out", workers=1).rows
     assert (old["success_rate"], old["code_id"], new["code_id"]) == (0.125, None, CODE)
+
+
+@pytest.mark.parametrize("row", [{}, {"success_rate": -7}, {"success_rate": "high"}])
+def test_a_point_that_no_worker_gave_is_measured_again(row):
+    Path("s.toml").write_text(SMALL)
+    whole = ssf.sweep("s.toml", "out", workers=1).rows
+    first, second = Path("out/points.jsonl").read_text().splitlines()
+    Path("out/points.jsonl").write_text(
+        f"{json.dumps(json.loads(first) | {'row': row})}\n{second}\n"
+    )
+    again = ssf.sweep("s.toml", "out", workers=1)
+    assert (again.resumed, again.rows) == (1, whole)
 
 
 def test_a_points_result_does_not_depend_on_the_rest_of_the_grid():

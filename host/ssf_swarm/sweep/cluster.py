@@ -25,6 +25,7 @@ from .worker import CODE, RESUME, News, answer
 _REPLY_S = 10.0
 _SILENCE_S = 15.0
 """How long a worker may miss its heartbeats, or the last one take to be replaced."""
+_PAUSED_S = 15.0
 _CLOSE_S = 2.0
 _POLL_S = 0.5
 _MAX_LOSSES = 3
@@ -68,7 +69,7 @@ def _security_for(address: str) -> Any:
     try:
         scheme, place = addressing.parse_address(address)
         registry.get_backend(scheme)
-        if scheme in ("tcp", "tls"):
+        if scheme in ("tcp", "tls", "ws", "wss"):
             host, port = addressing.parse_host_port(place)
             if not (host.encode("idna") and 0 < port < 65536) or " " in host:
                 raise ValueError
@@ -114,6 +115,7 @@ class _Cluster:
         self._threads: dict[str, int] = {}  # Of each worker that has our code.
         self._asked: set[str] = set()
         self._heartbeats: dict[str, tuple[float, float]] = {}  # The last, and when we first saw it.
+        self._paused_at: dict[str, float] = {}
         self._losses: Counter[str] = Counter()
         self._last_lost: tuple[str, float] | None = None
         self._client: Any = None
@@ -187,17 +189,24 @@ class _Cluster:
             self._warn(f"worker {name} was lost. {len(self._threads)} remain.")
         self._asked &= workers.keys()
         for name, worker in workers.items():
-            if self._heartbeats.get(name, (None,))[0] != worker["last_seen"]:
-                self._heartbeats[name] = worker["last_seen"], now
-            elif now - self._heartbeats[name][1] > _SILENCE_S:
-                self._heartbeats[name] = worker["last_seen"], float("inf")
-                self._warn(
-                    f"worker {name} has been silent for {_SILENCE_S:.0f} s. Its points wait "
-                    f"until the scheduler gives it up; Ctrl-C ends the wait. {RESUME}"
-                )
+            if stall := self._stall(name, worker, now):
+                self._warn(f"worker {name} {stall}; Ctrl-C ends the wait. {RESUME}")
         await self._admit({n: w["nthreads"] for n, w in workers.items() if n not in self._asked})
         if self._last_lost and not self._threads and now - self._last_lost[1] > _SILENCE_S:
             raise SwarmError(f"the last worker, {self._last_lost[0]}, was lost. {RESUME}")
+
+    def _stall(self, name: str, worker: dict[str, Any], now: float) -> str | None:
+        """Why a worker that the scheduler still counts on takes no points."""
+        if self._heartbeats.get(name, (None,))[0] != worker["last_seen"]:
+            self._heartbeats[name] = worker["last_seen"], now
+        if worker["status"] != "paused":
+            self._paused_at.pop(name, None)
+        elif now - self._paused_at.setdefault(name, now) > _PAUSED_S:
+            return "has paused for want of memory. Its points wait until it has more"
+        if now - self._heartbeats[name][1] > _SILENCE_S:
+            silent = f"has been silent for {_SILENCE_S:.0f} s"
+            return f"{silent}. Its points wait until the scheduler gives it up"
+        return None
 
     async def _admit(self, newcomers: dict[str, int]) -> None:
         """A wrong worker stops a sweep from starting. Once it runs, the worker is left out."""

@@ -119,7 +119,7 @@ class _Store:
         self.rows = {
             entry["key"]: entry["row"] | {"code_id": entry.get("code")}
             for entry in read_journal(folder / _JOURNAL)
-            if entry and str(entry.get("key")) in written and isinstance(entry.get("row"), dict)
+            if entry and str(entry.get("key")) in written and _is_row(entry.get("row"))
         }
         if others := sum(row["code_id"] != CODE for row in self.rows.values()):
             warn(
@@ -150,6 +150,14 @@ class _Store:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+
+def _is_row(row: Any) -> bool:
+    """Whether a worker could have given it. If not, its point is measured again."""
+    if not isinstance(row, dict) or not row:
+        return False
+    shares = [row.get(name) or 0 for name in ("success_rate", "weak_correct", "opinion_correct")]
+    return all(isinstance(share, int | float) and 0 <= share <= 1 for share in shares)
 
 
 def _measure(

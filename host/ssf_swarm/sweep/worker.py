@@ -6,6 +6,7 @@ A Dask scheduler imports this too, so the engines are imported only for a job.
 import hashlib
 import json
 import os
+import platform
 import sys
 import threading
 from pathlib import Path
@@ -38,11 +39,14 @@ CODE = f"{ssf_node.VERSION}+{_digest()}"
 
 
 def answer(job: str) -> str:
-    from .measuring import measure_point
-
     arguments = json.loads(job)
     try:
+        from .measuring import measure_point
+
         outcome: dict[str, Any] = {"row": measure_point(**arguments)}
+    except ImportError as error:
+        cause = f"a worker on {platform.node()} lacks {error.name or error}. Install it there."
+        outcome = {"error": cause, "bad_input": False}
     except (SwarmError, MemoryError) as error:
         cause = str(error) if isinstance(error, SwarmError) else "out of memory. Ask for less."
         outcome = {"error": cause, "bad_input": isinstance(error, InputError)}

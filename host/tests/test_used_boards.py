@@ -13,7 +13,7 @@ import pytest
 from helpers import files_on, install, started, wait_for
 
 import ssf_swarm as ssf
-from ssf_swarm.fleet import bundle, commands, console, flashing, ports
+from ssf_swarm.fleet import commands, console, flashing, hook, ports
 from ssf_swarm.fleet.base import Conversation
 from ssf_swarm.fleet.bundle import firmware
 from ssf_swarm.fleet.pins import check_pins
@@ -54,12 +54,22 @@ USED = {
         "ssf_key": b"no key",
         "ssf_settings/wifi": b"secret",
     },
+    "has files that look like ours": {
+        "ssf/trial": b"first try",
+        "ssf/myrobots/ssf_node/notes": b"eight letters",
+        "ssf_key": bytes(32),
+        "ssf_settings": b"gain = 3",
+        "ssf_protocol.py": b"# mine",
+    },
 }
 MOVED = {
     "shadows modules": [],
     "never leaves boot.py": ["boot.py.1.bak"],
     "changes folder in boot.py": ["boot.py.1.bak"],
     "has taken our names": ["main.py.1.bak", "ssf_settings.1.bak", "ssf.1.bak", "ssf_key.1.bak"],
+    "has files that look like ours": [
+        f"{name}.1.bak" for name in ("ssf_settings", "ssf_protocol.py", "ssf/trial", "ssf_key")
+    ],
 }
 
 
@@ -177,12 +187,21 @@ def test_a_second_reader_of_the_port_is_named(monkeypatch):
             assert f"process {reader.pid}" in fleet.boards[0].error or sys.platform != "linux"
 
 
+def test_a_hook_that_takes_the_wrong_arguments_is_refused():
+    fits = "def preference(pin=None):\n    pass\ndef on_update(*both):\n    pass\n"
+    Path("hook.py").write_text(fits)
+    assert hook.read_hook("hook.py") == fits.encode()
+    Path("hook.py").write_text(fits.replace("*both", "opinion"))
+    with pytest.raises(ssf.InputError, match=r"line 3: a board calls on_update\(opinion, weak\)"):
+        hook.read_hook("hook.py")
+
+
 def test_without_mpy_cross_a_board_gets_source_files(monkeypatch):
     monkeypatch.setitem(sys.modules, "mpy_cross", None)
     monkeypatch.setattr(flashing, "firmware", firmware.__wrapped__)
     Path("hook.py").write_text("def preference(:\n")
     with pytest.raises(ssf.InputError, match=r"line 1.*SyntaxError"):
-        bundle.read_hook("hook.py")
+        hook.read_hook("hook.py")
     with ssf.MicroPythonSwarm(1, blank=True) as swarm:
         (outcome,) = ssf.flash(list(map(ssf.Board, swarm.ports)))
         assert outcome.board.ok

@@ -49,7 +49,7 @@ def flash(
     Example: ssf flash --boards auto
     """
     from ssf_swarm.experiment.connecting import parse_simulated, split_names
-    from ssf_swarm.fleet.bundle import read_hook
+    from ssf_swarm.fleet.hook import read_hook
     from ssf_swarm.fleet.updating import self_starting
 
     simulated = parse_simulated(boards)

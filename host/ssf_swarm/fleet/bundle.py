@@ -12,12 +12,10 @@ from pathlib import Path
 
 import ssf_node
 from ssf_node import update
-from ssf_swarm.errors import InputError, SwarmError
-from ssf_swarm.files.text import decode, read_bytes
+from ssf_swarm.errors import SwarmError
 
 BUILDS = "ssf"
 HOOK_FILE = update.HOOK
-MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
 
 
 @dataclass(frozen=True)
@@ -47,23 +45,6 @@ def firmware() -> Bundle:
     main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())
     # The copy is how a later flash tells an untouched main.py from one that a user has edited.
     return Bundle(build, modules | {f"{BUILDS}/{build}/main.txt": main}, main)
-
-
-def read_hook(path: str | Path) -> bytes:
-    """A user's hook as a board takes it, if it compiles."""
-    path = Path(path)
-    source = decode(read_bytes(path, MAX_HOOK_BYTES), path).encode()
-    with tempfile.TemporaryDirectory() as folder:
-        write_files(Path(folder), {HOOK_FILE: source})
-        try:
-            compile_module(Path(folder, HOOK_FILE)) or compile(source, HOOK_FILE, "exec")
-        except SwarmError as error:
-            reason = " ".join(str(error).split("\n")[-2:]).strip()
-        except (SyntaxError, ValueError) as error:
-            reason = f"line {getattr(error, 'lineno', 1)}: SyntaxError: {error.args[0]}"
-        else:
-            return source
-    raise InputError(f"{path} is not valid MicroPython: {reason}")
 
 
 def compile_module(source: Path) -> bytes | None:

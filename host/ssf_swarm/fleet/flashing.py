@@ -18,19 +18,24 @@ from urllib.parse import urlsplit
 
 from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
+from ssf_node.settings import USERS_FILE
+from ssf_node.transfer import PART
+from ssf_node.update import FAILED, TRIAL
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.user import micropython
 
 from .base import Board, WallClock
-from .bundle import BUILDS, HOOK_FILE, Bundle, firmware, read_hook, write_files
+from .bundle import BUILDS, HOOK_FILE, Bundle, firmware, write_files
 from .console import INSTALL_MICROPYTHON
+from .hook import read_hook
 from .key import ensure_key
 from .ports import NewPorts, SerialPort, likely_ports
 from .repl import FEED, Remote
 from .wired import WiredFleet
 
-_OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, "ssf_settings", "ssf_settings.last")
+_WRITTEN_BY_FIRMWARE = ("ssf_settings", "ssf_settings.last", USERS_FILE, PART, TRIAL, FAILED)
+_OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
 _FILES_A_CONNECTION = 8
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
 _STEPS = 8
@@ -125,7 +130,7 @@ def _install(
         if found != _sha(wanted[name])
     }
     if staged := {place: wanted[name] for name, place in places.items()}:
-        _make_room(outcome, remote, staged, bundle.build)
+        _make_room(outcome, remote, staged, bundle.build, new_key=KEY_FILE in places)
         _copy(remote, staged, lambda share: step(1 + 4 * share))
         if remote.ask(_digests(staged)) != [_sha(data) for data in staged.values()]:
             raise BoardError("holds other bytes than were copied to it. Flash again.")
@@ -147,10 +152,12 @@ def _install(
     step(7)
 
 
-def _make_room(outcome: Flashed, remote: Remote, files: dict[str, bytes], build: str) -> None:
+def _make_room(
+    outcome: Flashed, remote: Remote, files: dict[str, bytes], build: str, new_key: bool
+) -> None:
     folders = sorted({str(up) for name in files for up in PurePosixPath(name).parents} - {"."})
-    _, (block, *_, free), missing, to_keep = remote.ask(
-        f"remove_builds({build!r}), os.statvfs('.')[:5], "
+    is_newcomer, _, (block, *_, free), missing, to_keep = remote.ask(
+        f"is_newcomer(), remove_builds({build!r}), os.statvfs('.')[:5], "
         f"[name for name in {folders!r} if kind(name) != 'folder'], "
         f"[size('main.py'), size({HOOK_FILE!r})]"
     )
@@ -163,9 +170,10 @@ def _make_room(outcome: Flashed, remote: Remote, files: dict[str, bytes], build:
             f"and {free * block // 1024} KB are free. Copy files off it with `mpremote fs cp`, "
             "remove them with `mpremote fs rm`, and flash again."
         )
+    theirs = [*_WRITTEN_BY_FIRMWARE, *[KEY_FILE] * new_key] if is_newcomer else []
     in_the_way, _ = remote.ask(
         f"[set_aside(name) for name in {_OUR_FILES!r} if kind(name) == 'folder'] + "
-        f"[set_aside(name) for name in {missing!r} if kind(name) == 'file'], "
+        f"[set_aside(name) for name in {missing + theirs!r} if kind(name) == 'file'], "
         f"[kind(name) or os.mkdir(name) for name in {missing!r}]"
     )
     outcome.backups += in_the_way

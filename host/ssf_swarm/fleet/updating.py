@@ -21,8 +21,9 @@ from ssf_swarm.protocols.lookup import Named, find
 
 from . import builds, commands, configuring
 from .base import Board, Fleet, Refused, Script, T
-from .bundle import Bundle, firmware, read_hook
+from .bundle import Bundle, firmware
 from .flashing import Flashed
+from .hook import read_hook
 
 _TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by cable."
 _PASSES = 5

@@ -91,7 +91,18 @@ def remove(path: str) -> None:
 def builds() -> "list[str]":
     """Anything else in that folder is the user's."""
     names = os.listdir(BUILDS) if kind(BUILDS) == "folder" else []
-    return [name for name in names if len(name) == 8 and kind(BUILDS + "/" + name + "/ssf_node")]
+    hashes = [name for name in names if len(name) == 8 and not name.strip("0123456789abcdef")]
+    return [name for name in hashes if kind(BUILDS + "/" + name + "/ssf_node")]
+
+
+def is_newcomer() -> bool:
+    """Whether the board has no build and no settings, so that every file on it is the user's."""
+    data = b""
+    if kind("ssf_settings") == "file":
+        with open("ssf_settings", "rb") as file:
+            data = file.read(4096)
+    sealed = len(data) > 4 and binascii.crc32(data[:-4]) == int.from_bytes(data[-4:], "little")
+    return not sealed and not builds()
 
 
 def marks() -> "list[str]":

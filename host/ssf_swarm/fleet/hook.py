@@ -1,0 +1,52 @@
+"""Reading a user's hook, and the mistakes in it that show without a board."""
+
+import ast
+import math
+import tempfile
+import warnings
+from pathlib import Path
+
+from ssf_swarm.errors import InputError, SwarmError
+from ssf_swarm.files.text import decode, read_bytes
+
+from .bundle import HOOK_FILE, compile_module, write_files
+
+MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
+_ARGUMENTS = {"preference": (), "on_update": ("opinion", "weak")}
+
+
+def read_hook(path: str | Path) -> bytes:
+    """A user's hook as a board takes it, if it compiles."""
+    path = Path(path)
+    source = decode(read_bytes(path, MAX_HOOK_BYTES), path).encode()
+    with tempfile.TemporaryDirectory() as folder:
+        write_files(Path(folder), {HOOK_FILE: source})
+        try:
+            compile_module(Path(folder, HOOK_FILE)) or compile(source, HOOK_FILE, "exec")
+        except SwarmError as error:
+            reason = " ".join(str(error).split("\n")[-2:]).strip()
+        except (SyntaxError, ValueError) as error:
+            reason = f"line {getattr(error, 'lineno', 1)}: SyntaxError: {error.args[0]}"
+        else:
+            _check_arguments(source, path)
+            return source
+    raise InputError(f"{path} is not valid MicroPython: {reason}")
+
+
+def _check_arguments(source: bytes, path: Path) -> None:
+    """A board would find this out only at its first update, when the hook is past its trial."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            statements = ast.parse(source).body
+    except SyntaxError:
+        return
+    for function in statements:
+        if isinstance(function, ast.FunctionDef) and function.name in _ARGUMENTS:
+            given, taken = _ARGUMENTS[function.name], function.args
+            most = math.inf if taken.vararg else len(taken.args)
+            fits = len(taken.args) - len(taken.defaults) <= len(given) <= most
+            if not (fits or function.decorator_list):
+                raise InputError(
+                    f"{path}, line {function.lineno}: a board calls "
+                    f"{function.name}({', '.join(given)}). Give it those arguments."
+                )

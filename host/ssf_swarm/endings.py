@@ -1,16 +1,21 @@
 """Every ending that can be caught unwinds as Ctrl-C does, so that one clean-up serves them all.
 
-Only the main thread receives signals. On any other, both context managers do nothing.
+Only the main thread receives signals. On any other, these context managers do nothing.
 """
 
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-_NAMES = ("SIGINT", "SIGHUP", "SIGTERM", "SIGQUIT", "SIGBREAK")
-_ENDINGS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+# The last four are how batch systems say that a job's time is up.
+_NAMES = "SIGINT SIGHUP SIGTERM SIGQUIT SIGBREAK SIGUSR1 SIGUSR2 SIGXCPU SIGALRM"
+_ENDINGS = [getattr(signal, name) for name in _NAMES.split() if hasattr(signal, name)]
+_ECHO_S = 0.25
+_came_at = 0.0
+_postponing: list[list[int]] = []
 
 
 @contextmanager
@@ -19,7 +24,8 @@ def interruptible() -> Iterator[None]:
 
     A signal that is ignored, as under nohup, or that the caller handles, is left as it is.
     """
-    with _handling(_interrupt, lambda handler: handler == signal.SIG_DFL):
+    defaults = (signal.SIG_DFL, signal.default_int_handler)
+    with _handling(_interrupt, lambda handler: handler in defaults):
         yield
 
 
@@ -35,14 +41,44 @@ def shielded() -> Iterator[None]:
             yield
     finally:
         for number in dict.fromkeys(waiting):
-            if not (_unwinding() and signal.getsignal(number) == signal.default_int_handler):
+            if not (_unwinding() and signal.getsignal(number) in _INTERRUPTING):
                 signal.raise_signal(number)
 
 
+@contextmanager
+def postponed() -> Iterator[list[int]]:
+    """A cheap `shielded`, for a loop that ends its step once the list holds a signal.
+
+    A second signal does not wait, in case that step has no end.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield []
+        return
+    _postponing.append(waiting := list[int]())
+    try:
+        yield waiting
+    finally:
+        _postponing.pop()
+    if waiting:
+        raise KeyboardInterrupt(signal.Signals(waiting[0]).name)
+
+
 def _interrupt(number: int, frame: object) -> None:
-    # A closing terminal sends SIGHUP twice: once from the kernel, and once from the shell.
-    if not _unwinding():
+    """Only another press of Ctrl-C cuts a clean-up short.
+
+    One ending can come twice: from the kernel, and from a shell or launcher that passes it on.
+    """
+    global _came_at
+    is_echo, _came_at = time.monotonic() - _came_at < _ECHO_S, time.monotonic()
+    if _unwinding() and (is_echo or number != signal.SIGINT):
+        return
+    if _postponing and (is_echo or not _postponing[-1]):
+        _postponing[-1].append(number)
+    else:
         raise KeyboardInterrupt(signal.Signals(number).name)
+
+
+_INTERRUPTING = (_interrupt, signal.default_int_handler)
 
 
 def _unwinding() -> bool:

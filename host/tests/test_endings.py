@@ -2,11 +2,14 @@
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from signal import SIGHUP, SIGINT, SIGQUIT, SIGTERM, raise_signal
+from signal import SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGXCPU, raise_signal
 
 import pytest
 
+import ssf_swarm as ssf
+from ssf_swarm import endings
 from ssf_swarm.endings import interruptible, shielded
+from ssf_swarm.virtual.timeline import Timeline
 
 
 @pytest.fixture(autouse=True)
@@ -18,7 +21,7 @@ def default_handlers():
         signal.signal(number, handler)
 
 
-@pytest.mark.parametrize("first", [SIGHUP, SIGINT, SIGQUIT, SIGTERM])
+@pytest.mark.parametrize("first", [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGXCPU])
 def test_an_ending_unwinds_and_a_second_spares_the_clean_up(first):
     steps = []
     with pytest.raises(KeyboardInterrupt), interruptible():
@@ -33,6 +36,50 @@ def test_an_ending_unwinds_and_a_second_spares_the_clean_up(first):
                 steps.append("stopped")
             steps.append("closed")
     assert steps == ["stopped", "closed"] and signal.getsignal(SIGHUP) == signal.SIG_DFL
+
+
+@pytest.mark.parametrize(("echo_s", "cleaned"), [(60, ["up"]), (-1, [])])
+def test_ctrl_c_cuts_a_clean_up_short_but_its_echo_does_not(echo_s, cleaned, monkeypatch):
+    monkeypatch.setattr(endings, "_ECHO_S", echo_s)
+    steps = []
+    with pytest.raises(KeyboardInterrupt), interruptible():
+        try:
+            raise_signal(SIGINT)
+        finally:
+            raise_signal(SIGINT)
+            steps.append("up")
+    assert steps == cleaned
+
+
+def test_an_ending_stops_robots_that_a_script_calibrates(monkeypatch):
+    swarm = ssf.VirtualSwarm(4, ssf.Scene(loss=0.1))
+
+    def hang_up(seconds):
+        fleet.clock.sleep(seconds / 2)
+        assert swarm.air.room.motors.any() and signal.getsignal(SIGHUP) != signal.SIG_DFL
+        raise_signal(SIGHUP)
+
+    with ssf.connect(swarm) as fleet, pytest.raises(KeyboardInterrupt):
+        monkeypatch.setattr(fleet, "wait", hang_up)
+        ssf.calibrate(fleet, ssf.NodeOptions(motors=(4, 5)))
+    assert not swarm.air.room.motors.any()
+
+
+@pytest.mark.parametrize(("presses", "expected"), [(1, ["whole"]), (2, [])])
+def test_ctrl_c_lets_a_simulated_board_end_its_step_unless_repeated(presses, expected, monkeypatch):
+    monkeypatch.setattr(endings, "_ECHO_S", -1)
+    timeline, steps = Timeline(), []
+
+    def step():
+        for _ in range(presses):
+            raise_signal(SIGINT)
+        steps.append("whole")
+
+    timeline.after(1, step)
+    timeline.after(2, steps.append, "next")
+    with pytest.raises(KeyboardInterrupt), interruptible():
+        timeline.sleep(3)
+    assert (steps, timeline.now()) == (expected, 1)
 
 
 def test_a_first_ending_within_a_shield_comes_after_it():

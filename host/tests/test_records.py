@@ -1,6 +1,7 @@
 """Records survive interruptions, and what format 1 stored opens in every later release."""
 
 import json
+import os
 import resource
 import shutil
 import signal
@@ -104,6 +105,22 @@ def test_an_entry_with_any_value_replaced_is_read_or_counted_as_damaged(disturbe
             json.dumps([record.summary(), ssf.trial_rows(record)], allow_nan=False)
             noticed |= set() if record.complete else {(kind, key)}
     assert {("update", "counts"), ("links", "halves"), ("trial_end", "trial")} <= noticed
+    assert {("update", "number"), ("batch", "first"), ("trial_end", "present")} <= noticed
+
+
+@pytest.mark.parametrize("kind", ["update", "overwrite", "links"])
+def test_a_record_that_lacks_the_last_line_of_a_kind_is_incomplete(disturbed, kind):
+    folder = Path(shutil.copytree(disturbed, "copy"))
+    lines = (folder / "events.jsonl").read_text().splitlines(keepends=True)
+    del lines[max(at for at, line in enumerate(lines) if json.loads(line)["type"] == kind)]
+    (folder / "events.jsonl").write_text("".join(lines))
+    assert ssf.load_record(disturbed).complete and ssf.load_record(folder).damaged_lines == 1
+
+
+def test_a_folder_whose_name_is_no_utf_8_takes_a_record():
+    out = os.fsdecode(b"caf\xe9")
+    found = ssf_json(f"run --boards virtual:4 --trials 1 --loss 0.1 --out {out}")
+    assert found["complete"] and "caf\\udce9" in ssf.load_record(out).header.experiment["out"]
 
 
 def test_an_entry_of_a_later_release_is_passed_over(disturbed):

@@ -7,7 +7,7 @@ from ssf_node.tally import MARGIN_MS
 from ssf_swarm.errors import warn
 from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Board, Fleet, Script
-from ssf_swarm.fleet.stopping import stop, stop_all
+from ssf_swarm.fleet.stopping import stop, stopped_if_cut_short
 
 from .calibration import Calibration
 from .options import NodeOptions
@@ -35,12 +35,9 @@ def probe(
     def begin(board: Board, moment: float) -> Script[commands.Status]:
         return commands.start(moment, duration_s, settings.encode())
 
-    try:
+    with stopped_if_cut_short(fleet):
         moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
         fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
-    except KeyboardInterrupt:
-        stop_all(fleet)
-        raise
     senders, overrun = set[str](), set[Board]()
 
     def fetch(board: Board) -> Script[tuple[int, dict[str, list[int]]] | None]:

@@ -1,6 +1,10 @@
 """Stopping boards: on request, after an interruption, and when they do not belong in a run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from ssf_swarm.endings import interruptible, shielded
+from ssf_swarm.errors import SwarmError
 
 from . import commands
 from .base import Board, Fleet, Script
@@ -23,6 +27,18 @@ def stop_all(fleet: Fleet) -> None:
     """For the end of a job, or its interruption: boards that are heard to stand get no visit."""
     standing = fleet.alarm(fleet.boards)
     fleet.each(_stop, [board for board in standing if not standing[board]])
+
+
+@contextmanager
+def stopped_if_cut_short(fleet: Fleet) -> Iterator[None]:
+    """For a block in which boards may drive: a failure or a signal leaves them standing."""
+    with interruptible():
+        try:
+            yield
+        except BaseException:
+            with shielded(), suppress(SwarmError):
+                stop_all(fleet)
+            raise
 
 
 def _stop(board: Board) -> Script[None]:

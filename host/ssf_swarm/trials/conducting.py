@@ -15,9 +15,10 @@ from ssf_swarm.fleet.clocks import CRYSTAL, BoardClock
 from ssf_swarm.fleet.stopping import stop
 from ssf_swarm.planning.following import Follower
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.progress import Progress, Task
+from ssf_swarm.progress import LONG_S, Progress, Task, spoken
 
-from .recording import Recorder, Sent, Transcript
+from .record import Sent
+from .recording import Recorder, Transcript
 from .roster import Roster
 from .timetables import pattern
 from .uploading import configure
@@ -63,7 +64,10 @@ class Conductor:
         return left * self._pattern.duration_s + math.ceil(left / max(1, size)) * self._visits_s()
 
     def run(self) -> None:
+        advised = False
         while self.done < self._header.trials:
+            if not advised and (advised := (left_s := self.left_s()) > LONG_S):
+                warn(f"the trials will take about {spoken(left_s)}. {_shorter(self._header.plan)}")
             self._batch(self._next_trials())
         self._progress("trials", self.done, self.done)
         self._recorder.add("health", boards=self._health)
@@ -203,6 +207,7 @@ class Conductor:
             transcript.end(trial, logs, stretches := transcript.stretches(trial, logs))
             self.done, self.trials_s = trial + 1, self.trials_s + transcript.sent.duration_s
             counted += stretches
+            roster.note_dead_air(stretches)
             if self._follower and stretches:
                 self._follower.add(stretches)
         for stranger in sorted(strangers):
@@ -230,6 +235,19 @@ class Conductor:
             check = measure(self._fleet, calibration.options, frames, boards)
             self._recorder.add("check", calibration=check.model_dump())
         self._progress("checking the channel", 1, 1)
+
+
+def _shorter(plan: Plan) -> str:
+    ways = ["run fewer --trials"]
+    if plan.seconds:
+        ways.append("lower --seconds")
+    elif plan.m != plan.planned_m:
+        ways.append("lower --m")
+    elif plan.artificial == "paper":
+        ways.append("use --artificial tight, whose m is far smaller than the paper's")
+    else:
+        ways += ["add sources with --s1", "lower --target", "improve the weakest links"]
+    return f"To shorten them, {', '.join(ways[:-1])}, or {ways[-1]}."
 
 
 def _number(moment: float) -> int:

@@ -5,6 +5,7 @@ An entry that does not parse, or that no run could have written, is counted as d
 
 import math
 import operator
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from ssf_swarm.files.schema import read_json, validated
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import EVENT, OVERWRITTEN, History, in_order
 
-from .record import HEADER, JOURNAL, Header, Incident, Record, Times, Trial
+from .record import HEADER, JOURNAL, Header, Incident, Record, Sent, Times, Trial
 
 Entry = dict[str, Any]
 
@@ -62,6 +63,8 @@ class _Reader:
         self._present: dict[int, list[int]] = {}
         self._events = bytearray()
         self._next: dict[tuple[int, int], tuple[int, float]] = {}  # window, and earliest time
+        self._held = Counter[tuple[int, int]]()  # events, by trial and board
+        self._missing = 0
         self._troubled: set[tuple[int, str]] = set()
         self._rest: dict[str, Any] = {"incidents": []}
         self._rest |= {"positions": {}, "position_times": {}, "stretches": {}}
@@ -72,6 +75,9 @@ class _Reader:
         _require(all(getattr(plan, name) == getattr(first, name) for name in same))
         _require(entry["number"] == len(self._plans))
         self._plans.append(plan)
+
+    def on_batch(self, entry: Entry) -> None:
+        _require(Sent.model_validate(entry).trials.stop <= self._header.trials)
 
     def on_trial(self, entry: Entry) -> None:
         trial = _whole(entry["trial"], self._header.trials)
@@ -100,6 +106,7 @@ class _Reader:
         about, opinions = self._trials[trial], _opinions(entry)
         plan = self._plans[about.plan]
         _require(len(counts) == 4)
+        _whole(entry["number"])
         if (trial, entry["board"]) not in self._troubled:
             _require(window >= due and earliest_s - 0.5 <= time_s <= about.duration_s + _LATE_S)
             _require(plan.schedule is not None or sum(counts) == sum(counts[: plan.d]) == plan.m)
@@ -125,6 +132,10 @@ class _Reader:
     def on_trial_end(self, entry: Entry) -> None:
         trial, present = self._trial(entry), [self._index[board] for board in entry["present"]]
         _require(trial not in self._present and set(present) <= self._states[trial].keys())
+        _require(len(set(present)) == len(present))
+        found = len(self._rest["stretches"].get(trial, []))
+        found += sum(self._held[trial, board] for board in present)
+        self._missing += abs(_whole(entry.get("entries", found)) - found)
         self._present[trial] = present
 
     def on_incident(self, entry: Entry) -> None:
@@ -141,10 +152,12 @@ class _Reader:
         self._rest["position_times"].setdefault(trial, []).append(time_s)
 
     def on_health(self, entry: Entry) -> None:
-        self._rest["health"] = {
+        health = {
             board: {name: operator.index(value) for name, value in row.items()}
             for board, row in entry["boards"].items()
         }
+        _require(all(min(row.values()) >= -1 for row in health.values()))  # −1 is "not known".
+        self._rest["health"] = health
 
     def on_check(self, entry: Entry) -> None:
         self._rest["check"] = Calibration.model_validate(entry["calibration"])
@@ -180,7 +193,8 @@ class _Reader:
             durations_s,
             plan.course,
         )
-        more = {"later_plans": self._plans[1:], "trials": trials, "damaged_lines": self.damaged}
+        damaged = max(self.damaged, self._missing)  # A line that was skipped is missing too.
+        more = {"later_plans": self._plans[1:], "trials": trials, "damaged_lines": damaged}
         return Record(header, history, everything, **self._rest, **more)  # type: ignore[arg-type]
 
     def _trial(self, entry: Entry) -> int:
@@ -199,6 +213,7 @@ class _Reader:
     ) -> None:
         fields = (trial, board, window, time_s, counts, opinions[1], opinions[0], wavered)
         self._events += np.array(fields, EVENT).tobytes()
+        self._held[trial, board] += 1
 
 
 def _require(sensible: object) -> None:

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch
@@ -16,6 +16,8 @@ from ssf_swarm.reference.history import History
 
 HEADER = "run.json"
 JOURNAL = "events.jsonl"
+
+_Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 class Header(Stored):
@@ -38,6 +40,36 @@ class Header(Stored):
     """The trace from which simulated boards took their links."""
     warnings: list[str] = Field(default_factory=list)
 
+    @field_validator("command", "experiment", "note", "boards", "trace", mode="before")
+    @classmethod
+    def _encodable(cls, value: object) -> object:
+        """Paths and arguments can hold bytes that are no UTF-8."""
+        if isinstance(value, dict):
+            return {key: cls._encodable(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return [cls._encodable(each) for each in value]
+        return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
+class Sent(Stored):
+    """A batch that the boards were given: all that it takes to put their logs in the record."""
+
+    number: int = Field(ge=0)
+    first: int = Field(ge=0)
+    """The number of its first trial."""
+    begins_s: list[_Seconds]
+    """For each trial, since the run's first."""
+    duration_s: _Seconds
+    cuts_s: list[_Seconds]
+
+    @property
+    def trials(self) -> range:
+        return range(self.first, self.first + len(self.begins_s))
+
+    def into_s(self, place: int, time_s: float) -> float:
+        """A time in the trial at this place, as a time in the batch."""
+        return self.begins_s[place] - self.begins_s[0] + time_s
+
 
 class Incident(Stored):
     """`what` is `lost`, `rejoined`, `rebooted`, `missed`, `gap`, `fault` or `stranger`."""
@@ -51,10 +83,10 @@ class Incident(Stored):
 class Times(Stored):
     """Seconds on the fleet's clock, from the first contact."""
 
-    calibrating: float = Field(ge=0, allow_inf_nan=False)
-    trials: float = Field(ge=0, allow_inf_nan=False)
-    control: float = Field(ge=0, allow_inf_nan=False)
-    total: float = Field(ge=0, allow_inf_nan=False)
+    calibrating: _Seconds
+    trials: _Seconds
+    control: _Seconds
+    total: _Seconds
 
 
 @dataclass(frozen=True)

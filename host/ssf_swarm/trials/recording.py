@@ -7,12 +7,11 @@ from typing import Any
 
 from ssf_swarm.channel.stretch import Stretch
 from ssf_swarm.files.output import Journal, check_unused, write_text
-from ssf_swarm.files.schema import Stored
 from ssf_swarm.fleet.batches import Batch
 from ssf_swarm.fleet.logs import TrialLog, Update
 
 from .reading import assemble, load_record
-from .record import HEADER, JOURNAL, Header, Record
+from .record import HEADER, JOURNAL, Header, Record, Sent
 
 _LATE_S = 1.0  # A board that begins later than this has missed the trial.
 
@@ -41,26 +40,6 @@ class Recorder:
         record = load_record(self._folder) if self._folder else assemble(self.header, self._entries)
         record.trusted = True
         return record
-
-
-class Sent(Stored):
-    """A batch that the boards were given: all that it takes to put their logs in the record."""
-
-    number: int
-    first: int
-    """The number of its first trial."""
-    begins_s: list[float]
-    """For each trial, since the run's first."""
-    duration_s: float
-    cuts_s: list[float]
-
-    @property
-    def trials(self) -> range:
-        return range(self.first, self.first + len(self.begins_s))
-
-    def into_s(self, place: int, time_s: float) -> float:
-        """A time in the trial at this place, as a time in the batch."""
-        return self.begins_s[place] - self.begins_s[0] + time_s
 
 
 class Transcript:
@@ -113,7 +92,8 @@ class Transcript:
     def end(self, trial: int, logs: Mapping[str, TrialLog], stretches: list[Stretch]) -> None:
         for stretch in stretches[self.stretches_written[trial] :]:
             self._recorder.add("links", **stretch.model_dump())
-        self._recorder.add("trial_end", trial=trial, present=list(logs))
+        entries = len(stretches) + sum(self.written[trial, board] for board in logs)
+        self._recorder.add("trial_end", trial=trial, present=list(logs), entries=entries)
 
     def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
         """After a run was cut off: the trials that most boards saw to their end `by_s` into the

@@ -29,6 +29,7 @@ class Roster:
         self._boots: dict[Board, int] = {}
         self._faults: list[str] = []
         self._restarted: set[Board] = set()
+        self._dead_air = False
         self._recent: list[Stretch] = []
 
     def note_comings_and_goings(self) -> None:
@@ -76,6 +77,12 @@ class Roster:
         for stranger in strangers:
             self._recorder.incident(self.trial, stranger, "stranger", about_stranger(stranger))
         return strangers
+
+    def note_dead_air(self, trial: list[Stretch]) -> None:
+        dead = any(part.offered.any() for part in trial) and not any(p.halves.any() for p in trial)
+        if dead and not self._dead_air:
+            warn(f"no board heard any other in trial {self.trial}. Look for what blocks the air.")
+        self._dead_air = dead
 
     def cure_the_unheard(self, stretches: list[Stretch]) -> None:
         """Restart, once, a board that nobody has heard for a while: BTstack can fall mute."""

@@ -17,9 +17,9 @@ from ssf_swarm.files.output import check_unused, claimed
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.pins import check_pins
 from ssf_swarm.fleet.sitting import Sitting
-from ssf_swarm.fleet.stopping import leave_out, stop_all
+from ssf_swarm.fleet.stopping import leave_out, stopped_if_cut_short
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.progress import LONG_S, Progress, quietly, spoken
+from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.theory.problem import check_choice, check_range, part_filled
 
@@ -71,7 +71,7 @@ def run(
             | {"python": platform.python_version()},
             command=command,
             experiment=experiment,
-            note=note.encode(errors="backslashreplace").decode(),
+            note=note,
             seed=seed,
             start=start,
             trials=trials,
@@ -134,13 +134,10 @@ def _muster(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
 def _conduct(fleet: Fleet, conductor: Conductor, recorder: Recorder) -> None:
     reason = "done"
     try:
-        if (left_s := conductor.left_s()) > LONG_S:
-            warn(f"the trials will take about {spoken(left_s)}. {_shorter(recorder.header)}")
-        conductor.run()
+        with stopped_if_cut_short(fleet):
+            conductor.run()
     except BaseException as error:
         reason = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {error}"
-        with shielded(), suppress(SwarmError):
-            stop_all(fleet)
         with suppress(SwarmError):
             conductor.salvage()
         raise
@@ -156,19 +153,6 @@ def _conduct(fleet: Fleet, conductor: Conductor, recorder: Recorder) -> None:
             recorder.add("time", **dict(zip(Times.model_fields, seconds, strict=True)))
             recorder.add("end", reason=reason)
             recorder.close()
-
-
-def _shorter(header: Header) -> str:
-    plan, ways = header.plan, ["run fewer --trials"]
-    if plan.seconds:
-        ways.append("lower --seconds")
-    elif plan.m != plan.planned_m:
-        ways.append("lower --m")
-    elif plan.artificial == "paper":
-        ways.append("use --artificial tight, whose m is far smaller than the paper's")
-    else:
-        ways += ["add sources with --s1", "lower --target", "improve the weakest links"]
-    return f"To shorten them, {', '.join(ways[:-1])}, or {ways[-1]}."
 
 
 def _check_events_fit(plan: Plan, start: Start) -> None:

@@ -13,8 +13,8 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.progress import spoken
 
 from .reading import load_record
-from .record import JOURNAL, Record
-from .recording import Recorder, Sent, Transcript
+from .record import JOURNAL, Record, Sent
+from .recording import Recorder, Transcript
 from .table import write_table
 
 _STOP_S = 3.0  # for which a stop by air keeps a board off the air before it stops

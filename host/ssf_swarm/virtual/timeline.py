@@ -5,6 +5,8 @@ import itertools
 import threading
 from collections.abc import Callable
 
+from ssf_swarm.endings import postponed
+
 
 class Timeline:
     def __init__(self) -> None:
@@ -29,7 +31,8 @@ class Timeline:
     def sleep(self, seconds: float) -> None:
         until = self.time + max(0.0, seconds)
         agenda = self._agenda
-        while agenda and agenda[0][0] <= until:
-            self.time, _, action, arguments = heapq.heappop(agenda)
-            action(*arguments)
+        with postponed() as signals:  # The host's Ctrl-C must not land inside a board's firmware.
+            while agenda and agenda[0][0] <= until and not signals:
+                self.time, _, action, arguments = heapq.heappop(agenda)
+                action(*arguments)
         self.time = until

@@ -1,5 +1,7 @@
 """Trials measure their own channel, and the plan follows it."""
 
+import warnings
+
 import numpy as np
 import pytest
 from helpers import split_noise, ssf_command, ssf_json
@@ -41,6 +43,29 @@ def test_a_plan_that_follows_the_room_is_consistent_and_each_trial_names_its_pla
     for row in rows:
         samples = record.events[record.events["trial"] == row["trial"]]["counts"].sum(axis=1)
         assert set(samples) == {row["m"]} == {record.plans[row["plan"]].m}
+
+
+def test_a_plan_made_in_a_passing_shadow_is_dropped_once_the_air_clears():
+    swarm = ssf.VirtualSwarm(6, ssf.Scene(loss=0.1), seed=1)
+
+    def shade(snapshot):
+        swarm.air.scale_loss(8.5 if snapshot.trial == 1 else 1)
+
+    with ssf.connect(swarm) as fleet, warnings.catch_warnings(action="ignore"):
+        record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet)), trials=6, watch=shade)
+    first, *_, last = lengths_s = record.history.ends_s
+    assert max(lengths_s) > 5 * first and last < 2 * first
+
+
+def test_dead_air_is_told_and_counts_as_drift():
+    swarm = ssf.VirtualSwarm(6, ssf.Scene(loss=0.1))
+    with ssf.connect(swarm) as fleet:
+        planned = ssf.plan(ssf.calibrate(fleet))
+        swarm.air.scale_loss(10)
+        with pytest.warns(ssf.SwarmWarning, match="no board heard any other in trial 0"):
+            record = ssf.run(fleet, planned, trials=4)
+    verdict = ssf.compare(record)
+    assert (verdict.channel, verdict.boards, len(record.plans)) == ("drifted", [], 1)
 
 
 def test_a_plan_held_fixed_is_inconsistent_with_no_board_named():

@@ -20,7 +20,7 @@ class Stretch(Stored):
     """Arrays are by board, or by receiver and sender, in the order of the plan's boards."""
 
     trial: int = Field(ge=0)
-    at_s: float = Field(allow_inf_nan=False)
+    at_s: float = Field(ge=0, allow_inf_nan=False)
     """When it began, since the first trial did."""
     from_s: float = Field(ge=0, allow_inf_nan=False)
     """When it began, since its own trial did."""
@@ -77,11 +77,13 @@ class Stretch(Stored):
 def news_of_the_air(trial: Sequence[Stretch]) -> Floats:
     """Frames that came whole, that came as a half, and that were sent, on each link.
 
-    A board that heard nobody, or that nobody heard, has a fault, and its links are left out.
+    A board that heard nobody, or that nobody heard, has a fault, and its links are left out. If
+    that is true of all, it is the air.
     """
     fates = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
     heard = fates[0] + fates[1]
-    return np.asarray(fates * np.outer(heard.any(axis=1), heard.any(axis=0)))
+    sound = np.outer(heard.any(axis=1), heard.any(axis=0)) if heard.any() else True
+    return np.asarray(fates * sound)
 
 
 def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:

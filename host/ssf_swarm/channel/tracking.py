@@ -28,6 +28,7 @@ class Tracker:
 
     def add(self, trial: list[Stretch]) -> None:
         new = news_of_the_air(trial)
+        new *= new[:2].any()  # No plan suits dead air, so the last one may as well stay.
         if self._first.moving:  # Their links change all the time; only the mean of all can last.
             self._fates = _MEMORY * self._fates + new
             return

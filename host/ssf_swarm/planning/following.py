@@ -8,12 +8,14 @@ from ssf_swarm.channel.tracking import Tracker
 from ssf_swarm.errors import InputError, warn
 
 from .plan import Plan, seconds_for
+from .remedy import Remedy, for_each_board, for_each_link
 from .search import Planner
 
 # A plan is the least m that will do, so without some slack every other trial would have a new one.
 _FAILS_MORE = 1.5  # times as often as promised
 _SLOWER = 1.1
 _WASTEFUL = 0.7  # of m would do
+_CLEARED = 0.5  # of the time would do, with a new P
 _UNEVEN = 0.03  # between the entries of N·P that should be equal
 # Of m, past the last that met its target: a passing shadow must not bring a trial of hours.
 _MOST_GROWTH = 8
@@ -33,12 +35,15 @@ class Follower:
 
     def replan(self) -> Plan | None:
         """A better plan, if the one in force no longer fits the channel."""
-        if self._trials < self._next_try or self.plan.artificial == "none":
+        if self.plan.artificial == "none":
             return None
         plan, channel = self.plan, self._tracker.latest()
+        cleared = _has_cleared(plan, channel)
+        if self._trials < self._next_try and not cleared:
+            return None
         try:
             planner = Planner(channel, plan.request(None if self._chooses_m else plan.m))
-            if not self._misfits(planner):
+            if not (cleared or self._misfits(planner)):
                 return None
             new = planner.plan(headroom=0.5)
             if self._chooses_m:
@@ -57,7 +62,12 @@ class Follower:
             warn(f"after trial {self._trials - 1}, {' '.join(new.warnings[:1])}")
         else:
             self._sound_m = min(new.m, most)
-        return new if new.m <= most else Planner(channel, new.request(most)).plan()
+        if new.m <= most:
+            return new
+        held = Planner(channel, new.request(most)).plan()
+        if held.warnings and not out_of_reach:
+            warn(f"after trial {self._trials - 1}, {held.warnings[0]} It may grow no faster.")
+        return held
 
     def _misfits(self, planner: Planner) -> bool:
         plan, channel = self.plan, planner.calibration
@@ -74,6 +84,21 @@ class Follower:
             return True
         smaller = int(_WASTEFUL * plan.m)
         return smaller >= attempt.floor and 1 - attempt.converges(smaller) < (1 - plan.target) / 2
+
+
+def _has_cleared(plan: Plan, channel: Calibration) -> bool:
+    """Whether a new P would do in far less time. The old one hides that: it adds the noise back."""
+
+    def cost(calibration: Calibration, remedy: Remedy) -> float:
+        signal = max(1e-6, 1 - plan.d * float(remedy.delta_prime.max()))
+        return seconds_for(plan.m, calibration, remedy) / signal**2
+
+    remedy = for_each_link if plan.per == "link" else for_each_board
+    try:
+        fresh = remedy(channel, plan.d, "paper" if plan.artificial == "paper" else "tight")
+    except InputError:
+        return False
+    return cost(channel, fresh) < _CLEARED * cost(plan.calibration, plan.remedy)
 
 
 def _unevenness(plan: Plan, channel: Calibration) -> float:

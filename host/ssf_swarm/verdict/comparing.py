@@ -160,9 +160,9 @@ def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
     if best >= replicas.on_the_calibration(record, reference.present[0]).converged.mean():
         return []
     text = (
-        f"packet loss changed after calibration, and the plan was held fixed, so that it converges "
-        f"in {reference.converged.mean():.0%} of trials and not {plan.target:.0%}. {moved.detail} "
-        "Use --replan auto"
+        f"packet loss changed after calibration, and the plan was held fixed, so that the "
+        f"reference converges in {reference.converged.mean():.0%} of trials and not "
+        f"{plan.target:.0%}. {moved.detail} Use --replan auto"
     )
     return [Cause(None, text)]
 

@@ -69,7 +69,7 @@ def drift(record: Record) -> Drift:
     # The widest change that is beyond doubt, or else none.
     for p_value, where, (part, rest) in changes[::-1]:
         if p_value < _ALPHA:
-            said = f"{part:.0%} of packets at one time and {rest:.0%} at others"
+            said = f"{part:.0%} of packets at one time and {rest:.0%} over the rest"
             return Drift("drifted", f"{where.capitalize()} delivered {said}.")
     before, during = swarm[0, 0, 0] / max(1, swarm[1, 0, 0]), swarm[:, 1:, 0].sum(axis=1)
     said = f"{before:.1%} of packets in the calibration and {during[0] / max(1, during[1]):.1%}"

@@ -59,6 +59,11 @@ MISTAKES = {
     "at most 32 bits": before_the_vote("self._random_bits(33)  # here"),
     "SystemExit": before_the_vote("raise SystemExit  # here"),
     "a loop with no end": before_the_vote("while True: counts[0] += 1  # here"),
+    "which would stall a board": before_the_vote("while True: pass  # here"),
+    "has `yield` or `async`": (
+        "    def update(self, counts):",
+        "    async def update(self, counts):  # here",
+    ),
     "cannot import numpy": seldom("import numpy as np"),
     "cannot import typing": ("SYMBOLS", "from typing import Any  # here\nSYMBOLS"),
     "cannot import time": ("SYMBOLS", "import time  # here\nSYMBOLS"),
@@ -198,3 +203,22 @@ def test_an_example_converges_on_boards_and_reversed_does_not(name, right, wrong
     record = run(EXAMPLES / name, 10)
     assert record.converged >= 7 and ssf.compare(record).verdict == "consistent"
     assert run(written(right, wrong, (EXAMPLES / name).read_text()), 3).converged == 0
+
+
+def test_an_opinion_that_boards_would_log_late_is_warned_of(channel):
+    path = written(DISPLAY, "        self.opinion = 1\n" + DISPLAY)
+    with pytest.warns(ssf.SwarmWarning, match=r"mine.py, line \d+: boards log their opinion"):
+        ssf.plan(channel, protocol=path, m=20)
+    assert not ssf.plan(channel, protocol=written(), m=20).warnings
+
+
+def test_a_run_that_is_repeated_says_that_its_file_has_changed(recwarn):
+    asked = {"boards": "virtual:4", "loss": 0.1, "m": 9, "trials": 1, "seconds": 1, "out": "out"}
+    ssf.run_experiment(ssf.load_experiment(protocol=written(), **asked))
+    recwarn.clear()
+    ssf.load_experiment("out")
+    written("lead > 0", "lead < 0")
+    ssf.load_experiment("out", protocol="majority")
+    assert not recwarn
+    with pytest.warns(ssf.SwarmWarning, match="no longer the file that ran"):
+        ssf.load_experiment("out")

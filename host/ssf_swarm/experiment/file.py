@@ -17,6 +17,7 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.planning.disturbances import Disturbance
 from ssf_swarm.progress import Progress
 from ssf_swarm.protocols.lookup import is_path
+from ssf_swarm.protocols.user.source import read_source
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.problem import Sources, Start
 from ssf_swarm.trials.reading import load_record
@@ -101,8 +102,8 @@ def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
 
     Paths in a TOML file are relative to that file.
     """
-    values = {} if path is None else _read(Path(path))
     flags = {name: value for name, value in flags.items() if value is not None}
+    values = {} if path is None else _read(Path(path), flags)
     if flags.keys() & {"s1", "s0"}:
         values.pop("sources", None)
     if "windows" in flags and "seconds" in flags:
@@ -115,16 +116,23 @@ def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
     return validated(Experiment, values | flags, "the experiment")
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _repeated(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
+    header = load_record(path.parent).header
+    if not header.experiment:
+        raise InputError(f"{path} was made through the library, and holds no experiment.")
+    ran, file = header.plan.protocol_source, Path(str(header.experiment.get("protocol")))
+    if ran and "protocol" not in flags and not (file.is_file() and read_source(file) == ran):
+        warn(f"{file} is no longer the file that ran. {path} has that, as plan.protocol_source.")
+    return header.experiment | {"out": None}
+
+
+def _read(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
     if path.is_dir():
         path /= HEADER
     if path.suffix == ".json":
         if path.name != HEADER:
             raise InputError(f"{path} is neither a TOML experiment file nor a run's {HEADER}.")
-        values = dict(load_record(path.parent).header.experiment or {})
-        if not values:
-            raise InputError(f"{path} was made through the library, and holds no experiment.")
-        return values | {"out": None}
+        return _repeated(path, flags)
     values = read_toml(path)
     if not values:
         raise InputError(f"{path} sets nothing. See docs/experiments.md for its keys.")

@@ -98,6 +98,10 @@ class Protocol:
         """How the engine departs from the model, if it does."""
         return [fast.OUT_OF_STEP] if engine == "fast" and part_filled(model.start) else []
 
+    def caveats_on_boards(self) -> list[str]:
+        """What a record will not show."""
+        return []
+
     def advice(self, model: Model) -> str | None:
         """What to try, where a setting is known to disappoint."""
         return None

@@ -58,6 +58,14 @@ class ProtocolFile(Protocol):
         restless = engine == "fast" and model.window > 1 and not self._parsed.steady_display
         return super().caveats(model, engine) + [_RESTLESS] * restless
 
+    def caveats_on_boards(self) -> list[str]:
+        line = self._parsed.opinion_set_between_updates()
+        said = (
+            f"{self.name}, line {line}: boards log their opinion at updates, so the record has one "
+            "that is set here only from the next update. Lower --m to see it sooner."
+        )
+        return [said] if line else []
+
     def agents(self, state: State, rng: np.random.Generator) -> Agents:
         return _Agents(self.program(rng), state, rng)
 

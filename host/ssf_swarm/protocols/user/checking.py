@@ -18,6 +18,7 @@ from .vocabulary import check_names
 
 _METHODS = {"__init__": ["random_bits"], "display": [], "update": ["counts"]}
 _OPTIONAL = {"tick": ["elapsed_ms"]}
+_DEFERRED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 _ANY_M, _MOST_M = 3, 2000  # A file may well loop over its samples.
 
 
@@ -58,6 +59,9 @@ def _check_methods(program: Program) -> None:
         if method in (None, object.__init__):
             raise source.mistake(source.line_of(""), f"Agent has no {name}(). Add `{wanted}`.")
         if inspect.isfunction(method):
+            if method.__code__.co_flags & _DEFERRED:
+                what = f"a call does not run {name}(), since it has `yield` or `async`. Drop that."
+                raise source.mistake(method.__code__.co_firstlineno, what)
             try:
                 inspect.signature(method).bind("self", *arguments)
             except TypeError:

@@ -55,6 +55,9 @@ class Program:
     def __init__(self, source: Source, seed: int, watched: bool = False) -> None:
         self.source = source
         self._watched, self._lines_left, self._last_line = watched, 0, 0
+        # Python 3.11 reports no line for a jump to itself, as in `while True: pass`.
+        loops = (node for node in ast.walk(source.tree) if isinstance(node, ast.While))
+        self._tight_loops = {loop.lineno for loop in loops if loop.lineno == loop.end_lineno}
         self._random = random.Random(seed)
         self._builtins = as_on_a_board(self._random)
         self.namespace = self._load()
@@ -125,6 +128,7 @@ class Program:
     def _watch(self, frame: FrameType, event: str, _: object) -> Any:
         if frame.f_code.co_filename != self.source.name:
             return None
+        frame.f_trace_opcodes = frame.f_lineno in self._tight_loops
         self._last_line, self._lines_left = frame.f_lineno, self._lines_left - 1
         if self._lines_left < 0:
             raise _Endless(

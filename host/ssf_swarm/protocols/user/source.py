@@ -52,6 +52,15 @@ class Source:
     def mistake(self, line: int | None, what: str) -> InputError:
         return InputError(f"{self.name}, line {line or 1}: {what}")
 
+    def opinion_set_between_updates(self) -> int | None:
+        """A line of display() or tick() that does so."""
+        for function in self._functions:
+            for node in ast.walk(function) if function.name in ("display", "tick") else ():
+                match node:
+                    case ast.Attribute(attr="opinion", ctx=ast.Store()):
+                        return node.lineno
+        return None
+
     def line_of(self, method: str) -> int | None:
         """Where the method is defined, or else the class."""
         own = self._agent.body if self._agent else []

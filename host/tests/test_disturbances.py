@@ -8,6 +8,7 @@ from helpers import ROOT
 
 import ssf_swarm as ssf
 from ssf_node import settings
+from ssf_swarm.experiment.job import prepare
 from ssf_swarm.verdict import replicas
 
 EXAMPLE = ROOT / "examples" / "disturbances.toml"
@@ -78,15 +79,68 @@ def test_the_plan_allows_for_the_hardest_stretch(channel):
     assert one.m > 1.25 * two.m
 
 
+def test_the_plan_knows_that_silence_slows_the_windows(channel):
+    def warnings(*script):
+        return ssf.plan(channel, seconds=16, disturbances=script).warnings
+
+    hush, flip = {"at_s": 8, "do": "silence", "boards": [3, 4, 5, 6, 7]}, {"at_s": 8, "do": "flip"}
+    assert not warnings(hush) and not warnings(flip)
+    with pytest.warns(ssf.SwarmWarning, match="at 8 s is followed by only 8 s"):
+        warnings(hush, flip)
+
+
+@pytest.mark.parametrize("step", [{"do": "flip", "boards": [1]}, {"do": "resume"}])
+def test_a_disturbance_that_changes_nothing_is_warned_of(step, channel):
+    with pytest.warns(ssf.SwarmWarning, match="changes nothing"):
+        ssf.plan(channel, seconds=16, disturbances=[{"at_s": 8} | step])
+
+
+@pytest.mark.parametrize("script", [{"at_s": 1, "do": "flip"}, ["flip"], "flip"])
+def test_a_script_is_a_list(script, channel):
+    with pytest.raises(ssf.InputError, match="is a list"):
+        ssf.plan(channel, seconds=16, disturbances=script)
+
+
+@pytest.mark.filterwarnings("ignore:at m =")
+def test_the_reference_follows_a_disturbance_at_the_very_end(channel):
+    planned = ssf.plan(channel, seconds=6, disturbances=[{"at_s": 5.998, "do": "corrupt"}])
+    with ssf.connect("virtual:8", loss=0.2) as fleet:
+        verdict = ssf.compare(ssf.run(fleet, planned, trials=2))
+    assert not verdict.reference.converged.any()
+
+
+@pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")
+def test_a_board_that_is_gone_may_not_leave_a_later_tie(channel):
+    script = [{"at_s": 5, "do": "prefer", "boards": [3, 4], "value": 0}]
+    planned = ssf.plan(channel, seconds=12, disturbances=script)
+    swarm = ssf.VirtualSwarm(8, ssf.Scene(loss=0.2))
+    with ssf.connect(swarm) as fleet, pytest.raises(ssf.BoardError, match="plurality after the d"):
+        swarm.boards[3].power_off()
+        ssf.run(fleet, planned)
+
+
+def test_numbers_that_shift_are_told_and_an_absence_counts_in_every_trial():
+    swarm = ssf.VirtualSwarm(6, ssf.Scene(loss=0.1))
+    script = [{"at_s": 4, "do": "silence", "boards": [3]}]
+    with ssf.connect(swarm) as fleet, pytest.warns(ssf.SwarmWarning) as said:
+        swarm.boards[2].power_off()
+        planned = prepare(fleet, ssf.Experiment(seconds=5, disturbances=script))
+        swarm.boards[5].power_off()
+        record = ssf.run(fleet, planned, trials=3)
+    assert any(f"3 is {swarm.boards[4].id}" in str(each.message) for each in said)
+    assert [row["incidents"] for row in ssf.trial_rows(record)] == [1, 1, 1]
+
+
 @pytest.mark.parametrize(
     ("keys", "step", "message"),
     [
         ({"s1": 2}, {"do": "flip", "boards": [0]}, "tied at 1 each"),
-        ({}, {"do": "silence", "boards": [0]}, "tied at 0 each"),
+        ({}, {"do": "silence", "boards": [0]}, "no source is on the air"),
         ({}, {"do": "silence"}, "fewer than two boards"),
         ({}, {"do": "corrupt", "boards": [8]}, "no such board"),
         ({}, {"do": "corrupt", "boards": ["abcdef"]}, "no such board"),
         ({}, {"do": "flip", "at_s": 10}, "past the end"),
+        ({}, {"do": "flip", "at_s": 9.9996}, "past the end"),
         ({}, {"do": "prefer"}, "needs a `value`"),
         ({}, {"do": "flop"}, "flip"),
         ({"seconds": None}, {"do": "flip"}, "need `seconds`"),

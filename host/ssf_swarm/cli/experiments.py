@@ -274,6 +274,9 @@ def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
         ),
         f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
     ]
+    sources = [i for e in plan.course for i, role in enumerate(e.preferences) if role is not None]
+    if lacking := int((~record.history.present[:, sources]).any(axis=1).sum()):
+        lines.append(f"{lacking} of these trials lack a source or its log: see trials.csv.")
     if not record.complete:
         lines.append(f"This record is incomplete ({record.ending or 'the run was cut off'}).")
     lines += [f"Left out: {board['error']}" for board in record.boards() if board.get("error")]

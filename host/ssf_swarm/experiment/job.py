@@ -5,8 +5,9 @@ from pathlib import Path
 from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.endings import interruptible
-from ssf_swarm.errors import InputError, SwarmError, warn
+from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.configuring import is_able, too_old
 from ssf_swarm.planning.asking import check_request, plan, preferences_of
 from ssf_swarm.planning.disturbances import check_script, steps_of
 from ssf_swarm.planning.plan import Plan
@@ -31,6 +32,9 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
     fleet.require(2)
     if sources.total > len(fleet.working):
         sources.check(len(fleet.working))
+    protocol = find(experiment.protocol)
+    if not any(is_able(board, protocol) for board in fleet.working):
+        raise BoardError(f"every board {too_old(protocol)}")
     if experiment.disturbances:  # Refused now, a script costs no calibration.
         ids = [str(board.id) for board in fleet.working]
         named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
@@ -49,6 +53,10 @@ def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan
         for board in gone:
             named.pop(str(board.id), None)
         require_plurality(list(named.values()), sources.correct, gone)
+    numbered = {b for each in experiment.disturbances for b in each.boards or () if type(b) is int}
+    if numbered and len(channel.boards) < len(fleet.boards):
+        ids = (f"{at} is {id}" for at, id in enumerate(channel.boards) if at in numbered)
+        warn(f"the disturbances number only the boards that are left: {', '.join(ids)}.")
     fields = {"protocol", "artificial", "per", "m", "target", "windows", "seconds", "disturbances"}
     chosen = sources if experiment.sources is None else named
     return plan(channel, chosen, **experiment.model_dump(include=fields))

@@ -18,12 +18,16 @@ def name_on_board(protocol: Protocol) -> str:
     return protocol.name if protocol.source is None else settings.USERS_FILE
 
 
-def check_able(board: Board, protocol: Protocol) -> None:
-    """The error reads on from the board's name."""
+def is_able(board: Board, protocol: Protocol) -> bool:
     asked = settings.Settings()
     asked.choose(name_on_board(protocol))
-    if asked.protocol == settings.NAMED and not board.can("protocols"):
-        raise BoardError(_too_old(protocol))
+    return asked.protocol != settings.NAMED or board.can("protocols")
+
+
+def check_able(board: Board, protocol: Protocol) -> None:
+    """The error reads on from the board's name."""
+    if not is_able(board, protocol):
+        raise BoardError(too_old(protocol))
 
 
 def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) -> Script[bool]:
@@ -58,9 +62,9 @@ def _commit(data: bytes, protocol: Protocol) -> Script[None]:
         yield from commands.configure(data)
     except Refused as refusal:
         if "no protocol" in str(refusal):  # It is built into a later release only.
-            raise BoardError(_too_old(protocol)) from None
+            raise BoardError(too_old(protocol)) from None
         raise
 
 
-def _too_old(protocol: Protocol) -> str:
+def too_old(protocol: Protocol) -> str:
     return f"has firmware too old to run {protocol.title}. Run `ssf flash` on it, by cable."

@@ -13,7 +13,7 @@ from ssf_swarm.theory.noise import reduce_noise
 from ssf_swarm.theory.planner import check_target
 from ssf_swarm.theory.problem import Sources, check_choice, check_range
 
-from .disturbances import Script, check_script, steps_of
+from .disturbances import Script, check_script, futile, steps_of
 from .plan import Plan, Request
 from .search import MAX_TRIAL_S, Planner
 
@@ -53,7 +53,7 @@ def plan(
     steps = steps_of(check_script(disturbances, rules, seconds), calibration.boards, preferences)
     request = Request(rules, preferences, artificial, per, m, target, windows, seconds, steps)
     result = Planner(calibration, request).plan()
-    for warning in result.warnings:
+    for warning in futile(preferences, steps) + result.warnings:
         warn(warning)
     return result
 

@@ -1,6 +1,8 @@
 """Disturbances as a user writes them, and what can be wrong with such a script."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -37,6 +39,10 @@ Script = Sequence[Disturbance | Mapping[str, Any]]
 
 def check_script(script: Script, protocol: Protocol, seconds: float | None) -> list[Disturbance]:
     """What can be refused without knowing the boards."""
+    if not isinstance(script, Sequence) or not all(
+        isinstance(each, Disturbance | Mapping) for each in script
+    ):
+        raise InputError("`disturbances` is a list of Disturbance, or of dicts with its keys.")
     if len(script) > MAX_DISTURBANCES:
         raise InputError(
             f"a trial takes at most {MAX_DISTURBANCES} disturbances, not {len(script)}."
@@ -50,7 +56,7 @@ def check_script(script: Script, protocol: Protocol, seconds: float | None) -> l
     for each in parsed:
         if seconds is None:
             raise InputError("disturbances need `seconds`, the length of a trial. Add it.")
-        if each.at_s >= seconds:
+        if round(each.at_s, 3) >= round(seconds, 3):
             raise InputError(
                 f"{_named(each)} lies past the end of a trial of {seconds:g} s. Raise `seconds`."
             )
@@ -79,6 +85,15 @@ def steps_of(
     return steps
 
 
+def futile(preferences: Sequence[int | None], steps: list[Step]) -> list[str]:
+    """A warning for each moment that changes nothing, as a wrong board's number may cause."""
+    return [
+        f"the disturbance at {epoch.from_s:g} s changes nothing. Check its `boards`."
+        for before, epoch in pairwise(epochs(preferences, steps))
+        if epoch == replace(before, from_s=epoch.from_s, corrupted=())
+    ]
+
+
 def _place(disturbance: Disturbance, board: int | str, boards: list[str]) -> int:
     if isinstance(board, str) and board.lower() in boards:
         return boards.index(board.lower())
@@ -86,7 +101,7 @@ def _place(disturbance: Disturbance, board: int | str, boards: list[str]) -> int
         return board
     raise InputError(
         f"{_named(disturbance)} names board {board}, and there is no such board. Give numbers "
-        f"from 0 to {len(boards) - 1}, or ids as `ssf devices` lists them."
+        f"from 0 to {len(boards) - 1}, or ids in quotes, as `ssf devices` lists them."
     )
 
 

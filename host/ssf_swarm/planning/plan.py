@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from ssf_node import settings
@@ -173,9 +174,13 @@ class Plan(Stored):
 _rules = lru_cache(maxsize=16)(find)
 
 
-def seconds_for(samples: float, calibration: Calibration, remedy: Remedy) -> float:
+def seconds_for(
+    samples: float, calibration: Calibration, remedy: Remedy, epoch: Epoch | None = None
+) -> float:
     """The time in which the slowest board is all but sure to gather this many samples."""
-    slowest = max(0.01, remedy.samples_per_frame(calibration).min())
+    kept = remedy.kept(calibration)
+    on_air = kept if epoch is None else kept[np.ix_(epoch.mask, epoch.mask)]
+    slowest = max(0.01, on_air.sum(axis=1).min())
     if calibration.moving and calibration.scatter is not None:
         slowest /= _ROAMING
     frames = (1.03 * samples + 2 * math.sqrt(samples)) / slowest + 3

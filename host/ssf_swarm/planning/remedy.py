@@ -34,9 +34,12 @@ class Remedy(Stored):
             return np.asarray(rows @ self.P).reshape(channels.shape)
         return np.asarray(channels @ (self.link_P * self.keep[..., None, None]))
 
+    def kept(self, calibration: Calibration) -> Floats:
+        """The share of each link's frames that reach the protocol."""
+        return calibration.heard if self.keep is None else calibration.heard * self.keep
+
     def samples_per_frame(self, calibration: Calibration) -> Floats:
-        kept = calibration.heard if self.keep is None else calibration.heard * self.keep
-        return np.asarray(kept.sum(axis=1))
+        return np.asarray(self.kept(calibration).sum(axis=1))
 
     def withheld(self) -> "Remedy":
         """No P at all."""

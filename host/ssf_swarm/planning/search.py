@@ -39,7 +39,7 @@ class Planner:
         chosen = self._choose(headroom)
         searched = chosen.m if protocol.has_planner else None
         m = protocol.settle_m(request.m) or chosen.m
-        warnings = []
+        warnings: list[str] = []
         if protocol.has_planner and chosen.misses and chosen.converges(chosen.m) < request.target:
             warnings.append(chosen.diagnosis())
         if request.artificial == "none":
@@ -79,7 +79,8 @@ class Planner:
             raise InputError(
                 f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m."
             )
-        return result.model_copy(update={"warnings": warnings + self._haste(result)})
+        warnings += self._haste(result) + protocol.caveats_on_boards()
+        return result.model_copy(update={"warnings": warnings})
 
     def _choose(self, headroom: float) -> "Attempt":
         request, calibration = self.request, self.calibration
@@ -106,16 +107,25 @@ class Planner:
         """A warning, if `seconds` or the disturbances leave less time than the plan counts on."""
         if plan.seconds is None or not plan.rules.has_planner:
             return []
-        needed_s = plan.model_copy(update={"seconds": None}).duration_s("wrong")
-        begins_s = [epoch.from_s for epoch in self.course]
-        gaps_s = np.diff([*begins_s, plan.seconds])[len(begins_s) > 1 :]
-        if gaps_s.min() >= needed_s:
-            return []
-        what = "a disturbance is followed by" if plan.disturbances else "a trial has"
-        return [
-            f"at m = {plan.m}, the forecast counts on {needed_s:.1f} s to converge, and {what} "
-            f"only {gaps_s.min():g} s. Allow more time, or add sources."
-        ]
+        untils_s = [*(epoch.from_s for epoch in self.course[1:]), plan.seconds]
+        settled: Epoch | None = None  # The last epoch, if it ended with all correct.
+        for number, (epoch, until_s) in enumerate(zip(self.course, untils_s, strict=True)):
+            gathering_s = partial(
+                seconds_for, calibration=plan.calibration, remedy=plan.remedy, epoch=epoch
+            )
+            needed_s = plan.rules.duration_s(
+                plan.m, plan.windows, "wrong", plan.schedule, gathering_s
+            )
+            gap_s = until_s - epoch.from_s
+            settled = epoch if gap_s >= needed_s or (settled and epoch.spares(settled)) else None
+            if not settled and (number or not plan.disturbances):
+                what = f"the disturbance at {epoch.from_s:g} s is followed by"
+                return [
+                    f"at m = {plan.m}, the forecast counts on {needed_s:.1f} s to converge, and "
+                    f"{what if number else 'a trial has'} only {gap_s:g} s. Allow more time, or "
+                    "add sources."
+                ]
+        return []
 
 
 class Attempt:

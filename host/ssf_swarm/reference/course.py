@@ -46,6 +46,11 @@ class Epoch:
     def mask(self) -> NDArray[np.bool_]:
         return np.array(self.on_air)
 
+    def spares(self, before: "Epoch") -> bool:
+        """Whether it begins with all correct, if the one before ended so."""
+        returning = (self.mask & ~before.mask).any()
+        return self.correct == before.correct and not (self.corrupted or returning)
+
 
 def epochs(preferences: Sequence[int | None], steps: Sequence[Step] = ()) -> list[Epoch]:
     """Steps at one moment act together, in the order given."""
@@ -71,6 +76,8 @@ def _checked(epoch: Epoch) -> Epoch:
     heard, when = epoch.heard, f"after the disturbance at {epoch.from_s:g} s"
     if len(heard) < 2:
         raise InputError(f"{when}, fewer than two boards are on the air. Name its `boards`.")
+    if heard.count(None) == len(heard):
+        raise InputError(f"{when}, no source is on the air: the sides are tied at 0. Leave one.")
     if heard.count(0) == heard.count(1):
         raise InputError(
             f"{when}, the sources on the air are tied at {heard.count(1)} each, so no opinion is "

@@ -174,6 +174,8 @@ def run(swarm: Swarm, stretches: Iterable[tuple[float, Floats]]) -> History:
             sender = order[:, (step - delay) % n]
             rows = table[(first_row + sender) * d + latched[trial, sender]]
             swarm.observe(rng.random((trials, 1, n), np.float32) < rows)
+    for epoch in epochs:  # Within the last step.
+        swarm.enter(epoch)
     swarm.flush()
     return History(
         setting.protocol,

@@ -68,7 +68,9 @@ def _dealt(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence[T]]]:
 
 def _convergence(runs: Labelled, lengths_s: list[float]) -> Figure:
     labels = [wrapped(label + ": no trials" * (not len(run.times_s))) for label, run in runs]
-    done = dict.fromkeys((each.at_s, each.name) for _, run in runs for each in run.recoveries)
+    # A mark does not say whose it is, so only those that all scripts share are drawn.
+    scripts = [{(r.at_s, r.name) for r in run.recoveries} for _, run in runs if run.recoveries]
+    done = dict(sorted(set.intersection(*scripts))) if scripts else {}
     figure = new_figure(COLUMN_IN, 2.3 + 0.5 * bool(done) + _LINE_IN * sum(map(lines, labels)))
     axes, curves = time_axes(figure, "time (s)", lengths_s), []
     along = axes.transScale + axes.transLimits
@@ -81,7 +83,7 @@ def _convergence(runs: Labelled, lengths_s: list[float]) -> Figure:
         curves += axes.plot(run.times_s, share.value, markevery=list(marked), lw=1.2, **look)
         if len(runs) <= _MOST_BANDS:
             axes.fill_between(run.times_s, share.low, share.high, fc=look["color"], alpha=0.14)
-    mark_moments(axes, {at_s: " / ".join(n for t, n in done if t == at_s) for at_s, _ in done})
+    mark_moments(axes, done)
     axes.set_ylim(-0.04, 1.04)
     axes.set_ylabel("share of opinions correct", fontsize=TEXT_PT)
     legend = figure.legend(

@@ -22,7 +22,7 @@ _COLUMNS = """trial kind protocol boards present start seed note plan m artifici
 def trial_rows(record: Record) -> list[dict[str, Any]]:
     """The rows of a run's `trials.csv`. What is not known, or never happened, is None."""
     header, history, plans = record.header, record.history, record.plans
-    incidents = np.bincount([i.trial for i in record.incidents], minlength=history.trials)
+    incidents = _incidents(record)
     shares, recoveries = history.opinion_correct, record.recoveries()
     rows = []
     for number, trial in enumerate(record.trials):
@@ -55,6 +55,16 @@ def write_table(record: Record, folder: Path) -> Path:
 def _columns(record: Record) -> list[str]:
     steps = enumerate(record.plan.disturbances)
     return _COLUMNS.split() + [f"recovery_s_{number}_{step.do}" for number, step in steps]
+
+
+def _incidents(record: Record) -> np.ndarray:
+    """By trial. A board's absence is recorded once, and counts in every trial that it spoils."""
+    unexplained, boards = ~record.history.present, record.plan.boards
+    for incident in record.incidents:
+        if incident.trial < len(unexplained) and incident.board in boards:
+            unexplained[incident.trial, boards.index(incident.board)] = False
+    recorded = np.bincount([i.trial for i in record.incidents], minlength=len(unexplained))
+    return np.asarray(recorded[: len(unexplained)] + unexplained.sum(axis=1))
 
 
 def _channel(record: Record, stretches: list[Stretch]) -> tuple[float | None, ...]:

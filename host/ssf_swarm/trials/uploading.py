@@ -56,11 +56,18 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
 
 def check_plurality(fleet: Fleet, plan: Plan) -> None:
     working = {board.id for board in fleet.require(2)}
-    left = [p for board, p in zip(plan.boards, plan.preferences, strict=True) if board in working]
-    require_plurality(left, plan.sources.correct, members(fleet, plan))
+    for number, epoch in enumerate(plan.course):
+        roles = zip(plan.boards, epoch.preferences, epoch.on_air, strict=True)
+        left = [prefers for board, prefers, on_air in roles if on_air and board in working]
+        when = f" after the disturbance at {epoch.from_s:g} s" if number else ""
+        require_plurality(left, epoch.correct, members(fleet, plan), when)
 
 
-def require_plurality(left: Sequence[int | None], correct: int, boards: list[Board]) -> None:
+def require_plurality(
+    left: Sequence[int | None], correct: int, boards: list[Board], when: str = ""
+) -> None:
     if left.count(correct) <= left.count(1 - correct):
         causes = "".join(f"\n  {board.error}" for board in boards if board.error)
-        raise BoardError(f"too many sources are gone: {correct} has lost its plurality.{causes}")
+        raise BoardError(
+            f"too many sources are gone: opinion {correct} has lost its plurality{when}.{causes}"
+        )

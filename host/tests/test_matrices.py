@@ -218,6 +218,7 @@ SAID = [
     "# sent symbols across the top\n45,12\n10,23",
     "# symbols sent across the room\n45,10\n12,23",
     "# header = sent, index = read\n45,12\n10,23",
+    "# rows: \uff52\uff45\uff41\uff44\n45,12\n10,23",
     "# columns: source\n45,12\n10,23",
     "# columns: labels, rows: model\n45,12\n10,23",
     "# rows are normalised later\n45,10\n12,23",

@@ -1,6 +1,7 @@
 """The words by which people and tools name the two axes of a noise matrix."""
 
 import re
+import unicodedata
 from enum import Enum
 
 
@@ -41,6 +42,7 @@ _FILLER = _set(
 
 
 def words(text: str) -> list[str]:
+    text = unicodedata.normalize("NFKC", text)
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text).lower())
 
 

@@ -230,6 +230,8 @@ SAID = [
     "# sent along the top, read down the side\n45,12\n10,23",
     "# horizontal: read; vertical: sent\n45,10\n12,23",
     "# N[i, j] counts j read when i was sent\n45,10\n12,23",
+    "# N[i, j] = P(read = j | sent = i)\n45,10\n12,23",
+    "# N[i, j] = P(i | j), with rows: read\n45,12\n10,23",
     "   Var1 Var2  N\n1:    0    0 45\n2:    1    0 12\n3:    0    1 10\n4:    1    1 23",
     saved(np.savetxt, [[0, 0, 45], [0, 1, 10], [1, 0, 12], [1, 1, 23]], header="sent read count"),
 ]
@@ -290,6 +292,9 @@ def test_a_workbook_is_read_from_its_visible_sheet_of_numbers(read):
         ("np.transpose([[45, 12], [10, 23]])", "transposes"),
         ("{0: [45, 12], 1: [10, 23]}", "may be the rows or the columns"),
         ("# N[i, j] counts i read when j was sent\n45,12\n10,23", "may mean"),
+        ("# N[i, j] = P(read=i | sent=j)\n45,12\n10,23", "may mean"),
+        ("# M[a][b] = Pr(a given b)\n45,12\n10,23", "may mean"),
+        ("# N[i, j] = P(sent j | received i)\n45,12\n10,23", "may mean"),
         (",read 0,read 1\nsent 0,,10\nsent 1,12,23", "line 2, column 2 is empty"),
         ('{"counts": [[45, 10], [12, 23]]}', "an object with `N`"),
         (str(np.eye(40)), "left entries out"),

@@ -31,7 +31,7 @@ _SIDE_IS = re.compile(r"(?i)\b(rows?|col(?:umn)?s?) ?(?:[:=]|are\b) ?(\w+)")
 _OFTEN_THE_TRUTH = (["y"], ["label"], ["labels"], ["class"])
 _SUBSCRIPTS = re.compile(r"[\[(]([a-z])(?:, ?|\]\[)([a-z])[\])]")  # N[i, j]
 _SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
-_CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(\||\bgiven\b)[^()|]{1,30}\)")  # P(read | sent)
+_CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(?:\||\bgiven\b)([^()|]{1,30})\)")  # P(j | i)
 _NAME = r"(\b[^\W\d]{1,20}(?: label| class| symbol)?)"
 _ROWS_THEN_COLUMNS = re.compile(rf"{_NAME} ?(?:\\+|\]\[) ?(?={_NAME})")
 _ONE_THEN_OTHER = re.compile(rf"{_NAME} ?(?:[/,×]| (?:x|by|vs\.?|versus|against) ) ?(?={_NAME})")
@@ -125,6 +125,7 @@ def _letters(name: str) -> list[str]:
 
 def _said_in(note: Row) -> Iterator[_Claim]:
     source = f"{note.text[:60]!r} ({note.place})"
+    yield from _condition(note.text, source)
     text = " ".join(_CONDITIONAL.sub(" ", note.text).split())
     if "↓" in text:
         text = text.replace("↓", " rows ").replace("→", " columns ")
@@ -145,6 +146,14 @@ def _said_in(note: Row) -> Iterator[_Claim]:
         yield from _pair(first[0] if first else None, last, firm=False, source=source)
     if {"transposed", "transpose"} & {*words(text)}:
         yield _Claim(False, False, source)
+
+
+def _condition(text: str, source: str) -> Iterator[_Claim]:
+    """Such as "N[i, j] = P(i | j)", where what is given is not a row's sent symbol."""
+    if (found := _SUBSCRIPTS.search(text)) and (given := _CONDITIONAL.search(text, found.end())):
+        said = words(given[1])
+        if found[2] in said or (found[1] in said and Role.READ in roles(given[1])):
+            yield _Claim(False, False, source)
 
 
 def _subscripts(text: str, source: str) -> Iterator[_Claim]:

@@ -171,7 +171,10 @@ def test_a_scheduler_without_the_package_or_frozen_is_named(monkeypatch):
 
 @pytest.mark.parametrize(
     "address",
-    ["tcp://127.0.0.1:abc", "127.0.0.1", "127.0.0.1:99999", "http://{}", "tls://{}", "tcp://{}/"],
+    [
+        *("", "tcp://127.0.0.1:abc", "127.0.0.1", "127.0.0.1:99999"),
+        *("http://{}", "tls://{}", "tcp://{}/"),
+    ],
 )
 def test_a_mistyped_address_is_one_line_and_no_connection(address):
     Path("s.toml").write_text(SWEEP)

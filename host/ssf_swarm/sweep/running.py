@@ -69,7 +69,7 @@ def sweep(
     """
     if workers is not None:
         check_range("workers", workers, 1, 1024)
-        if scheduler:
+        if scheduler is not None:
             raise InputError("--workers is for local cores; a cluster has its own. Give only one.")
     spec, written, points = load_sweep(Path(path))
     settings = [key for point in written for key in point]
@@ -170,7 +170,7 @@ def _measure(
     workers = min(workers or usable_cores(), len(jobs))
     news = News()
     elsewhere: AbstractContextManager[None]
-    if scheduler and jobs:
+    if scheduler is not None and jobs:
         elsewhere = on_cluster(jobs, scheduler, news)
     elif workers > 1:
         elsewhere = on_cores(jobs, workers, news)

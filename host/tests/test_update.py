@@ -237,13 +237,6 @@ def test_a_running_pico_stops_its_scan_for_every_write_of_an_update():
         assert not board.was_hung() and (board.build, board.node.mode) == (NEW.build, RUNNING)
 
 
-def test_without_the_key_nothing_changes():
-    with ssf.VirtualSwarm(1, key=KEY) as swarm, connect_by_air(swarm, bytes(32)) as fleet:
-        (outcome,) = ssf.update(fleet, protocol="voter")
-        assert "another swarm key" in outcome.board.error and not outcome.changed
-        assert swarm.boards[0].files == {"ssf_key": KEY}
-
-
 @pytest.mark.parametrize("name", [f"{update.package(NEW.build)}/node.mpy", update.NEXT_HOOK])
 def test_a_byte_that_changes_in_flash_is_never_run(virtual, name):
     board, fleet = virtual
@@ -261,14 +254,26 @@ def test_a_byte_that_changes_in_flash_is_never_run(virtual, name):
     assert board.files[update.HOOK] == NEW_HOOK and board.build == NEW.build
 
 
-def test_a_byte_that_changes_in_the_air_changes_nothing(virtual, monkeypatch):
-    board, fleet = virtual
-    before, read = dict(board.files), board.ble.gatts_read
-    monkeypatch.setattr(
-        board.ble, "gatts_read", lambda at: read(at).replace(b"stage 0 Z", b"stage 0 Y")
-    )
-    (outcome,) = updating.Updater(fleet, OLD, NEW_HOOK).run()
-    assert outcome.board.error and not outcome.changed and board.files == before
+def test_without_the_key_or_with_a_byte_changed_in_the_air_nothing_changes(monkeypatch):
+    with ssf.MicroPythonSwarm(1, QUICK, blank=True) as swarm:
+        (board,) = swarm.boards
+        install(swarm, board, OLD.files | STORED)
+        before, read = files_on(board), board.ble.gatts_read
+        with by_air(swarm):
+            pass
+        with connect_by_air(swarm, bytes(32)) as fleet:
+            (outcome,) = ssf.update(fleet, protocol="voter")
+        assert "another swarm key" in outcome.board.error and not outcome.changed
+        with by_air(swarm) as fleet:
+            with monkeypatch.context() as air:
+                air.setattr(
+                    board.ble, "gatts_read", lambda at: read(at).replace(b"stage 0 Z", b"stage 0 Y")
+                )
+                (outcome,) = updating.Updater(fleet, OLD, NEW_HOOK).run()
+            assert outcome.board.error and not outcome.changed and files_on(board) == before
+        with by_air(swarm) as fleet:
+            assert errors(updating.Updater(fleet, OLD, NEW_HOOK).run()) == [None]
+        assert files_on(board)[update.HOOK] == NEW_HOOK
 
 
 @pytest.mark.parametrize("flaw", ["1 / 0", "def preference():\n    1 / 0"])

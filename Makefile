@@ -1,5 +1,5 @@
-# Each target sets up what it needs: a virtual environment in .venv, stubs in .stubs, and
-# a MicroPython with a board's 31-bit integers in .wasm.
+# Each target sets up what it needs: a virtual environment in .venv, stubs in .stubs,
+# conda-forge's MicroPython in .micropython, and one with a board's 31-bit integers in .wasm.
 PYTHON ?= python3
 BIN := .venv/bin
 PORTS := esp32 pico
@@ -12,8 +12,9 @@ OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
 # The tests start hundreds of processes, and each would compile the whole package again.
 unexport PYTHONDONTWRITEBYTECODE
+export PATH := $(CURDIR)/.micropython/bin:$(PATH)
 
-.PHONY: demo test unit lint types benchmark wasm clean $(SIMULATED:%=hil-%)
+.PHONY: demo test unit lint types benchmark micropython wasm clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product
 	$(BIN)/ssf demo
@@ -22,13 +23,13 @@ demo: .venv/.product
 # ALSO names further targets to make meanwhile.
 test:
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
-	$(MAKE) wasm
+	$(MAKE) micropython wasm
 	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(ALSO) $(SIMULATED:%=hil-%)
 
-unit: .venv/.dev wasm
+unit: .venv/.dev micropython wasm
 	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5
 
-$(SIMULATED:%=hil-%): hil-%: .venv/.dev
+$(SIMULATED:%=hil-%): hil-%: .venv/.dev micropython
 	$(BIN)/pytest -q hil_tests --boards $*:6 --loss 0.2 --junitxml junit-$*.xml
 
 lint: .venv/.dev
@@ -47,7 +48,7 @@ benchmark: .venv/.product
 	$(BIN)/python tools/benchmark.py
 
 clean:
-	rm -rf .venv .stubs .wasm .mypy_cache .pytest_cache .ruff_cache .hypothesis junit-*.xml
+	rm -rf .venv .stubs .micropython .wasm .*_cache .hypothesis junit-*.xml
 
 .venv/.product: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
@@ -61,6 +62,12 @@ clean:
 
 .stubs/%: | .venv/.product
 	$(BIN)/pip install -q --disable-pip-version-check --target $@ $(STUBS_$*)
+
+# Without micromamba the tests take the user's MicroPython, or else the one that pip brought.
+micropython: $(if $(shell command -v micromamba),.micropython)
+
+.micropython:
+	-micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge micropython=1.29
 
 wasm: .wasm/node_modules/$(WASM)/micropython.wasm
 

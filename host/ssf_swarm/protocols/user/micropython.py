@@ -5,6 +5,7 @@ Neither has a wheel for every machine. What is not asked here, a board reports o
 
 import importlib.util
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -21,6 +22,10 @@ _FILE = "protocol.py"
 _HEAP = "384k"  # About twice what a Pico has, since words are twice as wide here.
 _PATIENCE_S = 60
 
+_PROBE = """
+import _thread, binascii, hashlib, json, random, select, sys
+print(*sys.implementation.version[:2])
+"""
 _REHEARSAL = """
 import builtins, json, random
 builtins.print = lambda *words, **options: None
@@ -42,21 +47,31 @@ for preference, opinion, counts in json.load(open("cases.json")):
 
 
 def interpreter() -> list[str] | None:
-    """The command that starts the Unix port, of a version that a board may have."""
+    """The command that starts the Unix port: the user's own if it will do, or else the wheel's."""
+    found = shutil.which("micropython")
+    if found and _will_do(program := os.path.abspath(found)):
+        return [program]
     if importlib.util.find_spec("micropython_unix"):
         return [sys.executable, "-P", "-m", "micropython_unix"]  # -P: not from the current folder.
-    found = shutil.which("micropython")
-    return [found] if found and _version(found) >= OLDEST else None
+    return None
 
 
 @cache
-def _version(program: str) -> tuple[int, ...]:
-    command = [program, "-c", "import sys; print(*sys.implementation.version[:2])"]
-    try:
-        said = subprocess.check_output(command, stdin=subprocess.DEVNULL, timeout=_PATIENCE_S)
-        return tuple(map(int, said.split()))
-    except (OSError, subprocess.SubprocessError, ValueError):
-        return ()
+def _will_do(program: str) -> bool:
+    """Whether a board may have its version, and it is neither a reduced build nor sandboxed."""
+    with tempfile.TemporaryDirectory() as folder:
+        probe = Path(folder, "probe.py")
+        probe.write_text(_PROBE)
+        try:
+            said = subprocess.check_output(
+                [program, probe],
+                stdin=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                timeout=_PATIENCE_S,
+            )
+            return tuple(map(int, said.split())) >= OLDEST
+        except (OSError, subprocess.SubprocessError, ValueError):
+            return False
 
 
 def check_syntax(source: Source) -> None:

@@ -37,7 +37,7 @@ class Decoder:
     def __init__(self, random_bits: "RandomBits") -> None:
         self._random_bits = random_bits
         self.senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
-        self._hints = bytearray(_LAST_HINT + 1)  # Where a search last ended: few need repeating.
+        self._hints = bytearray(_LAST_HINT + 1)  # For senders that found their own row taken.
         self._held = array("i", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
         self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
@@ -65,11 +65,13 @@ class Decoder:
             if packet & KIND and self._kind != _NOBODY:
                 self._find(sender)  # It gives no sample, but with a row a host can name it.
             return
-        row = self._hints[sender & _LAST_HINT]
+        row = sender & _LAST_ROW
         if self.senders[row] != sender:
-            row = self._find(sender)
-            if row < 0:
-                return
+            row = self._hints[sender & _LAST_HINT]
+            if self.senders[row] != sender:
+                row = self._find(sender)
+                if row < 0:
+                    return
         if not packet & _EITHER_HALF:
             return
         self._recent[row] = 1

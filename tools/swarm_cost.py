@@ -1,5 +1,6 @@
 """How fast virtual boards simulate. `serve` runs on the first release's packages too."""
 
+import os
 import subprocess
 import sys
 from array import array
@@ -17,6 +18,8 @@ _TURNS = 40
 
 def serve(count: int) -> None:
     """Run SSF in the default room. For each line read, print the cost of a simulated second."""
+    if sys.platform == "linux":  # Both releases on one core: a virtual machine's cores differ.
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     swarm = ssf.VirtualSwarm(count)
     swarm.clock.sleep(1)
     settings = ssf.NodeOptions(slot_ms=_SAFE_SLOT_MS).settings()

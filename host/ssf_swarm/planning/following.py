@@ -8,7 +8,7 @@ from ssf_swarm.channel.tracking import Tracker
 from ssf_swarm.errors import InputError, warn
 
 from .plan import Plan, seconds_for
-from .remedy import Remedy, for_each_board, for_each_link
+from .remedy import Remedy, remedy_for
 from .search import Planner
 
 # A plan is the least m that will do, so without some slack every other trial would have a new one.
@@ -93,9 +93,8 @@ def _has_cleared(plan: Plan, channel: Calibration) -> bool:
         signal = max(1e-6, 1 - plan.d * float(remedy.delta_prime.max()))
         return seconds_for(plan.m, calibration, remedy) / signal**2
 
-    remedy = for_each_link if plan.per == "link" else for_each_board
     try:
-        fresh = remedy(channel, plan.d, "paper" if plan.artificial == "paper" else "tight")
+        fresh = remedy_for(channel, plan.d, plan.per, plan.artificial)
     except InputError:
         return False
     return cost(channel, fresh) < _CLEARED * cost(plan.calibration, plan.remedy)

@@ -128,10 +128,7 @@ class Plan(Stored):
 
     def duration_s(self, start: Start) -> float:
         """Unless `seconds` says otherwise, long enough for the slowest board to get through."""
-        gathering_s = partial(seconds_for, calibration=self.calibration, remedy=self.remedy)
-        return self.seconds or self.rules.duration_s(
-            self.m, self.windows, start, self.schedule, gathering_s
-        )
+        return self.seconds or seconds_needed(self, start)
 
     def setting(self, start: Start) -> Setting:
         """The same trial, for the reference."""
@@ -172,6 +169,12 @@ class Plan(Stored):
 
 
 _rules = lru_cache(maxsize=16)(find)
+
+
+def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> float:
+    """The time that the plan counts on to converge, among all boards or those of one epoch."""
+    gather_s = partial(seconds_for, calibration=plan.calibration, remedy=plan.remedy, epoch=epoch)
+    return plan.rules.duration_s(plan.m, plan.windows, start, plan.schedule, gather_s)
 
 
 def seconds_for(

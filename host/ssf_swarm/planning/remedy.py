@@ -47,7 +47,13 @@ class Remedy(Stored):
         return Remedy(P=unchanged, delta_prime=self.delta_prime)
 
 
-def for_each_board(calibration: Calibration, d: int, method: Method) -> Remedy:
+def remedy_for(calibration: Calibration, d: int, per: str, artificial: str) -> Remedy:
+    """Where `artificial` is "none", this is the tight one, for the caller to withhold."""
+    make = _for_each_link if per == "link" else _for_each_board
+    return make(calibration, d, "paper" if artificial == "paper" else "tight")
+
+
+def _for_each_board(calibration: Calibration, d: int, method: Method) -> Remedy:
     reductions = [reduce_noise(N, method) for N in calibration.noise("board", d)]
     return Remedy(
         P=np.array([reduction.P for reduction in reductions]),
@@ -55,9 +61,9 @@ def for_each_board(calibration: Calibration, d: int, method: Method) -> Remedy:
     )
 
 
-def for_each_link(calibration: Calibration, d: int, method: Method) -> Remedy:
+def _for_each_link(calibration: Calibration, d: int, method: Method) -> Remedy:
     """Bring a receiver's links to one δ′, and thin them to one rate."""
-    by_board = for_each_board(calibration, d, method)
+    by_board = _for_each_board(calibration, d, method)
     noise, heard = calibration.noise("link", d), calibration.heard
     worst = (noise * (1 - np.eye(d))).max(axis=(2, 3))
     usable = (heard >= _USABLE_SHARE * heard.max(axis=1, keepdims=True)) & invertible(noise)

@@ -8,15 +8,14 @@ import numpy as np
 
 from ssf_node.settings import MAX_M
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.choices import Method
 from ssf_swarm.errors import InputError
 from ssf_swarm.reference.course import Epoch, epochs
 from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import least
 
-from .plan import Plan, Request, seconds_for
-from .remedy import Remedy, for_each_board, for_each_link
+from .plan import Plan, Request, seconds_for, seconds_needed
+from .remedy import Remedy, remedy_for
 
 MAX_TRIAL_S = 86_400
 _CHANNELS = 64
@@ -84,11 +83,10 @@ class Planner:
 
     def _choose(self, headroom: float) -> "Attempt":
         request, calibration = self.request, self.calibration
-        method: Method = "paper" if request.artificial == "paper" else "tight"
 
         def attempt(per: str) -> Attempt:
-            remedy = for_each_link if per == "link" else for_each_board
-            return self.attempt(remedy(calibration, request.protocol.symbols, method), headroom)
+            remedy = remedy_for(calibration, request.protocol.symbols, per, request.artificial)
+            return self.attempt(remedy, headroom)
 
         chosen = attempt(request.per)
         if request.per != "auto" or calibration.moving or not request.protocol.has_planner:
@@ -110,13 +108,7 @@ class Planner:
         untils_s = [*(epoch.from_s for epoch in self.course[1:]), plan.seconds]
         settled: Epoch | None = None  # The last epoch, if it ended with all correct.
         for number, (epoch, until_s) in enumerate(zip(self.course, untils_s, strict=True)):
-            gathering_s = partial(
-                seconds_for, calibration=plan.calibration, remedy=plan.remedy, epoch=epoch
-            )
-            needed_s = plan.rules.duration_s(
-                plan.m, plan.windows, "wrong", plan.schedule, gathering_s
-            )
-            gap_s = until_s - epoch.from_s
+            needed_s, gap_s = seconds_needed(plan, "wrong", epoch), until_s - epoch.from_s
             settled = epoch if gap_s >= needed_s or (settled and epoch.spares(settled)) else None
             if not settled and (number or not plan.disturbances):
                 what = f"the disturbance at {epoch.from_s:g} s is followed by"

@@ -66,7 +66,8 @@ class Conductor:
     def run(self) -> None:
         advised = False
         while self.done < self._header.trials:
-            if not advised and (advised := (left_s := self.left_s()) > LONG_S):
+            if not advised and (left_s := self.left_s()) > LONG_S:
+                advised = True
                 warn(f"the trials will take about {spoken(left_s)}. {_shorter(self._header.plan)}")
             self._batch(self._next_trials())
         self._progress("trials", self.done, self.done)

@@ -38,7 +38,7 @@ class Decoder:
         self._random_bits = random_bits
         self.senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
         self._hints = bytearray(_LAST_HINT + 1)  # For senders that found their own row taken.
-        self._held = array("i", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
+        self._held = array("I", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
         self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
         self._hand = 0

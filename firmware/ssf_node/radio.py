@@ -36,7 +36,7 @@ _UNVISITED_MS = const(180_000)
 class Radio:
     def __init__(self, ble: "BLE") -> None:
         self._ble = ble
-        self._ring = array("i", bytes(8 * _RING))  # sender, then frame << 8 | body
+        self._ring = array("I", bytes(8 * _RING))  # sender, then frame << 8 | body
         self._head = self._tail = 0
         self._swarm = -1
         self._scanning = self._visited = self._refreshed = self._roused = False

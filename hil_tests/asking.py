@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from ssf_swarm.fleet import commands
+from ssf_swarm.fleet.control import commands
 
 
 def everyone(fleet, script, boards=None):

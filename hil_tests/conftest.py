@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 
 import ssf_swarm as ssf
-from ssf_swarm.fleet.stopping import stop_all
+from ssf_swarm.fleet.stop import stop_all
 
 
 def pytest_addoption(parser):

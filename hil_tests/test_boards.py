@@ -7,11 +7,11 @@ from scipy.stats import chisquare
 
 import ssf_swarm as ssf
 from ssf_node import VERSION, node, settings
+from ssf_swarm.channel.measure import measure
 from ssf_swarm.channel.options import SAFE_SLOT_MS, thresholds
-from ssf_swarm.channel.rounds import measure
-from ssf_swarm.fleet import commands
 from ssf_swarm.fleet.base import Refused
-from ssf_swarm.trials.uploading import configure
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.trials.upload import configure
 from ssf_swarm.verdict.assumptions import drift_checks
 
 FALSE_ALARM = 1e-4

@@ -7,10 +7,10 @@ import pytest
 from asking import everyone, reboot, statuses
 
 from ssf_node.runner import IDLE
-from ssf_swarm.fleet import batches, configuring, transfer
-from ssf_swarm.fleet.clocks import BoardClock
-from ssf_swarm.fleet.timetable import State, Timetable
-from ssf_swarm.protocols.lookup import find
+from ssf_swarm.fleet.control import batches, configuration, files
+from ssf_swarm.fleet.control.clock_sync import BoardClock
+from ssf_swarm.fleet.control.timetable import State, Timetable
+from ssf_swarm.protocols.registry import find
 
 # Whatever it hears, it has the opinion 1 from its third update on, and not before.
 COUNTING = """\
@@ -36,7 +36,7 @@ class Agent:
 def give(fleet, plan, named, m=4):
     small = plan.model_copy(update={"m": m})
     return everyone(
-        fleet, lambda b: configuring.configure(b, find(named), partial(small.settings, b.id))
+        fleet, lambda b: configuration.configure(b, find(named), partial(small.settings, b.id))
     )
 
 
@@ -88,6 +88,6 @@ def test_voter_updates_at_every_sample_and_is_logged_at_a_bounded_rate(fleet, pl
 def test_a_file_arrives_whole_in_a_new_folder(fleet):
     data, board = bytes(range(256)) * 9, fleet.working[:1]
     for content in (data, b""):
-        assert everyone(fleet, lambda _, c=content: transfer.put_file("ssf_test/a", c), board)[0]
-        (found,) = everyone(fleet, lambda _: transfer.digests(["ssf_test/a", "ssf_test/b"]), board)
+        assert everyone(fleet, lambda _, c=content: files.put_file("ssf_test/a", c), board)[0]
+        (found,) = everyone(fleet, lambda _: files.digests(["ssf_test/a", "ssf_test/b"]), board)
         assert found == {"ssf_test/a": sha256(content).hexdigest(), "ssf_test/b": None}

@@ -6,10 +6,10 @@ import pytest
 
 import ssf_swarm as ssf
 from ssf_node.runner import IDLE
-from ssf_swarm.fleet import batches, commands
-from ssf_swarm.fleet.clocks import BoardClock
-from ssf_swarm.fleet.logs import Done
-from ssf_swarm.fleet.timetable import State, Step, Timetable
+from ssf_swarm.fleet.control import batches, commands
+from ssf_swarm.fleet.control.batch_log import Done
+from ssf_swarm.fleet.control.clock_sync import BoardClock
+from ssf_swarm.fleet.control.timetable import State, Step, Timetable
 
 WRONG, FORGED = State(0, 0), State(1, 0, (0, 0, 300, 0))
 

@@ -4,12 +4,13 @@ import pytest
 from asking import everyone, reboot, statuses
 
 import ssf_swarm as ssf
+from ssf_node.ota import WENT_BACK
 from ssf_node.runner import RUNNING
-from ssf_node.update import WENT_BACK
-from ssf_swarm.fleet import builds, commands
-from ssf_swarm.fleet.bundle import Bundle, firmware
-from ssf_swarm.fleet.updating import Updater
-from ssf_swarm.protocols.lookup import find
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.deploy import ota_board
+from ssf_swarm.fleet.deploy.bundle import Bundle, firmware
+from ssf_swarm.fleet.deploy.ota import Updater
+from ssf_swarm.protocols.registry import find
 
 STUBBORN = """\
 SYMBOLS = 2
@@ -58,24 +59,24 @@ def test_a_build_a_hook_and_a_protocol_arrive_and_stay(pair):
     pair.wait(1)
     assert [(it.mode, it.role, it.opinion) for it in statuses(pair)] == [(RUNNING, 1, 0)] * 2
     assert reboot(pair, pair.boards[0]).role == 1
-    assert [it.build for it in everyone(pair, builds.state)] == [OTHER.build] * 2
+    assert [it.build for it in everyone(pair, ota_board.state)] == [OTHER.build] * 2
 
 
 def test_a_board_that_hears_no_more_from_the_host_goes_back_by_itself(pair):
     stored, before = (
         everyone(pair, lambda _: commands.read_settings()),
-        everyone(pair, builds.state),
+        everyone(pair, ota_board.state),
     )
 
     def abandon(board):
-        delivery = builds.Delivery(board, OTHER, b"def preference():\n    return 0\n")
+        delivery = ota_board.Delivery(board, OTHER, b"def preference():\n    return 0\n")
         assert (yield from delivery.stage(lambda share: None))
         yield from delivery.begin_trial(3)
 
     everyone(pair, abandon)
     for _ in range(15):
         pair.wait(2)
-        after = list(pair.each(builds.state).values())
+        after = list(pair.each(ota_board.state).values())
         if [(it.phase, it.cause) for it in after] == [(WENT_BACK, "did not answer in time")] * 2:
             break
     else:

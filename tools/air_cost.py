@@ -8,13 +8,13 @@ from measuring import Result
 
 import ssf_swarm as ssf
 from ssf_node.runner import IDLE
-from ssf_swarm.experiment.connecting import connect_by_air
-from ssf_swarm.fleet import batches, commands
+from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.base import Board, Script
-from ssf_swarm.fleet.clocks import BoardClock
-from ssf_swarm.fleet.stopping import stop_all
-from ssf_swarm.fleet.timetable import State, Timetable
-from ssf_swarm.trials.record import Times
+from ssf_swarm.fleet.control import batches, commands
+from ssf_swarm.fleet.control.clock_sync import BoardClock
+from ssf_swarm.fleet.control.timetable import State, Timetable
+from ssf_swarm.fleet.stop import stop_all
+from ssf_swarm.records.record import Times
 
 KEY = bytes(32)
 WORST = ssf.Scene(

@@ -2,7 +2,7 @@
 
     python tools/firmware_cost.py
 
-prints the microseconds of each piece of work, and so the ratios in ssf_swarm/virtual/cpu.py.
+prints the microseconds of each piece of work, and so the ratios in virtual/inprocess/cpu.py.
 """
 
 import json
@@ -16,7 +16,7 @@ from pathlib import Path
 
 from measuring import ROOT, Result, in_tree, released
 
-from ssf_swarm.virtual.process import micropython_command
+from ssf_swarm.virtual.unix_port.board import micropython_command
 
 _RUNS = 5
 _EXPECTED = ("#<7 ok", "{")
@@ -24,7 +24,10 @@ _PORTABLE = Path("firmware", "tests", "portable")
 _HEAP = "400K"  # As many blocks as a Pico W has: they are twice as large on a 64-bit port.
 _COMPILE = """
 import json, pathlib, sys
-from ssf_swarm.fleet.bundle import firmware, write_files
+try:
+    from ssf_swarm.fleet.deploy.bundle import firmware, write_files
+except ImportError:  # The baseline's layout.
+    from ssf_swarm.fleet.bundle import firmware, write_files
 write_files(pathlib.Path(sys.argv[1]), firmware().modules)
 print(json.dumps("ssf/" + firmware().build))
 """

@@ -7,8 +7,8 @@ import numpy as np
 from measuring import ROOT, Result, in_tree, released
 
 import ssf_swarm as ssf
-from ssf_swarm.channel import halves
-from ssf_swarm.channel.estimating import estimate
+from ssf_swarm.channel import erasures
+from ssf_swarm.channel.estimate import estimate
 
 _PLAN = """
 import json, sys
@@ -27,7 +27,7 @@ def crowded(boards: int, frames: int = 3600) -> ssf.Calibration:
     fates = rng.multinomial(
         frames // 4 * others[..., None], chances[:, :, None], (*others.shape, 4)
     )
-    coins = halves.reads(np.array(0.0), np.array(1.0), np.eye(4), 4)
+    coins = erasures.reads(np.array(0.0), np.array(1.0), np.eye(4), 4)
     return ssf.Calibration(
         kind="virtual",
         boards=[f"{board:06x}" for board in range(boards)],

@@ -15,7 +15,7 @@ from pathlib import Path
 from measuring import Result
 
 import ssf_swarm as ssf
-from ssf_swarm.trials.record import HEADER, JOURNAL
+from ssf_swarm.records.record import HEADER, JOURNAL
 
 MOST_RATIO = 12
 MOST_MB = 10

@@ -16,7 +16,7 @@ from scipy.stats import trim_mean
 
 import ssf_swarm as ssf
 from ssf_swarm.choices import Start
-from ssf_swarm.protocols.lookup import find
+from ssf_swarm.protocols.registry import find
 from ssf_swarm.reference import fast
 from ssf_swarm.reference.model import Ints, Model
 from ssf_swarm.reference.starts import WORST, Ambush, State

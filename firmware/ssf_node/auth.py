@@ -2,7 +2,7 @@
 
 from hashlib import sha256
 
-from .basics import const
+from .compat import const
 
 KEY_SIZE = const(32)
 NONCE_SIZE = const(16)

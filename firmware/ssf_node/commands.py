@@ -6,9 +6,9 @@ The commands of an optional part are with that part, which costs no heap until o
 
 from binascii import a2b_base64, hexlify, unhexlify
 
-from . import VERSION, control, settings
-from .basics import TICKS_MAX, TYPE_CHECKING, const
-from .control import number
+from . import VERSION, framing, settings
+from .compat import TICKS_MAX, TYPE_CHECKING, const
+from .framing import number
 from .runner import IDLE, RUNNING
 
 if TYPE_CHECKING:
@@ -37,10 +37,10 @@ class Commands:
 
     def answer(self, line: bytes) -> bytes:
         """The reply to a line; empty if the line is not a command."""
-        frame = control.decode(control.COMMAND, line)
+        frame = framing.decode(framing.COMMAND, line)
         if frame is None:
             return b""
-        return control.encode(control.REPLY, frame[0], control.spell(self.obey(frame[1])))
+        return framing.encode(framing.REPLY, frame[0], framing.spell(self.obey(frame[1])))
 
     def obey(self, words: "list[str]") -> "list[object]":
         """The fields of the reply, from its `ok` or `no` on."""
@@ -61,7 +61,7 @@ class Commands:
             board = "%06x" % node.radio.board_id
             keyed = 1 if node.radio.gatt else 0
             abilities = _ABILITIES + ",alarm" * keyed
-            return [control.VERSION, board, VERSION, keyed, hardware.describe(), abilities]
+            return [framing.VERSION, board, VERSION, keyed, hardware.describe(), abilities]
         if usage == ("status", 0):
             return self._status()
         if usage == ("events", 1):
@@ -84,7 +84,7 @@ class Commands:
 
             return transfer.obey(node, verb, args, self._whole())
         if verb == "update" and args:
-            from .update import Update
+            from .ota import Update
 
             return Update(node).obey(args[0], args[1:])
         if usage == ("fault", 0):

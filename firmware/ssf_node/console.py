@@ -5,8 +5,8 @@ A command takes many polls, each of which does one small step: read a block, che
 it, put a few fields into words, or write a block. With nothing to do, a poll allocates nothing.
 """
 
-from . import control
-from .basics import TYPE_CHECKING, const, ticks_diff
+from . import framing
+from .compat import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
     from typing import Callable, Iterator
@@ -43,7 +43,7 @@ class Console:
             pass
 
     def _serve(self) -> "Iterator[int]":
-        hardware, lines = self._hardware, control.Lines()
+        hardware, lines = self._hardware, framing.Lines()
         unsent = memoryview(b"")
         while True:
             # Read first: the reply to a later command takes the place of one that is stuck.
@@ -58,16 +58,16 @@ class Console:
                 continue
             for line in lines.feed(data):
                 yield 0
-                head = control.unseal(control.COMMAND, line)
+                head = framing.unseal(framing.COMMAND, line)
                 yield 0
-                frame = control.parse(head)
+                frame = framing.parse(head)
                 if frame:
                     yield 0
                     fields = self._obey(frame[1])
                     parts = []
                     for at in range(0, len(fields), _FIELDS):
                         yield 0
-                        parts.append(control.spell(fields[at : at + _FIELDS]))
+                        parts.append(framing.spell(fields[at : at + _FIELDS]))
                     yield 0
-                    unsent = memoryview(control.encode(control.REPLY, frame[0], " ".join(parts)))
+                    unsent = memoryview(framing.encode(framing.REPLY, frame[0], " ".join(parts)))
             yield 0

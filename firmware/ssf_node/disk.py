@@ -4,7 +4,7 @@ import io
 import os
 import sys
 
-from .basics import TYPE_CHECKING, const
+from .compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Any, Callable, Iterator

@@ -2,7 +2,7 @@
 
 from array import array
 
-from .basics import TICKS_MAX, TYPE_CHECKING, const
+from .compat import TICKS_MAX, TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Callable

@@ -1,6 +1,6 @@
 """A protocol's mistake, in words that fit a control frame."""
 
-from .basics import TYPE_CHECKING, const
+from .compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Any

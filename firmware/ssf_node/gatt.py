@@ -7,7 +7,7 @@ have all but left, so a host that sends ahead neither holds the loop nor fills t
 """
 
 from .auth import NONCE_SIZE, Session
-from .basics import TYPE_CHECKING, const, ticks_diff
+from .compat import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
     from typing import Any, Callable

@@ -10,7 +10,7 @@ import time
 import bluetooth
 import machine
 
-from .basics import BLOCK, BURST, TICKS_MAX, TYPE_CHECKING, const
+from .compat import BLOCK, BURST, TICKS_MAX, TYPE_CHECKING, const
 from .settings import LED_PIN
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
 _MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
 _HOOK = "ssf_hook"
 _NEXT = "ssf/next"
-_PASSING = ("update", "transfer", "disk")  # Modules that a node has no use for while it runs.
+_PASSING = ("ota", "transfer", "disk")  # Modules that a node has no use for while it runs.
 
 
 class Hardware:

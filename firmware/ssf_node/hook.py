@@ -1,11 +1,11 @@
 """Calling the user's `ssf_hook.py`, once a slot. Either of its two functions may be missing."""
 
-from .basics import TYPE_CHECKING
+from .compat import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from typing import Any
 
-    from .player import Player
+    from .protocol_runner import Player
 
 
 class Hook:

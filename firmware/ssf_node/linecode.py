@@ -7,8 +7,8 @@ arrive reads as a fair coin; memory is fixed however many senders there are; not
 from array import array
 
 from . import noise
-from .air import HAS_TAG, HAS_VALUE, KIND
-from .basics import TYPE_CHECKING, const
+from .advert import HAS_TAG, HAS_VALUE, KIND
+from .compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Any, Callable

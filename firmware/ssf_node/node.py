@@ -3,8 +3,8 @@
 Everything happens in `poll`, which never waits.
 """
 
-from .basics import TYPE_CHECKING, const, ticks_diff
 from .commands import Commands
+from .compat import TYPE_CHECKING, const, ticks_diff
 from .console import Console
 from .runner import CALIBRATING, IDLE, RUNNING, WAITING, Runner  # noqa: F401
 
@@ -26,8 +26,8 @@ class Node(Runner):
         self.gatt: "Gatt | None" = None
         key = hardware.load(KEY_FILE)
         if len(key) == 32:
-            from .alarm import Alarm
             from .gatt import Gatt
+            from .stop_relay import Alarm
 
             self.alarm = Alarm(self.radio, key)
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, commands.answer)

@@ -6,7 +6,7 @@ entry: the share of that sender's samples to keep.
 
 from array import array
 
-from .basics import TYPE_CHECKING, const
+from .compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Callable

@@ -10,8 +10,8 @@ words comes from the heap.
 
 from array import array
 
-from .air import CALL_SIZE, SIZE, VERSION
-from .basics import TYPE_CHECKING, const, ticks_diff
+from .advert import CALL_SIZE, SIZE, VERSION
+from .compat import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
     from typing import Any, Callable

@@ -4,19 +4,19 @@ See protocol_spec/node.md. It takes no commands itself, and nothing here waits. 
 beginning of a run and its end, nothing here allocates.
 """
 
-from . import air, linecode, settings, store
-from .basics import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
-from .body import Body
+from . import advert, linecode, settings, store
+from .compat import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
 from .events import Events
 from .noise import BITS, KEEP, apply
-from .player import Player, built_in
+from .outputs import Body
+from .protocol_runner import Player, built_in
 from .radio import Radio
 
 if TYPE_CHECKING:
     from typing import Any, Protocol
 
-    from .alarm import Alarm
     from .hardware import Hardware
+    from .stop_relay import Alarm
     from .tally import Tally
 
     class Driver(Protocol):
@@ -59,7 +59,7 @@ class Runner:
         self.batch: "Any" = None  # The last timetable, kept for its log.
         self.alarm: "Alarm | None" = None  # With a key, which makes the node connectable too.
         self.radio = Radio(hardware.ble)
-        self._packet = air.blank(self.radio.board_id)
+        self._packet = advert.blank(self.radio.board_id)
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
         self.may_walk = self._silent = self.hook_failed = False
@@ -187,7 +187,7 @@ class Runner:
         else:
             self.slot_at = ticks_add(now, _IDLE_SLOT_MS)
             if self.alarm:
-                self._advertise(_BEACON_MS, 0, air.BEACON)
+                self._advertise(_BEACON_MS, 0, advert.BEACON)
                 self.alarm.tend(self._packet)
 
     def _body_for(self, new: settings.Settings) -> Body:
@@ -223,14 +223,14 @@ class Runner:
 
     def _listen(self) -> None:
         if self.tally:
-            self.decoder.open(air.CALIBRATION, self._active.injected, self.tally.add)
+            self.decoder.open(advert.CALIBRATION, self._active.injected, self.tally.add)
         else:
             self.decoder.open(self._kind(), self._active.injected, self._sample)
         self.shown, self.read = [0] * 4, [0] * 4
         self.radio.listen(self._active.swarm, not self.driver and not self._duration_ms)
 
     def _kind(self) -> int:
-        return air.SSF if self.player.symbols == 4 else air.SF
+        return advert.SSF if self.player.symbols == 4 else advert.SF
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
         """Here the sender's name is dropped: the agent sees an anonymous symbol, after P."""
@@ -255,7 +255,7 @@ class Runner:
         direct = self._active.code == settings.DIRECT
         body = linecode.body(self._latched, direct, self._half)
         self._half = 0 if direct else 1 - self._half
-        if self._half == 0 and self._latched & air.KIND:
+        if self._half == 0 and self._latched & advert.KIND:
             self.shown[self._latched & 3] += 1
         self._advertise(self._active.interval_ms, self._frame, body)
 
@@ -265,15 +265,15 @@ class Runner:
         return self.tally.latch(ticks_diff(now, self._begin_at))
 
     def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
-        air.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
+        advert.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
         self.radio.advertise(interval_ms, self._packet, self.alarm is not None)
 
     def _status(self) -> int:
         player = self.player
         status = self.mode << 3 | player.weak << 1 | player.opinion
-        status |= 0 if player.preference is None else air.SOURCE
+        status |= 0 if player.preference is None else advert.SOURCE
         timed = self.driver or (self.mode >= RUNNING and self._duration_ms)
-        return status | (air.TIMED | air.OPEN if timed else 0)
+        return status | (advert.TIMED | advert.OPEN if timed else 0)
 
     def _stagger(self) -> None:
         """Boards that start together must not all send together."""

@@ -7,7 +7,7 @@ import struct
 from binascii import crc32
 
 from . import noise
-from .basics import TYPE_CHECKING, const
+from .compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from .noise import Table

@@ -4,7 +4,7 @@ Two files and no rename, because FAT does not rename atomically. One of the two 
 """
 
 from . import settings
-from .basics import TYPE_CHECKING
+from .compat import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .hardware import Hardware

@@ -5,8 +5,8 @@ Counts are 16 bits wide: a host keeps one calibration under 65,536 frames and ad
 
 from array import array
 
-from .air import BEACON, CALIBRATION, HAS_TAG, HAS_VALUE
-from .basics import TYPE_CHECKING, const
+from .advert import BEACON, CALIBRATION, HAS_TAG, HAS_VALUE
+from .compat import TYPE_CHECKING, const
 from .linecode import ROWS
 
 if TYPE_CHECKING:

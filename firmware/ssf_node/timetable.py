@@ -8,9 +8,9 @@ import struct
 from array import array
 from binascii import b2a_base64, crc32
 
-from .basics import TYPE_CHECKING, const, ticks_add, ticks_diff
-from .control import WIDE_CHUNK
-from .log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, Log
+from .batch_log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, Log
+from .compat import TYPE_CHECKING, const, ticks_add, ticks_diff
+from .framing import WIDE_CHUNK
 from .runner import RUNNING
 
 if TYPE_CHECKING:

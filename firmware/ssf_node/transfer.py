@@ -7,8 +7,8 @@ its own name only once its SHA-256 is right.
 from binascii import hexlify
 from hashlib import sha256
 
-from .basics import TYPE_CHECKING
-from .control import number
+from .compat import TYPE_CHECKING
+from .framing import number
 
 if TYPE_CHECKING:
     from .runner import Runner

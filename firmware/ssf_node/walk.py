@@ -1,6 +1,6 @@
 """A random walk on two motors. Both on is straight ahead; one on is a turn."""
 
-from .basics import TYPE_CHECKING, ticks_add, ticks_diff
+from .compat import TYPE_CHECKING, ticks_add, ticks_diff
 
 if TYPE_CHECKING:
     from typing import Callable

@@ -1,6 +1,6 @@
 """The samples since the last update, as four counts."""
 
-from .basics import TYPE_CHECKING
+from .compat import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from typing import Callable

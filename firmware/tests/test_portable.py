@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from ssf_swarm.fleet.bundle import firmware, write_files
-from ssf_swarm.trials.timetables import log_room
-from ssf_swarm.virtual.process import micropython_command
+from ssf_swarm.fleet.deploy.bundle import firmware, write_files
+from ssf_swarm.trials.layout import log_room
+from ssf_swarm.virtual.unix_port.board import micropython_command
 
 PORTABLE = Path(__file__).with_name("portable")
 TOP = PORTABLE.parents[2]

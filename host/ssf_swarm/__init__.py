@@ -15,38 +15,38 @@ TYPE_CHECKING = False  # Not from `typing`, which a file in the current folder c
 if TYPE_CHECKING:
     from ssf_node import VERSION as __version__
 
-    from .channel.calibrating import calibrate
+    from .channel.calibrate import calibrate
     from .channel.calibration import Calibration, load_calibration
     from .channel.options import NodeOptions
     from .errors import BoardError, InputError, SwarmError, SwarmWarning
-    from .experiment.connecting import connect, halt
+    from .experiment.connect import connect, halt
     from .experiment.demo import demo
     from .experiment.file import Experiment, load_experiment
     from .experiment.job import run_experiment
-    from .experiment.observing import devices, status, watch
+    from .experiment.status import devices, status, watch
     from .files.matrix import read_matrix
     from .fleet.base import Board, Fleet
-    from .fleet.flashing import flash
-    from .fleet.stopping import stop
-    from .fleet.updating import update
-    from .planning.asking import plan
+    from .fleet.deploy.flash import flash
+    from .fleet.deploy.ota import update
+    from .fleet.stop import stop
+    from .planning.api import plan
     from .planning.disturbances import Disturbance
     from .planning.plan import Plan
-    from .protocols.predicting import Prediction, predict
-    from .protocols.simulating import Simulation, simulate
-    from .report.page import report
-    from .sweep.figures import plot_sweep
-    from .sweep.running import sweep
+    from .protocols.predict import Prediction, predict
+    from .protocols.simulate import Simulation, simulate
+    from .records.reader import load_record
+    from .records.record import Record
+    from .records.table import trial_rows
+    from .reports.page import report
+    from .sweeps.figures import plot_sweep
+    from .sweeps.run import sweep
     from .theory.noise import Reduction, reduce_noise, uniform_noise
     from .theory.problem import Sources
-    from .trials.reading import load_record
-    from .trials.record import Record
-    from .trials.running import run
-    from .trials.salvage import fetch
-    from .trials.table import trial_rows
-    from .trials.uploading import upload
-    from .trials.watching import Snapshot
-    from .verdict.comparing import Verdict, compare
+    from .trials.fetch import fetch
+    from .trials.run import run
+    from .trials.snapshots import Snapshot
+    from .trials.upload import upload
+    from .verdict.compare import Verdict, compare
     from .virtual.scene import Faults, Scene
     from .virtual.swarm import MicroPythonSwarm, VirtualSwarm
 
@@ -107,38 +107,38 @@ __all__ = [
 _lazy.install(
     __name__,
     {
-        ".channel.calibrating": "calibrate",
+        ".channel.calibrate": "calibrate",
         ".channel.calibration": "Calibration load_calibration",
         ".channel.options": "NodeOptions",
         ".errors": "BoardError InputError SwarmError SwarmWarning",
-        ".experiment.connecting": "connect halt",
+        ".experiment.connect": "connect halt",
         ".experiment.demo": "demo",
         ".experiment.file": "Experiment load_experiment",
         ".experiment.job": "run_experiment",
-        ".experiment.observing": "devices status watch",
+        ".experiment.status": "devices status watch",
         ".files.matrix": "read_matrix",
         ".fleet.base": "Board Fleet",
-        ".fleet.flashing": "flash",
-        ".fleet.stopping": "stop",
-        ".fleet.updating": "update",
+        ".fleet.deploy.flash": "flash",
+        ".fleet.stop": "stop",
+        ".fleet.deploy.ota": "update",
         ".planning.plan": "Plan",
-        ".planning.asking": "plan",
+        ".planning.api": "plan",
         ".planning.disturbances": "Disturbance",
-        ".protocols.simulating": "Simulation simulate",
-        ".report.page": "report",
-        ".sweep.figures": "plot_sweep",
-        ".sweep.running": "sweep",
+        ".protocols.simulate": "Simulation simulate",
+        ".reports.page": "report",
+        ".sweeps.figures": "plot_sweep",
+        ".sweeps.run": "sweep",
         ".theory.noise": "Reduction reduce_noise uniform_noise",
-        ".protocols.predicting": "Prediction predict",
+        ".protocols.predict": "Prediction predict",
         ".theory.problem": "Sources",
-        ".trials.reading": "load_record",
-        ".trials.record": "Record",
-        ".trials.salvage": "fetch",
-        ".trials.table": "trial_rows",
-        ".trials.watching": "Snapshot",
-        ".trials.running": "run",
-        ".trials.uploading": "upload",
-        ".verdict.comparing": "Verdict compare",
+        ".records.reader": "load_record",
+        ".records.record": "Record",
+        ".trials.fetch": "fetch",
+        ".records.table": "trial_rows",
+        ".trials.snapshots": "Snapshot",
+        ".trials.run": "run",
+        ".trials.upload": "upload",
+        ".verdict.compare": "Verdict compare",
         ".virtual.scene": "Faults Scene",
         ".virtual.swarm": "MicroPythonSwarm VirtualSwarm",
     },

@@ -10,8 +10,6 @@ import sys
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from types import ModuleType
-else:
-    ModuleType = type(sys)
 
 
 def install(package: str, names_by_module: dict[str, str]) -> None:
@@ -20,12 +18,6 @@ def install(package: str, names_by_module: dict[str, str]) -> None:
         for module, names in names_by_module.items()
         for name in names.split()
     } | {"__version__": ("ssf_node", "VERSION")}
-
-    class Lazy(ModuleType):
-        def __setattr__(self, name: str, value: object) -> None:
-            # Importing the subpackage `sweep` binds it here, which would hide the function.
-            if not (name in homes and isinstance(value, ModuleType)):
-                super().__setattr__(name, value)
 
     def load(name: str) -> object:
         if name not in homes:
@@ -36,7 +28,6 @@ def install(package: str, names_by_module: dict[str, str]) -> None:
 
     namespace = vars(sys.modules[package])
     namespace.update(__getattr__=load, __dir__=lambda: sorted({*namespace, *homes}))
-    sys.modules[package].__class__ = Lazy
 
 
 def search_path() -> list[str]:
@@ -48,7 +39,7 @@ def search_path() -> list[str]:
     return sorted(sys.path, key=lambda entry: entry in ("", ".", here))
 
 
-def _import(module: str) -> ModuleType:
+def _import(module: str) -> "ModuleType":
     earlier, sys.path = sys.path, (ours := search_path())
     try:
         __import__(module)

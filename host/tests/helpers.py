@@ -11,7 +11,10 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from ssf_swarm.fleet.bundle import write_files
+from ssf_swarm import Scene
+from ssf_swarm.fleet.deploy.bundle import write_files
+from ssf_swarm.virtual.air import Air
+from ssf_swarm.virtual.ble.stack import VirtualBLE
 
 ROOT = Path(__file__).parents[2]
 SSF = [sys.executable, "-m", "ssf_swarm"]
@@ -109,3 +112,11 @@ def install(swarm, board, files):
     with swarm.air.timeline.lock:
         write_files(board.folder, files)
         board.reboot()
+
+
+def radios(*profiles, **scene):
+    air = Air(Scene(**scene), len(profiles), 0)
+    made = [VirtualBLE(air, profile, bytes([i] * 6)) for i, profile in enumerate(profiles)]
+    for radio in made:
+        radio.active(True)
+    return air.timeline, *made

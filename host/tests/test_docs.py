@@ -10,7 +10,7 @@ from helpers import ROOT
 
 import ssf_swarm as ssf
 from ssf_swarm.cli import app
-from ssf_swarm.sweep.grid import Sweep, load_sweep
+from ssf_swarm.sweeps.grid import Sweep, load_sweep
 
 PAGES = [
     ROOT / "README.md",

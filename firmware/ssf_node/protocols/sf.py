@@ -5,7 +5,7 @@ change of phase, when a neighbour may be on the other side of it. The first wind
 and ones of phase 0, then those of phase 1, and the clock closes it. Each later one is a sub-phase.
 """
 
-from ..basics import TYPE_CHECKING, const
+from ..compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Callable

@@ -4,7 +4,7 @@ import gc
 import random
 import sys
 
-from ssf_node import air, control, settings
+from ssf_node import advert, framing, settings
 from ssf_node.node import Node
 
 BOARD = 0x4F2A07
@@ -72,9 +72,9 @@ class Bench:
         self.node = Node(self)
 
     def ask(self, command):
-        self.typed, self.printed = control.encode(control.COMMAND, 7, command), b""
+        self.typed, self.printed = framing.encode(framing.COMMAND, 7, command), b""
         self.serve()
-        sequence, words = control.decode(control.REPLY, self.printed.rstrip())
+        sequence, words = framing.decode(framing.REPLY, self.printed.rstrip())
         assert sequence == 7
         return words
 
@@ -104,7 +104,7 @@ class Bench:
             self.node.poll()
 
     def hear(self, sender, frame, body, swarm=1):
-        self.ble.handler(5, scan_result(air.advertisement(swarm, sender, frame & 255, body, 0)))
+        self.ble.handler(5, scan_result(advert.advertisement(swarm, sender, frame & 255, body, 0)))
         self.node.absorb()
 
     def ticks_ms(self):

@@ -2,13 +2,13 @@
 
 from bench import BOARD, Bench, allocated, scan_result
 
-from ssf_node import air, alarm
+from ssf_node import advert, stop_relay
 from ssf_node.runner import IDLE, RUNNING
 
 KEY = bytes(range(32))
 CIRCLE = "0badcafe"
 COHORT = CIRCLE + "01" * 12
-STOP = alarm.stopping(KEY, COHORT.encode())
+STOP = stop_relay.stopping(KEY, COHORT.encode())
 
 
 def driving(rig=None, cohort=COHORT):
@@ -24,17 +24,17 @@ def drives(rig):
 
 
 def call(token):
-    plain = air.advertisement(1, 77, 0, air.BEACON, 0)
+    plain = advert.advertisement(1, 77, 0, advert.BEACON, 0)
     return plain[:3] + b"\x18" + plain[4:] + token
 
 
-def hear(rig, advert):
-    rig.ble.handler(5, scan_result(advert))
+def hear(rig, packet):
+    rig.ble.handler(5, scan_result(packet))
     rig.wait(10)
 
 
 def called(rig):
-    return bytes(rig.ble.advertised[air.SIZE :])
+    return bytes(rig.ble.advertised[advert.SIZE :])
 
 
 def test_a_stop_halts_the_motors_and_is_passed_on_for_four_seconds():
@@ -52,7 +52,7 @@ def test_a_stop_halts_the_motors_and_is_passed_on_for_four_seconds():
 
 def test_another_key_another_cohort_or_a_changed_byte_stops_nothing():
     rig = driving()
-    tokens = [alarm.stopping(bytes(32), COHORT.encode()), alarm.stopping(KEY, b"0" * 32)]
+    tokens = [stop_relay.stopping(bytes(32), COHORT.encode()), stop_relay.stopping(KEY, b"0" * 32)]
     tokens += [STOP[:at] + bytes((STOP[at] ^ 1,)) + STOP[at + 1 :] for at in range(len(STOP))]
     for token in tokens + [STOP[:-1], STOP + b"\0", bytes(12), b""]:
         hear(rig, call(token))
@@ -79,7 +79,7 @@ def test_halt_is_passed_on_only_within_the_circle_that_the_host_means():
 
 def test_a_board_is_roused_once_and_only_by_its_own_token():
     rig = driving()
-    own, others = [alarm.rousing(KEY, board, COHORT.encode()) for board in (BOARD, BOARD + 1)]
+    own, others = [stop_relay.rousing(KEY, board, COHORT.encode()) for board in (BOARD, BOARD + 1)]
     for token, restarts in ((others, 0), (own, 1), (own, 1)):
         hear(rig, call(token))
         assert rig.node.radio.restarts == restarts and drives(rig)
@@ -87,7 +87,7 @@ def test_a_board_is_roused_once_and_only_by_its_own_token():
 
 def test_a_board_with_no_key_has_no_alarm():
     rig = driving(Bench(), None)
-    hear(rig, call(alarm.stopping(b"", b"")))
+    hear(rig, call(stop_relay.stopping(b"", b"")))
     assert drives(rig) and "alarm" not in rig.ask("hello")[-1]
     assert rig.ask("cohort " + COHORT)[0] == "no"
 

@@ -2,8 +2,8 @@
 
 from bench import Bench
 
-from ssf_node import control
-from ssf_node.basics import BLOCK
+from ssf_node import framing
+from ssf_node.compat import BLOCK
 
 
 class Trickle(Bench):
@@ -21,21 +21,21 @@ class Trickle(Bench):
 
 
 def command(sequence, text):
-    return control.encode(control.COMMAND, sequence, text)
+    return framing.encode(framing.COMMAND, sequence, text)
 
 
 def reply(rig):
-    return control.decode(control.REPLY, rig.printed.rstrip())
+    return framing.decode(framing.REPLY, rig.printed.rstrip())
 
 
 def test_blocks_of_any_size_make_the_same_lines():
     data = b"a\r\n\nbc\r" + command(1, "put 0 " + "ab" * 64) + b"x" * 900 + command(2, "stop")
     for size in range(1, 40):
-        lines, cut = control.Lines(), []
+        lines, cut = framing.Lines(), []
         for at in range(0, len(data), size):
             cut.extend(lines.feed(data[at : at + size]))
-        assert cut[:2] == [b"a", b"bc"] and max(map(len, cut)) <= 2 * control.MAX_LINE + size
-        assert [control.decode(control.COMMAND, line)[0] for line in cut[2:]] == [1, 2]
+        assert cut[:2] == [b"a", b"bc"] and max(map(len, cut)) <= 2 * framing.MAX_LINE + size
+        assert [framing.decode(framing.COMMAND, line)[0] for line in cut[2:]] == [1, 2]
 
 
 def test_a_reply_is_spread_over_polls_and_is_the_same_as_by_air():

@@ -2,8 +2,8 @@
 
 from bench import Bench, encoded, raises
 
-from ssf_node import air, node, settings, store
-from ssf_node.basics import TICKS_MAX, ticks_add, ticks_diff
+from ssf_node import advert, node, settings, store
+from ssf_node.compat import TICKS_MAX, ticks_add, ticks_diff
 
 MOTORS = (2, 4, 5)
 
@@ -55,7 +55,7 @@ def test_a_configured_board_starts_by_itself_and_stands_still():
     rig = Bench(Bench().run(m=33, role=1, pins=MOTORS).files)
     rig.wait(3000)
     assert (rig.node.mode, rig.node.settings.m) == (node.RUNNING, 33)
-    assert rig.ble.advertised[14] & air.KIND == air.SSF
+    assert rig.ble.advertised[14] & advert.KIND == advert.SSF
     assert (rig.pins[4], rig.pins[5], rig.printed) == (0, 0, b"")
 
 
@@ -118,7 +118,7 @@ class Hook:
 def test_a_hook_makes_a_source_and_hears_of_updates():
     rig = Bench(hook=Hook()).run(m=1, code=settings.DIRECT)
     rig.hook.sensed = 1
-    rig.hear(9, 1, air.SSF | air.HAS_TAG | air.HAS_VALUE | 2)
+    rig.hear(9, 1, advert.SSF | advert.HAS_TAG | advert.HAS_VALUE | 2)
     rig.wait(600)
     assert (rig.ble.advertised[14] & 3, rig.hook.updates) == (3, [(0, 0)])
 

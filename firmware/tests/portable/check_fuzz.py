@@ -6,7 +6,7 @@ from random import choice, getrandbits, randrange
 
 from bench import Bench, encoded, scan_result
 
-from ssf_node import air, control
+from ssf_node import advert, framing
 
 LINES = 2000 if sys.platform == "webassembly" else 10000  # A round. That build is slow.
 VERBS = {"hello": 0, "status": 0, "events": 1, "tally": 1, "get": 1, "put": 2, "commit": 0}
@@ -36,14 +36,14 @@ def noise(most):
 
 
 def advertisement():
-    ours = air.advertisement(1, getrandbits(choice((3, 24))), getrandbits(8), getrandbits(8), 0)
+    ours = advert.advertisement(1, getrandbits(choice((3, 24))), getrandbits(8), getrandbits(8), 0)
     return choice((ours, ours, ours[: randrange(16)], ours[: randrange(16)] + noise(16)))
 
 
 def line():
     verb = choice(sorted(VERBS))
     words = [verb] + [choice(WORDS) for _ in range(VERBS[verb] if getrandbits(3) else randrange(8))]
-    whole = control.encode(control.COMMAND, getrandbits(16), " ".join(words))
+    whole = framing.encode(framing.COMMAND, getrandbits(16), " ".join(words))
     cut = randrange(len(whole))
     return choice((whole, whole, whole[:cut], whole[:cut] + noise(12) + whole[cut:], noise(30)))
 
@@ -64,7 +64,7 @@ def test_random_input():
             rig.node.poll()
             while not rig.node._console.poll(rig.now):  # Whole polls would take twice as long.
                 pass
-            assert len(rig.printed) <= control.MAX_LINE
+            assert len(rig.printed) <= framing.MAX_LINE
             replies += bool(rig.printed)
         rig.run(m=20)
         yield

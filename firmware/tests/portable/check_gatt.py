@@ -2,12 +2,12 @@
 
 from bench import BOARD, Bench, allocated
 
-from ssf_node import control, gatt
+from ssf_node import framing, gatt
 from ssf_node.auth import Session
 
 KEY = bytes(range(32))
 NONCE = b"n" * 16
-SET = control.encode(control.COMMAND, 0, "state 1 1 7 7 7 7").rstrip()
+SET = framing.encode(framing.COMMAND, 0, "state 1 1 7 7 7 7").rstrip()
 UNTOUCHED = [0, 0, 0, 0]
 
 
@@ -35,7 +35,7 @@ def test_the_owner_is_obeyed_and_gets_an_authentic_reply():
     session = connect(rig)
     write(rig, session.seal(SET))
     rig.wait(50)
-    assert control.decode(control.REPLY, session.open(rig.ble.notified)) == (0, ["ok"])
+    assert framing.decode(framing.REPLY, session.open(rig.ble.notified)) == (0, ["ok"])
     assert rig.node.player.window.counts == [7, 7, 7, 7]
 
 
@@ -139,12 +139,12 @@ def test_commands_sent_ahead_are_answered_in_order_and_stamped():
     rig = keyed()
     rig.wait(300)
     session = connect(rig)
-    frames = [b""] + [control.encode(control.COMMAND, n, "stop").rstrip() for n in range(9)]
+    frames = [b""] + [framing.encode(framing.COMMAND, n, "stop").rstrip() for n in range(9)]
     write(rig, b"".join([session.seal(frame) for frame in frames]))
     rig.wait(200)
     greeting, *others = replies(rig, session)
     assert greeting == b"\x01\x2c\x14"
-    assert [control.decode(control.REPLY, line)[0] for line in others] == list(range(9))
+    assert [framing.decode(framing.REPLY, line)[0] for line in others] == list(range(9))
 
 
 def test_a_host_that_overruns_the_window_is_dropped():

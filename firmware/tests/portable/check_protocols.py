@@ -4,13 +4,13 @@ from array import array
 
 from bench import Bench, encoded
 
-from ssf_node import air, linecode, settings
+from ssf_node import advert, linecode, settings
 
-WHOLE = air.HAS_TAG | air.HAS_VALUE
+WHOLE = advert.HAS_TAG | advert.HAS_VALUE
 ALWAYS_11 = array("H", [0] * 12)
 
 
-def feed(rig, symbols, kind=air.SSF, sender=9):
+def feed(rig, symbols, kind=advert.SSF, sender=9):
     for symbol in symbols:
         rig.frame = getattr(rig, "frame", 0) + 1
         rig.hear(sender, rig.frame, kind | WHOLE | symbol)
@@ -31,7 +31,7 @@ def test_a_source_displays_its_preference_and_any_other_its_weak_opinion():
         rig = Bench().run(role=role, code=settings.DIRECT)
         rig.ask("state %d %d 0 0 0 0" % (weak, 1 - weak))
         rig.wait(400)
-        assert rig.ble.advertised[14] == air.SSF | WHOLE | shown
+        assert rig.ble.advertised[14] == advert.SSF | WHOLE | shown
 
 
 def test_ties_are_broken_fairly():
@@ -54,25 +54,25 @@ def test_corrupted_state_heals_within_two_windows():
 def test_both_halves_come_from_one_symbol():
     rig = Bench().run()
     rig.ask("state 1 1 0 0 0 0")
-    while not (rig.ble.advertised and rig.ble.advertised[14] & air.HAS_TAG):
+    while not (rig.ble.advertised and rig.ble.advertised[14] & advert.HAS_TAG):
         rig.wait(5)
     rig.ask("state 0 0 0 0 0 0")
     rig.wait(140)
-    assert rig.ble.advertised[14] == air.SSF | air.HAS_VALUE | 1
+    assert rig.ble.advertised[14] == advert.SSF | advert.HAS_VALUE | 1
 
 
 def test_a_lone_tag_is_sampled_once_its_sender_has_gone():
     rig = Bench().run()
-    rig.hear(9, 1, air.SSF | air.HAS_TAG | 2)
+    rig.hear(9, 1, advert.SSF | advert.HAS_TAG | 2)
     rig.wait(33 * 125 + 300)
     assert sum(rig.node.player.window.counts[2:]) == rig.node.samples == 1
 
 
 def test_another_swarm_is_not_sampled():
     rig = Bench().run(swarm=7)
-    rig.hear(9, 1, air.SSF | WHOLE, swarm=8)
+    rig.hear(9, 1, advert.SSF | WHOLE, swarm=8)
     assert rig.node.samples == 0
-    rig.hear(9, 1, air.SSF | WHOLE, swarm=7)
+    rig.hear(9, 1, advert.SSF | WHOLE, swarm=7)
     assert rig.node.samples == 1
 
 
@@ -87,10 +87,10 @@ def test_a_link_has_its_own_p_and_thinning():
 def test_the_table_of_senders_is_bounded_and_frees_its_rows():
     rig = Bench().run(m=10000)
     for sender in range(200):
-        rig.hear(sender * 128, 1, air.SSF | WHOLE)
+        rig.hear(sender * 128, 1, advert.SSF | WHOLE)
     assert (rig.node.samples, rig.node.decoder.turned_away) == (linecode.ROWS, 200 - linecode.ROWS)
     rig.wait(5000)
-    rig.hear(199 * 128, 1, air.SSF | WHOLE)
+    rig.hear(199 * 128, 1, advert.SSF | WHOLE)
     assert rig.node.samples == linecode.ROWS + 1
 
 
@@ -105,8 +105,8 @@ def test_calibration_counts_after_injected_noise_and_before_p():
     rig = Bench()
     rig.stage(encoded(injected=ALWAYS_11, artificial=array("H", [32768] * 12)))
     assert rig.ask("calibrate 1 0 3000") == ["ok"]
-    feed(rig, [1 << 2 | 1] * 3, air.CALIBRATION)
-    rig.hear(9, 77, air.CALIBRATION | air.HAS_TAG | 2 << 2 | 2)
+    feed(rig, [1 << 2 | 1] * 3, advert.CALIBRATION)
+    rig.hear(9, 77, advert.CALIBRATION | advert.HAS_TAG | 2 << 2 | 2)
     rig.wait(3100)
     reply = [int(word) for word in rig.ask("tally 0")[1:]]
     assert 8 <= reply[1] <= 10 and reply[3] == 9
@@ -120,16 +120,16 @@ def sf_rig(**values):
 
 def test_sf_goes_by_the_clock_and_skips_its_guards():
     rig = sf_rig()
-    feed(rig, [1] * 5, air.SF)  # in the guard
+    feed(rig, [1] * 5, advert.SF)  # in the guard
     rig.wait(1000)
     assert rig.ble.advertised[14] & 3 == 0
-    feed(rig, [1, 1, 0, 0, 0, 0, 1, 1], air.SF)  # the last two are past m
+    feed(rig, [1, 1, 0, 0, 0, 0, 1, 1], advert.SF)  # the last two are past m
     rig.wait(2000)
     assert rig.ble.advertised[14] & 3 == 1
-    feed(rig, [0, 1, 1, 1, 1, 1], air.SF)
+    feed(rig, [0, 1, 1, 1, 1, 1], advert.SF)
     rig.wait(1500)
     assert rig.ask("events 0")[7:] == ["4", "2", "1", "5", "3"]
-    feed(rig, [0, 0, 1] + [1, 1, 0] + [0, 0, 0, 0, 1, 1] + [1] * 9, air.SF)
+    feed(rig, [0, 0, 1] + [1, 1, 0] + [0, 0, 0, 0, 1, 1] + [1] * 9, advert.SF)
     assert [rig.node.events.fetch(n, 1)[-1] & 1 for n in range(4)] == [1, 0, 1, 0]
     assert (rig.node.events.count, rig.node.player.opinion) == (4, 0)
 
@@ -138,9 +138,9 @@ def test_sf_counts_equally_many_samples_in_both_phases():
     for first, second in ((6, 2), (3, 6), (0, 4)):
         rig = sf_rig()
         rig.wait(1000)
-        feed(rig, [1, 0] * (first // 2) + [1] * (first % 2), air.SF)
+        feed(rig, [1, 0] * (first // 2) + [1] * (first % 2), advert.SF)
         rig.wait(2000)
-        feed(rig, [0] * second, air.SF)
+        feed(rig, [0] * second, advert.SF)
         rig.wait(1500)
         counts = rig.node.events.fetch(0, 1)[2:6]
         assert counts[0] + counts[1] == counts[2] + counts[3] == min(first, second)

@@ -5,11 +5,11 @@ from binascii import a2b_base64, crc32
 
 from bench import Bench
 
-from ssf_node import air, log, runner, settings, timetable
-from ssf_node.basics import TICKS_MAX, ticks_add
+from ssf_node import advert, batch_log, runner, settings, timetable
+from ssf_node.compat import TICKS_MAX, ticks_add
 
 MOTORS = (2, 4, 5)
-WHOLE = air.SSF | air.HAS_TAG | air.HAS_VALUE
+WHOLE = advert.SSF | advert.HAS_TAG | advert.HAS_VALUE
 
 
 def table(trials=2, steps=(), states=(0,), log_bytes=500, gap=0, duration=2000, period=3000):
@@ -63,8 +63,8 @@ def test_a_bad_timetable_leaves_the_one_in_force():
         good[:-1],
         table(log_bytes=1 << 20),
         table(duration=3001),
-        table(steps=(2001, log.COUNT)),
-        table(steps=(5, log.END)),
+        table(steps=(2001, batch_log.COUNT)),
+        table(steps=(5, batch_log.END)),
         table(states=()),
         table(states=(4, 1, 1)),
         table(states=(4, 1 << 27, 0, 0, 0)),
@@ -76,18 +76,18 @@ def test_a_bad_timetable_leaves_the_one_in_force():
 
 def test_whatever_ends_a_batch_restores_the_role_and_keeps_the_log():
     for ending in ("stop", "commit"):
-        rig = armed(table(steps=(100, log.PREFER + 1)), pins=MOTORS, role=0)
+        rig = armed(table(steps=(100, batch_log.PREFER + 1)), pins=MOTORS, role=0)
         rig.wait(1500)
         assert rig.node.player.preference == 1
         rig.ask("stop") if ending == "stop" else rig.configure(pins=MOTORS, role=0)
         rig.wait(3000)
         assert (rig.node.player.preference, rig.node.mode) == (0, runner.IDLE)
         assert (rig.pins[4], rig.pins[5], held(rig)[1]) == (0, 0, timetable.CANCELLED)
-        assert a2b_base64(rig.ask("log 7 0")[1])[5] >> 3 == log.STOPPED
+        assert a2b_base64(rig.ask("log 7 0")[1])[5] >> 3 == batch_log.STOPPED
 
 
 def test_a_silent_node_neither_sends_nor_hears():
-    rig = armed(table(steps=(500, log.SILENCE, 500, log.RESUME)))
+    rig = armed(table(steps=(500, batch_log.SILENCE, 500, batch_log.RESUME)))
     for ms, on_air in ((900, True), (300, False), (700, True)):
         rig.wait(ms)
         before = rig.node.samples
@@ -108,9 +108,12 @@ def test_the_last_of_many_updates_is_logged_once_the_gap_has_passed():
     rig = armed(table(gap=200), m=1, name="voter")
     rig.wait(500)
     for frame, symbol in enumerate((0, 1, 0, 1)):
-        rig.hear(9, frame, air.SF | air.HAS_TAG | air.HAS_VALUE | symbol)
+        rig.hear(9, frame, advert.SF | advert.HAS_TAG | advert.HAS_VALUE | symbol)
     rig.wait(250)
-    first, rest = [log.UPDATE << 3, 0, 1, 0, 0, 0], [log.UPDATES << 3 | 7, 0, 3, 0, 1, 0, 0]
+    first, rest = (
+        [batch_log.UPDATE << 3, 0, 1, 0, 0, 0],
+        [batch_log.UPDATES << 3 | 7, 0, 3, 0, 1, 0, 0],
+    )
     assert list(a2b_base64(rig.ask("log 7 3")[1])) == first + rest
 
 

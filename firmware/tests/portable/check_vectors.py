@@ -5,7 +5,7 @@ from array import array
 
 from bench import Bench, encoded
 
-from ssf_node import air, auth, control, linecode, noise, settings
+from ssf_node import advert, auth, framing, linecode, noise, settings
 
 with open("../../../protocol_spec/vectors.json") as file:
     VECTORS = json.load(file)
@@ -14,14 +14,14 @@ with open("../../../protocol_spec/vectors.json") as file:
 def test_advertisements():
     for v in VECTORS["advertisements"]:
         body = linecode.body(v["latched"], v["direct"], v["half"])
-        data = air.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
+        data = advert.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
         assert data.hex() == v["bytes"], v["what"]
 
 
 def decoded(heard, coin):
     samples = []
     decoder = linecode.Decoder(lambda bits: coin)
-    decoder.open(air.SSF, noise.IDENTITY, lambda row, sender, read, body: samples.append(read))
+    decoder.open(advert.SSF, noise.IDENTITY, lambda row, sender, read, body: samples.append(read))
     for frame, body in heard:
         decoder.receive(9, frame << 8 | body)
     return samples
@@ -40,8 +40,8 @@ def test_noise():
 def test_lines():
     for v in VECTORS["lines"]:
         mark, line = v["mark"].encode(), v["line"].encode()
-        assert control.encode(mark, v["sequence"], v["text"]) == line
-        assert control.decode(mark, b"junk" + line.rstrip()) == (v["sequence"], v["text"].split())
+        assert framing.encode(mark, v["sequence"], v["text"]) == line
+        assert framing.decode(mark, b"junk" + line.rstrip()) == (v["sequence"], v["text"].split())
 
 
 def test_settings():
@@ -57,9 +57,9 @@ def test_updates():
     for v in VECTORS["updates"]:
         rig = Bench().run(name=v["protocol"], m=v["m"], role=v["role"], code=settings.DIRECT)
         rig.ask("state %d %d %d %d %d %d" % tuple(v["state"]))
-        kind = air.SSF if v["protocol"] == "ssf" else air.SF
+        kind = advert.SSF if v["protocol"] == "ssf" else advert.SF
         for frame, symbol in enumerate(v["samples"]):
-            rig.hear(9, frame, kind | air.HAS_TAG | air.HAS_VALUE | symbol)
+            rig.hear(9, frame, kind | advert.HAS_TAG | advert.HAS_VALUE | symbol)
         rig.wait(400)
         events = [rig.node.events.fetch(n, 1)[2:] for n in range(rig.node.events.count)]
         assert (events, rig.ble.advertised[14] & 3) == (v["events"], v["displays"]), v["what"]

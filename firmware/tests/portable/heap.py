@@ -25,7 +25,7 @@ def steps(activity, per, log_bytes):
     if activity == "timetable":
         from check_timetable import give, table
 
-    from ssf_node import air, settings
+    from ssf_node import advert, settings
 
     bench.Node, Node = lambda hardware: None, bench.Node  # The bench itself is not the node's.
     rig = bench.Bench({"ssf_key": bytes(32)})
@@ -36,16 +36,18 @@ def steps(activity, per, log_bytes):
     senders = [0x10000 + 977 * i for i in range(NEIGHBOURS)]
     links = {sender: array("H", list(blur) + [30000]) for sender in senders if per == "link"}
     if activity == "calibration":
-        kind = air.CALIBRATION
+        kind = advert.CALIBRATION
         rig.stage(bench.encoded(injected=blur))
         rig.ask("calibrate 1 0 60000")
     elif activity == "timetable":
-        kind = air.SSF
+        kind = advert.SSF
         rig.configure(m=50, artificial=blur, injected=blur, links=links)
         assert give(rig, table(log_bytes=int(log_bytes)), after_ms=0) == ["ok"]
         rig.wait(100)
     else:
-        kind, protocol = (air.SSF, settings.SSF) if activity == "ssf" else (air.SF, settings.SF)
+        kind, protocol = (
+            (advert.SSF, settings.SSF) if activity == "ssf" else (advert.SF, settings.SF)
+        )
         timing = {"protocol": protocol, "schedule": (2000, 0, 30, 20)}
         rig.run(m=50, artificial=blur, injected=blur, links=links, **timing)
         rig.wait(4500)  # SF is boosting by then.
@@ -54,7 +56,7 @@ def steps(activity, per, log_bytes):
 
     for frame in range(6):
         for sender in senders:
-            rig.hear(sender, frame, kind | air.HAS_TAG | air.HAS_VALUE | frame & 3)
+            rig.hear(sender, frame, kind | advert.HAS_TAG | advert.HAS_VALUE | frame & 3)
     if activity == "calibration":
         assert sum(node.tally.fetch(0)[2:]) > 6
     else:

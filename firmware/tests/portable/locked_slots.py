@@ -11,8 +11,8 @@ import micropython
 from bench import Bench, allocated, encoded, scan_result
 from check_timetable import give, table
 
-from ssf_node import air, log, runner, settings
-from ssf_node.basics import TICKS_MAX
+from ssf_node import advert, batch_log, runner, settings
+from ssf_node.compat import TICKS_MAX
 
 BLUR = array("H", (30000, 31000, 32000, 900, 31000, 32000, 900, 1800, 32000, 900, 1800, 2700))
 SENDERS = [0xFFFFFF - 976 * at for at in range(64)]  # Eight to a row of the decoder's table.
@@ -36,15 +36,15 @@ def bench():
 
 
 def crowd(kind):
-    halves = (kind | air.HAS_TAG | 2, kind | air.HAS_VALUE | 1)
+    halves = (kind | advert.HAS_TAG | 2, kind | advert.HAS_VALUE | 1)
     events = [
-        scan_result(air.advertisement(1, sender, frame, halves[half], 0))
+        scan_result(advert.advertisement(1, sender, frame, halves[half], 0))
         for frame in range(4)
         for half in range(2)
         for sender in SENDERS
         if (sender // 16 + frame + half) % 4  # Some halves are lost.
     ]
-    return events + [scan_result(b""), scan_result(bytes(air.CALL_SIZE))]
+    return events + [scan_result(b""), scan_result(bytes(advert.CALL_SIZE))]
 
 
 def live(rig, events):
@@ -95,41 +95,47 @@ def test_the_lock_catches_a_long_integer():
 
 
 def test_ssf():
-    assert_allocates_nothing(bench().run(**NOISY), air.SSF)
+    assert_allocates_nothing(bench().run(**NOISY), advert.SSF)
 
 
 def test_ssf_with_a_p_for_each_link_in_a_timed_run():
     links = {sender: array("H", list(BLUR) + [30000]) for sender in SENDERS}
-    assert_allocates_nothing(bench().run(60_000, links=links, **NOISY), air.SSF)
+    assert_allocates_nothing(bench().run(60_000, links=links, **NOISY), advert.SSF)
 
 
 def test_sf_through_all_its_phases():
     rig = bench().run(protocol=settings.SF, schedule=(1200, 100, 30, 20), **NOISY)
-    assert_allocates_nothing(rig, air.SF)
+    assert_allocates_nothing(rig, advert.SF)
 
 
 def test_majority():
-    assert_allocates_nothing(bench().run(name="majority", **NOISY), air.SF)
+    assert_allocates_nothing(bench().run(name="majority", **NOISY), advert.SF)
 
 
 def test_voter():
-    assert_allocates_nothing(bench().run(name="voter", m=1), air.SF)
+    assert_allocates_nothing(bench().run(name="voter", m=1), advert.SF)
 
 
 def test_a_calibration():
     rig = bench()
     rig.stage(encoded(injected=BLUR))
     assert rig.ask("calibrate 1 %d 60000" % rig.now) == ["ok"]
-    assert_allocates_nothing(rig, air.CALIBRATION)
+    assert_allocates_nothing(rig, advert.CALIBRATION)
     assert sum(rig.node.tally.fetch(0)[2:]) > 6
 
 
 def test_a_timetable_s_trial_with_every_kind_of_step():
-    kinds = (log.PREFER, log.OVERWRITE, log.SILENCE, log.RESUME, log.COUNT)
+    kinds = (
+        batch_log.PREFER,
+        batch_log.OVERWRITE,
+        batch_log.SILENCE,
+        batch_log.RESUME,
+        batch_log.COUNT,
+    )
     steps = tuple(number for kind in kinds * 2 for number in (550, kind))
     rig = bench()
     rig.configure(**NOISY)
     data = table(1, steps, (7, 1, 2, 3, 4), log_bytes=4000, duration=9000, period=9000)
     assert give(rig, data, after_ms=0) == ["ok"]
-    assert_allocates_nothing(rig, air.SSF)
+    assert_allocates_nothing(rig, advert.SSF)
     assert int(rig.ask("batch")[6]) > 500

@@ -15,12 +15,17 @@ from time import ticks_diff, ticks_us
 import bench
 import micropython
 
-from ssf_node import air, control
 from ssf_node.commands import Commands
+
+try:
+    from ssf_node import advert, framing
+except ImportError:  # The baseline's names.
+    from ssf_node import air as advert
+    from ssf_node import control as framing
 
 REPEATS = 201
 BATCH = 100
-WHOLE = air.SSF | air.HAS_TAG | air.HAS_VALUE
+WHOLE = advert.SSF | advert.HAS_TAG | advert.HAS_VALUE
 COMMANDS = {"status": "status", "events": "events 0", "put": "put 0 " + "5a" * 64}
 
 
@@ -68,7 +73,7 @@ def receiving(board):
             handler(5, event)
 
     def crowd(frame, senders=range(BATCH)):
-        packets = (air.advertisement(1, sender, frame & 255, WHOLE, 0) for sender in senders)
+        packets = (advert.advertisement(1, sender, frame & 255, WHOLE, 0) for sender in senders)
         return [bench.scan_result(packet) for packet in packets]
 
     def handle(events):
@@ -112,7 +117,7 @@ def serving(board, keyboard):
         return times
 
     for name, command in COMMANDS.items():
-        line = control.encode(control.COMMAND, 7, command)
+        line = framing.encode(framing.COMMAND, 7, command)
         runs = [serve(line) for _ in range(REPEATS)]
         by_poll = [typical(iter(times).__next__) for times in zip(*runs)]
         yield name + " longest", max(by_poll)

@@ -20,7 +20,7 @@ from ssf_swarm.files.output import write_text
 from ssf_swarm.files.schema import Array, Stored, read_json, validated
 from ssf_swarm.theory.noise import Floats
 
-from . import halves
+from . import erasures
 from .options import NodeOptions
 
 FILE = "calibration.json"
@@ -85,7 +85,7 @@ class Calibration(Stored):
         return injected if self.own is None else self.own
 
     def packets(self) -> tuple[Floats, Floats]:
-        return halves.packets(self.whole, self.half, self.offered, self.options.slots_per_frame)
+        return erasures.packets(self.whole, self.half, self.offered, self.options.slots_per_frame)
 
     @property
     def heard(self) -> Floats:
@@ -121,7 +121,7 @@ class Calibration(Stored):
         """
         if self.own is not None:
             whole, half = self._plausible_halves(count, rng, window_s)
-            return halves.reads(whole, half, self.own[:, None], d)
+            return erasures.reads(whole, half, self.own[:, None], d)
         evidence = self._evidence("link", d)
         matrices = self._matrices(rng.standard_gamma(evidence, (count, *evidence.shape)))
         shape = (count, *self.offered.shape)
@@ -204,7 +204,7 @@ class Calibration(Stored):
         """Counts in rows that are estimated apart: one pooled row, or one for each symbol sent."""
         if self.own is not None:
             whole, half = self._by_link(self.whole.astype(float)), self._by_link(self.half)
-            return halves.reads(whole, half, self.own[:, None], d).sum(axis=_SUMMED[over])
+            return erasures.reads(whole, half, self.own[:, None], d).sum(axis=_SUMMED[over])
         counts = self._by_link(self.counts.astype(float)).sum(axis=_SUMMED[over])
         if d == 2:
             counts = counts.reshape(*counts.shape[:-2], 2, 2, 2, 2).sum(axis=(-4, -2))

@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ssf_swarm.files.schema import Array, Stored
-from ssf_swarm.fleet.commands import Counts
+from ssf_swarm.fleet.control.commands import Counts
 from ssf_swarm.theory.noise import Floats
 
-from . import halves
+from . import erasures
 
 _CUT_OFF_TRIALS, _CUT_OFF_S = 2, 5
 
@@ -71,7 +71,7 @@ class Stretch(Stored):
         """By receiver, sender, sent and read: the chance that a frame gave that sample."""
         whole, half = self.whole, self.half
         frames = np.maximum(self.offered, whole + half).clip(1)
-        return halves.reads(whole / frames, half / frames, own[:, None], d)
+        return erasures.reads(whole / frames, half / frames, own[:, None], d)
 
 
 def news_of_the_air(trial: Sequence[Stretch]) -> Floats:

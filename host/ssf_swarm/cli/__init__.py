@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from ssf_swarm import __version__
-from ssf_swarm.endings import interruptible
 from ssf_swarm.errors import InputError, SwarmError, SwarmWarning
+from ssf_swarm.signals import interruptible
 
 from . import boards, experiments, theory
 from .output import claims, say

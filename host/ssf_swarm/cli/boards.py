@@ -18,7 +18,7 @@ from . import flags
 from .output import emit, emit_boards, live, say, table
 
 if TYPE_CHECKING:
-    from ssf_swarm.fleet.flashing import Flashed
+    from ssf_swarm.fleet.deploy.flash import Flashed
 
 _DEVICE_COLUMNS = ("port", "id", "chip", "micropython", "firmware", "build")
 _NONE_FOUND = "No USB port looks like an ESP32 or a Pico."
@@ -48,9 +48,9 @@ def flash(
 
     Example: ssf flash --boards auto
     """
-    from ssf_swarm.experiment.connecting import parse_simulated, split_names
-    from ssf_swarm.fleet.hook import read_hook
-    from ssf_swarm.fleet.updating import self_starting
+    from ssf_swarm.experiment.connect import parse_simulated, split_names
+    from ssf_swarm.fleet.deploy.hook import read_hook
+    from ssf_swarm.fleet.deploy.ota import self_starting
 
     simulated = parse_simulated(boards)
     if simulated and not simulated[0].endswith("-ble"):
@@ -113,7 +113,7 @@ def watch(
     """
     from rich.console import Console
 
-    from ssf_swarm.report.live import LiveView
+    from ssf_swarm.reports.live import LiveView
 
     with ssf.connect(boards) as fleet, suppress(KeyboardInterrupt):
         for board in fleet.boards:
@@ -155,7 +155,7 @@ def virtual(
 
 
 def _confirm(found: "list[ssf.Board]", yes: bool) -> None:
-    from ssf_swarm.fleet.prompt import AT_REPL
+    from ssf_swarm.fleet.cable.repl_detect import AT_REPL
 
     if not found:
         raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")

@@ -11,8 +11,8 @@ from . import flags
 from .output import emit, emit_boards, fresh_folder, live, matrix, say, table
 
 if TYPE_CHECKING:
-    from ssf_swarm.report.overlay import Overlay
-    from ssf_swarm.report.page import Report
+    from ssf_swarm.reports.overlay import Overlay
+    from ssf_swarm.reports.page import Report
 
 
 def demo(seed: flags.Seed = 0, out: flags.Out = None, json: flags.Json = False) -> None:
@@ -77,7 +77,7 @@ def run(
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
     given = {name: value for name, value in locals().items() if name not in ("file", "json")}
-    from ssf_swarm.trials.record import HEADER
+    from ssf_swarm.records.record import HEADER
 
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
         raise ssf.InputError(f"put commas between ports: --boards {boards},{file}")
@@ -119,7 +119,7 @@ def report(
         _report_several(folders, out, json)
         return
     from ssf_swarm.experiment.demo import WITHOUT_P
-    from ssf_swarm.trials.record import HEADER
+    from ssf_swarm.records.record import HEADER
 
     folder = folders[0]
     record = ssf.load_record(folder, trust=trust)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import BadParameter, Option
 
 from ssf_swarm import choices
-from ssf_swarm.protocols.lookup import names
+from ssf_swarm.protocols.registry import names
 
 _BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids and URLs with commas between."
 

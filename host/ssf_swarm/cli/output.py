@@ -14,7 +14,7 @@ from ssf_swarm.files.output import claimed, claimed_new
 from ssf_swarm.files.text import printable
 
 if TYPE_CHECKING:
-    from ssf_swarm.report.live import LiveView
+    from ssf_swarm.reports.live import LiveView
 
 claims = ExitStack()
 """The folders that the running command writes to. `main` lets go of them."""
@@ -28,7 +28,7 @@ def say(text: str) -> None:
 def live() -> "LiveView":
     from rich.console import Console
 
-    from ssf_swarm.report.live import LiveView
+    from ssf_swarm.reports.live import LiveView
 
     return LiveView(Console(stderr=True))
 

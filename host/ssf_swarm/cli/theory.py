@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import ssf_swarm as ssf
 from ssf_swarm.choices import Engine, Method
-from ssf_swarm.protocols.lookup import find
+from ssf_swarm.protocols.registry import find
 
 from . import flags
 from .output import emit, live, matrix, say, table
@@ -62,7 +62,7 @@ def plan(
 
     Example: ssf plan --n 16 --delta 0.1
     """
-    from ssf_swarm.protocols.simulating import reduction_for
+    from ssf_swarm.protocols.simulate import reduction_for
 
     assert protocol and s1 is not None and s0 is not None
     if m is not None and target is not None:

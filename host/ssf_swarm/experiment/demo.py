@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.files.output import check_unused
-from ssf_swarm.planning.asking import plan
+from ssf_swarm.planning.api import plan
 from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.trials.record import Record
+from ssf_swarm.records.record import Record
 
 from .file import Experiment
 from .job import prepare, run_plan

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ssf_swarm.channel.calibrating import calibrate
+from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.choices import Per, Replan
@@ -16,15 +16,15 @@ from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.planning.disturbances import Disturbance
 from ssf_swarm.progress import Progress
-from ssf_swarm.protocols.lookup import is_path
+from ssf_swarm.protocols.registry import is_path
 from ssf_swarm.protocols.user.source import read_source
+from ssf_swarm.records.reader import load_record
+from ssf_swarm.records.record import HEADER
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.problem import Sources, Start
-from ssf_swarm.trials.reading import load_record
-from ssf_swarm.trials.record import HEADER
 from ssf_swarm.virtual.scene import Scene
 
-from .connecting import connect
+from .connect import connect
 
 _PATHS = {"calibration", "out", "trace", "protocol"}
 

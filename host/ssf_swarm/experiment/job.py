@@ -4,21 +4,21 @@ from pathlib import Path
 
 from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.channel.options import NodeOptions
-from ssf_swarm.endings import interruptible
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.fleet.base import Fleet
-from ssf_swarm.fleet.configuring import is_able, too_old
-from ssf_swarm.planning.asking import check_request, plan, preferences_of
+from ssf_swarm.fleet.control.configuration import is_able, too_old
+from ssf_swarm.planning.api import check_request, plan, preferences_of
 from ssf_swarm.planning.disturbances import check_script, steps_of
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.protocols.lookup import find
-from ssf_swarm.trials.record import HEADER, Record
-from ssf_swarm.trials.running import check_run, run
-from ssf_swarm.trials.uploading import matched, require_plurality
-from ssf_swarm.trials.watching import Watch
+from ssf_swarm.protocols.registry import find
+from ssf_swarm.records.record import HEADER, Record
+from ssf_swarm.signals import interruptible
+from ssf_swarm.trials.run import check_run, run
+from ssf_swarm.trials.snapshots import Watch
+from ssf_swarm.trials.upload import matched, require_plurality
 
-from .connecting import parse_simulated
+from .connect import parse_simulated
 from .file import Experiment, name_the_missing
 
 

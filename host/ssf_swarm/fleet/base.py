@@ -15,7 +15,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 from ssf_swarm.errors import BoardError
 
 from .chips import kind_of
-from .cohort import circle_of, new_cohort
+from .control.cohort import circle_of, new_cohort
 from .errnos import in_words
 from .sitting import Sitting
 

@@ -16,12 +16,12 @@ from ssf_swarm.choices import Artificial, Per, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored
 from ssf_swarm.protocols.base import Protocol
-from ssf_swarm.protocols.lookup import find, names
+from ssf_swarm.protocols.registry import find, names
 from ssf_swarm.reference.course import Epoch, Step, epochs
 from ssf_swarm.reference.measured import Schedule, Setting
 from ssf_swarm.theory.problem import Sources
 
-from .remedy import Remedy
+from .artificial_noise import Remedy
 
 _ROAMING = 1.25  # A robot that wanders off gathers samples more slowly than the mean.
 

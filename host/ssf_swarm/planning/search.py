@@ -14,8 +14,8 @@ from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import least
 
+from .artificial_noise import Remedy, remedy_for
 from .plan import Plan, Request, seconds_for, seconds_needed
-from .remedy import Remedy, remedy_for
 
 MAX_TRIAL_S = 86_400
 _CHANNELS = 64

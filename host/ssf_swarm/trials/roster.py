@@ -3,17 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ssf_swarm.channel.rounds import about_stranger
+from ssf_swarm.channel.measure import about_stranger
 from ssf_swarm.channel.stretch import Stretch, cut_off
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet.base import Board, Fleet
-from ssf_swarm.fleet.batches import Batch
-from ssf_swarm.fleet.logs import TrialLog
-from ssf_swarm.fleet.stopping import leave_out, restart
+from ssf_swarm.fleet.control.batch_log import TrialLog
+from ssf_swarm.fleet.control.batches import Batch
+from ssf_swarm.fleet.stop import leave_out, restart
 from ssf_swarm.planning.plan import Plan
 
-from .recording import Recorder
-from .uploading import NOT_CALIBRATED, check_plurality, members
+from .batch_writer import Recorder
+from .upload import NOT_CALIBRATED, check_plurality, members
 
 _REMEMBERED_TRIALS = 12
 

@@ -9,8 +9,8 @@ from scipy.stats import norm
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.theory.noise import Floats
 
-from .checks import Check
 from .drift import Drift
+from .statistics import Check
 
 MISREAD = "share of samples misread, after the run"
 HEARD_BY = "share of frames that it hears, after the run"

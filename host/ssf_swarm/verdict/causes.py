@@ -9,7 +9,7 @@ from ssf_swarm.reference.history import History
 from ssf_swarm.theory.noise import Floats
 
 from .assumptions import HEARD_BY, HEARD_FROM, MISREAD
-from .checks import PACE, Check
+from .statistics import PACE, Check
 
 _GONE = 0.2  # of the share heard before
 _FITS = 0.4  # of the distance from what was planned

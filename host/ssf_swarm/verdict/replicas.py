@@ -7,10 +7,10 @@ from itertools import groupby
 import numpy as np
 
 from ssf_swarm.planning.plan import Plan
+from ssf_swarm.records.record import Record
 from ssf_swarm.reference import measured
 from ssf_swarm.reference.history import History, joined
 from ssf_swarm.theory.noise import Floats
-from ssf_swarm.trials.record import Record
 
 CHANNELS = 60
 """How many plausible ones stand for a calibration."""

@@ -4,10 +4,10 @@ import random
 from abc import ABC, abstractmethod
 
 from ssf_node import settings
-from ssf_node.basics import TICKS_MAX
+from ssf_node.compat import TICKS_MAX
 
 from .air import Air
-from .ble import VirtualBLE
+from .ble.stack import VirtualBLE
 from .scene import Profile
 
 _DRIFT = 50e-6

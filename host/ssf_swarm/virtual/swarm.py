@@ -13,14 +13,14 @@ from ssf_node.node import KEY_FILE
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Clock, WallClock
-from ssf_swarm.fleet.bundle import firmware, write_files
-from ssf_swarm.fleet.ports import SerialPort
-from ssf_swarm.fleet.wired import Port
+from ssf_swarm.fleet.cable.fleet import Port
+from ssf_swarm.fleet.cable.ports import SerialPort
+from ssf_swarm.fleet.deploy.bundle import firmware, write_files
 from ssf_swarm.theory.problem import check_range
 
 from .air import Air
-from .board import VirtualBoard
 from .chassis import Chassis
+from .inprocess.board import VirtualBoard
 from .scene import Scene
 
 MAX_BOARDS = ROWS
@@ -98,7 +98,7 @@ class MicroPythonSwarm(Swarm):
     ) -> None:
         check_range("the number of micropython boards", count, 1, MAX_PROCESSES)
         try:
-            from .process import ProcessBoard, micropython_command
+            from .unix_port.board import ProcessBoard, micropython_command
         except ImportError:
             raise BoardError("micropython boards need Linux or macOS. Use virtual:N.") from None
         micropython_command()

@@ -5,7 +5,7 @@ import itertools
 import threading
 from collections.abc import Callable
 
-from ssf_swarm.endings import postponed
+from ssf_swarm.signals import postponed
 
 
 class Timeline:

@@ -1,0 +1,38 @@
+"""The advertisement: 16 bytes, of which two bits are the symbol. See protocol_spec/air.md."""
+
+from .compat import const
+
+SIZE = const(16)
+CALL_SIZE = const(28)  # A beacon, and then a token: see stop_relay.py.
+VERSION = const(0x51)
+
+# The body byte: kind (2 bits), which halves it carries (2), true symbol (2), symbol (2).
+KIND = const(0xC0)
+BEACON = const(0x00)
+SSF = const(0x40)  # and any other protocol of four symbols
+SF = const(0x80)  # and any other of two
+CALIBRATION = const(0xC0)
+HAS_TAG = const(0x20)
+HAS_VALUE = const(0x10)
+
+# The status byte is for a host that is watching. No board reads it.
+SOURCE = const(0x04)
+TIMED = const(0x20)
+OPEN = const(0x40)
+
+
+def blank(board: int) -> bytearray:
+    """A board's one buffer, which `fill` makes into each of its advertisements."""
+    return bytearray(b"\x02\x01\x06\x0c\xff\xff\xff\x51\0\0" + board.to_bytes(3, "big") + bytes(3))
+
+
+def fill(packet: bytearray, swarm: int, content: int, status: int) -> None:
+    """`content` is frame << 8 | body."""
+    packet[8], packet[9] = swarm >> 8, swarm & 0xFF
+    packet[13], packet[14], packet[15] = content >> 8, content & 0xFF, status
+
+
+def advertisement(swarm: int, board: int, frame: int, body: int, status: int) -> bytes:
+    packet = blank(board)
+    fill(packet, swarm, frame << 8 | body, status)
+    return bytes(packet)

@@ -1,0 +1,144 @@
+"""Plays a protocol file, built in or the user's. See protocol_spec/protocols.md.
+
+Only this module calls an agent. Nothing that one raises or returns gets past it: the first mistake
+becomes `fault`, and the agent is not called again. The rest of the node reads the copies of its
+opinions that are kept here, which are always 0 or 1.
+"""
+
+from .compat import TYPE_CHECKING
+from .window import Window
+
+if TYPE_CHECKING:
+    from typing import Any, Callable, Generator
+
+    from .events import Events
+    from .hardware import Hardware
+    from .settings import Settings
+
+    Load = Callable[[], dict[str, Any]]
+
+
+def built_in(name: str) -> "dict[str, Any]":
+    try:
+        return __import__("ssf_node.protocols." + name, None, None, ("Agent",)).__dict__
+    except ImportError:
+        raise ValueError("no protocol " + name)
+
+
+class Player:
+    def __init__(self, hardware: "Hardware", events: "Events") -> None:
+        self._hardware = hardware
+        self._events = events
+        self.window = Window(self._update, self._full)
+        self.preference: "int | None" = None
+        self.weak = self.opinion = hardware.random_bits(1)
+        self.symbols = 4
+        self.scheduled = False  # It needs a start that all boards share.
+        self.fault = ""
+        self._agent: "Any" = None
+        self._file: "Load | None" = None
+        self._has_weak = self.has_clock = False
+        self._symbol = self._elapsed_ms = 0
+        guard = self._guard()
+        next(guard)
+        self._try = guard.send
+
+    def choose(self, settings: "Settings") -> None:
+        """Take up a protocol. A user's file is compiled here, and run at each `begin`."""
+        self._settings, self.fault = settings, ""
+        self._agent = self._file = None
+        self.scheduled = False
+        self._try(Player._choose)
+
+    def begin(self) -> None:
+        """A fresh agent takes over the opinions and, unless it follows a schedule, the window."""
+        self._try(Player._begin)
+
+    def believe(self, weak: int, opinion: int) -> None:
+        self.weak, self.opinion = weak, opinion
+        self._try(Player._impose)
+
+    def display(self) -> int:
+        self._try(Player._display)
+        return self._symbol
+
+    def tick(self, elapsed_ms: int) -> None:
+        self._elapsed_ms = elapsed_ms
+        self._try(Player._tick)
+
+    def _guard(self) -> "Generator[None, Callable[[Player], None], None]":
+        # A generator keeps its frame. A function with this `try` would allocate one at each call.
+        while True:
+            step = yield
+            try:
+                if not self.fault:
+                    step(self)
+            except (Exception, SystemExit) as error:
+                self._agent = self._file = None
+                from .fault import describe
+
+                self.fault = describe(self._settings.name, error, self._hardware.disk())
+
+    def _choose(self) -> None:
+        name = self._settings.name
+        if name.endswith(".py"):
+            self._file = self._hardware.compile(name)
+        else:
+            self.scheduled = hasattr(built_in(name)["Agent"], "follow")
+
+    def _begin(self) -> None:
+        self._agent = None
+        names = self._file() if self._file else built_in(self._settings.name)
+        if names["SYMBOLS"] not in (2, 4):
+            raise ValueError("SYMBOLS must be 2 or 4")
+        self.symbols = int(names["SYMBOLS"])
+        self.window.last_symbol = self.symbols - 1
+        self._agent = agent = names["Agent"](self._hardware.random_bits)
+        self._has_weak, self.has_clock = hasattr(agent, "weak"), hasattr(agent, "tick")
+        self._impose()
+        self.window.size, self.window.place = self._settings.m, None
+        if self.scheduled:
+            self.window.clear()
+            agent.follow(self._settings.schedule, self.window)
+
+    def _impose(self) -> None:
+        if self._agent is not None:
+            self._agent.opinion = self.opinion
+            if self._has_weak:
+                self._agent.weak = self.weak
+
+    def _display(self) -> None:
+        self._symbol = _checked(self._ready().display(), self.symbols, "display() returned")
+        self._read_back()
+
+    def _tick(self) -> None:
+        self._ready().tick(self._elapsed_ms)
+        self._read_back()
+
+    def _full(self) -> None:
+        self._try(Player._close)
+
+    def _close(self) -> None:
+        self.window.close()
+
+    def _update(self) -> None:
+        counts = self.window.counts
+        # A user's agent may keep the list or change it, as it may in the simulator.
+        self._ready().update(counts[: self.symbols] if self._file else counts)
+        self._read_back()
+        self._events.add(counts, self.weak << 1 | self.opinion)
+
+    def _ready(self) -> "Any":
+        self._agent.preference = self.preference
+        return self._agent
+
+    def _read_back(self) -> None:
+        agent = self._agent
+        self.opinion = _checked(agent.opinion, 2, "opinion became")
+        self.weak = _checked(agent.weak, 2, "weak became") if self._has_weak else self.opinion
+
+
+def _checked(value: "Any", limit: int, what: str) -> int:
+    if (type(value) is int or type(value) is bool) and 0 <= value < limit:
+        return int(value)
+    raise ValueError("%s %r" % (what, value))

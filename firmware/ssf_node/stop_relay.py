@@ -1,0 +1,99 @@
+"""Calls: how one connection reaches many boards, or one that is mute. See protocol_spec/alarm.md.
+
+Boards that were started together share a cohort, fresh for each start, and from it and the key
+they work out tokens. A token is secret until it is called, and of no use after that.
+`_hear` runs in the IRQ handler: it allocates nothing, and hashes nothing.
+"""
+
+from . import advert
+from .auth import hmac
+from .compat import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from .radio import Radio
+
+ANY_CIRCLE = "-"
+_TOKEN_SIZE = const(12)
+_CALL_MS = const(100)
+_CALLS = const(8)  # In beacon slots: 4 s.
+_VIGIL = const(360)  # 3 minutes.
+
+
+def stopping(key: bytes, cohort: bytes) -> bytes:
+    return hmac(key, b"!" + cohort)[:_TOKEN_SIZE]
+
+
+def rousing(key: bytes, board: int, cohort: bytes) -> bytes:
+    return hmac(key, b"?" + board.to_bytes(3, "big") + cohort)[:_TOKEN_SIZE]
+
+
+class Alarm:
+    def __init__(self, radio: "Radio", key: bytes) -> None:
+        self._radio, self._key = radio, key
+        self._cohort = self._stop = self._rouse = self._heard = b""
+        self._packet = bytearray(advert.CALL_SIZE)
+        self._calls = self._vigil = 0
+        radio.hear_call = self._hear
+
+    def join(self, cohort: str) -> None:
+        self._cohort = cohort.encode()
+        self._stop = stopping(self._key, self._cohort)
+        self._rouse = rousing(self._key, self._radio.board_id, self._cohort)
+        self._vigil = _VIGIL
+        self._radio.vigilant = True
+
+    def leave(self) -> None:
+        """The run is over, so its stop can never end another."""
+        self._stop = b""
+
+    def sound(self, circle: str) -> None:
+        """Call the cohort's stop, unless that would reach beyond the boards that the host means."""
+        if self._stop and (circle == ANY_CIRCLE or self._cohort.startswith(circle.encode())):
+            self.call(self._stop)
+
+    def call(self, token: bytes) -> None:
+        if len(token) != _TOKEN_SIZE:
+            raise ValueError("token of another size")
+        self._packet[advert.SIZE :] = token
+        self._calls = _CALLS
+
+    def poll(self) -> bool:
+        """Act on a call that was heard. True means stop."""
+        heard = self._heard
+        if heard and heard is self._rouse:
+            self._rouse = b""
+            self._radio.rouse()
+        elif heard and heard is self._stop:
+            self.call(heard)
+            return True
+        return False
+
+    def tend(self, beacon: bytearray) -> None:
+        """Once a beacon slot. After a run, listen on until a host has got through."""
+        radio = self._radio
+        connected = radio.gatt and radio.gatt.connection is not None
+        if self._vigil and not self._stop:
+            self._vigil = 0 if connected else self._vigil - 1
+            radio.vigilant = self._vigil > 0
+        if self._calls:
+            self._calls -= 0 if connected else 1
+            self._send(beacon)
+
+    def _send(self, beacon: bytearray) -> None:
+        for at in range(advert.SIZE):
+            self._packet[at] = beacon[at]
+        self._packet[3] += _TOKEN_SIZE
+        self._radio.advertise(_CALL_MS, self._packet, True)
+
+    def _hear(self, packet: memoryview) -> None:
+        if _carries(packet, self._stop):
+            self._heard = self._stop
+        elif _carries(packet, self._rouse):
+            self._heard = self._rouse
+
+
+def _carries(packet: memoryview, token: bytes) -> bool:
+    difference = 0 if token else 1
+    for at in range(len(token)):
+        difference |= packet[advert.SIZE + at] ^ token[at]  # No early exit, as for a tag.
+    return not difference

@@ -1,0 +1,101 @@
+"""One round of frames with a known symbol, counted by every board that hears them."""
+
+import numpy as np
+
+from ssf_node.commands import MAX_CALIBRATION_MS
+from ssf_node.tally import MARGIN_MS
+from ssf_swarm.errors import warn
+from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.stop import stop, stopped_if_cut_short
+
+from .calibration import Calibration
+from .options import NodeOptions
+
+_ROLL_CALL_FRAMES = 6
+
+
+def measure(
+    fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
+) -> Calibration:
+    """One round of about this many frames from each board."""
+    return probe(fleet, options, frames, boards)[0]
+
+
+def probe(
+    fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
+) -> tuple[Calibration, bool]:
+    """`measure`, and whether any board got packets faster than it could take them."""
+    settings = options.settings()
+    frame_s = options.slots_per_frame * settings.slot_ms / 1000
+    margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000
+    sending_s = min(frames * frame_s, MAX_CALIBRATION_MS / 1000 - margins_s)
+    duration_s = sending_s + margins_s
+
+    def begin(board: Board, moment: float) -> Script[commands.Status]:
+        return commands.start(moment, duration_s, settings.encode())
+
+    with stopped_if_cut_short(fleet):
+        moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
+        fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
+    senders, overrun = set[str](), set[Board]()
+
+    def fetch(board: Board) -> Script[tuple[int, dict[str, list[int]]] | None]:
+        if fleet.sitting.strangers is None and board.can("links"):
+            senders.update((yield from commands.fetch_counts()).links)
+        if (yield from commands.status()).overflows > started[board].overflows:
+            overrun.add(board)
+        return (yield from commands.fetch_tally())
+
+    tallies = fleet.each(fetch, started)
+    _note_strangers(fleet, senders)
+    # A board that rebooted has no counts, and has started SSF by itself.
+    stop(fleet, [board for board in tallies if tallies[board] is None])
+    fleet.require(2)
+    ids = [str(board.id) for board in boards or started if board.ok]
+    counted = {board.id: tally for board, tally in tallies.items() if tally}
+    fields = np.zeros((len(ids), len(ids), 17), np.int64)
+    offered = np.zeros((len(ids), len(ids)), np.int64)
+    for i, j in np.ndindex(offered.shape):
+        if i != j and ids[i] in counted and ids[j] in counted:
+            offered[i, j] = counted[ids[j]][0]
+            fields[i, j] = counted[ids[i]][1].get(ids[j], 0)
+    sent = [frames_sent for frames_sent, _ in counted.values() if frames_sent]
+    channel = Calibration(
+        kind=fleet.kind,
+        boards=ids,
+        options=options,
+        seconds=sending_s,
+        frame_s=sending_s / float(np.mean(sent)) if sent else frame_s,
+        counts=fields[..., :16].reshape(*offered.shape, 4, 4),
+        whole=fields[..., 16],
+        offered=offered,
+    )
+    return channel, bool(overrun)
+
+
+def roll_call(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:
+    """The strangers on the air. Unless a calibration has just found them, the boards listen."""
+    if fleet.sitting.strangers is None and any(board.can("links") for board in boards):
+        measure(fleet, options.model_copy(update={"motors": None}), _ROLL_CALL_FRAMES, boards)
+    return fleet.sitting.strangers or []
+
+
+def overhead_s(fleet: Fleet) -> float:
+    """What a round takes besides its frames: the margins, and a visit before and after."""
+    return fleet.lead_s() + fleet.round_s() + 2 * MARGIN_MS / 1000
+
+
+def _note_strangers(fleet: Fleet, senders: set[str]) -> None:
+    if fleet.sitting.strangers is None:
+        fleet.sitting.strangers = sorted(senders - {board.id for board in fleet.boards})
+        for stranger in fleet.sitting.strangers:
+            warn(about_stranger(stranger))
+
+
+def about_stranger(id: str) -> str:
+    return (
+        f"board {id} sends on this swarm's id, and is not in --boards. Trials ignore its frames, "
+        f"though they crowd the air. Add it to --boards, stop it with `ssf stop --boards {id}` "
+        f"(by air, `ble,{id}`), or choose another --swarm."
+    )

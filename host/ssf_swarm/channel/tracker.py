@@ -1,0 +1,79 @@
+"""The channel as it is now: a calibration, brought up to date by the counts of each trial.
+
+It is a Kalman filter in counts. A link keeps its past for as long as new counts agree with it, and
+forgets as much of it as a surprise demands. The size of past surprises is the scatter to plan for,
+except that one which all links share is a change of the room, until it happens again.
+"""
+
+import numpy as np
+
+from ssf_swarm.theory.noise import Floats
+
+from . import erasures
+from .calibration import Calibration
+from .estimate import estimate
+from .stretch import Stretch, news_of_the_air
+
+_MEMORY = 0.9  # the weight that one more trial leaves to earlier surprises
+_SURE = 25  # squared standard errors: many, since collisions cost links their packets together
+
+
+class Tracker:
+    def __init__(self, calibration: Calibration) -> None:
+        self._first = estimate([calibration]) if calibration.own is None else calibration
+        self._fates = np.array([calibration.whole, calibration.half, calibration.offered], float)
+        self._squares, self._freedom, self._sizes = np.zeros_like(self._fates)
+        self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
+        self._shared = 0.0
+
+    def add(self, trial: list[Stretch]) -> None:
+        new = news_of_the_air(trial)
+        new *= new[:2].any()  # No plan suits dead air, so the last one may as well stay.
+        if self._first.moving:  # Their links change all the time; only the mean of all can last.
+            self._fates = _MEMORY * self._fates + new
+            return
+        change, weight, size = self._surprise(new)
+        known, squares = (size > 0).astype(float), weight * change**2
+        shared = float((size * change).sum() / max(size.sum(), 1e-9))
+        recurring = (change - shared) ** 2 + min(shared**2, self._shared)
+        self._shared = max(shared**2, _MEMORY * self._shared)
+        self._squares = _MEMORY * self._squares + weight * recurring
+        self._freedom = _MEMORY * self._freedom + known
+        self._sizes = _MEMORY * self._sizes + size
+        usual = self._sizes / np.maximum(self._freedom, 1e-9)
+        self._scatter = erasures.excess(self._squares, self._freedom, usual)
+        self._scatter_s = sum(part.seconds for part in trial)
+        past = self._first.options.slots_per_frame * self._fates[2]
+        # All links together show a shift that is too small for any one of them to show.
+        beyond_doubt = max(0.0, shared**2 - _SURE / max(weight.sum(), 1e-9))
+        moved = np.maximum(
+            erasures.excess(squares, known, size), beyond_doubt * weight / size.clip(1)
+        )
+        self._fates = self._fates / (1 + past * moved) + new
+
+    def latest(self) -> Calibration:
+        whole, half, offered = self._fates.round(2)
+        measured = offered[offered > 0]
+        return self._first.model_copy(
+            update={
+                "seconds": self._first.frame_s * (float(measured.mean()) if len(measured) else 1),
+                "counts": np.zeros_like(self._first.counts),
+                "unchecked": (whole + half).round(2),
+                "whole": whole,
+                "offered": offered,
+                "scatter": None if self._scatter is None else self._scatter.round(6),
+                "scatter_s": self._scatter_s,
+            }
+        )
+
+    def _surprise(self, new: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each link's change in delivery, its precision, and the packets that would give that."""
+        slots = self._first.options.slots_per_frame
+        (had, of), (got, sent) = (
+            erasures.packets(whole, half, offered, slots)
+            for whole, half, offered in (self._fates, new)
+        )
+        total = np.maximum(of + sent, 1)
+        size = of * sent / total
+        change = got / np.maximum(sent, 1) - had / np.maximum(of, 1e-9)
+        return change, size / erasures.packet_variance((had + got) / total), size

@@ -1,0 +1,83 @@
+"""Looking at boards without changing them."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from ssf_node.compat import TICKS_MAX
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.errors import BoardError
+from ssf_swarm.fleet.base import Board, Fleet
+from ssf_swarm.fleet.cable.ports import likely_ports
+from ssf_swarm.fleet.cable.repl_detect import AT_REPL
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.deploy.raw_repl import banner
+from ssf_swarm.trials.snapshots import Snapshot
+
+from .connect import connect
+
+_RATE_S = 2.0
+_WATCH_S = 0.5
+
+
+def devices(boards: str = "auto") -> list[Board]:
+    """Each port or untethered board, and what answers there. No running program is interrupted."""
+    if boards.strip() == "auto" and not likely_ports():
+        return []
+    with connect(boards) as fleet:
+        found = fleet.boards
+    for board in found:
+        if board.error and board.error.endswith(AT_REPL):
+            with suppress(BoardError):
+                board.banner = banner(board.port)
+    return found
+
+
+def status(fleet: Fleet) -> list[dict[str, Any]]:
+    """Each board's role, opinion and health. The sample rate is measured over two seconds."""
+    before = fleet.each(lambda _: commands.status())
+    fleet.wait(_RATE_S)
+    after = fleet.each(lambda _: commands.status(), before)
+    rows = []
+    for board in fleet.boards:
+        row = board.summary()
+        if now := after.get(board):
+            then = before[board]
+            rate = (now.samples - then.samples) % TICKS_MAX / (now.at - then.at)
+            row |= {
+                "mode": commands.MODES[now.mode],
+                "role": commands.ROLES[now.role],
+                "opinion": now.opinion,
+                "weak": now.weak,
+                "sample_rate": round(rate, 1) if now.boot == then.boot else None,
+                "overflows": now.overflows,
+                "late_slots": now.late_slots,
+                "radio_restarts": now.radio_restarts,
+                "radio_errors": now.radio_errors,
+                "free_heap": now.free_heap if now.free_heap >= 0 else None,
+                "hook_failed": bool(now.hook_failed),
+                "protocol_error": now.fault and str(now.fault),
+                "missing_pins": list(now.missing_pins),
+            }
+        rows.append(row)
+    return rows
+
+
+@plain_numbers
+def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
+    """The boards' opinions, twice a second. Untethered boards are overheard, not connected to."""
+    overheard = fleet.overheard()
+    boards = [board for board in fleet.boards if board.ok or board.id in overheard]
+    boards, began = boards or fleet.require(1), fleet.clock.now()
+    while True:
+        opinions: dict[str, int | None] = {str(board.id): None for board in boards}
+        if fleet.answers_while_running:
+            replies = fleet.each(lambda _: commands.opinion(), boards)
+            opinions |= {str(board.id): opinion for board, opinion in replies.items()}
+        opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
+        elapsed = fleet.clock.now() - began
+        yield Snapshot(None, elapsed, None, opinions)
+        if elapsed >= seconds:
+            return
+        fleet.wait(_WATCH_S)

@@ -1,0 +1,1 @@
+"""Boards reached over Bluetooth Low Energy, through bleak."""

@@ -1,0 +1,135 @@
+"""A round of visits: many conversations, over the few connections that an adapter can hold.
+
+An adapter opens one connection at a time, which takes over a second, and that sets the pace of a
+round. The conversations are held meanwhile.
+"""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Any
+
+from bleak.exc import BleakDeviceNotFoundError
+
+from ssf_swarm.fleet.base import Clock, Conversation
+
+from .connection import LINK_ERRORS, Broken, Connection
+from .scanner import Lookout
+
+_RESCAN_S = 1.0
+_MOST_CONNECTIONS = 7
+_PROBE_EVERY = 8  # connections opened, after which the adapter is asked to hold one more
+
+# What a board may cost, in failed connections since its last reply, before it is given up.
+PATIENCE = 24
+PATIENCE_ONCE_LOST = 8
+PATIENCE_IN_HASTE = 4
+_COST_OF_SILENCE = 8  # A connection that timed out kept every other board waiting.
+_COST_OF_FAILURE = 4
+_COST_OF_BREAK = 1  # It had shown that it is there, and has the key.
+
+
+@dataclass(eq=False)
+class Visit:
+    talk: Conversation[Any]
+    patience: int
+    challenged: bool = False
+    trusted: bool = False
+
+    @property
+    def open(self) -> bool:
+        """Whether there is more to say, and hope of saying it."""
+        return bool(self.talk.unanswered) and self.patience > 0
+
+    @property
+    def trouble(self) -> str:
+        if self.challenged and not self.trusted and self.talk.board.identity is None:
+            return "hung up on our commands: it may have another swarm key. Flash it by cable."
+        return "cannot be reached over the air. Check its power, or move it closer."
+
+
+class Visitor:
+    def __init__(self, backend: Any, clock: Clock, lookout: Lookout, key: bytes) -> None:
+        self._backend, self._clock, self._lookout, self._key = backend, clock, lookout, key
+        self._opening = asyncio.Lock()
+        self._held = self._opened = 0
+        self._most_held = _MOST_CONNECTIONS
+        self._freed = asyncio.Event()
+
+    async def round(self, visits: list[Visit]) -> None:
+        """Begin them in order. One that meets silence is left `open`, for a later round."""
+        tasks = [asyncio.create_task(self._pay(visit)) for visit in visits]
+        try:
+            # Not a TaskGroup: it would wrap a script's error, and cancel in no set order.
+            await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+        finally:
+            for task in tasks:
+                task.cancel()
+            outcomes = await asyncio.gather(*tasks, return_exceptions=True)
+        for outcome in outcomes:
+            if outcome and not isinstance(outcome, asyncio.CancelledError):
+                raise outcome
+
+    async def _pay(self, visit: Visit) -> None:
+        """Carry a conversation through, over as many connections as that takes."""
+        talk, board = visit.talk, visit.talk.board
+        while visit.open:
+            try:
+                link = await self._connect(str(board.id))
+            except TimeoutError:
+                visit.patience -= _COST_OF_SILENCE
+                return
+            except LINK_ERRORS:
+                visit.patience -= _COST_OF_FAILURE
+                continue
+            try:
+                await link.greet(str(board.id), self._key)
+                board.error = None
+                while talk.unanswered:
+                    await link.advance(talk)
+                    visit.patience = PATIENCE
+            except Broken:
+                visit.patience -= _COST_OF_BREAK if link.trusted else _COST_OF_FAILURE
+                visit.challenged, visit.trusted = link.challenged, visit.trusted or link.trusted
+            finally:
+                await self._release(link)
+
+    async def _connect(self, board: str) -> Connection:
+        """Wait for a turn. How many connections the adapter holds shows only when it refuses."""
+        async with self._opening:
+            while True:
+                while self._held >= self._most_held:
+                    self._freed.clear()
+                    await self._freed.wait()
+                others = self._held
+                try:
+                    return await self._open(board)
+                except TimeoutError:
+                    raise
+                except LINK_ERRORS as error:
+                    if not others or isinstance(error, BleakDeviceNotFoundError):
+                        await self._lookout.listen(_RESCAN_S)  # BlueZ forgets the long unheard.
+                        raise
+                    self._most_held, self._opened = others, 0
+
+    async def _open(self, board: str) -> Connection:
+        if board not in self._lookout.sightings:
+            raise BleakDeviceNotFoundError(board)
+        await self._lookout.rest()  # Some adapters cannot scan and connect at once.
+        link = Connection(self._lookout.sightings[board].device, self._backend, self._clock)
+        self._held += 1
+        try:
+            await link.open()
+        except BaseException:
+            await self._release(link)
+            raise
+        self._opened += 1
+        if self._opened % _PROBE_EVERY == 0:  # The refusal may have had another cause.
+            self._most_held = min(self._most_held + 1, _MOST_CONNECTIONS)
+        return link
+
+    async def _release(self, link: Connection) -> None:
+        try:
+            await link.close()
+        finally:
+            self._held -= 1
+            self._freed.set()

@@ -1,0 +1,122 @@
+"""What a host learns by listening: which boards are there, and the status that each advertises.
+
+None of it is authentic, so it may order the visits and draw the live view, and no more.
+"""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from bleak import BleakScanner
+from bleak.backends.device import BLEDevice
+from bleak.backends.scanner import AdvertisementData
+from bleak.exc import BleakBluetoothNotAvailableError
+
+from ssf_node import advert, runner
+from ssf_swarm.errors import BoardError, warn
+from ssf_swarm.fleet.base import Clock
+
+from .connection import LINK_ERRORS
+
+_COMPANY = 0xFFFF
+_HEAD_SIZE = 7  # What comes before the manufacturer's data.
+_LOOK_S = 0.05
+_ROLL_CALL_S = 1.0  # Ten beacons.
+
+
+@dataclass(frozen=True)
+class Sighting:
+    device: BLEDevice
+    swarm: bytes
+    status: int
+    at: float
+
+    @property
+    def mode(self) -> int:
+        return self.status >> 3 & 3
+
+    @property
+    def active(self) -> bool:
+        return self.mode != runner.IDLE
+
+    @property
+    def timed(self) -> bool:
+        return bool(self.status & advert.TIMED)
+
+    @property
+    def connectable(self) -> bool:
+        """The first release takes no connection in a run that has an end."""
+        return not self.timed or bool(self.status & advert.OPEN)
+
+
+class Lookout:
+    def __init__(self, backend: Any, clock: Clock) -> None:
+        self._backend, self._clock = backend, clock
+        self._scanner: BleakScanner | None = None
+        self.sightings: dict[str, Sighting] = {}
+
+    async def open(self) -> None:
+        try:
+            await self._start()
+        except BleakBluetoothNotAvailableError as error:
+            raise BoardError(
+                f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
+                "Plug in an adapter, turn Bluetooth on, or use cables."
+            ) from None
+        except LINK_ERRORS as error:
+            raise BoardError(
+                f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
+                "Bluetooth is on, or use cables."
+            ) from None
+
+    async def listen(self, seconds: float, enough: Callable[[], bool] | None = None) -> None:
+        until = self._clock.now() + seconds
+        try:
+            await self._start()
+        except LINK_ERRORS as error:  # The boards run on, and no event depends on a scan.
+            warn(f"cannot scan for the boards' status ({error}).")
+        while enough and self._clock.now() + _LOOK_S < until:
+            if enough():
+                return
+            await asyncio.sleep(_LOOK_S)
+        await asyncio.sleep(until - self._clock.now())
+
+    async def roll_call(self, enough: Callable[[dict[str, Sighting]], bool]) -> dict[str, Sighting]:
+        """The boards that are on the air now. It takes a fresh scan, since one drops repeats."""
+        await self.rest()
+        earlier = dict(self.sightings)
+
+        def present() -> dict[str, Sighting]:
+            return {id: seen for id, seen in self.sightings.items() if seen is not earlier.get(id)}
+
+        await self.listen(_ROLL_CALL_S, lambda: enough(present()))
+        return present()
+
+    async def rest(self) -> None:
+        scanner, self._scanner = self._scanner, None
+        if scanner:
+            with suppress(*LINK_ERRORS):
+                await scanner.stop()
+
+    async def _start(self) -> None:
+        if self._scanner is None:
+            scanner = BleakScanner(self._heard, backend=self._backend)
+            await scanner.start()
+            self._scanner = scanner
+
+    def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
+        payload = advertisement.manufacturer_data.get(_COMPANY, b"")
+        if seen := glance(payload):
+            self.sightings[seen[0]] = Sighting(device, payload[1:3], seen[1], self._clock.now())
+
+
+def glance(payload: bytes) -> tuple[str, int] | None:
+    """Board id and status byte from the manufacturer data, or None if a stranger sent it."""
+    if (
+        _HEAD_SIZE + len(payload) not in (advert.SIZE, advert.CALL_SIZE)
+        or payload[0] != advert.VERSION
+    ):
+        return None
+    return payload[3:6].hex(), payload[8]

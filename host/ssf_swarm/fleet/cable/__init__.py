@@ -1,0 +1,1 @@
+"""Boards on serial ports, and on URLs that stand for one."""

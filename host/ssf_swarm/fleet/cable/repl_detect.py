@@ -1,0 +1,48 @@
+"""A board that answers with MicroPython's prompt: start the firmware, if it is installed."""
+
+import re
+
+from ssf_node import framing
+
+AT_REPL = "runs MicroPython, but not this firmware. Run `ssf flash` on it."
+STOPS = "has the firmware, which stops as it starts{}. Run `ssf flash` on it."
+
+_ECHO = re.compile(re.escape(framing.COMMAND) + rb"[^\r\n]*\r\n>>> ")  # Only the REPL echoes.
+# It only reads, and its answer is no part of its echo.
+_QUESTION = b"\r'ssf:%d' % (b'ssf_node' in open('main.py', 'rb').read(8192))\r"
+_ANSWER = re.compile(rb"'ssf:([01])'|Error")
+_SOFT_RESET = b"\x04"
+_STARTED = re.compile(rb"soft reboot")
+_RAISED = re.compile(rb"^\w*(?:Error|Exception)\b[ -~]{0,80}", re.MULTILINE)
+
+
+class Prompt:
+    """Follows what one port prints. The firmware is started once, so a broken one does not loop."""
+
+    def __init__(self) -> None:
+        self.trouble: str | None = None
+        self._awaited: re.Pattern[bytes] | None = _ECHO
+        self._started = False
+        self._heard = b""
+
+    def answer(self, data: bytes) -> bytes:
+        """What to type, now that the board has printed this."""
+        heard = self._heard = self._heard[-1000:] + data
+        awaited = self._awaited
+        if not (awaited and (found := awaited.search(heard))):
+            return b""
+        self._heard, self._awaited = heard[found.end() :], None
+        if awaited is _ECHO and not self._started:
+            self._awaited = _ANSWER
+            return _QUESTION
+        if awaited is _ANSWER and found[1] == b"1":
+            self._awaited = _STARTED
+            return _SOFT_RESET
+        if awaited is _STARTED:
+            self._awaited, self._started = _ECHO, True
+        elif self._started:
+            raised = _RAISED.search(heard)
+            self.trouble = STOPS.format(f" ({raised[0].decode()})" if raised else "")
+        else:
+            self.trouble = AT_REPL
+        return b""

@@ -1,0 +1,141 @@
+"""A board's log of a batch, decoded. protocol_spec/timetable.md has the bytes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Literal
+
+from ssf_node import batch_log
+
+from .commands import Counts
+from .timetable import CODES, Action
+
+Ending = Literal["done", "stopped", "fault"]
+_ENDINGS: dict[int, Ending] = {
+    batch_log.END: "done",
+    batch_log.STOPPED: "stopped",
+    batch_log.FAULT: "fault",
+}
+_ACTIONS = {code: action for action, code in CODES.items()}
+
+
+@dataclass(frozen=True)
+class Moment:
+    time_s: float
+    """Since the trial was due to begin."""
+    opinion: int
+    weak: int
+
+
+@dataclass(frozen=True)
+class Update(Moment):
+    counts: tuple[int, ...]
+    stands_for: int = 1
+    """Above 1, it is the last of this many that came faster than the log takes them."""
+    wavered: bool = False
+    """Whether any of those left the other opinion."""
+
+
+@dataclass(frozen=True)
+class Done(Moment):
+    """A step, and the opinions that it left."""
+
+    do: Action
+
+
+@dataclass(frozen=True)
+class Stretch(Moment):
+    """What was counted since the one before, up to `time_s`."""
+
+    counts: Counts
+
+
+@dataclass
+class TrialLog:
+    number: int
+    """Within its batch."""
+    began: Moment
+    events: list[Update | Done] = field(default_factory=list)
+    stretches: list[Stretch] = field(default_factory=list)
+    ended: Ending | None = None
+    """None while it runs, and for good if the log filled or the board rebooted."""
+    missed: int = 0
+    """Updates that a board without timetables overwrote before they were fetched."""
+
+    @property
+    def updates(self) -> list[Update]:
+        return [event for event in self.events if isinstance(event, Update)]
+
+    @property
+    def latest(self) -> Moment:
+        moments = [*self.events[-1:], *self.stretches[-1:], self.began]
+        return max(moments, key=lambda moment: moment.time_s)
+
+
+class Reader:
+    """Takes a log's bytes in pieces of any size. Raises ValueError if they are no log."""
+
+    def __init__(self, rate: float = 1.0) -> None:
+        self.trials: list[TrialLog] = []
+        self.size = 0
+        self._ms_per_s = 1000 * rate
+        self._unread = b""
+        self._ms = 0
+        self._senders: dict[int, str] = {}
+
+    def feed(self, data: bytes) -> None:
+        self.size += len(data)
+        self._unread += data
+        stream = iter(self._unread)
+        left = len(self._unread)
+        try:
+            while True:
+                self._record(stream)
+                left = stream.__length_hint__()  # type: ignore[attr-defined]
+        except StopIteration:  # The rest of this record is yet to come.
+            self._unread = self._unread[len(self._unread) - left :]
+
+    def _record(self, stream: Iterator[int]) -> None:
+        """Changes nothing that matters until the record's last byte is read."""
+        head = next(stream)
+        kind = head >> 3
+        ms = _varint(stream) + (0 if kind == batch_log.BEGIN else self._ms)
+        moment = (round(ms / self._ms_per_s, 3), head & 1, head >> 1 & 1)
+        if kind == batch_log.BEGIN:
+            self.trials.append(TrialLog(_varint(stream), Moment(*moment)))
+        elif not self.trials or kind > batch_log.UPDATES:
+            raise ValueError("this is no log")
+        elif kind >= batch_log.UPDATE:
+            stands_for = _varint(stream) if kind == batch_log.UPDATES else 1
+            update = Update(
+                *moment, _several(stream, 4), stands_for, bool(head & batch_log.WAVERED)
+            )
+            self.trials[-1].events.append(update)
+        elif kind >= batch_log.COUNT:
+            self.trials[-1].stretches.append(Stretch(*moment, self._counts(stream)))
+            self.trials[-1].ended = _ENDINGS.get(kind)
+        else:
+            self.trials[-1].events.append(Done(*moment, _ACTIONS.get(kind, "prefer")))
+        self._ms = ms
+
+    def _counts(self, stream: Iterator[int]) -> Counts:
+        shown, read, links = _several(stream, 4), _several(stream, 4), {}
+        while row := _varint(stream):
+            if row > batch_log.NAMED:
+                row -= batch_log.NAMED
+                self._senders[row] = f"{_varint(stream):06x}"
+            if row not in self._senders:
+                raise ValueError("a row has no sender")
+            links[self._senders[row]] = _several(stream, 3)
+        return Counts(shown, read, links)
+
+
+def _varint(stream: Iterator[int]) -> int:
+    number = shift = 0
+    while (byte := next(stream)) > 0x7F:
+        number |= (byte & 0x7F) << shift
+        shift += 7
+    return number | byte << shift
+
+
+def _several(stream: Iterator[int], count: int) -> tuple[int, ...]:
+    return tuple([_varint(stream) for _ in range(count)])

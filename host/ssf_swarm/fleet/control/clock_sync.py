@@ -1,0 +1,64 @@
+"""A board's ticks as a function of the fleet's time."""
+
+from dataclasses import dataclass
+
+from ssf_node.compat import ticks_add, ticks_diff
+
+CRYSTAL = 100e-6
+"""How far a board's rate is taken to be from the host's, until readings say otherwise."""
+_CABLE_S = 0.01
+
+
+@dataclass(frozen=True)
+class _Reading:
+    at: float
+    ms: int  # the ticks, with their wraps put back
+    within_s: float
+
+
+class BoardClock:
+    """Keep one for each board: the longer it has known the board, the better it knows its rate."""
+
+    def __init__(self) -> None:
+        self.boot: int | None = None
+        self._first = self._last = _Reading(0.0, 0, 0.0)
+
+    def note(self, boot: int, ticks: int, at: float, within_s: float = 0.0) -> None:
+        within_s = max(within_s, _CABLE_S)
+        if boot != self.boot:
+            self.boot = boot
+            self._first = self._last = _Reading(at, ticks, within_s)
+        else:
+            expected = self._ms_at(at)
+            self._last = _Reading(at, expected + ticks_diff(ticks, expected), within_s)
+
+    @property
+    def rate(self) -> float:
+        """Its seconds in one of the host's. It is 1 until the readings know better."""
+        low, high = self._rates()
+        return (low + high) / 2 if high - low < 2 * CRYSTAL or not low <= 1 <= high else 1.0
+
+    @property
+    def read_at(self) -> float:
+        return self._last.at
+
+    def ticks_at(self, moment: float) -> int:
+        return ticks_add(0, self._ms_at(moment))
+
+    def error_s(self, moment: float) -> float:
+        """How far from `moment` the board may act, if it is told to act then."""
+        low, high = self._rates()
+        drift = min((high - low) / 2, CRYSTAL) if low <= 1 <= high else (high - low) / 2
+        return self._last.within_s + drift * abs(moment - self._last.at)
+
+    def _ms_at(self, moment: float) -> int:
+        return self._last.ms + round((moment - self._last.at) * 1000 * self.rate)
+
+    def _rates(self) -> tuple[float, float]:
+        first, last = self._first, self._last
+        span_s, doubt_s = last.at - first.at, first.within_s + last.within_s
+        # Over a short span, one slow reply would pass for a wild clock.
+        if span_s < 500 * doubt_s:
+            return 1 - CRYSTAL, 1 + CRYSTAL
+        counted_s = (last.ms - first.ms) / 1000
+        return (counted_s - doubt_s) / span_s, (counted_s + doubt_s) / span_s

@@ -1,0 +1,54 @@
+"""Conversations that put a file on a board, by cable or by air. See protocol_spec/files.md."""
+
+from base64 import b64encode
+from hashlib import sha256
+
+from ssf_node.framing import WIDE_CHUNK
+from ssf_node.transfer import PART
+from ssf_swarm.errors import BoardError
+from ssf_swarm.fleet.base import Refused, Script, pipeline
+from ssf_swarm.fleet.space import room_for
+
+_BLOCK = 16 * WIDE_CHUNK  # Staged in RAM and written at once: each write wears a block of flash.
+_TRIES = 3
+
+
+def digests(names: list[str]) -> Script[dict[str, str | None]]:
+    """Each file's SHA-256, in hex; None for one that is missing."""
+    replies = yield from pipeline(f"digest {name}" for name in names)
+    return {
+        name: reply.words[1] if reply.words else None
+        for name, reply in zip(names, replies, strict=True)
+    }
+
+
+def put_file(name: str, data: bytes) -> Script[bool]:
+    """Make the board's file equal `data`, and return whether it differed.
+
+    What an earlier try left on the board is kept if it is how `data` begins. The file under its
+    name is at all times the old one or the new, except on FAT, where it can be missing.
+    """
+    wanted = sha256(data).hexdigest()
+    for tries in range(_TRIES):
+        held, part = yield from pipeline([f"digest {name}", f"digest {PART}"])
+        if held.words[1:2] == [wanted]:
+            return tries > 0
+        size = int(part.words[0]) if part.words else 0
+        begun = size if part.words[1:2] == [sha256(data[:size]).hexdigest()] else 0
+        try:
+            with room_for(name, [len(data)]):
+                for at in range(begun, max(len(data), 1), _BLOCK):
+                    yield from pipeline(_appending(at, data[at : at + _BLOCK]))
+                yield f"install {name} {wanted}"
+            return True
+        except Refused as refusal:  # A reboot midway loses what was staged.
+            cause = refusal
+    raise BoardError(f"did not take {name}: it {cause}")
+
+
+def _appending(at: int, block: bytes) -> list[str]:
+    staging = [
+        f"stage {offset} {b64encode(block[offset : offset + WIDE_CHUNK]).decode()}"
+        for offset in range(0, len(block), WIDE_CHUNK)
+    ]
+    return [*staging, f"append {at} {len(block)}"]

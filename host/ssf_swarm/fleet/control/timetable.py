@@ -1,0 +1,153 @@
+"""What one board is to do in a batch of trials, and how much room that takes.
+
+protocol_spec/timetable.md has the bytes. `batches` gives a timetable to a board.
+"""
+
+import math
+import struct
+from binascii import crc32
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from ssf_node import batch_log, settings
+from ssf_node.timetable import FORMAT, HAS_COUNTS, MAX_COUNT, MAX_MS, MAX_STEPS, MAX_TRIALS
+from ssf_swarm.errors import InputError
+
+MAX_BYTES = 2048
+"""Of an encoded timetable. A board holds it twice while it checks it."""
+
+Action = Literal["prefer", "overwrite", "silence", "resume", "count"]
+CODES: dict[Action, int] = {
+    "prefer": batch_log.PREFER,
+    "overwrite": batch_log.OVERWRITE,
+    "silence": batch_log.SILENCE,
+    "resume": batch_log.RESUME,
+    "count": batch_log.COUNT,
+}
+
+
+@dataclass(frozen=True)
+class State:
+    opinion: int
+    weak: int
+    counts: tuple[int, ...] = (0, 0, 0, 0)
+    """A forged memory, by symbol. Its sum is how far into a window the board is."""
+
+    def encode(self) -> bytes:
+        counts = [int(count) for count in (*self.counts, 0, 0, 0, 0)[:4]]
+        if not {self.opinion, self.weak} <= {0, 1} or not all(0 <= n <= MAX_COUNT for n in counts):
+            raise InputError(f"a board cannot hold {self}.")
+        bits = 2 * int(self.weak) + int(self.opinion)
+        return varints([bits | HAS_COUNTS, *counts] if any(counts) else [bits])
+
+
+@dataclass(frozen=True)
+class Step:
+    """Something to do at the same moment of every trial. `count` closes a stretch of counts."""
+
+    at_s: float
+    do: Action
+    preference: int | None = None
+    """For `prefer`. None makes a non-source."""
+    states: Sequence[State] = ()
+    """For `overwrite`, one for each trial."""
+
+    @property
+    def code(self) -> int:
+        role = settings.NOT_SOURCE if self.preference is None else int(self.preference)
+        return CODES[self.do] + (role if self.do == "prefer" else 0)
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Each trial begins on the air and in the uploaded role, and its end closes a stretch."""
+
+    starts: Sequence[State]
+    """One for each trial."""
+    duration_s: float
+    pause_s: float = 0.0
+    """Between trials. It must cover the boards' disagreement about the time."""
+    steps: Sequence[Step] = ()
+    """Those at one moment are done in the order given."""
+    update_gap_s: float = 0.0
+    """At most one update is logged in this time: the latest. 0 logs them all."""
+
+    def __post_init__(self) -> None:
+        if len(self.steps) > MAX_STEPS:
+            raise InputError(f"a board takes {MAX_STEPS} steps in a trial, not {len(self.steps)}.")
+        if not 0 < self.duration_s <= self.period_s <= 0.95 * MAX_MS / 1000:
+            raise InputError(f"a trial of {self.duration_s:g} s is not from 0 to 70 hours long.")
+        for step in self.steps:
+            if not 0 <= step.at_s <= self.duration_s:
+                raise InputError(f"{step.do} at {step.at_s:g} s lies outside the trial.")
+            if len(step.states) != self.trials * (step.do == "overwrite"):
+                raise ValueError("overwrite, and no other step, takes one state for each trial")
+
+    @property
+    def trials(self) -> int:
+        return len(self.starts)
+
+    @property
+    def period_s(self) -> float:
+        return self.duration_s + self.pause_s
+
+    @property
+    def total_s(self) -> float:
+        return self.trials * self.period_s - self.pause_s
+
+    def log_bytes(self, senders: int, frame_s: float, m: int, updates: float) -> int:
+        """Room for the log, if a trial has at most this many updates of about m samples."""
+        if self.update_gap_s:
+            updates = min(updates, self.duration_s / self.update_gap_s + 2 + len(self.steps))
+        frames = math.ceil(1.1 * self.duration_s / frame_s) + 1
+        head = 1 + _size(round(1050 * self.duration_s))
+        update = head + 4 * _size(2 * m) + (_size(frames * senders) if self.update_gap_s else 0)
+        # Senders whose ids end alike can swap rows between trials, and are then named again.
+        renamed = min(senders, 2 + senders**2 // 100)
+        counts = 4 * _size(frames) + 4 * _size(frames * senders) + 1
+        counts += senders * (1 + 3 * _size(frames))
+        stretches = 1 + sum(step.do == "count" for step in self.steps)
+        marks = (2 + len(self.steps)) * head + _size(self.trials) + 5 * renamed
+        trial = marks + math.ceil(updates) * update + stretches * counts
+        return 5 * senders + self.trials * trial
+
+    def fits(self, log_bytes: int, capacity: int) -> bool:
+        """Whether a board whose log can take `capacity` bytes can run this."""
+        small = self.trials <= MAX_TRIALS and log_bytes <= capacity
+        return small and len(self.encode(log_bytes)) <= MAX_BYTES
+
+    def encode(self, log_bytes: int, rate: float = 1.0) -> bytes:
+        """For a board whose clock counts `rate` seconds in one of the host's."""
+        period_ms, period_us = divmod(round(self.period_s * rate * 1e6), 1000)
+        duration_ms = min(round(self.duration_s * rate * 1000), period_ms)
+        numbers = [FORMAT, log_bytes, round(self.update_gap_s * 1000), self.trials]
+        numbers += [period_ms, period_us, duration_ms, len(self.steps)]
+        steps, last_ms = sorted(self.steps, key=lambda step: step.at_s), 0
+        for step in steps:
+            at_ms = min(round(step.at_s * rate * 1000), duration_ms)
+            numbers += [at_ms - last_ms, step.code]
+            last_ms = at_ms
+        columns = [self.starts, *(step.states for step in steps if step.states)]
+        states = [state.encode() for trial in zip(*columns, strict=True) for state in trial]
+        data = varints(numbers) + b"".join(_shortest_cycle(states))
+        return data + struct.pack("<I", crc32(data))
+
+
+def varints(numbers: Iterable[int]) -> bytes:
+    data = bytearray()
+    for number in numbers:
+        while number > 0x7F:
+            data.append(number & 0x7F | 0x80)
+            number >>= 7
+        data.append(number)
+    return bytes(data)
+
+
+def _size(number: int) -> int:
+    return len(varints([number]))
+
+
+def _shortest_cycle(states: list[bytes]) -> list[bytes]:
+    period = next(n for n in range(1, len(states) + 1) if states[n:] == states[:-n])
+    return states[:period]

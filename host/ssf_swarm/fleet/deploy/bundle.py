@@ -1,0 +1,70 @@
+"""The firmware as files for a board: modules in a folder named by their hash.
+
+They are bytecode, or source where mpy-cross is missing, and a board then compiles them as it boots.
+"""
+
+import hashlib
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import ssf_node
+from ssf_node import ota
+from ssf_swarm.errors import SwarmError
+
+BUILDS = "ssf"
+HOOK_FILE = ota.HOOK
+
+
+@dataclass(frozen=True)
+class Bundle:
+    build: str
+    modules: dict[str, bytes]  # by path on the board
+    main: bytes
+
+    @property
+    def files(self) -> dict[str, bytes]:
+        return self.modules | {"main.py": self.main}
+
+
+@cache
+def firmware() -> Bundle:
+    package = Path(ssf_node.__file__).parent
+    packaged = Path(__file__).with_name("main.py.txt")
+    main = (packaged if packaged.exists() else package.parent / "main.py").read_bytes()
+    code: dict[str, bytes] = {}
+    for source in sorted(package.rglob("*.py")):
+        name, compiled = source.relative_to(package), compile_module(source)
+        code[name.with_suffix(".mpy" if compiled else ".py").as_posix()] = (
+            compiled or source.read_bytes()
+        )
+    build = hashlib.sha256(main + b"".join(code.values())).hexdigest()[:8]
+    modules = {f"{BUILDS}/{build}/ssf_node/{name}": data for name, data in code.items()}
+    main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())
+    # The copy is how a later flash tells an untouched main.py from one that a user has edited.
+    return Bundle(build, modules | {f"{BUILDS}/{build}/main.txt": main}, main)
+
+
+def compile_module(source: Path) -> bytes | None:
+    """Bytecode only, which loads on any chip. None where mpy-cross is missing or cannot run."""
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "out.mpy")
+        arguments = ("-o", str(output), "-s", source.name, str(source))
+        try:
+            import mpy_cross
+
+            process = mpy_cross.run(*arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        except (ImportError, OSError, SystemExit):  # It exits if its binary is not there.
+            return None
+        complaint = process.communicate()[0].decode(errors="replace").strip()
+        if process.returncode:
+            raise SwarmError(f"mpy-cross cannot compile {source}: {complaint}")
+        return output.read_bytes()
+
+
+def write_files(folder: Path, files: dict[str, bytes]) -> None:
+    for name, data in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(data)

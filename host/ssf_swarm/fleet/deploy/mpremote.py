@@ -1,0 +1,86 @@
+"""Reaching a board's files through mpremote, which needs none of our firmware."""
+
+import ast
+import re
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ssf_swarm.errors import BoardError
+from ssf_swarm.fleet.cable.ports import other_readers
+from ssf_swarm.fleet.errnos import in_words
+
+from . import raw_repl
+
+FEED = ("exec", "feed()")
+
+_HELPERS = Path(__file__).with_name("on_board") / "installing.py"
+_MPREMOTE_S = 60
+_RESULT = re.compile("ssf-result:(.*)")
+_RAISED = re.compile(r"^OSError: .*|(?<=: )No space left on device", re.MULTILINE)
+_TRIES = 3
+
+
+class Remote:
+    """mpremote on one port. It runs as a command, because its Python interface is unstable."""
+
+    def __init__(self, port: str, cancelled: threading.Event) -> None:
+        self.port = port
+        self._cancelled = cancelled
+
+    def take(self) -> None:
+        raw_repl.take(self.port, self._cancelled)
+
+    def ask(self, expression: str) -> Any:
+        """The value of an expression over the functions of `on_board/installing.py`."""
+        return self.run("exec", f"result(({expression}))")
+
+    def run(self, *steps: str) -> Any:
+        """Run commands in one connection, and return what a `result(...)` among them gave."""
+        for attempt in range(_TRIES):
+            if attempt:
+                self.take()
+            # If opening the port resets the board, a Ctrl-C sent at once is lost in its boot.
+            succeeded, output = self._mpremote(["sleep", "2"] * bool(attempt), steps)
+            found = _RESULT.search(output)
+            if succeeded:
+                with suppress(ValueError, SyntaxError):
+                    return ast.literal_eval(found[1].strip()) if found else None
+            if raised := _RAISED.search(output):
+                cause = in_words(raised[0] if raised[0].startswith("OSError") else "28")
+                raise BoardError(f"cannot be flashed: {cause}.")
+        if "could not enter raw repl" in output:
+            raise BoardError(f"starts its program whenever the port is opened. If {raw_repl.HELD}")
+        complaint = (output.strip() or "no reason").splitlines()[-1][:200]
+        raise BoardError(
+            other_readers(self.port)
+            or f"failed under mpremote ({complaint}). Replug it and flash again."
+        )
+
+    def reset(self) -> str | None:
+        """Returns the board's id, if it said that before it went."""
+        # A native USB port may vanish before mpremote has closed it, which it takes for a failure.
+        steps = ("exec", "result(board_id())", "exec", "--no-follow", "reset()")
+        found = _RESULT.search(self._mpremote([], steps, 12)[1])
+        return found[1].strip("'\r") if found and "'" in found[1] else None
+
+    def _mpremote(
+        self, before: list[str], steps: tuple[str, ...], seconds: float = _MPREMOTE_S
+    ) -> tuple[bool, str]:
+        if self._cancelled.is_set():
+            raise BoardError(raw_repl.INTERRUPTED)
+        command = ["connect", f"port:{self.port}", *before, "resume", "run", str(_HELPERS), *steps]
+        try:
+            done = subprocess.run(
+                [sys.executable, "-P", "-m", "mpremote", *command],  # -P: not from this folder.
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                timeout=seconds,
+            )
+        except subprocess.TimeoutExpired:
+            return False, "it stopped answering"
+        return done.returncode == 0, done.stdout.decode(errors="replace")

@@ -1,0 +1,191 @@
+"""Bringing boards that run the firmware to this host's build, over whatever link the fleet has.
+
+A pass sends what is lacking, has the boards reboot into it on trial, and keeps it on those that
+answer. A board needs no host to go back from a trial. Passes repeat until one finds nothing to do,
+so a break or a power cut anywhere only costs the next pass some work.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from ssf_node import settings
+from ssf_node.ota import MAX_TRIAL_S, ON_TRIAL, WENT_BACK
+from ssf_node.runner import RUNNING
+from ssf_swarm.errors import BoardError, InputError
+from ssf_swarm.fleet.base import Board, Fleet, Refused, Script, T
+from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.registry import Named, find
+
+from . import ota_board
+from .bundle import Bundle, firmware
+from .flash import Flashed
+from .hook import read_hook
+
+_TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by cable."
+_PASSES = 5
+_SILENT_FAILURES = 2  # One may be a power cut, or a host that was held up.
+_BOOT_S = 2.0
+_TRIAL_S = 25.0  # A board that compiles source files takes many seconds to boot.
+_TRIAL_ROUNDS = 3
+_RETURN_S = 25.0  # for the watchdog, and the old build's boot
+_SENDING = 0.9  # its share of the progress
+
+
+def update(
+    fleet: Fleet,
+    *,
+    hook: str | Path | None = None,
+    protocol: Named | None = None,
+    progress: Progress = quietly,
+) -> list[Flashed]:
+    """Bring boards to this host's build, and perhaps give them a hook and a protocol.
+
+    Only what differs is sent, and each board runs it at once. One that does not boot and answer
+    goes back to what it had. Settings and the key stay. A board that fails does not hold up the
+    rest, and its `error` says why.
+    """
+    source = None if hook is None else read_hook(hook)
+    rules = None if protocol is None else self_starting(protocol)
+    return Updater(fleet, firmware(), source, rules, progress).run()
+
+
+def self_starting(named: Named) -> Protocol:
+    """The protocol, if it is sound and a board can run it with no plan."""
+    protocol = find(named)
+    protocol.check()
+    if not protocol.starts_alone:
+        raise InputError(f"{protocol.title} needs a start that all boards share. Use `ssf run`.")
+    return protocol
+
+
+class Updater:
+    def __init__(
+        self,
+        fleet: Fleet,
+        bundle: Bundle,
+        hook: bytes | None = None,
+        protocol: Protocol | None = None,
+        progress: Progress = quietly,
+    ) -> None:
+        self._fleet, self._protocol, self._progress = fleet, protocol, progress
+        self._outcomes = {board: Flashed(board) for board in fleet.boards}
+        met = [board for board in fleet.boards if board.identity and not board.excluded]
+        self._causes = {board: _TOO_OLD for board in met if not board.can("update")}
+        """Of the failures that another pass would not mend."""
+        self._left = {
+            board: ota_board.Delivery(board, bundle, hook) for board in met if board.can("update")
+        }
+        self._tried: set[Board] = set()
+        self._hook_raised: set[Board] = set()
+        self._silent_failures: Counter[Board] = Counter()
+        self._trial_s = _TRIAL_S + _TRIAL_ROUNDS * fleet.round_s()  # Before any long round.
+
+    def run(self) -> list[Flashed]:
+        for passes_left in reversed(range(_PASSES)):
+            if any(board.error for board in self._left):
+                self._fleet.wait(_BOOT_S)
+            staged = [board for board, due in self._each(self._stage, self._left).items() if due]
+            if staged and passes_left:
+                self._try(staged)
+        for board in self._left:
+            if not board.error:
+                board.fail("keeps losing its update. Check its power, and update again.")
+        for board, cause in self._causes.items():
+            board.fail(cause)
+        return list(self._outcomes.values())
+
+    def _each(
+        self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
+    ) -> dict[Board, T | None]:
+        """What a board refuses ends its update. What the link breaks does not."""
+
+        def noting(board: Board) -> Script[T | None]:
+            try:
+                return (yield from script(board))
+            except BoardError as error:
+                self._causes[board] = str(error)
+                del self._left[board]
+            with suppress(Refused):
+                yield from ota_board.tidy()  # Its flash may be full of what was sent.
+            return None
+
+        return self._fleet.each(noting, [board for board in boards if board in self._left])
+
+    def _stage(self, board: Board) -> Script[bool]:
+        """Returns whether a trial is due. If not, the board is done."""
+        label, outcome = str(board), self._outcomes[board]
+        delivery = self._left[board]
+        if (yield from delivery.stage(lambda share: self._progress(label, _SENDING * share, 1))):
+            return True
+        outcome.changed |= board in self._tried
+        if self._protocol:
+            yield from self._give(outcome, self._protocol)
+        yield from ota_board.tidy()
+        self._progress(label, 1, 1)
+        del self._left[board]
+        return False
+
+    def _give(self, outcome: Flashed, protocol: Protocol) -> Script[None]:
+        stored = yield from commands.read_settings()
+        wanted = settings.decode(stored) if stored else settings.Settings()
+        with suppress(InputError):  # Unless the protocol has an m of its own, the board's stays.
+            wanted.m = protocol.settle_m(None) or wanted.m
+        differed = yield from configuration.configure(
+            outcome.board, protocol, lambda _: wanted.encode()
+        )
+        outcome.changed |= differed
+        if outcome.changed or (yield from commands.status()).mode != RUNNING:
+            yield "update run"
+            yield from configuration.check_sound(protocol)
+
+    def _try(self, boards: list[Board]) -> None:
+        fleet = self._fleet
+        again = 1 + max(self._silent_failures[board] for board in boards)
+        seconds = min(math.ceil(again * self._trial_s), MAX_TRIAL_S)
+        self._tried.update(boards)
+        begun = self._each(lambda board: self._begin(board, seconds), boards)
+        boots = {board: boot for board, boot in begun.items() if boot is not None}
+        until = fleet.clock.now() + seconds + _RETURN_S
+        while boots and fleet.clock.now() < until:
+            fleet.wait(_BOOT_S)
+            over = self._each(lambda board: self._judge(board, boots[board]), boots)
+            for board in [board for board in boots if over.get(board) or board not in self._left]:
+                del boots[board]
+
+    def _begin(self, board: Board, seconds: int) -> Script[int | None]:
+        try:
+            return (yield from self._left[board].begin_trial(seconds))
+        except Refused as refusal:
+            if "digest differs" not in str(refusal):
+                raise
+            yield from ota_board.tidy()  # What was staged has changed since: begin anew.
+            return None
+
+    def _judge(self, board: Board, boot_before: int) -> Script[bool]:
+        """Returns whether the board's trial is over."""
+        delivery, now = self._left[board], (yield from ota_board.state(board))
+        if now.boot == boot_before:
+            return False
+        if now.phase == ON_TRIAL:
+            status = yield from commands.status()
+            if status.boot != now.boot:
+                return False
+            if delivery.brings_hook and status.hook_failed:
+                self._hook_raised.add(board)
+                yield from commands.reboot()
+                return False
+            self._outcomes[board].backups += yield from delivery.keep()
+        elif now.phase == WENT_BACK:
+            self._silent_failures[board] += 1
+            cause = "had a hook that raised" if board in self._hook_raised else now.cause
+            if "raised" in cause or self._silent_failures[board] >= _SILENT_FAILURES:
+                raise BoardError(
+                    f"went back to build {now.build} as it was: the update "
+                    f"{cause or 'hung, or lost power'}. Mend that, and update again."
+                )
+        return True

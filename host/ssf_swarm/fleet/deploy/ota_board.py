@@ -1,0 +1,114 @@
+"""Conversations that move one board to another build. See protocol_spec/update.md."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from hashlib import sha256
+
+from ssf_node import ota
+from ssf_swarm.fleet.base import Board, Refused, Script, pipeline
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.files import digests, put_file
+from ssf_swarm.fleet.space import room_for
+
+from .bundle import Bundle
+
+_MOST_TIDYINGS = 100
+
+
+@dataclass(frozen=True)
+class State:
+    build: str
+    boot: int
+    phase: int
+    cause: str
+    """Why it went back from its last trial, where it had the time to say."""
+
+
+def state(board: Board) -> Script[State]:
+    """Also brings the board's identity up to date."""
+    boot, phase, *cause = (yield "update state").words
+    # Second, so that a reboot between the two cannot pair a trial with the build before it.
+    board.identity = identity = yield from commands.identify()
+    return State(identity.build, int(boot), int(phase), " ".join(cause))
+
+
+def tidy(sparing: str = ota.NONE) -> Script[None]:
+    for _ in range(_MOST_TIDYINGS):
+        if (yield f"update tidy {sparing}").words == ["0"]:
+            return
+
+
+class Delivery:
+    """A build and perhaps a hook, on their way to one board."""
+
+    def __init__(self, board: Board, bundle: Bundle, hook: bytes | None) -> None:
+        self.board, self.build = board, bundle.build
+        self._folder = f"{ota.package(bundle.build)}/"
+        self._modules = {
+            name: data for name, data in bundle.modules.items() if name.startswith(self._folder)
+        }
+        self._seal = ota.seal((name, _sha(data)) for name, data in sorted(self._modules.items()))
+        self._hook = hook
+        self.brings_hook = False
+
+    def stage(self, done: Callable[[float], None]) -> Script[bool]:
+        """Put on the board whatever it lacks. Returns whether that calls for a trial."""
+        now = yield from state(self.board)
+        stale = yield from self._stale()
+        hooks = {} if self._hook is None else {ota.HOOK: self._hook}
+        self.brings_hook = bool((yield from _lacking(hooks)))
+        current = now.build == self.build and now.phase != ota.ON_TRIAL
+        if current and not stale and not self.brings_hook:
+            return False
+        yield from commands.stop()  # A robot would drive out of range.
+        yield from tidy(self.build)
+        whole = [*stale.values(), *hooks.values()]
+        if now.build != self.build:
+            stale = yield from self._reuse(stale, now.build)
+        if self.brings_hook:
+            stale[ota.NEXT_HOOK] = hooks[ota.HOOK]
+        total, sent = sum(map(len, stale.values())), 0
+        with room_for("the update", map(len, whole)):
+            for name, data in stale.items():
+                yield from put_file(name, data)
+                done((sent := sent + len(data)) / max(1, total))
+        return True
+
+    def begin_trial(self, seconds: int) -> Script[int]:
+        """Returns the boot number that the board had."""
+        boot = (yield from commands.status()).boot
+        hook = _sha(self._hook or b"") if self.brings_hook else ota.NONE
+        yield f"update try {boot} {self.build} {self._seal} {hook} {seconds}"
+        return boot
+
+    def keep(self) -> Script[list[str]]:
+        """Returns the names under which the board kept files of the user's."""
+        return (yield f"update keep {self.build}").words
+
+    def _stale(self) -> Script[dict[str, bytes]]:
+        """One question settles it, unless the board has a part of the build."""
+        (seal,) = (yield f"update seal {self.build}").words
+        if seal == ota.NONE:
+            return dict(self._modules)
+        return {} if seal == self._seal else (yield from _lacking(self._modules))
+
+    def _reuse(self, stale: dict[str, bytes], running: str) -> Script[dict[str, bytes]]:
+        """The board copies what its own build has already. Returns the rest."""
+        folder = f"{ota.package(running)}/"
+        old = {name.replace(self._folder, folder): data for name, data in stale.items()}
+        differing = yield from _lacking(old)
+        same = [name.removeprefix(folder) for name in old if name not in differing]
+        try:
+            yield from pipeline(f"update copy {self.build} {name}" for name in same)
+        except Refused:
+            return (yield from _lacking(stale))
+        return {name.replace(folder, self._folder): data for name, data in differing.items()}
+
+
+def _lacking(files: dict[str, bytes]) -> Script[dict[str, bytes]]:
+    held = yield from digests(list(files))
+    return {name: data for name, data in files.items() if held[name] != _sha(data)}
+
+
+def _sha(data: bytes) -> str:
+    return sha256(data).hexdigest()

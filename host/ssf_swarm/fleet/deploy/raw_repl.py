@@ -1,0 +1,150 @@
+"""Taking a board's console from whatever program has it, and leaving a fresh interpreter there.
+
+mpremote sends one Ctrl-C and then trusts every byte, so it cannot do this for a program that
+catches KeyboardInterrupt, prints from a timer, or has a short watchdog.
+"""
+
+import re
+import threading
+import time
+from contextlib import suppress
+
+import serial
+
+from ssf_swarm.errors import BoardError
+from ssf_swarm.fleet.cable.ports import PORT_ERRORS, close_port, open_port, other_readers, why_not
+
+INSTALL_MICROPYTHON = (
+    "Get the board's file from micropython.org/download. On an ESP32, run `esptool --port PORT "
+    "write-flash OFFSET FILE.bin` (OFFSET is 0x1000 on the original ESP32 and the S2, else 0). "
+    "On a Pico W, hold BOOTSEL, plug it in and run `picotool load -x FILE.uf2`."
+)
+HELD = (
+    "a program holds its console and ignores Ctrl-C, flash again and press the board's reset "
+    "button meanwhile, to stop that program as it starts."
+)
+INTERRUPTED = "was not flashed to the end: interrupted."
+
+_BANNER = re.compile(rb"MicroPython v?(\S+) on [^;]*; ([^\r\n]*)[\r\n]")
+_RAW_PROMPT = re.compile(rb"raw REPL; CTRL-B to exit\r\n>")
+_SOFT_RESET = re.compile(rb"soft reboot\r\n")
+_ANYTHING, _NOTHING = re.compile(b"(?s)."), re.compile(b"(?!)")
+_DONE = re.compile(rb"\x04>")
+# A watchdog outlives Ctrl-C and a soft reset. `umachine` is the built-in, whatever files there are.
+_FEED = (
+    b"try:\n import umachine as m\nexcept ImportError:\n import machine as m\n"
+    b"m.WDT(timeout=8000)\x04"
+)
+_BANNER_S = 5.0
+_ASK_S = 1.0
+_INSIST_S = 6.0
+_AFTER_RESET_S = 6.0
+_QUIET_S = 0.25
+_SOFT_RESETS = 4
+
+
+def banner(port: str) -> tuple[str, str] | None:
+    """MicroPython's version and chip, from a board that sits at the REPL."""
+    with _Console(port, threading.Event()) as console:
+        found = console.repeat(b"\r\x02", _BANNER, _BANNER_S, 0.2)
+    return (found[1].decode(errors="replace"), found[2].decode(errors="replace")) if found else None
+
+
+def take(port: str, cancelled: threading.Event) -> None:
+    """Leave the board at the REPL with nothing running, and 8 s on its watchdog."""
+    with _Console(port, cancelled) as console:
+        if not console.break_in():
+            raise BoardError(
+                other_readers(port)
+                or console.problem
+                or f"does not answer as MicroPython. If {HELD} If it has no MicroPython: "
+                f"{INSTALL_MICROPYTHON}"
+            )
+        for _ in range(_SOFT_RESETS):
+            if console.soft_reset():
+                return
+    raise BoardError(
+        other_readers(port)
+        or "goes on printing or running after a soft reset: its boot.py holds the console. Remove "
+        "that with `mpremote resume fs rm :boot.py`, after copying it, and flash again."
+    )
+
+
+class _Console:
+    """A port that is opened again when it vanishes, as native USB does at a reset."""
+
+    def __init__(self, port: str, cancelled: threading.Event) -> None:
+        self._port, self._cancelled = port, cancelled
+        self.problem: str | None = None
+        try:
+            self._link: serial.Serial | None = open_port(port)
+        except PORT_ERRORS as error:
+            raise BoardError(why_not(port, error)) from None
+
+    def __enter__(self) -> "_Console":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._link:
+            close_port(self._link)
+
+    def break_in(self) -> bool:
+        """To the raw REPL, by ever stronger means. The first lets a program clean up in peace."""
+        if self.repeat(b"\r\x03\r\x01", _RAW_PROMPT, _ASK_S, _ASK_S / 2) or self._insist(_INSIST_S):
+            return True
+        if self._link and "://" not in self._port:
+            with suppress(*PORT_ERRORS):  # This resets an ESP32 behind a bridge, and no other.
+                self._link.dtr, self._link.rts = False, True
+                time.sleep(0.1)
+                self._link.rts, self._link.dtr = False, False
+                self._link.dtr, self._link.rts = True, True
+        return self._insist(_AFTER_RESET_S)
+
+    def soft_reset(self) -> bool:
+        """From the raw REPL, which skips main.py; boot.py is interrupted as it starts."""
+        self.repeat(_FEED, _DONE, _ASK_S, _ASK_S)
+        self.repeat(b"\x04", _SOFT_RESET, _ASK_S, _ASK_S)
+        if not self._insist(_INSIST_S):
+            return False
+        self.repeat(_FEED, _DONE, _ASK_S, _ASK_S)
+        return any(not self.repeat(b"", _ANYTHING, _QUIET_S, 1) for _ in range(3))
+
+    def repeat(
+        self, keys: bytes, awaited: re.Pattern[bytes], seconds: float, every_s: float
+    ) -> re.Match[bytes] | None:
+        heard, now = b"", time.monotonic()
+        until, due = now + seconds, now
+        while (now := time.monotonic()) < until:
+            if self._cancelled.wait(0.002):
+                raise BoardError(INTERRUPTED)
+            heard = heard[-500:] + self._exchange(keys if now >= due else b"")
+            due = now + every_s if now >= due else due
+            if found := awaited.search(heard):
+                return found
+        return None
+
+    def _insist(self, seconds: float) -> bool:
+        """One Ctrl-C of a stream comes while the last is being handled, or before it is caught."""
+        until = time.monotonic() + seconds
+        while self.repeat(b"\x03" * 16 + b"\r\x01", _RAW_PROMPT, until - time.monotonic(), 0):
+            # The answers to the rest of the stream must not be taken for later ones.
+            self.repeat(b"", _NOTHING, 0.1, 1)
+            if self.repeat(b"\r\x01", _RAW_PROMPT, _ASK_S, _ASK_S):
+                return True
+        return False
+
+    def _exchange(self, keys: bytes) -> bytes:
+        try:
+            link = self._link = self._link or open_port(self._port)
+            self.problem = None
+            with suppress(serial.SerialTimeoutException):  # A program that reads nothing.
+                link.write(keys)
+            heard = b""
+            while len(heard) < 4096 and (waiting := link.in_waiting):
+                heard += link.read(waiting)
+            return heard
+        except PORT_ERRORS as error:
+            if self._link:
+                close_port(self._link)
+            self._link, self.problem = None, why_not(self._port, error)
+            return b""

@@ -1,0 +1,83 @@
+"""Stopping boards: on request, after an interruption, and when they do not belong in a run."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+
+from ssf_swarm.errors import SwarmError
+from ssf_swarm.signals import interruptible, shielded
+
+from .base import Board, Fleet, Script
+from .control import commands
+
+_BOOT_S = 3.0
+_BOOT_TRIES = 5
+
+
+def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
+    """Stop the protocol and the motors, and return the boards that did. Settings stay as stored.
+
+    Over the air all stop within seconds, even in a batch. Then each is visited, to be sure.
+    """
+    chosen = list(fleet.boards if boards is None else boards)
+    fleet.reclaim(chosen)
+    return list(fleet.each(_stop, fleet.alarm(chosen)))
+
+
+def stop_all(fleet: Fleet) -> None:
+    """For the end of a job, or its interruption: boards that are heard to stand get no visit."""
+    standing = fleet.alarm(fleet.boards)
+    fleet.each(_stop, [board for board in standing if not standing[board]])
+
+
+@contextmanager
+def stopped_if_cut_short(fleet: Fleet) -> Iterator[None]:
+    """For a block in which boards may drive: a failure or a signal leaves them standing."""
+    with interruptible():
+        try:
+            yield
+        except BaseException:
+            with shielded(), suppress(SwarmError):
+                stop_all(fleet)
+            raise
+
+
+def _stop(board: Board) -> Script[None]:
+    yield from commands.stop()
+    if board.identity is None:
+        board.identity = yield from commands.identify()
+
+
+def restart(fleet: Fleet, boards: Iterable[Board]) -> list[Board]:
+    """Reboot boards, radio and all, and return those that came back. They are left stopped.
+
+    This is the cure for a board that no neighbour hears: BTstack falls mute and counts no error.
+    """
+
+    def reboot(_: Board) -> Script[int]:
+        boot = (yield from commands.status()).boot
+        yield f"reboot {boot}"
+        return boot
+
+    def is_back(board: Board) -> Script[bool]:
+        rebooted = (yield from commands.status()).boot != boots[board]
+        yield from commands.stop()  # Stored settings start a board by themselves.
+        return rebooted
+
+    boots = fleet.each(reboot, boards)
+    away = list(boots)
+    for _ in range(_BOOT_TRIES):
+        if away:
+            fleet.wait(_BOOT_S)
+            back = fleet.each(is_back, away)
+            away = [board for board in away if not back.get(board)]
+    return [board for board in boots if board not in away]
+
+
+def leave_out(fleet: Fleet, wanted: list[str], why: str) -> list[Board]:
+    """Stop and exclude the other working boards, which would be heard though no P is for them."""
+    others = [board for board in fleet.working if board.id not in wanted]
+    if others:
+        stop(fleet, others)
+    for board in others:
+        board.exclude(f"{why} Calibrate again to include it.")
+    return others

@@ -1,0 +1,96 @@
+"""`plan`, and what it refuses."""
+
+from collections.abc import Mapping
+
+from ssf_node.settings import MAX_M
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.choices import Artificial, Per
+from ssf_swarm.errors import InputError, warn
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.registry import Named, find
+from ssf_swarm.theory.noise import reduce_noise
+from ssf_swarm.theory.planner import check_target
+from ssf_swarm.theory.problem import Sources, check_choice, check_range
+
+from .disturbances import Script, check_script, futile, steps_of
+from .plan import Plan, Request
+from .search import MAX_TRIAL_S, Planner
+
+_PLANNED_WINDOWS = (3, 50)
+_ANY_WINDOWS = (1, 1_000_000)
+_LEAST_TRIAL_S = 0.5
+
+
+@plain_numbers
+def plan(
+    calibration: Calibration,
+    sources: Sources | Mapping[str, int] = Sources(),
+    *,
+    protocol: Named = "ssf",
+    artificial: Artificial = "tight",
+    per: Per = "auto",
+    m: int | None = None,
+    target: float = 0.99,
+    windows: int = 4,
+    seconds: float | None = None,
+    disturbances: Script = (),
+) -> Plan:
+    """Choose P and m so that `target` of all trials converge, on any channel that the calibration
+    leaves plausible. If none does, the plan warns and names the links at fault.
+
+    `sources` is a count of each kind, taken from the first boards, or a preference for each board
+    id. `protocol` is a built-in's name or the path of a file; one without a planner needs `m`.
+    `per="auto"` gives each link a P where one for each board would miss the target, or take twice
+    as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a trial
+    in place of `windows`; with `disturbances`, the target is to recover from them all.
+    """
+    rules = find(protocol)
+    check_request(rules, artificial, per, m, target, windows, seconds, calibration.options.inject)
+    if per == "link" and calibration.moving:
+        raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
+    preferences = preferences_of(calibration.boards, sources)
+    steps = steps_of(check_script(disturbances, rules, seconds), calibration.boards, preferences)
+    request = Request(rules, preferences, artificial, per, m, target, windows, seconds, steps)
+    result = Planner(calibration, request).plan()
+    for warning in futile(preferences, steps) + result.warnings:
+        warn(warning)
+    return result
+
+
+def check_request(
+    protocol: Protocol,
+    artificial: Artificial,
+    per: Per,
+    m: int | None,
+    target: float,
+    windows: int,
+    seconds: float | None,
+    inject: list[list[float]] | None,
+) -> None:
+    """What can be refused before anything is measured."""
+    check_choice("artificial", artificial, Artificial)
+    check_choice("per", per, Per)
+    check_range("m", 1 if m is None else m, 1, MAX_M)
+    check_range("windows", windows, *(_PLANNED_WINDOWS if protocol.has_planner else _ANY_WINDOWS))
+    if seconds is not None:
+        check_range("seconds", seconds, _LEAST_TRIAL_S, MAX_TRIAL_S)
+    check_target(target)
+    protocol.check(protocol.settle_m(m))
+    if inject is not None:
+        if len(inject) != (d := protocol.symbols):
+            raise InputError(f"{protocol.title} needs injected noise to be {d}×{d}.")
+        reduce_noise(inject, "paper" if artificial == "paper" else "tight")
+
+
+def preferences_of(boards: list[str], sources: Sources | Mapping[str, int]) -> list[int | None]:
+    if isinstance(sources, Sources):
+        sources.check(len(boards))
+        return [1] * sources.ones + [0] * sources.zeros + [None] * (len(boards) - sources.total)
+    if unknown := [board for board in sources if board not in boards]:
+        raise InputError(f"source {unknown[0]} is not one of the boards: {', '.join(boards)}.")
+    if set(sources.values()) - {0, 1}:
+        raise InputError("a source's preference is 0 or 1.")
+    preferences = [sources.get(board) for board in boards]
+    Sources(preferences.count(1), preferences.count(0)).check(len(boards))
+    return preferences

@@ -1,0 +1,107 @@
+"""P and m follow the room: between trials, plan again if the latest counts call for it."""
+
+import numpy as np
+
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.channel.tracker import Tracker
+from ssf_swarm.errors import InputError, warn
+
+from .artificial_noise import Remedy, remedy_for
+from .plan import Plan, seconds_for
+from .search import Planner
+
+# A plan is the least m that will do, so without some slack every other trial would have a new one.
+_FAILS_MORE = 1.5  # times as often as promised
+_SLOWER = 1.1
+_WASTEFUL = 0.7  # of m would do
+_CLEARED = 0.5  # of the time would do, with a new P
+_UNEVEN = 0.03  # between the entries of N·P that should be equal
+# Of m, past the last that met its target: a passing shadow must not bring a trial of hours.
+_MOST_GROWTH = 8
+
+
+class Follower:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self._tracker = Tracker(plan.calibration)
+        self._chooses_m = plan.rules.has_planner and plan.m == plan.planned_m
+        self._trials = self._next_try = 0
+        self._sound_m = plan.m
+
+    def add(self, trial: list[Stretch]) -> None:
+        self._tracker.add(trial)
+        self._trials += 1
+
+    def replan(self) -> Plan | None:
+        """A better plan, if the one in force no longer fits the channel."""
+        if self.plan.artificial == "none":
+            return None
+        plan, channel = self.plan, self._tracker.latest()
+        cleared = _has_cleared(plan, channel)
+        if self._trials < self._next_try and not cleared:
+            return None
+        try:
+            planner = Planner(channel, plan.request(None if self._chooses_m else plan.m))
+            if not (cleared or self._misfits(planner)):
+                return None
+            new = planner.plan(headroom=0.5)
+            if self._chooses_m:
+                new = self._restrained(new, channel)
+        except InputError as error:
+            self._next_try = 2 * self._trials
+            warn(f"the plan cannot follow the room, and stays as it is: {error}")
+            return None
+        self.plan = new
+        return self.plan
+
+    def _restrained(self, new: Plan, channel: Calibration) -> Plan:
+        out_of_reach, most = (new.p_converged or 0) < new.target, _MOST_GROWTH * self._sound_m
+        if out_of_reach:  # Searching in vain is slow, so wait for as much news again.
+            self._next_try = min(2 * self._trials, self._trials + 20)
+            warn(f"after trial {self._trials - 1}, {' '.join(new.warnings[:1])}")
+        else:
+            self._sound_m = min(new.m, most)
+        if new.m <= most:
+            return new
+        held = Planner(channel, new.request(most)).plan()
+        if held.warnings and not out_of_reach:
+            warn(f"after trial {self._trials - 1}, {held.warnings[0]} It may grow no faster.")
+        return held
+
+    def _misfits(self, planner: Planner) -> bool:
+        plan, channel = self.plan, planner.calibration
+        needed_s, allowed_s = (
+            seconds_for(plan.m, each, plan.remedy) for each in (channel, plan.calibration)
+        )
+        if needed_s > _SLOWER * allowed_s:
+            return True
+        if not self._chooses_m:
+            return _unevenness(plan, channel) > _UNEVEN + _unevenness(plan, plan.calibration)
+        attempt = planner.attempt(plan.remedy)
+        promised = min(plan.target, plan.p_converged or 0)
+        if 1 - attempt.converges(plan.m) > _FAILS_MORE * (1 - promised):
+            return True
+        smaller = int(_WASTEFUL * plan.m)
+        return smaller >= attempt.floor and 1 - attempt.converges(smaller) < (1 - plan.target) / 2
+
+
+def _has_cleared(plan: Plan, channel: Calibration) -> bool:
+    """Whether a new P would do in far less time. The old one hides that: it adds the noise back."""
+
+    def cost(calibration: Calibration, remedy: Remedy) -> float:
+        signal = max(1e-6, 1 - plan.d * float(remedy.delta_prime.max()))
+        return seconds_for(plan.m, calibration, remedy) / signal**2
+
+    try:
+        fresh = remedy_for(channel, plan.d, plan.per, plan.artificial)
+    except InputError:
+        return False
+    return cost(channel, fresh) < _CLEARED * cost(plan.calibration, plan.remedy)
+
+
+def _unevenness(plan: Plan, channel: Calibration) -> float:
+    """How far from uniform the worst-off board's N·P is."""
+    seen = plan.remedy.after(channel.reads(plan.d)).sum(axis=1)
+    seen /= seen.sum(axis=2, keepdims=True).clip(1e-12)
+    return float(np.ptp(seen[:, ~np.eye(plan.d, dtype=bool)], axis=1).max())

@@ -1,0 +1,68 @@
+"""Choosing m on the paper's model, for any protocol that has a planner."""
+
+from dataclasses import dataclass
+
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.errors import InputError
+from ssf_swarm.theory.noise import uniform_noise
+from ssf_swarm.theory.planner import MAX_M, MAX_N, check_target, least, shapes
+from ssf_swarm.theory.problem import Sources, check_range, rounds_for
+
+from .base import Protocol
+from .registry import Named, find
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What m gives on the paper's model.
+
+    `rounds` is the whole of SF, or the three windows that the paper allows SSF from any start.
+    `shapes` holds the expressions of Theorems 3, 4 and 5, in rounds, each up to a constant.
+    """
+
+    protocol: str
+    m: int
+    p_weak: float
+    p_consensus: float
+    rounds: int
+    shapes: dict[str, float | None]
+
+
+@plain_numbers
+def predict(
+    n: int,
+    delta: float,
+    sources: Sources = Sources(),
+    *,
+    protocol: Named | Protocol = "ssf",
+    target: float = 0.99,
+    m: int | None = None,
+    h: int = 1,
+) -> Prediction:
+    """The least m whose chance of consensus meets `target`, or the chances at a given m.
+
+    The least m counts samples. A window holds ⌈m/h⌉·h of them, and the chances are for that many.
+    """
+    chosen = find(protocol)
+    check_range("n", n, 2, MAX_N)
+    check_range("h", h, 1, MAX_N)
+    check_target(target)
+    sources.check(n)
+    uniform_noise(delta, chosen.symbols)
+
+    def chance(samples: int) -> tuple[float, float]:
+        return chosen.chances(n, sources, delta, samples, h)
+
+    if m is None:
+        m = least(lambda samples: chance(samples)[1] >= target, 1, MAX_M)
+        if m is None:
+            raise InputError(
+                f"no m up to the limit of {MAX_M:,} reaches {target:g}. Lower δ or the target."
+            )
+    check_range("m", m, 1, MAX_M)
+    window = rounds_for(m, h)
+    rounds, bounds = (
+        chosen.rounds(n, delta, window, h),
+        shapes(n, sources, delta, h, chosen.symbols),
+    )
+    return Prediction(chosen.name, m, *chance(window * h), rounds, bounds)

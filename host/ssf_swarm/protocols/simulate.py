@@ -1,0 +1,230 @@
+"""One seeded call over every protocol and engine."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.choices import Artificial, Engine, Start
+from ssf_swarm.errors import InputError
+from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.reference.model import Ints, Model
+from ssf_swarm.theory.noise import Floats, Reduction, reduce_noise, uniform_noise
+from ssf_swarm.theory.planner import MAX_M, MAX_N
+from ssf_swarm.theory.problem import Sources, check_choice, check_range
+
+from .base import Protocol
+from .predict import predict
+from .registry import Named, find
+
+MAX_AGENTS = 20_000_000  # where each is followed
+MAX_WINDOWS = 100_000
+MAX_TRACE = 20_000_000  # trials × ticks
+MAX_UPDATES = 10**10  # fast: trials × agents × windows
+MAX_MESSAGES = 10**11  # plain: trials × agents × h × rounds
+MAX_ROUND = 20_000_000  # plain: agents × h
+MAX_ROUNDS = 10**7  # plain
+
+_BATCH = 1 << 18  # agents (fast) or messages a round (plain), over the trials of one batch
+_BATCH_TICKS = 1 << 17  # trials × ticks in one batch, where only counts are followed
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The outcome of some trials. `correct` and `weak` are shares, by trial and entry of `rounds`.
+
+    After the sources change their minds, "correct" means their new preference.
+    """
+
+    m: int
+    delta_prime: float | None
+    engine: Engine
+    approximation: str | None
+    rounds: Ints
+    correct: Floats
+    weak: Floats | None
+    """None for a protocol with no weak opinion."""
+    since: int
+    """The entry of `rounds` from which today's correct opinion has been the correct one."""
+    advice: str | None = None
+
+    @property
+    def success_rate(self) -> float:
+        return float(np.mean(self.correct[:, -1] == 1))
+
+    @property
+    def opinion_correct(self) -> float:
+        return float(self.correct[:, -1].mean())
+
+    @property
+    def weak_correct(self) -> float | None:
+        return None if self.weak is None else float(self.weak[:, -1].mean())
+
+    def consensus(self) -> tuple[Floats, Floats]:
+        """For each trial, the round of the first consensus and the rounds for which it held.
+
+        Both are NaN where there was none. A consensus that never broke held to the last round.
+        """
+        agreed, rounds = self.correct[:, self.since :] == 1, self.rounds[self.since :]
+        first = agreed.argmax(axis=1)
+        broken = ~agreed & (np.arange(len(rounds)) > first[:, None])
+        last = np.where(broken.any(axis=1), broken.argmax(axis=1), len(rounds) - 1)
+        none = np.where(agreed.any(axis=1), 0.0, np.nan)
+        return rounds[first] + none, rounds[last] - rounds[first] + none
+
+    def summary(self) -> dict[str, Any]:
+        reached, held = self.consensus()
+        some = ~np.isnan(reached)
+        unbroken = reached[some] + held[some] == self.rounds[-1]
+        return {
+            "m": self.m,
+            "success_rate": self.success_rate,
+            "opinion_correct": self.opinion_correct,
+            "weak_correct": self.weak_correct,
+            "trials": len(self.correct),
+            "rounds": int(self.rounds[-1]),
+            "consensus_round_median": float(np.median(reached[some])) if some.any() else None,
+            "holding_rounds_median": float(np.median(held[some])) if some.any() else None,
+            "held_to_end": float(np.sum(unbroken & (self.correct[some, -1] == 1)) / len(some)),
+            "delta_prime": self.delta_prime,
+            "engine": self.engine,
+            "exact": self.approximation is None,
+            "approximation": self.approximation,
+        }
+
+
+@plain_numbers
+def simulate(
+    n: int,
+    *,
+    delta: float | None = None,
+    noise: ArrayLike | None = None,
+    sources: Sources = Sources(),
+    protocol: Named | Protocol = "ssf",
+    artificial: Artificial = "tight",
+    m: int | None = None,
+    h: int = 1,
+    start: Start = "clean",
+    windows: int = 3,
+    flip_at: int | None = None,
+    trials: int = 100,
+    seed: int = 0,
+    engine: Engine = "fast",
+    progress: Progress = quietly,
+) -> Simulation:
+    """Run a protocol on the paper's model, under δ-uniform noise or any noise matrix.
+
+    `protocol` is a built-in's name or the path of a protocol file. SF runs to its end, and the
+    others for `windows`·⌈m/h⌉ rounds. m defaults to the planner's, where there is one. Every source
+    changes its mind after `flip_at`·⌈m/h⌉ rounds, if that is given.
+    """
+    check_range("seed", seed, 0, 2**128)
+    chosen = find(protocol)
+    arguments = (n, delta, noise, sources, chosen, artificial, m, h, start, windows, flip_at)
+    model = check_simulation(*arguments, trials, engine)
+    if chosen.settle_m(m) is None:
+        model = replace(model, m=predict(n, model.delta_prime, sources, protocol=chosen, h=h).m)
+        _check_work(chosen, model, trials, engine)
+    ticks, run = chosen.ticks(model), chosen.engine(model, engine)
+    flipped = np.array([model.flipped(round_) for round_ in ticks])
+    zero_is_correct = flipped == bool(sources.correct)
+
+    width = run.cost * n * (h if engine == "plain" else 1)
+    batch = max(1, _BATCH // width if run.agent_windows else _BATCH_TICKS // len(ticks))
+    shares = np.empty((1 + chosen.has_weak, trials, len(ticks)))
+    for first in range(0, trials, batch):
+        progress("simulating", first, trials)
+        trace = run.batch(min(batch, trials - first), np.random.default_rng([seed, first]))
+        for share, ones in zip(shares, (trace.opinions, trace.weak), strict=False):
+            np.divide(
+                np.where(zero_is_correct, n - ones, ones), n, out=share[first : first + batch]
+            )
+    progress("simulating", trials, trials)
+
+    return Simulation(
+        m=model.m,
+        delta_prime=None if artificial == "none" else model.delta_prime,
+        engine=engine,
+        approximation=" ".join(chosen.caveats(model, engine)) or None,
+        rounds=ticks,
+        correct=shares[0],
+        weak=shares[1] if chosen.has_weak else None,
+        since=int(flipped.argmax()),
+        advice=chosen.advice(model),
+    )
+
+
+def check_simulation(
+    n: int,
+    delta: float | None,
+    noise: ArrayLike | None,
+    sources: Sources,
+    protocol: Named | Protocol,
+    artificial: Artificial,
+    m: int | None,
+    h: int,
+    start: Start,
+    windows: int,
+    flip_at: int | None,
+    trials: int,
+    engine: Engine,
+) -> Model:
+    """The model, or a refusal, with no work done. An m yet to be chosen stands as 1."""
+    check_choice("start", start, Start)
+    check_choice("engine", engine, Engine)
+    check_range("n", n, 2, MAX_N)
+    check_range("h", h, 1, MAX_N)
+    check_range("windows", windows, 1, MAX_WINDOWS)
+    check_range("trials", trials, 1, MAX_TRACE)
+    check_range("m", 1 if m is None else m, 1, MAX_M)
+    chosen = find(protocol)
+    chosen.check(m)
+    m = chosen.settle_m(m)
+    reduction = reduction_for(chosen, delta, noise, artificial)
+    sources.check(n)
+    N = reduction.N
+    P = np.eye(len(N)) if artificial == "none" else reduction.P
+    model = Model(n, h, m or 1, sources, N, P, reduction.delta_prime, start, windows, flip_at)
+    chosen.check_model(model)
+    _check_work(chosen, model, trials, engine)
+    return model
+
+
+def reduction_for(
+    protocol: Named | Protocol, delta: float | None, noise: ArrayLike | None, artificial: Artificial
+) -> Reduction:
+    """N and P from a δ or a matrix. With no artificial noise, m is still planned as for `tight`."""
+    check_choice("artificial", artificial, Artificial)
+    chosen = find(protocol)
+    d = chosen.symbols
+    if noise is None and delta is not None:
+        noise = uniform_noise(delta, d)
+    elif noise is None or delta is not None:
+        raise InputError("give the noise as either --delta or --noise, and not both.")
+    reduction = reduce_noise(noise, "paper" if artificial == "paper" else "tight")
+    if len(reduction.N) != d:
+        size = len(reduction.N)
+        raise InputError(f"{chosen.title} needs a {d}×{d} noise matrix, not {size}×{size}.")
+    return reduction
+
+
+def _check_work(protocol: Protocol, model: Model, trials: int, engine: Engine) -> None:
+    check_range("m × windows", model.m * model.windows, 1, 100 * MAX_M)
+    ticks, run = protocol.ticks(model), protocol.engine(model, engine)
+    limits = [("trials × recorded steps", trials * len(ticks), MAX_TRACE)]
+    if run.agent_windows:
+        updates = trials * model.n * run.agent_windows
+        limits.append(("n, where each agent is followed,", model.n, MAX_AGENTS // run.cost))
+        limits.append(("trials × n × windows", updates, MAX_UPDATES // run.cost))
+    if engine == "plain":
+        rounds, per_round = int(ticks[-1]), model.n * model.h
+        limits.append(("n × h, in the plain engine,", per_round, MAX_ROUND))
+        limits.append(("the number of rounds, in the plain engine,", rounds, MAX_ROUNDS))
+        limits.append(("messages, in the plain engine,", trials * per_round * rounds, MAX_MESSAGES))
+    for what, asked, limit in limits:
+        if asked > limit:
+            raise InputError(
+                f"{what} would be {asked:,}, past the limit of {limit:,}. Ask for less."
+            )

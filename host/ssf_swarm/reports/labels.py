@@ -1,0 +1,32 @@
+"""Titles and board names in a run's figures. Each title says which kind of board made the data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from ssf_swarm.records.record import Record
+
+from .series import swarm
+from .style import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
+
+
+def titled(record: Record, subject: str, height: float) -> Figure:
+    figure = new_figure(height=height)
+    figure.suptitle(f"{subject}: {swarm(record)}", x=0.01, ha="left", fontsize=11, parse_math=False)
+    return figure
+
+
+def board_names(record: Record) -> list[str]:
+    """With the roles that they have as a trial begins."""
+    pairs = zip(record.plan.boards, record.plan.preferences, strict=True)
+    return [board if prefers is None else f"source {prefers}: {board}" for board, prefers in pairs]
+
+
+def name_boards(record: Record, axis: Axis, most: int = 32, rotation: float = 0) -> None:
+    names = board_names(record)
+    step = -(-len(names) // most)
+    axis.set_ticks(range(0, len(names), step), names[::step], fontsize=7, rotation=rotation)

@@ -1,0 +1,109 @@
+"""The report of a run: one HTML file that needs no network, beside its figures and tables."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+from typing import overload
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.records.reader import load_record
+from ssf_swarm.records.record import Record
+from ssf_swarm.records.table import write_table
+from ssf_swarm.verdict.compare import Verdict, compare
+
+from . import channel_figures, figures, tables
+from .html import FIGURES, embed, write_page
+from .overlay import Overlay, overlay
+from .recovery import recoveries
+from .replay import replay
+from .series import deed, swarm, whom
+from .style import default_style
+
+_MOST_INCIDENTS = _MOST_PLANS = 200
+
+
+@dataclass(frozen=True)
+class Report:
+    page: Path
+    figure: Path
+    """The convergence figure, as PNG."""
+    verdict: Verdict
+
+
+@overload
+def report(  # type: ignore[overload-overlap]  # A str is an Iterable[str].
+    record: Record | str | Path, out: str | Path | None = None, control: Record | None = None
+) -> Report: ...
+@overload
+def report(record: Iterable[Record | str | Path], out: str | Path | None) -> Overlay: ...
+@default_style()
+def report(
+    record: Record | str | Path | Iterable[Record | str | Path],
+    out: str | Path | None = None,
+    control: Record | None = None,
+) -> Report | Overlay:
+    """Write `report.html` and `figures/` into `out`, for one run or for a list of them.
+
+    A run is a record or its folder. One run is judged, and gets its tables as CSV; `out` is by
+    default its folder, and `control` is a run of the same swarm without P, to draw beside it.
+    The runs of a list are drawn in one figure, and are not judged.
+    """
+    if isinstance(record, str | PathLike):
+        record = load_record(record)
+    if isinstance(record, Record):
+        folder = record.folder if out is None else Path(out)
+        if folder is None:
+            raise InputError("this record is only in memory. Give `report` a folder to write to.")
+        return _report(record, folder, control)
+    if control is not None:
+        raise InputError("`control` goes with one run. Put it in the list with the others.")
+    if out is None:
+        raise InputError("a page of several runs needs a folder of its own. Name one with --out.")
+    return overlay(record, Path(out))
+
+
+def _report(record: Record, folder: Path, control: Record | None) -> Report:
+    verdict = compare(record)
+    drawn = chain(
+        figures.of_run(record, verdict.reference, control), channel_figures.of_channel(record)
+    )
+    images = {
+        name: embed(figure, folder, name, png=name == "convergence") for name, figure in drawn
+    }
+    tables.write_events(record, folder / "events.csv")
+    write_table(record, folder)
+    page = write_page(
+        folder,
+        "page.html",
+        script="replay.js",
+        record=record,
+        header=record.header,
+        plan=record.plan,
+        swarm=swarm(record),
+        verdict=verdict,
+        images=images,
+        replay=replay(record),
+        recoveries=recoveries(record, verdict.reference),
+        script_at=partial(_script_at, record.plan),
+        plans=_plans(record),
+        incidents=record.incidents[:_MOST_INCIDENTS],
+        roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),
+    )
+    return Report(page, folder / FIGURES / "convergence.png", verdict)
+
+
+def _script_at(plan: Plan, at_s: float) -> str:
+    steps = (step for step in plan.disturbances if step.at_s == at_s)
+    return "; ".join(f"{deed(step)}: {whom(step, plan)}" for step in steps)
+
+
+def _plans(record: Record) -> list[tuple[Plan, list[int]]]:
+    """Each plan, and the trials that ran it."""
+    plans: list[tuple[Plan, list[int]]] = [(plan, []) for plan in record.plans]
+    for number, trial in enumerate(record.trials):
+        plans[trial.plan][1].append(number)
+    return plans[:_MOST_PLANS]

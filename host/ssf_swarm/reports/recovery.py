@@ -1,0 +1,48 @@
+"""How long a swarm took to recover from each moment of its disturbances."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssf_swarm.records.record import Record
+from ssf_swarm.reference.history import History
+from ssf_swarm.theory.noise import Floats
+
+from .print_style import Strip, style
+from .series import moments
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """Disturbances at one moment act together, so they share one recovery."""
+
+    at_s: float
+    name: str
+    length_s: float
+    """Until the next moment, or the end of the trial."""
+    seconds: Floats
+    """For each trial, until all stayed correct; infinite if they did not."""
+    expected: Floats
+    """The same for the reference's trials, if there are any."""
+
+    def strip(self, look: int = 0, prefix: str = "") -> Strip:
+        label = f"{prefix}{self.name} at {self.at_s:g}\N{NO-BREAK SPACE}s"
+        return Strip(label, self.seconds, self.length_s, style(look), self.expected)
+
+
+def recoveries(record: Record, reference: History | None = None) -> list[Recovery]:
+    history = record.history
+    return [
+        Recovery(
+            at_s,
+            name,
+            history.epochs[epoch].duration_s,
+            _seconds(history.epochs[epoch]),
+            np.empty(0) if reference is None else _seconds(reference.epochs[epoch]),
+        )
+        for epoch, (at_s, name) in enumerate(moments(record.plan).items(), 1)
+    ]
+
+
+def _seconds(part: History) -> Floats:
+    return np.where(part.present.any(axis=1), part.seconds, np.inf)

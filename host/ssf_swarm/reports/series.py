@@ -1,0 +1,76 @@
+"""What figures, pages and the replay all read off a record, each defined once."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.files.text import printable
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.records.record import Record
+from ssf_swarm.reference.course import Epoch, Step
+from ssf_swarm.reference.history import Held, History
+from ssf_swarm.theory.noise import Floats
+
+
+def swarm(record: Record) -> str:
+    return f"{len(record.plan.boards)} {printable(record.header.kind)} boards"
+
+
+def title(record: Record) -> str:
+    return f"{printable(record.plan.rules.title)}, {swarm(record)}"
+
+
+def moments(plan: Plan) -> dict[float, str]:
+    """When each epoch after the first begins, and what is done then."""
+    return {
+        epoch.from_s: " + ".join(
+            dict.fromkeys(step.do for step in plan.disturbances if step.at_s == epoch.from_s)
+        )
+        for epoch in plan.course[1:]
+    }
+
+
+def deed(step: Step) -> str:
+    preferred = "none" if step.value is None else step.value
+    return f"prefer {preferred}" if step.do == "prefer" else step.do
+
+
+def whom(step: Step, plan: Plan) -> str:
+    named = ", ".join(plan.boards[board] for board in step.boards)
+    return "all" if len(step.boards) == len(plan.boards) else named
+
+
+def counted(plan: Plan, epoch: Epoch, of: Held) -> NDArray[np.bool_]:
+    """The boards that a share of right opinions is of, as in the verdict's checks."""
+    rules = plan.rules
+    listens = np.array([rules.weak_sources or prefers is None for prefers in epoch.preferences])
+    return epoch.mask & listens & rules.has_weak if of == "weak" else epoch.mask
+
+
+def shares(plan: Plan, history: History, times_s: Floats, of: Held) -> Floats:
+    """The share that is correct, by trial and time; NaN while no board counts."""
+    found = np.full((history.trials, len(times_s)), np.nan)
+    for epoch, part in zip(plan.course, history.epochs, strict=True):
+        among = replace(part, present=part.present & counted(plan, epoch, of))
+        since = times_s >= epoch.from_s
+        found[:, since] = among.share_correct(times_s[since] - epoch.from_s, of)
+        found[np.ix_(~among.present.any(axis=1), since)] = np.nan
+    return found[~np.isnan(found).all(axis=1)]
+
+
+def track(record: Record, trial: int, most: int) -> tuple[Floats, Floats]:
+    """At most so many times, evenly chosen, and where each board was then."""
+    times_s = np.array(record.position_times.get(trial, []), float)
+    xy = np.array(record.positions.get(trial, []), float).reshape(-1, len(record.plan.boards), 2)
+    order = np.argsort(times_s, kind="stable")
+    kept = order[np.linspace(0, len(order) - 1, min(most, len(order))).round().astype(int)]
+    return times_s[kept], xy[kept]
+
+
+def events_of(history: History, trial: int) -> NDArray[np.void]:
+    """By board, then time."""
+    boards = history.present.shape[1]
+    start, end = np.searchsorted(history.cell, [trial * boards, (trial + 1) * boards])
+    events = history.events[start:end]
+    return events[np.lexsort((events["time_s"], events["board"]))]

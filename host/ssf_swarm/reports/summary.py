@@ -1,0 +1,109 @@
+"""What a page of several runs keeps of each, so that only one record is in memory at a time."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ssf_swarm.records.record import Record
+from ssf_swarm.theory.noise import Floats
+
+from .estimates import Estimate, mean
+from .recovery import Recovery, recoveries
+from .series import deed, shares, title, whom
+
+_POINTS = 200
+# Keys of an experiment that `_settings` reads from the record itself, or that change no result.
+_COVERED = {"format", "out", "boards", "s1", "s0", "protocol", "start", "trials", "m", "seed"}
+_COVERED |= {"artificial", "per", "code", "slot_ms", "inject", "motors", "note", "led"}
+_COVERED |= {"disturbances", "replan", "seconds", "trace", "scene.trace"}
+
+
+@dataclass(frozen=True)
+class Digest:
+    folder: Path | None
+    title: str
+    simulated: bool
+    summary: dict[str, Any]
+    settings: dict[str, str]
+    recoveries: list[Recovery]
+    length_s: float
+    times_s: Floats
+    share: Estimate
+    """The mean share of right opinions at `times_s`, which is empty if no trial was recorded."""
+    seconds: Floats
+    """Each trial's time to consensus; infinite if it did not converge."""
+
+
+def digest(record: Record) -> Digest:
+    history = record.history
+    length_s = history.duration_s
+    # Close enough for a linear axis, and for a logarithmic one beside much shorter runs.
+    times_s = length_s * np.union1d(np.linspace(0, 1, _POINTS), np.geomspace(1e-4, 1, _POINTS))
+    correct = shares(record.plan, history, times_s, "opinion")
+    seconds = np.where(history.converged, history.seconds, np.inf)
+    return Digest(
+        folder=record.folder,
+        title=title(record),
+        simulated=record.header.kind != "hardware",
+        summary=record.summary(),
+        settings=_settings(record),
+        recoveries=recoveries(record),
+        length_s=length_s,
+        times_s=times_s if len(correct) else times_s[:0],
+        share=mean(correct),
+        seconds=seconds,
+    )
+
+
+def _settings(record: Record) -> dict[str, str]:
+    header, plan = record.header, record.plan
+    calibration, options = plan.calibration, plan.calibration.options
+    m = [each.m for each in record.plans]
+    settings = {
+        "protocol": plan.protocol,
+        "protocol's SHA-256": plan.protocol_sha256 and plan.protocol_sha256[:12],
+        "kind of board": header.kind,
+        "boards": len(plan.boards),
+        "reached by": "air" if any(b.get("port") == "ble" for b in header.boards) else "cable",
+        "sources": f"{plan.sources.ones} for 1, {plan.sources.zeros} for 0",
+        "start": header.start,
+        "disturbances": "; ".join(_script(record)),
+        "m": "–".join(map(str, dict.fromkeys([min(m), max(m)]))),
+        "replan": header.replan,
+        "artificial noise": plan.artificial + f", per {plan.per}" * (plan.artificial != "none"),
+        "line code": options.code,
+        "slot": f"{options.slot_ms} ms",
+        "frames whole": f"{calibration.whole.sum() / max(1, calibration.offered.sum()):.0%}",
+        "injected noise": options.inject or "none",
+        "trace": header.trace and header.trace.get("name"),
+        "robots": "moving" if calibration.moving else "still",
+        "trials asked for": header.trials,
+        "trial length": f"{record.history.duration_s:.1f} s",
+        "seed": header.seed,
+    }
+    asked = dict(_flattened(header.experiment or {}))
+    # `--loss` and `[scene] loss` are one setting.
+    settings |= {k.removeprefix("scene."): v for k, v in asked.items() if k not in _COVERED}
+    settings |= {"record format": header.format, **header.versions, "note": header.note}
+    return {
+        name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        for name, value in settings.items()
+        if value not in (None, "")
+    }
+
+
+def _script(record: Record) -> Iterator[str]:
+    for step in record.plan.disturbances:
+        yield f"{deed(step)} ({whom(step, record.plan)}) at {step.at_s:g} s"
+
+
+def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

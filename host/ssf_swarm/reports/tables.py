@@ -1,0 +1,46 @@
+"""A record as CSV files, which a spreadsheet, pandas and R all read as they are."""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from ssf_swarm.files.output import replacing
+from ssf_swarm.files.text import spreadsheet_safe
+from ssf_swarm.records.record import Record
+
+_ROWS_AT_ONCE = 10_000
+
+
+def write_events(record: Record, path: Path) -> None:
+    counts = record.plan.rules.count_names
+    names = ["kind", "trial", "board", "window", "time_s", *counts, "weak", "opinion"]
+    _write(path, names, _event_rows(record, len(counts)))
+
+
+def _event_rows(record: Record, counts: int) -> Iterator[Sequence[object]]:
+    kind = spreadsheet_safe(record.header.kind)
+    # An id such as 12e345 would be read as a number.
+    ids = [f"id:{board}" for board in record.plan.boards]
+    for start in range(0, len(record.events), _ROWS_AT_ONCE):
+        some = record.events[start : start + _ROWS_AT_ONCE]
+        yield from zip(
+            [kind] * len(some),
+            some["trial"].tolist(),
+            [ids[board] for board in some["board"].tolist()],
+            some["window"].tolist(),
+            some["time_s"].tolist(),
+            *some["counts"].T[:counts].tolist(),
+            some["weak"].tolist(),
+            some["opinion"].tolist(),
+            strict=True,
+        )
+
+
+def _write(path: Path, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with (
+        replacing(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(names)
+        writer.writerows(rows)

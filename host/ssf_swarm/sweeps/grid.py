@@ -1,0 +1,155 @@
+"""A sweep file, and the points that it spans."""
+
+import hashlib
+import itertools
+import json
+import math
+import warnings
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from ssf_swarm.choices import Artificial, Engine, Start
+from ssf_swarm.errors import InputError
+from ssf_swarm.experiment.connect import parse_simulated
+from ssf_swarm.experiment.file import Experiment
+from ssf_swarm.experiment.job import check_experiment
+from ssf_swarm.files.schema import Strict, read_toml, validated
+from ssf_swarm.protocols.registry import find
+from ssf_swarm.protocols.simulate import check_simulation
+from ssf_swarm.theory.problem import Sources
+
+from .inputs import Point, located, packed, placeless
+
+MAX_POINTS = 10_000
+
+
+class ReferencePoint(Strict):
+    """The arguments of `simulate`, and the success rate that a search for m aims at."""
+
+    protocol: str | tuple[str, str] = "ssf"
+    n: int
+    h: int = 1
+    s1: int = 1
+    s0: int = 0
+    delta: float | None = None
+    noise: str | list[list[float]] | None = None
+    artificial: Artificial = "tight"
+    m: int | None = None
+    start: Start = "clean"
+    windows: int = 3
+    flip_at: int | None = None
+    trials: int = 100
+    engine: Engine = "fast"
+    target: float = Field(default=0.9, gt=0, le=1)
+
+    def arguments(self) -> dict[str, Any]:
+        plain = self.model_dump(exclude={"s1", "s0", "target"})
+        return plain | {"sources": Sources(self.s1, self.s0)}
+
+
+class Figure(Strict):
+    """`y` against `x`, with a line for each value of the columns in `by`, and its fitted slope."""
+
+    x: str
+    y: str
+    by: list[str] = Field(default_factory=list)
+    log: Literal["xy", "x", "none"] = "xy"
+    fit: bool = True
+
+
+class Sweep(Strict):
+    format: int = 1
+    title: str = ""
+    on: Literal["reference", "virtual"] = "reference"
+    measure: Literal["outcome", "least_m"] = "outcome"
+    seed: int = Field(default=0, ge=0)
+    fixed: Point = Field(default_factory=dict)
+    grid: dict[str, list[Any]] = Field(default_factory=dict)
+    cases: list[Point] = Field(default_factory=list)
+    """Settings that vary together. Each case is crossed with the whole grid."""
+    figures: list[Figure] = Field(default_factory=list)
+
+    def points(self) -> list[Point]:
+        combinations = itertools.product(self.cases or [{}], *self.grid.values())
+        return [
+            self.fixed | case | dict(zip(self.grid, values, strict=True))
+            for case, *values in combinations
+        ]
+
+    def extends(self, earlier: "Sweep") -> bool:
+        """Whether this is the earlier sweep, or that with more points."""
+        points = self.points()
+        same = (earlier.on, earlier.measure, earlier.seed) == (self.on, self.measure, self.seed)
+        return same and all(point in points for point in earlier.points())
+
+
+def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
+    """The sweep, its points as written, and the same points with every file read in."""
+    sweep = validated(Sweep, read_toml(path), path)
+    count = max(1, len(sweep.cases)) * math.prod(map(len, sweep.grid.values()))
+    if not 1 <= count <= MAX_POINTS:
+        raise InputError(f"{path} spans {count:,} points; the limit is 1 to {MAX_POINTS:,}.")
+    if twice := sweep.grid.keys() & set(sweep.fixed).union(*sweep.cases):
+        raise InputError(f"{path}: `{min(twice)}` is in [grid] and is also set elsewhere.")
+    model = ReferencePoint if sweep.on == "reference" else Experiment
+    written = [_unquoted(point, model) for point in sweep.points()]
+    with warnings.catch_warnings(action="ignore"):
+        return sweep, written, [_resolved(sweep, point, path) for point in written]
+
+
+def _unquoted(point: Point, model: type[Strict]) -> Point:
+    """The point with "0.1" as 0.1 where a number is due, so that it is the same point."""
+    point = dict(point)
+    for key in point.keys() & model.model_fields.keys():
+        if isinstance(point[key], str):
+            with suppress(ValidationError):  # Checking the whole point explains it.
+                point[key] = _adapter(model, key).validate_python(point[key])
+    return point
+
+
+@cache
+def _adapter(model: type[Strict], key: str) -> TypeAdapter[Any]:
+    kind: Any = model.model_fields[key].annotation
+    return TypeAdapter(kind)
+
+
+def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:
+    point = located(point, path)
+    check = _check_on_reference if sweep.on == "reference" else _check_on_boards
+    check(sweep, point, path)
+    return packed(point)
+
+
+def _check_on_reference(sweep: Sweep, point: Point, path: Path) -> None:
+    arguments = validated(ReferencePoint, point, path).arguments()
+    if sweep.measure == "least_m":
+        if arguments["m"] is not None:
+            raise InputError(f"{path}: a search for the least m cannot also be given an m.")
+        protocol = find(arguments["protocol"])
+        try:
+            arguments["m"] = protocol.settle_m(2)
+        except InputError:
+            raise InputError(
+                f"{path}: {protocol.title} has a fixed m, so there is no least m to search for."
+            ) from None
+    check_simulation(**arguments)
+
+
+def _check_on_boards(sweep: Sweep, point: Point, path: Path) -> None:
+    experiment = validated(Experiment, point, path)
+    simulated = parse_simulated(experiment.boards)
+    if sweep.measure != "outcome" or not simulated or not simulated[0].startswith("virtual"):
+        raise InputError(f'{path}: on = "virtual" measures the outcome, on virtual:N boards.')
+    if refused := point.keys() & {"out", "calibration", "seed"}:
+        raise InputError(f"{path}: a point of a sweep cannot set `{min(refused)}`.")
+    check_experiment(experiment)
+
+
+def point_key(sweep: Sweep, point: Point) -> str:
+    """Names the work, whatever else is in the grid. The point's seed is taken from it."""
+    described = json.dumps([sweep.on, sweep.measure, sweep.seed, placeless(point)], sort_keys=True)
+    return hashlib.sha256(described.encode()).hexdigest()[:15]

@@ -1,0 +1,85 @@
+"""The files that a point names, as plain data that any worker can use.
+
+A point is known by what its files hold and not by where they are, so an edited file is measured
+again. Matrices and protocol files travel with the point. A trace may be 50 MB, and stays in place.
+"""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.experiment.connect import parse_simulated
+from ssf_swarm.experiment.file import Experiment
+from ssf_swarm.files.matrix import matrix_in
+from ssf_swarm.protocols.registry import find, is_path
+from ssf_swarm.virtual.trace import describe
+
+Point = dict[str, Any]
+
+
+def located(point: Point, sweep_file: Path) -> Point:
+    """The point with its matrices read, and its other paths taken from the sweep file's folder."""
+    point = dict(point)
+    for key in point.keys() & {"noise", "inject"}:
+        point[key] = matrix_in(sweep_file, key, point[key])
+    if isinstance(protocol := point.get("protocol"), str) and is_path(protocol):
+        point["protocol"] = str((sweep_file.parent / protocol).absolute())
+    if isinstance(point.get("scene"), dict):
+        point["scene"] = dict(point["scene"])
+    for table in (point, point.get("scene")):
+        if isinstance(table, dict) and isinstance(trace := table.get("trace"), str) and trace:
+            table["trace"] = str((sweep_file.parent / Path(trace).expanduser()).absolute())
+    return point
+
+
+def packed(point: Point) -> Point:
+    """A located point with its protocol file's text, and its trace's hash."""
+    point = dict(point)
+    if "protocol" in point:
+        point["protocol"] = find(point["protocol"]).portable
+    if trace := point.pop("trace", None) or point.get("scene", {}).get("trace"):
+        point["scene"] = point.get("scene", {}) | {"trace": trace}
+        point["trace_sha256"] = _trace_hash(point)
+    return point
+
+
+def placeless(point: Point) -> Point:
+    """All of a packed point that bears on its result."""
+    return point | {"scene": point["scene"] | {"trace": ""}} if "trace_sha256" in point else point
+
+
+def hashes(point: Point) -> dict[str, str]:
+    """The columns that say which files a packed point was measured with."""
+    sha256 = getattr(find(point.get("protocol", "ssf")), "sha256", None)
+    found = {"protocol_sha256": sha256, "trace_sha256": point.get("trace_sha256")}
+    return {column: digest for column, digest in found.items() if digest}
+
+
+@contextmanager
+def unpacked(point: Point) -> Iterator[Point]:
+    """A packed point as an experiment takes it, on this machine."""
+    point = dict(point)
+    if (expected := point.pop("trace_sha256", None)) and _trace_hash(point) != expected:
+        raise InputError(
+            f"a worker's {point['scene']['trace']} is not the trace that the sweep began with. "
+            "Give every worker the same file at that path."
+        )
+    protocol = find(point.get("protocol", "ssf"))
+    if protocol.source is None:
+        yield point
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, protocol.name)
+        file.write_text(protocol.source, encoding="utf-8-sig", newline="")
+        yield point | {"protocol": str(file)}
+
+
+def _trace_hash(point: Point) -> str:
+    experiment = Experiment(**{key: point[key] for key in point.keys() & {"boards", "scene"}})
+    simulated = parse_simulated(experiment.boards)
+    trace = simulated and describe(experiment.scene, simulated[1])
+    assert trace
+    return str(trace["sha256"])

@@ -1,0 +1,136 @@
+"""Writing a record: a header once, and a journal as the boards' logs come in."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.files.output import Journal, check_unused, write_text
+from ssf_swarm.fleet.control.batch_log import TrialLog, Update
+from ssf_swarm.fleet.control.batches import Batch
+from ssf_swarm.records.reader import assemble, load_record
+from ssf_swarm.records.record import HEADER, JOURNAL, Header, Record, Sent
+
+_LATE_S = 1.0  # A board that begins later than this has missed the trial.
+
+
+class Recorder:
+    def __init__(self, header: Header, folder: Path | None, *, resume: bool = False) -> None:
+        self.header, self._folder = header, folder
+        self._entries: list[dict[str, Any]] = []
+        if folder and not resume:
+            check_unused(folder)
+            write_text(folder / HEADER, header.model_dump_json())
+            header.plan.calibration.save(folder)
+        self._journal = Journal(folder / JOURNAL) if folder else None
+
+    def add(self, type: str, **fields: Any) -> None:
+        (self._journal.append if self._journal else self._entries.append)({"type": type, **fields})
+
+    def incident(self, trial: int, board: str | None, what: str, detail: str) -> None:
+        self.add("incident", trial=trial, board=board, what=what, detail=detail)
+
+    def close(self) -> None:
+        if self._journal:
+            self._journal.close()
+
+    def record(self) -> Record:
+        record = load_record(self._folder) if self._folder else assemble(self.header, self._entries)
+        record.trusted = True
+        return record
+
+
+class Transcript:
+    """Copies one batch's logs to the journal, each entry once."""
+
+    def __init__(self, recorder: Recorder, sent: Sent) -> None:
+        self._recorder, self.sent = recorder, sent
+        self.written = Counter[tuple[int, str]]()
+        """How many events of each trial and board are in the journal."""
+        self.stretches_written = Counter[int]()
+        """The same of each trial's stretches, where a host was killed among them."""
+        self.unforged: set[tuple[int, str]] = set()
+        """The trials and boards that began with an empty memory."""
+        self._missed = Counter[tuple[int, str]]()
+
+    def copy_events(self, batches: Mapping[str, Batch]) -> None:
+        for board, batch in batches.items():
+            for log in batch.trials:
+                self._copy(self.sent.first + log.number, board, log)
+
+    def present(self, trial: int, batches: Mapping[str, Batch]) -> dict[str, TrialLog]:
+        """The logs of the boards that ran the whole trial."""
+        return {
+            board: log
+            for board, batch in batches.items()
+            for log in batch.trials
+            if self.sent.first + log.number == trial
+            and log.ended == "done"
+            and log.began.time_s < _LATE_S
+        }
+
+    def stretches(self, trial: int, logs: Mapping[str, TrialLog]) -> list[Stretch]:
+        """None, unless every board that was there counted its links."""
+        sent, boards = self.sent, self._recorder.header.plan.boards
+        begins_s, ends_s = [0, *sent.cuts_s], [*sent.cuts_s, sent.duration_s]
+        if not logs or any(len(log.stretches) != len(ends_s) for log in logs.values()):
+            return []
+        return [
+            Stretch.of(
+                boards,
+                {board: log.stretches[part].counts for board, log in logs.items()},
+                trial=trial,
+                at_s=round(sent.begins_s[trial - sent.first] + from_s, 3),
+                from_s=from_s,
+                seconds=round(until_s - from_s, 3),
+            )
+            for part, (from_s, until_s) in enumerate(zip(begins_s, ends_s, strict=True))
+        ]
+
+    def end(self, trial: int, logs: Mapping[str, TrialLog], stretches: list[Stretch]) -> None:
+        for stretch in stretches[self.stretches_written[trial] :]:
+            self._recorder.add("links", **stretch.model_dump())
+        entries = len(stretches) + sum(self.written[trial, board] for board in logs)
+        self._recorder.add("trial_end", trial=trial, present=list(logs), entries=entries)
+
+    def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
+        """After a run was cut off: the trials that most boards saw to their end `by_s` into the
+        batch. A stop by air takes boards off the air before it stops them, which spoils the rest.
+        """
+        for trial in trials:
+            logs = self.present(trial, batches)
+            ends_s = self.sent.into_s(trial - self.sent.first, self.sent.duration_s)
+            if ends_s > by_s or 2 * len(logs) <= len(batches):
+                return
+            self.end(trial, logs, self.stretches(trial, logs))
+
+    def _copy(self, trial: int, board: str, log: TrialLog) -> None:
+        key, add = (trial, board), self._recorder.add
+        if log.missed > self._missed[key]:
+            missed, self._missed[key] = log.missed - self._missed[key], log.missed
+            self._recorder.incident(trial, board, "gap", f"{missed} events were overwritten unread")
+        events = [e for e in log.events if isinstance(e, Update) or e.do == "overwrite"]
+        updates = 0
+        for place, event in enumerate(events):
+            updates += event.stands_for if isinstance(event, Update) else 0
+            if place < self.written[key]:
+                continue
+            self.written[key] += 1
+            held = {"trial": trial, "board": board, "weak": event.weak, "opinion": event.opinion}
+            if not isinstance(event, Update):
+                # Never before the moment for which it was set, whatever the clocks' rounding.
+                due_s = min([0, *self.sent.cuts_s], key=lambda at_s: abs(at_s - event.time_s))
+                add("overwrite", **held, time_s=max(due_s, event.time_s))
+                continue
+            number = updates + log.missed - 1
+            several = {"stands_for": event.stands_for, "wavered": event.wavered}
+            add(
+                "update",
+                **held,
+                number=number,
+                window=number + (key in self.unforged),
+                time_s=event.time_s,
+                counts=event.counts,
+                **(several if event.stands_for > 1 else {}),
+            )

@@ -1,0 +1,92 @@
+"""Fetching the trials that boards ran after their host was killed."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import median_high
+
+from ssf_swarm.errors import BoardError, warn
+from ssf_swarm.files.output import claimed, read_journal
+from ssf_swarm.files.schema import validated
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.control import batches
+from ssf_swarm.progress import spoken
+from ssf_swarm.records.reader import load_record
+from ssf_swarm.records.record import JOURNAL, Record, Sent
+from ssf_swarm.records.table import write_table
+
+from .batch_writer import Recorder, Transcript
+
+_STOP_S = 3.0  # for which a stop by air keeps a board off the air before it stops
+
+
+def fetch(fleet: Fleet, folder: str | Path) -> Record:
+    """Add to a run that was cut off the trials that its boards still hold, and return its record.
+
+    They hold their last batch until they are restarted or given another job. Boards that are still
+    running it are left to go on, and a later call fetches the rest.
+    """
+    load_record(folder)
+    with claimed(Path(folder)) as folder:
+        record = load_record(folder)
+        if (transcribed := _last_batch(record, folder)) is None:
+            return record
+        sent, unforged = transcribed
+        boards = [board for board in fleet.require(1) if board.id in record.plan.boards]
+        held = {
+            str(board.id): batch
+            for board, batch in fleet.each(batches.find, boards).items()
+            if batch and batch.number == sent.number
+        }
+        if 2 * len(held) <= len(record.plan.boards):
+            raise BoardError(
+                f"only {len(held)} of the {len(record.plan.boards)} boards of {folder} are here "
+                "and still hold its last trials. A restart or a later job loses them."
+            )
+        if absent := [board for board in record.plan.boards if board not in held]:
+            warn(f"the last trials have no events of {', '.join(absent)}.")
+        recorder = Recorder(record.header, folder, resume=True)
+        transcript = Transcript(recorder, sent)
+        transcript.unforged = unforged
+        transcript.written.update(
+            (int(event["trial"]), record.plan.boards[event["board"]]) for event in record.events
+        )
+        transcript.stretches_written.update(
+            trial for trial, parts in record.stretches.items() for _ in parts
+        )
+        transcript.copy_events(held)
+        by_s = _stopped_s(sent, held.values()) - _STOP_S * (not fleet.answers_while_running)
+        transcript.end_those_done(sent.trials[record.history.trials - sent.first :], held, by_s)
+        ended = load_record(folder).history.trials
+        if ended == record.header.trials and record.ending is None:
+            recorder.add("end", reason="done")
+        recorder.close()
+        write_table(record := load_record(folder), folder)
+    if any(batch.progress == "live" for batch in held.values()):
+        left_s = (sent.trials.stop - ended) * sent.duration_s
+        warn(f"the boards are still running. Fetch again in about {spoken(left_s)}.")
+    return record
+
+
+def _stopped_s(sent: Sent, held: Iterable[batches.Batch]) -> float:
+    """How far into the batch most boards were stopped. Infinity if they were not."""
+    moments_s = [
+        sent.into_s(log.number, log.stretches[-1].time_s if log.stretches else 0)
+        if batch.progress == "cancelled"
+        else math.inf
+        for batch in held
+        for log in batch.trials[-1:]
+    ]
+    return median_high(moments_s or [math.inf])
+
+
+def _last_batch(record: Record, folder: Path) -> tuple[Sent, set[tuple[int, str]]] | None:
+    """If some of its trials have not ended; and who began which trial with an empty memory."""
+    sent, unforged = None, set[tuple[int, str]]()
+    for entry in filter(None, read_journal(folder / JOURNAL)):
+        if entry.get("type") == "batch":
+            sent, unforged = validated(Sent, entry, folder / JOURNAL), set()
+        elif entry.get("type") == "trial" and isinstance(states := entry.get("boards"), dict):
+            empty = (board for board, state in states.items() if not any(state["counts"]))
+            unforged |= {(entry["trial"], board) for board in empty}
+    return (sent, unforged) if sent and record.history.trials in sent.trials else None

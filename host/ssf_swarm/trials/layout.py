@@ -1,0 +1,136 @@
+"""From a plan to what each board does in a batch of trials, within the room that it has."""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ssf_swarm.choices import Start
+from ssf_swarm.errors import InputError
+from ssf_swarm.fleet.control.batches import CAPACITY
+from ssf_swarm.fleet.control.timetable import State, Step, Timetable
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.reference.starts import initial_state
+from ssf_swarm.theory.planner import least
+
+_LEAST_GAP_S = 0.1  # between logged updates, where they come faster than that
+_STRETCH_S = (5, 2400)  # A link's count wraps after 45 minutes.
+_STRETCHES = 16
+_SPARE_BYTES = 64  # for a sender that nobody expected
+_LINK_BYTES = 88  # of a board's heap, for a sender's own P
+_LEAST_LOG = 2560
+
+
+def log_room(links: int) -> int:
+    """A board's log gives way to its P for each link, so that together they hold no more heap."""
+    return max(_LEAST_LOG, CAPACITY - _LINK_BYTES * links)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """What is the same in every trial under one plan."""
+
+    plan: Plan
+    start: Start
+    seed: int
+    duration_s: float
+    cuts_s: tuple[float, ...]
+    """The moments at which one stretch of counts ends and the next begins."""
+    gap_s: float = 0.0
+
+    def starts(self, trial: int) -> list[list[State]]:
+        """By board: the states that begin the trial, and then those of each later epoch."""
+        plan, rng = self.plan, np.random.default_rng([self.seed, trial])
+        states = []
+        for number, epoch in enumerate(plan.course):
+            start = "adversarial" if number else self.start
+            drawn = initial_state(start, epoch.correct, plan.m, (1, len(plan.boards)), rng, plan.d)
+            memory = (
+                np.zeros((1, len(plan.boards), 4), int) if drawn.memory is None else drawn.memory
+            )
+            weak = drawn.weak if plan.rules.has_weak else drawn.opinion
+            rows = zip(drawn.opinion[0].tolist(), weak[0].tolist(), memory[0].tolist(), strict=True)
+            states.append([State(opinion, weak, tuple(counts)) for opinion, weak, counts in rows])
+        return states
+
+    def timetables(self, trials: range, pause_s: float = 0) -> list[Timetable]:
+        """One for each of the plan's boards."""
+        states = [self.starts(trial) for trial in trials]
+        return [
+            Timetable(
+                [of_trial[0][board] for of_trial in states],
+                self.duration_s,
+                pause_s,
+                self._steps(board, states),
+                self.gap_s,
+            )
+            for board in range(len(self.plan.boards))
+        ]
+
+    def log_bytes(self, table: Timetable) -> int:
+        """Enough even if the air turns perfect."""
+        plan = self.plan
+        senders = len(plan.boards) - 1 + len(plan.ignored)
+        updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.course)
+        return table.log_bytes(senders, plan.calibration.frame_s, plan.m, updates) + _SPARE_BYTES
+
+    def fits(self, trials: range) -> bool:
+        room = log_room((len(self.plan.boards) - 1) * (self.plan.per == "link"))
+        return all(table.fits(self.log_bytes(table), room) for table in self.timetables(trials))
+
+    def most(self, trials: range) -> range:
+        """As many of the first of these trials as the boards have room for."""
+        if len(trials) == 1 or self.fits(trials):
+            return trials
+        too_many = least(lambda count: not self.fits(trials[:count]), 2, len(trials), slack=0.1)
+        count = int(0.9 * ((too_many or 2) - 1)) or 1
+        return trials[:count]
+
+    def _steps(self, board: int, states: list[list[list[State]]]) -> list[Step]:
+        steps = [Step(at_s, "count") for at_s in self.cuts_s]
+        for number, (before, epoch) in enumerate(pairwise(self.plan.course), 1):
+            if (prefers := epoch.preferences[board]) != before.preferences[board]:
+                steps.append(Step(epoch.from_s, "prefer", prefers))
+            if board in epoch.corrupted:
+                forged = [of_trial[number][board] for of_trial in states]
+                steps.append(Step(epoch.from_s, "overwrite", states=forged))
+            if epoch.on_air[board] != before.on_air[board]:
+                steps.append(Step(epoch.from_s, "resume" if epoch.on_air[board] else "silence"))
+        return steps
+
+
+def pattern(plan: Plan, start: Start, seed: int) -> Pattern:
+    """The finest record of a trial for which a board has room: first fewer stretches go, then
+    updates are logged at a bounded rate."""
+    duration_s = plan.duration_s(start)
+    gap_s = _LEAST_GAP_S if _shortest_window_s(plan) < _LEAST_GAP_S else 0.0
+    found = Pattern(plan, start, seed, duration_s, (), gap_s)
+    stretch_s = min(max(_STRETCH_S[0], duration_s / _STRETCHES), _STRETCH_S[1])
+    while not (found := replace(found, cuts_s=_cuts(plan, duration_s, stretch_s))).fits(range(1)):
+        coarsest = stretch_s >= min(duration_s, _STRETCH_S[1])
+        if not coarsest and (found.gap_s or len(found.cuts_s) * len(plan.boards) > 300):
+            stretch_s = min(1.5 * stretch_s, _STRETCH_S[1])
+        elif found.gap_s < duration_s / 8:
+            found = replace(found, gap_s=round(max(1.5 * found.gap_s, _LEAST_GAP_S), 3))
+        else:
+            raise InputError(
+                f"a board has no room to log one trial of {duration_s:g} s among "
+                f"{len(plan.boards)} boards. Shorten it, or give it fewer disturbances."
+            )
+    return found
+
+
+def _cuts(plan: Plan, duration_s: float, stretch_s: float) -> tuple[float, ...]:
+    """Every epoch is whole stretches, each at least `stretch_s` long where it can be."""
+    cuts: set[float] = set()
+    for from_s, until_s in pairwise([*(epoch.from_s for epoch in plan.course), duration_s]):
+        length_s = until_s - from_s
+        count = max(1, int(length_s / stretch_s), math.ceil(length_s / _STRETCH_S[1]))
+        cuts.update(round(from_s + length_s * part / count, 3) for part in range(count))
+    return tuple(sorted(cuts - {0}))
+
+
+def _shortest_window_s(plan: Plan) -> float:
+    samples = min(plan.m, plan.schedule.w) if plan.schedule else plan.m
+    return samples * plan.calibration.frame_s / (len(plan.boards) - 1)

@@ -1,0 +1,166 @@
+"""`run`: trials on boards, from the first check to the closed record."""
+
+import platform
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ssf_node.events import CAPACITY
+from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.channel.measure import about_stranger, roll_call
+from ssf_swarm.choices import Replan, Start
+from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
+from ssf_swarm.files.output import check_unused, claimed
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.sitting import Sitting
+from ssf_swarm.fleet.stop import leave_out, stopped_if_cut_short
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.progress import Progress, quietly
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.records.record import Header, Record, Times
+from ssf_swarm.records.table import write_table
+from ssf_swarm.signals import interruptible, shielded
+from ssf_swarm.theory.problem import check_choice, check_range, part_filled
+
+from .batch_loop import Conductor
+from .batch_writer import Recorder
+from .layout import pattern
+from .snapshots import Watch
+from .upload import NOT_CALIBRATED, check_plurality, members, upload
+
+MAX_TRIALS = 100_000
+
+
+@plain_numbers
+def run(
+    fleet: Fleet,
+    plan: Plan,
+    *,
+    trials: int = 1,
+    start: Start = "clean",
+    seed: int = 0,
+    replan: Replan | None = None,
+    out: str | Path | None = None,
+    note: str = "",
+    command: str = "",
+    experiment: dict[str, Any] | None = None,
+    progress: Progress = quietly,
+    watch: Watch | None = None,
+) -> Record:
+    """Upload the plan and run trials, each of which also measures its own channel.
+
+    With `replan="auto"`, P and m follow that channel between trials. That is the default unless
+    the plan's m was given by hand. The record goes to the folder `out` as it is made, or stays in
+    memory. `command` and `experiment` are kept in it as the way to repeat the run. On Ctrl-C or a
+    failure the boards are stopped and the record is closed before the exception goes on.
+    """
+    replan = replan or ("auto" if plan.m == plan.planned_m else "never")
+    check_run(plan.rules, start, trials, seed, replan, out)
+    pattern(plan, start, seed)
+    with ExitStack() as stack:
+        stack.enter_context(interruptible())
+        folder = None if out is None else stack.enter_context(claimed(Path(out)))
+        plan, warnings = _muster(fleet, plan, start)
+        header = Header(
+            kind=fleet.kind,
+            created=datetime.now(UTC).isoformat(timespec="seconds"),
+            versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
+            | {"python": platform.python_version()},
+            command=command,
+            experiment=experiment,
+            note=note,
+            seed=seed,
+            start=start,
+            trials=trials,
+            duration_s=plan.duration_s(start),
+            boards=[board.summary() for board in fleet.boards],
+            plan=plan,
+            replan=replan,
+            trace=fleet.trace,
+            warnings=warnings,
+        )
+        recorder = Recorder(header, folder)
+        _conduct(fleet, Conductor(fleet, recorder, progress, watch), recorder)
+        record = recorder.record()
+        if folder:
+            write_table(record, folder)
+        return record
+
+
+def check_run(
+    protocol: Protocol, start: Start, trials: int, seed: int, replan: Replan, out: str | Path | None
+) -> None:
+    check_choice("start", start, Start)
+    check_choice("replan", replan, Replan)
+    check_range("trials", trials, 1, MAX_TRIALS)
+    check_range("seed", seed, 0, 2**63)
+    if part_filled(start) and not protocol.starts_alone:
+        raise InputError(
+            f"{protocol.title} is not self-stabilizing: on boards it starts clean or wrong."
+        )
+    if out is not None:
+        check_unused(Path(out))
+
+
+def _muster(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
+    """See that the boards can run the plan, and who else is on the air."""
+    boards = members(fleet, plan)
+    check_pins(boards, plan.calibration.options.settings().pins)
+    leave_out(fleet, plan.boards, NOT_CALIBRATED)
+    check_plurality(fleet, plan)
+    if old := [board for board in boards if board.ok and not board.can("timetable")]:
+        if plan.disturbances:
+            raise BoardError(
+                f"{old[0]} has firmware too old for disturbances. Run `ssf flash` on it by cable."
+            )
+        if not fleet.answers_while_running:
+            _check_events_fit(plan, start)
+    if plan.protocol_source or old:  # Too long for the visit that sets a start, or not certain.
+        upload(fleet, plan)
+    strangers = roll_call(fleet, plan.calibration.options, boards)
+    warnings = [about_stranger(stranger) for stranger in strangers]
+    if len(builds := {board.identity.build for board in boards if board.identity}) > 1:
+        warnings.append(
+            f"these boards run {len(builds)} different builds ({', '.join(sorted(builds))}). "
+            "`ssf flash` brings them to one."
+        )
+        warn(warnings[-1])
+    return plan.model_copy(update={"ignored": strangers}), warnings
+
+
+def _conduct(fleet: Fleet, conductor: Conductor, recorder: Recorder) -> None:
+    reason = "done"
+    try:
+        with stopped_if_cut_short(fleet):
+            conductor.run()
+    except BaseException as error:
+        reason = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {error}"
+        with suppress(SwarmError):
+            conductor.salvage()
+        raise
+    finally:
+        sitting, fleet.sitting = fleet.sitting, Sitting(fleet.clock.now())
+        total, spent = (
+            fleet.clock.now() - sitting.began,
+            (sitting.calibrating_s, conductor.trials_s),
+        )
+        seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
+        # The disk may be what failed.
+        with shielded(), suppress(*(() if reason == "done" else (SwarmError,))):
+            recorder.add("time", **dict(zip(Times.model_fields, seconds, strict=True)))
+            recorder.add("end", reason=reason)
+            recorder.close()
+
+
+def _check_events_fit(plan: Plan, start: Start) -> None:
+    """The slowest board sets a trial's length, and the quickest updates more often in that time."""
+    frames = plan.duration_s(start) / plan.calibration.frame_s
+    samples = frames * plan.remedy.samples_per_frame(plan.calibration).max()
+    if plan.schedule is None and (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
+        raise InputError(
+            f"a board could update {updates:.0f} times in a trial, and its firmware keeps only "
+            f"{CAPACITY} updates with no cable. Lower --windows, raise --m, or run `ssf flash`."
+        )

@@ -1,0 +1,73 @@
+"""Giving the boards their plan."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.errors import BoardError, InputError
+from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.stop import leave_out
+from ssf_swarm.planning.plan import Plan
+
+NOT_CALIBRATED = "is not in the calibration."
+
+
+def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
+    """Store the plan on its boards, read it back, and return those that took it.
+
+    With `start` they begin at once and run until stopped, as they would after a power cycle.
+    """
+    check_pins(members(fleet, plan), plan.calibration.options.settings().pins)
+    leave_out(fleet, plan.boards, NOT_CALIBRATED)
+    done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
+    check_plurality(fleet, plan)
+
+    def set_off(_: Board) -> Script[None]:
+        yield from commands.start(fleet.clock.now(), 0)
+        yield from configuration.check_sound(plan.rules)
+
+    if start and plan.schedule is None:  # A schedule needs a start that all boards share.
+        done = list(fleet.starting(set_off, done))
+    return done
+
+
+def configure(board: Board, plan: Plan) -> Script[None]:
+    yield from configuration.configure(board, plan.rules, partial(plan.settings, str(board.id)))
+
+
+def members(fleet: Fleet, plan: Plan) -> list[Board]:
+    return [board for board in fleet.boards if board.id in plan.boards and not board.excluded]
+
+
+def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
+    """An earlier calibration, cut down to the boards that are here. Others are left out."""
+    here = [board for board in fleet.working if board.id in calibration.boards]
+    if len(here) < 2:
+        fleet.require(2)
+        raise InputError(
+            f"the calibration is of other boards ({calibration.kind}: "
+            f"{', '.join(calibration.boards[:3])}, …). Calibrate these."
+        )
+    leave_out(fleet, calibration.boards, NOT_CALIBRATED)
+    return calibration.only([str(board.id) for board in here])
+
+
+def check_plurality(fleet: Fleet, plan: Plan) -> None:
+    working = {board.id for board in fleet.require(2)}
+    for number, epoch in enumerate(plan.course):
+        roles = zip(plan.boards, epoch.preferences, epoch.on_air, strict=True)
+        left = [prefers for board, prefers, on_air in roles if on_air and board in working]
+        when = f" after the disturbance at {epoch.from_s:g} s" if number else ""
+        require_plurality(left, epoch.correct, members(fleet, plan), when)
+
+
+def require_plurality(
+    left: Sequence[int | None], correct: int, boards: list[Board], when: str = ""
+) -> None:
+    if left.count(correct) <= left.count(1 - correct):
+        causes = "".join(f"\n  {board.error}" for board in boards if board.error)
+        raise BoardError(
+            f"too many sources are gone: opinion {correct} has lost its plurality{when}.{causes}"
+        )

@@ -1,0 +1,196 @@
+"""What each board did, held against what it had to go on. Only this can name a board as faulty.
+
+A board's samples follow from what the others showed and from the halves that reached it, and all
+of those were counted. So no change in the air, and no other board's fault, is put down to it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from ssf_swarm.channel import erasures
+from ssf_swarm.channel.stretch import Stretch, cut_off
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.records.record import Record
+from ssf_swarm.reference.history import OVERWRITTEN
+from ssf_swarm.theory.noise import Floats
+
+from .causes import Cause
+from .statistics import Check
+
+_SHARE_ALLOWANCE = 0.002
+_LIKENESS_ALLOWANCE = 0.2
+_FITS = (0.5, 1.6)  # A board that has a known fault has a likeness to it of 1.
+_EDGE_FRAMES = 3  # A board may be this far from the others in beginning or ending a stretch.
+_FAULTS = {
+    0: "does not apply P",
+    1: "reads the value bit inverted",
+    2: "reads the tag bit inverted",
+}
+
+
+def sample_checks(record: Record, trials: list[int]) -> list[Check]:
+    """For each board, each symbol's share of its samples, and its likeness to each known fault."""
+    plan, plans = record.plan, record.plans
+    faults = list(_FAULTS.values())[: 1 + plan.d // 2]
+    names = [f"share of {symbol:0{plan.d // 2}b}" for symbol in range(plan.d)] + faults
+    sums = np.array(
+        [
+            sum(
+                _tallied(part, plans[record.trials[trial].plan]) for part in record.stretches[trial]
+            )
+            for trial in trials
+        ]
+    )
+    seen, due, variance, scale = sums.transpose(1, 0, 2, 3)  # each by trial, board and name
+    # Losses that come in bursts, and robots that move, scatter a trial more than its samples do.
+    errors = (seen - due) / np.sqrt(variance.clip(1e-9))
+    scatter = errors.var(axis=0, ddof=1)
+    scatter = np.maximum(np.median(scatter, axis=0).clip(1), 0.7 * scatter)
+    stretches = [part for trial in trials for part in record.stretches[trial]]
+    edge = plan.calibration.frame_s / 2 / np.mean([part.seconds for part in stretches])
+    checks = []
+    for i, k in zip(*np.nonzero(scale.sum(axis=0) > 1e-6), strict=True):
+        size = scale[:, i, k].sum()
+        expected = 0.0 if names[k] in faults else float(due[:, i, k].sum() / size)
+        effect = float((seen - due)[:, i, k].sum() / size)
+        # One stray sample proves nothing, even where none is expected.
+        error = float(np.sqrt(scatter[i, k] * variance[:, i, k].sum() + 1) / size)
+        if names[k] in faults:
+            p_value = ndtr((_LIKENESS_ALLOWANCE - effect) / error)
+        else:
+            p_value = 2 * ndtr(min(0, _SHARE_ALLOWANCE + edge - abs(effect)) / error)
+        interval = (effect - 1.96 * error, effect + 1.96 * error)
+        board = plan.boards[i]
+        checks.append(Check(names[k], board, expected + effect, expected, interval, float(p_value)))
+    return checks
+
+
+def misreaders(checks: list[Check], boards: int) -> list[Cause]:
+    """If most boards fail with no known fault, the model is wrong, and not each of them."""
+    failed = defaultdict[str, list[Check]](list)
+    for check in checks:
+        if check.failed and check.board:
+            failed[check.board].append(check)
+    known, unknown = [], []
+    for board, own in failed.items():
+        fitting = [c for c in own if c.name in _FAULTS.values() and _FITS[0] < c.effect < _FITS[1]]
+        if fitting:
+            best = max(fitting, key=_gain)
+            known.append(Cause(board, f"board {board} {best.name}"))
+        elif shares := [check for check in own if check.name not in _FAULTS.values()]:
+            worst = min(shares, key=lambda check: check.p_value)
+            unknown.append(Cause(board, f"board {board} counts otherwise than planned: {worst}"))
+    return known + (unknown if len(unknown) <= max(1, boards // 4) else [])
+
+
+def _gain(check: Check) -> float:
+    """Twice the log-likelihood of the fault over that of a healthy board."""
+    return (2 * check.effect - 1) / ((check.interval[1] - check.interval[0]) / 3.92) ** 2
+
+
+def _tallied(stretch: Stretch, plan: Plan) -> Floats:
+    """By board and check: a weighted sum of samples, its mean, its variance, and its unit."""
+    d, own = plan.d, plan.calibration.own_noise[:, None]
+    n, symbols = len(plan.boards), np.arange(d)
+    shown = stretch.shown[:, :d] / np.maximum(stretch.shown.sum(axis=1, keepdims=True), 1)
+    read = stretch.read.reshape(n, -1, d).sum(axis=1)
+    frames = np.stack([stretch.whole, stretch.half])
+    whole = np.broadcast_to(np.array([1.0, 0.0])[:, None, None], frames.shape)
+
+    def chances(flips: int, with_p: bool = True) -> Floats:
+        """By kind of frame, receiver, sender and symbol."""
+        channel = erasures.reads(whole, 1 - whole, own[:, :, np.arange(4) ^ flips], d)
+        seen = plan.remedy.after(channel) if with_p else channel
+        return np.asarray(np.einsum("js,kijsr->kijr", shown, seen))
+
+    def counts(chance: Floats) -> Floats:
+        return np.asarray(np.einsum("kij,kijr->ir", frames, chance))
+
+    def shares(count: Floats) -> Floats:
+        return np.asarray((count + 0.5) / (count + 0.5).sum(axis=1, keepdims=True))
+
+    healthy = chances(0)
+    due = counts(healthy)
+    faulty = [counts(chances(flips, with_p=bool(flips))) for flips in range(1 + d // 2)]
+    tells = [np.log(shares(each) / shares(due)) for each in faulty]
+    weights = np.stack([*(np.tile(1.0 * (symbols == s), (n, 1)) for s in symbols), *tells], axis=1)
+    first, second = (np.einsum("kijr,icr->kijc", healthy, weights**power) for power in (1, 2))
+    variance = np.einsum("kij,kijc->ic", frames, second - first**2)
+    units = [due.sum(axis=1)] * d
+    units += [((each - due) * tell).sum(axis=1) for each, tell in zip(faulty, tells, strict=True)]
+    sums = (np.einsum("icr,ir->ic", weights, count) for count in (read, due))
+    on_air = stretch.offered.any(axis=1, keepdims=True)
+    return np.asarray(np.stack([*sums, variance, np.stack(units, axis=1)]) * on_air)
+
+
+def misconduct(record: Record) -> list[Cause]:
+    """Faults that need no statistics: silence, deafness, and orders or rules that were not kept."""
+    plan = record.plan
+    stretches = [part for parts in record.stretches.values() for part in parts]
+    mute, deaf = cut_off(stretches)
+    found = [*((i, "has gone silent") for i in mute), *((i, "has gone deaf") for i in deaf)]
+    found += _broken_rules(record)
+    lapses = defaultdict[tuple[int, str], set[int]](set)
+    for lapse in (*_disobeyed(record, stretches), *_uncorrupted(record)):
+        lapses[lapse.board, lapse.what].add(lapse.trial)
+    found += [key for key, trials in lapses.items() if len(trials) >= min(2, record.history.trials)]
+    causes: dict[int, Cause] = {}
+    for i, what in found:
+        who = f"{'board' if plan.preferences[i] is None else 'source'} {plan.boards[i]}"
+        causes.setdefault(i, Cause(plan.boards[i], f"{who} {what}"))
+    return list(causes.values())
+
+
+@dataclass(frozen=True)
+class _Lapse:
+    trial: int
+    board: int
+    what: str
+
+
+def _disobeyed(record: Record, stretches: list[Stretch]) -> Iterator[_Lapse]:
+    plan, course = record.plan, record.plan.course
+    for stretch in stretches:
+        epoch = next(each for each in course[::-1] if each.from_s <= stretch.from_s + 1e-6)
+        long_enough = stretch.seconds > 3 * _EDGE_FRAMES * plan.calibration.frame_s
+        for i in np.flatnonzero(stretch.counted).tolist():
+            shown, allowed = stretch.shown[i], plan.rules.displays(epoch.preferences[i])
+            fault: tuple[str, ...] | None
+            if not epoch.on_air[i]:
+                fault = ("silence",) if shown.sum() > _EDGE_FRAMES else None
+            elif long_enough and not shown.any():
+                fault = ("resume",)
+            else:
+                stray = shown.sum() - shown[list(allowed)].sum()
+                fault = ("flip", "prefer") if stray > max(_EDGE_FRAMES, shown.sum() / 2) else None
+            if fault:
+                told = [s for s in plan.disturbances if s.do in fault and i in s.boards]
+                told = [step for step in told if step.at_s <= epoch.from_s]
+                what = "sends nothing" if "resume" in fault else "does not keep to its role"
+                if told:
+                    what = f"ignored the {told[-1].do} at {told[-1].at_s:g} s"
+                yield _Lapse(stretch.trial, i, what)
+
+
+def _uncorrupted(record: Record) -> Iterator[_Lapse]:
+    history = record.history
+    due = np.zeros(len(record.plan.boards))
+    for epoch in history.course:
+        due[list(epoch.corrupted)] += 1
+    short = history.present & (history.total(history.events["window"] == OVERWRITTEN) < due)
+    for trial, board in np.argwhere(short).tolist():
+        yield _Lapse(trial, board, "ignored a corrupt")
+
+
+def _broken_rules(record: Record) -> list[tuple[int, str]]:
+    events = record.history.events[record.history.events["window"] != OVERWRITTEN]
+    found = []
+    for held, lead in record.plan.rules.leads(events["counts"], events["window"]).items():
+        wrong = (lead != 0) & (events[held] != (lead > 0))
+        what = f"sets its {held.replace('weak', 'weak opinion')} against its own counts"
+        found += [(board, what) for board in np.unique(events["board"][wrong]).tolist()]
+    return found

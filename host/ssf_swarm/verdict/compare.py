@@ -1,0 +1,211 @@
+"""The verdict asks two questions: did the boards do what the reference does, on the channel that
+each trial really had, and did that channel hold still? Only the first can name a board.
+
+Boards of the first release do not count their links. Their runs are held against the calibration.
+"""
+
+import math
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.records.record import Record
+from ssf_swarm.reference.history import History
+
+from . import replicas
+from .assumptions import Assumption, assumptions, drift_between, drift_checks
+from .board_faults import misconduct, misreaders, sample_checks
+from .causes import Cause, causes, miswired
+from .drift import Channel, Drift, drift
+from .statistics import (
+    WEAK,
+    Check,
+    Comparison,
+    against_plausible,
+    against_replicas,
+    clopper_pearson,
+    holm,
+)
+
+MIN_TRIALS_TO_REJECT = 5
+MIN_TRIALS_TO_ACCEPT = 10
+RESOLUTION = 0.06
+"""`consistent` needs the share of right weak opinions to be pinned down to ± this."""
+
+_MISSES_BY = 0.02  # of the trials, beyond doubt, for a plan to have missed its target
+
+
+@dataclass(frozen=True)
+class Verdict:
+    verdict: Literal["consistent", "inconsistent", "inconclusive"]
+    sentence: str
+    trials: int
+    """How many trials were compared: those with no reboot, gap or change of boards."""
+    more_trials: int | None
+    checks: list[Check]
+    causes: list[Cause]
+    assumptions: list[Assumption]
+    reference: History
+    """It has no trials if the protocol is a file that could not, or may not, be run."""
+    channel: Channel = "unknown"
+
+    @property
+    def boards(self) -> list[str]:
+        """The boards named as the cause."""
+        return [cause.board for cause in self.causes if cause.board]
+
+    def summary(self) -> dict[str, Any]:
+        shown = [check for check in self.checks if check.failed or not check.board]
+        return {
+            "verdict": self.verdict,
+            "reason": self.sentence,
+            "channel": self.channel,
+            "more_trials": self.more_trials,
+            "causes": [asdict(cause) for cause in self.causes],
+            "checks": [asdict(check) | {"effect": check.effect} for check in shown],
+            "assumptions": [asdict(assumption) for assumption in self.assumptions],
+        }
+
+
+@dataclass(frozen=True)
+class _Findings:
+    reference: History
+    comparisons: list[Comparison]
+    checks: list[Check]
+    causes: list[Cause]
+    drift: Drift
+
+
+def compare(record: Record) -> Verdict:
+    """Judge a run. The same record always gets the same verdict.
+
+    A protocol file is run for the reference only if the record is `trusted`.
+    """
+    calm, obstacle = _calm_trials(record), None
+    judge = _by_their_own_channels if record.stretches else _by_the_calibration
+    if record.plan.protocol_source is not None and not record.trusted:
+        obstacle = "it would run the code in this record. If you trust that, add --trust"
+    try:
+        found = judge(record, calm, obstacle is None)
+    except InputError as error:
+        found, obstacle = judge(record, calm, False), f"it failed at {str(error).rstrip('.')}"
+    faults = miswired(record.plan) + found.causes
+    count, kind = int(calm.sum()), record.header.kind
+    more = _more_trials(found.comparisons, count)
+    boards = f"The {kind} boards" if kind != "hardware" else "The boards"
+    trials = f"{count} trial{'s' * (count != 1)}"
+    verdict: Any = "inconclusive"
+    if faults:
+        verdict, more = "inconsistent", None
+        sentence = f"{boards} did not behave as the reference does: "
+        sentence += "; ".join(cause.text for cause in faults) + "."
+    elif obstacle:
+        sentence, more = f"{boards} were not held against the reference: {obstacle}.", None
+    elif more is None:
+        sentence = f"{boards} cannot be judged on so rough a calibration: calibrate for longer."
+    elif more:
+        sentence = f"{boards} cannot be judged on {trials}: about {more} more are needed."
+    else:
+        verdict, more = "consistent", None
+        channel = "channel that each trial had" if record.stretches else "calibrated channel"
+        sentence = f"{boards} behaved as the reference does on the {channel}, in {trials}."
+    held = assumptions(record.plan.calibration, found.drift)
+    return Verdict(
+        verdict,
+        sentence,
+        count,
+        more,
+        found.checks,
+        faults,
+        held,
+        found.reference,
+        found.drift.channel,
+    )
+
+
+def _by_their_own_channels(record: Record, calm: np.ndarray, runs: bool) -> _Findings:
+    plan, trials, moved = record.plan, np.flatnonzero(calm).tolist(), drift(record)
+    reference, comparisons, of_boards = _no_trials(record), [], []
+    if runs and trials:
+        chosen, reference = replicas.on_their_own_channels(record, trials)
+    if len(trials) >= MIN_TRIALS_TO_REJECT:
+        of_boards = sample_checks(record, trials)
+        if runs:
+            ours = record.history.only(np.isin(np.arange(len(calm)), chosen))
+            comparisons = against_replicas(ours, reference, plan)
+    checks = holm([comparison.check for comparison in comparisons] + of_boards)
+    found = misconduct(record)
+    named = {cause.board for cause in found}
+    found += [cause for cause in misreaders(checks, len(plan.boards)) if cause.board not in named]
+    if not found and comparisons and moved.channel == "drifted":
+        found += _outrun(record, reference, moved)
+    if not found and (failed := [check for check in checks if check.failed]):
+        worst = min(failed, key=lambda check: check.p_value)
+        found.append(Cause(None, f"no known fault fits; {worst}"))
+    return _Findings(reference, comparisons, checks, found, moved)
+
+
+def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
+    """The air is the cause if a plan that was held fixed would have done well without the drift."""
+    plan = record.plan
+    if record.header.replan == "auto" or plan.p_converged is None:
+        return []
+    effective = reference.trials / 2
+    best = clopper_pearson(reference.converged.mean() * effective, effective)[1] + _MISSES_BY
+    if best >= min(plan.target, plan.p_converged):
+        return []
+    if best >= replicas.on_the_calibration(record, reference.present[0]).converged.mean():
+        return []
+    text = (
+        f"packet loss changed after calibration, and the plan was held fixed, so that the "
+        f"reference converges in {reference.converged.mean():.0%} of trials and not "
+        f"{plan.target:.0%}. {moved.detail} Use --replan auto"
+    )
+    return [Cause(None, text)]
+
+
+def _by_the_calibration(record: Record, calm: np.ndarray, runs: bool) -> _Findings:
+    plan, history = record.plan, record.history.only(calm)
+    present = history.present[0] if history.trials else np.ones(len(plan.boards), bool)
+    reference = replicas.on_the_calibration(record, present) if runs else _no_trials(record)
+    comparisons = []
+    if runs and history.trials >= MIN_TRIALS_TO_REJECT:
+        comparisons = against_plausible(history, reference, replicas.CHANNELS, plan)
+    checks = holm([c.check for c in comparisons] + drift_checks(plan.calibration, record.check))
+    found = causes(checks, history, plan) if any(check.failed for check in checks) else []
+    return _Findings(reference, comparisons, checks, found, drift_between(plan.calibration, checks))
+
+
+def _no_trials(record: Record) -> History:
+    return record.history.only(np.zeros(record.history.trials, bool))
+
+
+def _calm_trials(record: Record) -> np.ndarray:
+    """Those that had the usual boards throughout, all of their events, and no other sender."""
+    history = record.history
+    calm = np.asarray(history.present.any(axis=1))
+    for incident in record.incidents:
+        if incident.trial < history.trials:
+            calm[incident.trial] = False
+    for trial in np.flatnonzero(calm).tolist() if record.stretches else ():
+        parts = record.stretches.get(trial, [])
+        whole = sum(part.seconds for part in parts) > history.ends_s[trial] - 0.05
+        calm[trial] = whole and not any(p.halves[:, ~np.array(p.counted)].any() for p in parts)
+    if calm.any():
+        usual = Counter(map(tuple, history.present[calm].tolist())).most_common(1)[0][0]
+        calm &= (history.present == usual).all(axis=1)
+    return calm
+
+
+def _more_trials(comparisons: list[Comparison], trials: int) -> int | None:
+    """How many more trials would let a run be called consistent; None if no number would."""
+    needed = MIN_TRIALS_TO_ACCEPT
+    for weak in (c for c in comparisons if c.check.name == WEAK):
+        room = (RESOLUTION / 2) ** 2 - weak.fixed
+        if room <= 0:
+            return None
+        needed = max(needed, math.ceil(weak.per_trial / room))
+    return max(0, needed - trials)

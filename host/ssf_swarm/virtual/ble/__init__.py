@@ -1,0 +1,1 @@
+"""Simulated Bluetooth: a board's stack, the host's adapter, and the connection between them."""

@@ -1,0 +1,167 @@
+"""A connection between the virtual adapter and a board: nothing moves but at a connection event.
+
+The timings are BlueZ's defaults where those are known, and on the slow side where they are not.
+docs/robots.md lists them. They are never to be tuned to meet a target.
+"""
+
+import asyncio
+import errno
+import math
+import random
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from bleak.exc import BleakError
+
+from ssf_swarm.virtual.air import Air
+
+from .gatt import Central
+from .stack import VirtualBLE
+
+_PACKET_BYTES = 27  # With no data length extension.
+_HEADER_BYTES = 7  # L2CAP's and ATT's.
+_USUAL_INTERVAL_S = 0.045
+
+
+@dataclass(frozen=True)
+class Timings:
+    interval_s: float
+    discovery_s: float
+    """At the usual interval or less. It is a series of exchanges, so a longer one stretches it."""
+    disconnect_s: float
+    supervision_s: float
+    """The silence after which a link counts as lost."""
+    connections: int
+    packets_per_event: int
+    """Each way."""
+    buffers: int
+    """The writes or notifications that can await their turn, each way."""
+    missed: float
+    """The share of advertisements that a scan or a connection attempt does not hear."""
+
+
+TIMINGS = {
+    "bluez": Timings(_USUAL_INTERVAL_S, 1.0, 2.0, 0.42, 3, 4, 8, 0.5),
+    "instant": Timings(0.0075, 0.0, 0.0, 0.0, 128, 64, 64, 0.0),
+}
+
+
+class _Lane:
+    """One direction of a link."""
+
+    def __init__(self) -> None:
+        self.waiting: deque[tuple[int, Callable[[], object]]] = deque()
+
+    def add(self, size: int, arrive: Callable[[], object]) -> None:
+        self.waiting.append((math.ceil((size + _HEADER_BYTES) / _PACKET_BYTES), arrive))
+
+    def carry(self, packets: int) -> None:
+        while self.waiting and packets > 0:
+            needed, arrive = self.waiting.popleft()
+            if needed > packets:
+                self.waiting.appendleft((needed - packets, arrive))
+            else:
+                arrive()
+            packets -= needed
+
+
+class Link:
+    def __init__(
+        self, air: Air, radio: VirtualBLE, timings: Timings, mtu: int, rng: random.Random
+    ) -> None:
+        self._lock, self._faults = air.timeline.lock, air.scene.faults
+        self._radio, self._timings, self._rng = radio, timings, rng
+        self._to_board, self._to_host = _Lane(), _Lane()
+        self._subscribers: dict[int, Callable[[bytearray], None] | None] = {}
+        self._event = asyncio.Event()
+        self._up = True
+        self.closed = asyncio.Event()
+        self.on_closed: Callable[[], None] = lambda: None
+        self._central = Central(mtu, self._notify, self._drop, timings.interval_s)
+        radio.accept(self._central)
+        self._life = asyncio.create_task(self._live())
+
+    async def discover(self) -> None:
+        stretch = max(1, self._timings.interval_s / _USUAL_INTERVAL_S)
+        await asyncio.sleep(self._timings.discovery_s * stretch)
+        await self._until(lambda: self._up)
+
+    async def read(self, handle: int) -> bytes:
+        return await self._request(0, partial(self._radio.gatts_read, handle)) or b""
+
+    async def write(self, handle: int, data: bytes) -> None:
+        if len(data) > self._central.mtu - 3:  # A long write prepares each piece, then executes.
+            for _ in range(0, len(data), self._central.mtu - 5):
+                await self._request(self._central.mtu - 3, lambda: None)
+        await self._request(len(data), partial(self._radio.receive_write, handle, data))
+
+    async def post(self, handle: int, data: bytes) -> None:
+        """A write without response: it returns once it has a buffer."""
+        if len(data) > self._central.mtu - 3:
+            raise BleakError("[org.bluez.Error.Failed] Failed to initiate write")
+        await self._until(lambda: len(self._to_board.waiting) < self._timings.buffers)
+        self._to_board.add(len(data), partial(self._radio.receive_write, handle, data))
+
+    async def subscribe(self, handle: int, callback: Callable[[bytearray], None] | None) -> None:
+        await self._request(2, lambda: None)
+        self._subscribers[handle] = callback
+
+    async def disconnect(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._timings.disconnect_s):
+                await self.closed.wait()
+        with self._lock:
+            self._radio.end_connection(self._central)
+        await self.closed.wait()
+
+    async def _request(self, size: int, serve: Callable[[], bytes | None]) -> bytes | None:
+        """It goes at one event, and its response comes at a later one."""
+        responses: list[bytes | None] = []
+
+        def arrive() -> None:
+            response = serve()
+            self._to_host.add(len(response or b""), partial(responses.append, response))
+
+        self._to_board.add(size, arrive)
+        await self._until(lambda: bool(responses))
+        return responses[0]
+
+    async def _until(self, ready: Callable[[], bool]) -> None:
+        while not self.closed.is_set():
+            if ready():
+                return
+            await self._event.wait()
+        raise BleakError("Not connected")
+
+    async def _live(self) -> None:
+        while self._up:
+            await asyncio.sleep(self._timings.interval_s)
+            with self._lock:
+                for lane in (self._to_host, self._to_board):  # So that no answer is instant.
+                    if self._up:
+                        lane.carry(self._timings.packets_per_event)
+            self._event.set()
+            self._event.clear()
+        if not self._central.told_to_go:
+            await asyncio.sleep(self._timings.supervision_s)
+        self.closed.set()
+        self._event.set()
+        self.on_closed()
+
+    def _notify(self, handle: int, data: bytes) -> None:
+        if len(self._to_host.waiting) >= self._timings.buffers:
+            raise OSError(errno.ENOMEM, "out of buffers")
+        self._to_host.add(len(data), partial(self._deliver, handle, data))
+
+    def _deliver(self, handle: int, data: bytes) -> None:
+        subscriber = self._subscribers.get(handle)
+        if subscriber and self._rng.random() >= self._faults.notifications_lost:
+            subscriber(bytearray(data))
+
+    def _drop(self) -> None:
+        self._up = False
+        self._to_board.waiting.clear()
+        self._to_host.waiting.clear()

@@ -1,0 +1,239 @@
+"""A stand-in for `bluetooth.BLE`, as strict as NimBLE on ESP32 and BTstack on Pico W."""
+
+import errno
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from ssf_swarm.virtual.air import Air
+from ssf_swarm.virtual.scene import Profile
+
+from .gatt import GattServer
+
+Handler = Callable[[int, Any], object]
+
+_IRQ_SCAN_DONE, _IRQ_GET_SECRET, _IRQ_SET_SECRET = 6, 29, 30
+_INTERVAL_REFUSED = -530  # NimBLE's 0x200 plus HCI's "invalid parameters".
+_ADVERTISE_BLOCKS_S = 4 * 0.001  # Four round trips to the controller.
+_DEFAULT_INTERVAL_S = 1.28
+_ADV_IND, _ADV_SCAN_IND = 0, 2
+_ADV_DELAY_S = 0.01  # Bluetooth adds up to this much to every interval, at random.
+_CROWD = 200
+_CROWDED_SCAN_LIFE_S = 60.0
+
+
+class Hang(BaseException):
+    """The call never returns. Only the watchdog can bring the board back."""
+
+
+class VirtualBLE(GattServer):
+    __slots__ = ("heard", "listener")  # The air's innermost loop uses these.
+
+    def __init__(self, air: Air, profile: Profile, address: bytes) -> None:
+        super().__init__(air, profile)
+        self.address = address
+        self.index = len(air.radios)
+        air.radios.append(self)
+        self.listener: Handler | None = None
+        """Where the air sends scan results: None while nothing would reach the firmware."""
+        self.heard = 0
+        """The scan results that the CPU has yet to pay for."""
+        self.on_block: Callable[[float], None] = lambda seconds: None
+        """Told how long a call would have kept the firmware waiting."""
+        self.mute = False
+        """A fault that no restart cures, unlike that of `fall_mute`."""
+        self.has_host = False
+        """Whether an adapter is in the room. It needs every packet, even on an ideal air."""
+        self.packets = 0
+        self.handler_error: Exception | None = None
+        self.advertised: bytes | None = None
+        self.connectable = True
+        self._tamper: Callable[[bytes], bytes | None] | None = None
+        self._handler: Handler | None = None
+        self._active = self._scanning = self._frozen = self._stuck = False
+        self._duty = 1.0
+        self._interval_s = _DEFAULT_INTERVAL_S
+        self._advert = self._scan = 0  # Serial numbers: a timer of an earlier one does nothing.
+
+    # What the firmware calls.
+
+    def active(self, on: bool | None = None, /) -> bool:
+        if on is None or (on and self._active and self.profile == "pico"):
+            return self._active
+        self._shut_down()  # On ESP32, a second active(True) restarts the stack.
+        if on and self.profile == "pico" and self._happens(self._faults.activation_hangs):
+            raise Hang
+        if on:  # Before the stack takes calls.
+            self._raise_irq(_IRQ_GET_SECRET, [10, 0, b"irk"])
+            self._raise_irq(_IRQ_SET_SECRET, [10, b"irk", bytes(16)])
+        self._active = on
+        return on
+
+    def config(self, name: str | None = None, /, **settings: object) -> tuple[int, bytes]:
+        if name != "mac" or settings:
+            raise ValueError("unknown config param")
+        self._require_active()
+        return 0, self.address
+
+    def irq(self, handler: Handler | None, /) -> None:
+        self._handler = handler
+        self._rewire()
+
+    def gap_scan(
+        self,
+        duration_ms: int | None,
+        interval_us: int = 1_280_000,
+        window_us: int = 11_250,
+        active: bool = False,
+        /,
+    ) -> None:
+        self._require_active()
+        if duration_ms is not None and self._scanning and self.profile == "esp32":
+            raise OSError(errno.EALREADY, "already scanning")
+        self._scan += 1
+        self._scanning = duration_ms is not None
+        self._duty = window_us / interval_us
+        self._rewire()
+        if duration_ms is None:
+            self._raise_irq(_IRQ_SCAN_DONE, [])
+            return
+        crowded = _CROWDED_SCAN_LIFE_S if self._faults.strangers >= _CROWD else None
+        if life_s := self._faults.scan_dies_every_s or crowded:
+            delay_s = self._air.random.expovariate(1 / life_s)
+            self._air.timeline.after(delay_s, partial(self._scan_dies, self._scan))
+
+    def gap_advertise(
+        self, interval_us: int | None, adv_data: bytes | None = None, *, connectable: bool = True
+    ) -> None:
+        self._stop_advertising()
+        if interval_us is None:
+            return
+        self._require_active()
+        data = bytes(adv_data or b"")
+        least_us = 100_000 if self._faults.old_controller and not connectable else 20_000
+        refused = interval_us < least_us
+        nimble = self.profile == "esp32"
+        if nimble:
+            self._check_as_nimble(data, refused)
+        elif len(data) > 31:
+            raise Hang  # A buffer overrun.
+        elif self._happens(self._faults.advertise_fails):
+            return
+        elif self._happens(self._faults.falls_mute):
+            self.fall_mute()
+        self.advertised = data
+        if not refused:  # BTstack turns advertising on all the same, as it was last set.
+            self.connectable, self._interval_s = connectable, interval_us / 1e6
+        if self._air.ideal and not refused:
+            self._send(self._advert)
+            return
+        late = (
+            not nimble if self._faults.first_packet_late is None else self._faults.first_packet_late
+        )
+        self._send_after(late * self._interval_s + nimble * _ADVERTISE_BLOCKS_S)
+
+    # What the simulation does to it.
+
+    def power_off(self) -> None:
+        self._handler = None
+        self._shut_down()
+
+    def fall_mute(self) -> None:
+        """Nothing goes out, and no call fails, until the stack is restarted."""
+        self._stuck = True
+
+    def stall_for_flash(self) -> None:
+        """A write to flash stalls a Pico's CPU, while a scan fills its radio chip's buffer."""
+        if self._faults.flash_write_panics and self.profile == "pico" and self._scanning:
+            raise Hang
+
+    def freeze_scan(self) -> None:
+        """No more results until the stack is restarted."""
+        self._frozen = True
+        self._rewire()
+
+    def tamper(self, change: Callable[[bytes], bytes | None] | None) -> None:
+        """Pass every advertisement that this radio hears through `change`; None drops it."""
+        self._tamper = change
+        self._rewire()
+
+    def drop_handler(self, error: Exception) -> None:
+        """What MicroPython does to a handler that raises."""
+        self.handler_error = error
+        self.irq(None)
+
+    def on_air(self) -> bytes | None:
+        return None if self.mute or self._stuck or self.connected else self.advertised
+
+    def _check_as_nimble(self, data: bytes, refused: bool) -> None:
+        self.on_block(_ADVERTISE_BLOCKS_S)
+        if len(data) > 31:
+            raise OSError(errno.EINVAL, "advertisement too long")
+        if refused:
+            raise OSError(_INTERVAL_REFUSED, "interval refused")
+        if self.connected:
+            raise OSError(errno.ENOMEM, "a central is connected, reported or not")
+        if self._happens(self._faults.advertise_fails):
+            raise OSError(errno.EIO, "advertising failed")
+
+    def _busy(self) -> bool:
+        return self._scanning or self.advertised is not None
+
+    def _on_connect(self) -> None:
+        if self.profile == "esp32":  # A Pico resumes by itself when the connection ends.
+            self._stop_advertising()
+
+    def _raise_irq(self, event: int, data: list[Any]) -> None:
+        try:
+            if self._handler:
+                self._handler(event, data)
+        except Exception as error:
+            self.drop_handler(error)
+        data.clear()
+
+    def _require_active(self) -> None:
+        if not self._active:
+            raise OSError(errno.ENODEV, "not active")
+
+    def _shut_down(self) -> None:
+        self._active = self._scanning = self._frozen = self._stuck = False
+        self._interval_s, self.connectable = _DEFAULT_INTERVAL_S, True
+        self._scan += 1
+        self._stop_advertising()
+        self._forget_services()
+        self._rewire()
+
+    def _stop_advertising(self) -> None:
+        self.advertised = None
+        self._advert += 1
+
+    def _send_after(self, delay_s: float, again: bool = False) -> None:
+        delay_s += self._air.random.random() * _ADV_DELAY_S
+        self._air.timeline.after(delay_s, self._send, self._advert, again)
+
+    def _send(self, advert: int, again: bool = False) -> None:
+        if advert != self._advert:
+            return
+        ideal = self._air.ideal
+        if (data := self.on_air()) is not None:
+            self.packets += 1
+            if not (ideal and again):
+                adv_type = _ADV_IND if self.connectable else _ADV_SCAN_IND
+                self._air.transmit(self.index, self.address, adv_type, data)
+        if self.has_host or not ideal:
+            self._send_after(self._interval_s, again=True)
+
+    def _scan_dies(self, scan: int) -> None:
+        if scan == self._scan:
+            self.freeze_scan()
+
+    def _rewire(self) -> None:
+        if not self._scanning or self._frozen or not self._handler:
+            self.listener = None
+        else:
+            self.listener = self._filtered if self._duty < 1 or self._tamper else self._handler
+
+    def _filtered(self, event: int, data: list[Any]) -> None:
+        heard = self._tamper(bytes(data[4])) if self._tamper else data[4]
+        if heard is not None and self._air.random.random() < self._duty:
+            self._raise_irq(event, [*data[:4], heard])

@@ -1,0 +1,1 @@
+"""`virtual` boards: the firmware under CPython, in this process, on simulated time."""

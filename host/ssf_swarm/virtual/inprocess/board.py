@@ -1,0 +1,178 @@
+"""A virtual board: the firmware's own Node in this process, on virtual time.
+
+This class stands where `ssf_node.hardware.Hardware` does on a real board.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+from ssf_node import ota
+from ssf_node.compat import TICKS_MAX
+from ssf_node.node import Node
+from ssf_swarm.protocols.user.program import as_on_a_board
+from ssf_swarm.virtual.air import Air
+from ssf_swarm.virtual.ble.stack import Hang
+from ssf_swarm.virtual.chassis import Chassis
+
+from . import boot
+from .cpu import SAVED_BYTE, SLOT, WATCHDOG_S, Cpu
+from .disk import Disk
+from .hook import ChargedHook
+from .serial_port import VirtualPort
+
+_TICK_S = 0.01
+_BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
+
+
+class _Reset(BaseException):
+    """Like `machine.reset`, it does not return."""
+
+
+class _Node(Node):
+    """CPython slows down on an object with over 30 attributes in its dictionary."""
+
+    __slots__ = (
+        *("_active", "_random_bits", "alarm", "decoder", "driver", "gatt", "hardware"),
+        *("mode", "player", "radio", "read", "samples", "slot_at", "tally"),
+    )
+
+
+class VirtualBoard(Chassis):
+    uuid = str
+    flashed = boot.FLASHED
+
+    def __init__(self, air: Air, seed: int, files: dict[str, bytes], hook: Any = None) -> None:
+        super().__init__(air, seed)
+        self.files = dict(files)
+        self.hook = hook
+        self.build, self.on_trial = self.flashed, False
+        self.node: Node | None = None
+        self.port = VirtualPort(self, air.scene.faults, self._rng)
+        self.read, self.write = self.port.board_read, self.port.board_write
+        self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
+        self._timeline = air.timeline
+        self._cpu = Cpu(air.timeline, self.ble, len(air.room.positions))
+        self.ble.on_activity, self.ble.on_block = self.wake, self._cpu.block
+        self._coarse_waits = air.scene.faults.coarse_waits
+        self._booted_at = 0.0
+        self._alarm = 0  # A serial number: the timer of an earlier alarm does nothing.
+        self.reboot()
+
+    def power_off(self) -> None:
+        self.node = None
+        self._alarm += 1
+        self._release()
+
+    def reboot(self, after_s: float = 0.0, hung: bool = False) -> None:
+        self._hung = hung
+        self.power_off()
+        self._timeline.after(
+            after_s + self._rng.uniform(0.2, 0.9), partial(self._boot, self._alarm)
+        )
+
+    def wake(self) -> None:
+        if self.node:
+            self._poll_at(max(self._timeline.time + 0.0005, self._cpu.free_at))
+
+    def stall(self, seconds: float) -> None:
+        """A call blocked for this long: the main loop's next turn waits, though IRQs do not."""
+        self._cpu.block(max(0.0, self._timeline.time - self._cpu.free_at) + seconds)
+        self.wake()
+
+    def _boot(self, alarm: int) -> None:
+        if alarm != self._alarm:
+            return
+        self._booted_at = self._timeline.time
+        self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
+        self.build, trial_s = boot.choose(self.files)
+        self.on_trial = bool(trial_s)
+        if trial_s:
+            self._timeline.after(trial_s, partial(self._end_trial, self._booted_at))
+        self._cpu.reset()
+        try:
+            self.node = _Node(cast(Any, self))
+            self._cpu.meter(self.node)
+        except Hang:
+            self.reboot(WATCHDOG_S, hung=True)
+        self.wake()
+
+    def _end_trial(self, booted_at: float) -> None:
+        if self.node and self.on_trial and booted_at == self._booted_at:
+            self.files[ota.FAILED] = boot.TOO_LATE
+            self.reboot()
+
+    def _turn(self, alarm: int) -> None:
+        if alarm != self._alarm or not (node := self.node):
+            return
+        cpu = self._cpu
+        try:
+            cpu.begin_poll(node)
+            self._poll_at(cpu.end_poll(node.poll() / 1000))
+        except Hang:
+            self.reboot(WATCHDOG_S, hung=True)
+        except _Reset:
+            self.reboot()
+
+    def _poll_at(self, moment: float) -> None:
+        self._alarm += 1
+        if self._coarse_waits and moment > self._cpu.free_at:
+            moment += (self._booted_at - moment) % _TICK_S
+        self._timeline.at(moment, self._turn, self._alarm)
+
+    # The rest is the interface of `Hardware`.
+
+    def describe(self) -> str:
+        return f"{self.build} virtual none virtual_{self.profile}"
+
+    def ticks_ms(self) -> int:
+        time, ahead = self._timeline.time, self._cpu.free_at
+        since_boot = int(((time if time > ahead else ahead) - self._booted_at) * self._ms_per_s)
+        return (self._first_tick + since_boot) & TICKS_MAX
+
+    def load(self, name: str) -> bytes:
+        return self.files.get(name, b"")
+
+    def save(self, name: str, data: bytes) -> None:
+        self.ble.stall_for_flash()
+        self._cpu.spend(len(data) * SAVED_BYTE)
+        self.files[name] = data
+
+    def compile(self, name: str) -> Callable[[], dict[str, Any]]:
+        code = compile(self.files[name].decode(), name, "exec", dont_inherit=True)
+        builtins = as_on_a_board(self._rng)
+
+        def run() -> dict[str, Any]:
+            names = {"__name__": "protocol", "__builtins__": builtins}
+            exec(code, names)
+            return names
+
+        return run
+
+    def disk(self) -> Disk:
+        return Disk(self.files, self.ble.stall_for_flash)
+
+    def output(self, number: int) -> Callable[[int], None]:
+        self.open_pin(number)
+        return partial(self.set_pin, number)
+
+    def feed_watchdog(self) -> None:
+        self._cpu.spend(SLOT)  # It is fed as each slot begins.
+
+    def was_hung(self) -> bool:
+        return self._hung
+
+    def reset(self) -> None:
+        raise _Reset
+
+    def collect(self) -> None:
+        self._cpu.collect()
+
+    def free_heap(self) -> int:
+        return -1  # CPython's heap says nothing about a board's.
+
+    def user_hook(self) -> Any:
+        names = [ota.NEXT_HOOK] * self.on_trial + [ota.HOOK]
+        sources = [self.files[name] for name in names if name in self.files]
+        hook = boot.import_hook(sources[0], self, self._rng) if sources else self.hook
+        return hook and ChargedHook(hook, self._cpu)

@@ -1,0 +1,57 @@
+"""What `firmware/main.py` and the import of a hook do, for a virtual board.
+
+Such a board stores a build and answers under its name, but always runs this host's firmware.
+"""
+
+import random
+from types import SimpleNamespace
+from typing import Any
+
+from ssf_node import ota
+from ssf_swarm.protocols.user.program import as_on_a_board
+from ssf_swarm.virtual.chassis import Chassis
+
+FLASHED = "source"
+TOO_LATE = b"did not answer in time"
+
+
+def choose(files: dict[str, bytes]) -> tuple[str, int]:
+    """The build, and the seconds of its trial or 0."""
+    match files.pop(ota.TRIAL, b"").decode().split(" "):
+        case [build, seconds, _]:
+            files[ota.FAILED] = b""
+            return build, int(seconds)
+    kept = [name.split("/")[1] for name in files if name.endswith(f"/ssf_node{ota.KEPT}")]
+    return [*kept, FLASHED][0], 0
+
+
+def import_hook(source: bytes, board: Chassis, chance: random.Random) -> Any:
+    """Under CPython. It may import what a protocol file may, and `machine.Pin`."""
+
+    class Pin:
+        """An input reads as its pull resistor has it: nothing is wired to it."""
+
+        IN = PULL_DOWN = 0
+        OUT = PULL_UP = 1
+
+        def __init__(self, number: int, mode: int, pull: int = 0, *, value: int = 0) -> None:
+            self._number = number
+            board.open_pin(number)
+            self(value if mode == self.OUT else pull)
+
+        def __call__(self, level: object = None) -> int | None:
+            if level is None:
+                return board.pins[self._number]
+            board.set_pin(self._number, int(bool(level)))
+            return None
+
+        value = __call__
+
+    names = as_on_a_board(chance)
+
+    def import_(name: str, *rest: Any) -> Any:
+        return SimpleNamespace(Pin=Pin) if name == "machine" else names["__import__"](name, *rest)
+
+    hook = SimpleNamespace(__name__="ssf_hook", __builtins__=names | {"__import__": import_})
+    exec(compile(source, ota.HOOK, "exec", dont_inherit=True), vars(hook))
+    return hook

@@ -1,0 +1,121 @@
+"""What a virtual board's work costs it in time. docs/simulator.md says how rough that is.
+
+A poll runs at one instant of the timeline, and the board's own clock runs ahead by what the poll
+has cost so far. The next poll waits until the timeline has caught up.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ssf_node.linecode import ROWS
+from ssf_node.node import Node
+from ssf_node.radio import _RING
+from ssf_swarm.virtual.ble.stack import Hang, VirtualBLE
+from ssf_swarm.virtual.timeline import Timeline
+
+# Seconds on a Pico: the first release's on an emulated RP2040, times this firmware's ratio to that
+# release, as tools/firmware_cost.py measures it.
+_IRQ_OURS = 152e-6 * 1.05
+_IRQ_STRANGER = 46e-6 * 1.4
+_REPEAT = 93e-6 * 1.0
+_SAMPLE = 271e-6 * 1.25
+_FULL_TABLE = _REPEAT  # More for each of those two, among 127 neighbours.
+_POLL = 750e-6 * 1.2
+SLOT = 1570e-6 * 1.2 - _POLL
+_CONSOLE_STEP = 1.8e-3 - _POLL  # The mean over `status`, `events` and `put`.
+_COLLECTION = 11.5e-3
+_STEPS_PER_COLLECTION = 1000  # The console's garbage has filled the free heap by then.
+SAVED_BYTE = 135e-3 / 4000  # A commit with 64 links writes two files of 2 KB.
+_SEALED_COMMAND = 2 * 5e-3 + 3e-3  # Two HMACs, and answering it in one step.
+LINE = _IRQ_OURS / 12  # The handler runs twelve lines.
+
+WATCHDOG_S = 8.0
+_SLOWNESS = {"pico": 1.0, "esp32": 125 / 160}  # By their clocks alone: no ESP32 was measured.
+_WAIT_S = 0.01  # The longest that the firmware waits between polls.
+_LIGHT_LOAD = 0.35  # Below this share of the CPU, a wait's packets take under 5 ms to decode.
+_LOAD_MEMORY_S = 0.1
+
+
+class Cpu:
+    def __init__(self, timeline: Timeline, ble: VirtualBLE, boards: int) -> None:
+        self._timeline, self._ble = timeline, ble
+        self._slowness = _SLOWNESS[ble.profile]
+        # A search of the decoder's table lengthens sharply as it fills.
+        self._packet_s = _REPEAT + _FULL_TABLE * ((boards - 1) / (ROWS - 1)) ** 4
+        self._began_at = self._decoded_at = self._load = 0.0
+        self._samples = self._overflows = self._steps = 0
+        self.free_at = 0.0
+        """When the main loop is done with what it has begun."""
+
+    def reset(self) -> None:
+        self._began_at = self.free_at = self._timeline.time
+        self._samples = self._overflows = self._ble.heard = 0
+
+    def meter(self, node: Node) -> None:
+        """Note the work for which the node asks nothing of its hardware."""
+        node._console._steps = self._charged_steps(node._console._steps)
+        if node.gatt:
+            node.gatt._answer = self._charged(node.gatt._answer, _SEALED_COMMAND)
+
+    def spend(self, pico_s: float) -> None:
+        self.free_at += pico_s * self._slowness
+
+    def block(self, seconds: float) -> None:
+        """The main loop waits for something else, so a quicker chip would not help."""
+        self.free_at += seconds
+
+    def collect(self) -> None:
+        self._steps = 0
+        self.spend(_COLLECTION)
+
+    def heed_watchdog(self) -> None:
+        if self.free_at - self._timeline.time > WATCHDOG_S:
+            raise Hang
+
+    def begin_poll(self, node: Node) -> None:
+        """Have the node empty its ring, and pay for all that has come since the last poll."""
+        time, radio = self._timeline.time, node.radio
+        since_s, busy_s = time - self._began_at, self.free_at - self._began_at
+        queued = (radio._head - radio._tail) // 2 % _RING
+        ours = queued + radio.overflows - self._overflows
+        others, self._ble.heard, self._overflows = self._ble.heard - ours, 0, radio.overflows
+        node.absorb()
+        # A sample that a link's table discards is charged as a repeat.
+        total = sum(node.decoder.halves) if node.tally else node.samples
+        samples, self._samples = total - self._samples, total
+        if not 0 <= samples <= queued:  # The count began anew.
+            samples = queued
+        irqs_s = (ours * _IRQ_OURS + others * _IRQ_STRANGER) * self._slowness
+        decoding_s = (queued * self._packet_s + samples * (_SAMPLE - _REPEAT)) * self._slowness
+        self._load += (irqs_s + decoding_s - self._load * since_s) / (since_s + _LOAD_MEMORY_S)
+        # An IRQ delays the loop only if it comes while the loop works. And in a nap longer than
+        # its wait, a real board would have decoded all but the last wait's packets.
+        owed_s = irqs_s * busy_s + decoding_s * min(since_s, busy_s + _WAIT_S)
+        self._began_at = time
+        self._decoded_at = self.free_at = time + owed_s / since_s
+
+    def end_poll(self, due_s: float) -> float:
+        """When the next begins. A real board polls after each wait, but need not be followed
+        through polls that can delay nothing. The air wakes it before its ring can fill."""
+        self.free_at += _POLL * self._slowness
+        self.heed_watchdog()
+        if due_s <= _WAIT_S:
+            return self.free_at + due_s
+        after_wait = self.free_at + _WAIT_S
+        return after_wait if self._load > _LIGHT_LOAD else max(after_wait, self._decoded_at + due_s)
+
+    def _charged_steps(self, steps: Iterator[int]) -> Iterator[int]:
+        for due_ms in steps:
+            if not due_ms:  # Or it found nothing to do.
+                self.spend(_CONSOLE_STEP)
+                self._steps += 1
+                if self._steps > _STEPS_PER_COLLECTION:
+                    self.collect()
+            yield due_ms
+
+    def _charged(self, work: Callable[[Any], Any], pico_s: float) -> Callable[[Any], Any]:
+        def charged(argument: Any) -> Any:
+            self.spend(pico_s)
+            return work(argument)
+
+        return charged

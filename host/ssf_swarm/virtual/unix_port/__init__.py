@@ -1,0 +1,1 @@
+"""`micropython` boards: the firmware on MicroPython's Unix port, in real time."""

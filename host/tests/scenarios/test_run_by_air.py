@@ -1,0 +1,110 @@
+"""Whole runs by air: what they cost in visits, and what a lost host or board costs them."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ssf_swarm as ssf
+from ssf_swarm.experiment.connect import connect_by_air
+from ssf_swarm.fleet.ble.connection import Connection
+
+KEY = bytes(32)
+TRIALS = 5
+
+pytestmark = pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")
+
+
+def robots():
+    return ssf.VirtualSwarm(6, ssf.Scene(loss=0.1), key=KEY)
+
+
+@pytest.fixture(scope="module")
+def plan():
+    with connect_by_air(robots(), KEY) as fleet:
+        return ssf.plan(ssf.calibrate(fleet), target=0.999)
+
+
+def after(trials, action):
+    """A `progress` that acts once, when that many trials have gone by."""
+    waiting = [action]
+
+    def progress(task, done, total):
+        if task == "trials" and done >= trials and waiting:
+            waiting.pop()()
+
+    return progress
+
+
+def test_a_whole_run_takes_five_visits_to_each_board(monkeypatch):
+    visited, greet = [], Connection.greet
+    monkeypatch.setattr(
+        Connection, "greet", lambda *args: (visited.append(args[1]), greet(*args))[1]
+    )
+    record = ssf.run_experiment(ssf.Experiment(boards="virtual-ble:12", trials=10, start="wrong"))
+    assert sorted(visited) == sorted(5 * record.plan.boards)
+    assert record.complete and record.history.present.all()
+    verdict = ssf.compare(record)
+    assert (verdict.verdict, verdict.channel) == ("consistent", "steady")
+
+
+def test_wherever_the_host_is_killed_fetch_loses_nothing(plan):
+    """A killed host leaves some first part of its journal, and boards that hold their batch."""
+    swarm = robots()
+    with connect_by_air(swarm, KEY) as fleet:
+        whole = ssf.run(fleet, plan, trials=TRIALS, start="adversarial", out="whole")
+    journal = Path("whole/events.jsonl").read_bytes()
+    cuts = [
+        journal.index(b'{"type":"positions"'),  # while the boards run
+        journal.index(b'{"type":"update"', len(journal) // 2),  # while it copies their logs
+        journal.index(b'{"type":"trial_end","trial":2'),  # between a trial's links and its end
+    ]
+    with connect_by_air(swarm, KEY) as fleet:
+        for cut in cuts:
+            folder = shutil.copytree("whole", f"cut at {cut}")
+            Path(folder, "events.jsonl").write_bytes(journal[:cut])
+            ssf.fetch(fleet, folder)
+            fetched = ssf.fetch(fleet, folder)  # Again, which adds nothing.
+            assert fetched.complete and fetched.history.present.all()
+            assert np.array_equal(fetched.events, whole.events)
+            assert [len(parts) for parts in fetched.stretches.values()] == [1] * TRIALS
+            assert len(Path(folder, "trials.csv").read_text().splitlines()) == 1 + TRIALS
+
+
+def press():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("share", [0.3, 0.8])
+def test_a_stop_keeps_the_trials_that_had_ended_and_none_that_its_visit_spoiled(plan, share):
+    swarm = robots()
+    with connect_by_air(swarm, KEY) as fleet, pytest.raises(KeyboardInterrupt):
+        ssf.run(fleet, plan, trials=TRIALS, out="out", progress=after(2 + share, press))
+    record = ssf.load_record("out")
+    assert (record.ending, record.damaged_lines, record.history.trials) == ("interrupted", 0, 2)
+    assert record.history.present.all()
+
+    # The same, had the host been killed and the boards stopped by `ssf stop`.
+    journal = Path("out/events.jsonl")
+    journal.write_bytes(journal.read_bytes().partition(b'{"type":"update"')[0])
+    with connect_by_air(swarm, KEY) as fleet:
+        fetched = ssf.fetch(fleet, "out")
+    assert np.array_equal(fetched.events, record.events) and fetched.history.trials in (1, 2)
+
+
+@pytest.mark.parametrize("mishap", ["reboots", "is off when the timetables are sent"])
+def test_a_board_costs_its_own_trials_and_is_named(plan, mishap):
+    swarm = robots()
+    board = swarm.boards[4]
+    with connect_by_air(swarm, KEY) as fleet:
+        fleet.sitting.strangers = []
+        if mishap != "reboots":
+            board.power_off()
+        record = ssf.run(fleet, plan, trials=45, start="wrong", progress=after(2, board.reboot))
+    present = record.history.present
+    assert record.complete and np.delete(present, 4, axis=1).all()
+    assert not present[:3, 4].any() and present[-1, 4]
+    assert {incident.board for incident in record.incidents} == {board.id}
+    assert record.incidents[0].what == ("rebooted" if mishap == "reboots" else "lost")
+    assert ssf.compare(record).verdict == "consistent"

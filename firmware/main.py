@@ -29,7 +29,7 @@ def blame(cause: str) -> None:
         file.write(cause)
 
 
-def take_trial() -> "tuple[str, int] | None":
+def take_test_boot() -> "tuple[str, int] | None":
     """The build to try and its seconds. The order is used up, so any reset ends the trial."""
     try:
         with open(BUILDS + "trial") as file:
@@ -42,10 +42,10 @@ def take_trial() -> "tuple[str, int] | None":
         return None
 
 
-def run(build: str, on_trial: bool) -> None:
+def run(build: str, in_test_boot: bool) -> None:
     from ssf_node import boot
 
-    boot.run(build, BUILD, on_trial, users_path)
+    boot.run(build, BUILD, in_test_boot, users_path)
 
 
 def main() -> None:
@@ -56,7 +56,7 @@ def main() -> None:
         if path and (path[:1] != "/" or path.startswith(ROOT)):
             del sys.modules[name]
     kept = [name for name in os.listdir(BUILDS[:-1]) if exists(name + "/ssf_node/kept")]
-    build, seconds = take_trial() or ((kept + [BUILD])[0], 0)
+    build, seconds = take_test_boot() or ((kept + [BUILD])[0], 0)
     sys.path.extend([BUILDS + build] + outside)
     if not seconds:
         run(build, False)

@@ -9,7 +9,7 @@ from asking import everyone, reboot, statuses
 from ssf_node.runner import IDLE
 from ssf_swarm.fleet.control import batches, configuration, files
 from ssf_swarm.fleet.control.clock_sync import BoardClock
-from ssf_swarm.fleet.control.timetable import State, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable
 from ssf_swarm.protocols.registry import find
 
 # Whatever it hears, it has the opinion 1 from its third update on, and not before.
@@ -52,7 +52,7 @@ def run(fleet, table):
 def test_a_file_is_sent_once_runs_afresh_in_each_trial_and_survives_a_reboot(fleet, plan):
     assert all(give(fleet, plan, ("counting.py", COUNTING)))
     assert not any(give(fleet, plan, ("counting.py", COUNTING)))
-    for batch in run(fleet, Timetable([State(0, 0)] * 2, 3, 0.3)):
+    for batch in run(fleet, Timetable([AgentState(0, 0)] * 2, 3, 0.3)):
         assert [[u.opinion for u in t.updates[:3]] for t in batch.trials] == [[0, 0, 1]] * 2
     after = reboot(fleet, fleet.working[0])
     assert after.mode != IDLE and after.fault is None
@@ -67,7 +67,7 @@ def test_a_file_is_sent_once_runs_afresh_in_each_trial_and_survives_a_reboot(fle
 )
 def test_a_mistake_stops_the_protocol_and_is_told(fleet, plan, right, wrong, line, what):
     give(fleet, plan, ("bad.py", COUNTING.replace(right, wrong)), m=1)
-    ran = run(fleet, Timetable([State(0, 0)], 2))
+    ran = run(fleet, Timetable([AgentState(0, 0)], 2))
     assert any(batch.fault for batch in ran)
     for batch, status in zip(ran, statuses(fleet), strict=True):
         if batch.fault:  # The last board on the air may have had nobody left to hear.
@@ -78,7 +78,7 @@ def test_a_mistake_stops_the_protocol_and_is_told(fleet, plan, right, wrong, lin
 
 def test_voter_updates_at_every_sample_and_is_logged_at_a_bounded_rate(fleet, plan):
     give(fleet, plan, "voter", m=1)
-    for batch in run(fleet, Timetable([State(0, 0)], 3, update_gap_s=0.5)):
+    for batch in run(fleet, Timetable([AgentState(0, 0)], 3, update_gap_s=0.5)):
         (trial,) = batch.trials
         assert 2 <= len(trial.updates) <= 8
         assert sum(u.stands_for for u in trial.updates) == sum(trial.stretches[0].counts.read)

@@ -7,7 +7,7 @@ from ssf_node.runner import IDLE, RUNNING
 from ssf_swarm.fleet.base import pipeline
 from ssf_swarm.fleet.control import batches, commands
 from ssf_swarm.fleet.control.clock_sync import BoardClock
-from ssf_swarm.fleet.control.timetable import State, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable
 from ssf_swarm.fleet.stop import stop_all
 
 DELAY_S = 10  # As docs/robots.md promises.
@@ -16,7 +16,7 @@ DELAY_S = 10  # As docs/robots.md promises.
 @pytest.fixture
 def began(fleet, plan):
     """The moment at which every board began a long batch."""
-    boards, table = ssf.upload(fleet, plan), Timetable([State(0, 0)] * 5, 200)
+    boards, table = ssf.upload(fleet, plan), Timetable([AgentState(0, 0)] * 5, 200)
 
     def send(board, moment):
         return batches.send(board, table, 78, moment, BoardClock())

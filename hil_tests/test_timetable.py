@@ -7,11 +7,11 @@ import pytest
 import ssf_swarm as ssf
 from ssf_node.runner import IDLE
 from ssf_swarm.fleet.control import batches, commands
-from ssf_swarm.fleet.control.batch_log import Done
+from ssf_swarm.fleet.control.batch_log import LoggedStep
 from ssf_swarm.fleet.control.clock_sync import BoardClock
-from ssf_swarm.fleet.control.timetable import State, Step, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 
-WRONG, FORGED = State(0, 0), State(1, 0, (0, 0, 300, 0))
+WRONG, FORGED = AgentState(0, 0), AgentState(1, 0, (0, 0, 300, 0))
 
 
 @pytest.fixture
@@ -35,10 +35,15 @@ def fetch(fleet, sent, at):
 
 def test_a_batch_with_every_kind_of_step(fleet, boards, plan):
     quiet, turned = boards[-2:]
-    table = Timetable([WRONG, FORGED], 4.5, 0.5, [Step(1.5, "count"), Step(3, "count")])
+    table = Timetable(
+        [WRONG, FORGED], 4.5, 0.5, [TimetableStep(1.5, "count"), TimetableStep(3, "count")]
+    )
     own = {
-        quiet: [Step(1.5, "silence"), Step(3, "resume")],
-        turned: [Step(1.5, "prefer", 0), Step(3, "overwrite", states=[FORGED, WRONG])],
+        quiet: [TimetableStep(1.5, "silence"), TimetableStep(3, "resume")],
+        turned: [
+            TimetableStep(1.5, "prefer", 0),
+            TimetableStep(3, "overwrite", states=[FORGED, WRONG]),
+        ],
     }
     frame_s = plan.calibration.frame_s
     room = replace(table, steps=[*table.steps, *own[quiet]]).log_bytes(
@@ -65,7 +70,9 @@ def test_a_batch_with_every_kind_of_step(fleet, boards, plan):
         on_air = [(any(s.counts.shown), any(s.counts.read)) for s in trial.stretches]
         assert on_air == [(True, True), (False, False), (True, True)]
     for trial, opinion in zip(sent[turned].trials, (1, 0), strict=True):
-        done = [(event.do, event.opinion) for event in trial.events if isinstance(event, Done)]
+        done = [
+            (event.do, event.opinion) for event in trial.events if isinstance(event, LoggedStep)
+        ]
         assert done[0][0] == "prefer" and done[1] == ("overwrite", opinion)
         assert trial.stretches[0].counts.shown[2] == 0 < trial.stretches[2].counts.shown[2]
     after = fleet.each(lambda _: commands.status(), boards)

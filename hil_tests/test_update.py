@@ -4,7 +4,7 @@ import pytest
 from asking import everyone, reboot, statuses
 
 import ssf_swarm as ssf
-from ssf_node.ota import WENT_BACK
+from ssf_node.ota import ROLLED_BACK
 from ssf_node.runner import RUNNING
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.deploy import ota_board
@@ -59,25 +59,25 @@ def test_a_build_a_hook_and_a_protocol_arrive_and_stay(pair):
     pair.wait(1)
     assert [(it.mode, it.role, it.opinion) for it in statuses(pair)] == [(RUNNING, 1, 0)] * 2
     assert reboot(pair, pair.boards[0]).role == 1
-    assert [it.build for it in everyone(pair, ota_board.state)] == [OTHER.build] * 2
+    assert [it.build for it in everyone(pair, ota_board.ota_state)] == [OTHER.build] * 2
 
 
 def test_a_board_that_hears_no_more_from_the_host_goes_back_by_itself(pair):
     stored, before = (
         everyone(pair, lambda _: commands.read_settings()),
-        everyone(pair, ota_board.state),
+        everyone(pair, ota_board.ota_state),
     )
 
     def abandon(board):
-        delivery = ota_board.Delivery(board, OTHER, b"def preference():\n    return 0\n")
+        delivery = ota_board.BoardUpdate(board, OTHER, b"def preference():\n    return 0\n")
         assert (yield from delivery.stage(lambda share: None))
-        yield from delivery.begin_trial(3)
+        yield from delivery.begin_test_boot(3)
 
     everyone(pair, abandon)
     for _ in range(15):
         pair.wait(2)
-        after = list(pair.each(ota_board.state).values())
-        if [(it.phase, it.cause) for it in after] == [(WENT_BACK, "did not answer in time")] * 2:
+        after = list(pair.each(ota_board.ota_state).values())
+        if [(it.phase, it.cause) for it in after] == [(ROLLED_BACK, "did not answer in time")] * 2:
             break
     else:
         pytest.fail(f"the boards did not go back: {after}")

@@ -12,7 +12,7 @@ from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.base import Board, Script
 from ssf_swarm.fleet.control import batches, commands
 from ssf_swarm.fleet.control.clock_sync import BoardClock
-from ssf_swarm.fleet.control.timetable import State, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable
 from ssf_swarm.fleet.stop import stop_all
 from ssf_swarm.records.record import Times
 
@@ -56,7 +56,7 @@ def stop_delay_s(count: int, scene: ssf.Scene, seed: int) -> float:
 
     def send(board: Board, moment: float) -> Script[object]:
         yield from commands.commit(settings)
-        table = Timetable([State(0, 0)], 3600)
+        table = Timetable([AgentState(0, 0)], 3600)
         return (yield from batches.send(board, table, 1, moment, BoardClock()))
 
     def press() -> None:

@@ -24,7 +24,7 @@ def crowded(boards: int, frames: int = 3600) -> ssf.Calibration:
     rng, others = np.random.default_rng(0), 1 - np.eye(boards, dtype=int)
     delivery = rng.uniform(0.6, 0.85, (boards, boards))
     chances = np.stack([delivery**2, 2 * delivery * (1 - delivery), (1 - delivery) ** 2], axis=2)
-    fates = rng.multinomial(
+    outcomes = rng.multinomial(
         frames // 4 * others[..., None], chances[:, :, None], (*others.shape, 4)
     )
     coins = erasures.reads(np.array(0.0), np.array(1.0), np.eye(4), 4)
@@ -34,8 +34,8 @@ def crowded(boards: int, frames: int = 3600) -> ssf.Calibration:
         options=ssf.NodeOptions(slot_ms=125),
         seconds=frames / 4,
         frame_s=0.25,
-        counts=fates[..., :1] * np.eye(4, dtype=int) + rng.multinomial(fates[..., 1], coins),
-        whole=fates[..., 0].sum(axis=2),
+        counts=outcomes[..., :1] * np.eye(4, dtype=int) + rng.multinomial(outcomes[..., 1], coins),
+        whole=outcomes[..., 0].sum(axis=2),
         offered=frames * others,
     )
 

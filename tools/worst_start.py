@@ -19,7 +19,7 @@ from ssf_swarm.choices import Start
 from ssf_swarm.protocols.registry import find
 from ssf_swarm.reference import fast
 from ssf_swarm.reference.model import Ints, Model
-from ssf_swarm.reference.starts import WORST, Ambush, State
+from ssf_swarm.reference.starts import WORST, Ambush, InitialState
 from ssf_swarm.theory.noise import Floats
 
 WINDOWS = 5
@@ -53,7 +53,7 @@ def score(candidate: Floats, models: list[Model], agents: int = 2000) -> float:
         rng, shape = np.random.default_rng(0), (agents // model.n, model.n)
         memory = rng.multinomial(ambush.forged(model.m, model.n), mix, shape)
         weak = (rng.random(shape) >= wrong_weak).astype(np.int8)
-        state = State(weak, np.zeros_like(weak), memory)
+        state = InitialState(weak, np.zeros_like(weak), memory)
         trace = fast.run(model, find("ssf").agents(state, rng), memory, rng)
         times.append(trim_mean(recovery(trace.opinions == model.n, model.ticks()), 0.1))
     return float(np.mean(times))

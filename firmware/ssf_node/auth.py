@@ -19,7 +19,7 @@ def hmac(key: bytes, message: bytes) -> bytes:
     return sha256(bytes(byte ^ 0x5C for byte in key) + inner).digest()
 
 
-class Session:
+class AuthSession:
     """One end of one connection. Each side's nonce makes the other side's frames fresh."""
 
     def __init__(self, key: bytes, board: int, challenge: bytes, nonce: bytes, host: bool) -> None:
@@ -29,11 +29,11 @@ class Session:
         self._sent = self._received = 0
         self.inbox = b""
 
-    def seal(self, line: bytes) -> bytes:
+    def sign(self, line: bytes) -> bytes:
         self._sent += 1
         return bytes((len(line),)) + line + self._tag(self._ours, self._sent, line)
 
-    def open(self, data: bytes = b"") -> "bytes | None":
+    def verify(self, data: bytes = b"") -> "bytes | None":
         """The next line, once all of it has arrived. Raises ValueError if it is not authentic."""
         inbox = self.inbox = self.inbox + data
         if not inbox or len(inbox) < 1 + inbox[0] + TAG_SIZE:

@@ -29,7 +29,7 @@ WAVERED = const(4)
 NAMED = const(0x80)
 
 
-class Log:
+class BatchLog:
     def __init__(self, runner: "Runner", capacity: int, gap_ms: int) -> None:
         self._runner = runner
         self._gap_ms = gap_ms
@@ -47,13 +47,13 @@ class Log:
 
     def begin(self, trial: int, due_at: int, now: int) -> None:
         self._last_at, self._written_at = due_at, None
-        self._open(BEGIN, self._believed(), now)
+        self._open(BEGIN, self._opinion_bits(), now)
         self._put(trial)
         self._close()
 
     def mark(self, kind: int, now: int) -> None:
         self.flush(now)
-        self._open(kind, self._believed(), now)
+        self._open(kind, self._opinion_bits(), now)
         if kind >= COUNT:
             self._count()
         self._close()
@@ -83,9 +83,9 @@ class Log:
         self._held = self._opinions = 0
         self._written_at = now
 
-    def _believed(self) -> int:
-        player = self._runner.player
-        return player.weak << 1 | player.opinion
+    def _opinion_bits(self) -> int:
+        protocol = self._runner.protocol
+        return protocol.weak << 1 | protocol.opinion
 
     def _count(self) -> None:
         self._take(self._runner.shown)

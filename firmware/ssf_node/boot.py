@@ -13,9 +13,9 @@ from .node import Node
 _PINNED = "array binascii errno hashlib io os random struct"
 
 
-def run(build: str, flashed: str, on_trial: bool, users_path: "list[str]") -> None:
+def run(build: str, flashed: str, in_test_boot: bool, users_path: "list[str]") -> None:
     """`flashed` is the build that came by cable."""
-    hardware = Hardware(build, flashed, on_trial)
+    hardware = Hardware(build, flashed, in_test_boot)
     for name in _PINNED.split():
         sys.modules[name] = __import__(name)
     sys.path.extend(users_path)  # For the hook.

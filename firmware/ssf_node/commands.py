@@ -40,20 +40,22 @@ class Commands:
         frame = framing.decode(framing.COMMAND, line)
         if frame is None:
             return b""
-        return framing.encode(framing.REPLY, frame[0], framing.spell(self.obey(frame[1])))
+        return framing.encode(
+            framing.REPLY, frame[0], framing.format_fields(self.execute(frame[1]))
+        )
 
-    def obey(self, words: "list[str]") -> "list[object]":
+    def execute(self, words: "list[str]") -> "list[object]":
         """The fields of the reply, from its `ok` or `no` on."""
         try:
             fields: "list[object]" = ["ok"]
-            fields.extend(self._obey(words[0], words[1:]) or ())
+            fields.extend(self._execute(words[0], words[1:]) or ())
             if words[0] in _COLLECTING:
                 self._node.hardware.collect()
             return fields
         except (ValueError, OSError, MemoryError) as error:
             return ["no", str(error)[:80] or "out of memory"]
 
-    def _obey(self, verb: str, args: "list[str]") -> "Sequence[object] | None":
+    def _execute(self, verb: str, args: "list[str]") -> "Sequence[object] | None":
         node = self._node
         hardware = node.hardware
         usage = (verb, len(args))
@@ -66,7 +68,7 @@ class Commands:
             return self._status()
         if usage == ("events", 1):
             held = node.events.fetch(number(args[0]), _EVENTS_PER_REPLY)
-            return [node.boot, hardware.ticks_ms(), node.events.count, node.player.opinion] + held
+            return [node.boot, hardware.ticks_ms(), node.events.count, node.protocol.opinion] + held
         if usage == ("tally", 1):
             if node.tally is None:
                 raise ValueError("not calibrated")
@@ -82,19 +84,19 @@ class Commands:
         if usage in (("digest", 1), ("append", 2), ("install", 2)):
             from . import transfer
 
-            return transfer.obey(node, verb, args, self._whole())
+            return transfer.execute(node, verb, args, self._whole())
         if verb == "update" and args:
-            from .ota import Update
+            from .ota import Ota
 
-            return Update(node).obey(args[0], args[1:])
+            return Ota(node).execute(args[0], args[1:])
         if usage == ("fault", 0):
-            return node.player.fault.split()
+            return node.protocol.fault.split()
         if usage == ("pins", 0):
-            return node.body.missing
+            return node.outputs.missing
         if usage in (("timetable", 2), ("batch", 0), ("log", 2)):
             from . import timetable
 
-            return timetable.obey(node, verb, [number(word) for word in args], self._whole())
+            return timetable.execute(node, verb, [number(word) for word in args], self._whole())
         if usage in (("put", 2), ("stage", 2)):
             at = number(args[0], 0, min(len(self._staged), settings.MAX_SIZE))
             self._put(at, (unhexlify if verb == "put" else a2b_base64)(args[1]))
@@ -109,23 +111,23 @@ class Commands:
                 node.start(int(args[0]), number(args[1]), number(args[2], 0, TICKS_MAX >> 2))
         elif usage == ("stop", 0):
             node.stop()
-        elif usage == ("halt", 1) and node.alarm:
-            node.alarm.sound(args[0])
+        elif usage == ("halt", 1) and node.stop_relay:
+            node.stop_relay.relay_stop(args[0])
             node.stop()
-        elif usage == ("cohort", 1) and node.alarm:
+        elif usage == ("cohort", 1) and node.stop_relay:
             if node.mode != IDLE:
-                node.alarm.join(args[0])
-        elif usage == ("call", 1) and node.alarm:
-            node.alarm.call(unhexlify(args[0]))
+                node.stop_relay.join(args[0])
+        elif usage == ("call", 1) and node.stop_relay:
+            node.stop_relay.call(unhexlify(args[0]))
         elif usage == ("reboot", 1):
             if number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
                 node.reboot_soon()
         elif usage == ("state", 6):
-            if node.mode == RUNNING and node.player.scheduled:
+            if node.mode == RUNNING and node.protocol.scheduled:
                 raise ValueError("SF is running")
             weak, opinion = number(args[0], 0, 1), number(args[1], 0, 1)
-            node.player.window.counts = [number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
-            node.player.believe(weak, opinion)
+            node.protocol.window.counts = [number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
+            node.protocol.set_opinions(weak, opinion)
         else:
             raise ValueError("unknown command")
         return None
@@ -142,10 +144,10 @@ class Commands:
 
     def _status(self) -> "list[int]":
         node = self._node
-        player, radio = node.player, node.radio
-        role = settings.NOT_SOURCE if player.preference is None else player.preference
-        fields = [node.boot, node.hardware.ticks_ms(), node.mode, node.run, role, player.weak]
-        fields += [player.opinion, node.events.count, node.samples]
+        protocol, radio = node.protocol, node.radio
+        role = settings.NOT_SOURCE if protocol.preference is None else protocol.preference
+        fields = [node.boot, node.hardware.ticks_ms(), node.mode, node.run, role, protocol.weak]
+        fields += [protocol.opinion, node.events.count, node.samples]
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
-        fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + player.window.counts
-        return fields + [1 if player.fault else 0, len(node.body.missing), node.late_slots]
+        fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + protocol.window.counts
+        return fields + [1 if protocol.fault else 0, len(node.outputs.missing), node.late_slots]

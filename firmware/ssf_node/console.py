@@ -20,9 +20,11 @@ _RARE_MS = const(10)  # With polls further apart, a reply would outlast the host
 
 
 class Console:
-    def __init__(self, hardware: "Hardware", obey: "Callable[[list[str]], list[object]]") -> None:
+    def __init__(
+        self, hardware: "Hardware", execute: "Callable[[list[str]], list[object]]"
+    ) -> None:
         self._hardware = hardware
-        self._obey = obey
+        self._execute = execute
         self._steps = self._serve()
         self._stepped_at: "int | None" = None  # If the last poll found work.
 
@@ -32,11 +34,11 @@ class Console:
         if not due_ms and self._stepped_at is not None:
             apart_ms = ticks_diff(now, self._stepped_at)
             if apart_ms > _RARE_MS:
-                self._rush(apart_ms // 4)
+                self._catch_up(apart_ms // 4)
         self._stepped_at = None if due_ms else now
         return due_ms
 
-    def _rush(self, most_ms: int) -> None:
+    def _catch_up(self, most_ms: int) -> None:
         # A flood or a slow hook has made polls rare, and the board must still take `stop`.
         began = self._hardware.ticks_ms()  # Afresh: the hook has run since this poll began.
         while not next(self._steps) and ticks_diff(self._hardware.ticks_ms(), began) < most_ms:
@@ -58,16 +60,16 @@ class Console:
                 continue
             for line in lines.feed(data):
                 yield 0
-                head = framing.unseal(framing.COMMAND, line)
+                head = framing.check_crc(framing.COMMAND, line)
                 yield 0
                 frame = framing.parse(head)
                 if frame:
                     yield 0
-                    fields = self._obey(frame[1])
+                    fields = self._execute(frame[1])
                     parts = []
                     for at in range(0, len(fields), _FIELDS):
                         yield 0
-                        parts.append(framing.spell(fields[at : at + _FIELDS]))
+                        parts.append(framing.format_fields(fields[at : at + _FIELDS]))
                     yield 0
                     unsent = memoryview(framing.encode(framing.REPLY, frame[0], " ".join(parts)))
             yield 0

@@ -24,7 +24,7 @@ def number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
     return int(word)
 
 
-def spell(fields: "Sequence[object]") -> str:
+def format_fields(fields: "Sequence[object]") -> str:
     # One string and not one for each field: MicroPython seeks every new one among its names.
     return ("%s " * len(fields))[:-1] % tuple(fields)
 
@@ -36,10 +36,10 @@ def encode(mark: bytes, sequence: int, text: str) -> bytes:
 
 def decode(mark: bytes, line: bytes) -> "tuple[int, list[str]] | None":
     """Sequence number and words, or None for anything but a whole frame with this mark."""
-    return parse(unseal(mark, line))
+    return parse(check_crc(mark, line))
 
 
-def unseal(mark: bytes, line: bytes) -> bytes:
+def check_crc(mark: bytes, line: bytes) -> bytes:
     """What the CRC covers; empty unless that is printable and the CRC is right."""
     start = line.rfind(mark)
     head = line[start:-9]

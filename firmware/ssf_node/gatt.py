@@ -6,7 +6,7 @@ their service discovery. A poll answers at most one command, and only once the r
 have all but left, so a host that sends ahead neither holds the loop nor fills the heap.
 """
 
-from .auth import NONCE_SIZE, Session
+from .auth import NONCE_SIZE, AuthSession
 from .compat import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ SERVICE = "5f5f0000-7a3e-4c1d-9b62-53f0c0de2b17"
 CHALLENGE = "5f5f0001-7a3e-4c1d-9b62-53f0c0de2b17"
 COMMANDS = "5f5f0002-7a3e-4c1d-9b62-53f0c0de2b17"
 REPLIES = "5f5f0003-7a3e-4c1d-9b62-53f0c0de2b17"
-PATIENCE_MS = const(5000)
+IDLE_TIMEOUT_MS = const(5000)
 MIN_CHUNK = const(20)
 MAX_CHUNK = const(244)
 WINDOW = const(512)  # The bytes of sealed commands that a host may have unanswered.
@@ -45,10 +45,10 @@ class Gatt:
         self._answer = answer
         self._queue: "list[tuple[int, int, Any]]" = []
         self._heard_at = 0
-        self._opening_ms = PATIENCE_MS
-        self._met = False  # Whether this connection has brought an authentic command.
+        self._opening_ms = IDLE_TIMEOUT_MS
+        self._authenticated = False  # Whether this connection has brought an authentic command.
         self.connection: "int | None" = None
-        self._session: "Session | None" = None
+        self._session: "AuthSession | None" = None
         self._outbox = self._challenge = b""
         self.register()
 
@@ -100,10 +100,12 @@ class Gatt:
             elif event == _IRQ_WRITE:
                 self._take(value)
         if self._session and self._session.inbox and len(self._outbox) < self._chunk:
-            self._obey(self._session, now)
+            self._execute(self._session, now)
         if self.connection is not None:
-            if ticks_diff(now, self._heard_at) > (PATIENCE_MS if self._met else self._opening_ms):
-                if not self._met:
+            if ticks_diff(now, self._heard_at) > (
+                IDLE_TIMEOUT_MS if self._authenticated else self._opening_ms
+            ):
+                if not self._authenticated:
                     self._opening_ms = _SLOW_HOST_MS
                 self.drop()
             elif self._outbox:
@@ -112,26 +114,26 @@ class Gatt:
     def _take(self, data: bytes) -> None:
         session = self._session
         if session is None and len(data) == NONCE_SIZE:
-            self._session = Session(self._key, self._board, self._challenge, data, False)
+            self._session = AuthSession(self._key, self._board, self._challenge, data, False)
         elif session and len(session.inbox) + len(data) <= WINDOW:
             session.inbox += data
         else:
             self.drop()
 
-    def _obey(self, session: Session, now: int) -> None:
+    def _execute(self, session: AuthSession, now: int) -> None:
         try:
-            line = session.open()
+            line = session.verify()
         except ValueError:  # Also how a host says that it is done.
             self.drop()
             return
         if line is not None:
-            if not self._met and ticks_diff(now, self._heard_at) < PATIENCE_MS // 2:
-                self._opening_ms = PATIENCE_MS
-            self._heard_at, self._met = now, True
+            if not self._authenticated and ticks_diff(now, self._heard_at) < IDLE_TIMEOUT_MS // 2:
+                self._opening_ms = IDLE_TIMEOUT_MS
+            self._heard_at, self._authenticated = now, True
             stamp = (self._hardware.ticks_ms() & 0xFFFF).to_bytes(2, "big")
             reply = self._answer(line).rstrip() if line else bytes((self._chunk,))
             if session is self._session:  # The command may have ended the connection.
-                self._outbox += session.seal(stamp + reply)
+                self._outbox += session.sign(stamp + reply)
 
     def _send(self, connection: int) -> None:
         try:
@@ -149,7 +151,7 @@ class Gatt:
     def _reset(self) -> None:
         self.connection = self._session = None
         self._outbox = b""
-        self._chunk, self._met = MIN_CHUNK, False
+        self._chunk, self._authenticated = MIN_CHUNK, False
         # Drawn now, so that it is in place before the next central can ask for it.
         self._challenge = self._hardware.urandom(NONCE_SIZE)
         try:

@@ -20,12 +20,12 @@ WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
 _MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
 _HOOK = "ssf_hook"
 _NEXT = "ssf/next"
-_PASSING = ("ota", "transfer", "disk")  # Modules that a node has no use for while it runs.
+_TRANSIENT = ("ota", "transfer", "disk")  # Modules that a node has no use for while it runs.
 
 
 class Hardware:
-    def __init__(self, build: str, flashed: str = "", on_trial: bool = False) -> None:
-        self.build, self.flashed, self.on_trial = build, flashed, on_trial
+    def __init__(self, build: str, flashed: str = "", in_test_boot: bool = False) -> None:
+        self.build, self.flashed, self.in_test_boot = build, flashed, in_test_boot
         # Before the radio, whose start can hang.
         self._watchdog = machine.WDT(timeout=WATCHDOG_MS) if hasattr(machine, "WDT") else None
         self.ble = bluetooth.BLE()
@@ -120,7 +120,7 @@ class Hardware:
 
     def collect(self) -> None:
         """Collect garbage while no slot is at stake: it takes over 10 ms."""
-        for name in _PASSING:
+        for name in _TRANSIENT:
             if sys.modules.pop("ssf_node." + name, None):
                 delattr(sys.modules["ssf_node"], name)
         gc.collect()
@@ -131,7 +131,7 @@ class Hardware:
         return self._free_heap
 
     def user_hook(self) -> "Any":
-        if self.on_trial and self.disk().size("%s/%s.py" % (_NEXT, _HOOK)) >= 0:
+        if self.in_test_boot and self.disk().size("%s/%s.py" % (_NEXT, _HOOK)) >= 0:
             sys.path.insert(0, _NEXT)
         elif not self.load(_HOOK + ".py"):
             return None

@@ -5,7 +5,7 @@ from .compat import TYPE_CHECKING
 if TYPE_CHECKING:
     from typing import Any
 
-    from .protocol_runner import Player
+    from .protocol_runner import ProtocolRunner
 
 
 class Hook:
@@ -13,10 +13,10 @@ class Hook:
         self._module = module
         self._told = 0
 
-    def call(self, player: "Player", updates: int) -> None:
+    def call(self, protocol: "ProtocolRunner", updates: int) -> None:
         if hasattr(self._module, "preference"):
             preference = self._module.preference()
-            player.preference = None if preference is None else 1 if preference else 0
+            protocol.preference = None if preference is None else 1 if preference else 0
         if self._told != updates and hasattr(self._module, "on_update"):
             self._told = updates
-            self._module.on_update(player.opinion, player.weak)
+            self._module.on_update(protocol.opinion, protocol.weak)

@@ -13,7 +13,7 @@ from .compat import TYPE_CHECKING, const
 if TYPE_CHECKING:
     from typing import Any, Callable
 
-    from .noise import RandomBits, Table
+    from .noise import NoiseTable, RandomBits
 
     Sink = Callable[[int, int, int, int], None]  # row, sender, symbol read, body
 
@@ -26,7 +26,7 @@ _NOBODY = const(-1)
 _SETTLED = const(0x100FF)  # Matches no frame number and awaits no half.
 
 
-def body(latched: int, direct: bool, half: int) -> int:
+def outputs(latched: int, direct: bool, half: int) -> int:
     """The body byte for one slot of a frame. `latched` is the kind, true symbol and symbol."""
     if direct:
         return latched | HAS_TAG | HAS_VALUE
@@ -43,11 +43,11 @@ class Decoder:
         self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
         self._hand = 0
         self._kind = _NOBODY
-        self._injected: "Table | None" = None
+        self._injected: "NoiseTable | None" = None
         self._sink: "Any" = None
         self.turned_away = 0
 
-    def open(self, kind: int, injected: "Table", sink: "Sink") -> None:
+    def open(self, kind: int, injected: "NoiseTable", sink: "Sink") -> None:
         """Forget every sender, and pass samples of this kind to `sink` from now on."""
         for row in range(ROWS):
             self.senders[row] = _NOBODY
@@ -152,5 +152,5 @@ class Decoder:
             symbol = self._inject(self._injected, symbol)
         self._sink(row, self.senders[row], symbol, heard)
 
-    def _inject(self, table: "Table", symbol: int) -> int:
+    def _inject(self, table: "NoiseTable", symbol: int) -> int:
         return noise.apply(table, symbol, self._random_bits(noise.BITS))

@@ -22,14 +22,14 @@ class Node(Runner):
         super().__init__(hardware)
         self._receive = self.decoder.receive  # Bound once: binding allocates.
         commands = Commands(self)
-        self._console = Console(hardware, commands.obey)
+        self._console = Console(hardware, commands.execute)
         self.gatt: "Gatt | None" = None
         key = hardware.load(KEY_FILE)
         if len(key) == 32:
             from .gatt import Gatt
-            from .stop_relay import Alarm
+            from .stop_relay import StopRelay
 
-            self.alarm = Alarm(self.radio, key)
+            self.stop_relay = StopRelay(self.radio, key)
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, commands.answer)
         self._hook: "Hook | None" = None
         try:
@@ -44,7 +44,7 @@ class Node(Runner):
 
     def halt(self) -> None:
         """The loop has ended, by Ctrl-C or an exception: leave nothing running."""
-        self.body.stand()
+        self.outputs.stand()
         self.radio.quiet()
 
     def absorb(self) -> None:
@@ -57,11 +57,11 @@ class Node(Runner):
         now = self.hardware.ticks_ms()
         if self.gatt:
             self.gatt.poll(now)
-        if self.alarm and self.alarm.poll():
+        if self.stop_relay and self.stop_relay.poll():
             self.stop()
         due_ms = self.keep_time(now)
         if ticks_diff(now, self.slot_at) >= 0:
-            self._tend(now)
+            self._housekeep(now)
             self.next_slot(now)
         # Advertising while connected would fail, or invite a second central.
         if (self.gatt and self.gatt.connection is not None) or not self.radio.poll(now):
@@ -70,7 +70,7 @@ class Node(Runner):
         due_ms = min(due_ms, self._console.poll(now), ticks_diff(self.slot_at, now))
         return due_ms if due_ms > 0 else 0
 
-    def _tend(self, now: int) -> None:
+    def _housekeep(self, now: int) -> None:
         self.hardware.feed_watchdog()
         if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
             self.hardware.reset()
@@ -79,11 +79,11 @@ class Node(Runner):
 
     def _call_hook(self, hook: "Hook") -> None:
         try:
-            hook.call(self.player, self.events.count)
+            hook.call(self.protocol, self.events.count)
         except Exception:
             # The user's bug must not take the board off the air, nor leave it driving.
             self._hook = None
             self.hook_failed = True
             self.may_walk = False
-            self.body.stand()
+            self.outputs.stand()
             self.take_role(self.settings.role)

@@ -11,7 +11,7 @@ from .compat import TYPE_CHECKING, const
 if TYPE_CHECKING:
     from typing import Callable
 
-    Table = array[int]
+    NoiseTable = array[int]
     RandomBits = Callable[[int], int]
 
 BITS = const(15)
@@ -20,7 +20,7 @@ KEEP = const(12)
 IDENTITY = array("H", (ONE, ONE, ONE, 0, ONE, ONE, 0, 0, ONE, 0, 0, 0))
 
 
-def apply(table: "Table", symbol: int, draw: int) -> int:
+def apply(table: "NoiseTable", symbol: int, draw: int) -> int:
     """What `symbol` becomes, given BITS random bits."""
     row = 3 * symbol
     if draw < table[row + 1]:
@@ -28,7 +28,7 @@ def apply(table: "Table", symbol: int, draw: int) -> int:
     return 2 if draw < table[row + 2] else 3
 
 
-def checked(thresholds: "tuple[int, ...]") -> "Table":
+def checked(thresholds: "tuple[int, ...]") -> "NoiseTable":
     for row in range(0, KEEP, 3):
         if not thresholds[row] <= thresholds[row + 1] <= thresholds[row + 2]:
             raise ValueError("thresholds fall")

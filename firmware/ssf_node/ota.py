@@ -18,15 +18,15 @@ if TYPE_CHECKING:
 
 HOOK = "ssf_hook.py"
 NEXT_HOOK = "ssf/next/ssf_hook.py"
-TRIAL = "ssf/trial"
+TEST_BOOT_ORDER = "ssf/trial"
 FAILED = "ssf/failed"
 KEPT = "/kept"
 NONE = "-"
-MAX_TRIAL_S = const(3600)
+MAX_TEST_BOOT_S = const(3600)
 
 SETTLED = const(0)
-ON_TRIAL = const(1)
-WENT_BACK = const(2)
+IN_TEST_BOOT = const(1)
+ROLLED_BACK = const(2)
 
 _SCRATCH = "ssf/part"
 _REMOVALS = const(6)  # in one command, since each can take 100 ms of flash
@@ -38,7 +38,7 @@ def package(build: str) -> str:
     return "ssf/" + build + "/ssf_node"
 
 
-def seal(files: "Iterable[tuple[str, object]]") -> str:
+def build_digest(files: "Iterable[tuple[str, object]]") -> str:
     """One digest for the names and digests of a build's files, in order."""
     hashed = sha256()
     for name, own in files:
@@ -46,18 +46,18 @@ def seal(files: "Iterable[tuple[str, object]]") -> str:
     return hexlify(hashed.digest()).decode()
 
 
-class Update:
+class Ota:
     def __init__(self, node: "Runner") -> None:
         self._node = node
         self._hardware = node.hardware
         self._disk = node.hardware.disk()
 
-    def obey(self, step: str, args: "list[str]") -> "list[object] | None":
+    def execute(self, step: str, args: "list[str]") -> "list[object] | None":
         node, hardware, usage = self._node, self._hardware, (step, len(args))
         if usage == ("state", 0):
             return self._state()
         if usage == ("seal", 1):
-            return [self._seal(args[0])]
+            return [self._build_digest(args[0])]
         node.radio.pause()
         if usage == ("tidy", 1):
             return [self._tidy(args[0])]
@@ -67,7 +67,9 @@ class Update:
             self._copy(package(hardware.build) + "/" + args[1], package(args[0]) + "/" + args[1])
         elif usage == ("try", 5):
             if number(args[0]) == node.boot and node.reboot_at is None:  # Or else it is a repeat.
-                self._try(args[1], args[2], args[3], number(args[4], 1, MAX_TRIAL_S))
+                self._order_test_boot(
+                    args[1], args[2], args[3], number(args[4], 1, MAX_TEST_BOOT_S)
+                )
         elif usage == ("run", 0):
             node.start(0, hardware.ticks_ms(), 0)
         else:
@@ -76,16 +78,20 @@ class Update:
 
     def _state(self) -> "list[object]":
         hardware = self._hardware
-        phase = SETTLED if self._disk.size(FAILED) < 0 else WENT_BACK
+        phase = SETTLED if self._disk.size(FAILED) < 0 else ROLLED_BACK
         # `#` would open a frame within the frame.
         cause = bytes(c if 32 < c < 127 and c != 35 else 32 for c in hardware.load(FAILED)[:80])
-        fields: "list[object]" = [self._node.boot, ON_TRIAL if hardware.on_trial else phase]
+        fields: "list[object]" = [self._node.boot, IN_TEST_BOOT if hardware.in_test_boot else phase]
         fields.extend(cause.decode().split())
         return fields
 
-    def _seal(self, build: str) -> str:
+    def _build_digest(self, build: str) -> str:
         modules = sorted(path for path in self._walk(package(build)) if path.endswith("py"))
-        return seal((path, digest(self._node, path)[1]) for path in modules) if modules else NONE
+        return (
+            build_digest((path, digest(self._node, path)[1]) for path in modules)
+            if modules
+            else NONE
+        )
 
     def _tidy(self, coming: str) -> int:
         """Remove some of what no boot can choose. Returns 1 if there may be more."""
@@ -102,22 +108,22 @@ class Update:
                     removed += 1
         return 0
 
-    def _try(self, build: str, sealed: str, hook: str, seconds: int) -> None:
+    def _order_test_boot(self, build: str, expected: str, hook: str, seconds: int) -> None:
         node = self._node
-        whole = self._seal(build) == sealed != NONE
+        whole = self._build_digest(build) == expected != NONE
         if not whole or (hook != NONE and digest(node, NEXT_HOOK)[1:] != [hook]):
             raise ValueError("digest differs")
         node.stop()
         if hook == NONE:
             self._disk.remove(NEXT_HOOK)
-        self._hardware.save(TRIAL, ("%s %d end" % (build, seconds)).encode())
+        self._hardware.save(TEST_BOOT_ORDER, ("%s %d end" % (build, seconds)).encode())
         node.reboot_soon()
 
     def _keep(self, build: str) -> "list[object]":
         """Returns the name under which the old hook was kept, if there was one."""
         hardware, disk = self._hardware, self._disk
         backups: "list[object]" = []
-        if hardware.on_trial and build == hardware.build:
+        if hardware.in_test_boot and build == hardware.build:
             hardware.save(package(build) + KEPT, b"")
             for other in self._builds():
                 if other != build:
@@ -127,7 +133,7 @@ class Update:
                     backups.append(self._back_up(HOOK))
                 disk.rename(NEXT_HOOK, HOOK)
             disk.remove(FAILED)
-            hardware.on_trial = False
+            hardware.in_test_boot = False
         return backups
 
     def _back_up(self, name: str) -> str:

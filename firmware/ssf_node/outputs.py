@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .hardware import Hardware
 
 
-class Body:
+class Outputs:
     def __init__(self, hardware: "Hardware", pins: "tuple[int, int, int]") -> None:
         self.pins = pins
         self.missing: "list[int]" = []  # Stored settings may have been made for another board.

@@ -25,7 +25,7 @@ def built_in(name: str) -> "dict[str, Any]":
         raise ValueError("no protocol " + name)
 
 
-class Player:
+class ProtocolRunner:
     def __init__(self, hardware: "Hardware", events: "Events") -> None:
         self._hardware = hardware
         self._events = events
@@ -48,25 +48,25 @@ class Player:
         self._settings, self.fault = settings, ""
         self._agent = self._file = None
         self.scheduled = False
-        self._try(Player._choose)
+        self._try(ProtocolRunner._choose)
 
     def begin(self) -> None:
         """A fresh agent takes over the opinions and, unless it follows a schedule, the window."""
-        self._try(Player._begin)
+        self._try(ProtocolRunner._begin)
 
-    def believe(self, weak: int, opinion: int) -> None:
+    def set_opinions(self, weak: int, opinion: int) -> None:
         self.weak, self.opinion = weak, opinion
-        self._try(Player._impose)
+        self._try(ProtocolRunner._write_opinions)
 
     def display(self) -> int:
-        self._try(Player._display)
+        self._try(ProtocolRunner._display)
         return self._symbol
 
     def tick(self, elapsed_ms: int) -> None:
         self._elapsed_ms = elapsed_ms
-        self._try(Player._tick)
+        self._try(ProtocolRunner._tick)
 
-    def _guard(self) -> "Generator[None, Callable[[Player], None], None]":
+    def _guard(self) -> "Generator[None, Callable[[ProtocolRunner], None], None]":
         # A generator keeps its frame. A function with this `try` would allocate one at each call.
         while True:
             step = yield
@@ -95,13 +95,13 @@ class Player:
         self.window.last_symbol = self.symbols - 1
         self._agent = agent = names["Agent"](self._hardware.random_bits)
         self._has_weak, self.has_clock = hasattr(agent, "weak"), hasattr(agent, "tick")
-        self._impose()
+        self._write_opinions()
         self.window.size, self.window.place = self._settings.m, None
         if self.scheduled:
             self.window.clear()
             agent.follow(self._settings.schedule, self.window)
 
-    def _impose(self) -> None:
+    def _write_opinions(self) -> None:
         if self._agent is not None:
             self._agent.opinion = self.opinion
             if self._has_weak:
@@ -116,7 +116,7 @@ class Player:
         self._read_back()
 
     def _full(self) -> None:
-        self._try(Player._close)
+        self._try(ProtocolRunner._close)
 
     def _close(self) -> None:
         self.window.close()

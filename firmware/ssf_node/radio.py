@@ -25,12 +25,12 @@ _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)
 _LAST = const(254)  # Where its last packet begins: each has two words.
 _SCAN_US = const(30_000)  # Interval and window alike: the default listens 1% of the time.
-_PATIENCE_MS = const(1500)
-_VISIT_MS = const(8000)
-_MAX_PATIENCE_MS = const(48_000)
+_SILENCE_MS = const(1500)
+_CONNECTED_SILENCE_MS = const(8000)
+_MAX_SILENCE_MS = const(48_000)
 _REFUSING_MS = const(100)
 _UNREPORTED_MS = const(2000)  # NimBLE refuses to advertise over a connection not yet reported.
-_UNVISITED_MS = const(180_000)
+_IDLE_RESTART_MS = const(180_000)
 
 
 class Radio:
@@ -39,16 +39,16 @@ class Radio:
         self._ring = array("I", bytes(8 * _RING))  # sender, then frame << 8 | body
         self._head = self._tail = 0
         self._swarm = -1
-        self._scanning = self._visited = self._refreshed = self._roused = False
+        self._scanning = self._connection_changed = self._refreshed = self._restart_asked = False
         self._alive = True
         self._alive_at = self._refused_at = self._refusals = 0
-        self._patience_ms = self._least_patience_ms = _PATIENCE_MS
+        self._silence_limit_ms = self._least_silence_ms = _SILENCE_MS
         self._data: "bytes | bytearray | None" = None
         self._interval_us = 0
         self._connectable = self._unsent = False
         self.gatt: "Gatt | None" = None
-        self.hear_call: "Callable[[memoryview], None] | None" = None
-        self.vigilant = False  # Whether to scan for calls while no swarm is listened to.
+        self.on_token: "Callable[[memoryview], None] | None" = None
+        self.scan_for_tokens = False  # Whether to scan for calls while no swarm is listened to.
         self.overflows = self.restarts = self.errors = 0
         self._activate()
         self.board_id = int.from_bytes(ble.config("mac")[1][3:], "big")
@@ -56,7 +56,7 @@ class Radio:
     def _irq(self, event: int, data: "Any") -> None:
         if event != _IRQ_SCAN_RESULT:
             if event <= _IRQ_DISCONNECT:
-                self._visited = True
+                self._connection_changed = True
             if self.gatt:
                 self.gatt.irq(event, data)
             return
@@ -65,8 +65,8 @@ class Radio:
             self._alive = True
         # Any adv_type will do: stacks disagree on what "not connectable" is called.
         if adv is None or len(adv) != SIZE:
-            if adv and len(adv) == CALL_SIZE and adv[7] == VERSION and self.hear_call:
-                self.hear_call(adv)
+            if adv and len(adv) == CALL_SIZE and adv[7] == VERSION and self.on_token:
+                self.on_token(adv)
         elif (
             adv[8] << 8 | adv[9] == swarm
             and adv[7] == VERSION
@@ -90,11 +90,13 @@ class Radio:
             receive(ring[tail], ring[tail + 1])
             self._tail = tail = tail + 2 if tail < _LAST else 0
 
-    def listen(self, swarm: int, visits: bool = False) -> None:
-        """If `visits` are to be expected, a silence may be that of neighbours in a connection."""
+    def listen(self, swarm: int, connections: bool = False) -> None:
+        """A neighbour stops advertising while a host is connected to it. So if `connections` are
+        to be expected, wait longer before restarting the scan.
+        """
         self._swarm = swarm
         self._alive = True
-        self._least_patience_ms = _VISIT_MS if visits and self.gatt else _PATIENCE_MS
+        self._least_silence_ms = _CONNECTED_SILENCE_MS if connections and self.gatt else _SILENCE_MS
 
     def advertise(self, interval_ms: int, data: "bytes | bytearray", connectable: bool) -> None:
         """Send `data` from the next `poll` on, in place of what was being sent.
@@ -131,21 +133,21 @@ class Radio:
             except OSError:
                 self.errors += 1
 
-    def rouse(self) -> None:
+    def restart_soon(self) -> None:
         """Restart at the next `poll`: a host has found this radio mute."""
-        self._roused = True
+        self._restart_asked = True
 
     def poll(self, now: int) -> bool:
         """Bring the radio to the state asked for. False means not yet: poll again soon."""
-        if self._visited:
+        if self._connection_changed:
             # A central came or went, which explains any refusals, and which `Gatt` must see first.
-            self._visited = self._roused = False
+            self._connection_changed = self._restart_asked = False
             self._refusals = 0
             self._alive = self._unsent = True
             return False
         try:
-            self._revive(now)
-            if self._scanning != (self._swarm >= 0 or self.vigilant):
+            self._restart_if_stuck(now)
+            if self._scanning != (self._swarm >= 0 or self.scan_for_tokens):
                 self._toggle_scan(now)
             if self._unsent and self._data:
                 self._send(self._data)
@@ -158,25 +160,25 @@ class Radio:
         self._refusals = 0
         return True
 
-    def _revive(self, now: int) -> None:
+    def _restart_if_stuck(self, now: int) -> None:
         if self._alive:
             self._alive = self._refreshed = False
             self._alive_at, silent_ms = now, 0
-            self._patience_ms = self._least_patience_ms
+            self._silence_limit_ms = self._least_silence_ms
         else:
             silent_ms = ticks_diff(now, self._alive_at)
-        if self._roused:
+        if self._restart_asked:
             self._restart()
         elif self._refusals:
             most_ms = _UNREPORTED_MS if self.gatt else _REFUSING_MS
             if ticks_diff(now, self._refused_at) > most_ms:
                 self._restart()
         elif self._scanning and self._swarm >= 0:
-            if silent_ms > self._patience_ms:
+            if silent_ms > self._silence_limit_ms:
                 # A scan can die without a word. So can a lone board's neighbours, so back off.
-                self._patience_ms = min(2 * self._patience_ms, _MAX_PATIENCE_MS)
+                self._silence_limit_ms = min(2 * self._silence_limit_ms, _MAX_SILENCE_MS)
                 self._restart()
-        elif self.gatt and silent_ms > _UNVISITED_MS and not self._refreshed:
+        elif self.gatt and silent_ms > _IDLE_RESTART_MS and not self._refreshed:
             # BTstack can fall mute without a word, and no call may have come to say so.
             self._refreshed = True
             self._activate()
@@ -196,7 +198,7 @@ class Radio:
     def _restart(self) -> None:
         self.errors += self._refusals
         self._refusals = 0
-        self._roused = False
+        self._restart_asked = False
         self.restarts += 1
         self._activate()
 

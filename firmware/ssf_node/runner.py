@@ -8,15 +8,15 @@ from . import advert, linecode, settings, store
 from .compat import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
 from .events import Events
 from .noise import BITS, KEEP, apply
-from .outputs import Body
-from .protocol_runner import Player, built_in
+from .outputs import Outputs
+from .protocol_runner import ProtocolRunner, built_in
 from .radio import Radio
 
 if TYPE_CHECKING:
     from typing import Any, Protocol
 
     from .hardware import Hardware
-    from .stop_relay import Alarm
+    from .stop_relay import StopRelay
     from .tally import Tally
 
     class Driver(Protocol):
@@ -50,14 +50,16 @@ class Runner:
         self.stored = store.load(hardware)
         self.settings = settings.decode(self.stored) if self.stored else settings.Settings()
         self._active = self.settings  # Differs only while calibrating.
-        self.body = Body(hardware, self.settings.pins)  # First, so that the motors are off.
+        self.outputs = Outputs(hardware, self.settings.pins)  # First, so that the motors are off.
         self.events = Events(hardware.ticks_ms)
-        self.player = Player(hardware, self.events)
+        self.protocol = ProtocolRunner(hardware, self.events)
         self.decoder = linecode.Decoder(hardware.random_bits)
         self.tally: "Tally | None" = None
         self.driver: "Driver | None" = None
         self.batch: "Any" = None  # The last timetable, kept for its log.
-        self.alarm: "Alarm | None" = None  # With a key, which makes the node connectable too.
+        self.stop_relay: "StopRelay | None" = (
+            None  # With a key, which makes the node connectable too.
+        )
         self.radio = Radio(hardware.ble)
         self._packet = advert.blank(self.radio.board_id)
         self._frame = self._half = self._latched = self._duration_ms = 0
@@ -65,32 +67,32 @@ class Runner:
         self.may_walk = self._silent = self.hook_failed = False
         self.reboot_at: "int | None" = None
         self.take_role(self.settings.role)
-        self.player.choose(self.settings)
-        if self.stored and not self.player.scheduled:
+        self.protocol.choose(self.settings)
+        if self.stored and not self.protocol.scheduled:
             # If the user's file hung, it may again: give a host time to get a word in.
             hung = self.settings.name.endswith(".py") and hardware.was_hung()
             self._schedule(0, ticks_add(self._begin_at, _AFTER_HANG_MS if hung else 0), 0)
 
     def configure(self, data: bytes) -> None:
         """Check, store and apply. A run carries on with its memory, as when a source turns."""
-        new, player = settings.decode(data), self.player
+        new, protocol = settings.decode(data), self.protocol
         if not new.name.endswith(".py"):
             built_in(new.name)
         elif not self.hardware.load(new.name):
             raise ValueError("no file " + new.name)
-        body = self._body_for(new)
+        body = self._outputs_for(new)
         self.radio.pause()
         store.save(self.hardware, data)
-        same = new.name == self.settings.name and not player.scheduled
+        same = new.name == self.settings.name and not protocol.scheduled
         carry_on = same and self.mode == RUNNING and not self.driver
         self.stored, self.settings, self._active = data, new, new
-        self._wear(body)
+        self._set_outputs(body)
         if not carry_on:
             self.stop()
         self.take_role(new.role)
-        player.choose(new)
+        protocol.choose(new)
         if carry_on:
-            player.begin()
+            protocol.begin()
             self._listen()
 
     def start(self, run: int, at: int, duration_ms: int) -> None:
@@ -99,33 +101,36 @@ class Runner:
             raise ValueError("not configured")
         self.stop()
         self.tally = self.batch = None
-        if self.player.fault:
-            self.player.choose(self.settings)
+        if self.protocol.fault:
+            self.protocol.choose(self.settings)
         self._schedule(run, at, duration_ms)
 
     def calibrate(self, run: int, at: int, duration_ms: int, data: bytes) -> None:
         """Exchange calibration frames under the settings in `data`, which are not stored."""
         from .tally import Tally
 
-        trial = settings.decode(data)
-        body = self._body_for(trial)
+        temporary = settings.decode(data)
+        body = self._outputs_for(temporary)
         self.stop()
         self.tally = self.batch = None  # Free the last one before asking for the next.
-        self.tally, self._active = Tally(self._random_bits, duration_ms, trial.slot_ms), trial
-        self._wear(body)
+        self.tally, self._active = (
+            Tally(self._random_bits, duration_ms, temporary.slot_ms),
+            temporary,
+        )
+        self._set_outputs(body)
         self._schedule(run, at, duration_ms)
 
     def stop(self) -> None:
         driver, self.driver = self.driver, None
         if driver:
             driver.cancel()
-        if self.alarm:
-            self.alarm.leave()
+        if self.stop_relay:
+            self.stop_relay.leave()
         if self.mode == CALIBRATING:
             self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
         self.pause()
-        if self.body.pins != self.settings.pins:
-            self._wear(Body(self.hardware, self.settings.pins))
+        if self.outputs.pins != self.settings.pins:
+            self._set_outputs(Outputs(self.hardware, self.settings.pins))
         self.mode = IDLE
         self._active = self.settings
 
@@ -136,13 +141,13 @@ class Runner:
         self.radio.quiet()
         self.mode, self._begin_at = CALIBRATING if self.tally else RUNNING, at
         if self.mode == RUNNING:
-            self.player.begin()
+            self.protocol.begin()
         self._listen()
         self._stagger()
 
     def pause(self) -> None:
         """Off the air with the motors off, until the next `begin`."""
-        self.body.stand()
+        self.outputs.stand()
         self.decoder.close()
         self.radio.quiet()
         self.mode = WAITING
@@ -163,46 +168,46 @@ class Runner:
         self.reboot_at = ticks_add(self.hardware.ticks_ms(), _REPLY_MS)
 
     def take_role(self, role: int) -> None:
-        self.player.preference = None if role == settings.NOT_SOURCE else role
+        self.protocol.preference = None if role == settings.NOT_SOURCE else role
 
     def keep_time(self, now: int) -> int:
         """Begin and end runs. Returns the milliseconds until the next such step."""
         due_ms = self.driver.poll(now) if self.driver else self._keep_run(now)
         if self.mode == RUNNING:
-            if self.player.has_clock:
-                self.player.tick(ticks_diff(now, self._begin_at))
-            if self.player.fault:
+            if self.protocol.has_clock:
+                self.protocol.tick(ticks_diff(now, self._begin_at))
+            if self.protocol.fault:
                 self.stop()
         return due_ms
 
     def next_slot(self, now: int) -> None:
-        self.body.show(self.player.opinion)
-        if self.mode >= RUNNING and self.may_walk and self.body.walk:
-            self.body.walk.step(now)
+        self.outputs.show(self.protocol.opinion)
+        if self.mode >= RUNNING and self.may_walk and self.outputs.walk:
+            self.outputs.walk.step(now)
         if self.mode >= RUNNING and not self._silent:
             self._send_half(now)
-            self._dither(now)
-            if self.player.fault and self.mode == RUNNING:
+            self._next_slot_time(now)
+            if self.protocol.fault and self.mode == RUNNING:
                 self.stop()
         else:
             self.slot_at = ticks_add(now, _IDLE_SLOT_MS)
-            if self.alarm:
+            if self.stop_relay:
                 self._advertise(_BEACON_MS, 0, advert.BEACON)
-                self.alarm.tend(self._packet)
+                self.stop_relay.on_beacon_slot(self._packet)
 
-    def _body_for(self, new: settings.Settings) -> Body:
-        if new.pins == self.body.pins:
-            return self.body
-        body = Body(self.hardware, new.pins)
+    def _outputs_for(self, new: settings.Settings) -> Outputs:
+        if new.pins == self.outputs.pins:
+            return self.outputs
+        body = Outputs(self.hardware, new.pins)
         if body.missing:
             raise ValueError("no pin %d" % body.missing[0])
         return body
 
-    def _wear(self, body: Body) -> None:
-        if body is not self.body:
-            self.body.stand()
-            self.body.show(0)
-            self.body = body
+    def _set_outputs(self, body: Outputs) -> None:
+        if body is not self.outputs:
+            self.outputs.stand()
+            self.outputs.show(0)
+            self.outputs = body
 
     def _schedule(self, run: int, at: int, duration_ms: int) -> None:
         self.mode = WAITING
@@ -230,7 +235,7 @@ class Runner:
         self.radio.listen(self._active.swarm, not self.driver and not self._duration_ms)
 
     def _kind(self) -> int:
-        return advert.SSF if self.player.symbols == 4 else advert.SF
+        return advert.SSF if self.protocol.symbols == 4 else advert.SF
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
         """Here the sender's name is dropped: the agent sees an anonymous symbol, after P."""
@@ -244,7 +249,7 @@ class Runner:
         draw = self._random_bits(BITS)
         symbol = apply(table, symbol, draw)
         self.read[symbol] = self.read[symbol] % TICKS_MAX + 1
-        self.player.window.add(symbol)
+        self.protocol.window.add(symbol)
 
     def _send_half(self, now: int) -> None:
         self.decoder.age()
@@ -253,7 +258,7 @@ class Runner:
             self._latched = self._latch(now)
             self._frame = self._frame + 1 & 0xFF
         direct = self._active.code == settings.DIRECT
-        body = linecode.body(self._latched, direct, self._half)
+        body = linecode.outputs(self._latched, direct, self._half)
         self._half = 0 if direct else 1 - self._half
         if self._half == 0 and self._latched & advert.KIND:
             self.shown[self._latched & 3] += 1
@@ -261,17 +266,17 @@ class Runner:
 
     def _latch(self, now: int) -> int:
         if self.tally is None:
-            return self._kind() | self.player.display()
+            return self._kind() | self.protocol.display()
         return self.tally.latch(ticks_diff(now, self._begin_at))
 
     def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
         advert.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
-        self.radio.advertise(interval_ms, self._packet, self.alarm is not None)
+        self.radio.advertise(interval_ms, self._packet, self.stop_relay is not None)
 
     def _status(self) -> int:
-        player = self.player
-        status = self.mode << 3 | player.weak << 1 | player.opinion
-        status |= 0 if player.preference is None else advert.SOURCE
+        protocol = self.protocol
+        status = self.mode << 3 | protocol.weak << 1 | protocol.opinion
+        status |= 0 if protocol.preference is None else advert.SOURCE
         timed = self.driver or (self.mode >= RUNNING and self._duration_ms)
         return status | (advert.TIMED | advert.OPEN if timed else 0)
 
@@ -280,7 +285,7 @@ class Runner:
         delay_ms = self._random_bits(16) % (2 * self._active.slot_ms)
         self.slot_at = ticks_add(self.hardware.ticks_ms(), delay_ms)
 
-    def _dither(self, now: int) -> None:
+    def _next_slot_time(self, now: int) -> None:
         """Without it, two boards that collide once would collide for minutes."""
         slot_ms = self._active.slot_ms + self._random_bits(3) - self._random_bits(3)
         # A late slot is not made up for, which would squeeze the next below an interval.

@@ -10,7 +10,7 @@ from . import noise
 from .compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
-    from .noise import Table
+    from .noise import NoiseTable
 
 FORMAT = const(1)
 SSF = const(1)
@@ -48,7 +48,7 @@ class Settings:
         self.schedule = (0, 0, 0, 0)  # SF only: phase_ms, guard_ms, w, short sub-phases
         self.artificial = noise.IDENTITY
         self.injected = noise.IDENTITY
-        self.links: "dict[int, Table]" = {}
+        self.links: "dict[int, NoiseTable]" = {}
 
     @property
     def name(self) -> str:

@@ -12,71 +12,71 @@ from .compat import TYPE_CHECKING, const
 if TYPE_CHECKING:
     from .radio import Radio
 
-ANY_CIRCLE = "-"
+ANY_GROUP = "-"
 _TOKEN_SIZE = const(12)
 _CALL_MS = const(100)
 _CALLS = const(8)  # In beacon slots: 4 s.
-_VIGIL = const(360)  # 3 minutes.
+_LISTEN_SLOTS = const(360)  # 3 minutes.
 
 
-def stopping(key: bytes, cohort: bytes) -> bytes:
+def stop_token(key: bytes, cohort: bytes) -> bytes:
     return hmac(key, b"!" + cohort)[:_TOKEN_SIZE]
 
 
-def rousing(key: bytes, board: int, cohort: bytes) -> bytes:
+def restart_token(key: bytes, board: int, cohort: bytes) -> bytes:
     return hmac(key, b"?" + board.to_bytes(3, "big") + cohort)[:_TOKEN_SIZE]
 
 
-class Alarm:
+class StopRelay:
     def __init__(self, radio: "Radio", key: bytes) -> None:
         self._radio, self._key = radio, key
-        self._cohort = self._stop = self._rouse = self._heard = b""
+        self._cohort = self._stop = self._restart = self._heard = b""
         self._packet = bytearray(advert.CALL_SIZE)
-        self._calls = self._vigil = 0
-        radio.hear_call = self._hear
+        self._slots_left = self._listen_slots = 0
+        radio.on_token = self._hear
 
     def join(self, cohort: str) -> None:
         self._cohort = cohort.encode()
-        self._stop = stopping(self._key, self._cohort)
-        self._rouse = rousing(self._key, self._radio.board_id, self._cohort)
-        self._vigil = _VIGIL
-        self._radio.vigilant = True
+        self._stop = stop_token(self._key, self._cohort)
+        self._restart = restart_token(self._key, self._radio.board_id, self._cohort)
+        self._listen_slots = _LISTEN_SLOTS
+        self._radio.scan_for_tokens = True
 
     def leave(self) -> None:
         """The run is over, so its stop can never end another."""
         self._stop = b""
 
-    def sound(self, circle: str) -> None:
+    def relay_stop(self, group: str) -> None:
         """Call the cohort's stop, unless that would reach beyond the boards that the host means."""
-        if self._stop and (circle == ANY_CIRCLE or self._cohort.startswith(circle.encode())):
+        if self._stop and (group == ANY_GROUP or self._cohort.startswith(group.encode())):
             self.call(self._stop)
 
     def call(self, token: bytes) -> None:
         if len(token) != _TOKEN_SIZE:
             raise ValueError("token of another size")
         self._packet[advert.SIZE :] = token
-        self._calls = _CALLS
+        self._slots_left = _CALLS
 
     def poll(self) -> bool:
         """Act on a call that was heard. True means stop."""
         heard = self._heard
-        if heard and heard is self._rouse:
-            self._rouse = b""
-            self._radio.rouse()
+        if heard and heard is self._restart:
+            self._restart = b""
+            self._radio.restart_soon()
         elif heard and heard is self._stop:
             self.call(heard)
             return True
         return False
 
-    def tend(self, beacon: bytearray) -> None:
+    def on_beacon_slot(self, beacon: bytearray) -> None:
         """Once a beacon slot. After a run, listen on until a host has got through."""
         radio = self._radio
         connected = radio.gatt and radio.gatt.connection is not None
-        if self._vigil and not self._stop:
-            self._vigil = 0 if connected else self._vigil - 1
-            radio.vigilant = self._vigil > 0
-        if self._calls:
-            self._calls -= 0 if connected else 1
+        if self._listen_slots and not self._stop:
+            self._listen_slots = 0 if connected else self._listen_slots - 1
+            radio.scan_for_tokens = self._listen_slots > 0
+        if self._slots_left:
+            self._slots_left -= 0 if connected else 1
             self._send(beacon)
 
     def _send(self, beacon: bytearray) -> None:
@@ -88,8 +88,8 @@ class Alarm:
     def _hear(self, packet: memoryview) -> None:
         if _carries(packet, self._stop):
             self._heard = self._stop
-        elif _carries(packet, self._rouse):
-            self._heard = self._rouse
+        elif _carries(packet, self._restart):
+            self._heard = self._restart
 
 
 def _carries(packet: memoryview, token: bytes) -> bool:

@@ -8,7 +8,7 @@ import struct
 from array import array
 from binascii import b2a_base64, crc32
 
-from .batch_log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, Log
+from .batch_log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, BatchLog
 from .compat import TYPE_CHECKING, const, ticks_add, ticks_diff
 from .framing import WIDE_CHUNK
 from .runner import RUNNING
@@ -31,8 +31,8 @@ DONE = const(2)
 CANCELLED = const(3)
 
 
-def obey(node: "Runner", verb: str, args: "list[int]", staged: bytes) -> "Sequence[object]":
-    held: "Timetable | None" = node.batch
+def execute(node: "Runner", verb: str, args: "list[int]", staged: bytes) -> "Sequence[object]":
+    held: "BatchRunner | None" = node.batch
     if verb == "batch":
         fields = [held.number, held.state, held.log.size, int(held.log.full())] if held else [0] * 4
         return [node.boot, node.hardware.ticks_ms(), MAX_LOG] + fields
@@ -45,17 +45,17 @@ def obey(node: "Runner", verb: str, args: "list[int]", staged: bytes) -> "Sequen
     if not batch:
         raise ValueError("number out of range")
     if not held or (held.number, held.first_at) != (batch, at):
-        table, held = Table(staged), None
+        table, held = TimetableReader(staged), None
         node.start(batch, at, 0)  # Which frees the last log, before the next is asked for.
         try:
-            node.batch = node.driver = Timetable(node, table, batch, at)
+            node.batch = node.driver = BatchRunner(node, table, batch, at)
         finally:
             if not node.driver:
                 node.stop()
     return ()
 
 
-class Table:
+class TimetableReader:
     """The checked bytes. Raises ValueError unless all of them make sense."""
 
     def __init__(self, data: bytes) -> None:
@@ -104,10 +104,10 @@ class Table:
         raise ValueError("timetable out of range")
 
 
-class Timetable:
-    def __init__(self, runner: "Runner", table: Table, number: int, at: int) -> None:
+class BatchRunner:
+    def __init__(self, runner: "Runner", table: TimetableReader, number: int, at: int) -> None:
         self.number, self.first_at = number, at
-        self.log = Log(runner, table.log_bytes, table.gap_ms)
+        self.log = BatchLog(runner, table.log_bytes, table.gap_ms)
         self.state = LIVE
         self._runner, self._table = runner, table
         self._trial = self._step = self._spare_us = 0
@@ -134,9 +134,9 @@ class Timetable:
                 self._do(self._table.steps[self._step + 1], now)
             else:
                 self._begin(now)
-            if self._runner.player.fault:
+            if self._runner.protocol.fault:
                 break
-        if not self._runner.player.fault:
+        if not self._runner.protocol.fault:
             self.state = DONE
         self._runner.stop()
         return 0
@@ -144,7 +144,7 @@ class Timetable:
     def cancel(self) -> None:
         runner = self._runner
         if runner.mode == RUNNING:
-            self.log.mark(FAULT if runner.player.fault else STOPPED, runner.hardware.ticks_ms())
+            self.log.mark(FAULT if runner.protocol.fault else STOPPED, runner.hardware.ticks_ms())
         if self.state == LIVE:
             self.state = CANCELLED
         runner.events.listener = None
@@ -171,11 +171,11 @@ class Timetable:
             self._advance()
 
     def _overwrite(self) -> None:
-        bits, player = self._table.state(), self._runner.player
-        player.believe(bits >> 1, bits & 1)
-        if not player.scheduled:  # Whose window goes by the clock.
+        bits, protocol = self._table.state(), self._runner.protocol
+        protocol.set_opinions(bits >> 1, bits & 1)
+        if not protocol.scheduled:  # Whose window goes by the clock.
             for at in range(4):
-                player.window.counts[at] = self._table.counts[at]
+                protocol.window.counts[at] = self._table.counts[at]
 
     def _advance(self) -> None:
         self._trial += 1

@@ -17,7 +17,7 @@ PART = "ssf_part"
 _KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)
 
 
-def obey(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "list[object]":
+def execute(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "list[object]":
     if verb == "digest":
         return digest(node, args[0])
     if verb == "install":

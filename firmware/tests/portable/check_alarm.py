@@ -8,7 +8,7 @@ from ssf_node.runner import IDLE, RUNNING
 KEY = bytes(range(32))
 CIRCLE = "0badcafe"
 COHORT = CIRCLE + "01" * 12
-STOP = stop_relay.stopping(KEY, COHORT.encode())
+STOP = stop_relay.stop_token(KEY, COHORT.encode())
 
 
 def driving(rig=None, cohort=COHORT):
@@ -52,7 +52,10 @@ def test_a_stop_halts_the_motors_and_is_passed_on_for_four_seconds():
 
 def test_another_key_another_cohort_or_a_changed_byte_stops_nothing():
     rig = driving()
-    tokens = [stop_relay.stopping(bytes(32), COHORT.encode()), stop_relay.stopping(KEY, b"0" * 32)]
+    tokens = [
+        stop_relay.stop_token(bytes(32), COHORT.encode()),
+        stop_relay.stop_token(KEY, b"0" * 32),
+    ]
     tokens += [STOP[:at] + bytes((STOP[at] ^ 1,)) + STOP[at + 1 :] for at in range(len(STOP))]
     for token in tokens + [STOP[:-1], STOP + b"\0", bytes(12), b""]:
         hear(rig, call(token))
@@ -70,16 +73,18 @@ def test_a_recorded_stop_ends_no_later_run():
 
 
 def test_halt_is_passed_on_only_within_the_circle_that_the_host_means():
-    for circle, token in ((CIRCLE, STOP), ("-", STOP), ("00000000", b"")):
+    for group, token in ((CIRCLE, STOP), ("-", STOP), ("00000000", b"")):
         rig = driving()
-        assert rig.ask("halt " + circle) == rig.ask("halt " + circle) == ["ok"]
+        assert rig.ask("halt " + group) == rig.ask("halt " + group) == ["ok"]
         rig.wait(10)
         assert (rig.node.mode, called(rig)) == (IDLE, token)
 
 
 def test_a_board_is_roused_once_and_only_by_its_own_token():
     rig = driving()
-    own, others = [stop_relay.rousing(KEY, board, COHORT.encode()) for board in (BOARD, BOARD + 1)]
+    own, others = [
+        stop_relay.restart_token(KEY, board, COHORT.encode()) for board in (BOARD, BOARD + 1)
+    ]
     for token, restarts in ((others, 0), (own, 1), (own, 1)):
         hear(rig, call(token))
         assert rig.node.radio.restarts == restarts and drives(rig)
@@ -87,7 +92,7 @@ def test_a_board_is_roused_once_and_only_by_its_own_token():
 
 def test_a_board_with_no_key_has_no_alarm():
     rig = driving(Bench(), None)
-    hear(rig, call(stop_relay.stopping(b"", b"")))
+    hear(rig, call(stop_relay.stop_token(b"", b"")))
     assert drives(rig) and "alarm" not in rig.ask("hello")[-1]
     assert rig.ask("cohort " + COHORT)[0] == "no"
 

@@ -21,7 +21,7 @@ def test_an_update_comes_at_m_samples_and_empties_the_memory():
     feed(rig, [0, 0, 0, 2, 3, 3])
     assert rig.node.events.count == 0
     feed(rig, [0])
-    agent = rig.node.player
+    agent = rig.node.protocol
     assert (agent.weak, agent.opinion, agent.window.counts) == (1, 0, [0, 0, 0, 0])
     assert rig.ask("events 0")[3:] == ["1", "0", "0", "0", "4", "0", "1", "2", "2"]
 
@@ -38,8 +38,8 @@ def test_ties_are_broken_fairly():
     rig, weak, opinions = Bench().run(m=2), 0, 0
     for _ in range(1000):
         feed(rig, [0, 1])
-        weak += rig.node.player.weak
-        opinions += rig.node.player.opinion
+        weak += rig.node.protocol.weak
+        opinions += rig.node.protocol.opinion
     assert abs(weak - 500) < 64 and abs(opinions - 500) < 64  # four standard deviations
 
 
@@ -48,7 +48,7 @@ def test_corrupted_state_heals_within_two_windows():
         rig = Bench().run(m=10)
         assert rig.ask("state 0 0 " + counts) == ["ok"]
         feed(rig, [3] * 20)
-        assert (rig.node.player.weak, rig.node.player.opinion) == (1, 1), counts
+        assert (rig.node.protocol.weak, rig.node.protocol.opinion) == (1, 1), counts
 
 
 def test_both_halves_come_from_one_symbol():
@@ -65,7 +65,7 @@ def test_a_lone_tag_is_sampled_once_its_sender_has_gone():
     rig = Bench().run()
     rig.hear(9, 1, advert.SSF | advert.HAS_TAG | 2)
     rig.wait(33 * 125 + 300)
-    assert sum(rig.node.player.window.counts[2:]) == rig.node.samples == 1
+    assert sum(rig.node.protocol.window.counts[2:]) == rig.node.samples == 1
 
 
 def test_another_swarm_is_not_sampled():
@@ -81,7 +81,7 @@ def test_a_link_has_its_own_p_and_thinning():
     rig = Bench().run(links=links)
     for sender in (5, 6, 7):
         feed(rig, [0] * 4, sender=sender)
-    assert rig.node.player.window.counts == [4, 0, 0, 4]
+    assert rig.node.protocol.window.counts == [4, 0, 0, 4]
 
 
 def test_the_table_of_senders_is_bounded_and_frees_its_rows():
@@ -131,7 +131,7 @@ def test_sf_goes_by_the_clock_and_skips_its_guards():
     assert rig.ask("events 0")[7:] == ["4", "2", "1", "5", "3"]
     feed(rig, [0, 0, 1] + [1, 1, 0] + [0, 0, 0, 0, 1, 1] + [1] * 9, advert.SF)
     assert [rig.node.events.fetch(n, 1)[-1] & 1 for n in range(4)] == [1, 0, 1, 0]
-    assert (rig.node.events.count, rig.node.player.opinion) == (4, 0)
+    assert (rig.node.events.count, rig.node.protocol.opinion) == (4, 0)
 
 
 def test_sf_counts_equally_many_samples_in_both_phases():

@@ -78,10 +78,10 @@ def test_whatever_ends_a_batch_restores_the_role_and_keeps_the_log():
     for ending in ("stop", "commit"):
         rig = armed(table(steps=(100, batch_log.PREFER + 1)), pins=MOTORS, role=0)
         rig.wait(1500)
-        assert rig.node.player.preference == 1
+        assert rig.node.protocol.preference == 1
         rig.ask("stop") if ending == "stop" else rig.configure(pins=MOTORS, role=0)
         rig.wait(3000)
-        assert (rig.node.player.preference, rig.node.mode) == (0, runner.IDLE)
+        assert (rig.node.protocol.preference, rig.node.mode) == (0, runner.IDLE)
         assert (rig.pins[4], rig.pins[5], held(rig)[1]) == (0, 0, timetable.CANCELLED)
         assert a2b_base64(rig.ask("log 7 0")[1])[5] >> 3 == batch_log.STOPPED
 

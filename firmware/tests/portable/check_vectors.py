@@ -13,7 +13,7 @@ with open("../../../protocol_spec/vectors.json") as file:
 
 def test_advertisements():
     for v in VECTORS["advertisements"]:
-        body = linecode.body(v["latched"], v["direct"], v["half"])
+        body = linecode.outputs(v["latched"], v["direct"], v["half"])
         data = advert.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
         assert data.hex() == v["bytes"], v["what"]
 
@@ -21,7 +21,7 @@ def test_advertisements():
 def decoded(heard, coin):
     samples = []
     decoder = linecode.Decoder(lambda bits: coin)
-    decoder.open(advert.SSF, noise.IDENTITY, lambda row, sender, read, body: samples.append(read))
+    decoder.verify(advert.SSF, noise.IDENTITY, lambda row, sender, read, body: samples.append(read))
     for frame, body in heard:
         decoder.receive(9, frame << 8 | body)
     return samples
@@ -82,13 +82,13 @@ def test_conversations():
 def test_session():
     v = VECTORS["session"]
     key, challenge, nonce = (bytes.fromhex(v[name]) for name in ("key", "challenge", "nonce"))
-    host, node = (auth.Session(key, v["board"], challenge, nonce, end) for end in (True, False))
+    host, node = (auth.AuthSession(key, v["board"], challenge, nonce, end) for end in (True, False))
     for exchange in v["exchanges"]:
         for sender, receiver, name in ((host, node, "command"), (node, host, "reply")):
-            sealed = sender.seal(exchange[name].encode())
+            sealed = sender.sign(exchange[name].encode())
             assert sealed.hex() == exchange["sealed_" + name]
-            assert receiver.open(sealed[:20]) is None
-            assert receiver.open(sealed[20:]) == exchange[name].encode()
+            assert receiver.verify(sealed[:20]) is None
+            assert receiver.verify(sealed[20:]) == exchange[name].encode()
 
 
 RFC_4231 = (

@@ -73,7 +73,7 @@ def assert_allocates_nothing(rig, kind):
     live(rig, events)
     assert allocated() == before, allocated() - before
     # A node outlives a MemoryError in an agent or a hook, and tells of it here.
-    assert not node.player.fault and not node.hook_failed, node.player.fault
+    assert not node.protocol.fault and not node.hook_failed, node.protocol.fault
     assert node.mode == mode >= runner.RUNNING and rig.now < 5000
     assert rig.ble.advertised[13] - frame & 0xFF >= 20
     assert node.tally or (300 < node.samples < 5000 and node.events.count > 0), node.samples

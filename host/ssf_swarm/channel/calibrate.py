@@ -56,9 +56,9 @@ def calibrate(
         rounds = [_first_round(fleet, options, max_seconds, progress)]
         _count_on(fleet, rounds, sources, trials, max_seconds, progress)
         leave_out(fleet, rounds[-1].boards, "was away for part of the calibration.")
-        return _without_the_unheard(fleet, estimate(rounds))
+        return _without_deaf_and_mute(fleet, estimate(rounds))
     finally:
-        fleet.sitting.calibrating_s += fleet.clock.now() - began
+        fleet.session.calibrating_s += fleet.clock.now() - began
 
 
 def _first_round(
@@ -83,7 +83,7 @@ def _first_round(
     else:
         channel = tried[-1][0]
         if not channel.moving:
-            channel = _without_the_unheard(fleet, channel)
+            channel = _without_deaf_and_mute(fleet, channel)
             channel = _fastest_sustained([*tried[:-1], (channel, False)]) or channel
     progress("finding the slot", 1, 1)
     return channel
@@ -138,7 +138,7 @@ def _least_s(channel: Calibration) -> float:
     return max(frames * channel.frame_s, _LEAST_S_A_BOARD * len(channel.boards))
 
 
-def _without_the_unheard(fleet: Fleet, channel: Calibration) -> Calibration:
+def _without_deaf_and_mute(fleet: Fleet, channel: Calibration) -> Calibration:
     heard, offered = channel.samples, channel.offered
     seconds = f"{channel.seconds:.0f} s"
     advice = "Move it closer, or leave it out of --boards."

@@ -179,15 +179,15 @@ class Calibration(Stored):
         self, count: int, rng: np.random.Generator, window_s: float | None
     ) -> tuple[Floats, Floats]:
         offered = np.maximum(self.offered, self.samples)
-        fates = np.stack([self.whole, self.half, offered - self.samples], axis=2)
-        fates, frames = self._by_link(fates), self._by_link(offered).clip(1e-9)
+        outcomes = np.stack([self.whole, self.half, offered - self.samples], axis=2)
+        outcomes, frames = self._by_link(outcomes), self._by_link(offered).clip(1e-9)
         scatter = 0.0 if self.scatter is None else self.scatter
         # Scatter counts twice: it blurs the mean that was measured, and the next trial's own.
         variance = 1 / frames + scatter * self.scatter_s / max(self.seconds, self.scatter_s)
         if self.moving:
             variance /= len(self.boards)
             scatter = scatter * self.scatter_s / (self.scatter_s + (window_s or 0) / _HUDDLE)
-        weights = fates / (frames * (variance + scatter))[..., None]
+        weights = outcomes / (frames * (variance + scatter))[..., None]
         drawn = rng.standard_gamma(weights, (count, *weights.shape))
         total = np.maximum(drawn[..., 0] + drawn[..., 1] + drawn[..., 2], 1e-300)
         return drawn[..., 0] / total, drawn[..., 1] / total

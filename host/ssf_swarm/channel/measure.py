@@ -12,7 +12,7 @@ from ssf_swarm.fleet.stop import stop, stopped_if_cut_short
 from .calibration import Calibration
 from .options import NodeOptions
 
-_ROLL_CALL_FRAMES = 6
+_STRANGER_FRAMES = 6
 
 
 def measure(
@@ -41,7 +41,7 @@ def probe(
     senders, overrun = set[str](), set[Board]()
 
     def fetch(board: Board) -> Script[tuple[int, dict[str, list[int]]] | None]:
-        if fleet.sitting.strangers is None and board.can("links"):
+        if fleet.session.strangers is None and board.can("links"):
             senders.update((yield from commands.fetch_counts()).links)
         if (yield from commands.status()).overflows > started[board].overflows:
             overrun.add(board)
@@ -74,11 +74,11 @@ def probe(
     return channel, bool(overrun)
 
 
-def roll_call(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:
+def find_strangers(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:
     """The strangers on the air. Unless a calibration has just found them, the boards listen."""
-    if fleet.sitting.strangers is None and any(board.can("links") for board in boards):
-        measure(fleet, options.model_copy(update={"motors": None}), _ROLL_CALL_FRAMES, boards)
-    return fleet.sitting.strangers or []
+    if fleet.session.strangers is None and any(board.can("links") for board in boards):
+        measure(fleet, options.model_copy(update={"motors": None}), _STRANGER_FRAMES, boards)
+    return fleet.session.strangers or []
 
 
 def overhead_s(fleet: Fleet) -> float:
@@ -87,13 +87,13 @@ def overhead_s(fleet: Fleet) -> float:
 
 
 def _note_strangers(fleet: Fleet, senders: set[str]) -> None:
-    if fleet.sitting.strangers is None:
-        fleet.sitting.strangers = sorted(senders - {board.id for board in fleet.boards})
-        for stranger in fleet.sitting.strangers:
-            warn(about_stranger(stranger))
+    if fleet.session.strangers is None:
+        fleet.session.strangers = sorted(senders - {board.id for board in fleet.boards})
+        for stranger in fleet.session.strangers:
+            warn(stranger_warning(stranger))
 
 
-def about_stranger(id: str) -> str:
+def stranger_warning(id: str) -> str:
     return (
         f"board {id} sends on this swarm's id, and is not in --boards. Trials ignore its frames, "
         f"though they crowd the air. Add it to --boards, stop it with `ssf stop --boards {id}` "

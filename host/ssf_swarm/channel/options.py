@@ -33,7 +33,7 @@ class NodeOptions(Strict):
 
     @field_validator("inject")
     @classmethod
-    def _has_a_remedy(cls, inject: list[list[float]] | None) -> list[list[float]] | None:
+    def _can_be_made_uniform(cls, inject: list[list[float]] | None) -> list[list[float]] | None:
         if inject is not None and len(reduce_noise(inject).N) not in (2, 4):
             raise ValueError("boards take a 4×4 matrix for SSF, or a 2×2 one for SF")
         return inject

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ssf_swarm.files.schema import Array, Stored
-from ssf_swarm.fleet.control.commands import Counts
+from ssf_swarm.fleet.control.commands import FrameCounts
 from ssf_swarm.theory.noise import Floats
 
 from . import erasures
@@ -42,8 +42,8 @@ class Stretch(Stored):
         return self
 
     @classmethod
-    def of(cls, boards: list[str], counts: Mapping[str, Counts], **when: float) -> Self:
-        nothing = Counts((0,) * 4, (0,) * 4, {})
+    def of(cls, boards: list[str], counts: Mapping[str, FrameCounts], **when: float) -> Self:
+        nothing = FrameCounts((0,) * 4, (0,) * 4, {})
         rows = [counts.get(board, nothing) for board in boards]
         fields = {
             "counted": [board in counts for board in boards],
@@ -74,16 +74,16 @@ class Stretch(Stored):
         return erasures.reads(whole / frames, half / frames, own[:, None], d)
 
 
-def news_of_the_air(trial: Sequence[Stretch]) -> Floats:
+def link_outcomes(trial: Sequence[Stretch]) -> Floats:
     """Frames that came whole, that came as a half, and that were sent, on each link.
 
     A board that heard nobody, or that nobody heard, has a fault, and its links are left out. If
     that is true of all, it is the air.
     """
-    fates = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
-    heard = fates[0] + fates[1]
+    outcomes = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
+    heard = outcomes[0] + outcomes[1]
     sound = np.outer(heard.any(axis=1), heard.any(axis=0)) if heard.any() else True
-    return np.asarray(fates * sound)
+    return np.asarray(outcomes * sound)
 
 
 def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:

@@ -12,7 +12,7 @@ from ssf_swarm.theory.noise import Floats
 from . import erasures
 from .calibration import Calibration
 from .estimate import estimate
-from .stretch import Stretch, news_of_the_air
+from .stretch import Stretch, link_outcomes
 
 _MEMORY = 0.9  # the weight that one more trial leaves to earlier surprises
 _SURE = 25  # squared standard errors: many, since collisions cost links their packets together
@@ -21,16 +21,16 @@ _SURE = 25  # squared standard errors: many, since collisions cost links their p
 class Tracker:
     def __init__(self, calibration: Calibration) -> None:
         self._first = estimate([calibration]) if calibration.own is None else calibration
-        self._fates = np.array([calibration.whole, calibration.half, calibration.offered], float)
-        self._squares, self._freedom, self._sizes = np.zeros_like(self._fates)
+        self._outcomes = np.array([calibration.whole, calibration.half, calibration.offered], float)
+        self._squares, self._freedom, self._sizes = np.zeros_like(self._outcomes)
         self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
         self._shared = 0.0
 
     def add(self, trial: list[Stretch]) -> None:
-        new = news_of_the_air(trial)
+        new = link_outcomes(trial)
         new *= new[:2].any()  # No plan suits dead air, so the last one may as well stay.
         if self._first.moving:  # Their links change all the time; only the mean of all can last.
-            self._fates = _MEMORY * self._fates + new
+            self._outcomes = _MEMORY * self._outcomes + new
             return
         change, weight, size = self._surprise(new)
         known, squares = (size > 0).astype(float), weight * change**2
@@ -43,16 +43,16 @@ class Tracker:
         usual = self._sizes / np.maximum(self._freedom, 1e-9)
         self._scatter = erasures.excess(self._squares, self._freedom, usual)
         self._scatter_s = sum(part.seconds for part in trial)
-        past = self._first.options.slots_per_frame * self._fates[2]
+        past = self._first.options.slots_per_frame * self._outcomes[2]
         # All links together show a shift that is too small for any one of them to show.
         beyond_doubt = max(0.0, shared**2 - _SURE / max(weight.sum(), 1e-9))
         moved = np.maximum(
             erasures.excess(squares, known, size), beyond_doubt * weight / size.clip(1)
         )
-        self._fates = self._fates / (1 + past * moved) + new
+        self._outcomes = self._outcomes / (1 + past * moved) + new
 
     def latest(self) -> Calibration:
-        whole, half, offered = self._fates.round(2)
+        whole, half, offered = self._outcomes.round(2)
         measured = offered[offered > 0]
         return self._first.model_copy(
             update={
@@ -71,7 +71,7 @@ class Tracker:
         slots = self._first.options.slots_per_frame
         (had, of), (got, sent) = (
             erasures.packets(whole, half, offered, slots)
-            for whole, half, offered in (self._fates, new)
+            for whole, half, offered in (self._outcomes, new)
         )
         total = np.maximum(of + sent, 1)
         size = of * sent / total

@@ -10,20 +10,20 @@ from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Board, Fleet, WallClock
-from ssf_swarm.fleet.cable.fleet import WiredFleet
+from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.cable.ports import NewPorts, SerialPort
 from ssf_swarm.fleet.control.commands import BOARD_ID
 from ssf_swarm.fleet.deploy.key import load_key
 from ssf_swarm.fleet.stop import stop
 from ssf_swarm.virtual.scene import Scene
-from ssf_swarm.virtual.swarm import MicroPythonSwarm, Swarm, VirtualSwarm
+from ssf_swarm.virtual.swarm import MicroPythonSwarm, SimulatedSwarm, VirtualSwarm
 
 SIMULATED = ("virtual", "micropython", "virtual-ble", "micropython-ble")
 
 
 @plain_numbers
 def connect(
-    boards: str | Swarm = "virtual:16",
+    boards: str | SimulatedSwarm = "virtual:16",
     *,
     loss: float | None = None,
     seed: int = 0,
@@ -34,8 +34,8 @@ def connect(
 
     `loss`, `seed` and `scene` shape simulated boards. `hook` gives virtual ones their user hooks.
     """
-    if isinstance(boards, Swarm):
-        return _tracked(WiredFleet(boards.open_ports(), boards.clock), boards)
+    if isinstance(boards, SimulatedSwarm):
+        return _tracked(SerialFleet(boards.open_ports(), boards.clock), boards)
     if simulated := parse_simulated(boards):
         scene = scene or Scene()
         if loss is not None:
@@ -63,9 +63,9 @@ def _open(boards: str, stopping: bool = False) -> Fleet:
     if "ble" in others:
         if len(others) > 1:
             raise InputError("--boards ble can be narrowed by board ids, but not mixed with ports.")
-        from ssf_swarm.fleet.ble.fleet import Adapter, UntetheredFleet
+        from ssf_swarm.fleet.ble.fleet import Adapter, BleFleet
 
-        return UntetheredFleet(Adapter(), load_key, ids, stopping)
+        return BleFleet(Adapter(), load_key, ids, stopping)
     return _by_cable([name for name in others if name != "auto"], ids, "auto" in others)
 
 
@@ -93,7 +93,7 @@ def _simulate(
 ) -> Fleet:
     key = secrets.token_bytes(KEY_SIZE) if kind.endswith("-ble") else None
     with ExitStack() as unless_opened:
-        swarm: Swarm
+        swarm: SimulatedSwarm
         if kind.startswith("virtual"):
             swarm = VirtualSwarm(count, scene, seed, key=key, hook=hook or (lambda index: None))
         elif hook:
@@ -105,16 +105,16 @@ def _simulate(
     return fleet
 
 
-def connect_by_air(swarm: Swarm, key: bytes) -> Fleet:
+def connect_by_air(swarm: SimulatedSwarm, key: bytes) -> Fleet:
     """A simulated swarm, through the real bleak."""
-    from ssf_swarm.fleet.ble.fleet import UntetheredFleet
+    from ssf_swarm.fleet.ble.fleet import BleFleet
     from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 
     ids = [board.id for board in swarm.boards]
-    return _tracked(UntetheredFleet(VirtualAdapter(swarm), lambda: key, ids), swarm)
+    return _tracked(BleFleet(VirtualAdapter(swarm), lambda: key, ids), swarm)
 
 
-def _tracked(fleet: Fleet, swarm: Swarm) -> Fleet:
+def _tracked(fleet: Fleet, swarm: SimulatedSwarm) -> Fleet:
     fleet.tracker, fleet.trace = swarm.positions, swarm.trace
     return fleet
 
@@ -127,7 +127,7 @@ def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
         raise BoardError(
             "no USB port looks like an ESP32 or a Pico. Plug one in, or name its port."
         )
-    fleet = WiredFleet(ports, WallClock(), more_ports if search else None)
+    fleet = SerialFleet(ports, WallClock(), more_ports if search else None)
     if ids:
         found = {board.id: board for board in fleet.boards}
         kept = [board for board in fleet.boards if everything or board.port in named]

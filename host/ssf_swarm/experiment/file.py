@@ -79,12 +79,12 @@ class Experiment(NodeOptions):
         return self.replan or ("auto" if self.calibration is None and self.m is None else "never")
 
     def calibrate(self, fleet: Fleet, progress: Progress) -> Calibration:
-        name_the_missing(fleet)
+        warn_of_missing(fleet)
         limits = self.model_dump(include={"max_seconds", "trials"})
         channel = calibrate(
             fleet, self.node_options(), sources=self.counted_sources(), progress=progress, **limits
         )
-        name_the_missing(fleet)
+        warn_of_missing(fleet)
         return channel
 
     def command(self, folder: str | Path | None) -> str:
@@ -152,7 +152,7 @@ def _read(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
     return values
 
 
-def name_the_missing(fleet: Fleet) -> None:
+def warn_of_missing(fleet: Fleet) -> None:
     for board in fleet.boards:
         if board.error:
             warn(board.error)

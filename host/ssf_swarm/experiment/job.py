@@ -19,7 +19,7 @@ from ssf_swarm.trials.snapshots import Watch
 from ssf_swarm.trials.upload import matched, require_plurality
 
 from .connect import parse_simulated
-from .file import Experiment, name_the_missing
+from .file import Experiment, warn_of_missing
 
 
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
@@ -42,7 +42,7 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
     if not experiment.calibration:
         return experiment.calibrate(fleet, progress)
     channel = matched(fleet, _earlier_calibration(experiment))
-    name_the_missing(fleet)
+    warn_of_missing(fleet)
     return channel
 
 

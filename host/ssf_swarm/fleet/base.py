@@ -15,9 +15,9 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 from ssf_swarm.errors import BoardError
 
 from .chips import kind_of
-from .control.cohort import circle_of, new_cohort
+from .control.cohort import group_of, new_cohort
 from .errnos import in_words
-from .sitting import Sitting
+from .session import Session
 
 T = TypeVar("T")
 
@@ -184,7 +184,7 @@ class Fleet(ABC):
         self.clock = clock
         self.boards: list[Board] = []
         self.resources = ExitStack()
-        self.sitting = Sitting(clock.now())
+        self.session = Session(clock.now())
         self._least_lead_s = 0.0
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Gives each board's position in metres, where something can see them."""
@@ -209,7 +209,7 @@ class Fleet(ABC):
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
     ) -> dict[Board, T]:
         """`each`, for a script that starts boards. One stop by air will then reach them all."""
-        cohort = new_cohort(circle_of(str(board.id) for board in self.boards))
+        cohort = new_cohort(group_of(str(board.id) for board in self.boards))
 
         def enlisting(board: Board) -> Script[T]:
             result = yield from script(board)

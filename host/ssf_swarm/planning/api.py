@@ -13,7 +13,7 @@ from ssf_swarm.theory.noise import reduce_noise
 from ssf_swarm.theory.planner import check_target
 from ssf_swarm.theory.problem import Sources, check_choice, check_range
 
-from .disturbances import Script, check_script, futile, steps_of
+from .disturbances import DisturbanceScript, check_script, futile, steps_of
 from .plan import Plan, Request
 from .search import MAX_TRIAL_S, Planner
 
@@ -34,7 +34,7 @@ def plan(
     target: float = 0.99,
     windows: int = 4,
     seconds: float | None = None,
-    disturbances: Script = (),
+    disturbances: DisturbanceScript = (),
 ) -> Plan:
     """Choose P and m so that `target` of all trials converge, on any channel that the calibration
     leaves plausible. If none does, the plan warns and names the links at fault.
@@ -45,13 +45,13 @@ def plan(
     as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a trial
     in place of `windows`; with `disturbances`, the target is to recover from them all.
     """
-    rules = find(protocol)
-    check_request(rules, artificial, per, m, target, windows, seconds, calibration.options.inject)
+    chosen = find(protocol)
+    check_request(chosen, artificial, per, m, target, windows, seconds, calibration.options.inject)
     if per == "link" and calibration.moving:
         raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
     preferences = preferences_of(calibration.boards, sources)
-    steps = steps_of(check_script(disturbances, rules, seconds), calibration.boards, preferences)
-    request = Request(rules, preferences, artificial, per, m, target, windows, seconds, steps)
+    steps = steps_of(check_script(disturbances, chosen, seconds), calibration.boards, preferences)
+    request = Request(chosen, preferences, artificial, per, m, target, windows, seconds, steps)
     result = Planner(calibration, request).plan()
     for warning in futile(preferences, steps) + result.warnings:
         warn(warning)

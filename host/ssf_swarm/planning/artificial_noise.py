@@ -18,7 +18,7 @@ _USABLE_SHARE = 0.2  # of a receiver's best link: thinning to a weaker one would
 _USABLE_SAMPLES = 30
 
 
-class Remedy(Stored):
+class ArtificialNoise(Stored):
     """The artificial noise of every board. Arrays are by receiver, then sender."""
 
     P: Array
@@ -41,27 +41,29 @@ class Remedy(Stored):
     def samples_per_frame(self, calibration: Calibration) -> Floats:
         return np.asarray(self.kept(calibration).sum(axis=1))
 
-    def withheld(self) -> "Remedy":
+    def withheld(self) -> "ArtificialNoise":
         """No P at all."""
         unchanged = np.broadcast_to(np.eye(self.P.shape[-1]), self.P.shape)
-        return Remedy(P=unchanged, delta_prime=self.delta_prime)
+        return ArtificialNoise(P=unchanged, delta_prime=self.delta_prime)
 
 
-def remedy_for(calibration: Calibration, d: int, per: str, artificial: str) -> Remedy:
+def artificial_noise_for(
+    calibration: Calibration, d: int, per: str, artificial: str
+) -> ArtificialNoise:
     """Where `artificial` is "none", this is the tight one, for the caller to withhold."""
     make = _for_each_link if per == "link" else _for_each_board
     return make(calibration, d, "paper" if artificial == "paper" else "tight")
 
 
-def _for_each_board(calibration: Calibration, d: int, method: Method) -> Remedy:
+def _for_each_board(calibration: Calibration, d: int, method: Method) -> ArtificialNoise:
     reductions = [reduce_noise(N, method) for N in calibration.noise("board", d)]
-    return Remedy(
+    return ArtificialNoise(
         P=np.array([reduction.P for reduction in reductions]),
         delta_prime=np.array([reduction.delta_prime for reduction in reductions]),
     )
 
 
-def _for_each_link(calibration: Calibration, d: int, method: Method) -> Remedy:
+def _for_each_link(calibration: Calibration, d: int, method: Method) -> ArtificialNoise:
     """Bring a receiver's links to one δ′, and thin them to one rate."""
     by_board = _for_each_board(calibration, d, method)
     noise, heard = calibration.noise("link", d), calibration.heard
@@ -82,4 +84,4 @@ def _for_each_link(calibration: Calibration, d: int, method: Method) -> Remedy:
         link_P[i, links] = exact / exact.sum(axis=2, keepdims=True)
         keep[i] = 0
         keep[i, links] = heard[i, links].min() / heard[i, links]
-    return Remedy(P=by_board.P, delta_prime=levels, link_P=link_P, keep=keep)
+    return ArtificialNoise(P=by_board.P, delta_prime=levels, link_P=link_P, keep=keep)

@@ -34,10 +34,12 @@ class Disturbance(Strict):
         return self
 
 
-Script = Sequence[Disturbance | Mapping[str, Any]]
+DisturbanceScript = Sequence[Disturbance | Mapping[str, Any]]
 
 
-def check_script(script: Script, protocol: Protocol, seconds: float | None) -> list[Disturbance]:
+def check_script(
+    script: DisturbanceScript, protocol: Protocol, seconds: float | None
+) -> list[Disturbance]:
     """What can be refused without knowing the boards."""
     if not isinstance(script, Sequence) or not all(
         isinstance(each, Disturbance | Mapping) for each in script

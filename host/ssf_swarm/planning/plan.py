@@ -21,7 +21,7 @@ from ssf_swarm.reference.course import Epoch, Step, epochs
 from ssf_swarm.reference.measured import Schedule, Setting
 from ssf_swarm.theory.problem import Sources
 
-from .artificial_noise import Remedy
+from .artificial_noise import ArtificialNoise
 
 _ROAMING = 1.25  # A robot that wanders off gathers samples more slowly than the mean.
 
@@ -50,7 +50,7 @@ class Plan(Stored):
     preferences: list[Annotated[int, Field(ge=0, le=1)] | None]
     """For each board of the calibration; None unless it is a source."""
     artificial: Artificial
-    remedy: Remedy
+    remedy: ArtificialNoise
     m: int = Field(ge=1)
     planned_m: int | None = None
     """The same as `m`, unless that was given by hand."""
@@ -178,7 +178,7 @@ def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> floa
 
 
 def seconds_for(
-    samples: float, calibration: Calibration, remedy: Remedy, epoch: Epoch | None = None
+    samples: float, calibration: Calibration, remedy: ArtificialNoise, epoch: Epoch | None = None
 ) -> float:
     """The time in which the slowest board is all but sure to gather this many samples."""
     kept = remedy.kept(calibration)

@@ -7,7 +7,7 @@ from ssf_swarm.channel.stretch import Stretch
 from ssf_swarm.channel.tracker import Tracker
 from ssf_swarm.errors import InputError, warn
 
-from .artificial_noise import Remedy, remedy_for
+from .artificial_noise import ArtificialNoise, artificial_noise_for
 from .plan import Plan, seconds_for
 from .search import Planner
 
@@ -21,7 +21,7 @@ _UNEVEN = 0.03  # between the entries of N·P that should be equal
 _MOST_GROWTH = 8
 
 
-class Follower:
+class Replanner:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._tracker = Tracker(plan.calibration)
@@ -89,12 +89,12 @@ class Follower:
 def _has_cleared(plan: Plan, channel: Calibration) -> bool:
     """Whether a new P would do in far less time. The old one hides that: it adds the noise back."""
 
-    def cost(calibration: Calibration, remedy: Remedy) -> float:
+    def cost(calibration: Calibration, remedy: ArtificialNoise) -> float:
         signal = max(1e-6, 1 - plan.d * float(remedy.delta_prime.max()))
         return seconds_for(plan.m, calibration, remedy) / signal**2
 
     try:
-        fresh = remedy_for(channel, plan.d, plan.per, plan.artificial)
+        fresh = artificial_noise_for(channel, plan.d, plan.per, plan.artificial)
     except InputError:
         return False
     return cost(channel, fresh) < _CLEARED * cost(plan.calibration, plan.remedy)

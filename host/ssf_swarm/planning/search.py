@@ -14,7 +14,7 @@ from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import least
 
-from .artificial_noise import Remedy, remedy_for
+from .artificial_noise import ArtificialNoise, artificial_noise_for
 from .plan import Plan, Request, seconds_for, seconds_needed
 
 MAX_TRIAL_S = 86_400
@@ -29,7 +29,7 @@ class Planner:
         self.course = epochs(request.preferences, request.steps)
         self.channels = cache(self._channels)
 
-    def attempt(self, remedy: Remedy, headroom: float = 1) -> "Attempt":
+    def attempt(self, remedy: ArtificialNoise, headroom: float = 1) -> "Attempt":
         """With a `headroom` under 1, only that share of the failures allowed is planned for."""
         return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
 
@@ -78,14 +78,16 @@ class Planner:
             raise InputError(
                 f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m."
             )
-        warnings += self._haste(result) + protocol.caveats_on_boards()
+        warnings += self._too_short(result) + protocol.caveats_on_boards()
         return result.model_copy(update={"warnings": warnings})
 
     def _choose(self, headroom: float) -> "Attempt":
         request, calibration = self.request, self.calibration
 
         def attempt(per: str) -> Attempt:
-            remedy = remedy_for(calibration, request.protocol.symbols, per, request.artificial)
+            remedy = artificial_noise_for(
+                calibration, request.protocol.symbols, per, request.artificial
+            )
             return self.attempt(remedy, headroom)
 
         chosen = attempt(request.per)
@@ -101,7 +103,7 @@ class Planner:
         rng, d = np.random.default_rng(0), self.request.protocol.symbols
         return self.calibration.plausible(_CHANNELS, d, rng, window_s)
 
-    def _haste(self, plan: Plan) -> list[str]:
+    def _too_short(self, plan: Plan) -> list[str]:
         """A warning, if `seconds` or the disturbances leave less time than the plan counts on."""
         if plan.seconds is None or not plan.rules.has_planner:
             return []
@@ -123,7 +125,7 @@ class Planner:
 class Attempt:
     """One remedy, and the m that it needs."""
 
-    def __init__(self, planner: Planner, remedy: Remedy, target: float) -> None:
+    def __init__(self, planner: Planner, remedy: ArtificialNoise, target: float) -> None:
         self._planner, self.remedy, self._target = planner, remedy, target
         calibration = planner.calibration
         self.seconds_for = partial(seconds_for, calibration=calibration, remedy=remedy)

@@ -11,10 +11,10 @@ from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.reference import counting, fast, plain
 from ssf_swarm.reference.history import Goal
-from ssf_swarm.reference.measured import Schedule, Setting, Swarm
-from ssf_swarm.reference.model import Agents, Ints, Model, Run, Trace
+from ssf_swarm.reference.measured import MeasuredSwarm, Schedule, Setting
+from ssf_swarm.reference.model import Agents, Ints, Model, Run, Trajectory
 from ssf_swarm.reference.outlook import Forecast, Outlook
-from ssf_swarm.reference.starts import State, initial_state
+from ssf_swarm.reference.starts import InitialState, initial_state
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources, Start, part_filled
 
@@ -106,7 +106,7 @@ class Protocol:
         """What to try, where a setting is known to disappoint."""
         return None
 
-    def agents(self, state: State, rng: np.random.Generator) -> Agents:
+    def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
         """Every agent of every trial, in the given state, for the engines of `reference`."""
         raise NotImplementedError(f"{self.title} brings engines of its own")
 
@@ -119,7 +119,7 @@ class Protocol:
         if engine == "fast" and not part_filled(model.start) and (step := self.chain(model)):
             return Run(lambda trials, rng: counting.run(model, step, trials, rng), agent_windows=0)
 
-        def by_agent(trials: int, rng: np.random.Generator) -> Trace:
+        def by_agent(trials: int, rng: np.random.Generator) -> Trajectory:
             shape = (trials, model.n)
             correct = model.sources.correct
             state = initial_state(model.start, correct, model.m, shape, rng, self.symbols)
@@ -145,7 +145,7 @@ class Protocol:
         planned_s = seconds_for((windows + part_filled(start)) * m)
         return planned_s if self.has_planner else max(planned_s, _LEAST_TRIAL_S)
 
-    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
         raise NotImplementedError
 
     def displays(self, preference: int | None) -> set[int]:

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
 from ssf_swarm.reference.course import Epoch
-from ssf_swarm.reference.measured import Places, Setting, Swarm
+from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model, Run
-from ssf_swarm.reference.starts import State
+from ssf_swarm.reference.starts import InitialState
 
 from .base import Protocol
 from .user.checking import check
 from .user.program import Program
-from .user.source import Source, read_source
+from .user.source import ProtocolSource, read_source
 
 _COST = 20  # of an agent that is a Python object
 
@@ -36,7 +36,7 @@ class ProtocolFile(Protocol):
 
     def __init__(self, name: str, source: str, shown_as: str | None = None) -> None:
         self.name, self.source = name, source
-        self._parsed = Source(shown_as or name, source)
+        self._parsed = ProtocolSource(shown_as or name, source)
         self.symbols, self.has_weak = self._parsed.symbols, self._parsed.has_weak
 
     @classmethod
@@ -66,20 +66,20 @@ class ProtocolFile(Protocol):
         )
         return [said] if line else []
 
-    def agents(self, state: State, rng: np.random.Generator) -> Agents:
-        return _Agents(self.program(rng), state, rng)
+    def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
+        return _FileAgents(self.program(rng), state, rng)
 
     def engine(self, model: Model, engine: Engine) -> Run:
         return replace(super().engine(model, engine), cost=_COST)
 
-    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
-        return _Swarm(self.program(rng), setting, trials, rng)
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
+        return _FileSwarm(self.program(rng), setting, trials, rng)
 
 
-class _Agents(Agents):
+class _FileAgents(Agents):
     """One object of the file's class for each agent. A round counts as a millisecond."""
 
-    def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
+    def __init__(self, program: Program, state: InitialState, rng: np.random.Generator) -> None:
         source = program.source
         super().__init__(
             state.opinion, state.weak if source.has_weak else None, source.symbols, rng
@@ -121,7 +121,7 @@ class _Agents(Agents):
             self.weak.ravel()[due] = self._program.read(agents, "weak")
 
 
-class _Swarm(Swarm):
+class _FileSwarm(MeasuredSwarm):
     """One object of the file's class for each board of each trial."""
 
     def __init__(

@@ -41,7 +41,7 @@ def load_record(folder: str | Path, *, trust: bool = False) -> Record:
 
 
 def assemble(header: Header, entries: Iterable[Entry | None]) -> Record:
-    reader = _Reader(header)
+    reader = _RecordBuilder(header)
     for entry in entries:
         try:
             _require(entry is not None and isinstance(entry["type"], str))
@@ -53,7 +53,7 @@ def assemble(header: Header, entries: Iterable[Entry | None]) -> Record:
     return reader.record()
 
 
-class _Reader:
+class _RecordBuilder:
     def __init__(self, header: Header) -> None:
         self.damaged = 0
         self._header, self._plans = header, [header.plan]
@@ -79,7 +79,7 @@ class _Reader:
     def on_batch(self, entry: Entry) -> None:
         _require(Sent.model_validate(entry).trials.stop <= self._header.trials)
 
-    def on_trial(self, entry: Entry) -> None:
+    def in_test_boot(self, entry: Entry) -> None:
         trial = _whole(entry["trial"], self._header.trials)
         _require(trial not in self._trials)
         states = {self._index[board]: state for board, state in entry["boards"].items()}

@@ -12,22 +12,22 @@ import numpy as np
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.votes import Vote
 
-from .model import Ints, Model, Trace
+from .model import Ints, Model, Trajectory
 
 
-class Counts(NamedTuple):
+class AgentCounts(NamedTuple):
     """How many hold 1, by trial: among the sources in row 0, and among the others in row 1."""
 
     opinion: Ints
     weak: Ints
 
 
-Step = Callable[[Counts, int, np.random.Generator], Counts]
+Step = Callable[[AgentCounts, int, np.random.Generator], AgentCounts]
 """The counts after a window, from those before it and the number of sources that prefer 1."""
 
 
-def run(model: Model, step: Step, trials: int, rng: np.random.Generator) -> Trace:
-    trace, counts = Trace.empty(trials, model.windows + 1), start(model, trials, rng)
+def run(model: Model, step: Step, trials: int, rng: np.random.Generator) -> Trajectory:
+    trace, counts = Trajectory.empty(trials, model.windows + 1), start(model, trials, rng)
     for window in range(model.windows + 1):
         if window:
             counts = step(counts, model.prefer_one((window - 1) * model.window), rng)
@@ -36,9 +36,9 @@ def run(model: Model, step: Step, trials: int, rng: np.random.Generator) -> Trac
     return trace
 
 
-def start(model: Model, trials: int, rng: np.random.Generator) -> Counts:
+def start(model: Model, trials: int, rng: np.random.Generator) -> AgentCounts:
     one = 0.5 if model.start == "clean" else 1 - model.sources.correct
-    return Counts(*rng.binomial(model.groups, one, (2, 2, trials)))
+    return AgentCounts(*rng.binomial(model.groups, one, (2, 2, trials)))
 
 
 def draw(agents: Ints | int, vote: Vote, rng: np.random.Generator) -> Ints:
@@ -48,7 +48,7 @@ def draw(agents: Ints | int, vote: Vote, rng: np.random.Generator) -> Ints:
 
 def draw_both(
     model: Model, weak: Vote, opinion: Vote, covariance: Floats, rng: np.random.Generator
-) -> Counts:
+) -> AgentCounts:
     """Two votes that each agent takes on the same samples, and that therefore go together."""
     a, b = weak.upset, opinion.upset
     both = a * b + np.where(weak.likelier == opinion.likelier, covariance, -covariance)
@@ -57,7 +57,7 @@ def draw_both(
     weak_upsets = _binomial(model.groups, a, rng)
     upsets = _binomial(weak_upsets, both / np.where(a > 0, a, 1), rng)
     upsets += _binomial(model.groups - weak_upsets, (b - both) / (1 - a), rng)
-    return Counts(_ones(model.groups, opinion, upsets), _ones(model.groups, weak, weak_upsets))
+    return AgentCounts(_ones(model.groups, opinion, upsets), _ones(model.groups, weak, weak_upsets))
 
 
 def _ones(agents: Ints | int, vote: Vote, upsets: Ints) -> Ints:

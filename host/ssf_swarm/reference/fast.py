@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .model import Agents, Ints, Model, Trace
+from .model import Agents, Ints, Model, Trajectory
 
 OUT_OF_STEP = (
     "Out of step, the fast engine is approximate: for SSF, success_rate was within 0.02 and "
@@ -19,7 +19,7 @@ OUT_OF_STEP = (
 _CHUNK = 1 << 15  # Agents drawn at once: their counts stay in the processor's cache.
 
 
-def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trace:
+def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
     (trials, n), d = agents.opinion.shape, agents.symbols
     ticks, per_window = model.ticks(), model.ticks_per_window
     if forged is None:
@@ -30,7 +30,7 @@ def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Genera
         first_tick = np.searchsorted(ticks, first_rounds).astype(np.int8)
         groups = [np.flatnonzero(first_tick == tick + 1) for tick in range(per_window)]
 
-    trace = Trace.empty(trials, len(ticks))
+    trace = Trajectory.empty(trials, len(ticks))
     agents.record(trace, 0)
     exposure = np.zeros((per_window, trials, d))  # the last window's ticks: rounds × chances
     for tick, (begin, end) in enumerate(pairwise(ticks.tolist())):

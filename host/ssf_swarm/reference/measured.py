@@ -58,7 +58,7 @@ class Setting:
         return len(self.course[0].preferences)
 
 
-class Swarm(ABC):
+class MeasuredSwarm(ABC):
     """Every board of every trial. `memory[trial, s, board]` counts the samples of s or less."""
 
     def __init__(self, setting: Setting, trials: int, rng: np.random.Generator) -> None:
@@ -143,7 +143,7 @@ class Swarm(ABC):
         return events
 
 
-def run(swarm: Swarm, stretches: Iterable[tuple[float, Floats]]) -> History:
+def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> History:
     """Run the swarm's trials, shared out evenly among the channels, in their order.
 
     Each stretch is a time from which it holds, and `channels[c, receiver, sender, sent, read]`: the

@@ -80,7 +80,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Trace:
+class Trajectory:
     """How many agents hold 1, for each trial and tick. `weak` is void if there is no such thing."""
 
     opinions: Ints
@@ -95,7 +95,7 @@ class Trace:
 class Run:
     """An engine, ready for batches of trials."""
 
-    batch: Callable[[int, np.random.Generator], Trace]
+    batch: Callable[[int, np.random.Generator], Trajectory]
     agent_windows: int
     """For how many windows it follows each agent. With none, its cost is free of n."""
     cost: int = 1
@@ -125,7 +125,7 @@ class Agents(ABC):
         counts = [np.count_nonzero(display == symbol, axis=1) for symbol in range(self.symbols)]
         return np.stack(counts, axis=1)
 
-    def record(self, trace: Trace, tick: int) -> None:
+    def record(self, trace: Trajectory, tick: int) -> None:
         trace.opinions[:, tick] = np.count_nonzero(self.opinion, axis=1)
         if self.weak is not None:
             trace.weak[:, tick] = np.count_nonzero(self.weak, axis=1)

@@ -7,15 +7,15 @@ import numpy as np
 
 from ssf_swarm.theory.noise import Floats
 
-from .model import Agents, Bits, Ints, Model, Trace
+from .model import Agents, Bits, Ints, Model, Trajectory
 
 
-def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trace:
+def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
     trials, d, ticks = len(agents.opinion), agents.symbols, model.ticks()
     memory = np.zeros((trials * model.n, d), np.int64)
     if forged is not None:
         memory += forged[..., :d].reshape(-1, d)
-    trace = Trace.empty(trials, len(ticks))
+    trace = Trajectory.empty(trials, len(ticks))
     agents.record(trace, 0)
     for tick in range(1, len(ticks)):
         for round_ in range(ticks[tick - 1], ticks[tick]):

@@ -12,7 +12,7 @@ Bits = NDArray[np.int8]
 
 
 @dataclass
-class State:
+class InitialState:
     """Arrays over trials and agents. `memory` has four counts, and is None while empty."""
 
     weak: Bits
@@ -57,7 +57,7 @@ def initial_state(
     shape: tuple[int, int],
     rng: np.random.Generator,
     symbols: int = 4,
-) -> State:
+) -> InitialState:
     """Part-filled memories hold 0 to m−1 samples, which puts the agents' windows out of step.
 
     The adversary forges the most harmful sample there is: a source that prefers the wrong opinion.
@@ -68,7 +68,7 @@ def initial_state(
     else:
         weak, opinion = np.full((2, *shape), 1 - correct, dtype=np.int8)
     if start in ("clean", "wrong"):
-        return State(weak, opinion, None)
+        return InitialState(weak, opinion, None)
     if start == "random":
         memory = rng.multinomial(rng.integers(0, m, shape), [0.25] * 4)
     else:
@@ -78,4 +78,4 @@ def initial_state(
     if symbols == 2:
         memory[..., :2] += memory[..., 2:]
         memory[..., 2:] = 0
-    return State(weak, opinion, memory)
+    return InitialState(weak, opinion, memory)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ssf_swarm.channel.measure import about_stranger, measure
+from ssf_swarm.channel.measure import measure, stranger_warning
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet.base import Board, Fleet, Script
 from ssf_swarm.fleet.control import batches, commands
@@ -14,14 +14,14 @@ from ssf_swarm.fleet.control.batches import MAX_NUMBER, Batch
 from ssf_swarm.fleet.control.clock_sync import CRYSTAL, BoardClock
 from ssf_swarm.fleet.stop import stop
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.planning.replan import Follower
+from ssf_swarm.planning.replan import Replanner
 from ssf_swarm.progress import LONG_S, Progress, Task, spoken
 from ssf_swarm.records.record import Sent
 
-from .batch_writer import Recorder, Transcript
-from .layout import pattern
+from .batch_writer import BatchWriter, Recorder
+from .layout import lay_out
 from .roster import Roster
-from .snapshots import Onlooker, Watch
+from .snapshots import SnapshotSource, Watch
 from .upload import configure
 
 _POLL_S = 0.5
@@ -40,28 +40,28 @@ _PAYS = {"auto": 4, "never": 10}  # A batch lasts this many times what its visit
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
 
-class Conductor:
+class BatchLoop:
     def __init__(
         self, fleet: Fleet, recorder: Recorder, progress: Progress, watch: Watch | None
     ) -> None:
         self._fleet, self._recorder, self._header = fleet, recorder, recorder.header
-        self._progress, self._onlooker = progress, Onlooker(fleet, recorder, watch)
+        self._progress, self._snapshots = progress, SnapshotSource(fleet, recorder, watch)
         self._roster = Roster(fleet, recorder)
-        self._follower = Follower(self._header.plan) if self._header.replan == "auto" else None
-        self._pattern = pattern(self._header.plan, self._header.start, self._header.seed)
+        self._replanner = Replanner(self._header.plan) if self._header.replan == "auto" else None
+        self._layout = lay_out(self._header.plan, self._header.start, self._header.seed)
         self._plan_number = 0
         self._configured: set[Board] = set()
         self._clocks = defaultdict[Board, BoardClock](BoardClock)
         self._health: dict[str, dict[str, int]] = {}
         self._first_began: float | None = None
-        self._running: tuple[Transcript, dict[Board, Batch]] | None = None
+        self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
         self._undisturbed_s = 0.0  # how far the running batch is known to have got
         self.done = 0
         self.trials_s = 0.0
 
     def left_s(self) -> float:
         left, size = self._header.trials - self.done, len(self._next_trials())
-        return left * self._pattern.duration_s + math.ceil(left / max(1, size)) * self._visits_s()
+        return left * self._layout.duration_s + math.ceil(left / max(1, size)) * self._overhead_s()
 
     def run(self) -> None:
         advised = False
@@ -74,20 +74,20 @@ class Conductor:
         self._recorder.add("health", boards=self._health)
         if not all(board.can("timetable") for board in self._roster.boards):
             self._check_the_channel()
-        self._roster.note_comings_and_goings()
+        self._roster.note_lost_and_rejoined()
 
-    def salvage(self) -> None:
+    def fetch_finished(self) -> None:
         """After an interruption, fetch the trials that had ended. The boards are stopped."""
         if self._running and len(trials := self._running[0].sent.trials) > 1:
-            transcript, sent = self._running
+            writer, sent = self._running
             if not self._fleet.answers_while_running:
                 warn("fetching the trials that ended. Ctrl-C again leaves them for `ssf fetch`.")
             self._fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
-            transcript.copy_events(by_id := _by_id(sent))
+            writer.copy_events(by_id := _by_id(sent))
             left = trials[self.done - trials.start :]
-            transcript.end_those_done(left, by_id, self._undisturbed_s)
+            writer.end_those_done(left, by_id, self._undisturbed_s)
 
-    def _visits_s(self) -> float:
+    def _overhead_s(self) -> float:
         return (
             self._fleet.lead_s() + (not self._fleet.answers_while_running) * self._fleet.round_s()
         )
@@ -97,41 +97,41 @@ class Conductor:
         left = range(self.done, self._header.trials)
         if not all(board.can("timetable") for board in self._roster.boards):
             return left[:1]
-        longest_s = min(_PAYS[self._header.replan] * self._visits_s(), _SKEW_S / (2 * CRYSTAL))
-        size = max(1, int(longest_s / self._pattern.duration_s))
+        longest_s = min(_PAYS[self._header.replan] * self._overhead_s(), _SKEW_S / (2 * CRYSTAL))
+        size = max(1, int(longest_s / self._layout.duration_s))
         # A few trials that are left over would cost as many visits as a whole batch.
-        return self._pattern.most(left if len(left) <= 1.3 * size else left[:size])
+        return self._layout.most(left if len(left) <= 1.3 * size else left[:size])
 
     def _batch(self, trials: range) -> None:
         self._roster.trial = trials.start
         self._progress(Task("trials", self.left_s()), self.done, self._header.trials)
-        began, period_s, transcript, sent = self._send(trials)
-        self._running, self._undisturbed_s = (transcript, sent), 0.0
-        fleet, duration_s = self._fleet, self._pattern.duration_s
+        began, period_s, writer, sent = self._send(trials)
+        self._running, self._undisturbed_s = (writer, sent), 0.0
+        fleet, duration_s = self._fleet, self._layout.duration_s
         ends = began + (len(trials) - 1) * period_s + duration_s
         after_s = self.left_s() - (ends - began) - fleet.lead_s()
         while (left_s := ends - fleet.clock.now()) > 1e-6:
             fleet.wait(min(left_s, _POLL_S))
             if fleet.answers_while_running:
                 fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
-                transcript.copy_events(_by_id(sent))
-                self._roster.note_comings_and_goings()
+                writer.copy_events(_by_id(sent))
+                self._roster.note_lost_and_rejoined()
             if (since_s := fleet.clock.now() - began) >= 0:
                 self._undisturbed_s = since_s
                 number = min(int(since_s / period_s), len(trials) - 1)
-                self._onlooker.look(trials[number], since_s - number * period_s, sent)
+                self._snapshots.look(trials[number], since_s - number * period_s, sent)
                 done = trials.start + min(since_s / period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf
         fleet.wait(0.1 + _SKEW_S * (len(trials) > 1))
-        self._collect(transcript, sent)
+        self._collect(writer, sent)
         self._running = None
 
-    def _send(self, trials: range) -> tuple[float, float, Transcript, dict[Board, Batch]]:
-        fleet, roster, pattern = self._fleet, self._roster, self._pattern
-        plan = pattern.plan
+    def _send(self, trials: range) -> tuple[float, float, BatchWriter, dict[Board, Batch]]:
+        fleet, roster, lay_out = self._fleet, self._roster, self._layout
+        plan = lay_out.plan
         pause_s = round(2 * _SKEW_S + plan.calibration.frame_s, 3)
-        tables = dict(zip(plan.boards, pattern.timetables(trials, pause_s), strict=True))
+        tables = dict(zip(plan.boards, lay_out.timetables(trials, pause_s), strict=True))
 
         def arm(board: Board, moment: float) -> Script[Batch]:
             if board not in self._configured:
@@ -139,14 +139,14 @@ class Conductor:
                 yield from configure(board, plan)
                 self._configured.add(board)
             table, clock = tables[str(board.id)], self._clocks[board]
-            room = pattern.log_bytes(table)
+            room = lay_out.log_bytes(table)
             return (yield from batches.send(board, table, _number(moment), moment, clock, room))
 
         # Only a board without timetables is out of reach while it runs.
-        away_s = pattern.duration_s * (not all(board.can("timetable") for board in roster.boards))
+        away_s = lay_out.duration_s * (not all(board.can("timetable") for board in roster.boards))
         for last_try in (False, True):
             began, sent = fleet.together(arm, roster.boards, away_s)
-            roster.note_comings_and_goings()
+            roster.note_lost_and_rejoined()
             try:
                 roster.check_quorum()
                 break
@@ -155,35 +155,35 @@ class Conductor:
                     raise
                 stop(fleet, sent)
                 fleet.wait(_SOURCE_GRACE_S)
-        period_s = pattern.duration_s + pause_s
+        period_s = lay_out.duration_s + pause_s
         self._first_began = began if self._first_began is None else self._first_began
         begins_s = began - self._first_began + period_s * np.arange(len(trials))
         about = Sent(
             number=_number(began),
             first=trials.start,
             begins_s=begins_s.round(3).tolist(),
-            duration_s=pattern.duration_s,
-            cuts_s=list(pattern.cuts_s),
+            duration_s=lay_out.duration_s,
+            cuts_s=list(lay_out.cuts_s),
         )
-        transcript = Transcript(self._recorder, about)
+        writer = BatchWriter(self._recorder, about)
         self._recorder.add("batch", **about.model_dump())
         for place, trial in enumerate(trials):
             states = {id: tables[id].starts[place] for id in _by_id(sent)}
-            transcript.unforged |= {(trial, id) for id, s in states.items() if not any(s.counts)}
+            writer.began_empty |= {(trial, id) for id, s in states.items() if not any(s.counts)}
             self._recorder.add(
                 "trial",
                 trial=trial,
                 plan=self._plan_number,
                 at_s=about.begins_s[place],
-                duration_s=pattern.duration_s,
-                update_gap_s=pattern.gap_s,
+                duration_s=lay_out.duration_s,
+                update_gap_s=lay_out.gap_s,
                 boards={id: vars(state) for id, state in states.items()},
             )
         roster.note_boots(sent)
-        return began, period_s, transcript, sent
+        return began, period_s, writer, sent
 
-    def _collect(self, transcript: Transcript, sent: dict[Board, Batch]) -> None:
-        trials, roster, plan = transcript.sent.trials, self._roster, self._pattern.plan
+    def _collect(self, writer: BatchWriter, sent: dict[Board, Batch]) -> None:
+        trials, roster, plan = writer.sent.trials, self._roster, self._layout.plan
 
         def fetch(board: Board) -> Script[None]:
             yield from sent[board].fetch(self._clocks[board])
@@ -196,32 +196,32 @@ class Conductor:
                 self._health[str(board.id)] = {name: getattr(status, name) for name in _HEALTH}
 
         self._fleet.each(fetch, sent)
-        roster.note_comings_and_goings()
-        transcript.copy_events(by_id := _by_id(sent))
+        roster.note_lost_and_rejoined()
+        writer.copy_events(by_id := _by_id(sent))
         unexplained, strangers, counted = set(sent), set[str](), []
         for trial in trials:
-            roster.trial, logs = trial, transcript.present(trial, by_id)
+            roster.trial, logs = trial, writer.present(trial, by_id)
             for board in [board for board in sent if board in unexplained and board.id not in logs]:
                 roster.note_absence(board, sent[board])
                 unexplained.remove(board)
             strangers.update(roster.strangers_in(logs, plan))
-            transcript.end(trial, logs, stretches := transcript.stretches(trial, logs))
-            self.done, self.trials_s = trial + 1, self.trials_s + transcript.sent.duration_s
+            writer.end(trial, logs, stretches := writer.stretches(trial, logs))
+            self.done, self.trials_s = trial + 1, self.trials_s + writer.sent.duration_s
             counted += stretches
             roster.note_dead_air(stretches)
-            if self._follower and stretches:
-                self._follower.add(stretches)
+            if self._replanner and stretches:
+                self._replanner.add(stretches)
         for stranger in sorted(strangers):
-            warn(about_stranger(stranger))
+            warn(stranger_warning(stranger))
         if self.done < self._header.trials:
-            roster.cure_the_unheard(counted)
-            better = self._follower.replan() if self._follower and counted else None
+            roster.restart_mute_boards(counted)
+            better = self._replanner.replan() if self._replanner and counted else None
             if better or strangers:
                 ignored = sorted({*plan.ignored, *strangers})
                 self._adopt((better or plan).model_copy(update={"ignored": ignored}))
 
     def _adopt(self, plan: Plan) -> None:
-        self._pattern = pattern(plan, self._header.start, self._header.seed)
+        self._layout = lay_out(plan, self._header.start, self._header.seed)
         self._plan_number += 1
         self._configured.clear()
         self._recorder.add("plan", number=self._plan_number, plan=plan.model_dump(mode="json"))

@@ -7,7 +7,7 @@ from typing import Any
 
 from ssf_swarm.channel.stretch import Stretch
 from ssf_swarm.files.output import Journal, check_unused, write_text
-from ssf_swarm.fleet.control.batch_log import TrialLog, Update
+from ssf_swarm.fleet.control.batch_log import LoggedUpdate, TrialLog
 from ssf_swarm.fleet.control.batches import Batch
 from ssf_swarm.records.reader import assemble, load_record
 from ssf_swarm.records.record import HEADER, JOURNAL, Header, Record, Sent
@@ -41,7 +41,7 @@ class Recorder:
         return record
 
 
-class Transcript:
+class BatchWriter:
     """Copies one batch's logs to the journal, each entry once."""
 
     def __init__(self, recorder: Recorder, sent: Sent) -> None:
@@ -50,7 +50,7 @@ class Transcript:
         """How many events of each trial and board are in the journal."""
         self.stretches_written = Counter[int]()
         """The same of each trial's stretches, where a host was killed among them."""
-        self.unforged: set[tuple[int, str]] = set()
+        self.began_empty: set[tuple[int, str]] = set()
         """The trials and boards that began with an empty memory."""
         self._missed = Counter[tuple[int, str]]()
 
@@ -110,15 +110,15 @@ class Transcript:
         if log.missed > self._missed[key]:
             missed, self._missed[key] = log.missed - self._missed[key], log.missed
             self._recorder.incident(trial, board, "gap", f"{missed} events were overwritten unread")
-        events = [e for e in log.events if isinstance(e, Update) or e.do == "overwrite"]
+        events = [e for e in log.events if isinstance(e, LoggedUpdate) or e.do == "overwrite"]
         updates = 0
         for place, event in enumerate(events):
-            updates += event.stands_for if isinstance(event, Update) else 0
+            updates += event.stands_for if isinstance(event, LoggedUpdate) else 0
             if place < self.written[key]:
                 continue
             self.written[key] += 1
             held = {"trial": trial, "board": board, "weak": event.weak, "opinion": event.opinion}
-            if not isinstance(event, Update):
+            if not isinstance(event, LoggedUpdate):
                 # Never before the moment for which it was set, whatever the clocks' rounding.
                 due_s = min([0, *self.sent.cuts_s], key=lambda at_s: abs(at_s - event.time_s))
                 add("overwrite", **held, time_s=max(due_s, event.time_s))
@@ -129,7 +129,7 @@ class Transcript:
                 "update",
                 **held,
                 number=number,
-                window=number + (key in self.unforged),
+                window=number + (key in self.began_empty),
                 time_s=event.time_s,
                 counts=event.counts,
                 **(several if event.stands_for > 1 else {}),

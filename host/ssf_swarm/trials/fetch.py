@@ -15,7 +15,7 @@ from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import JOURNAL, Record, Sent
 from ssf_swarm.records.table import write_table
 
-from .batch_writer import Recorder, Transcript
+from .batch_writer import BatchWriter, Recorder
 
 _STOP_S = 3.0  # for which a stop by air keeps a board off the air before it stops
 
@@ -31,7 +31,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         record = load_record(folder)
         if (transcribed := _last_batch(record, folder)) is None:
             return record
-        sent, unforged = transcribed
+        sent, began_empty = transcribed
         boards = [board for board in fleet.require(1) if board.id in record.plan.boards]
         held = {
             str(board.id): batch
@@ -46,17 +46,17 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         if absent := [board for board in record.plan.boards if board not in held]:
             warn(f"the last trials have no events of {', '.join(absent)}.")
         recorder = Recorder(record.header, folder, resume=True)
-        transcript = Transcript(recorder, sent)
-        transcript.unforged = unforged
-        transcript.written.update(
+        writer = BatchWriter(recorder, sent)
+        writer.began_empty = began_empty
+        writer.written.update(
             (int(event["trial"]), record.plan.boards[event["board"]]) for event in record.events
         )
-        transcript.stretches_written.update(
+        writer.stretches_written.update(
             trial for trial, parts in record.stretches.items() for _ in parts
         )
-        transcript.copy_events(held)
+        writer.copy_events(held)
         by_s = _stopped_s(sent, held.values()) - _STOP_S * (not fleet.answers_while_running)
-        transcript.end_those_done(sent.trials[record.history.trials - sent.first :], held, by_s)
+        writer.end_those_done(sent.trials[record.history.trials - sent.first :], held, by_s)
         ended = load_record(folder).history.trials
         if ended == record.header.trials and record.ending is None:
             recorder.add("end", reason="done")
@@ -82,11 +82,11 @@ def _stopped_s(sent: Sent, held: Iterable[batches.Batch]) -> float:
 
 def _last_batch(record: Record, folder: Path) -> tuple[Sent, set[tuple[int, str]]] | None:
     """If some of its trials have not ended; and who began which trial with an empty memory."""
-    sent, unforged = None, set[tuple[int, str]]()
+    sent, began_empty = None, set[tuple[int, str]]()
     for entry in filter(None, read_journal(folder / JOURNAL)):
         if entry.get("type") == "batch":
-            sent, unforged = validated(Sent, entry, folder / JOURNAL), set()
+            sent, began_empty = validated(Sent, entry, folder / JOURNAL), set()
         elif entry.get("type") == "trial" and isinstance(states := entry.get("boards"), dict):
             empty = (board for board, state in states.items() if not any(state["counts"]))
-            unforged |= {(entry["trial"], board) for board in empty}
-    return (sent, unforged) if sent and record.history.trials in sent.trials else None
+            began_empty |= {(entry["trial"], board) for board in empty}
+    return (sent, began_empty) if sent and record.history.trials in sent.trials else None

@@ -9,7 +9,7 @@ import numpy as np
 from ssf_swarm.choices import Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.fleet.control.batches import CAPACITY
-from ssf_swarm.fleet.control.timetable import State, Step, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.starts import initial_state
 from ssf_swarm.theory.planner import least
@@ -28,7 +28,7 @@ def log_room(links: int) -> int:
 
 
 @dataclass(frozen=True)
-class Pattern:
+class TrialLayout:
     """What is the same in every trial under one plan."""
 
     plan: Plan
@@ -39,7 +39,7 @@ class Pattern:
     """The moments at which one stretch of counts ends and the next begins."""
     gap_s: float = 0.0
 
-    def starts(self, trial: int) -> list[list[State]]:
+    def starts(self, trial: int) -> list[list[AgentState]]:
         """By board: the states that begin the trial, and then those of each later epoch."""
         plan, rng = self.plan, np.random.default_rng([self.seed, trial])
         states = []
@@ -51,7 +51,9 @@ class Pattern:
             )
             weak = drawn.weak if plan.rules.has_weak else drawn.opinion
             rows = zip(drawn.opinion[0].tolist(), weak[0].tolist(), memory[0].tolist(), strict=True)
-            states.append([State(opinion, weak, tuple(counts)) for opinion, weak, counts in rows])
+            states.append(
+                [AgentState(opinion, weak, tuple(counts)) for opinion, weak, counts in rows]
+            )
         return states
 
     def timetables(self, trials: range, pause_s: float = 0) -> list[Timetable]:
@@ -87,25 +89,27 @@ class Pattern:
         count = int(0.9 * ((too_many or 2) - 1)) or 1
         return trials[:count]
 
-    def _steps(self, board: int, states: list[list[list[State]]]) -> list[Step]:
-        steps = [Step(at_s, "count") for at_s in self.cuts_s]
+    def _steps(self, board: int, states: list[list[list[AgentState]]]) -> list[TimetableStep]:
+        steps = [TimetableStep(at_s, "count") for at_s in self.cuts_s]
         for number, (before, epoch) in enumerate(pairwise(self.plan.course), 1):
             if (prefers := epoch.preferences[board]) != before.preferences[board]:
-                steps.append(Step(epoch.from_s, "prefer", prefers))
+                steps.append(TimetableStep(epoch.from_s, "prefer", prefers))
             if board in epoch.corrupted:
                 forged = [of_trial[number][board] for of_trial in states]
-                steps.append(Step(epoch.from_s, "overwrite", states=forged))
+                steps.append(TimetableStep(epoch.from_s, "overwrite", states=forged))
             if epoch.on_air[board] != before.on_air[board]:
-                steps.append(Step(epoch.from_s, "resume" if epoch.on_air[board] else "silence"))
+                steps.append(
+                    TimetableStep(epoch.from_s, "resume" if epoch.on_air[board] else "silence")
+                )
         return steps
 
 
-def pattern(plan: Plan, start: Start, seed: int) -> Pattern:
+def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
     """The finest record of a trial for which a board has room: first fewer stretches go, then
     updates are logged at a bounded rate."""
     duration_s = plan.duration_s(start)
     gap_s = _LEAST_GAP_S if _shortest_window_s(plan) < _LEAST_GAP_S else 0.0
-    found = Pattern(plan, start, seed, duration_s, (), gap_s)
+    found = TrialLayout(plan, start, seed, duration_s, (), gap_s)
     stretch_s = min(max(_STRETCH_S[0], duration_s / _STRETCHES), _STRETCH_S[1])
     while not (found := replace(found, cuts_s=_cuts(plan, duration_s, stretch_s))).fits(range(1)):
         coarsest = stretch_s >= min(duration_s, _STRETCH_S[1])

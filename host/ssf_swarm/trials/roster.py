@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ssf_swarm.channel.measure import about_stranger
+from ssf_swarm.channel.measure import stranger_warning
 from ssf_swarm.channel.stretch import Stretch, cut_off
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet.base import Board, Fleet
@@ -32,7 +32,7 @@ class Roster:
         self._dead_air = False
         self._recent: list[Stretch] = []
 
-    def note_comings_and_goings(self) -> None:
+    def note_lost_and_rejoined(self) -> None:
         for stray in leave_out(self._fleet, self._plan.boards, NOT_CALIBRATED):
             self._tell(stray, "lost", str(stray.error))
         for board in self.boards:
@@ -75,7 +75,7 @@ class Roster:
         }
         strangers = sorted(heard - {*plan.boards, *plan.ignored})
         for stranger in strangers:
-            self._recorder.incident(self.trial, stranger, "stranger", about_stranger(stranger))
+            self._recorder.incident(self.trial, stranger, "stranger", stranger_warning(stranger))
         return strangers
 
     def note_dead_air(self, trial: list[Stretch]) -> None:
@@ -84,7 +84,7 @@ class Roster:
             warn(f"no board heard any other in trial {self.trial}. Look for what blocks the air.")
         self._dead_air = dead
 
-    def cure_the_unheard(self, stretches: list[Stretch]) -> None:
+    def restart_mute_boards(self, stretches: list[Stretch]) -> None:
         """Restart, once, a board that nobody has heard for a while: BTstack can fall mute."""
         since = self.trial - _REMEMBERED_TRIALS
         self._recent = [part for part in self._recent + stretches if part.trial > since]

@@ -9,13 +9,13 @@ from typing import Any
 
 from ssf_node.events import CAPACITY
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.channel.measure import about_stranger, roll_call
+from ssf_swarm.channel.measure import find_strangers, stranger_warning
 from ssf_swarm.choices import Replan, Start
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.files.output import check_unused, claimed
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.pins import check_pins
-from ssf_swarm.fleet.sitting import Sitting
+from ssf_swarm.fleet.session import Session
 from ssf_swarm.fleet.stop import leave_out, stopped_if_cut_short
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
@@ -25,9 +25,9 @@ from ssf_swarm.records.table import write_table
 from ssf_swarm.signals import interruptible, shielded
 from ssf_swarm.theory.problem import check_choice, check_range, part_filled
 
-from .batch_loop import Conductor
+from .batch_loop import BatchLoop
 from .batch_writer import Recorder
-from .layout import pattern
+from .layout import lay_out
 from .snapshots import Watch
 from .upload import NOT_CALIBRATED, check_plurality, members, upload
 
@@ -59,11 +59,11 @@ def run(
     """
     replan = replan or ("auto" if plan.m == plan.planned_m else "never")
     check_run(plan.rules, start, trials, seed, replan, out)
-    pattern(plan, start, seed)
+    lay_out(plan, start, seed)
     with ExitStack() as stack:
         stack.enter_context(interruptible())
         folder = None if out is None else stack.enter_context(claimed(Path(out)))
-        plan, warnings = _muster(fleet, plan, start)
+        plan, warnings = _preflight(fleet, plan, start)
         header = Header(
             kind=fleet.kind,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -83,7 +83,7 @@ def run(
             warnings=warnings,
         )
         recorder = Recorder(header, folder)
-        _conduct(fleet, Conductor(fleet, recorder, progress, watch), recorder)
+        _run_batches(fleet, BatchLoop(fleet, recorder, progress, watch), recorder)
         record = recorder.record()
         if folder:
             write_table(record, folder)
@@ -105,7 +105,7 @@ def check_run(
         check_unused(Path(out))
 
 
-def _muster(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
+def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     """See that the boards can run the plan, and who else is on the air."""
     boards = members(fleet, plan)
     check_pins(boards, plan.calibration.options.settings().pins)
@@ -120,8 +120,8 @@ def _muster(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
             _check_events_fit(plan, start)
     if plan.protocol_source or old:  # Too long for the visit that sets a start, or not certain.
         upload(fleet, plan)
-    strangers = roll_call(fleet, plan.calibration.options, boards)
-    warnings = [about_stranger(stranger) for stranger in strangers]
+    strangers = find_strangers(fleet, plan.calibration.options, boards)
+    warnings = [stranger_warning(stranger) for stranger in strangers]
     if len(builds := {board.identity.build for board in boards if board.identity}) > 1:
         warnings.append(
             f"these boards run {len(builds)} different builds ({', '.join(sorted(builds))}). "
@@ -131,21 +131,21 @@ def _muster(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     return plan.model_copy(update={"ignored": strangers}), warnings
 
 
-def _conduct(fleet: Fleet, conductor: Conductor, recorder: Recorder) -> None:
+def _run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
     reason = "done"
     try:
         with stopped_if_cut_short(fleet):
-            conductor.run()
+            loop.run()
     except BaseException as error:
         reason = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {error}"
         with suppress(SwarmError):
-            conductor.salvage()
+            loop.fetch_finished()
         raise
     finally:
-        sitting, fleet.sitting = fleet.sitting, Sitting(fleet.clock.now())
+        session, fleet.session = fleet.session, Session(fleet.clock.now())
         total, spent = (
-            fleet.clock.now() - sitting.began,
-            (sitting.calibrating_s, conductor.trials_s),
+            fleet.clock.now() - session.began,
+            (session.calibrating_s, loop.trials_s),
         )
         seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
         # The disk may be what failed.

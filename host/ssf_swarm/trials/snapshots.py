@@ -30,7 +30,7 @@ class Snapshot:
 Watch = Callable[[Snapshot], None]
 
 
-class Onlooker:
+class SnapshotSource:
     def __init__(self, fleet: Fleet, recorder: "Recorder", watch: Watch | None) -> None:
         self._fleet, self._recorder, self._watch = fleet, recorder, watch
         self._plan = recorder.header.plan

@@ -26,7 +26,7 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
 
     def set_off(_: Board) -> Script[None]:
         yield from commands.start(fleet.clock.now(), 0)
-        yield from configuration.check_sound(plan.rules)
+        yield from configuration.check_no_fault(plan.rules)
 
     if start and plan.schedule is None:  # A schedule needs a start that all boards share.
         done = list(fleet.starting(set_off, done))

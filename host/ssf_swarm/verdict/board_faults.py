@@ -127,7 +127,7 @@ def _tallied(stretch: Stretch, plan: Plan) -> Floats:
     return np.asarray(np.stack([*sums, variance, np.stack(units, axis=1)]) * on_air)
 
 
-def misconduct(record: Record) -> list[Cause]:
+def rule_violations(record: Record) -> list[Cause]:
     """Faults that need no statistics: silence, deafness, and orders or rules that were not kept."""
     plan = record.plan
     stretches = [part for parts in record.stretches.values() for part in parts]

@@ -17,7 +17,7 @@ from ssf_swarm.reference.history import History
 
 from . import replicas
 from .assumptions import Assumption, assumptions, drift_between, drift_checks
-from .board_faults import misconduct, misreaders, sample_checks
+from .board_faults import misreaders, rule_violations, sample_checks
 from .causes import Cause, causes, miswired
 from .drift import Channel, Drift, drift
 from .statistics import (
@@ -84,16 +84,16 @@ def compare(record: Record) -> Verdict:
 
     A protocol file is run for the reference only if the record is `trusted`.
     """
-    calm, obstacle = _calm_trials(record), None
+    usable, skip_reason = _usable_trials(record), None
     judge = _by_their_own_channels if record.stretches else _by_the_calibration
     if record.plan.protocol_source is not None and not record.trusted:
-        obstacle = "it would run the code in this record. If you trust that, add --trust"
+        skip_reason = "it would run the code in this record. If you trust that, add --trust"
     try:
-        found = judge(record, calm, obstacle is None)
+        found = judge(record, usable, skip_reason is None)
     except InputError as error:
-        found, obstacle = judge(record, calm, False), f"it failed at {str(error).rstrip('.')}"
+        found, skip_reason = judge(record, usable, False), f"it failed at {str(error).rstrip('.')}"
     faults = miswired(record.plan) + found.causes
-    count, kind = int(calm.sum()), record.header.kind
+    count, kind = int(usable.sum()), record.header.kind
     more = _more_trials(found.comparisons, count)
     boards = f"The {kind} boards" if kind != "hardware" else "The boards"
     trials = f"{count} trial{'s' * (count != 1)}"
@@ -102,8 +102,8 @@ def compare(record: Record) -> Verdict:
         verdict, more = "inconsistent", None
         sentence = f"{boards} did not behave as the reference does: "
         sentence += "; ".join(cause.text for cause in faults) + "."
-    elif obstacle:
-        sentence, more = f"{boards} were not held against the reference: {obstacle}.", None
+    elif skip_reason:
+        sentence, more = f"{boards} were not held against the reference: {skip_reason}.", None
     elif more is None:
         sentence = f"{boards} cannot be judged on so rough a calibration: calibrate for longer."
     elif more:
@@ -126,18 +126,18 @@ def compare(record: Record) -> Verdict:
     )
 
 
-def _by_their_own_channels(record: Record, calm: np.ndarray, runs: bool) -> _Findings:
-    plan, trials, moved = record.plan, np.flatnonzero(calm).tolist(), drift(record)
+def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> _Findings:
+    plan, trials, moved = record.plan, np.flatnonzero(usable).tolist(), drift(record)
     reference, comparisons, of_boards = _no_trials(record), [], []
     if runs and trials:
         chosen, reference = replicas.on_their_own_channels(record, trials)
     if len(trials) >= MIN_TRIALS_TO_REJECT:
         of_boards = sample_checks(record, trials)
         if runs:
-            ours = record.history.only(np.isin(np.arange(len(calm)), chosen))
+            ours = record.history.only(np.isin(np.arange(len(usable)), chosen))
             comparisons = against_replicas(ours, reference, plan)
     checks = holm([comparison.check for comparison in comparisons] + of_boards)
-    found = misconduct(record)
+    found = rule_violations(record)
     named = {cause.board for cause in found}
     found += [cause for cause in misreaders(checks, len(plan.boards)) if cause.board not in named]
     if not found and comparisons and moved.channel == "drifted":
@@ -167,8 +167,8 @@ def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
     return [Cause(None, text)]
 
 
-def _by_the_calibration(record: Record, calm: np.ndarray, runs: bool) -> _Findings:
-    plan, history = record.plan, record.history.only(calm)
+def _by_the_calibration(record: Record, usable: np.ndarray, runs: bool) -> _Findings:
+    plan, history = record.plan, record.history.only(usable)
     present = history.present[0] if history.trials else np.ones(len(plan.boards), bool)
     reference = replicas.on_the_calibration(record, present) if runs else _no_trials(record)
     comparisons = []
@@ -183,21 +183,21 @@ def _no_trials(record: Record) -> History:
     return record.history.only(np.zeros(record.history.trials, bool))
 
 
-def _calm_trials(record: Record) -> np.ndarray:
+def _usable_trials(record: Record) -> np.ndarray:
     """Those that had the usual boards throughout, all of their events, and no other sender."""
     history = record.history
-    calm = np.asarray(history.present.any(axis=1))
+    usable = np.asarray(history.present.any(axis=1))
     for incident in record.incidents:
         if incident.trial < history.trials:
-            calm[incident.trial] = False
-    for trial in np.flatnonzero(calm).tolist() if record.stretches else ():
+            usable[incident.trial] = False
+    for trial in np.flatnonzero(usable).tolist() if record.stretches else ():
         parts = record.stretches.get(trial, [])
         whole = sum(part.seconds for part in parts) > history.ends_s[trial] - 0.05
-        calm[trial] = whole and not any(p.halves[:, ~np.array(p.counted)].any() for p in parts)
-    if calm.any():
-        usual = Counter(map(tuple, history.present[calm].tolist())).most_common(1)[0][0]
-        calm &= (history.present == usual).all(axis=1)
-    return calm
+        usable[trial] = whole and not any(p.halves[:, ~np.array(p.counted)].any() for p in parts)
+    if usable.any():
+        usual = Counter(map(tuple, history.present[usable].tolist())).most_common(1)[0][0]
+        usable &= (history.present == usual).all(axis=1)
+    return usable
 
 
 def _more_trials(comparisons: list[Comparison], trials: int) -> int | None:

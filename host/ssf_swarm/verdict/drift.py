@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from ssf_swarm.channel import erasures
-from ssf_swarm.channel.stretch import news_of_the_air
+from ssf_swarm.channel.stretch import link_outcomes
 from ssf_swarm.records.record import Record
 from ssf_swarm.theory.noise import Floats
 
@@ -41,7 +41,7 @@ def drift(record: Record) -> Drift:
         return Drift("unknown", "Not checked: that takes two trials.")
     size = -(-len(trials) // _MOST_POINTS)
     news = [
-        np.array(erasures.packets(w, h, sent, slots)) for w, h, sent in map(news_of_the_air, trials)
+        np.array(erasures.packets(w, h, sent, slots)) for w, h, sent in map(link_outcomes, trials)
     ]
     points = [sum(news[at : at + size]) for at in range(0, len(trials), size)]
     series = np.array([calibration.packets(), *points], float).swapaxes(0, 1)

@@ -45,7 +45,7 @@ def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int],
     count = min(len(trials), replicas // _LEAST_EACH)
     chosen = [trials[at] for at in np.linspace(0, len(trials) - 1, count).round().astype(int)]
     rng, parts = np.random.default_rng(0), []
-    for (number, _), alike in groupby(chosen, lambda trial: _pattern(record, trial)):
+    for (number, _), alike in groupby(chosen, lambda trial: _plan_and_cuts(record, trial)):
         plan, group = record.plans[number], list(alike)
         about = record.trials[group[0]]
         setting = _setting(record, plan, about.duration_s, about.update_gap_s)
@@ -55,7 +55,7 @@ def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int],
     return chosen, replace(reference, present=reference.present & record.history.present[chosen[0]])
 
 
-def _pattern(record: Record, trial: int) -> tuple[int, list[float]]:
+def _plan_and_cuts(record: Record, trial: int) -> tuple[int, list[float]]:
     return record.trials[trial].plan, [part.from_s for part in record.stretches[trial]]
 
 

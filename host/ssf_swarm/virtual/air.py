@@ -28,7 +28,7 @@ _STRANGER = -1
 _STRANGER_LOSS = 0.5  # They are all at the edge of the range.
 
 
-class Radio(Protocol):
+class Receiver(Protocol):
     listener: Callable[[int, Any], object] | None
     """Where scan results go: None while nothing would reach the firmware."""
     heard: int
@@ -37,7 +37,7 @@ class Radio(Protocol):
     def drop_handler(self, error: Exception) -> None: ...
 
 
-Link = tuple[Radio, float]
+Link = tuple[Receiver, float]
 """A receiver, and the chance that it loses a packet which meets no other."""
 Packet = tuple[float, int]
 """When it began, and its sender."""
@@ -50,7 +50,7 @@ class Air:
         self.random = random.Random(f"air {seed}")
         self.room = Room(scene, count, np.random.default_rng(scene.layout))
         self.replay = open_replay(scene, count)
-        self.radios: list[Radio] = []
+        self.radios: list[Receiver] = []
         self.ideal = scene.loss is not None or self.replay is not None
         """One packet a slot, lost by chance alone: a measured link already holds its collisions."""
         self._loss_factor = 1.0

@@ -27,7 +27,7 @@ MAX_BOARDS = ROWS
 MAX_PROCESSES = 32
 
 
-class Swarm:
+class SimulatedSwarm:
     air: Air
     boards: Sequence[Chassis]
     clock: Clock
@@ -55,7 +55,7 @@ class Swarm:
         self.close()
 
 
-class VirtualSwarm(Swarm):
+class VirtualSwarm(SimulatedSwarm):
     """Boards in this process, on virtual time. One seed gives one course of events.
 
     `hook` is called with each board's index, and returns that board's user hook or None.
@@ -83,7 +83,7 @@ class VirtualSwarm(Swarm):
         return [board.port.open() for board in self.boards]
 
 
-class MicroPythonSwarm(Swarm):
+class MicroPythonSwarm(SimulatedSwarm):
     """Real MicroPython processes on pseudo-terminals, in real time. `blank` ones have no files."""
 
     @plain_numbers

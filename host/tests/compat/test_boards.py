@@ -11,9 +11,9 @@ import ssf_swarm as ssf
 from ssf_node import settings
 from ssf_swarm.fleet.control import batches, commands, configuration
 from ssf_swarm.fleet.control.clock_sync import BoardClock
-from ssf_swarm.fleet.control.timetable import State, Step, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 from ssf_swarm.protocols.registry import find
-from ssf_swarm.virtual.inprocess.board import _Node
+from ssf_swarm.virtual.inprocess.board import _SlottedNode
 
 
 @pytest.fixture
@@ -47,9 +47,13 @@ def downgrade(first, monkeypatch):
         turns = count()
 
         def boot(board):
-            return _Node(board) if next(turns) % nth else first("node").Node(FirstHardware(board))
+            return (
+                _SlottedNode(board)
+                if next(turns) % nth
+                else first("node").Node(FirstHardware(board))
+            )
 
-        monkeypatch.setattr("ssf_swarm.virtual.inprocess.board._Node", boot)
+        monkeypatch.setattr("ssf_swarm.virtual.inprocess.board._SlottedNode", boot)
 
     return every
 
@@ -71,7 +75,7 @@ def give(fleet, name, wanted):
 
 @pytest.mark.parametrize("kind", ["virtual", "virtual-ble"])
 def test_old_boards_run_a_timetable_of_one_plain_trial(old_boards, kind):
-    table = Timetable([State(1, 0, (0, 5, 0, 0))], 4, steps=[Step(2, "count")])
+    table = Timetable([AgentState(1, 0, (0, 5, 0, 0))], 4, steps=[TimetableStep(2, "count")])
     with ssf.connect(f"{kind}:3") as fleet:
         assert list(give(fleet, "ssf", partial(stored, 10)).values()) == [True] * 3
         assert list(give(fleet, "ssf", partial(stored, 10)).values()) == [False] * 3
@@ -108,7 +112,7 @@ def test_a_whole_run_on_old_boards_and_on_a_mixture(downgrade, kind, nth, protoc
 
 
 def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):
-    two = Timetable([State(0, 0)] * 2, 1)
+    two = Timetable([AgentState(0, 0)] * 2, 1)
     for script in (
         lambda board: configuration.configure(board, find("voter"), partial(stored, 1)),
         lambda board: batches.send(board, two, 1, 99, BoardClock()),
@@ -132,7 +136,7 @@ def test_an_old_board_is_named_by_an_update_and_holds_up_no_other(downgrade, mon
     downgrade(2)
     with ssf.connect("virtual-ble:2") as fleet:
         monkeypatch.setattr(
-            "ssf_swarm.virtual.inprocess.board._Node", _Node
+            "ssf_swarm.virtual.inprocess.board._SlottedNode", _SlottedNode
         )  # Only the new one reboots.
         old, new = sorted(ssf.update(fleet), key=lambda outcome: outcome.changed)
     assert (new.changed, new.board.ok, old.changed) == (True, True, False)

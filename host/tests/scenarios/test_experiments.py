@@ -7,7 +7,7 @@ from helpers import ROOT, split_noise, ssf_json
 import ssf_swarm as ssf
 from ssf_node import settings
 from ssf_swarm.experiment.job import prepare
-from ssf_swarm.fleet.cable.fleet import WiredFleet
+from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.reference import measured
 
@@ -121,7 +121,7 @@ def test_sf_on_boards():
 def test_two_swarms_share_a_room():
     swarm = ssf.VirtualSwarm(10, ssf.Scene(loss=0.1))
     ports = swarm.open_ports()
-    first, second = WiredFleet(ports[:5], swarm.clock), WiredFleet(ports[5:], swarm.clock)
+    first, second = SerialFleet(ports[:5], swarm.clock), SerialFleet(ports[5:], swarm.clock)
     theirs = ssf.plan(
         ssf.calibrate(first, ssf.NodeOptions(swarm=1)), ssf.Sources(0, 1), target=0.999
     )

@@ -38,9 +38,9 @@ def after(trials, action):
 
 
 def test_a_whole_run_takes_five_visits_to_each_board(monkeypatch):
-    visited, greet = [], Connection.greet
+    visited, handshake = [], Connection.handshake
     monkeypatch.setattr(
-        Connection, "greet", lambda *args: (visited.append(args[1]), greet(*args))[1]
+        Connection, "handshake", lambda *args: (visited.append(args[1]), handshake(*args))[1]
     )
     record = ssf.run_experiment(ssf.Experiment(boards="virtual-ble:12", trials=10, start="wrong"))
     assert sorted(visited) == sorted(5 * record.plan.boards)
@@ -98,7 +98,7 @@ def test_a_board_costs_its_own_trials_and_is_named(plan, mishap):
     swarm = robots()
     board = swarm.boards[4]
     with connect_by_air(swarm, KEY) as fleet:
-        fleet.sitting.strangers = []
+        fleet.session.strangers = []
         if mishap != "reboots":
             board.power_off()
         record = ssf.run(fleet, plan, trials=45, start="wrong", progress=after(2, board.reboot))

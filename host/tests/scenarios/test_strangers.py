@@ -4,7 +4,7 @@ import pytest
 from helpers import ssf_command
 
 import ssf_swarm as ssf
-from ssf_swarm.fleet.cable.fleet import WiredFleet
+from ssf_swarm.fleet.cable.fleet import SerialFleet
 
 
 def ours_and_a_wrong_source():
@@ -13,7 +13,7 @@ def ours_and_a_wrong_source():
     with ssf.connect(swarm) as fleet:
         channel = ssf.calibrate(fleet)
         ssf.upload(fleet, ssf.plan(channel, {channel.boards[6]: 0}))
-    return swarm, WiredFleet(swarm.open_ports()[:6], swarm.clock), channel
+    return swarm, SerialFleet(swarm.open_ports()[:6], swarm.clock), channel
 
 
 @pytest.mark.parametrize("calibrates", [True, False])

@@ -13,7 +13,7 @@ from bleak.backends.device import BLEDevice
 from bleak.exc import BleakError
 
 from ssf_node import framing, gatt
-from ssf_node.auth import NONCE_SIZE, TAG_SIZE, Session
+from ssf_node.auth import NONCE_SIZE, TAG_SIZE, AuthSession
 from ssf_swarm.fleet.base import Clock, Conversation
 
 LINK_ERRORS = (BleakError, OSError, EOFError, ValueError)  # TimeoutError is an OSError.
@@ -27,7 +27,7 @@ _TICK_S = 0.001
 _DRIFT = 200e-6
 
 
-class Broken(Exception):
+class LinkError(Exception):
     """The connection is of no more use. Unlike an OSError, this cannot have come from a script."""
 
 
@@ -52,14 +52,14 @@ class Connection:
         self._notified = asyncio.Queue()  # BlueZ may have lost the link and tried again.
         self._gone.clear()
 
-    async def greet(self, board: str, key: bytes) -> None:
+    async def handshake(self, board: str, key: bytes) -> None:
         async with _guarded():
             await self._client.start_notify(gatt.REPLIES, self._note)
             challenge = bytes(await self._client.read_gatt_char(gatt.CHALLENGE))
             nonce = secrets.token_bytes(NONCE_SIZE)
             await self._client.write_gatt_char(gatt.COMMANDS, nonce, response=True)
         self.challenged = True
-        self._session = Session(key, int(board, 16), challenge, nonce, host=True)
+        self._session = AuthSession(key, int(board, 16), challenge, nonce, host=True)
         # One packet each way: in time for the board's patience, and the best fix on its clock.
         await self._send([b""])
         line, earliest, latest = await self._receive()
@@ -69,12 +69,12 @@ class Connection:
             self._chunk = max(gatt.MIN_CHUNK, min(line[2], gatt.MAX_CHUNK))
             self._narrow(line, earliest, latest)
 
-    async def advance(self, talk: Conversation[Any]) -> None:
+    async def advance(self, conversation: Conversation[Any]) -> None:
         """Send as many commands as the board has room for, and pass on one reply."""
         lines: list[bytes] = []
         room = gatt.WINDOW - sum(size for size, _ in self._awaited)
-        for at in range(len(self._awaited), len(talk.unanswered) if self._streams else 1):
-            line = framing.encode(framing.COMMAND, 0, talk.unanswered[at]).rstrip()
+        for at in range(len(self._awaited), len(conversation.unanswered) if self._streams else 1):
+            line = framing.encode(framing.COMMAND, 0, conversation.unanswered[at]).rstrip()
             if (room := room - len(line) - _SEAL_SIZE) < 0:
                 break
             lines.append(line)
@@ -84,14 +84,14 @@ class Connection:
         if self._streams:
             earliest, latest = self._narrow(line, earliest, latest)
         if (frame := framing.decode(framing.REPLY, line)) is None:
-            raise Broken
-        talk.hear(frame[1], (earliest + latest) / 2, (latest - earliest) / 2 + _TICK_S)
+            raise LinkError
+        conversation.hear(frame[1], (earliest + latest) / 2, (latest - earliest) / 2 + _TICK_S)
 
     async def close(self) -> None:
         """Have the board hang up: BlueZ takes 2 s to do that, and Windows may never."""
         try:
             if self._client.is_connected:
-                with suppress(Broken):
+                with suppress(LinkError):
                     async with _guarded(_HANG_UP_S):
                         await self._write(_GOODBYE)
                         await self._gone.wait()
@@ -100,7 +100,7 @@ class Connection:
                 await self._client.disconnect()
 
     async def _send(self, lines: list[bytes]) -> None:
-        sealed = [self._session.seal(line) for line in lines]
+        sealed = [self._session.sign(line) for line in lines]
         stream = b"".join(sealed)
         ends = deque(zip(accumulate(map(len, sealed)), sealed, strict=True))
         try:
@@ -109,7 +109,7 @@ class Connection:
                     self._awaited.append((len(ends.popleft()[1]), self._clock.now()))
                 async with _guarded():
                     await self._write(stream[at : at + self._chunk])
-        except Broken:
+        except LinkError:
             self._notified.put_nowait(None)  # The replies that came before the break still count.
 
     async def _write(self, data: bytes) -> None:
@@ -122,12 +122,12 @@ class Connection:
         data = b""
         while True:
             async with _guarded():
-                if (line := session.open(data)) is not None and began is not None:
+                if (line := session.verify(data)) is not None and began is not None:
                     if not self._awaited:
-                        raise Broken
+                        raise LinkError
                     return line, self._awaited.popleft()[1], began
                 if (notified := await self._notified.get()) is None:
-                    raise Broken
+                    raise LinkError
             data, self._notified_at = notified
             began = self._notified_at if began is None else began
 
@@ -158,4 +158,4 @@ async def _guarded(seconds: float = _SILENCE_S) -> AsyncIterator[None]:
         async with asyncio.timeout(seconds):
             yield
     except LINK_ERRORS as error:
-        raise Broken from error
+        raise LinkError from error

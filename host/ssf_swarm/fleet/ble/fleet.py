@@ -7,22 +7,22 @@ from statistics import median
 from typing import Any
 
 from ssf_node import runner
-from ssf_node.stop_relay import ANY_CIRCLE
+from ssf_node.stop_relay import ANY_GROUP
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet.base import Board, Clock, Conversation, Fleet, Script, T, WallClock
 from ssf_swarm.fleet.control import commands
-from ssf_swarm.fleet.control.cohort import circle_of
+from ssf_swarm.fleet.control.cohort import group_of
 
 from .loop_thread import LoopThread
-from .pool import PATIENCE, PATIENCE_ONCE_LOST, Visit, Visitor
-from .relay import Caller
-from .scanner import Lookout
+from .pool import RETRY_BUDGET, RETRY_BUDGET_ONCE_LOST, ConnectionPool, Job
+from .relay import Relay
+from .scanner import Scanner
 
 _DISCOVERY_S = 4.0
 _STALE_S = 5.0
 _USUAL_PACE_S = 1.3
-_CALLERS = 2
+_RELAYS = 2
 _BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
 _UNSTOPPABLE = (
     "takes no command until its trial or calibration has ended. "
@@ -40,7 +40,7 @@ class Adapter:
         self.client_backend: Any = None
 
 
-class UntetheredFleet(Fleet):
+class BleFleet(Fleet):
     answers_while_running = False
 
     def __init__(
@@ -56,22 +56,22 @@ class UntetheredFleet(Fleet):
         """
         super().__init__(adapter.clock)
         self._adapter, self._wanted = adapter, wanted
-        self._lookout = lookout = Lookout(adapter.scanner_backend, self.clock)
+        self._scanner = scanner = Scanner(adapter.scanner_backend, self.clock)
         self._busy: list[Board] = []
         self._paces_s: deque[float] = deque(maxlen=5)
         self._loop = LoopThread(adapter.new_loop)
         self.resources.callback(self._loop.close)
-        self.resources.callback(lambda: self._loop.run(lookout.rest()))
+        self.resources.callback(lambda: self._loop.run(scanner.stop()))
         try:
-            self._loop.run(lookout.open())  # Before the key: a missing adapter is the more basic.
+            self._loop.run(scanner.open())  # Before the key: a missing adapter is the more basic.
             key = load_key()
-            self._visitor = Visitor(adapter.client_backend, self.clock, lookout, key)
-            self._caller = Caller(lookout, self._visitor, key)
+            self._pool = ConnectionPool(adapter.client_backend, self.clock, scanner, key)
+            self._relay = Relay(scanner, self._pool, key)
             if stopping:
-                self._loop.run(self._caller.alarm(wanted, self._widest_circle()))
+                self._loop.run(self._relay.alarm(wanted, self._widest_group()))
             self._discover()
             if not stopping:
-                self._meet()
+                self._identify()
         except BaseException:
             self.close()
             raise
@@ -90,24 +90,28 @@ class UntetheredFleet(Fleet):
         now = self.clock.now()
         return {
             id: seen.status
-            for id, seen in self._lookout.sightings.items()
+            for id, seen in self._scanner.results.items()
             if now - seen.at < _STALE_S or seen.mode < runner.RUNNING
         }
 
     @plain_numbers
     def wait(self, seconds: float) -> None:
-        self._loop.run(self._lookout.listen(seconds))
+        self._loop.run(self._scanner.listen(seconds))
 
     def each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board] | None = None
     ) -> dict[Board, T]:
         results: dict[Board, T] = {}
         chosen = dict.fromkeys(self.boards if boards is None else boards)
-        talks = [
+        conversations = [
             Conversation(board, script(board), results) for board in chosen if not board.excluded
         ]
-        if visits := [Visit(talk, _patience(talk.board)) for talk in talks if talk.unanswered]:
-            self._loop.run(self._round(visits))
+        if jobs := [
+            Job(conversation, _retry_budget(conversation.board))
+            for conversation in conversations
+            if conversation.unanswered
+        ]:
+            self._loop.run(self._round(jobs))
         return {board: results[board] for board in chosen if board in results}
 
     def reclaim(self, boards: list[Board]) -> None:
@@ -117,8 +121,8 @@ class UntetheredFleet(Fleet):
 
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         ids = {str(board.id): board for board in boards if not board.excluded}
-        circle = self._widest_circle() if set(boards) == set(self.boards) else circle_of(ids)
-        heard = self._loop.run(self._caller.alarm(ids, circle)) if ids else {}
+        group = self._widest_group() if set(boards) == set(self.boards) else group_of(ids)
+        heard = self._loop.run(self._relay.alarm(ids, group)) if ids else {}
         standing = {}
         for id, board in ids.items():
             if (seen := heard.get(id)) and not seen.connectable:
@@ -129,25 +133,25 @@ class UntetheredFleet(Fleet):
                 standing[board] = seen is not None and not seen.active
         return standing
 
-    def _widest_circle(self) -> str:
-        return circle_of(self._wanted) if self._wanted else ANY_CIRCLE
+    def _widest_group(self) -> str:
+        return group_of(self._wanted) if self._wanted else ANY_GROUP
 
     def _discover(self) -> None:
-        sightings, wanted = self._lookout.sightings, set(self._wanted)
+        results, wanted = self._scanner.results, set(self._wanted)
         self._loop.run(
-            self._lookout.listen(_DISCOVERY_S, lambda: bool(wanted) and wanted <= sightings.keys())
+            self._scanner.listen(_DISCOVERY_S, lambda: bool(wanted) and wanted <= results.keys())
         )
-        self.boards = [Board("ble", id) for id in self._wanted or sorted(sightings)]
+        self.boards = [Board("ble", id) for id in self._wanted or sorted(results)]
         if not self.boards:
             raise BoardError(
                 "no board is advertising. Check that they have power, and were flashed by "
                 "cable with `ssf flash`."
             )
 
-    def _meet(self) -> None:
+    def _identify(self) -> None:
         """A visit takes a board off the air, which would spoil a trial."""
         for board in self.boards:
-            if (seen := self._lookout.sightings.get(str(board.id))) and seen.timed:
+            if (seen := self._scanner.results.get(str(board.id))) and seen.timed:
                 board.exclude(_BUSY if seen.connectable else _UNSTOPPABLE)
                 self._busy.append(board)
         for board, identity in self.each(lambda _: commands.identify()).items():
@@ -155,30 +159,30 @@ class UntetheredFleet(Fleet):
         for board in self.boards:
             board.excluded = board.identity is None
 
-    async def _round(self, visits: list[Visit]) -> None:
+    async def _round(self, jobs: list[Job]) -> None:
         began = self.clock.now()
-        if len(visits) > 1:
-            await self._put_the_unheard_last(visits)
-        await self._visitor.round(visits)
-        reached = [visit.talk.board for visit in visits if not visit.talk.unanswered]
-        if len(reached) == len(visits) and 2 * len(visits) > len(self.working):
+        if len(jobs) > 1:
+            await self._put_the_unheard_last(jobs)
+        await self._pool.round(jobs)
+        reached = [job.conversation.board for job in jobs if not job.conversation.unanswered]
+        if len(reached) == len(jobs) and 2 * len(jobs) > len(self.working):
             # One more, for the last conversation, which overlaps no opening.
-            self._paces_s.append((self.clock.now() - began) / (len(visits) + 1))
-        while silent := [visit for visit in visits if visit.open]:
-            for board in (visit.talk.board for visit in silent):
+            self._paces_s.append((self.clock.now() - began) / (len(jobs) + 1))
+        while silent := [job for job in jobs if job.open]:
+            for board in (job.conversation.board for job in silent):
                 others = [other for other in reached + self.working if other is not board]
-                await self._caller.rouse(board, list(dict.fromkeys(others))[:_CALLERS])
-            await self._visitor.round(silent)
-        for visit in visits:
-            if visit.talk.unanswered:
-                visit.talk.board.fail(visit.trouble)
+                await self._relay.restart_radio(board, list(dict.fromkeys(others))[:_RELAYS])
+            await self._pool.round(silent)
+        for job in jobs:
+            if job.conversation.unanswered:
+                job.conversation.board.fail(job.trouble)
 
-    async def _put_the_unheard_last(self, visits: list[Visit]) -> None:
+    async def _put_the_unheard_last(self, jobs: list[Job]) -> None:
         """An attempt on a dead board would keep all those after it waiting."""
-        expected = {visit.talk.board.id for visit in visits if not visit.talk.board.error}
-        present = await self._lookout.roll_call(lambda present: expected <= present.keys())
-        visits.sort(key=lambda visit: visit.talk.board.id not in present)
+        expected = {job.conversation.board.id for job in jobs if not job.conversation.board.error}
+        present = await self._scanner.fresh_scan(lambda present: expected <= present.keys())
+        jobs.sort(key=lambda job: job.conversation.board.id not in present)
 
 
-def _patience(board: Board) -> int:
-    return PATIENCE_ONCE_LOST if board.error else PATIENCE
+def _retry_budget(board: Board) -> int:
+    return RETRY_BUDGET_ONCE_LOST if board.error else RETRY_BUDGET

@@ -12,52 +12,52 @@ from bleak.exc import BleakDeviceNotFoundError
 
 from ssf_swarm.fleet.base import Clock, Conversation
 
-from .connection import LINK_ERRORS, Broken, Connection
-from .scanner import Lookout
+from .connection import LINK_ERRORS, Connection, LinkError
+from .scanner import Scanner
 
 _RESCAN_S = 1.0
 _MOST_CONNECTIONS = 7
 _PROBE_EVERY = 8  # connections opened, after which the adapter is asked to hold one more
 
 # What a board may cost, in failed connections since its last reply, before it is given up.
-PATIENCE = 24
-PATIENCE_ONCE_LOST = 8
-PATIENCE_IN_HASTE = 4
+RETRY_BUDGET = 24
+RETRY_BUDGET_ONCE_LOST = 8
+RETRY_BUDGET_URGENT = 4
 _COST_OF_SILENCE = 8  # A connection that timed out kept every other board waiting.
 _COST_OF_FAILURE = 4
 _COST_OF_BREAK = 1  # It had shown that it is there, and has the key.
 
 
 @dataclass(eq=False)
-class Visit:
-    talk: Conversation[Any]
-    patience: int
+class Job:
+    conversation: Conversation[Any]
+    retry_budget: int
     challenged: bool = False
     trusted: bool = False
 
     @property
     def open(self) -> bool:
         """Whether there is more to say, and hope of saying it."""
-        return bool(self.talk.unanswered) and self.patience > 0
+        return bool(self.conversation.unanswered) and self.retry_budget > 0
 
     @property
     def trouble(self) -> str:
-        if self.challenged and not self.trusted and self.talk.board.identity is None:
+        if self.challenged and not self.trusted and self.conversation.board.identity is None:
             return "hung up on our commands: it may have another swarm key. Flash it by cable."
         return "cannot be reached over the air. Check its power, or move it closer."
 
 
-class Visitor:
-    def __init__(self, backend: Any, clock: Clock, lookout: Lookout, key: bytes) -> None:
-        self._backend, self._clock, self._lookout, self._key = backend, clock, lookout, key
+class ConnectionPool:
+    def __init__(self, backend: Any, clock: Clock, scanner: Scanner, key: bytes) -> None:
+        self._backend, self._clock, self._scanner, self._key = backend, clock, scanner, key
         self._opening = asyncio.Lock()
         self._held = self._opened = 0
         self._most_held = _MOST_CONNECTIONS
         self._freed = asyncio.Event()
 
-    async def round(self, visits: list[Visit]) -> None:
+    async def round(self, jobs: list[Job]) -> None:
         """Begin them in order. One that meets silence is left `open`, for a later round."""
-        tasks = [asyncio.create_task(self._pay(visit)) for visit in visits]
+        tasks = [asyncio.create_task(self._run_job(job)) for job in jobs]
         try:
             # Not a TaskGroup: it would wrap a script's error, and cancel in no set order.
             await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
@@ -69,27 +69,27 @@ class Visitor:
             if outcome and not isinstance(outcome, asyncio.CancelledError):
                 raise outcome
 
-    async def _pay(self, visit: Visit) -> None:
+    async def _run_job(self, job: Job) -> None:
         """Carry a conversation through, over as many connections as that takes."""
-        talk, board = visit.talk, visit.talk.board
-        while visit.open:
+        conversation, board = job.conversation, job.conversation.board
+        while job.open:
             try:
                 link = await self._connect(str(board.id))
             except TimeoutError:
-                visit.patience -= _COST_OF_SILENCE
+                job.retry_budget -= _COST_OF_SILENCE
                 return
             except LINK_ERRORS:
-                visit.patience -= _COST_OF_FAILURE
+                job.retry_budget -= _COST_OF_FAILURE
                 continue
             try:
-                await link.greet(str(board.id), self._key)
+                await link.handshake(str(board.id), self._key)
                 board.error = None
-                while talk.unanswered:
-                    await link.advance(talk)
-                    visit.patience = PATIENCE
-            except Broken:
-                visit.patience -= _COST_OF_BREAK if link.trusted else _COST_OF_FAILURE
-                visit.challenged, visit.trusted = link.challenged, visit.trusted or link.trusted
+                while conversation.unanswered:
+                    await link.advance(conversation)
+                    job.retry_budget = RETRY_BUDGET
+            except LinkError:
+                job.retry_budget -= _COST_OF_BREAK if link.trusted else _COST_OF_FAILURE
+                job.challenged, job.trusted = link.challenged, job.trusted or link.trusted
             finally:
                 await self._release(link)
 
@@ -107,15 +107,15 @@ class Visitor:
                     raise
                 except LINK_ERRORS as error:
                     if not others or isinstance(error, BleakDeviceNotFoundError):
-                        await self._lookout.listen(_RESCAN_S)  # BlueZ forgets the long unheard.
+                        await self._scanner.listen(_RESCAN_S)  # BlueZ forgets the long unheard.
                         raise
                     self._most_held, self._opened = others, 0
 
     async def _open(self, board: str) -> Connection:
-        if board not in self._lookout.sightings:
+        if board not in self._scanner.results:
             raise BleakDeviceNotFoundError(board)
-        await self._lookout.rest()  # Some adapters cannot scan and connect at once.
-        link = Connection(self._lookout.sightings[board].device, self._backend, self._clock)
+        await self._scanner.stop()  # Some adapters cannot scan and connect at once.
+        link = Connection(self._scanner.results[board].device, self._backend, self._clock)
         self._held += 1
         try:
             await link.open()

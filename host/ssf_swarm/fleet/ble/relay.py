@@ -7,51 +7,51 @@ import asyncio
 from collections import Counter
 from collections.abc import Collection
 
-from ssf_node.stop_relay import rousing
+from ssf_node.stop_relay import restart_token
 from ssf_swarm.fleet.base import Board, Conversation, Script
 
-from .pool import PATIENCE_IN_HASTE, Visit, Visitor
-from .scanner import Lookout, Sighting
+from .pool import RETRY_BUDGET_URGENT, ConnectionPool, Job
+from .scanner import Scanner, ScanResult
 
 _FIRST_WAVE = 3  # One would do, but for a broken connection or a stranger's board.
 _WAVE_GROWTH = 4
 _CALL_S = 1.5  # For a call to be heard, before its caller is given another.
 
 
-class Caller:
-    def __init__(self, lookout: Lookout, visitor: Visitor, key: bytes) -> None:
-        self._lookout, self._visitor, self._key = lookout, visitor, key
+class Relay:
+    def __init__(self, scanner: Scanner, pool: ConnectionPool, key: bytes) -> None:
+        self._scanner, self._pool, self._key = scanner, pool, key
 
-    async def alarm(self, ids: Collection[str], circle: str) -> dict[str, Sighting]:
+    async def alarm(self, ids: Collection[str], group: str) -> dict[str, ScanResult]:
         """Halt a few of these boards, or of all if none is named, and then any that missed it.
 
         Returns how the boards were last heard.
         """
         tried: set[str] = set()
 
-        def going(present: dict[str, Sighting]) -> list[str]:
+        def going(present: dict[str, ScanResult]) -> list[str]:
             ours = {id: seen for id, seen in present.items() if id in ids or not ids}
             left = [id for id, seen in ours.items() if seen.active and seen.connectable]
             return _swarms_in_turn([id for id in left if id not in tried], present)
 
-        def enough(present: dict[str, Sighting]) -> bool:
+        def enough(present: dict[str, ScanResult]) -> bool:
             return present.keys() >= set(ids) if ids else False
 
         width = _FIRST_WAVE
         while True:
-            present = await self._lookout.roll_call(enough)
+            present = await self._scanner.fresh_scan(enough)
             if not (wave := going(present)[:width]):
                 return present
-            await self._tell(wave, [f"halt {circle}", "stop"])  # The first release has no `halt`.
+            await self._tell(wave, [f"halt {group}", "stop"])  # The first release has no `halt`.
             tried.update(wave)
             width *= _WAVE_GROWTH
 
-    async def rouse(self, board: Board, callers: list[Board]) -> None:
+    async def restart_radio(self, board: Board, relays: list[Board]) -> None:
         """Have a board that is not heard restart its radio. It may be mute, and still hear."""
         cohort, board.cohort = board.cohort, None  # A call works once.
-        if cohort and callers:
-            token = rousing(self._key, int(str(board.id), 16), cohort.encode())
-            await self._tell([str(caller.id) for caller in callers], [f"call {token.hex()}"])
+        if cohort and relays:
+            token = restart_token(self._key, int(str(board.id), 16), cohort.encode())
+            await self._tell([str(caller.id) for caller in relays], [f"call {token.hex()}"])
             await asyncio.sleep(_CALL_S)
 
     async def _tell(self, ids: list[str], commands: list[str]) -> None:
@@ -60,15 +60,17 @@ class Caller:
         def script() -> Script[None]:
             yield commands
 
-        talks = [Conversation(Board("ble", id), script(), {}) for id in ids]
-        await self._visitor.round([Visit(talk, PATIENCE_IN_HASTE) for talk in talks])
+        conversations = [Conversation(Board("ble", id), script(), {}) for id in ids]
+        await self._pool.round(
+            [Job(conversation, RETRY_BUDGET_URGENT) for conversation in conversations]
+        )
 
 
-def _swarms_in_turn(ids: list[str], sightings: dict[str, Sighting]) -> list[str]:
+def _swarms_in_turn(ids: list[str], results: dict[str, ScanResult]) -> list[str]:
     """One of each swarm before a second of any, since an alarm stays within its own."""
     taken: Counter[bytes] = Counter()
     turns = {}
     for id in ids:
-        taken[sightings[id].swarm] += 1
-        turns[id] = taken[sightings[id].swarm]
+        taken[results[id].swarm] += 1
+        turns[id] = taken[results[id].swarm]
     return sorted(ids, key=turns.__getitem__)

@@ -23,11 +23,11 @@ from .connection import LINK_ERRORS
 _COMPANY = 0xFFFF
 _HEAD_SIZE = 7  # What comes before the manufacturer's data.
 _LOOK_S = 0.05
-_ROLL_CALL_S = 1.0  # Ten beacons.
+_FRESH_SCAN_S = 1.0  # Ten beacons.
 
 
 @dataclass(frozen=True)
-class Sighting:
+class ScanResult:
     device: BLEDevice
     swarm: bytes
     status: int
@@ -51,11 +51,11 @@ class Sighting:
         return not self.timed or bool(self.status & advert.OPEN)
 
 
-class Lookout:
+class Scanner:
     def __init__(self, backend: Any, clock: Clock) -> None:
         self._backend, self._clock = backend, clock
         self._scanner: BleakScanner | None = None
-        self.sightings: dict[str, Sighting] = {}
+        self.results: dict[str, ScanResult] = {}
 
     async def open(self) -> None:
         try:
@@ -83,18 +83,20 @@ class Lookout:
             await asyncio.sleep(_LOOK_S)
         await asyncio.sleep(until - self._clock.now())
 
-    async def roll_call(self, enough: Callable[[dict[str, Sighting]], bool]) -> dict[str, Sighting]:
+    async def fresh_scan(
+        self, enough: Callable[[dict[str, ScanResult]], bool]
+    ) -> dict[str, ScanResult]:
         """The boards that are on the air now. It takes a fresh scan, since one drops repeats."""
-        await self.rest()
-        earlier = dict(self.sightings)
+        await self.stop()
+        earlier = dict(self.results)
 
-        def present() -> dict[str, Sighting]:
-            return {id: seen for id, seen in self.sightings.items() if seen is not earlier.get(id)}
+        def present() -> dict[str, ScanResult]:
+            return {id: seen for id, seen in self.results.items() if seen is not earlier.get(id)}
 
-        await self.listen(_ROLL_CALL_S, lambda: enough(present()))
+        await self.listen(_FRESH_SCAN_S, lambda: enough(present()))
         return present()
 
-    async def rest(self) -> None:
+    async def stop(self) -> None:
         scanner, self._scanner = self._scanner, None
         if scanner:
             with suppress(*LINK_ERRORS):
@@ -108,11 +110,11 @@ class Lookout:
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
         payload = advertisement.manufacturer_data.get(_COMPANY, b"")
-        if seen := glance(payload):
-            self.sightings[seen[0]] = Sighting(device, payload[1:3], seen[1], self._clock.now())
+        if seen := parse_advertisement(payload):
+            self.results[seen[0]] = ScanResult(device, payload[1:3], seen[1], self._clock.now())
 
 
-def glance(payload: bytes) -> tuple[str, int] | None:
+def parse_advertisement(payload: bytes) -> tuple[str, int] | None:
     """Board id and status byte from the manufacturer data, or None if a stranger sent it."""
     if (
         _HEAD_SIZE + len(payload) not in (advert.SIZE, advert.CALL_SIZE)

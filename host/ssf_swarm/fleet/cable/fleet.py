@@ -14,12 +14,12 @@ from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Board, Clock, Conversation, Fleet, Script, T
 from ssf_swarm.fleet.control.commands import parse_identity
 
-from .repl_detect import Prompt
+from .repl_detect import ReplDetector
 
 _STEP_S = 0.002
 _RETRY_S = 0.25
 _GIVE_UP_S = 3.0
-_HAIL_S = 0.5
+_PROBE_S = 0.5
 _HANDSHAKE_LINES_S = 2.0
 _TOGGLES = 4
 _FIRST_ANSWER_S = 6.0  # Opening a port resets some boards, and holds others in reset.
@@ -39,7 +39,7 @@ class Port(Protocol):
 
     def write(self, data: bytes) -> None: ...
 
-    def rival(self) -> str | None:
+    def other_reader(self) -> str | None:
         """A complaint, if another program reads the port too."""
 
     def toggle_handshake_lines(self) -> None: ...
@@ -48,7 +48,7 @@ class Port(Protocol):
 
 
 @dataclass(eq=False)
-class _Line:
+class _Endpoint:
     """A port, and the one command that may be awaiting its reply there."""
 
     port: Port
@@ -56,7 +56,7 @@ class _Line:
     board: Board | None = None
     openings: int = 0
     lines: framing.Lines = field(default_factory=framing.Lines)
-    prompt: Prompt = field(default_factory=Prompt)
+    prompt: ReplDetector = field(default_factory=ReplDetector)
     sequence: int = 0
     sent: dict[int, float] = field(default_factory=dict)
     sent_at: float = float("-inf")
@@ -72,8 +72,8 @@ class _Line:
 
     def reply(self) -> tuple[list[str], float] | None:
         data = self.port.read()
-        for line in self.lines.feed(data) if data else ():
-            frame = framing.decode(framing.REPLY, line)
+        for endpoint in self.lines.feed(data) if data else ():
+            frame = framing.decode(framing.REPLY, endpoint)
             if frame and frame[0] in self.sent:
                 at = self.sent[frame[0]]
                 self.forget()
@@ -96,13 +96,13 @@ class _Line:
 
     def cause(self) -> str:
         silent = "gave no answer. Check its cable and power, or run `ssf flash` on it."
-        return self.port.problem or self.port.rival() or self.verdict() or silent
+        return self.port.problem or self.port.other_reader() or self.diagnosis() or silent
 
-    def verdict(self) -> str | None:
+    def diagnosis(self) -> str | None:
         return self.trouble or self.prompt.trouble
 
 
-class WiredFleet(Fleet):
+class SerialFleet(Fleet):
     def __init__(
         self,
         ports: Iterable[Port],
@@ -116,16 +116,16 @@ class WiredFleet(Fleet):
         even if their port is gone or echoes for now, and are known by that id on any port.
         """
         super().__init__(clock)
-        self._lines = [_Line(port, clock.now()) for port in ports]
+        self._endpoints = [_Endpoint(port, clock.now()) for port in ports]
         self._more_ports = more_ports
         self._searched_at = clock.now()
-        self._seats = {line: Board(line.port.name) for line in self._lines}
-        self.boards = list(self._seats.values())
+        self._expected = {endpoint: Board(endpoint.port.name) for endpoint in self._endpoints}
+        self.boards = list(self._expected.values())
         for board, id in zip(self.boards, booting, strict=False):
             board.id = id
         self.resources.callback(self._close_ports)
         try:
-            self._meet(bool(booting))
+            self._discover(bool(booting))
         except BaseException:
             self.close()
             raise
@@ -137,7 +137,7 @@ class WiredFleet(Fleet):
     def wait(self, seconds: float) -> None:
         until = self.clock.now() + seconds
         while (left := until - self.clock.now()) > 1e-6:
-            missing = self._hail()
+            missing = self._probe()
             self.clock.sleep(min(left, 0.05) if missing else left)
 
     def each(
@@ -145,101 +145,107 @@ class WiredFleet(Fleet):
     ) -> dict[Board, T]:
         chosen = set(self.boards if boards is None else boards)
         results: dict[Board, T] = {}
-        talks = {
-            line: Conversation(line.board, script(line.board), results)
-            for line in self._lines
-            if line.board in chosen and line.board and line.board.ok
+        conversations = {
+            endpoint: Conversation(endpoint.board, script(endpoint.board), results)
+            for endpoint in self._endpoints
+            if endpoint.board in chosen and endpoint.board and endpoint.board.ok
         }
-        for line in talks:
-            line.forget()  # An interrupted conversation may have left a command unanswered.
-        heard_at = dict.fromkeys(talks, self.clock.now())
-        while talks := {
-            line: talk for line, talk in talks.items() if self._serve(line, talk, heard_at)
+        for endpoint in conversations:
+            endpoint.forget()  # An interrupted conversation may have left a command unanswered.
+        heard_at = dict.fromkeys(conversations, self.clock.now())
+        while conversations := {
+            endpoint: conversation
+            for endpoint, conversation in conversations.items()
+            if self._serve(endpoint, conversation, heard_at)
         }:
             self.clock.sleep(_STEP_S)
         return {board: results[board] for board in self.boards if board in results}
 
     def keep(self, boards: list[Board]) -> None:
         """Narrow the fleet to these boards, in this order, and free the others' ports."""
-        self.boards, self._seats = boards, {}
-        for line in [line for line in self._lines if line.board not in boards]:
-            line.port.close()
-            self._lines.remove(line)
+        self.boards, self._expected = boards, {}
+        for endpoint in [endpoint for endpoint in self._endpoints if endpoint.board not in boards]:
+            endpoint.port.close()
+            self._endpoints.remove(endpoint)
 
-    def _serve(self, line: _Line, talk: Conversation[Any], heard_at: dict[_Line, float]) -> bool:
+    def _serve(
+        self, endpoint: _Endpoint, conversation: Conversation[Any], heard_at: dict[_Endpoint, float]
+    ) -> bool:
         now = self.clock.now()
-        moved = line.port.problem or line.port.openings != line.openings
-        if talk.command and not moved and (reply := line.reply()):
-            heard_at[line] = now
-            talk.hear(*reply)
-        if talk.command is None:
-            if talk.board.error:
-                line.board = None
+        moved = endpoint.port.problem or endpoint.port.openings != endpoint.openings
+        if conversation.command and not moved and (reply := endpoint.reply()):
+            heard_at[endpoint] = now
+            conversation.hear(*reply)
+        if conversation.command is None:
+            if conversation.board.error:
+                endpoint.board = None
             return False
         # Both tests, so that a host that was itself held up does not blame the board.
-        if moved or (now - heard_at[line] > _GIVE_UP_S and len(line.sent) > 8):
-            talk.board.fail(line.cause())
-            line.board = None
-            line.forget()
+        if moved or (now - heard_at[endpoint] > _GIVE_UP_S and len(endpoint.sent) > 8):
+            conversation.board.fail(endpoint.cause())
+            endpoint.board = None
+            endpoint.forget()
             return False
-        if now - line.sent_at > _RETRY_S:
-            line.send(talk.command, now)
+        if now - endpoint.sent_at > _RETRY_S:
+            endpoint.send(conversation.command, now)
         return True
 
-    def _meet(self, booting: bool) -> None:
+    def _discover(self, booting: bool) -> None:
         until = self.clock.now() + (_BOOT_S if booting else _FIRST_ANSWER_S)
         while self.clock.now() < until:
-            missing = self._hail()
-            waiting = [line for line in self._lines if not line.board]
-            hopeful = any(not (line.verdict() or line.port.problem) for line in waiting)
+            missing = self._probe()
+            waiting = [endpoint for endpoint in self._endpoints if not endpoint.board]
+            hopeful = any(
+                not (endpoint.diagnosis() or endpoint.port.problem) for endpoint in waiting
+            )
             if not (missing and (booting or hopeful)):
                 break
             self.clock.sleep(0.01)
-        for line, seat in self._seats.items():
-            if not seat.ok:
-                seat.fail(line.cause())
+        for endpoint, expected in self._expected.items():
+            if not expected.ok:
+                expected.fail(endpoint.cause())
 
-    def _hail(self) -> bool:
+    def _probe(self) -> bool:
         """Ask who is on each port that has no known board. Returns whether any board is missing."""
         now = self.clock.now()
         if all(board.ok or board.excluded for board in self.boards):
             return False
         if self._more_ports and now - self._searched_at > 1:
             self._searched_at = now
-            found = self._more_ports({line.port.name for line in self._lines})
-            self._lines += [_Line(port, now) for port in found]
-        for line in self._lines:
-            if line.board:
+            found = self._more_ports({endpoint.port.name for endpoint in self._endpoints})
+            self._endpoints += [_Endpoint(port, now) for port in found]
+        for endpoint in self._endpoints:
+            if endpoint.board:
                 continue
-            if reply := line.reply():
-                self._seat(line, reply[0])
-            elif now - line.sent_at > _HAIL_S:
-                line.send("hello", now)
-                line.nudge(now)
+            if reply := endpoint.reply():
+                self._bind(endpoint, reply[0])
+            elif now - endpoint.sent_at > _PROBE_S:
+                endpoint.send("hello", now)
+                endpoint.nudge(now)
         return True
 
-    def _seat(self, line: _Line, words: list[str]) -> None:
-        line.sent_at = self.clock.now()
+    def _bind(self, endpoint: _Endpoint, words: list[str]) -> None:
+        endpoint.sent_at = self.clock.now()
         try:
             identity = parse_identity(words[1:])
         except BoardError as error:
-            line.trouble = str(error)
+            endpoint.trouble = str(error)
             return
         except (ValueError, IndexError):
             return
         board = next((board for board in self.boards if board.id == identity.id), None)
-        if board and any(other.board is board for other in self._lines):
-            line.trouble = f"has the same id as {board}. Leave one of them out."
+        if board and any(other.board is board for other in self._endpoints):
+            endpoint.trouble = f"has the same id as {board}. Leave one of them out."
             return
-        board = board or self._seats.get(line)
+        board = board or self._expected.get(endpoint)
         if board is None or board.id not in (None, identity.id):
             return  # Some other board: not one of this fleet's.
-        line.board, line.openings, line.trouble = board, line.port.openings, None
-        line.prompt = Prompt()
-        board.id, board.identity, board.port = identity.id, identity, line.port.name
+        endpoint.board, endpoint.openings, endpoint.trouble = board, endpoint.port.openings, None
+        endpoint.prompt = ReplDetector()
+        board.id, board.identity, board.port = identity.id, identity, endpoint.port.name
         if not board.excluded:
             board.error = None
 
     def _close_ports(self) -> None:
-        for line in self._lines:
-            line.port.close()
+        for endpoint in self._endpoints:
+            endpoint.port.close()

@@ -62,7 +62,7 @@ def why_not(name: str, error: Exception) -> str:
         return "cannot be opened: permission denied. Join the group that owns it (often dialout)."
     if code == errno.ENOENT or "FileNotFoundError" in str(error):
         return "does not exist. Check the cable, and see `ssf devices`."
-    if _is_robbed(error):
+    if _is_stolen_read(error):
         return _SHARED.format("")
     if "option 'control'" in str(error):
         return "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
@@ -71,7 +71,7 @@ def why_not(name: str, error: Exception) -> str:
     return f"cannot be opened ({error})."
 
 
-def _is_robbed(error: Exception) -> bool:
+def _is_stolen_read(error: Exception) -> bool:
     """Bytes were announced and then not there. pyserial says the same of a pulled cable."""
     return "multiple access" in str(error)
 
@@ -107,7 +107,7 @@ class SerialPort:
         self.name = name
         self.problem: str | None = None
         self.openings = 0
-        self._robbed = False
+        self._bytes_stolen = False
         self._serial: serial.Serial | None = None
         self._chunks: deque[bytes] = deque(maxlen=4096)
         self._closing = threading.Event()
@@ -122,8 +122,8 @@ class SerialPort:
             with suppress(*PORT_ERRORS, TypeError):  # TypeError: it was closed under us.
                 port.write(data)
 
-    def rival(self) -> str | None:
-        return other_readers(self.name) or (_SHARED.format("") if self._robbed else None)
+    def other_reader(self) -> str | None:
+        return other_readers(self.name) or (_SHARED.format("") if self._bytes_stolen else None)
 
     def toggle_handshake_lines(self) -> None:
         """Some boards run only with DTR and RTS low. RTS alone would reset an ESP32: never that."""
@@ -154,7 +154,7 @@ class SerialPort:
 
     def _pump(self, port: serial.Serial) -> None:
         self.openings += 1
-        self._serial, self.problem, self._robbed = port, None, False
+        self._serial, self.problem, self._bytes_stolen = port, None, False
         try:
             while not self._closing.is_set():
                 self._read_some(port)
@@ -170,6 +170,10 @@ class SerialPort:
                 self._chunks.append(data)
         except serial.SerialException as error:
             # A port that has gone has lost its name, or fails when asked what is waiting.
-            if not _is_robbed(error) or self._closing.wait(0.01) or not os.path.exists(self.name):
+            if (
+                not _is_stolen_read(error)
+                or self._closing.wait(0.01)
+                or not os.path.exists(self.name)
+            ):
                 raise
-            self._robbed = port.in_waiting >= 0
+            self._bytes_stolen = port.in_waiting >= 0

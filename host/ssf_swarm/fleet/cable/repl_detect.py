@@ -16,7 +16,7 @@ _STARTED = re.compile(rb"soft reboot")
 _RAISED = re.compile(rb"^\w*(?:Error|Exception)\b[ -~]{0,80}", re.MULTILINE)
 
 
-class Prompt:
+class ReplDetector:
     """Follows what one port prints. The firmware is started once, so a broken one does not loop."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from ssf_node import batch_log
 
-from .commands import Counts
+from .commands import FrameCounts
 from .timetable import CODES, Action
 
 Ending = Literal["done", "stopped", "fault"]
@@ -19,7 +19,7 @@ _ACTIONS = {code: action for action, code in CODES.items()}
 
 
 @dataclass(frozen=True)
-class Moment:
+class LoggedState:
     time_s: float
     """Since the trial was due to begin."""
     opinion: int
@@ -27,7 +27,7 @@ class Moment:
 
 
 @dataclass(frozen=True)
-class Update(Moment):
+class LoggedUpdate(LoggedState):
     counts: tuple[int, ...]
     stands_for: int = 1
     """Above 1, it is the last of this many that came faster than the log takes them."""
@@ -36,42 +36,42 @@ class Update(Moment):
 
 
 @dataclass(frozen=True)
-class Done(Moment):
+class LoggedStep(LoggedState):
     """A step, and the opinions that it left."""
 
     do: Action
 
 
 @dataclass(frozen=True)
-class Stretch(Moment):
+class LoggedCounts(LoggedState):
     """What was counted since the one before, up to `time_s`."""
 
-    counts: Counts
+    counts: FrameCounts
 
 
 @dataclass
 class TrialLog:
     number: int
     """Within its batch."""
-    began: Moment
-    events: list[Update | Done] = field(default_factory=list)
-    stretches: list[Stretch] = field(default_factory=list)
+    began: LoggedState
+    events: list[LoggedUpdate | LoggedStep] = field(default_factory=list)
+    stretches: list[LoggedCounts] = field(default_factory=list)
     ended: Ending | None = None
     """None while it runs, and for good if the log filled or the board rebooted."""
     missed: int = 0
     """Updates that a board without timetables overwrote before they were fetched."""
 
     @property
-    def updates(self) -> list[Update]:
-        return [event for event in self.events if isinstance(event, Update)]
+    def updates(self) -> list[LoggedUpdate]:
+        return [event for event in self.events if isinstance(event, LoggedUpdate)]
 
     @property
-    def latest(self) -> Moment:
+    def latest(self) -> LoggedState:
         moments = [*self.events[-1:], *self.stretches[-1:], self.began]
         return max(moments, key=lambda moment: moment.time_s)
 
 
-class Reader:
+class LogDecoder:
     """Takes a log's bytes in pieces of any size. Raises ValueError if they are no log."""
 
     def __init__(self, rate: float = 1.0) -> None:
@@ -101,23 +101,23 @@ class Reader:
         ms = _varint(stream) + (0 if kind == batch_log.BEGIN else self._ms)
         moment = (round(ms / self._ms_per_s, 3), head & 1, head >> 1 & 1)
         if kind == batch_log.BEGIN:
-            self.trials.append(TrialLog(_varint(stream), Moment(*moment)))
+            self.trials.append(TrialLog(_varint(stream), LoggedState(*moment)))
         elif not self.trials or kind > batch_log.UPDATES:
             raise ValueError("this is no log")
         elif kind >= batch_log.UPDATE:
             stands_for = _varint(stream) if kind == batch_log.UPDATES else 1
-            update = Update(
+            update = LoggedUpdate(
                 *moment, _several(stream, 4), stands_for, bool(head & batch_log.WAVERED)
             )
             self.trials[-1].events.append(update)
         elif kind >= batch_log.COUNT:
-            self.trials[-1].stretches.append(Stretch(*moment, self._counts(stream)))
+            self.trials[-1].stretches.append(LoggedCounts(*moment, self._counts(stream)))
             self.trials[-1].ended = _ENDINGS.get(kind)
         else:
-            self.trials[-1].events.append(Done(*moment, _ACTIONS.get(kind, "prefer")))
+            self.trials[-1].events.append(LoggedStep(*moment, _ACTIONS.get(kind, "prefer")))
         self._ms = ms
 
-    def _counts(self, stream: Iterator[int]) -> Counts:
+    def _counts(self, stream: Iterator[int]) -> FrameCounts:
         shown, read, links = _several(stream, 4), _several(stream, 4), {}
         while row := _varint(stream):
             if row > batch_log.NAMED:
@@ -126,7 +126,7 @@ class Reader:
             if row not in self._senders:
                 raise ValueError("a row has no sender")
             links[self._senders[row]] = _several(stream, 3)
-        return Counts(shown, read, links)
+        return FrameCounts(shown, read, links)
 
 
 def _varint(stream: Iterator[int]) -> int:

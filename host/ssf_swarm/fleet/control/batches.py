@@ -15,7 +15,7 @@ from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Board, Refused, Script, TooLate, pipeline
 
 from . import commands
-from .batch_log import Moment, Reader, TrialLog, Update
+from .batch_log import LogDecoder, LoggedState, LoggedUpdate, TrialLog
 from .clock_sync import BoardClock
 from .timetable import Timetable
 
@@ -23,8 +23,8 @@ MAX_NUMBER = 2**30 - 1
 CAPACITY = MAX_LOG
 """The bytes of log that a board of this release takes. `capacity` asks the board."""
 
-Progress = Literal["live", "done", "cancelled", "lost"]
-_PROGRESS: tuple[Progress, ...] = ("lost", "live", "done", "cancelled")
+BatchState = Literal["live", "done", "cancelled", "lost"]
+_STATES: tuple[BatchState, ...] = ("lost", "live", "done", "cancelled")
 _AHEAD = 16  # Chunks asked for at once. A broken connection costs no more than these.
 
 
@@ -34,13 +34,13 @@ class Batch:
 
     number: int
     boot: int
-    progress: Progress = "live"
+    progress: BatchState = "live"
     """`cancelled` by a command or a fault; `lost` to a reboot or a later run, with its log."""
     rebooted: bool = False
     full: bool = False
     """The log filled. The board ran on, and what it did after that is unknown."""
     fault: commands.Fault | None = None
-    reader: Reader = field(default_factory=Reader, repr=False)
+    reader: LogDecoder = field(default_factory=LogDecoder, repr=False)
 
     @property
     def trials(self) -> list[TrialLog]:
@@ -62,20 +62,20 @@ class Batch:
         except Refused:
             self.progress, self.rebooted = "lost", (yield from _ask(clock))[0] != self.boot
             return
-        if _PROGRESS[progress] == "cancelled":
+        if _STATES[progress] == "cancelled":
             self.fault = yield from commands.fault()
-        self.progress, self.full = _PROGRESS[progress], bool(full)
+        self.progress, self.full = _STATES[progress], bool(full)
 
 
 @dataclass(kw_only=True)
-class _PlainTrial(Batch):
+class _SingleTrial(Batch):
     cursor: commands.Cursor
     run: int
     moment: float
     duration_s: float
 
     def fetch(self, clock: BoardClock | None = None) -> Script[None]:
-        trial, updates = self.trials[0], list[commands.Update]()
+        trial, updates = self.trials[0], list[commands.Event]()
         status = yield from commands.status()
         self.rebooted = status.boot != self.boot
         if self.rebooted or status.run != self.run:
@@ -87,7 +87,7 @@ class _PlainTrial(Batch):
             if self.cursor.boot == self.boot:
                 trial.missed = self.cursor.missed
                 trial.events += [
-                    Update(round(u.at - self.moment, 3), u.opinion, u.weak, tuple(u.counts))
+                    LoggedUpdate(round(u.at - self.moment, 3), u.opinion, u.weak, tuple(u.counts))
                     for u in updates
                 ]
         if self.cursor.boot != self.boot:
@@ -132,7 +132,7 @@ def send(
                 raise
         else:
             if after.numbers()[0] == boot:
-                return Batch(number, boot, reader=Reader(clock.rate))
+                return Batch(number, boot, reader=LogDecoder(clock.rate))
     raise BoardError("keeps rebooting. Check its power.")
 
 
@@ -165,7 +165,7 @@ def _send_plain(table: Timetable, number: int, moment: float) -> Script[Batch]:
     yield from commands.stop()
     yield from commands.set_state(state.weak, state.opinion, [*state.counts, 0, 0, 0, 0][:4])
     before = yield from commands.start(moment, table.duration_s)
-    batch = _PlainTrial(
+    batch = _SingleTrial(
         number,
         before.boot,
         cursor=commands.Cursor(before.boot, before.events),
@@ -173,5 +173,5 @@ def _send_plain(table: Timetable, number: int, moment: float) -> Script[Batch]:
         moment=moment,
         duration_s=table.duration_s,
     )
-    batch.trials.append(TrialLog(0, Moment(0.0, before.opinion, before.weak)))
+    batch.trials.append(TrialLog(0, LoggedState(0.0, before.opinion, before.weak)))
     return batch

@@ -64,7 +64,7 @@ class Status:
 
 
 @dataclass(frozen=True)
-class Update:
+class Event:
     number: int
     at: float  # the fleet's time
     counts: list[int]
@@ -83,7 +83,7 @@ class Cursor:
 
 
 @dataclass(frozen=True)
-class Counts:
+class FrameCounts:
     """What one board counted over a stretch of a run."""
 
     shown: tuple[int, ...]
@@ -139,15 +139,15 @@ def read_settings() -> Script[bytes]:
     return b"".join(bytes.fromhex(reply.words[1]) for reply in (first, *rest) if size)
 
 
-def glance_at_settings() -> Script[bytes]:
-    """The `outline` of the stored settings: one exchange, where reading them can take sixty."""
+def read_fingerprint() -> Script[bytes]:
+    """The `fingerprint` of the stored settings: one exchange, where reading them can take sixty."""
     try:
         return bytes.fromhex("".join((yield "settings 0").words[1:3]))
     except Refused:
-        return outline((yield from read_settings()))
+        return fingerprint((yield from read_settings()))
 
 
-def outline(data: bytes) -> bytes:
+def fingerprint(data: bytes) -> bytes:
     """Their head and their CRC, which tell two settings apart."""
     return data[:CHUNK] + data[-4:]
 
@@ -170,7 +170,7 @@ def configure(data: bytes) -> Script[None]:
         yield from commit(data)
     except Refused:  # A reboot midway loses what was staged.
         yield from commit(data)
-    if (yield from glance_at_settings()) != outline(data):
+    if (yield from read_fingerprint()) != fingerprint(data):
         raise BoardError("read back other settings than it was given. Run `ssf flash` on it.")
 
 
@@ -199,7 +199,7 @@ def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[
     return before
 
 
-def fetch_updates(cursor: Cursor, into: list[Update]) -> Script[None]:
+def fetch_updates(cursor: Cursor, into: list[Event]) -> Script[None]:
     """Append each new event once. What was fetched stays fetched if the board then falls silent."""
     while True:
         reply = yield f"events {cursor.number}"
@@ -212,7 +212,7 @@ def fetch_updates(cursor: Cursor, into: list[Update]) -> Script[None]:
         for at in range(0, len(rest), 6):
             ticks, *counts, bits = rest[at : at + 6]
             moment = reply.at - ticks_diff(now, ticks) / 1000
-            into.append(Update(cursor.number, moment, counts, bits >> 1, bits & 1))
+            into.append(Event(cursor.number, moment, counts, bits >> 1, bits & 1))
             cursor.number += 1
         if cursor.number >= count or not rest:
             return
@@ -237,7 +237,7 @@ def fetch_tally() -> Script[tuple[int, dict[str, list[int]]] | None]:
     return frames_sent, heard
 
 
-def fetch_counts() -> Script[Counts]:
+def fetch_counts() -> Script[FrameCounts]:
     """Since the run began. A link's counts are modulo 65,536."""
     symbols = (yield "symbols").numbers()
     links: dict[str, tuple[int, ...]] = {}
@@ -246,4 +246,4 @@ def fetch_counts() -> Script[Counts]:
         after, *rest = (yield f"links {row}").numbers()
         links |= {f"{rest[at]:06x}": tuple(rest[at + 1 : at + 4]) for at in range(0, len(rest), 4)}
         row = max(after, row + 1)
-    return Counts(tuple(symbols[1:5]), tuple(symbols[5:9]), links)
+    return FrameCounts(tuple(symbols[1:5]), tuple(symbols[5:9]), links)

@@ -36,11 +36,11 @@ def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) 
     Only what differs is sent. Returns whether anything did.
     """
     check_able(board, protocol)
-    stored = yield from commands.glance_at_settings()
+    stored = yield from commands.read_fingerprint()
     new = settings.decode(wanted(stored[_LED_AT] if stored else settings.NO_PIN))
     new.choose(name_on_board(protocol))
     data = new.encode()
-    differ = commands.outline(data) != stored
+    differ = commands.fingerprint(data) != stored
     if protocol.source is None:
         if differ:
             yield from _commit(data, protocol)
@@ -48,11 +48,11 @@ def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) 
     sent = yield from put_file(settings.USERS_FILE, protocol.source.encode())
     if differ or (yield from commands.fault()):  # A commit gives the file another chance.
         yield from _commit(data, protocol)
-    yield from check_sound(protocol)
+    yield from check_no_fault(protocol)
     return differ or sent
 
 
-def check_sound(protocol: Protocol) -> Script[None]:
+def check_no_fault(protocol: Protocol) -> Script[None]:
     if protocol.source is not None and (fault := (yield from commands.fault())):
         raise BoardError(f"cannot run {replace(fault, file=protocol.name)}. Mend the file.")
 

@@ -28,7 +28,7 @@ CODES: dict[Action, int] = {
 
 
 @dataclass(frozen=True)
-class State:
+class AgentState:
     opinion: int
     weak: int
     counts: tuple[int, ...] = (0, 0, 0, 0)
@@ -43,14 +43,14 @@ class State:
 
 
 @dataclass(frozen=True)
-class Step:
+class TimetableStep:
     """Something to do at the same moment of every trial. `count` closes a stretch of counts."""
 
     at_s: float
     do: Action
     preference: int | None = None
     """For `prefer`. None makes a non-source."""
-    states: Sequence[State] = ()
+    states: Sequence[AgentState] = ()
     """For `overwrite`, one for each trial."""
 
     @property
@@ -63,12 +63,12 @@ class Step:
 class Timetable:
     """Each trial begins on the air and in the uploaded role, and its end closes a stretch."""
 
-    starts: Sequence[State]
+    starts: Sequence[AgentState]
     """One for each trial."""
     duration_s: float
     pause_s: float = 0.0
     """Between trials. It must cover the boards' disagreement about the time."""
-    steps: Sequence[Step] = ()
+    steps: Sequence[TimetableStep] = ()
     """Those at one moment are done in the order given."""
     update_gap_s: float = 0.0
     """At most one update is logged in this time: the latest. 0 logs them all."""

@@ -18,12 +18,12 @@ from urllib.parse import urlsplit
 
 from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
-from ssf_node.ota import FAILED, TRIAL
+from ssf_node.ota import FAILED, TEST_BOOT_ORDER
 from ssf_node.settings import USERS_FILE
 from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError, warn
 from ssf_swarm.fleet.base import Board, WallClock
-from ssf_swarm.fleet.cable.fleet import WiredFleet
+from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.cable.ports import NewPorts, SerialPort, likely_ports
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.user import micropython
@@ -31,10 +31,17 @@ from ssf_swarm.protocols.user import micropython
 from .bundle import BUILDS, HOOK_FILE, Bundle, firmware, write_files
 from .hook import read_hook
 from .key import ensure_key
-from .mpremote import FEED, Remote
+from .mpremote import FEED, Mpremote
 from .raw_repl import INSTALL_MICROPYTHON
 
-_WRITTEN_BY_FIRMWARE = ("ssf_settings", "ssf_settings.last", USERS_FILE, PART, TRIAL, FAILED)
+_WRITTEN_BY_FIRMWARE = (
+    "ssf_settings",
+    "ssf_settings.last",
+    USERS_FILE,
+    PART,
+    TEST_BOOT_ORDER,
+    FAILED,
+)
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
 _FILES_A_CONNECTION = 8
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
@@ -71,15 +78,17 @@ def flash(
         if urlsplit(board.port).hostname not in (None, "localhost", "127.0.0.1", "::1"):
             warn(f"{board.port} is not encrypted, and the swarm key goes over it.")
 
-    def install(outcome: Flashed, remote: Remote) -> bool:
+    def install(outcome: Flashed, remote: Mpremote) -> bool:
         _install(outcome, remote, bundle, files, lambda done: progress(remote.port, done, _STEPS))
         return True
 
-    def restart(chosen: list[Flashed], prepare: Callable[[Flashed, Remote], bool]) -> list[Flashed]:
+    def restart(
+        chosen: list[Flashed], prepare: Callable[[Flashed, Mpremote], bool]
+    ) -> list[Flashed]:
         """Prepare and reset each board. Returns those that did not boot the build."""
 
         def one(outcome: Flashed) -> bool:
-            board, remote = outcome.board, Remote(outcome.board.port, cancelled)
+            board, remote = outcome.board, Mpremote(outcome.board.port, cancelled)
             try:
                 remote.take()
                 prepared = prepare(outcome, remote)
@@ -108,7 +117,7 @@ def flash(
 
 def _install(
     outcome: Flashed,
-    remote: Remote,
+    remote: Mpremote,
     bundle: Bundle,
     extras: dict[str, bytes],
     step: Callable[[float], None],
@@ -153,7 +162,7 @@ def _install(
 
 
 def _make_room(
-    outcome: Flashed, remote: Remote, files: dict[str, bytes], build: str, new_key: bool
+    outcome: Flashed, remote: Mpremote, files: dict[str, bytes], build: str, new_key: bool
 ) -> None:
     folders = sorted({str(up) for name in files for up in PurePosixPath(name).parents} - {"."})
     is_newcomer, _, (block, *_, free), missing, to_keep = remote.ask(
@@ -179,7 +188,7 @@ def _make_room(
     outcome.backups += in_the_way
 
 
-def _copy(remote: Remote, files: dict[str, bytes], done: Callable[[float], None]) -> None:
+def _copy(remote: Mpremote, files: dict[str, bytes], done: Callable[[float], None]) -> None:
     names = list(files)
     with tempfile.TemporaryDirectory() as folder:  # Only this user can read it: the key is here.
         write_files(Path(folder), files)
@@ -193,7 +202,7 @@ def _copy(remote: Remote, files: dict[str, bytes], done: Callable[[float], None]
             done(min(1, (first + _FILES_A_CONNECTION) / len(names)))
 
 
-def _without_boot_script(outcome: Flashed, remote: Remote) -> bool:
+def _without_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
     """A boot.py stays for as long as the firmware starts after it."""
     if name := remote.ask("set_aside('boot.py')"):
         outcome.backups.append(name)
@@ -201,7 +210,7 @@ def _without_boot_script(outcome: Flashed, remote: Remote) -> bool:
     return bool(name)
 
 
-def _with_boot_script(outcome: Flashed, remote: Remote) -> bool:
+def _with_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
     """It was not the cause."""
     remote.ask(f"kind('boot.py') or os.rename({outcome.backups.pop()!r}, 'boot.py')")
     return False
@@ -210,7 +219,7 @@ def _with_boot_script(outcome: Flashed, remote: Remote) -> bool:
 def _await_boot(boards: list[Board], build: str, more_ports: NewPorts) -> None:
     """All in one fleet, since boards that reset together can swap their ports' names."""
     ports = [SerialPort(board.port) for board in boards]
-    with WiredFleet(ports, WallClock(), more_ports, [board.id for board in boards]) as fleet:
+    with SerialFleet(ports, WallClock(), more_ports, [board.id for board in boards]) as fleet:
         for board, found in zip(boards, fleet.boards, strict=True):
             if found.identity and found.identity.build == build:
                 board.id, board.identity = found.id, found.identity

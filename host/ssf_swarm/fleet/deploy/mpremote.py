@@ -24,7 +24,7 @@ _RAISED = re.compile(r"^OSError: .*|(?<=: )No space left on device", re.MULTILIN
 _TRIES = 3
 
 
-class Remote:
+class Mpremote:
     """mpremote on one port. It runs as a command, because its Python interface is unstable."""
 
     def __init__(self, port: str, cancelled: threading.Event) -> None:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ssf_node import settings
-from ssf_node.ota import MAX_TRIAL_S, ON_TRIAL, WENT_BACK
+from ssf_node.ota import IN_TEST_BOOT, MAX_TEST_BOOT_S, ROLLED_BACK
 from ssf_node.runner import RUNNING
 from ssf_swarm.errors import BoardError, InputError
 from ssf_swarm.fleet.base import Board, Fleet, Refused, Script, T
@@ -30,8 +30,8 @@ _TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by c
 _PASSES = 5
 _SILENT_FAILURES = 2  # One may be a power cut, or a host that was held up.
 _BOOT_S = 2.0
-_TRIAL_S = 25.0  # A board that compiles source files takes many seconds to boot.
-_TRIAL_ROUNDS = 3
+_TEST_BOOT_S = 25.0  # A board that compiles source files takes many seconds to boot.
+_TEST_BOOT_ROUNDS = 3
 _RETURN_S = 25.0  # for the watchdog, and the old build's boot
 _SENDING = 0.9  # its share of the progress
 
@@ -50,8 +50,8 @@ def update(
     rest, and its `error` says why.
     """
     source = None if hook is None else read_hook(hook)
-    rules = None if protocol is None else self_starting(protocol)
-    return Updater(fleet, firmware(), source, rules, progress).run()
+    chosen = None if protocol is None else self_starting(protocol)
+    return Updater(fleet, firmware(), source, chosen, progress).run()
 
 
 def self_starting(named: Named) -> Protocol:
@@ -78,12 +78,16 @@ class Updater:
         self._causes = {board: _TOO_OLD for board in met if not board.can("update")}
         """Of the failures that another pass would not mend."""
         self._left = {
-            board: ota_board.Delivery(board, bundle, hook) for board in met if board.can("update")
+            board: ota_board.BoardUpdate(board, bundle, hook)
+            for board in met
+            if board.can("update")
         }
         self._tried: set[Board] = set()
         self._hook_raised: set[Board] = set()
         self._silent_failures: Counter[Board] = Counter()
-        self._trial_s = _TRIAL_S + _TRIAL_ROUNDS * fleet.round_s()  # Before any long round.
+        self._test_boot_s = (
+            _TEST_BOOT_S + _TEST_BOOT_ROUNDS * fleet.round_s()
+        )  # Before any long round.
 
     def run(self) -> list[Flashed]:
         for passes_left in reversed(range(_PASSES)):
@@ -141,12 +145,12 @@ class Updater:
         outcome.changed |= differed
         if outcome.changed or (yield from commands.status()).mode != RUNNING:
             yield "update run"
-            yield from configuration.check_sound(protocol)
+            yield from configuration.check_no_fault(protocol)
 
     def _try(self, boards: list[Board]) -> None:
         fleet = self._fleet
         again = 1 + max(self._silent_failures[board] for board in boards)
-        seconds = min(math.ceil(again * self._trial_s), MAX_TRIAL_S)
+        seconds = min(math.ceil(again * self._test_boot_s), MAX_TEST_BOOT_S)
         self._tried.update(boards)
         begun = self._each(lambda board: self._begin(board, seconds), boards)
         boots = {board: boot for board, boot in begun.items() if boot is not None}
@@ -159,7 +163,7 @@ class Updater:
 
     def _begin(self, board: Board, seconds: int) -> Script[int | None]:
         try:
-            return (yield from self._left[board].begin_trial(seconds))
+            return (yield from self._left[board].begin_test_boot(seconds))
         except Refused as refusal:
             if "digest differs" not in str(refusal):
                 raise
@@ -168,10 +172,10 @@ class Updater:
 
     def _judge(self, board: Board, boot_before: int) -> Script[bool]:
         """Returns whether the board's trial is over."""
-        delivery, now = self._left[board], (yield from ota_board.state(board))
+        delivery, now = self._left[board], (yield from ota_board.ota_state(board))
         if now.boot == boot_before:
             return False
-        if now.phase == ON_TRIAL:
+        if now.phase == IN_TEST_BOOT:
             status = yield from commands.status()
             if status.boot != now.boot:
                 return False
@@ -180,7 +184,7 @@ class Updater:
                 yield from commands.reboot()
                 return False
             self._outcomes[board].backups += yield from delivery.keep()
-        elif now.phase == WENT_BACK:
+        elif now.phase == ROLLED_BACK:
             self._silent_failures[board] += 1
             cause = "had a hook that raised" if board in self._hook_raised else now.cause
             if "raised" in cause or self._silent_failures[board] >= _SILENT_FAILURES:

@@ -16,7 +16,7 @@ _MOST_TIDYINGS = 100
 
 
 @dataclass(frozen=True)
-class State:
+class OtaState:
     build: str
     boot: int
     phase: int
@@ -24,12 +24,12 @@ class State:
     """Why it went back from its last trial, where it had the time to say."""
 
 
-def state(board: Board) -> Script[State]:
+def ota_state(board: Board) -> Script[OtaState]:
     """Also brings the board's identity up to date."""
     boot, phase, *cause = (yield "update state").words
     # Second, so that a reboot between the two cannot pair a trial with the build before it.
     board.identity = identity = yield from commands.identify()
-    return State(identity.build, int(boot), int(phase), " ".join(cause))
+    return OtaState(identity.build, int(boot), int(phase), " ".join(cause))
 
 
 def tidy(sparing: str = ota.NONE) -> Script[None]:
@@ -38,7 +38,7 @@ def tidy(sparing: str = ota.NONE) -> Script[None]:
             return
 
 
-class Delivery:
+class BoardUpdate:
     """A build and perhaps a hook, on their way to one board."""
 
     def __init__(self, board: Board, bundle: Bundle, hook: bytes | None) -> None:
@@ -47,17 +47,19 @@ class Delivery:
         self._modules = {
             name: data for name, data in bundle.modules.items() if name.startswith(self._folder)
         }
-        self._seal = ota.seal((name, _sha(data)) for name, data in sorted(self._modules.items()))
+        self._build_digest = ota.build_digest(
+            (name, _sha(data)) for name, data in sorted(self._modules.items())
+        )
         self._hook = hook
         self.brings_hook = False
 
     def stage(self, done: Callable[[float], None]) -> Script[bool]:
         """Put on the board whatever it lacks. Returns whether that calls for a trial."""
-        now = yield from state(self.board)
+        now = yield from ota_state(self.board)
         stale = yield from self._stale()
         hooks = {} if self._hook is None else {ota.HOOK: self._hook}
         self.brings_hook = bool((yield from _lacking(hooks)))
-        current = now.build == self.build and now.phase != ota.ON_TRIAL
+        current = now.build == self.build and now.phase != ota.IN_TEST_BOOT
         if current and not stale and not self.brings_hook:
             return False
         yield from commands.stop()  # A robot would drive out of range.
@@ -74,11 +76,11 @@ class Delivery:
                 done((sent := sent + len(data)) / max(1, total))
         return True
 
-    def begin_trial(self, seconds: int) -> Script[int]:
+    def begin_test_boot(self, seconds: int) -> Script[int]:
         """Returns the boot number that the board had."""
         boot = (yield from commands.status()).boot
         hook = _sha(self._hook or b"") if self.brings_hook else ota.NONE
-        yield f"update try {boot} {self.build} {self._seal} {hook} {seconds}"
+        yield f"update try {boot} {self.build} {self._build_digest} {hook} {seconds}"
         return boot
 
     def keep(self) -> Script[list[str]]:
@@ -87,10 +89,10 @@ class Delivery:
 
     def _stale(self) -> Script[dict[str, bytes]]:
         """One question settles it, unless the board has a part of the build."""
-        (seal,) = (yield f"update seal {self.build}").words
-        if seal == ota.NONE:
+        (build_digest,) = (yield f"update seal {self.build}").words
+        if build_digest == ota.NONE:
             return dict(self._modules)
-        return {} if seal == self._seal else (yield from _lacking(self._modules))
+        return {} if build_digest == self._build_digest else (yield from _lacking(self._modules))
 
     def _reuse(self, stale: dict[str, bytes], running: str) -> Script[dict[str, bytes]]:
         """The board copies what its own build has already. Returns the rest."""

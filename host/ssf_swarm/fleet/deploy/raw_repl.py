@@ -45,14 +45,14 @@ _SOFT_RESETS = 4
 
 def banner(port: str) -> tuple[str, str] | None:
     """MicroPython's version and chip, from a board that sits at the REPL."""
-    with _Console(port, threading.Event()) as console:
+    with _RawRepl(port, threading.Event()) as console:
         found = console.repeat(b"\r\x02", _BANNER, _BANNER_S, 0.2)
     return (found[1].decode(errors="replace"), found[2].decode(errors="replace")) if found else None
 
 
 def take(port: str, cancelled: threading.Event) -> None:
     """Leave the board at the REPL with nothing running, and 8 s on its watchdog."""
-    with _Console(port, cancelled) as console:
+    with _RawRepl(port, cancelled) as console:
         if not console.break_in():
             raise BoardError(
                 other_readers(port)
@@ -70,7 +70,7 @@ def take(port: str, cancelled: threading.Event) -> None:
     )
 
 
-class _Console:
+class _RawRepl:
     """A port that is opened again when it vanishes, as native USB does at a reset."""
 
     def __init__(self, port: str, cancelled: threading.Event) -> None:
@@ -81,7 +81,7 @@ class _Console:
         except PORT_ERRORS as error:
             raise BoardError(why_not(port, error)) from None
 
-    def __enter__(self) -> "_Console":
+    def __enter__(self) -> "_RawRepl":
         return self
 
     def __exit__(self, *exception: object) -> None:

@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.reference import counting
-from ssf_swarm.reference.measured import Places, Setting, Swarm
+from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, majority
-from ssf_swarm.reference.starts import State
+from ssf_swarm.reference.starts import InitialState
 from ssf_swarm.theory.votes import majority_vote
 
 
-class _Agents(Agents):
+class _MajorityAgents(Agents):
     def display(self, preferences: Bits, round_: int) -> Bits:
         display = self.opinion.copy()
         display[:, : len(preferences)] = preferences
@@ -23,7 +23,7 @@ class _Agents(Agents):
         self.opinion.ravel()[due] = majority(counts[:, 0], counts[:, 1], self.rng)
 
 
-class _Swarm(Swarm):
+class _MajoritySwarm(MeasuredSwarm):
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
         preference = self.preference[board]
         return np.where(preference < 0, self.opinion[trial, board], preference)
@@ -37,24 +37,24 @@ class Majority(Protocol):
 
     name, symbols = "majority", 2
 
-    def agents(self, state: State, rng: np.random.Generator) -> Agents:
-        return _Agents(state.opinion, None, self.symbols, rng)
+    def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
+        return _MajorityAgents(state.opinion, None, self.symbols, rng)
 
     def chain(self, model: Model) -> counting.Step:
         """The state is how many non-sources have the opinion 1."""
 
         def step(
-            now: counting.Counts, prefer_one: int, rng: np.random.Generator
-        ) -> counting.Counts:
+            now: counting.AgentCounts, prefer_one: int, rng: np.random.Generator
+        ) -> counting.AgentCounts:
             ones = now.opinion[1] + prefer_one
             reads = model.reads(np.stack([model.n - ones, ones], axis=1))
             opinion = counting.draw(model.groups, majority_vote(model.samples, reads[:, 1]), rng)
-            return counting.Counts(opinion, weak=opinion)
+            return counting.AgentCounts(opinion, weak=opinion)
 
         return step
 
-    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
-        return _Swarm(setting, trials, rng)
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
+        return _MajoritySwarm(setting, trials, rng)
 
     def displays(self, preference: int | None) -> set[int]:
         return {0, 1} if preference is None else {preference}

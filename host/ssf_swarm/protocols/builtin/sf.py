@@ -12,10 +12,10 @@ from ssf_swarm.choices import Engine
 from ssf_swarm.protocols.base import Protocol, SecondsFor, Share
 from ssf_swarm.reference import counting, plain
 from ssf_swarm.reference.history import Goal
-from ssf_swarm.reference.measured import Places, Schedule, Setting, Swarm
-from ssf_swarm.reference.model import Ints, Model, Run, Trace, majority
+from ssf_swarm.reference.measured import MeasuredSwarm, Places, Schedule, Setting
+from ssf_swarm.reference.model import Ints, Model, Run, Trajectory, majority
 from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
-from ssf_swarm.reference.starts import State, initial_state
+from ssf_swarm.reference.starts import InitialState, initial_state
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import MAX_M
@@ -68,7 +68,7 @@ class Sf(Protocol):
         return Run(partial(_fast, model), agent_windows=2 if part_filled(model.start) else 0)
 
     def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
-        return _Forecast(outlook, delta_prime)
+        return _SfForecast(outlook, delta_prime)
 
     def schedule(
         self, m: int, n: int, delta_prime: float, frame_s: float, seconds_for: SecondsFor
@@ -84,8 +84,8 @@ class Sf(Protocol):
         boosting = schedule.short_sub_phases * schedule.w + m
         return 2 * schedule.phase_s + schedule.guard_s + seconds_for(1.05 * boosting)
 
-    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
-        return _Swarm(setting, trials, rng)
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
+        return _SfSwarm(setting, trials, rng)
 
     def votes(self, window: NDArray[Any]) -> NDArray[np.bool_]:
         return np.asarray(window == 1)
@@ -110,14 +110,14 @@ def _ticks(model: Model) -> Ints:
     return np.cumsum([0, model.window, model.window, *boosting, model.window])
 
 
-def _start(model: Model, trials: int, rng: np.random.Generator) -> tuple[State, Ints]:
+def _start(model: Model, trials: int, rng: np.random.Generator) -> tuple[InitialState, Ints]:
     """The agents, and their counters of the zeros in phase 1 and the ones in phase 0."""
     shape = (trials, model.n)
     state = initial_state(model.start, model.sources.correct, model.m, shape, rng)
     return state, np.zeros((*shape, 2), np.int64) if state.memory is None else state.memory[..., 2:]
 
 
-def _plain(model: Model, trials: int, rng: np.random.Generator) -> Trace:
+def _plain(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
     state, counter = _start(model, trials, rng)
     seen = [(state.opinion.sum(axis=1), state.weak.sum(axis=1))] * 2
     for round_ in range(2 * model.window):
@@ -134,12 +134,12 @@ def _plain(model: Model, trials: int, rng: np.random.Generator) -> Trace:
             memory += plain.observe(model, opinion, rng)
         opinion = majority(memory[..., 0], memory[..., 1], rng)
         seen.append((opinion.sum(axis=1), weak.sum(axis=1)))
-    return Trace(*np.transpose(seen, (1, 2, 0)))
+    return Trajectory(*np.transpose(seen, (1, 2, 0)))
 
 
-def _fast(model: Model, trials: int, rng: np.random.Generator) -> Trace:
+def _fast(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
     n, ticks = model.n, _ticks(model)
-    trace = Trace.empty(trials, len(ticks))
+    trace = Trajectory.empty(trials, len(ticks))
     trace.opinions[:, :2], trace.weak[:, :2], ones = _listen(model, trials, rng)
     trace.opinions[:, 2] = ones
     trace.weak[:, 2:] = ones[:, None]
@@ -178,7 +178,7 @@ def _reads(model: Model, ones: Ints) -> Floats:
     return model.reads(np.stack([model.n - ones, ones], axis=-1))
 
 
-class _Forecast:
+class _SfForecast:
     def __init__(self, outlook: Outlook, delta_prime: float) -> None:
         source, prefers = outlook.source, outlook.prefers
         self._outlook, self._boosting = outlook, sf_boosting(len(source), delta_prime)
@@ -200,7 +200,7 @@ class _Forecast:
         return np.asarray((self._ones - self._zeros).mean(axis=0))
 
 
-class _Swarm(Swarm):
+class _SfSwarm(MeasuredSwarm):
     """`memory` is a pair for each of phases 0 and 1: zeros, then all. Boosting uses the first."""
 
     phase = 0

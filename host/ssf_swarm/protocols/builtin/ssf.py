@@ -11,10 +11,10 @@ from scipy.special import log_ndtr, ndtr
 from ssf_swarm.protocols.base import Protocol, Share
 from ssf_swarm.reference import counting
 from ssf_swarm.reference.history import Goal
-from ssf_swarm.reference.measured import Places, Setting, Swarm
+from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, ssf_update
 from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
-from ssf_swarm.reference.starts import State
+from ssf_swarm.reference.starts import InitialState
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources, part_filled
@@ -26,7 +26,7 @@ _OPINION_VOTE = np.array([-1, 1, -1, 1])
 _DEADLINE = 3  # the window from which every opinion is right
 
 
-class _Agents(Agents):
+class _SsfAgents(Agents):
     weak: Bits
 
     def display(self, preferences: Bits, round_: int) -> Bits:
@@ -47,7 +47,7 @@ def _shown(n: int, ones: Ints, prefer_one: int, sources: int) -> Ints:
     return np.stack(np.broadcast_arrays(*counts), axis=-1)
 
 
-class _Swarm(Swarm):
+class _SsfSwarm(MeasuredSwarm):
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
         preference = self.preference[board]
         return np.where(preference < 0, self.weak[trial, board], 2 + preference)
@@ -56,7 +56,7 @@ class _Swarm(Swarm):
         self.weak[trial, board], self.opinion[trial, board] = ssf_update(counts, self.rng)
 
 
-class _Forecast:
+class _SsfForecast:
     """It follows three shares of each board's samples: 10, 11, and those with the value 1."""
 
     def __init__(self, outlook: Outlook) -> None:
@@ -113,8 +113,8 @@ class Ssf(Protocol):
             return "With windows out of step, SSF can need four of them: try --windows 4."
         return None
 
-    def agents(self, state: State, rng: np.random.Generator) -> Agents:
-        return _Agents(state.opinion, state.weak, self.symbols, rng)
+    def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
+        return _SsfAgents(state.opinion, state.weak, self.symbols, rng)
 
     def chain(self, model: Model) -> counting.Step:
         """The state is how many non-sources have the weak opinion 1."""
@@ -126,8 +126,8 @@ class Ssf(Protocol):
             return Covariance(samples, ends, _WEAK_VOTE, _OPINION_VOTE)
 
         def step(
-            now: counting.Counts, prefer_one: int, rng: np.random.Generator
-        ) -> counting.Counts:
+            now: counting.AgentCounts, prefer_one: int, rng: np.random.Generator
+        ) -> counting.AgentCounts:
             reads = model.reads(_shown(n, now.weak[1], prefer_one, sources))
             weak = lead_vote(samples, reads[:, 2], reads[:, 3])
             opinion = majority_vote(samples, reads[:, 1] + reads[:, 3])
@@ -137,10 +137,10 @@ class Ssf(Protocol):
         return step
 
     def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
-        return _Forecast(outlook)
+        return _SsfForecast(outlook)
 
-    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> Swarm:
-        return _Swarm(setting, trials, rng)
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
+        return _SsfSwarm(setting, trials, rng)
 
     def displays(self, preference: int | None) -> set[int]:
         return {0, 1} if preference is None else {2 + preference}

@@ -13,7 +13,7 @@ from ssf_swarm.errors import InputError
 
 from . import micropython
 from .program import Program
-from .source import Source
+from .source import ProtocolSource
 from .vocabulary import check_names
 
 _METHODS = {"__init__": ["random_bits"], "display": [], "update": ["counts"]}
@@ -28,13 +28,13 @@ class _Case(NamedTuple):
     windows: list[list[int]]
 
 
-def check(source: Source, m: int | None) -> None:
+def check(source: ProtocolSource, m: int | None) -> None:
     _check(source.name, source.text, min(m or _ANY_M, _MOST_M))
 
 
 @lru_cache(maxsize=256)  # A sweep asks at every point, and a search for m at every step.
 def _check(name: str, text: str, m: int) -> None:
-    source = Source(name, text)
+    source = ProtocolSource(name, text)
     micropython.check_syntax(source)
     check_names(source)
     cases = _cases(source.symbols, m)

@@ -15,7 +15,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from .source import Source
+from .source import ProtocolSource
 
 OLDEST = (1, 24)  # Before it, restarting an ESP32's radio can corrupt the heap.
 _FILE = "protocol.py"
@@ -74,18 +74,18 @@ def _will_do(program: str) -> bool:
             return False
 
 
-def check_syntax(source: Source) -> None:
+def check_syntax(source: ProtocolSource) -> None:
     if importlib.util.find_spec("mpy_cross"):
         # Some architecture must be named, for a function that is marked as native.
         _ask([sys.executable, "-m", "mpy_cross", "-march=armv6m", _FILE], source)
 
 
-def rehearse(source: Source, cases: list[Any]) -> None:
+def rehearse(source: ProtocolSource, cases: list[Any]) -> None:
     if command := interpreter():
         _ask([*command, "-X", f"heapsize={_HEAP}", "-c", _REHEARSAL], source, cases)
 
 
-def _ask(command: list[str], source: Source, cases: object = None) -> None:
+def _ask(command: list[str], source: ProtocolSource, cases: object = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, _FILE).write_bytes(source.text.encode())
         Path(folder, "cases.json").write_text(json.dumps(cases))

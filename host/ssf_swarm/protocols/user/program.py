@@ -16,7 +16,7 @@ import numpy as np
 from ssf_swarm.errors import InputError
 from ssf_swarm.reference.starts import Bits
 
-from .source import Source
+from .source import ProtocolSource
 from .vocabulary import MODULES, cannot_import
 
 _MOST_LINES = 1_000_000  # in one call: many seconds on a board, whose watchdog allows 8
@@ -52,7 +52,7 @@ class Program:
     A `watched` one is followed line by line, which is slow, and is stopped if it never returns.
     """
 
-    def __init__(self, source: Source, seed: int, watched: bool = False) -> None:
+    def __init__(self, source: ProtocolSource, seed: int, watched: bool = False) -> None:
         self.source = source
         self._watched, self._lines_left, self._last_line = watched, 0, 0
         # Python 3.11 reports no line for a jump to itself, as in `while True: pass`.

@@ -25,7 +25,7 @@ def read_source(path: Path) -> str:
     return decode(data, path, legacy=True)
 
 
-class Source:
+class ProtocolSource:
     def __init__(self, name: str, text: str) -> None:
         self.name, self.text = name, text
         if (size := len(text.encode(errors="replace"))) > MAX_BYTES:

@@ -9,7 +9,7 @@ import builtins
 import collections
 from collections.abc import Iterator
 
-from .source import Source
+from .source import ProtocolSource
 
 # From MicroPython at the feature level of its esp32 and rp2 ports. `time` and `machine` are left
 # out, since they would make a simulation unrepeatable.
@@ -63,7 +63,7 @@ def cannot_import(module: str) -> str:
     )
 
 
-def check_names(source: Source) -> None:
+def check_names(source: ProtocolSource) -> None:
     own, modules = _defined(source.tree)
     for node in _unguarded(source.tree):
         if complaint := _complaint(node, own, modules):

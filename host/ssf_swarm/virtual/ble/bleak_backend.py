@@ -19,10 +19,10 @@ from bleak.backends.service import BleakGATTService, BleakGATTServiceCollection
 from bleak.exc import BleakError
 
 from ssf_swarm.fleet.ble.fleet import Adapter
-from ssf_swarm.virtual.swarm import Swarm
+from ssf_swarm.virtual.swarm import SimulatedSwarm
 from ssf_swarm.virtual.timeline import Timeline
 
-from .connection import TIMINGS, Link
+from .connection import TIMINGS, VirtualConnection
 from .gatt import DEFAULT_MTU
 from .stack import VirtualBLE
 
@@ -33,7 +33,7 @@ _PROPERTIES: dict[int, Any] = {2: "read", 4: "write-without-response", 8: "write
 
 
 class VirtualAdapter(Adapter):
-    def __init__(self, swarm: Swarm, mtu: int | None = None) -> None:
+    def __init__(self, swarm: SimulatedSwarm, mtu: int | None = None) -> None:
         super().__init__()
         self.air = air = swarm.air
         self.clock = swarm.clock
@@ -44,7 +44,7 @@ class VirtualAdapter(Adapter):
             self.timings = replace(self.timings, interval_s=interval_ms / 1000)
         self.mtu = mtu or air.scene.mtu
         self.opening = asyncio.Lock()
-        self.links: list[Link] = []
+        self.links: list[VirtualConnection] = []
         with air.timeline.lock:
             self.random = random.Random(air.random.random())
         self.radios: dict[str, VirtualBLE] = {}
@@ -57,7 +57,7 @@ class VirtualAdapter(Adapter):
     def hears_one_of(self, packets: int) -> bool:
         return packets > 0 and self.random.random() >= self.timings.missed**packets
 
-    async def open_link(self, radio: VirtualBLE) -> Link:
+    async def open_link(self, radio: VirtualBLE) -> VirtualConnection:
         """Connect at the next connectable advertisement that is not missed."""
         self.links = [link for link in self.links if not link.closed.is_set()]
         if len(self.links) >= self.timings.connections:
@@ -69,7 +69,9 @@ class VirtualAdapter(Adapter):
             with self.air.timeline.lock:
                 inviting = radio.connectable and radio.on_air() is not None
                 if inviting and self.hears_one_of(radio.packets - before):
-                    self.links.append(Link(self.air, radio, self.timings, self.mtu, self.random))
+                    self.links.append(
+                        VirtualConnection(self.air, radio, self.timings, self.mtu, self.random)
+                    )
                     return self.links[-1]
 
 
@@ -136,7 +138,7 @@ def _manufacturer_data(data: bytes) -> dict[int, bytes]:
 
 class _Client(BaseBleakClient):
     adapter: VirtualAdapter
-    _link: Link | None = None
+    _link: VirtualConnection | None = None
 
     @property
     def mtu_size(self) -> int:
@@ -196,7 +198,7 @@ class _Client(BaseBleakClient):
 
     pair = unpair = read_gatt_descriptor = write_gatt_descriptor = _unsupported
 
-    def _permit(self, characteristic: BleakGATTCharacteristic, need: str) -> Link:
+    def _permit(self, characteristic: BleakGATTCharacteristic, need: str) -> VirtualConnection:
         if self._link is None:
             raise BleakError("Not connected")
         if need not in characteristic.properties:

@@ -49,7 +49,7 @@ TIMINGS = {
 }
 
 
-class _Lane:
+class _Direction:
     """One direction of a link."""
 
     def __init__(self) -> None:
@@ -68,13 +68,13 @@ class _Lane:
             packets -= needed
 
 
-class Link:
+class VirtualConnection:
     def __init__(
         self, air: Air, radio: VirtualBLE, timings: Timings, mtu: int, rng: random.Random
     ) -> None:
         self._lock, self._faults = air.timeline.lock, air.scene.faults
         self._radio, self._timings, self._rng = radio, timings, rng
-        self._to_board, self._to_host = _Lane(), _Lane()
+        self._to_board, self._to_host = _Direction(), _Direction()
         self._subscribers: dict[int, Callable[[bytearray], None] | None] = {}
         self._event = asyncio.Event()
         self._up = True

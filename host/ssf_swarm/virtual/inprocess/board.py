@@ -17,7 +17,7 @@ from ssf_swarm.virtual.chassis import Chassis
 
 from . import boot
 from .cpu import SAVED_BYTE, SLOT, WATCHDOG_S, Cpu
-from .disk import Disk
+from .disk import MemoryDisk
 from .hook import ChargedHook
 from .serial_port import VirtualPort
 
@@ -29,12 +29,12 @@ class _Reset(BaseException):
     """Like `machine.reset`, it does not return."""
 
 
-class _Node(Node):
+class _SlottedNode(Node):
     """CPython slows down on an object with over 30 attributes in its dictionary."""
 
     __slots__ = (
-        *("_active", "_random_bits", "alarm", "decoder", "driver", "gatt", "hardware"),
-        *("mode", "player", "radio", "read", "samples", "slot_at", "tally"),
+        *("_active", "_random_bits", "stop_relay", "decoder", "driver", "gatt", "hardware"),
+        *("mode", "protocol", "radio", "read", "samples", "slot_at", "tally"),
     )
 
 
@@ -46,7 +46,7 @@ class VirtualBoard(Chassis):
         super().__init__(air, seed)
         self.files = dict(files)
         self.hook = hook
-        self.build, self.on_trial = self.flashed, False
+        self.build, self.in_test_boot = self.flashed, False
         self.node: Node | None = None
         self.port = VirtualPort(self, air.scene.faults, self._rng)
         self.read, self.write = self.port.board_read, self.port.board_write
@@ -85,20 +85,20 @@ class VirtualBoard(Chassis):
             return
         self._booted_at = self._timeline.time
         self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
-        self.build, trial_s = boot.choose(self.files)
-        self.on_trial = bool(trial_s)
-        if trial_s:
-            self._timeline.after(trial_s, partial(self._end_trial, self._booted_at))
+        self.build, test_boot_s = boot.choose(self.files)
+        self.in_test_boot = bool(test_boot_s)
+        if test_boot_s:
+            self._timeline.after(test_boot_s, partial(self._end_test_boot, self._booted_at))
         self._cpu.reset()
         try:
-            self.node = _Node(cast(Any, self))
+            self.node = _SlottedNode(cast(Any, self))
             self._cpu.meter(self.node)
         except Hang:
             self.reboot(WATCHDOG_S, hung=True)
         self.wake()
 
-    def _end_trial(self, booted_at: float) -> None:
-        if self.node and self.on_trial and booted_at == self._booted_at:
+    def _end_test_boot(self, booted_at: float) -> None:
+        if self.node and self.in_test_boot and booted_at == self._booted_at:
             self.files[ota.FAILED] = boot.TOO_LATE
             self.reboot()
 
@@ -149,8 +149,8 @@ class VirtualBoard(Chassis):
 
         return run
 
-    def disk(self) -> Disk:
-        return Disk(self.files, self.ble.stall_for_flash)
+    def disk(self) -> MemoryDisk:
+        return MemoryDisk(self.files, self.ble.stall_for_flash)
 
     def output(self, number: int) -> Callable[[int], None]:
         self.open_pin(number)
@@ -172,7 +172,7 @@ class VirtualBoard(Chassis):
         return -1  # CPython's heap says nothing about a board's.
 
     def user_hook(self) -> Any:
-        names = [ota.NEXT_HOOK] * self.on_trial + [ota.HOOK]
+        names = [ota.NEXT_HOOK] * self.in_test_boot + [ota.HOOK]
         sources = [self.files[name] for name in names if name in self.files]
         hook = boot.import_hook(sources[0], self, self._rng) if sources else self.hook
         return hook and ChargedHook(hook, self._cpu)

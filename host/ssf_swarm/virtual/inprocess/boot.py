@@ -17,7 +17,7 @@ TOO_LATE = b"did not answer in time"
 
 def choose(files: dict[str, bytes]) -> tuple[str, int]:
     """The build, and the seconds of its trial or 0."""
-    match files.pop(ota.TRIAL, b"").decode().split(" "):
+    match files.pop(ota.TEST_BOOT_ORDER, b"").decode().split(" "):
         case [build, seconds, _]:
             files[ota.FAILED] = b""
             return build, int(seconds)
@@ -28,7 +28,7 @@ def choose(files: dict[str, bytes]) -> tuple[str, int]:
 def import_hook(source: bytes, board: Chassis, chance: random.Random) -> Any:
     """Under CPython. It may import what a protocol file may, and `machine.Pin`."""
 
-    class Pin:
+    class HookPin:
         """An input reads as its pull resistor has it: nothing is wired to it."""
 
         IN = PULL_DOWN = 0
@@ -50,7 +50,9 @@ def import_hook(source: bytes, board: Chassis, chance: random.Random) -> Any:
     names = as_on_a_board(chance)
 
     def import_(name: str, *rest: Any) -> Any:
-        return SimpleNamespace(Pin=Pin) if name == "machine" else names["__import__"](name, *rest)
+        return (
+            SimpleNamespace(Pin=HookPin) if name == "machine" else names["__import__"](name, *rest)
+        )
 
     hook = SimpleNamespace(__name__="ssf_hook", __builtins__=names | {"__import__": import_})
     exec(compile(source, ota.HOOK, "exec", dont_inherit=True), vars(hook))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from traceback import format_exception
 
 
-class Disk:
+class MemoryDisk:
     def __init__(self, files: dict[str, bytes], before_write: Callable[[], None]) -> None:
         self._files, self._before_write = files, before_write
 

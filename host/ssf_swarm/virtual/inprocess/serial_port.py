@@ -13,7 +13,7 @@ _OUTPUT_BUFFER = 256
 _STALL_S = 0.5
 
 
-class _Board(Protocol):
+class _PortOwner(Protocol):
     ble: VirtualBLE
     profile: Profile
     node: Node | None
@@ -25,7 +25,7 @@ class _Board(Protocol):
 
 
 class VirtualPort:
-    def __init__(self, board: _Board, faults: Faults, rng: random.Random) -> None:
+    def __init__(self, board: _PortOwner, faults: Faults, rng: random.Random) -> None:
         self.name = f"virtual:{board.ble.index}"
         self.problem: str | None = None
         self.openings = 0
@@ -54,7 +54,7 @@ class VirtualPort:
             self._to_board = (self._to_board + self._over_the_wire(data))[:_INPUT_BUFFER]
             self._board.wake()
 
-    def rival(self) -> None:
+    def other_reader(self) -> None:
         """No other program can open it."""
 
     def toggle_handshake_lines(self) -> None:

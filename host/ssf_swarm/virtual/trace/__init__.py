@@ -1,5 +1,5 @@
 """Rehearsal on a recorded channel: simulated boards take their links from a trace."""
 
-from .replay import Replay, describe, open_replay
+from .replay import TracePlayback, describe, open_replay
 
-__all__ = ["Replay", "describe", "open_replay"]
+__all__ = ["TracePlayback", "describe", "open_replay"]

@@ -30,7 +30,7 @@ _MAX_STRETCHES = 500
 
 
 @dataclass
-class _Stretch:
+class _PacketCounts:
     at_s: float
     arrived: Floats
     sent: Floats
@@ -41,7 +41,7 @@ class _Options(Stored):
     code: Literal["split", "direct"] = "split"
 
 
-class _Calibration(Stored):
+class _TracedCalibration(Stored):
     format: int = 2
     kind: str
     boards: list[str] = Field(min_length=1, max_length=MAX_NODES)
@@ -59,19 +59,19 @@ class _Calibration(Stored):
             raise ValueError(f"the counts are not those of {n} boards")
         return self
 
-    def stretch(self, at_s: float, whole: Floats, samples: Floats, frames: Floats) -> _Stretch:
+    def stretch(self, at_s: float, whole: Floats, samples: Floats, frames: Floats) -> _PacketCounts:
         split = self.options.code == "split"
         arrived, sent = (whole + samples, 2 * frames) if split else (samples, frames)
-        return _Stretch(at_s, np.minimum(arrived, sent).astype(float), sent.astype(float))
+        return _PacketCounts(at_s, np.minimum(arrived, sent).astype(float), sent.astype(float))
 
 
-class _Plan(Stored):
-    calibration: _Calibration
+class _TracedPlan(Stored):
+    calibration: _TracedCalibration
 
 
-class _Run(Stored):
+class _TracedHeader(Stored):
     format: int = 2
-    plan: _Plan
+    plan: _TracedPlan
 
 
 class _Links(Stored):
@@ -105,19 +105,19 @@ def read_folder(folder: Path) -> tuple[Trace, str]:
     return Trace(kind, first.boards, steps, float(times_s[-1]), note=note), digest.hexdigest()
 
 
-def _calibration(folder: Path) -> _Calibration:
+def _calibration(folder: Path) -> _TracedCalibration:
     """A run's plan has the boards that its entries count, which may be fewer than calibrated."""
     if (path := folder / RUN).exists():
-        return validated(_Run, read_json(path), path).plan.calibration
+        return validated(_TracedHeader, read_json(path), path).plan.calibration
     if (path := folder / CALIBRATION).exists():
-        return validated(_Calibration, read_json(path), path)
+        return validated(_TracedCalibration, read_json(path), path)
     raise InputError(
         f"{folder} holds no {CALIBRATION}. Make one with `ssf calibrate --out {folder}`, or give "
         "a k7 or CSV file as the trace."
     )
 
 
-def _stretches(path: Path, first: _Calibration) -> Iterator[_Stretch]:
+def _stretches(path: Path, first: _TracedCalibration) -> Iterator[_PacketCounts]:
     """The trials' counts, timed from the start of the calibration, which is played before them."""
     n = len(first.boards)
     for line, entry in _links_entries(path):
@@ -149,10 +149,10 @@ def _links_entries(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
 
 
-def _pooled(stretches: Iterator[_Stretch], n: int) -> list[_Stretch]:
+def _pooled(stretches: Iterator[_PacketCounts], n: int) -> list[_PacketCounts]:
     """Neighbours added together, as many at a time as it takes to bound the memory."""
     most = 2 * max(1, min(_MAX_STRETCHES, _MAX_COUNTS // n**2) // 2)
-    kept: list[_Stretch] = []
+    kept: list[_PacketCounts] = []
     width = 1
     for number, stretch in enumerate(stretches):
         if number == most * width:
@@ -162,5 +162,5 @@ def _pooled(stretches: Iterator[_Stretch], n: int) -> list[_Stretch]:
     return kept
 
 
-def _added(one: _Stretch, other: _Stretch) -> _Stretch:
-    return _Stretch(one.at_s, one.arrived + other.arrived, one.sent + other.sent)
+def _added(one: _PacketCounts, other: _PacketCounts) -> _PacketCounts:
+    return _PacketCounts(one.at_s, one.arrived + other.arrived, one.sent + other.sent)

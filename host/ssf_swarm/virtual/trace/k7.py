@@ -11,7 +11,7 @@ import numpy as np
 from ssf_swarm.errors import InputError
 
 from .links import MAX_STEPS, Ints, Steps, Trace, averaged, check_size
-from .table import Table, column_names, read_table
+from .table import CsvTable, column_names, read_table
 
 NEAREST_BLE = (11, 15, 26)
 NOTE = "The links were measured with IEEE 802.15.4 radios, not BLE."
@@ -74,7 +74,7 @@ def _channel_list(cell: str) -> set[int]:
     return {int(match[1]) for match in found if match}
 
 
-def _channels(table: Table, asked: Sequence[int] | None) -> tuple[list[int], list[Ints]]:
+def _channels(table: CsvTable, asked: Sequence[int] | None) -> tuple[list[int], list[Ints]]:
     """The channels to average, and the rows of each. A row that names no channel is of them all."""
     lists = table.parsed("channel", _channel_list) if "channel" in table.columns else []
     known = sorted(set().union(*lists))

@@ -20,7 +20,7 @@ from .nodes import best_connected, named_nodes
 from .sheet import read_sheet
 
 
-class Replay:
+class TracePlayback:
     def __init__(self, steps: Steps, count: int, description: dict[str, Any]) -> None:
         """`steps` are between boards, in simulated seconds."""
         self.description = description
@@ -42,7 +42,7 @@ class Replay:
         return set(due.sender.tolist())
 
 
-def open_replay(scene: Scene, count: int) -> Replay | None:
+def open_replay(scene: Scene, count: int) -> TracePlayback | None:
     """The scene's trace for this many boards, from its start. None if the scene has no trace."""
     _check_keys(scene)
     if scene.trace is None:
@@ -78,7 +78,7 @@ def open_replay(scene: Scene, count: int) -> Replay | None:
         "seconds": trace.seconds,
         "note": trace.note,
     }
-    return Replay(steps[(steps.sender >= 0) & (steps.receiver >= 0)], count, description)
+    return TracePlayback(steps[(steps.sender >= 0) & (steps.receiver >= 0)], count, description)
 
 
 def describe(scene: Scene, count: int) -> dict[str, Any] | None:

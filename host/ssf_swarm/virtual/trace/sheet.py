@@ -8,7 +8,7 @@ import numpy as np
 from ssf_swarm.theory.noise import Floats
 
 from .links import Steps, Trace, averaged
-from .table import Table, number, read_table
+from .table import CsvTable, number, read_table
 
 
 def read_sheet(lines: list[str], path: Path) -> Trace:
@@ -22,7 +22,7 @@ def read_sheet(lines: list[str], path: Path) -> Trace:
     return Trace("csv", nodes, averaged([steps]), float(steps.time_s.max()))
 
 
-def _times_s(table: Table) -> Floats:
+def _times_s(table: CsvTable) -> Floats:
     if "time_s" not in table.columns:
         return np.zeros(len(table.line_of_row))
     # The pdr column shows which mark is the decimal one. The other may group thousands.
@@ -38,7 +38,7 @@ def _times_s(table: Table) -> Floats:
     return np.asarray(times_s - times_s.min())
 
 
-def _refuse_contradictions(table: Table, steps: Steps) -> None:
+def _refuse_contradictions(table: CsvTable, steps: Steps) -> None:
     order = np.lexsort((steps.time_s, steps.link))
     link, time_s, delivery = (np.diff(a[order]) for a in (steps.link, steps.time_s, steps.delivery))
     if (clash := (link == 0) & (time_s == 0) & (abs(delivery) > 1e-9)).any():

@@ -53,7 +53,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class CsvTable:
     path: Path
     columns: dict[str, Column]
     line_of_row: Ints
@@ -115,7 +115,7 @@ def column_names(lines: list[str], path: Path) -> set[str | None]:
 
 def read_table(
     lines: list[str], path: Path, needed: tuple[str, ...], optional: str, ragged: bool = True
-) -> Table:
+) -> CsvTable:
     """The rows under the first line that names the needed columns. Lines above it are titles.
 
     If `ragged`, a row may end after the last of those columns, as a person's may.
@@ -149,7 +149,7 @@ def read_table(
         name: Column(headings[at], list(seen[name]), np.array(codes[name]))
         for name, at in where.items()
     }
-    return Table(path, columns, np.array(line_of_row))
+    return CsvTable(path, columns, np.array(line_of_row))
 
 
 def _rows(lines: list[str], start: int, mark: str, path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -23,7 +23,7 @@ from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.ble.stack import Hang
 from ssf_swarm.virtual.chassis import Chassis
 
-from .pty import Console, raw_terminal
+from .pty import PtyConsole, raw_terminal
 
 _HEAP = "256K"
 _DISK_BYTES = {"esp32": 2048 * 1024, "pico": 848 * 1024}
@@ -85,7 +85,7 @@ class ProcessBoard(Chassis):
         self._start("raw" if self._console.raw else "friendly")
 
     def _start(self, repl: str) -> None:
-        self._console = Console(raw=repl == "raw")
+        self._console = PtyConsole(raw=repl == "raw")
         self._link, far_end = socket.socketpair()
         self._link.setblocking(False)
         far_end.setblocking(False)

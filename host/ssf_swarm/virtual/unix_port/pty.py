@@ -9,7 +9,7 @@ _RAW_PROMPT = b"raw REPL; CTRL-B to exit\r\n"
 _FRIENDLY_PROMPT = b">>> "
 
 
-class Console:
+class PtyConsole:
     """One interpreter's console. `terminal` is the end to give to it, and then to close."""
 
     def __init__(self, raw: bool) -> None:

@@ -8,7 +8,7 @@ from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailabl
 
 import ssf_swarm as ssf
 from ssf_node import framing, gatt
-from ssf_node.auth import Session
+from ssf_node.auth import AuthSession
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.ble import fleet as ble_fleet
 from ssf_swarm.fleet.control import commands
@@ -100,20 +100,20 @@ def test_a_recorded_connection_played_again_changes_nothing():
         receive = board.ble.receive_write
         board.ble.receive_write = lambda *write: (writes.append(write), receive(*write))
         fleet.each(lambda _: commands.set_state(1, 1, [5, 5, 5, 5]))
-        assert board.node.player.window.counts == [5] * 4
-        board.node.player.window.counts = [0] * 4
+        assert board.node.protocol.window.counts == [5] * 4
+        board.node.protocol.window.counts = [0] * 4
         fleet.wait(1)
         board.ble.accept(Central(23, print, lambda: None))
         for write in writes:
             receive(*write)
             fleet.wait(0.03)
-    assert board.node.player.window.counts == [0] * 4 and not board.ble.connected
+    assert board.node.protocol.window.counts == [0] * 4 and not board.ble.connected
 
 
 def test_the_host_refuses_a_reply_that_is_not_authentic():
     swarm = robots(1)
     with connect_by_air(swarm, KEY) as fleet:
-        forged = Session(bytes(32), 0, bytes(16), bytes(16), False).seal(
+        forged = AuthSession(bytes(32), 0, bytes(16), bytes(16), False).sign(
             framing.encode(framing.REPLY, 0, "ok")
         )
         ble = swarm.boards[0].ble
@@ -126,7 +126,7 @@ def test_an_idle_connection_is_dropped():
     swarm.clock.sleep(2)
     for board in swarm.boards:
         board.ble.accept(Central(23, print, lambda: None))
-    swarm.clock.sleep(gatt.PATIENCE_MS / 1000 + 0.6)
+    swarm.clock.sleep(gatt.IDLE_TIMEOUT_MS / 1000 + 0.6)
     assert all(board.ble.on_air() and board.ble.connectable for board in swarm.boards)
 
 
@@ -156,7 +156,7 @@ def test_no_adapter_or_bluetooth_off(error, message):
 
     adapter.scanner_backend.start = start
     with pytest.raises(ssf.BoardError, match=message):
-        ble_fleet.UntetheredFleet(adapter, load_key, [])
+        ble_fleet.BleFleet(adapter, load_key, [])
 
 
 def test_the_key_is_private_and_stays_the_same():

@@ -16,7 +16,7 @@ from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.ble import fleet as ble_fleet
 from ssf_swarm.fleet.control import batches, commands
 from ssf_swarm.fleet.control.clock_sync import BoardClock
-from ssf_swarm.fleet.control.timetable import State, Step, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 from ssf_swarm.fleet.deploy.key import ensure_key
 from ssf_swarm.fleet.stop import stop_all
 from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
@@ -24,7 +24,7 @@ from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 DELAY_S, WORST_DELAY_S = 10, 30  # As docs/robots.md promises.
 WORST = {"connection_interval_ms": 150, "faults": {"connection_breaks": 0.02}}
 DRIVING = ssf.NodeOptions(slot_ms=125, motors=(4, 5))
-LONG = Timetable([State(0, 0)] * 3, 500, 20)
+LONG = Timetable([AgentState(0, 0)] * 3, 500, 20)
 
 
 @pytest.fixture
@@ -148,7 +148,7 @@ def test_connecting_leaves_a_batch_alone_and_stop_reaches_it(robots):
 def test_robots_that_are_not_on_the_air_hear_it_too(robots, after_s):
     swarm = robots(8)
     with ssf.connect("ble") as fleet:
-        begin_batch(fleet, lambda _: Timetable([State(0, 0)] * 3, 0.1, 600), after_s)
+        begin_batch(fleet, lambda _: Timetable([AgentState(0, 0)] * 3, 0.1, 600), after_s)
         times = stop_times(swarm)
         stop_all(fleet)
     assert len(times) == 8 and max(times.values()) < 4
@@ -160,7 +160,7 @@ def test_it_spreads_beyond_the_first_robots_range_and_to_silenced_and_mute_ones(
         for i in range(10)
     ]
     swarm = robots(10, links=apart)
-    silenced = Timetable(LONG.starts, 500, steps=[Step(0.5, "silence")])
+    silenced = Timetable(LONG.starts, 500, steps=[TimetableStep(0.5, "silence")])
     with connect_by_air(swarm, ensure_key()) as fleet:
         begin_batch(fleet, lambda board: silenced if board is fleet.boards[5] else LONG)
         swarm.boards[9].ble.fall_mute()
@@ -197,7 +197,7 @@ def test_a_wrong_key_stops_nothing(robots):
     swarm = robots(3)
     with ssf.connect("ble") as fleet:
         begin_batch(fleet)
-        forged = stop_relay.stopping(bytes(32), fleet.boards[0].cohort.encode())
+        forged = stop_relay.stop_token(bytes(32), fleet.boards[0].cohort.encode())
     with connect_by_air(swarm, bytes(32)) as fleet:
         assert ssf.stop(fleet) == []
     assert all("another swarm key" in board.error for board in fleet.boards)
@@ -219,7 +219,7 @@ def test_a_recorded_stop_ends_no_later_batch(robots):
         play(
             swarm,
             call[: advert.SIZE]
-            + stop_relay.stopping(ensure_key(), fleet.boards[0].cohort.encode()),
+            + stop_relay.stop_token(ensure_key(), fleet.boards[0].cohort.encode()),
         )
     assert not any(drives(swarm))
 
@@ -235,7 +235,7 @@ def test_a_robot_of_the_first_release_is_named_if_it_is_in_a_trial(robots):
     with ssf.connect("ble") as fleet:
         begin_batch(fleet)
     old = swarm.boards[0].node
-    old.alarm.leave()
+    old.stop_relay.leave()
     old._status = lambda: RUNNING << 3 | advert.TIMED
     swarm.clock.sleep(1)
     boards = {board.id: board for board in ssf.halt("ble")}

@@ -18,7 +18,7 @@ import ssf_swarm as ssf
 from ssf_node import settings
 from ssf_swarm.channel.measure import measure
 from ssf_swarm.fleet.cable import ports
-from ssf_swarm.fleet.cable.fleet import WiredFleet
+from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.virtual.unix_port.board import micropython_command
 
@@ -47,7 +47,7 @@ def test_they_cost_at_most_ten_seconds_of_the_fleets_clock():
         lines = swarm.open_ports()
         swarm.boards[6].port.unplug()
         swarm.boards[7].power_off()
-        with WiredFleet(lines if broken else lines[:6], swarm.clock) as fleet:
+        with SerialFleet(lines if broken else lines[:6], swarm.clock) as fleet:
             ssf.run(fleet, ssf.plan(ssf.calibrate(fleet), m=80), trials=5)
         return swarm.clock.now()
 
@@ -116,7 +116,7 @@ def test_auto_and_ids_look_only_at_likely_usb_ports_and_follow_a_replug(monkeypa
     swarm = ssf.VirtualSwarm(2)
     first, second = swarm.open_ports()
     plugged = []
-    with WiredFleet(
+    with SerialFleet(
         [first, second], swarm.clock, lambda known: [p for p in plugged if p.name not in known]
     ) as fleet:
         second.unplug()

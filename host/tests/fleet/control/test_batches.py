@@ -13,17 +13,24 @@ from hypothesis import strategies as st
 import ssf_swarm as ssf
 from ssf_node import settings, transfer
 from ssf_node.compat import TICKS_MAX, ticks_diff
-from ssf_node.timetable import Table
+from ssf_node.timetable import TimetableReader
 from ssf_swarm.fleet.control import batches, commands, configuration
-from ssf_swarm.fleet.control.batch_log import Done, Moment, Reader, Stretch, TrialLog, Update
+from ssf_swarm.fleet.control.batch_log import (
+    LogDecoder,
+    LoggedCounts,
+    LoggedState,
+    LoggedStep,
+    LoggedUpdate,
+    TrialLog,
+)
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.files import put_file
-from ssf_swarm.fleet.control.timetable import State, Step, Timetable
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 from ssf_swarm.protocols.registry import find
 
-WRONG = State(0, 0)
+WRONG = AgentState(0, 0)
 bits = st.integers(0, 1)
-states = st.builds(State, bits, bits, st.tuples(*[st.integers(0, 2**27 - 1) | st.just(0)] * 4))
+states = st.builds(AgentState, bits, bits, st.tuples(*[st.integers(0, 2**27 - 1) | st.just(0)] * 4))
 
 
 def with_m(m, led):
@@ -47,23 +54,25 @@ def send(fleet, table, at, boards=None, **options):
 @given(st.lists(states, min_size=1, max_size=4), st.integers(1, 9))
 def test_a_board_reads_the_states_that_the_host_wrote(cycle, trials):
     wanted = (cycle * 18)[: 2 * trials]
-    table = Timetable(wanted[::2], 2, steps=[Step(1, "overwrite", states=wanted[1::2])])
-    read = Table(table.encode(100))
+    table = Timetable(wanted[::2], 2, steps=[TimetableStep(1, "overwrite", states=wanted[1::2])])
+    read = TimetableReader(table.encode(100))
     for state in wanted:
         assert (read.state(), tuple(read.counts)) == (2 * state.weak + state.opinion, state.counts)
 
 
 def test_the_specifications_vectors():
     (vector,) = json.loads((ROOT / "protocol_spec/vectors.json").read_text())["timetables"]
-    table = Timetable([State(1, 0, (0, 0, 0, 1))], 0.1, steps=[Step(0.05, "prefer", 1)])
+    table = Timetable(
+        [AgentState(1, 0, (0, 0, 0, 1))], 0.1, steps=[TimetableStep(0.05, "prefer", 1)]
+    )
     assert table.encode(100).hex() == vector["bytes"]
-    reader = Reader()
+    reader = LogDecoder()
     for byte in bytes.fromhex(vector["log"]):
         reader.feed(bytes([byte]))
-    events = [Update(0.02, 1, 1, (1, 0, 0, 2)), Done(0.05, 1, 1, "prefer")]
-    counts = commands.Counts((0, 0, 0, 0), (1, 0, 0, 1), {"000009": (2, 0, 0)})
-    stretches = [Stretch(0.1, 1, 1, counts)]
-    assert reader.trials == [TrialLog(0, Moment(0, 1, 0), events, stretches, "done")]
+    events = [LoggedUpdate(0.02, 1, 1, (1, 0, 0, 2)), LoggedStep(0.05, 1, 1, "prefer")]
+    counts = commands.FrameCounts((0, 0, 0, 0), (1, 0, 0, 1), {"000009": (2, 0, 0)})
+    stretches = [LoggedCounts(0.1, 1, 1, counts)]
+    assert reader.trials == [TrialLog(0, LoggedState(0, 1, 0), events, stretches, "done")]
 
 
 def test_a_long_batch_from_one_start_is_one_small_write():
@@ -72,7 +81,7 @@ def test_a_long_batch_from_one_start_is_one_small_write():
 
 @given(st.binary(max_size=60))
 def test_random_bytes_are_a_log_or_a_value_error(data):
-    reader = Reader()
+    reader = LogDecoder()
     try:
         reader.feed(b"\x38\0\0" + data)
     except ValueError as error:
@@ -82,7 +91,7 @@ def test_random_bytes_are_a_log_or_a_value_error(data):
 
 @pytest.mark.parametrize(("protocol", "m", "gap_s"), [("ssf", 60, 0), ("voter", 1, 0.25)])
 def test_the_room_for_a_log_is_enough_and_not_lavish(protocol, m, gap_s):
-    table = Timetable([WRONG] * 4, 3, 0.2, [Step(1, "count")], gap_s)
+    table = Timetable([WRONG] * 4, 3, 0.2, [TimetableStep(1, "count")], gap_s)
     room = table.log_bytes(11, 0.25, m, updates=11 * 3 / 0.25 / m + 1)
     with configured(12, protocol, m) as (_, fleet):
         sent = send(fleet, table, fleet.clock.now() + 2, log_bytes=room)
@@ -96,7 +105,7 @@ def test_the_room_for_a_log_is_enough_and_not_lavish(protocol, m, gap_s):
 
 
 def test_a_board_that_reboots_loses_its_batch_and_can_join_the_trials_that_are_left():
-    table = Timetable([State(i % 2, 0) for i in range(6)], 2, 0.5)
+    table = Timetable([AgentState(i % 2, 0) for i in range(6)], 2, 0.5)
     with configured(2) as (swarm, fleet):
         began = fleet.clock.now() + 1
         board = next(board for board in fleet.boards if board.id == swarm.boards[0].id)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import ssf_swarm as ssf
 from ssf_node import framing, settings
 from ssf_swarm.fleet.base import Conversation
-from ssf_swarm.fleet.ble.scanner import glance
+from ssf_swarm.fleet.ble.scanner import parse_advertisement
 from ssf_swarm.fleet.control import commands
 
 words = st.lists(st.text("abcdef0123456789-*", min_size=1, max_size=12), min_size=1, max_size=8)
@@ -77,8 +77,8 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
         tracemalloc.start()
         for batch in range(1, 201):
             assert len(fleet.each(lambda _: commands.status())) == 1
-            glances = [glance(rng.randbytes(rng.randrange(12))) for _ in range(500)]
-            assert glances.count(None) > 490
+            parsed = [parse_advertisement(rng.randbytes(rng.randrange(12))) for _ in range(500)]
+            assert parsed.count(None) > 490
             fleet.wait(0.5)
             if batch in (50, 200):
                 gc.collect()  # Or CPython's lists of spare tuples would count as growth.

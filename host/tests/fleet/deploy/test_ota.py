@@ -114,7 +114,7 @@ def test_with_power_cut_at_twenty_points_every_boot_finds_a_whole_build():
         assert files["ssf_hook.py"] in (OLD_HOOK, NEW_HOOK)
         marked = [it for it in (aired, NEW) if ota.package(it.build) + ota.KEPT in files]
         assert marked
-        for bundle in marked + [NEW] * bool(files.get(ota.TRIAL)):
+        for bundle in marked + [NEW] * bool(files.get(ota.TEST_BOOT_ORDER)):
             code = {name: data for name, data in bundle.modules.items() if "/ssf_node/" in name}
             assert files.items() >= code.items()
 
@@ -130,8 +130,8 @@ BAD = {
 
 
 def test_a_board_goes_back_from_a_build_that_raises_or_hangs_and_from_a_full_flash(monkeypatch):
-    monkeypatch.setattr("ssf_swarm.fleet.deploy.ota._TRIAL_S", 12)
-    monkeypatch.setattr("ssf_swarm.fleet.deploy.ota._TRIAL_ROUNDS", 0)
+    monkeypatch.setattr("ssf_swarm.fleet.deploy.ota._TEST_BOOT_S", 12)
+    monkeypatch.setattr("ssf_swarm.fleet.deploy.ota._TEST_BOOT_ROUNDS", 0)
     monkeypatch.setattr("ssf_swarm.fleet.deploy.ota._SILENT_FAILURES", 1)
     before = [OLD.files | STORED | {"flaw": flaw} for flaw in (*BAD, b"")]
     with ssf.MicroPythonSwarm(len(before), QUICK, blank=True) as swarm:
@@ -146,7 +146,7 @@ def test_a_board_goes_back_from_a_build_that_raises_or_hangs_and_from_a_full_fla
             ):
                 assert cause in error
             assert not any(outcome.changed for outcome in outcomes)
-            found = fleet.each(ota_board.state).values()
+            found = fleet.each(ota_board.ota_state).values()
             assert [it.build for it in found] == [OLD.build] * len(before)
         for board, files in zip(swarm.boards, before, strict=True):
             held = files_on(board)
@@ -192,7 +192,7 @@ def test_only_what_differs_is_sent_and_a_transfer_resumes(virtual, said):
     bundle = variant("b1b1b1b1", without=["timetable"], large=b"#" * 10_000)
 
     def first_half(board):
-        script = ota_board.Delivery(board, bundle, None).stage(lambda share: None)
+        script = ota_board.BoardUpdate(board, bundle, None).stage(lambda share: None)
         asked = next(script)
         while sum(command.startswith("append") for command in said) < 3:
             asked = script.send((yield asked))
@@ -218,7 +218,7 @@ def test_an_update_outlasts_the_worst_host():
         with connect_by_air(swarm, KEY) as fleet:
             assert errors(ssf.update(fleet)) == [None] * 3
             assert fleet.lead_s() < 4 * fleet.round_s()  # The transfer delays no later start.
-        assert [(it.build, it.on_trial) for it in swarm.boards] == [(NEW.build, False)] * 3
+        assert [(it.build, it.in_test_boot) for it in swarm.boards] == [(NEW.build, False)] * 3
 
 
 def test_a_trial_that_the_host_comes_too_late_for_is_made_again(virtual, monkeypatch):
@@ -244,11 +244,11 @@ def test_a_byte_that_changes_in_flash_is_never_run(virtual, name):
     board, fleet = virtual
 
     def spoil(ours):
-        delivery = ota_board.Delivery(ours, NEW, NEW_HOOK)
+        delivery = ota_board.BoardUpdate(ours, NEW, NEW_HOOK)
         yield from delivery.stage(lambda share: None)
         board.files[name] = board.files[name][:-1] + b"?"
         with pytest.raises(Refused, match="digest differs"):
-            yield from delivery.begin_trial(30)
+            yield from delivery.begin_test_boot(30)
 
     assert fleet.each(spoil)
     assert boot.choose(dict(board.files)) == (OLD.build, 0) and ota.HOOK not in board.files

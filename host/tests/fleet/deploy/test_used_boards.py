@@ -154,14 +154,14 @@ def test_a_board_is_found_by_its_id_when_its_port_comes_back_under_another_name(
             SimpleNamespace(device=str(path), vid=0x2E8A, pid=5) for path in Path().glob("ttyACM*")
         ]
         monkeypatch.setattr(ports.list_ports, "comports", usb)
-        reset = flash.Remote.reset
+        reset = flash.Mpremote.reset
 
         def renaming(remote):
             id = reset(remote)
             os.rename("ttyACM0", "ttyACM1")
             return id
 
-        monkeypatch.setattr(flash.Remote, "reset", renaming)
+        monkeypatch.setattr(flash.Mpremote, "reset", renaming)
         (outcome,) = ssf.flash([ssf.Board("ttyACM0")])
         assert (outcome.board.ok, outcome.board.id, outcome.board.port) == (
             True,

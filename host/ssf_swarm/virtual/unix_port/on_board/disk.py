@@ -19,7 +19,7 @@ def _blocks(size: int) -> int:
     return (size + _BLOCK - 1) // _BLOCK
 
 
-class Disk:
+class LimitedDisk:
     def __init__(self, folder: str, size: int, cut: str) -> None:
         """`cut` is a count and a text, as in `ProcessBoard.power_cuts`."""
         count, self._cut_at = cut.split(" ", 1)
@@ -81,7 +81,7 @@ class Disk:
 class _Growing(uio.IOBase):
     """A file that is open for writing."""
 
-    def __init__(self, disk: Disk, file: object, path: str) -> None:
+    def __init__(self, disk: LimitedDisk, file: object, path: str) -> None:
         self._disk, self._file, self._path = disk, file, path
         self._size = disk.stat(path)[6]
 

@@ -43,7 +43,7 @@ def _mount() -> None:
     sys.modules.clear()
     sys.path[:] = ["", ".frozen", "/lib"]
     builtins.__import__ = _import_as_a_board
-    root = disk.Disk(uos.getcwd(), int(uos.getenv("SSF_DISK")), uos.getenv("SSF_CUT"))
+    root = disk.LimitedDisk(uos.getcwd(), int(uos.getenv("SSF_DISK")), uos.getenv("SSF_CUT"))
     uos.umount("/")
     uos.mount(root, "/")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Sitting:
+class Session:
     began: float
     """On the fleet's clock."""
     calibrating_s: float = 0.0

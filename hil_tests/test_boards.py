@@ -12,7 +12,7 @@ from ssf_swarm.channel.options import SAFE_SLOT_MS, thresholds
 from ssf_swarm.fleet.base import Refused
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.trials.upload import configure
-from ssf_swarm.verdict.assumptions import drift_checks
+from ssf_swarm.verdict.legacy import drift_checks
 
 FALSE_ALARM = 1e-4
 

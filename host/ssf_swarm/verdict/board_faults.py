@@ -18,7 +18,7 @@ from ssf_swarm.records.record import Record
 from ssf_swarm.reference.history import OVERWRITTEN
 from ssf_swarm.theory.noise import Floats
 
-from .causes import Cause
+from .findings import Cause
 from .statistics import Check
 
 _SHARE_ALLOWANCE = 0.002
@@ -194,3 +194,17 @@ def _broken_rules(record: Record) -> list[tuple[int, str]]:
         what = f"sets its {held.replace('weak', 'weak opinion')} against its own counts"
         found += [(board, what) for board in np.unique(events["board"][wrong]).tolist()]
     return found
+
+
+def miswired(plan: Plan) -> list[Cause]:
+    """No loss of packets makes a wrong symbol likelier than the right one, though P can hide it."""
+    calibration = plan.calibration
+    if calibration.options.inject is not None:
+        return []
+    usual = calibration.noise("board")[:, 0].argmax(axis=1)
+    bits = {1: "the value bit", 2: "the tag bit", 3: "both bits"}
+    return [
+        Cause(board, f"board {board} read {bits[flipped]} inverted, already in calibration")
+        for board, flipped in zip(plan.boards, usual, strict=True)
+        if flipped
+    ]

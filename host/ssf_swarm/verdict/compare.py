@@ -16,21 +16,20 @@ from ssf_swarm.records.record import Record
 from ssf_swarm.reference.history import History
 
 from . import replicas
-from .assumptions import Assumption, assumptions, drift_between, drift_checks
-from .board_faults import misreaders, rule_violations, sample_checks
-from .causes import Cause, causes, miswired
+from .assumptions import Assumption, assumptions
+from .board_faults import misreaders, miswired, rule_violations, sample_checks
 from .drift import Channel, Drift, drift
+from .findings import MIN_TRIALS_TO_REJECT, Cause, Findings, no_trials
+from .legacy import by_the_calibration
+from .measures import WEAK
 from .statistics import (
-    WEAK,
     Check,
     Comparison,
-    against_plausible,
     against_replicas,
     clopper_pearson,
     holm,
 )
 
-MIN_TRIALS_TO_REJECT = 5
 MIN_TRIALS_TO_ACCEPT = 10
 RESOLUTION = 0.06
 """`consistent` needs the share of right weak opinions to be pinned down to ± this."""
@@ -70,22 +69,13 @@ class Verdict:
         }
 
 
-@dataclass(frozen=True)
-class _Findings:
-    reference: History
-    comparisons: list[Comparison]
-    checks: list[Check]
-    causes: list[Cause]
-    drift: Drift
-
-
 def compare(record: Record) -> Verdict:
     """Judge a run. The same record always gets the same verdict.
 
     A protocol file is run for the reference only if the record is `trusted`.
     """
     usable, skip_reason = _usable_trials(record), None
-    judge = _by_their_own_channels if record.stretches else _by_the_calibration
+    judge = _by_their_own_channels if record.stretches else by_the_calibration
     if record.plan.protocol_source is not None and not record.trusted:
         skip_reason = "it would run the code in this record. If you trust that, add --trust"
     try:
@@ -126,9 +116,9 @@ def compare(record: Record) -> Verdict:
     )
 
 
-def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> _Findings:
+def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Findings:
     plan, trials, moved = record.plan, np.flatnonzero(usable).tolist(), drift(record)
-    reference, comparisons, of_boards = _no_trials(record), [], []
+    reference, comparisons, of_boards = no_trials(record), [], []
     if runs and trials:
         chosen, reference = replicas.on_their_own_channels(record, trials)
     if len(trials) >= MIN_TRIALS_TO_REJECT:
@@ -145,7 +135,7 @@ def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> _F
     if not found and (failed := [check for check in checks if check.failed]):
         worst = min(failed, key=lambda check: check.p_value)
         found.append(Cause(None, f"no known fault fits; {worst}"))
-    return _Findings(reference, comparisons, checks, found, moved)
+    return Findings(reference, comparisons, checks, found, moved)
 
 
 def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
@@ -165,22 +155,6 @@ def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
         f"{plan.target:.0%}. {moved.detail} Use --replan auto"
     )
     return [Cause(None, text)]
-
-
-def _by_the_calibration(record: Record, usable: np.ndarray, runs: bool) -> _Findings:
-    plan, history = record.plan, record.history.only(usable)
-    present = history.present[0] if history.trials else np.ones(len(plan.boards), bool)
-    reference = replicas.on_the_calibration(record, present) if runs else _no_trials(record)
-    comparisons = []
-    if runs and history.trials >= MIN_TRIALS_TO_REJECT:
-        comparisons = against_plausible(history, reference, replicas.CHANNELS, plan)
-    checks = holm([c.check for c in comparisons] + drift_checks(plan.calibration, record.check))
-    found = causes(checks, history, plan) if any(check.failed for check in checks) else []
-    return _Findings(reference, comparisons, checks, found, drift_between(plan.calibration, checks))
-
-
-def _no_trials(record: Record) -> History:
-    return record.history.only(np.zeros(record.history.trials, bool))
 
 
 def _usable_trials(record: Record) -> np.ndarray:

@@ -1,0 +1,59 @@
+"""What is compared between boards and the reference: each measure is one number for each trial."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssf_swarm.planning.plan import Plan
+from ssf_swarm.reference.history import History
+from ssf_swarm.theory.noise import Floats
+
+WEAK = "share of right weak opinions"
+TIME = "seconds to consensus"
+RIGHT = "share of right opinions over time"
+Measure = tuple[str, str | None, tuple[float, float], Floats]
+"""Name, board, allowance (absolute and relative), and a value for each trial."""
+_FIRST_WINDOWS = 3
+_MOMENTS = 32
+SHARE_ALLOWANCE = 0.002
+_OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
+TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
+
+
+def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
+    protocol, frame_s = plan.rules, plan.calibration.frame_s
+    for number, (epoch, part) in enumerate(zip(plan.course, history.epochs, strict=True)):
+        after = f", after {epoch.from_s:g} s" if number else ""
+        if protocol.has_weak:
+            votes = protocol.votes(part.events["window"])
+            listens = [prefers is None or protocol.weak_sources for prefers in epoch.preferences]
+            right = part.total(votes & (part.events["weak"] == part.correct))[:, listens]
+            weak = ratio(right.sum(axis=1), part.total(votes)[:, listens].sum(axis=1))
+            yield WEAK + after, None, (_OPINION_ALLOWANCE, 0), weak
+        yield TIME + after, None, (frame_s, TIME_ALLOWANCE), np.minimum(part.seconds, part.ends_s)
+
+    first = history.epochs[0]
+    window, counts = first.events["window"], first.events["counts"]
+    # Shares that follow the opinions also move with the moment at which a change of mind is heard.
+    half_frame = plan.remedy.samples_per_frame(plan.calibration).mean() / 2
+    loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
+    for number in range(1, _FIRST_WINDOWS + 1):
+        chosen = window == number
+        whole = first.total(counts.sum(axis=1) * chosen).sum(axis=1)
+        for each in protocol.shares(number):
+            share = ratio(first.total(counts[:, each.column] * chosen).sum(axis=1), whole)
+            allowance = loose if each.follows_opinions else SHARE_ALLOWANCE
+            yield f"share of {each.label} in window {number}", None, (allowance, 0), share
+
+
+def over_time(history: History, plan: Plan) -> Iterator[Measure]:
+    """All that can be asked of any protocol."""
+    times_s = (np.arange(_MOMENTS) + 0.5) / _MOMENTS * history.duration_s
+    during = times_s < history.ends_s[:, None]
+    right = ratio((history.share_correct(times_s) * during).sum(axis=1), during.sum(axis=1))
+    late = plan.calibration.frame_s * len(plan.course) / history.ends_s.mean()
+    yield RIGHT, None, (_OPINION_ALLOWANCE + late, TIME_ALLOWANCE), right
+
+
+def ratio(above: Floats, below: Floats) -> Floats:
+    return np.where(below > 0, above / np.maximum(below, 1), np.nan)

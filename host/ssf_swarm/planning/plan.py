@@ -53,7 +53,9 @@ class Plan(Stored):
     remedy: ArtificialNoise
     m: int = Field(ge=1)
     planned_m: int | None = None
-    """The same as `m`, unless that was given by hand."""
+    """The m that the planner chose, or would have chosen. None if the protocol has no planner."""
+    m_given: bool = False
+    """Whether `m` was given by hand. Plans of version 0.1.0 do not say: see `holds_m`."""
     windows: int
     seconds: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     """The length of a trial, where it does not follow from `windows`."""
@@ -80,7 +82,7 @@ class Plan(Stored):
         try:
             d, _ = self.d, self.course
         except InputError as error:
-            raise ValueError(str(error)) from None
+            raise ValueError(str(error)) from error
         arrays = ((remedy.P, (n, d, d)), (remedy.link_P, (n, n, d, d)), (remedy.keep, (n, n)))
         if any(array is not None and array.shape != shape for array, shape in arrays):
             raise ValueError(f"the plan is not one for {n} boards")
@@ -103,6 +105,11 @@ class Plan(Stored):
     @property
     def sources(self) -> Sources:
         return Sources(self.preferences.count(1), self.preferences.count(0))
+
+    @property
+    def holds_m(self) -> bool:
+        """Whether m stays as it is when the plan follows the channel."""
+        return self.m_given or self.m != self.planned_m
 
     @property
     def per(self) -> str:

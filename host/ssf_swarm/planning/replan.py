@@ -25,7 +25,7 @@ class Replanner:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._tracker = Tracker(plan.calibration)
-        self._chooses_m = plan.rules.has_planner and plan.m == plan.planned_m
+        self._chooses_m = plan.rules.has_planner and not plan.holds_m
         self._trials = self._next_try = 0
         self._sound_m = plan.m
 
@@ -64,7 +64,7 @@ class Replanner:
             self._sound_m = min(new.m, most)
         if new.m <= most:
             return new
-        held = Planner(channel, new.request(most)).plan()
+        held = Planner(channel, new.request(most)).plan().model_copy(update={"m_given": False})
         if held.warnings and not out_of_reach:
             warn(f"after trial {self._trials - 1}, {held.warnings[0]} It may grow no faster.")
         return held

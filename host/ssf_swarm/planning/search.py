@@ -58,6 +58,7 @@ class Planner:
             remedy=remedy,
             m=m,
             planned_m=m if request.m is None else searched,
+            m_given=request.m is not None,
             windows=request.windows,
             seconds=request.seconds,
             disturbances=list(request.steps),

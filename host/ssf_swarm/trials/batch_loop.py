@@ -242,7 +242,7 @@ def _shorter(plan: Plan) -> str:
     ways = ["run fewer --trials"]
     if plan.seconds:
         ways.append("lower --seconds")
-    elif plan.m != plan.planned_m:
+    elif plan.holds_m:
         ways.append("lower --m")
     elif plan.artificial == "paper":
         ways.append("use --artificial tight, whose m is far smaller than the paper's")

@@ -57,7 +57,7 @@ def run(
     memory. `command` and `experiment` are kept in it as the way to repeat the run. On Ctrl-C or a
     failure the boards are stopped and the record is closed before the exception goes on.
     """
-    replan = replan or ("auto" if plan.m == plan.planned_m else "never")
+    replan = replan or ("never" if plan.holds_m else "auto")
     check_run(plan.rules, start, trials, seed, replan, out)
     lay_out(plan, start, seed)
     with ExitStack() as stack:

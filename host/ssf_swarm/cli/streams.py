@@ -68,6 +68,6 @@ class _Stream:
             with open(os.devnull, "wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
             if self._needed and error.errno in _GONE:
-                raise SystemExit(1) from None
+                raise SystemExit(1) from error
             if self._needed:
-                raise OSError(f"cannot write to standard output: {error.strerror}.") from None
+                raise OSError(f"cannot write to standard output: {error.strerror}.") from error

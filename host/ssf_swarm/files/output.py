@@ -125,7 +125,7 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise SwarmError(
             f"cannot write {path}: {error.strerror}. What was written before is still good."
-        ) from None
+        ) from error
 
 
 @contextmanager

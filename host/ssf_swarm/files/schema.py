@@ -42,7 +42,7 @@ class Strict(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as failure:
-            raise _explained(failure, model, model.__name__) from None
+            raise _explained(failure, model, model.__name__) from failure
 
     # As on pydantic's RootModel: without it, `validated` too would come through `__init__`.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -91,14 +91,14 @@ def read_toml(path: Path) -> dict[str, Any]:
             hint = "Use straight quotes."
         elif line.startswith("```"):
             hint = "Remove the lines of backticks."
-        raise InputError(f"{path}: {error}: `{line[:80]}`. {hint}") from None
+        raise InputError(f"{path}: {error}: `{line[:80]}`. {hint}") from error
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
         document = json.loads(decode(read_bytes(path, MAX_STORED_BYTES), path))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is damaged: {error}.") from None
+        raise InputError(f"{path} is damaged: {error}.") from error
     if not isinstance(document, dict):
         raise InputError(f"{path} was not written by ssf-swarm.")
     return document
@@ -116,7 +116,7 @@ def validated(model: type[M], values: dict[str, Any], where: object) -> M:
     try:
         return model.model_validate(values)
     except ValidationError as failure:
-        raise _explained(failure, model, where) from None
+        raise _explained(failure, model, where) from failure
 
 
 def _explained(failure: ValidationError, model: type[BaseModel], where: object) -> InputError:

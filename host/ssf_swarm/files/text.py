@@ -23,7 +23,7 @@ def read_bytes(path: Path, limit: int = MAX_INPUT_BYTES) -> bytes:
         with path.open("rb") as file:
             data = b"" if too_big else file.read(limit + 1)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"cannot read {path}: {error.strerror}.") from error
     if too_big or len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes.")
     return data
@@ -39,7 +39,7 @@ def decode(data: bytes, path: Path, legacy: bool = False) -> str:
     except UnicodeDecodeError as error:
         if not legacy or encoding != "utf-8":
             line = data[: error.start].count(b"\n") + 1
-            raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from None
+            raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from error
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Export it as CSV or plain text.")

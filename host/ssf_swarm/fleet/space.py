@@ -23,4 +23,4 @@ def room_for(what: str, sizes: Iterable[int]) -> Iterator[None]:
         raise BoardError(
             f"cannot store {what}: {FULL}, and that needs {needed} KB. "
             "Remove files with `mpremote fs rm`."
-        ) from None
+        ) from error

@@ -79,7 +79,7 @@ class _RecordBuilder:
     def on_batch(self, entry: Entry) -> None:
         _require(Sent.model_validate(entry).trials.stop <= self._header.trials)
 
-    def in_test_boot(self, entry: Entry) -> None:
+    def on_trial(self, entry: Entry) -> None:
         trial = _whole(entry["trial"], self._header.trials)
         _require(trial not in self._trials)
         states = {self._index[board]: state for board, state in entry["boards"].items()}

@@ -64,8 +64,10 @@ def _security_for(address: str) -> Any:
     try:
         from distributed import Security
         from distributed.comm import addressing, registry
-    except ImportError:
-        raise SwarmError('--scheduler needs Dask. In the checkout: pip install ".[dask]"') from None
+    except ImportError as error:
+        raise SwarmError(
+            '--scheduler needs Dask. In the checkout: pip install ".[dask]"'
+        ) from error
     try:
         scheme, place = addressing.parse_address(address)
         registry.get_backend(scheme)
@@ -73,15 +75,15 @@ def _security_for(address: str) -> Any:
             host, port = addressing.parse_host_port(place)
             if not (host.encode("idna") and 0 < port < 65536) or " " in host:
                 raise ValueError
-    except (ValueError, ImportError):
-        raise InputError(f"cannot read --scheduler {address!r}. {_EXAMPLE}") from None
+    except (ValueError, ImportError) as error:
+        raise InputError(f"cannot read --scheduler {address!r}. {_EXAMPLE}") from error
     try:
         security = Security()  # type: ignore[no-untyped-call]
         context = security.get_connection_args("client")["ssl_context"]  # type: ignore[no-untyped-call]
     except (OSError, ValueError, ssl.SSLError) as error:
         raise InputError(
             f"cannot load the certificates in Dask's configuration: {error}."
-        ) from None
+        ) from error
     if scheme == "tls" and not context:
         raise InputError(
             f"{address} needs certificates, and Dask's configuration has none. Set ca-file, "
@@ -146,8 +148,8 @@ class _Cluster:
             while self._waiting or self.handed:
                 await self._hand_out(time.monotonic() + _POLL_S)
                 await self._survey()
-        except OSError:
-            raise SwarmError(f"the scheduler at {self._address} was lost. {RESUME}") from None
+        except OSError as error:
+            raise SwarmError(f"the scheduler at {self._address} was lost. {RESUME}") from error
 
     async def _connect(self) -> None:
         import distributed
@@ -167,7 +169,7 @@ class _Cluster:
             raise SwarmError(
                 f"no Dask scheduler answers at {self._address}{cause}. Start one, or check the "
                 "address: it is the scheduler's own, not its dashboard's."
-            ) from None
+            ) from error
 
     async def _check_scheduler(self) -> None:
         try:
@@ -263,11 +265,11 @@ class _Cluster:
             raise SwarmError(
                 f"workers keep dying on one point, perhaps for want of memory; the last was "
                 f"{error.last_worker.address}. {RESUME}"
-            ) from None
+            ) from error
         except Exception as error:
             await asyncio.sleep(_POLL_S)  # A scheduler that shuts down first cancels its tasks.
             await self._survey()
-            raise SwarmError(f"the cluster failed a point ({error!r:.200}). {RESUME}") from None
+            raise SwarmError(f"the cluster failed a point ({error!r:.200}). {RESUME}") from error
         finally:
             if future is not None:
                 future.release()

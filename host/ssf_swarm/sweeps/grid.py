@@ -132,10 +132,10 @@ def _check_on_reference(sweep: Sweep, point: Point, path: Path) -> None:
         protocol = find(arguments["protocol"])
         try:
             arguments["m"] = protocol.settle_m(2)
-        except InputError:
+        except InputError as error:
             raise InputError(
                 f"{path}: {protocol.title} has a fixed m, so there is no least m to search for."
-            ) from None
+            ) from error
     check_simulation(**arguments)
 
 

@@ -102,8 +102,8 @@ def stochastic(values: ArrayLike) -> Floats:
     """The values as a stochastic matrix, or an error that says why they are not one."""
     try:
         matrix = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError("a noise matrix must be rows of numbers, all of one length.") from None
+    except (TypeError, ValueError) as error:
+        raise InputError("a noise matrix must be rows of numbers, all of one length.") from error
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
         raise InputError(f"a noise matrix must be square and at least 2×2, not {matrix.shape}.")
     if not np.isfinite(matrix).all() or (matrix < 0).any():

@@ -99,8 +99,8 @@ class MicroPythonSwarm(SimulatedSwarm):
         check_range("the number of micropython boards", count, 1, MAX_PROCESSES)
         try:
             from .unix_port.board import ProcessBoard, micropython_command
-        except ImportError:
-            raise BoardError("micropython boards need Linux or macOS. Use virtual:N.") from None
+        except ImportError as error:
+            raise BoardError("micropython boards need Linux or macOS. Use virtual:N.") from error
         micropython_command()
         files = {} if blank else firmware().files | ({KEY_FILE: key} if key else {})
         self.air = Air(scene, count, seed)

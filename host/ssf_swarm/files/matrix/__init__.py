@@ -37,7 +37,7 @@ def read_matrix(path: str | Path) -> Floats:
         return _read_text(decode(data, path, legacy=True))  # Only words could be outside ASCII.
     except InputError as error:
         message = str(error)
-        raise InputError(message if str(path) in message else f"{path}: {message}") from None
+        raise InputError(message if str(path) in message else f"{path}: {message}") from error
 
 
 def matrix_in(file: Path, key: str, value: object) -> Any:
@@ -45,7 +45,7 @@ def matrix_in(file: Path, key: str, value: object) -> Any:
     try:
         found = read_matrix(file.parent / value) if isinstance(value, str) else matrix_from(value)
     except InputError as error:
-        raise InputError(f"{file}: `{key}`: {error}") from None
+        raise InputError(f"{file}: `{key}`: {error}") from error
     return found.tolist()
 
 
@@ -74,4 +74,4 @@ def _load_npy(data: bytes) -> object:
     except Exception as error:  # A damaged header raises whatever Python's parser does.
         raise InputError(
             f"expected an array of numbers, within the limit of {MAX_SYMBOLS} symbols: {error}."
-        ) from None
+        ) from error

@@ -34,9 +34,9 @@ def parse(text: str) -> object | None:
         try:
             return ast.literal_eval(text.strip())
         except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
-            raise InputError(f"line {error.lineno}, column {error.colno}: {error.msg}.") from None
-    except (RecursionError, ValueError):
-        raise InputError("this JSON is nested too deeply, or holds too long a number.") from None
+            raise InputError(f"line {error.lineno}, column {error.colno}: {error.msg}.") from error
+    except (RecursionError, ValueError) as error:
+        raise InputError("this JSON is nested too deeply, or holds too long a number.") from error
 
 
 def read(document: Any) -> Floats:

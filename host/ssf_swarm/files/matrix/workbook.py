@@ -46,7 +46,7 @@ def read(data: bytes) -> Floats:
         except InputError as error:
             raise (
                 several if sheets.keys() - {name} else InputError(f"sheet {name!r}: {error}")
-            ) from None
+            ) from error
     if any(other.shape != found[0].shape or not np.allclose(other, found[0]) for other in found):
         raise several
     return found[0]
@@ -64,7 +64,7 @@ def _load(data: bytes) -> dict[str, list[Row]]:
     except Exception as error:  # A damaged part raises whatever its parser does.
         raise InputError(
             f"it is not a text file, nor a workbook that can be opened ({error}). {_WAY_OUT}"
-        ) from None
+        ) from error
     return {name: _grid(name, values[name], formulas[name]) for name in values}
 
 

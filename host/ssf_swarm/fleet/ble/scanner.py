@@ -64,12 +64,12 @@ class Scanner:
             raise BoardError(
                 f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
                 "Plug in an adapter, turn Bluetooth on, or use cables."
-            ) from None
+            ) from error
         except LINK_ERRORS as error:
             raise BoardError(
                 f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
                 "Bluetooth is on, or use cables."
-            ) from None
+            ) from error
 
     async def listen(self, seconds: float, enough: Callable[[], bool] | None = None) -> None:
         until = self._clock.now() + seconds

@@ -62,7 +62,7 @@ def _commit(data: bytes, protocol: Protocol) -> Script[None]:
         yield from commands.configure(data)
     except Refused as refusal:
         if "no protocol" in str(refusal):  # It is built into a later release only.
-            raise BoardError(too_old(protocol)) from None
+            raise BoardError(too_old(protocol)) from refusal
         raise
 
 

@@ -79,7 +79,7 @@ class _RawRepl:
         try:
             self._link: serial.Serial | None = open_port(port)
         except PORT_ERRORS as error:
-            raise BoardError(why_not(port, error)) from None
+            raise BoardError(why_not(port, error)) from error
 
     def __enter__(self) -> "_RawRepl":
         return self

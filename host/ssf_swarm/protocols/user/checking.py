@@ -64,9 +64,9 @@ def _check_methods(program: Program) -> None:
                 raise source.mistake(method.__code__.co_firstlineno, what)
             try:
                 inspect.signature(method).bind("self", *arguments)
-            except TypeError:
+            except TypeError as error:
                 what = f"{name}() takes the wrong arguments. Write `{wanted}`."
-                raise source.mistake(source.line_of(name), what) from None
+                raise source.mistake(source.line_of(name), what) from error
     with program.blame("__init__"):
         if source.has_weak and not hasattr(agent(program.random_bits), "weak"):
             what = "`weak` is set too late for a board to see it. Set it in __init__ too."
@@ -99,4 +99,4 @@ def _rehearse(program: Program, case: _Case) -> None:
                 program.read(agents, name)
         program.display(agents)
     except InputError as error:
-        raise InputError(f"{error} It was tried with {when}.") from None
+        raise InputError(f"{error} It was tried with {when}.") from error

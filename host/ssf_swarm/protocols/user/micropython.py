@@ -97,17 +97,17 @@ def _ask(command: list[str], source: ProtocolSource, cases: object = None) -> No
                 capture_output=True,
                 timeout=_PATIENCE_S,
             )
-        except subprocess.TimeoutExpired:
+        except subprocess.TimeoutExpired as error:
             what = f"MicroPython had not come to an end of it after {_PATIENCE_S} s."
-            raise source.mistake(source.line_of(""), what) from None
+            raise source.mistake(source.line_of(""), what) from error
         except OSError:
             return  # A program that cannot start here is as good as absent.
     # The status is no guide: the port's Python wrapper does not pass it on.
     if trace := (done.stdout + done.stderr).decode(errors="replace").partition("Traceback")[2]:
         frames = rf'File "(?:\./)?{_FILE}", line (\d+)'
-        lines, error = re.findall(frames, trace), re.findall(r"^\w.*", trace, re.MULTILINE)
+        lines, raised = re.findall(frames, trace), re.findall(r"^\w.*", trace, re.MULTILINE)
         raise source.mistake(
             int(lines[-1]) if lines else source.line_of(""),
-            f"CPython takes this, but MicroPython does not ({' '.join(error[:1]).strip()}). "
+            f"CPython takes this, but MicroPython does not ({' '.join(raised[:1]).strip()}). "
             "Write it another way.",
         )

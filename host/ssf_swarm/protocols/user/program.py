@@ -120,7 +120,7 @@ class Program:
             line = lines[-1] if lines else self.source.line_of(method)
             kind = "" if isinstance(error, _Endless) else type(error).__name__
             what = ": ".join(filter(None, [kind, str(error).rstrip(".")]))
-            raise self.source.mistake(line, f"{what}.") from None
+            raise self.source.mistake(line, f"{what}.") from error
         finally:
             if self._watched:
                 sys.settrace(tracer)

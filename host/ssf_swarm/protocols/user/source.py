@@ -38,9 +38,9 @@ class ProtocolSource:
                 self.tree = ast.parse(text, name)
                 self.code = compile(self.tree, name, "exec", dont_inherit=True)
         except SyntaxError as error:
-            raise self.mistake(error.lineno, f"syntax error: {error.msg}.") from None
+            raise self.mistake(error.lineno, f"syntax error: {error.msg}.") from error
         except (ValueError, RecursionError, MemoryError) as error:
-            raise self.mistake(None, f"this is not Python that compiles: {error}.") from None
+            raise self.mistake(None, f"this is not Python that compiles: {error}.") from error
         self.symbols = self._symbols()
         classes = [node for node in self.tree.body if isinstance(node, ast.ClassDef)]
         self._agent = next((node for node in classes[::-1] if node.name == "Agent"), None)

@@ -146,7 +146,7 @@ def _links_entries(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
                 if isinstance(entry, dict) and entry.get("type") == "links":
                     yield line, entry
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+        raise InputError(f"cannot read {path}: {error.strerror}.") from error
 
 
 def _pooled(stretches: Iterator[_PacketCounts], n: int) -> list[_PacketCounts]:

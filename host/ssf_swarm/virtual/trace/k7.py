@@ -28,8 +28,8 @@ def is_k7(lines: list[str], path: Path) -> bool:
         return {"datetime", "channel"} <= names and "time_s" not in names
     try:
         json.JSONDecoder().raw_decode(first.lstrip())
-    except (ValueError, RecursionError):
-        raise InputError(f"{path}, line {at}: a k7 file begins with a line of JSON.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}, line {at}: a k7 file begins with a line of JSON.") from error
     return True
 
 
@@ -61,8 +61,8 @@ def read_k7(lines: list[str], path: Path, channels: Sequence[int] | None) -> Tra
 def _timestamp(cell: str) -> float:
     try:
         moment = datetime.fromisoformat(cell.replace("_", " "))
-    except ValueError:
-        raise ValueError("is not a date such as 2018-01-11 16:32:22") from None
+    except ValueError as error:
+        raise ValueError("is not a date such as 2018-01-11 16:32:22") from error
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 

@@ -37,4 +37,4 @@ def _inflate(data: bytes, path: Path) -> bytes:
             file.rewind()
             return file.read()
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
+        raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from error

@@ -108,7 +108,7 @@ def _stamp(path: Path) -> tuple[object, ...]:
             file.stat() for file in (sorted(path.glob("*.json*")) if path.is_dir() else [path])
         ]
     except OSError as error:
-        raise InputError(f"cannot read the trace {path}: {error.strerror}.") from None
+        raise InputError(f"cannot read the trace {path}: {error.strerror}.") from error
     return tuple((stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats)
 
 

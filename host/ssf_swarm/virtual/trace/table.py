@@ -69,7 +69,7 @@ class CsvTable:
                 values.append(parse(text))
             except ValueError as error:
                 problem = f"{name} {text[:40]!r} {error}" if text else f"{name} is empty"
-                raise self.error(int((column.text_of_row == index).argmax()), problem) from None
+                raise self.error(int((column.text_of_row == index).argmax()), problem) from error
         return values
 
     def numbers(self, name: str, parse: Callable[[str], float]) -> Floats:
@@ -163,7 +163,7 @@ def _rows(lines: list[str], start: int, mark: str, path: Path) -> Iterator[tuple
             yield line, cells
             line = start + reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}. Check its quotes.") from None
+        raise InputError(f"{path}, line {line}: {error}. Check its quotes.") from error
 
 
 def _remark(cells: list[str], least: int) -> bool:

@@ -14,7 +14,7 @@ OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(CURDIR)/.micropython/bin:$(PATH)
 
-.PHONY: demo test unit lint types benchmark micropython wasm clean $(SIMULATED:%=hil-%)
+.PHONY: demo quick test unit lint types benchmark micropython wasm clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product
 	$(BIN)/ssf demo
@@ -25,6 +25,10 @@ test:
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
 	$(MAKE) micropython wasm
 	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(ALSO) $(SIMULATED:%=hil-%)
+
+# For use between edits.
+quick: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 unit: .venv/.dev micropython wasm
 	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5

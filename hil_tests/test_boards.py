@@ -6,11 +6,11 @@ from asking import everyone, reboot, statuses
 from scipy.stats import chisquare
 
 import ssf_swarm as ssf
-from ssf_node import VERSION, node, settings
+from ssf_node import VERSION, modes, settings
 from ssf_swarm.channel.measure import measure
 from ssf_swarm.channel.options import SAFE_SLOT_MS, thresholds
-from ssf_swarm.fleet.base import Refused
-from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.fleet.errors import Refused
 from ssf_swarm.trials.upload import configure
 from ssf_swarm.verdict.legacy import drift_checks
 
@@ -42,10 +42,10 @@ def test_configuration_is_read_back_and_a_bad_one_changes_nothing(fleet):
     wanted.m = 0
 
     def attempt(_):
-        yield from commands.configure(good)
+        yield from configuration.store(good)
         with pytest.raises(Refused, match="m out of range"):
-            yield from commands.commit(wanted.encode())
-        return (yield from commands.read_settings())
+            yield from configuration.commit(wanted.encode())
+        return (yield from configuration.read_settings())
 
     assert set(everyone(fleet, attempt)) == {good}
 
@@ -53,9 +53,9 @@ def test_configuration_is_read_back_and_a_bad_one_changes_nothing(fleet):
 def test_settings_persist_and_start_the_board(fleet, plan):
     ssf.upload(fleet, plan)
     for board in fleet.working[:2]:
-        stored = everyone(fleet, lambda _: commands.read_settings(), [board])
-        assert reboot(fleet, board).mode == node.RUNNING
-        assert everyone(fleet, lambda _: commands.read_settings(), [board]) == stored
+        stored = everyone(fleet, lambda _: configuration.read_settings(), [board])
+        assert reboot(fleet, board).mode == modes.RUNNING
+        assert everyone(fleet, lambda _: configuration.read_settings(), [board]) == stored
 
 
 def test_every_pair_hears_each_other(fleet):
@@ -82,7 +82,7 @@ def test_p_as_applied_has_the_uploaded_distribution(fleet, channel):
 
         def prepare(_, fixed=fixed, symbol=symbol):
             yield from commands.stop()
-            yield from commands.configure(fixed.encode())
+            yield from configuration.store(fixed.encode())
             yield from commands.set_state(symbol & 1, 0, [0, 0, 0, 0])
 
         everyone(fleet, prepare)

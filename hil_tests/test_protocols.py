@@ -6,7 +6,7 @@ from hashlib import sha256
 import pytest
 from asking import everyone, reboot, statuses
 
-from ssf_node.runner import IDLE
+from ssf_node.modes import IDLE
 from ssf_swarm.fleet.control import batches, configuration, files
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.timetable import AgentState, Timetable

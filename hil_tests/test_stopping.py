@@ -3,11 +3,11 @@
 import pytest
 
 import ssf_swarm as ssf
-from ssf_node.runner import IDLE, RUNNING
-from ssf_swarm.fleet.base import pipeline
+from ssf_node.modes import IDLE, RUNNING
 from ssf_swarm.fleet.control import batches, commands
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.timetable import AgentState, Timetable
+from ssf_swarm.fleet.conversation import pipeline
 from ssf_swarm.fleet.stop import stop_all
 
 DELAY_S = 10  # As docs/robots.md promises.

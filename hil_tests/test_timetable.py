@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import ssf_swarm as ssf
-from ssf_node.runner import IDLE
+from ssf_node.modes import IDLE
 from ssf_swarm.fleet.control import batches, commands
 from ssf_swarm.fleet.control.batch_log import LoggedStep
 from ssf_swarm.fleet.control.clock_sync import BoardClock

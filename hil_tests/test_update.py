@@ -4,9 +4,9 @@ import pytest
 from asking import everyone, reboot, statuses
 
 import ssf_swarm as ssf
+from ssf_node.modes import RUNNING
 from ssf_node.ota import ROLLED_BACK
-from ssf_node.runner import RUNNING
-from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.fleet.deploy import ota_board
 from ssf_swarm.fleet.deploy.bundle import Bundle, firmware
 from ssf_swarm.fleet.deploy.ota import Updater
@@ -39,7 +39,7 @@ OTHER = Bundle(
 def pair(fleet, tmp_path, monkeypatch):
     """Two of the boards. They are left with this host's build and an empty hook."""
     monkeypatch.setattr(fleet, "boards", fleet.working[:2])
-    everyone(fleet, lambda _: commands.configure(ssf.NodeOptions().settings().encode()))
+    everyone(fleet, lambda _: configuration.store(ssf.NodeOptions().settings().encode()))
     yield fleet
     (tmp_path / "empty.py").touch()
     assert errors(ssf.update(fleet, hook=tmp_path / "empty.py")) == [None] * 2
@@ -64,7 +64,7 @@ def test_a_build_a_hook_and_a_protocol_arrive_and_stay(pair):
 
 def test_a_board_that_hears_no_more_from_the_host_goes_back_by_itself(pair):
     stored, before = (
-        everyone(pair, lambda _: commands.read_settings()),
+        everyone(pair, lambda _: configuration.read_settings()),
         everyone(pair, ota_board.ota_state),
     )
 
@@ -83,4 +83,4 @@ def test_a_board_that_hears_no_more_from_the_host_goes_back_by_itself(pair):
         pytest.fail(f"the boards did not go back: {after}")
     assert [it.build for it in after] == [it.build for it in before]
     assert [it.role for it in statuses(pair)] == [2] * 2
-    assert everyone(pair, lambda _: commands.read_settings()) == stored
+    assert everyone(pair, lambda _: configuration.read_settings()) == stored

@@ -7,14 +7,15 @@ from contextlib import suppress
 from measuring import Result
 
 import ssf_swarm as ssf
-from ssf_node.runner import IDLE
+from ssf_node.modes import IDLE
 from ssf_swarm.experiment.connect import connect_by_air
-from ssf_swarm.fleet.base import Board, Script
-from ssf_swarm.fleet.control import batches, commands
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control import batches, configuration
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.timetable import AgentState, Timetable
+from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stop_all
-from ssf_swarm.records.record import Times
+from ssf_swarm.records.journal import Times
 
 KEY = bytes(32)
 WORST = ssf.Scene(
@@ -55,7 +56,7 @@ def stop_delay_s(count: int, scene: ssf.Scene, seed: int) -> float:
     pressed_at = last_going_at = 0.0
 
     def send(board: Board, moment: float) -> Script[object]:
-        yield from commands.commit(settings)
+        yield from configuration.commit(settings)
         table = Timetable([AgentState(0, 0)], 3600)
         return (yield from batches.send(board, table, 1, moment, BoardClock()))
 
@@ -76,7 +77,7 @@ def stop_delay_s(count: int, scene: ssf.Scene, seed: int) -> float:
         fleet.wait(moment - clock.now())
         clock.after(random.Random(seed).uniform(1, 5), press)
         with suppress(KeyboardInterrupt):
-            fleet.each(lambda _: commands.read_settings(), fleet.boards * (seed % 2))
+            fleet.each(lambda _: configuration.read_settings(), fleet.boards * (seed % 2))
             fleet.wait(10)
         stop_all(fleet)
         fleet.wait(0.1)

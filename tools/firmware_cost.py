@@ -1,4 +1,4 @@
-"""The firmware's time on real MicroPython, against the first release's.
+"""The firmware's time on real MicroPython, against commit 4247bdf's.
 
     python tools/firmware_cost.py
 
@@ -60,7 +60,7 @@ def _run(board: str, path: str) -> list[str]:
 
 
 def _best() -> list[dict[str, float]]:
-    """Ours and the first release's, by piece of work. They take turns."""
+    """Ours and commit 4247bdf's, by piece of work. They take turns."""
     turns = zip(_timings(ROOT), _timings(released()), strict=True)
     return [
         {piece: min(run[piece] for run in runs) for piece in runs[0]}
@@ -73,7 +73,7 @@ def console() -> Iterator[Result]:
     for command in ("status", "events", "put"):
         ratio = ours[f"{command} longest"] / first[f"{command} longest"]
         yield (
-            f"the longest poll that serves `{command}` / the first release's",
+            f"the longest poll that serves `{command}` / commit 4247bdf's",
             ratio,
             "at most",
             0.25,

@@ -32,7 +32,7 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 @cache
 def released() -> Path:
-    """The first release's `host` and `firmware`, unpacked from git into a temporary folder."""
+    """Commit 4247bdf's `host` and `firmware`, unpacked from git into a temporary folder."""
     command = ["git", "archive", FIRST_RELEASE, "host", "firmware"]
     packed = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     if packed.returncode:

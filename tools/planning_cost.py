@@ -1,4 +1,4 @@
-"""Planning for 128 boards, against the first release on the same calibration."""
+"""Planning for 128 boards, against commit 4247bdf on the same calibration."""
 
 import tempfile
 from collections.abc import Iterator

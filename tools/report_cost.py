@@ -15,7 +15,8 @@ from pathlib import Path
 from measuring import Result
 
 import ssf_swarm as ssf
-from ssf_swarm.records.record import HEADER, JOURNAL
+from ssf_swarm.records.header import HEADER
+from ssf_swarm.records.journal import JOURNAL
 
 MOST_RATIO = 12
 MOST_MB = 10

@@ -1,4 +1,4 @@
-"""How fast virtual boards simulate. `serve` runs on the first release's packages too."""
+"""How fast virtual boards simulate. `serve` runs on commit 4247bdf's packages too."""
 
 import os
 import subprocess
@@ -41,7 +41,7 @@ def _turn(process: "subprocess.Popen[bytes]") -> float:
 
 
 def _speeds(count: int) -> list[float]:
-    """Ours and the first release's. They take short turns, so that both meet the same machine."""
+    """Ours and commit 4247bdf's. They take short turns, so that both meet the same machine."""
     command = [sys.executable, "-c", f"import swarm_cost; swarm_cost.serve({count})"]
     pipe = subprocess.PIPE
     with ExitStack() as stack:
@@ -60,4 +60,4 @@ def boards() -> Iterator[Result]:
         ours, first = _speeds(count)
         if count == 32:
             yield "32 virtual boards in a room, times real time", ours, "at least", 10
-        yield f"{count} virtual boards, speed / the first release's", ours / first, "at least", 1
+        yield f"{count} virtual boards, speed / commit 4247bdf's", ours / first, "at least", 1

@@ -1,3 +1,15 @@
-"""The firmware of one robot. `protocol_spec/` says what it must do; `node.py` ties it together."""
+"""The firmware of one robot. `protocol_spec/` says what it must do. Start reading at `node.py`.
 
-VERSION = "0.1.0"
+The package is flat, because a folder costs flash and heap. Its modules fall into these groups:
+
+    the board      boot, hardware, disk, compat
+    the node       node, runner, modes, settings, store, last_error
+    the radio      radio, advert, linecode, noise, tally
+    the protocol   protocol_runner, window, events, protocols/
+    the robot      outputs, walk, hook
+    commands       console, gatt, auth, framing, commands, legacy, stop_relay
+    batches        timetable, batch_log
+    updates        transfer, ota
+"""
+
+VERSION = "0.2.0"

@@ -19,9 +19,18 @@ def run(build: str, flashed: str, in_test_boot: bool, users_path: "list[str]") -
     for name in _PINNED.split():
         sys.modules[name] = __import__(name)
     sys.path.extend(users_path)  # For the hook.
-    node = Node(hardware)
+    node = None
     try:
-        while True:
-            hardware.wait(node.poll())
-    finally:
-        node.halt()
+        try:
+            node = Node(hardware)
+            while True:
+                hardware.wait(node.poll())
+        finally:
+            if node:
+                node.halt()
+    except Exception as error:
+        # The board drops to the REPL, and the watchdog then resets it.
+        from . import last_error
+
+        last_error.keep(hardware, node.boot if node else 0, "firmware", "", error)
+        raise

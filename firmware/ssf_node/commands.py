@@ -9,7 +9,8 @@ from binascii import a2b_base64, hexlify, unhexlify
 from . import VERSION, framing, settings
 from .compat import TICKS_MAX, TYPE_CHECKING, const
 from .framing import number
-from .runner import IDLE, RUNNING
+from .modes import IDLE, RUNNING
+from .store import ERROR_FILE
 
 if TYPE_CHECKING:
     from typing import Sequence
@@ -78,7 +79,9 @@ class Commands:
         if usage == ("links", 1):
             return node.decoder.links(number(args[0]), _LINKS_PER_REPLY)
         if usage == ("get", 1):
-            return _chunk(settings.for_first_release(node.stored), number(args[0]))
+            from .legacy import readable_settings
+
+            return _chunk(readable_settings(node.stored), number(args[0]))
         if usage == ("settings", 1):
             return _chunk(node.stored, number(args[0])) + [hexlify(node.stored[-4:]).decode()]
         if usage in (("digest", 1), ("append", 2), ("install", 2)):
@@ -91,6 +94,8 @@ class Commands:
             return Ota(node).execute(args[0], args[1:])
         if usage == ("fault", 0):
             return node.protocol.fault.split()
+        if usage == ("error", 0):
+            return hardware.load(ERROR_FILE).decode().split()
         if usage == ("pins", 0):
             return node.outputs.missing
         if usage in (("timetable", 2), ("batch", 0), ("log", 2)):
@@ -150,4 +155,5 @@ class Commands:
         fields += [protocol.opinion, node.events.count, node.samples]
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
         fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + protocol.window.counts
-        return fields + [1 if protocol.fault else 0, len(node.outputs.missing), node.late_slots]
+        fields += [1 if protocol.fault else 0, len(node.outputs.missing), node.late_slots]
+        return fields + [1] * node.has_error

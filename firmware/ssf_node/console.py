@@ -30,7 +30,7 @@ class Console:
 
     def poll(self, now: int) -> int:
         """Take one step, and return the milliseconds until the next is due."""
-        due_ms = next(self._steps)
+        due_ms = self.step()
         if not due_ms and self._stepped_at is not None:
             apart_ms = ticks_diff(now, self._stepped_at)
             if apart_ms > _RARE_MS:
@@ -38,10 +38,14 @@ class Console:
         self._stepped_at = None if due_ms else now
         return due_ms
 
+    def step(self) -> int:
+        """One piece of a command's work. Returns 0 if it found any to do."""
+        return next(self._steps)
+
     def _catch_up(self, most_ms: int) -> None:
         # A flood or a slow hook has made polls rare, and the board must still take `stop`.
         began = self._hardware.ticks_ms()  # Afresh: the hook has run since this poll began.
-        while not next(self._steps) and ticks_diff(self._hardware.ticks_ms(), began) < most_ms:
+        while not self.step() and ticks_diff(self._hardware.ticks_ms(), began) < most_ms:
             pass
 
     def _serve(self) -> "Iterator[int]":

@@ -20,7 +20,8 @@ WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
 _MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
 _HOOK = "ssf_hook"
 _NEXT = "ssf/next"
-_TRANSIENT = ("ota", "transfer", "disk")  # Modules that a node has no use for while it runs.
+# Modules that a node has no use for while it runs. `collect` unloads them.
+_TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy")
 
 
 class Hardware:

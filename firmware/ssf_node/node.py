@@ -6,7 +6,7 @@ Everything happens in `poll`, which never waits.
 from .commands import Commands
 from .compat import TYPE_CHECKING, const, ticks_diff
 from .console import Console
-from .runner import CALIBRATING, IDLE, RUNNING, WAITING, Runner  # noqa: F401
+from .runner import Runner
 
 if TYPE_CHECKING:
     from .gatt import Gatt
@@ -18,11 +18,14 @@ _SOON_MS = const(5)
 
 
 class Node(Runner):
+    # A subclass can meter this and `answer`, which between them do all the work for a host.
+    console_class: "type[Console]" = Console
+
     def __init__(self, hardware: "Hardware") -> None:
         super().__init__(hardware)
         self._receive = self.decoder.receive  # Bound once: binding allocates.
-        commands = Commands(self)
-        self._console = Console(hardware, commands.execute)
+        self._commands = Commands(self)
+        self._console = self.console_class(hardware, self._commands.execute)
         self.gatt: "Gatt | None" = None
         key = hardware.load(KEY_FILE)
         if len(key) == 32:
@@ -30,7 +33,7 @@ class Node(Runner):
             from .stop_relay import StopRelay
 
             self.stop_relay = StopRelay(self.radio, key)
-            self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, commands.answer)
+            self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, self.answer)
         self._hook: "Hook | None" = None
         try:
             module = hardware.user_hook()
@@ -38,14 +41,18 @@ class Node(Runner):
                 from .hook import Hook
 
                 self._hook = Hook(module)
-        except Exception:
-            self.hook_failed = True
+        except (Exception, SystemExit) as error:
+            self._drop_hook(error)
         hardware.collect()
 
     def halt(self) -> None:
         """The loop has ended, by Ctrl-C or an exception: leave nothing running."""
         self.outputs.stand()
         self.radio.quiet()
+
+    def answer(self, line: bytes) -> bytes:
+        """The reply to a command that came by air."""
+        return self._commands.answer(line)
 
     def absorb(self) -> None:
         """From the radio's ring to the window. Allocates nothing."""
@@ -80,10 +87,14 @@ class Node(Runner):
     def _call_hook(self, hook: "Hook") -> None:
         try:
             hook.call(self.protocol, self.events.count)
-        except Exception:
-            # The user's bug must not take the board off the air, nor leave it driving.
-            self._hook = None
-            self.hook_failed = True
-            self.may_walk = False
-            self.outputs.stand()
-            self.take_role(self.settings.role)
+        except (Exception, SystemExit) as error:
+            self._drop_hook(error)
+
+    def _drop_hook(self, error: BaseException) -> None:
+        """The user's bug must not take the board off the air, nor leave it driving."""
+        self._hook = None
+        self.hook_failed = True
+        self.may_walk = False
+        self.outputs.stand()
+        self.take_role(self.settings.role)
+        self.keep_error("hook", "ssf_hook.py", error)

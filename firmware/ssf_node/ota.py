@@ -9,6 +9,7 @@ from hashlib import sha256
 
 from .compat import TYPE_CHECKING, const
 from .framing import number
+from .store import ERROR_FILE
 from .transfer import PART, digest
 
 if TYPE_CHECKING:
@@ -114,6 +115,7 @@ class Ota:
         if not whole or (hook != NONE and digest(node, NEXT_HOOK)[1:] != [hook]):
             raise ValueError("digest differs")
         node.stop()
+        self._disk.remove(ERROR_FILE)  # It was raised by the code that is being replaced.
         if hook == NONE:
             self._disk.remove(NEXT_HOOK)
         self._hardware.save(TEST_BOOT_ORDER, ("%s %d end" % (build, seconds)).encode())

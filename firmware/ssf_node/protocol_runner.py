@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .hardware import Hardware
     from .settings import Settings
 
+    KeepError = Callable[[str, str, BaseException], str]
     Load = Callable[[], dict[str, Any]]
 
 
@@ -26,9 +27,10 @@ def built_in(name: str) -> "dict[str, Any]":
 
 
 class ProtocolRunner:
-    def __init__(self, hardware: "Hardware", events: "Events") -> None:
+    def __init__(self, hardware: "Hardware", events: "Events", keep_error: "KeepError") -> None:
         self._hardware = hardware
         self._events = events
+        self._keep_error = keep_error
         self.window = Window(self._update, self._full)
         self.preference: "int | None" = None
         self.weak = self.opinion = hardware.random_bits(1)
@@ -75,9 +77,9 @@ class ProtocolRunner:
                     step(self)
             except (Exception, SystemExit) as error:
                 self._agent = self._file = None
-                from .fault import describe
-
-                self.fault = describe(self._settings.name, error, self._hardware.disk())
+                name = self._settings.name
+                file = name if name.endswith(".py") else name + ".py"
+                self.fault = self._keep_error("protocol", file, error)
 
     def _choose(self) -> None:
         name = self._settings.name

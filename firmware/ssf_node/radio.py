@@ -83,6 +83,10 @@ class Radio:
             self._ring[head + 1] = adv[13] << 8 | adv[14]
             self._head = after
 
+    def queued(self) -> int:
+        """The packets in the ring."""
+        return (self._head - self._tail) // 2 % _RING
+
     def drain(self, receive: "Callable[[int, int], None]") -> None:
         """Pass on what had arrived when called, and no more: a flood must not hold the loop."""
         ring, tail, head = self._ring, self._tail, self._head

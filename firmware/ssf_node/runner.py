@@ -4,9 +4,10 @@ See protocol_spec/node.md. It takes no commands itself, and nothing here waits. 
 beginning of a run and its end, nothing here allocates.
 """
 
-from . import advert, linecode, settings, store
+from . import advert, linecode, modes, settings, store
 from .compat import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
 from .events import Events
+from .modes import CALIBRATING, IDLE, RUNNING, WAITING
 from .noise import BITS, KEEP, apply
 from .outputs import Outputs
 from .protocol_runner import ProtocolRunner, built_in
@@ -26,11 +27,6 @@ if TYPE_CHECKING:
 
         def cancel(self) -> None: ...
 
-
-IDLE = const(0)
-WAITING = const(1)
-RUNNING = const(2)
-CALIBRATING = const(3)
 
 _LATE_MS = const(10)
 _AFTER_HANG_MS = const(30_000)
@@ -52,7 +48,7 @@ class Runner:
         self._active = self.settings  # Differs only while calibrating.
         self.outputs = Outputs(hardware, self.settings.pins)  # First, so that the motors are off.
         self.events = Events(hardware.ticks_ms)
-        self.protocol = ProtocolRunner(hardware, self.events)
+        self.protocol = ProtocolRunner(hardware, self.events, self.keep_error)
         self.decoder = linecode.Decoder(hardware.random_bits)
         self.tally: "Tally | None" = None
         self.driver: "Driver | None" = None
@@ -65,6 +61,7 @@ class Runner:
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
         self.may_walk = self._silent = self.hook_failed = False
+        self.has_error = bool(hardware.load(store.ERROR_FILE))
         self.reboot_at: "int | None" = None
         self.take_role(self.settings.role)
         self.protocol.choose(self.settings)
@@ -128,10 +125,10 @@ class Runner:
             self.stop_relay.leave()
         if self.mode == CALIBRATING:
             self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
-        self.pause()
+        self._leave_the_air()
         if self.outputs.pins != self.settings.pins:
             self._set_outputs(Outputs(self.hardware, self.settings.pins))
-        self.mode = IDLE
+        self._change_mode(modes.STOP)
         self._active = self.settings
 
     def begin(self, at: int) -> None:
@@ -139,20 +136,17 @@ class Runner:
         if self.radio.gatt and self._duration_ms:
             self.radio.gatt.drop()
         self.radio.quiet()
-        self.mode, self._begin_at = CALIBRATING if self.tally else RUNNING, at
+        self._change_mode(modes.BEGIN_CALIBRATION if self.tally else modes.BEGIN_RUN)
+        self._begin_at = at
         if self.mode == RUNNING:
             self.protocol.begin()
         self._listen()
         self._stagger()
 
-    def pause(self) -> None:
+    def end_trial(self) -> None:
         """Off the air with the motors off, until the next `begin`."""
-        self.outputs.stand()
-        self.decoder.close()
-        self.radio.quiet()
-        self.mode = WAITING
-        self._half, self._silent = 0, False
-        self.slot_at = self.hardware.ticks_ms()
+        self._leave_the_air()
+        self._change_mode(modes.END_TRIAL)
 
     def silence(self, silent: bool) -> None:
         """Neither send frames nor hear them. The run goes on, and a host can still connect."""
@@ -166,6 +160,14 @@ class Runner:
     def reboot_soon(self) -> None:
         """Once the reply to the command has left."""
         self.reboot_at = ticks_add(self.hardware.ticks_ms(), _REPLY_MS)
+
+    def keep_error(self, source: str, file: str, error: BaseException) -> str:
+        """Store an exception as the board's last, and return its file, line and text."""
+        from . import last_error
+
+        self.radio.pause()
+        self.has_error = True
+        return last_error.keep(self.hardware, self.boot, source, file, error)
 
     def take_role(self, role: int) -> None:
         self.protocol.preference = None if role == settings.NOT_SOURCE else role
@@ -195,6 +197,16 @@ class Runner:
                 self._advertise(_BEACON_MS, 0, advert.BEACON)
                 self.stop_relay.on_beacon_slot(self._packet)
 
+    def _change_mode(self, event: int) -> None:
+        self.mode = modes.after(self.mode, event)
+
+    def _leave_the_air(self) -> None:
+        self.outputs.stand()
+        self.decoder.close()
+        self.radio.quiet()
+        self._half, self._silent = 0, False
+        self.slot_at = self.hardware.ticks_ms()
+
     def _outputs_for(self, new: settings.Settings) -> Outputs:
         if new.pins == self.outputs.pins:
             return self.outputs
@@ -210,7 +222,7 @@ class Runner:
             self.outputs = body
 
     def _schedule(self, run: int, at: int, duration_ms: int) -> None:
-        self.mode = WAITING
+        self._change_mode(modes.SCHEDULE)
         self.run, self._begin_at, self._duration_ms = run, at, duration_ms
         self.may_walk = run != 0  # A robot never drives off at power-up.
 
@@ -275,7 +287,7 @@ class Runner:
 
     def _status(self) -> int:
         protocol = self.protocol
-        status = self.mode << 3 | protocol.weak << 1 | protocol.opinion
+        status = self.mode << advert.MODE_SHIFT | protocol.weak << 1 | protocol.opinion
         status |= 0 if protocol.preference is None else advert.SOURCE
         timed = self.driver or (self.mode >= RUNNING and self._duration_ms)
         return status | (advert.TIMED | advert.OPEN if timed else 0)

@@ -25,6 +25,7 @@ LED_PIN = const(254)  # The pin that the port calls "LED".
 MAX_M = const(10_000_000)
 MAX_LINKS = const(127)
 MAX_SIZE = const(3924)
+LED_AT = const(14)  # The offset of the LED's pin, for a host that has read only the first bytes.
 
 _NUMBERED = ("ssf", "sf")
 _MAX_NAME = const(32)
@@ -98,15 +99,6 @@ def decode(data: bytes) -> Settings:
         new.links[link[0]] = noise.checked(link[1:])
     _check(new)
     return new
-
-
-def for_first_release(data: bytes) -> bytes:
-    """What its hosts can decode: they keep the LED's pin, and replace the rest, as it differs."""
-    if data[1:2] != bytes((NAMED,)):
-        return data
-    other = Settings()
-    other.pins, other.schedule = decode(data).pins, (0, 0, 0, 1)
-    return other.encode()
 
 
 def _check(new: Settings) -> None:

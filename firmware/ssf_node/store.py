@@ -9,6 +9,8 @@ from .compat import TYPE_CHECKING
 if TYPE_CHECKING:
     from .hardware import Hardware
 
+ERROR_FILE = "ssf_error"  # See last_error.py.
+
 _NEWEST = "ssf_settings"
 _BEFORE = "ssf_settings.last"
 

@@ -11,7 +11,7 @@ from binascii import b2a_base64, crc32
 from .batch_log import COUNT, END, FAULT, OVERWRITE, RESUME, SILENCE, STOPPED, BatchLog
 from .compat import TYPE_CHECKING, const, ticks_add, ticks_diff
 from .framing import WIDE_CHUNK
-from .runner import RUNNING
+from .modes import RUNNING
 
 if TYPE_CHECKING:
     from typing import Sequence
@@ -166,7 +166,7 @@ class BatchRunner:
             runner.silence(step == SILENCE)
         self.log.mark(step, now)
         if step == END:
-            runner.pause()
+            runner.end_trial()
             runner.take_role(runner.settings.role)
             self._advance()
 

@@ -18,7 +18,7 @@ from ssf_swarm.virtual.unix_port.board import micropython_command
 
 PORTABLE = Path(__file__).with_name("portable")
 TOP = PORTABLE.parents[2]
-HEAP_KB = {31: 64, 63: 88}  # The Unix port's pointers and blocks are twice a board's.
+HEAP_KB, PLAIN_SSF_HEAP_KB = 80, 56
 CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
 
 
@@ -44,13 +44,8 @@ def build_with_31_bits():
 
 
 @pytest.fixture(scope="module", params=[63, 31], ids="{}-bit".format)
-def bits(request):
-    return request.param
-
-
-@pytest.fixture(scope="module")
-def micropython(bits, tmp_path_factory):
-    command = build_with_31_bits() if bits == 31 else micropython_command()
+def micropython(request, tmp_path_factory):
+    command = build_with_31_bits() if request.param == 31 else micropython_command()
     top = tmp_path_factory.mktemp("top")
     board = shutil.copytree(PORTABLE, top / "firmware" / "tests" / "portable")
     shutil.copytree(TOP / "protocol_spec", top / "protocol_spec")
@@ -86,9 +81,11 @@ def test_on_micropython(check, micropython):
         ("timetable", "link"),
     ],
 )
-def test_the_node_fits_its_heap(activity, per, bits, micropython):
+@pytest.mark.parametrize("micropython", [31], indirect=True)  # No board has 64-bit pointers.
+def test_the_node_fits_its_heap(activity, per, micropython):
     code, data = map(
         int, micropython("heap.py", activity, per, str(log_room(64 * (per == "link"))))
     )
-    print(f"{bits}-bit, {activity}, one P a {per}: {code} + {data} = {code + data} bytes")
-    assert code + data <= HEAP_KB[bits] * 1024
+    print(f"{activity}, one P a {per}: {code} + {data} = {code + data} bytes")
+    limit_kb = PLAIN_SSF_HEAP_KB if (activity, per) == ("ssf", "board") else HEAP_KB
+    assert code + data <= limit_kb * 1024

@@ -18,14 +18,15 @@ if TYPE_CHECKING:
     from .channel.calibrate import calibrate
     from .channel.calibration import Calibration, load_calibration
     from .channel.options import NodeOptions
-    from .errors import BoardError, InputError, SwarmError, SwarmWarning
+    from .errors import BoardError, InputError, Reason, SwarmError, SwarmWarning
     from .experiment.connect import connect, halt
     from .experiment.demo import demo
     from .experiment.file import Experiment, load_experiment
     from .experiment.job import run_experiment
     from .experiment.status import devices, status, watch
     from .files.matrix import read_matrix
-    from .fleet.base import Board, Fleet
+    from .fleet.base import Fleet
+    from .fleet.board import Board
     from .fleet.deploy.flash import flash
     from .fleet.deploy.ota import update
     from .fleet.stop import stop
@@ -38,13 +39,13 @@ if TYPE_CHECKING:
     from .records.record import Record
     from .records.table import trial_rows
     from .reports.page import report
+    from .snapshot import Snapshot
     from .sweeps.figures import plot_sweep
     from .sweeps.run import sweep
     from .theory.noise import Reduction, reduce_noise, uniform_noise
     from .theory.problem import Sources
     from .trials.fetch import fetch
     from .trials.run import run
-    from .trials.snapshots import Snapshot
     from .trials.upload import upload
     from .verdict.compare import Verdict, compare
     from .virtual.scene import Faults, Scene
@@ -63,6 +64,7 @@ __all__ = [
     "NodeOptions",
     "Plan",
     "Prediction",
+    "Reason",
     "Record",
     "Reduction",
     "Scene",
@@ -110,14 +112,15 @@ _lazy.install(
         ".channel.calibrate": "calibrate",
         ".channel.calibration": "Calibration load_calibration",
         ".channel.options": "NodeOptions",
-        ".errors": "BoardError InputError SwarmError SwarmWarning",
+        ".errors": "BoardError InputError Reason SwarmError SwarmWarning",
         ".experiment.connect": "connect halt",
         ".experiment.demo": "demo",
         ".experiment.file": "Experiment load_experiment",
         ".experiment.job": "run_experiment",
         ".experiment.status": "devices status watch",
         ".files.matrix": "read_matrix",
-        ".fleet.base": "Board Fleet",
+        ".fleet.base": "Fleet",
+        ".fleet.board": "Board",
         ".fleet.deploy.flash": "flash",
         ".fleet.stop": "stop",
         ".fleet.deploy.ota": "update",
@@ -135,7 +138,7 @@ _lazy.install(
         ".records.record": "Record",
         ".trials.fetch": "fetch",
         ".records.table": "trial_rows",
-        ".trials.snapshots": "Snapshot",
+        ".snapshot": "Snapshot",
         ".trials.run": "run",
         ".trials.upload": "upload",
         ".verdict.compare": "Verdict compare",

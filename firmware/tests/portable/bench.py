@@ -133,6 +133,11 @@ class Bench:
     def blocks(self, name):
         return [self.files[name]]
 
+    def traceback(self, error):
+        if sys.implementation.name == "micropython":
+            return __import__("ssf_node.disk", None, None, ("traceback",)).traceback(error)
+        return "".join(__import__("traceback").format_exception(error))
+
     def append(self, name, data):
         self.files[name] += data
 

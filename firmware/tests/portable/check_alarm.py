@@ -3,7 +3,7 @@
 from bench import BOARD, Bench, allocated, scan_result
 
 from ssf_node import advert, stop_relay
-from ssf_node.runner import IDLE, RUNNING
+from ssf_node.modes import IDLE, RUNNING
 
 KEY = bytes(range(32))
 CIRCLE = "0badcafe"
@@ -64,7 +64,7 @@ def test_another_key_another_cohort_or_a_changed_byte_stops_nothing():
 
 def test_a_recorded_stop_ends_no_later_run():
     for heard_then in (True, False):
-        for cohort in (CIRCLE + "02" * 12, None):  # A host of the first release gives none.
+        for cohort in (CIRCLE + "02" * 12, None):  # A host with early 0.1.0 firmware gives none.
             rig = driving()
             if heard_then:
                 hear(rig, call(STOP))

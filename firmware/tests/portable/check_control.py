@@ -2,7 +2,7 @@
 
 from bench import Bench, encoded, raises
 
-from ssf_node import advert, node, settings, store
+from ssf_node import advert, modes, settings, store
 from ssf_node.compat import TICKS_MAX, ticks_add, ticks_diff
 
 MOTORS = (2, 4, 5)
@@ -17,11 +17,11 @@ def test_a_timed_run_begins_and_ends_across_a_wrap():
     rig = Bench(now=TICKS_MAX - 600)
     rig.configure()
     rig.ask("start 1 %d 1000" % (TICKS_MAX - 100))
-    modes = []
+    seen = []
     for _ in range(4):
         rig.wait(450)
-        modes.append(rig.node.mode)
-    assert modes == [node.WAITING, node.RUNNING, node.RUNNING, node.IDLE]
+        seen.append(rig.node.mode)
+    assert seen == [modes.WAITING, modes.RUNNING, modes.RUNNING, modes.IDLE]
     assert rig.ble.advertised is None
 
 
@@ -29,7 +29,7 @@ def test_a_repeated_start_is_harmless():
     rig = Bench().run(duration_ms=1000)
     rig.wait(1100)
     assert rig.ask("start 1 %d 1000" % rig.now) == ["ok"]
-    assert rig.node.mode == node.IDLE
+    assert rig.node.mode == modes.IDLE
 
 
 def test_a_bad_configuration_changes_nothing():
@@ -48,13 +48,13 @@ def test_a_bad_configuration_changes_nothing():
         assert rig.configure(**values)[0] == "no", values
     rig.stage(encoded(m=44)[:-1])
     assert rig.ask("commit")[0] == "no"
-    assert (rig.files, rig.node.settings.m, rig.node.mode) == (before, 33, node.RUNNING)
+    assert (rig.files, rig.node.settings.m, rig.node.mode) == (before, 33, modes.RUNNING)
 
 
 def test_a_configured_board_starts_by_itself_and_stands_still():
     rig = Bench(Bench().run(m=33, role=1, pins=MOTORS).files)
     rig.wait(3000)
-    assert (rig.node.mode, rig.node.settings.m) == (node.RUNNING, 33)
+    assert (rig.node.mode, rig.node.settings.m) == (modes.RUNNING, 33)
     assert rig.ble.advertised[14] & advert.KIND == advert.SSF
     assert (rig.pins[4], rig.pins[5], rig.printed) == (0, 0, b"")
 
@@ -129,7 +129,7 @@ def test_a_hook_that_raises_stops_the_motors_and_not_the_node():
     assert rig.pins[4] or rig.pins[5]
     rig.hook.sensed = 0
     rig.wait(3000)
-    assert (rig.pins[4], rig.pins[5], rig.node.mode) == (0, 0, node.RUNNING)
+    assert (rig.pins[4], rig.pins[5], rig.node.mode) == (0, 0, modes.RUNNING)
     assert rig.ask("status")[14] == "1"
 
 

@@ -5,7 +5,7 @@ from binascii import a2b_base64, crc32
 
 from bench import Bench
 
-from ssf_node import advert, batch_log, runner, settings, timetable
+from ssf_node import advert, batch_log, modes, settings, timetable
 from ssf_node.compat import TICKS_MAX, ticks_add
 
 MOTORS = (2, 4, 5)
@@ -45,8 +45,8 @@ def test_trials_keep_their_times_across_a_wrap_and_motors_rest_between():
     for ms in (400, 600, 2000, 1000, 2000):
         rig.wait(ms)
         seen.append((rig.node.mode, bool(rig.pins[4] or rig.pins[5])))
-    rests, runs = (runner.WAITING, False), (runner.RUNNING, True)
-    assert seen == [rests, runs, rests, runs, (runner.IDLE, False)]
+    rests, runs = (modes.WAITING, False), (modes.RUNNING, True)
+    assert seen == [rests, runs, rests, runs, (modes.IDLE, False)]
     assert held(rig)[:2] == [7, timetable.DONE]
 
 
@@ -54,7 +54,7 @@ def test_a_repeat_changes_nothing():
     rig = armed(table())
     rig.wait(1000)
     assert rig.ask("timetable 7 500") == ["ok"]
-    assert rig.node.mode == runner.RUNNING and held(rig)[2] == 3
+    assert rig.node.mode == modes.RUNNING and held(rig)[2] == 3
 
 
 def test_a_bad_timetable_leaves_the_one_in_force():
@@ -81,7 +81,7 @@ def test_whatever_ends_a_batch_restores_the_role_and_keeps_the_log():
         assert rig.node.protocol.preference == 1
         rig.ask("stop") if ending == "stop" else rig.configure(pins=MOTORS, role=0)
         rig.wait(3000)
-        assert (rig.node.protocol.preference, rig.node.mode) == (0, runner.IDLE)
+        assert (rig.node.protocol.preference, rig.node.mode) == (0, modes.IDLE)
         assert (rig.pins[4], rig.pins[5], held(rig)[1]) == (0, 0, timetable.CANCELLED)
         assert a2b_base64(rig.ask("log 7 0")[1])[5] >> 3 == batch_log.STOPPED
 
@@ -101,7 +101,7 @@ def test_a_full_log_keeps_whole_records_and_the_trials_go_on():
     for frame in range(10):
         rig.hear(9, frame, WHOLE)
     rig.wait(3500)
-    assert held(rig)[2:] == [3 + 2 * 6, 1] and rig.node.mode == runner.RUNNING
+    assert held(rig)[2:] == [3 + 2 * 6, 1] and rig.node.mode == modes.RUNNING
 
 
 def test_the_last_of_many_updates_is_logged_once_the_gap_has_passed():

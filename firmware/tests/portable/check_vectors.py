@@ -21,7 +21,7 @@ def test_advertisements():
 def decoded(heard, coin):
     samples = []
     decoder = linecode.Decoder(lambda bits: coin)
-    decoder.verify(advert.SSF, noise.IDENTITY, lambda row, sender, read, body: samples.append(read))
+    decoder.open(advert.SSF, noise.IDENTITY, lambda row, sender, read, body: samples.append(read))
     for frame, body in heard:
         decoder.receive(9, frame << 8 | body)
     return samples

@@ -11,7 +11,7 @@ import micropython
 from bench import Bench, allocated, encoded, scan_result
 from check_timetable import give, table
 
-from ssf_node import advert, batch_log, runner, settings
+from ssf_node import advert, batch_log, modes, settings
 from ssf_node.compat import TICKS_MAX
 
 BLUR = array("H", (30000, 31000, 32000, 900, 31000, 32000, 900, 1800, 32000, 900, 1800, 2700))
@@ -74,7 +74,7 @@ def assert_allocates_nothing(rig, kind):
     assert allocated() == before, allocated() - before
     # A node outlives a MemoryError in an agent or a hook, and tells of it here.
     assert not node.protocol.fault and not node.hook_failed, node.protocol.fault
-    assert node.mode == mode >= runner.RUNNING and rig.now < 5000
+    assert node.mode == mode >= modes.RUNNING and rig.now < 5000
     assert rig.ble.advertised[13] - frame & 0xFF >= 20
     assert node.tally or (300 < node.samples < 5000 and node.events.count > 0), node.samples
 

@@ -4,7 +4,7 @@
 
 The node runs SSF on the real `Hardware`, whose console reads what is written to that descriptor.
 The last line printed is JSON: microseconds by piece, and each command's polls and garbage.
-This runs on the first release's firmware too.
+This runs on commit 4247bdf's firmware too.
 """
 
 import gc

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.errors import BoardError, warn
+from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.base import Fleet
-from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.board import check_pins
 from ssf_swarm.fleet.stop import leave_out
 from ssf_swarm.progress import LONG_S, Progress, Task, quietly, spoken
 from ssf_swarm.theory.noise import Floats
@@ -145,12 +145,17 @@ def _without_deaf_and_mute(fleet: Fleet, channel: Calibration) -> Calibration:
     for board in fleet.working:
         if board.id in channel.boards and offered[i := channel.boards.index(board.id)].any():
             if not heard[i].any():
-                board.exclude(f"is deaf: it heard no other board in {seconds}. {advice}")
+                message = f"is deaf: it heard no other board in {seconds}. {advice}"
+                board.exclude(BoardError(message, Reason.DEAF))
             elif not heard[:, i].any():
-                board.exclude(f"is mute: no other board heard it in {seconds}. {advice}")
+                message = f"is mute: no other board heard it in {seconds}. {advice}"
+                board.exclude(BoardError(message, Reason.MUTE))
     ids = [board.id for board in fleet.require(2) if board.id and board.id in channel.boards]
     if len(ids) < 2:
-        raise BoardError("fewer than two boards got through calibration. See `ssf status`.")
+        raise BoardError(
+            "fewer than two boards got through calibration. See `ssf status`.",
+            Reason.TOO_FEW_BOARDS,
+        )
     return channel.only(ids)
 
 

@@ -5,14 +5,20 @@ import numpy as np
 from ssf_node.commands import MAX_CALIBRATION_MS
 from ssf_node.tally import MARGIN_MS
 from ssf_swarm.errors import warn
-from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.replies import Status, TallyRow
+from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stop, stopped_if_cut_short
+from ssf_swarm.log import Log
 
 from .calibration import Calibration
 from .options import NodeOptions
 
-_STRANGER_FRAMES = 6
+_STRANGER_FRAMES = 6  # enough to hear any sender that could sway a trial
+
+_log = Log(__name__)
 
 
 def measure(
@@ -32,15 +38,16 @@ def probe(
     sending_s = min(frames * frame_s, MAX_CALIBRATION_MS / 1000 - margins_s)
     duration_s = sending_s + margins_s
 
-    def begin(board: Board, moment: float) -> Script[commands.Status]:
+    def begin(board: Board, moment: float) -> Script[Status]:
         return commands.start(moment, duration_s, settings.encode())
 
+    _log.info("counting frames for %.1f s at a slot of %d ms", sending_s, settings.slot_ms)
     with stopped_if_cut_short(fleet):
         moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
         fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
     senders, overrun = set[str](), set[Board]()
 
-    def fetch(board: Board) -> Script[tuple[int, dict[str, list[int]]] | None]:
+    def fetch(board: Board) -> Script[tuple[int, dict[str, TallyRow]] | None]:
         if fleet.session.strangers is None and board.can("links"):
             senders.update((yield from commands.fetch_counts()).links)
         if (yield from commands.status()).overflows > started[board].overflows:
@@ -54,12 +61,13 @@ def probe(
     fleet.require(2)
     ids = [str(board.id) for board in boards or started if board.ok]
     counted = {board.id: tally for board, tally in tallies.items() if tally}
-    fields = np.zeros((len(ids), len(ids), 17), np.int64)
-    offered = np.zeros((len(ids), len(ids)), np.int64)
+    counts = np.zeros((len(ids), len(ids), 4, 4), np.int64)
+    whole, offered = np.zeros((2, len(ids), len(ids)), np.int64)
     for i, j in np.ndindex(offered.shape):
         if i != j and ids[i] in counted and ids[j] in counted:
             offered[i, j] = counted[ids[j]][0]
-            fields[i, j] = counted[ids[i]][1].get(ids[j], 0)
+            if row := counted[ids[i]][1].get(ids[j]):
+                counts[i, j], whole[i, j] = row.counts, row.whole
     sent = [frames_sent for frames_sent, _ in counted.values() if frames_sent]
     channel = Calibration(
         kind=fleet.kind,
@@ -67,8 +75,8 @@ def probe(
         options=options,
         seconds=sending_s,
         frame_s=sending_s / float(np.mean(sent)) if sent else frame_s,
-        counts=fields[..., :16].reshape(*offered.shape, 4, 4),
-        whole=fields[..., 16],
+        counts=counts,
+        whole=whole,
         offered=offered,
     )
     return channel, bool(overrun)

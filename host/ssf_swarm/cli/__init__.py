@@ -1,5 +1,6 @@
 """The `ssf` command: it parses, calls the library, and prints."""
 
+import inspect
 import sys
 import warnings
 from typing import Annotated
@@ -7,11 +8,12 @@ from typing import Annotated
 import typer
 
 from ssf_swarm import __version__
-from ssf_swarm.errors import InputError, SwarmError, SwarmWarning
+from ssf_swarm.errors import BoardError, InputError, SwarmError, SwarmWarning
 from ssf_swarm.signals import interruptible
 
 from . import boards, experiments, theory
-from .output import claims, say
+from .log_flags import with_log_flags
+from .output import LOG_HINT, claims, say
 from .streams import sturdy_streams
 
 app = typer.Typer(
@@ -23,7 +25,10 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (*experiments.COMMANDS, *theory.COMMANDS, *boards.COMMANDS):
-    app.command()(command)
+    reaches_boards = (
+        "boards" in inspect.signature(command).parameters or command is experiments.demo
+    )
+    app.command()(with_log_flags(command) if reaches_boards else command)
 
 
 def _print_version(asked: bool) -> None:
@@ -58,4 +63,9 @@ def main() -> None:
                 app(prog_name="ssf")
         except (SwarmError, OSError, MemoryError) as error:
             say(f"error: {str(error) or 'out of memory. Ask for less.'}")
+            if isinstance(error, BoardError):
+                say(" ".join(getattr(error, "__notes__", [LOG_HINT])))
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except Exception as error:
+            error.add_note("This is a bug in ssf-swarm, and no fault of a board. Please report it.")
+            raise

@@ -89,6 +89,8 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
             say(f"warning: the hook on board {row['id']} raised, and is off until it reboots.")
         if error := row.get("protocol_error"):
             say(f"warning: the protocol on board {row['id']} has stopped: {error}")
+        elif error := row.get("last_exception"):
+            say(f"warning: board {row['id']}: {error}")
         for pin in row.get("missing_pins", ()):
             say(f"warning: board {row['id']} has no pin {pin}, and runs without that part.")
     health = "sample_rate late_slots overflows radio_restarts free_heap"
@@ -155,11 +157,9 @@ def virtual(
 
 
 def _confirm(found: "list[ssf.Board]", yes: bool) -> None:
-    from ssf_swarm.fleet.cable.repl_detect import AT_REPL
-
     if not found:
         raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")
-    say(_listing(found, expected=AT_REPL))
+    say(_listing(found, expected=ssf.Reason.NO_FIRMWARE))
     if not yes:
         if not sys.stdin.isatty():
             raise ssf.InputError("nothing was flashed: there is no terminal to ask on. Add --yes.")
@@ -174,10 +174,9 @@ def _give(protocol: str, flashed: "dict[str, Flashed]") -> None:
             first.board, first.changed = then.board, first.changed or then.changed
 
 
-def _listing(found: "list[ssf.Board]", expected: str | None = None) -> str:
+def _listing(found: "list[ssf.Board]", expected: "ssf.Reason | None" = None) -> str:
     rows = [[board.summary().get(name) for name in _DEVICE_COLUMNS] for board in found]
-    errors = [board.error for board in found if board.error]
-    notes = [printable(error) for error in errors if not (expected and error.endswith(expected))]
+    notes = [printable(it.error) for it in found if it.error and it.reason is not expected]
     return "\n".join([table([_DEVICE_COLUMNS, *rows]), *notes]) if found else _NONE_FOUND
 
 

@@ -77,7 +77,7 @@ def run(
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
     given = {name: value for name, value in locals().items() if name not in ("file", "json")}
-    from ssf_swarm.records.record import HEADER
+    from ssf_swarm.records.header import HEADER
 
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
         raise ssf.InputError(f"put commas between ports: --boards {boards},{file}")
@@ -119,7 +119,7 @@ def report(
         _report_several(folders, out, json)
         return
     from ssf_swarm.experiment.demo import WITHOUT_P
-    from ssf_swarm.records.record import HEADER
+    from ssf_swarm.records.header import HEADER
 
     folder = folders[0]
     record = ssf.load_record(folder, trust=trust)
@@ -185,12 +185,13 @@ def calibrate(
     """
     given = {name: value for name, value in locals().items() if name != "json"}
     from ssf_swarm.experiment.job import check_experiment
+    from ssf_swarm.files.host_log import host_log
 
     experiment = _experiment(None, given | {"out": (folder := fresh_folder(out, "calibration"))})
     check_experiment(experiment, planned=False)
-    with live() as view, experiment.connect() as fleet:
+    with host_log(folder), live() as view, experiment.connect() as fleet:
         channel = experiment.calibrate(fleet, view.progress)
-    channel.save(folder)
+        channel.save(folder)
     summary = channel.summary()
     rows = [board.summary() | summary["boards"].get(board.id, {}) for board in fleet.boards]
     low, high = channel.interval()

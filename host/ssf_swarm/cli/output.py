@@ -16,6 +16,8 @@ from ssf_swarm.files.text import printable
 if TYPE_CHECKING:
     from ssf_swarm.reports.live import LiveView
 
+LOG_HINT = "For the log, run it again with -v, or with --log FILE."
+
 claims = ExitStack()
 """The folders that the running command writes to. `main` lets go of them."""
 
@@ -47,6 +49,7 @@ def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str) -> None
         if not row["ok"]:
             say(f"error: {row['error']}")
     if not all(row["ok"] for row in rows):
+        say(LOG_HINT)
         raise typer.Exit(1)
 
 

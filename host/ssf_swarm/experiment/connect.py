@@ -7,9 +7,10 @@ from typing import Any
 
 from ssf_node.auth import KEY_SIZE
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.errors import BoardError, InputError
+from ssf_swarm.errors import BoardError, InputError, Reason
 from ssf_swarm.files.schema import validated
-from ssf_swarm.fleet.base import Board, Fleet, WallClock
+from ssf_swarm.fleet.base import Fleet, WallClock
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.cable.ports import NewPorts, SerialPort
 from ssf_swarm.fleet.control.commands import BOARD_ID
@@ -125,7 +126,8 @@ def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
     ports = [*map(SerialPort, named), *(more_ports(set(named)) if search else [])]
     if not ports and not ids:
         raise BoardError(
-            "no USB port looks like an ESP32 or a Pico. Plug one in, or name its port."
+            "no USB port looks like an ESP32 or a Pico. Plug one in, or name its port.",
+            Reason.NO_PORT,
         )
     fleet = SerialFleet(ports, WallClock(), more_ports if search else None)
     if ids:
@@ -134,7 +136,8 @@ def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
         for id in ids:
             board = found.get(id) or Board("no port", id)
             if id not in found:
-                board.exclude("was not found on any USB port. See `ssf devices`.")
+                message = "was not found on any USB port. See `ssf devices`."
+                board.exclude(BoardError(message, Reason.NO_PORT))
             kept.append(board)
         fleet.keep(list(dict.fromkeys(kept)))
     return fleet

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.output import check_unused
 from ssf_swarm.planning.api import plan
 from ssf_swarm.progress import Progress, quietly
@@ -26,7 +27,7 @@ def demo(
         loss=0.3, start="wrong", trials=12, replan="never", seed=seed, out=folders[0]
     )
     without = with_p.model_copy(update={"artificial": "none", "out": folders[1]})
-    with with_p.connect() as fleet:
+    with host_log(out), with_p.connect() as fleet:
         planned = prepare(fleet, with_p, progress)
         unaided = plan(planned.calibration, artificial="none")
         record = run_plan(fleet, planned, with_p, progress)

@@ -18,8 +18,8 @@ from ssf_swarm.planning.disturbances import Disturbance
 from ssf_swarm.progress import Progress
 from ssf_swarm.protocols.registry import is_path
 from ssf_swarm.protocols.user.source import read_source
+from ssf_swarm.records.header import HEADER
 from ssf_swarm.records.reader import load_record
-from ssf_swarm.records.record import HEADER
 from ssf_swarm.theory.noise import Artificial
 from ssf_swarm.theory.problem import Sources, Start
 from ssf_swarm.virtual.scene import Scene

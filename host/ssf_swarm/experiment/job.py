@@ -5,17 +5,20 @@ from pathlib import Path
 from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
+from ssf_swarm.files.host_log import host_log
 from ssf_swarm.fleet.base import Fleet
-from ssf_swarm.fleet.control.configuration import is_able, too_old
+from ssf_swarm.fleet.control.configuration import is_able
+from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.planning.api import check_request, plan, preferences_of
 from ssf_swarm.planning.disturbances import check_script, steps_of
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.registry import find
-from ssf_swarm.records.record import HEADER, Record
+from ssf_swarm.records.header import HEADER
+from ssf_swarm.records.record import Record
 from ssf_swarm.signals import interruptible
+from ssf_swarm.snapshot import Watch
 from ssf_swarm.trials.run import check_run, run
-from ssf_swarm.trials.snapshots import Watch
 from ssf_swarm.trials.upload import matched, require_plurality
 
 from .connect import parse_simulated
@@ -34,7 +37,8 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
         sources.check(len(fleet.working))
     protocol = find(experiment.protocol)
     if not any(is_able(board, protocol) for board in fleet.working):
-        raise BoardError(f"every board {too_old(protocol)}")
+        error = too_old(f"to run {protocol.title}")
+        raise BoardError(f"every board {error}", error.reason)
     if experiment.disturbances:  # Refused now, a script costs no calibration.
         ids = [str(board.id) for board in fleet.working]
         named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
@@ -85,7 +89,7 @@ def run_experiment(
 ) -> Record:
     """Connect, calibrate, plan, upload and run."""
     check_experiment(experiment)
-    with interruptible(), experiment.connect() as fleet:
+    with interruptible(), host_log(experiment.out), experiment.connect() as fleet:
         channel = _channel_of(fleet, experiment, progress)
         try:
             planned = _plan_on(channel, fleet, experiment)

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
+from ssf_node.advert import opinion_in
 from ssf_node.compat import TICKS_MAX
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.errors import BoardError
-from ssf_swarm.fleet.base import Board, Fleet
+from ssf_swarm.errors import Reason, logged
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.cable.ports import likely_ports
-from ssf_swarm.fleet.cable.repl_detect import AT_REPL
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.deploy.raw_repl import banner
-from ssf_swarm.trials.snapshots import Snapshot
+from ssf_swarm.log import Log
+from ssf_swarm.snapshot import Snapshot
 
 from .connect import connect
 
 _RATE_S = 2.0
 _WATCH_S = 0.5
+
+_log = Log(__name__)
 
 
 def devices(boards: str = "auto") -> list[Board]:
@@ -28,8 +31,8 @@ def devices(boards: str = "auto") -> list[Board]:
     with connect(boards) as fleet:
         found = fleet.boards
     for board in found:
-        if board.error and board.error.endswith(AT_REPL):
-            with suppress(BoardError):
+        if board.reason is Reason.NO_FIRMWARE:
+            with logged(_log, f"asking {board} for its banner"):
                 board.banner = banner(board.port)
     return found
 
@@ -58,6 +61,7 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
                 "free_heap": now.free_heap if now.free_heap >= 0 else None,
                 "hook_failed": bool(now.hook_failed),
                 "protocol_error": now.fault and str(now.fault),
+                "last_exception": now.last_exception,
                 "missing_pins": list(now.missing_pins),
             }
         rows.append(row)
@@ -75,7 +79,9 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
         if fleet.answers_while_running:
             replies = fleet.each(lambda _: commands.opinion(), boards)
             opinions |= {str(board.id): opinion for board, opinion in replies.items()}
-        opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
+        opinions |= {
+            id: opinion_in(byte) for id, byte in fleet.overheard().items() if id in opinions
+        }
         elapsed = fleet.clock.now() - began
         yield Snapshot(None, elapsed, None, opinions)
         if elapsed >= seconds:

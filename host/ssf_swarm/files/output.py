@@ -14,6 +14,7 @@ from typing import Any
 from ssf_swarm.errors import InputError, SwarmError
 
 MAX_LINE_BYTES = 50_000_000
+HOST_LOG = "host.log"
 
 _holders: dict[Path, int] = {}  # The thread that has claimed each folder.
 
@@ -26,10 +27,15 @@ def _check_writable(folder: Path) -> None:
         raise InputError(f"{parent} cannot be written to. Choose another --out.")
 
 
+def holds_results(folder: Path) -> bool:
+    """Hidden files do not count, and neither does the log of an attempt that failed."""
+    return any(not path.name.startswith((".", HOST_LOG)) for path in folder.glob("*"))
+
+
 def check_unused(folder: Path) -> None:
     """Results go in a new or empty folder."""
     _check_writable(folder)
-    if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+    if holds_results(folder):
         holds = "holds a run already" if (folder / "run.json").exists() else "is not empty"
         raise InputError(f"{folder} {holds}, and nothing is overwritten. Choose another --out.")
 
@@ -173,7 +179,11 @@ def read_journal(path: Path) -> Iterator[dict[str, Any] | None]:
     """Each entry, or None for a line that is torn or damaged."""
     if not path.exists():
         return
-    with path.open("rb") as file:
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from error
+    with file:
         while line := file.readline(MAX_LINE_BYTES):
             if line.strip():
                 try:

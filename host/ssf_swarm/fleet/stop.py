@@ -1,16 +1,21 @@
 """Stopping boards: on request, after an interruption, and when they do not belong in a run."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
-from ssf_swarm.errors import SwarmError
+from ssf_swarm.errors import BoardError, Reason, logged
+from ssf_swarm.log import Log
 from ssf_swarm.signals import interruptible, shielded
 
-from .base import Board, Fleet, Script
+from .base import Fleet
+from .board import Board
 from .control import commands
+from .conversation import Script
 
 _BOOT_S = 3.0
 _BOOT_TRIES = 5
+
+_log = Log(__name__)
 
 
 def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
@@ -36,7 +41,7 @@ def stopped_if_cut_short(fleet: Fleet) -> Iterator[None]:
         try:
             yield
         except BaseException:
-            with shielded(), suppress(SwarmError):
+            with shielded(), logged(_log, "stopping the boards"):
                 stop_all(fleet)
             raise
 
@@ -79,5 +84,5 @@ def leave_out(fleet: Fleet, wanted: list[str], why: str) -> list[Board]:
     if others:
         stop(fleet, others)
     for board in others:
-        board.exclude(f"{why} Calibrate again to include it.")
+        board.exclude(BoardError(f"{why} Calibrate again to include it.", Reason.NOT_CALIBRATED))
     return others

@@ -2,91 +2,17 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import Field, field_validator
 
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch
-from ssf_swarm.choices import Replan, Start
-from ssf_swarm.files.schema import Stored
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 
-HEADER = "run.json"
-JOURNAL = "events.jsonl"
-
-_Seconds = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-
-
-class Header(Stored):
-    format: int = 2
-    kind: str
-    created: str
-    versions: dict[str, str]
-    command: str
-    experiment: dict[str, Any] | None
-    note: str
-    seed: int
-    start: Start
-    trials: int = Field(ge=0)
-    duration_s: float = Field(gt=0, allow_inf_nan=False)
-    """Of a trial under the first plan."""
-    boards: list[dict[str, Any]]
-    plan: Plan
-    replan: Replan = "never"
-    trace: dict[str, Any] | None = None
-    """The trace from which simulated boards took their links."""
-    warnings: list[str] = Field(default_factory=list)
-
-    @field_validator("command", "experiment", "note", "boards", "trace", mode="before")
-    @classmethod
-    def _encodable(cls, value: object) -> object:
-        """Paths and arguments can hold bytes that are no UTF-8."""
-        if isinstance(value, dict):
-            return {key: cls._encodable(each) for key, each in value.items()}
-        if isinstance(value, list):
-            return [cls._encodable(each) for each in value]
-        return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
-
-
-class Sent(Stored):
-    """A batch that the boards were given: all that it takes to put their logs in the record."""
-
-    number: int = Field(ge=0)
-    first: int = Field(ge=0)
-    """The number of its first trial."""
-    begins_s: list[_Seconds]
-    """For each trial, since the run's first."""
-    duration_s: _Seconds
-    cuts_s: list[_Seconds]
-
-    @property
-    def trials(self) -> range:
-        return range(self.first, self.first + len(self.begins_s))
-
-    def into_s(self, place: int, time_s: float) -> float:
-        """A time in the trial at this place, as a time in the batch."""
-        return self.begins_s[place] - self.begins_s[0] + time_s
-
-
-class Incident(Stored):
-    """`what` is `lost`, `rejoined`, `rebooted`, `missed`, `gap`, `fault` or `stranger`."""
-
-    trial: int = Field(ge=0)
-    board: str
-    what: str
-    detail: str
-
-
-class Times(Stored):
-    """Seconds on the fleet's clock, from the first contact."""
-
-    calibrating: _Seconds
-    trials: _Seconds
-    control: _Seconds
-    total: _Seconds
+from .header import Header
+from .journal import Incident, Times
 
 
 @dataclass(frozen=True)
@@ -129,6 +55,8 @@ class Record:
     times: Times | None = None
     trusted: bool = False
     """Whether a protocol file in it may be run. That of a record read from a folder may not."""
+    exceptions: dict[str, str] = field(default_factory=dict)
+    """The last exception of each board that held one when the run ended."""
 
     @property
     def plan(self) -> Plan:
@@ -195,7 +123,11 @@ class Record:
             for board, incident in last.items()
             if incident.what != "rejoined"
         }
-        return [board | failed.get(str(board.get("id")), {}) for board in self.header.boards]
+        raised = {board: {"last_exception": text} for board, text in self.exceptions.items()}
+        return [
+            board | failed.get(id := str(board.get("id")), {}) | raised.get(id, {})
+            for board in self.header.boards
+        ]
 
     def summary(self) -> dict[str, Any]:
         plan = self.plan

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from ssf_swarm.files.text import printable
 from ssf_swarm.progress import Task, spoken
-from ssf_swarm.trials.snapshots import Snapshot
+from ssf_swarm.snapshot import Snapshot
 
 from .style import ORANGE, SKY
 

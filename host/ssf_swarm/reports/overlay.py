@@ -9,8 +9,9 @@ from typing import Any
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import claimed, writing
 from ssf_swarm.files.text import printable
+from ssf_swarm.records.header import HEADER
 from ssf_swarm.records.reader import load_record
-from ssf_swarm.records.record import HEADER, Record
+from ssf_swarm.records.record import Record
 
 from . import overlay_figures
 from .html import FIGURES, PAGE, embed, write_page

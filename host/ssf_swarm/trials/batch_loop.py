@@ -2,26 +2,33 @@
 
 import math
 from collections import defaultdict
-from contextlib import suppress
 
 import numpy as np
 
 from ssf_swarm.channel.measure import measure, stranger_warning
-from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.fleet.base import Board, Fleet, Script
-from ssf_swarm.fleet.control import batches, commands
-from ssf_swarm.fleet.control.batches import MAX_NUMBER, Batch
+from ssf_swarm.errors import BoardError, logged, warn
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control import batches, commands, legacy
+from ssf_swarm.fleet.control.batch_log import Batch
+from ssf_swarm.fleet.control.batches import MAX_NUMBER
 from ssf_swarm.fleet.control.clock_sync import CRYSTAL, BoardClock
+from ssf_swarm.fleet.control.replies import Status
+from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stop
+from ssf_swarm.log import Log
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.planning.replan import Replanner
 from ssf_swarm.progress import LONG_S, Progress, Task, spoken
-from ssf_swarm.records.record import Sent
+from ssf_swarm.records import journal
+from ssf_swarm.records.journal import BatchEntry
+from ssf_swarm.records.writer import Recorder
+from ssf_swarm.snapshot import Watch
 
-from .batch_writer import BatchWriter, Recorder
+from .batch_writer import BatchWriter
 from .layout import lay_out
 from .roster import Roster
-from .snapshots import SnapshotSource, Watch
+from .snapshots import SnapshotSource
 from .upload import configure
 
 _POLL_S = 0.5
@@ -40,6 +47,9 @@ _PAYS = {"auto": 4, "never": 10}  # A batch lasts this many times what its visit
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
 
+_log = Log(__name__)
+
+
 class BatchLoop:
     def __init__(
         self, fleet: Fleet, recorder: Recorder, progress: Progress, watch: Watch | None
@@ -52,7 +62,7 @@ class BatchLoop:
         self._plan_number = 0
         self._configured: set[Board] = set()
         self._clocks = defaultdict[Board, BoardClock](BoardClock)
-        self._health: dict[str, dict[str, int]] = {}
+        self._statuses: dict[Board, Status] = {}
         self._first_began: float | None = None
         self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
         self._undisturbed_s = 0.0  # how far the running batch is known to have got
@@ -71,8 +81,8 @@ class BatchLoop:
                 warn(f"the trials will take about {spoken(left_s)}. {_shorter(self._header.plan)}")
             self._batch(self._next_trials())
         self._progress("trials", self.done, self.done)
-        self._recorder.add("health", boards=self._health)
-        if not all(board.can("timetable") for board in self._roster.boards):
+        self._recorder.add(_health(self._statuses))
+        if legacy.among(self._roster.boards):
             self._check_the_channel()
         self._roster.note_lost_and_rejoined()
 
@@ -95,7 +105,7 @@ class BatchLoop:
     def _next_trials(self) -> range:
         """As many as pay for their visits, while clocks agree and the plan can follow the room."""
         left = range(self.done, self._header.trials)
-        if not all(board.can("timetable") for board in self._roster.boards):
+        if legacy.among(self._roster.boards):
             return left[:1]
         longest_s = min(_PAYS[self._header.replan] * self._overhead_s(), _SKEW_S / (2 * CRYSTAL))
         size = max(1, int(longest_s / self._layout.duration_s))
@@ -104,6 +114,7 @@ class BatchLoop:
 
     def _batch(self, trials: range) -> None:
         self._roster.trial = trials.start
+        _log.info("trials %d to %d", trials[0], trials[-1])
         self._progress(Task("trials", self.left_s()), self.done, self._header.trials)
         began, period_s, writer, sent = self._send(trials)
         self._running, self._undisturbed_s = (writer, sent), 0.0
@@ -128,10 +139,10 @@ class BatchLoop:
         self._running = None
 
     def _send(self, trials: range) -> tuple[float, float, BatchWriter, dict[Board, Batch]]:
-        fleet, roster, lay_out = self._fleet, self._roster, self._layout
-        plan = lay_out.plan
+        fleet, roster, layout = self._fleet, self._roster, self._layout
+        plan = layout.plan
         pause_s = round(2 * _SKEW_S + plan.calibration.frame_s, 3)
-        tables = dict(zip(plan.boards, lay_out.timetables(trials, pause_s), strict=True))
+        tables = dict(zip(plan.boards, layout.timetables(trials, pause_s), strict=True))
 
         def arm(board: Board, moment: float) -> Script[Batch]:
             if board not in self._configured:
@@ -139,11 +150,11 @@ class BatchLoop:
                 yield from configure(board, plan)
                 self._configured.add(board)
             table, clock = tables[str(board.id)], self._clocks[board]
-            room = lay_out.log_bytes(table)
+            room = layout.log_bytes(table)
             return (yield from batches.send(board, table, _number(moment), moment, clock, room))
 
         # Only a board without timetables is out of reach while it runs.
-        away_s = lay_out.duration_s * (not all(board.can("timetable") for board in roster.boards))
+        away_s = layout.duration_s * bool(legacy.among(roster.boards))
         for last_try in (False, True):
             began, sent = fleet.together(arm, roster.boards, away_s)
             roster.note_lost_and_rejoined()
@@ -155,30 +166,30 @@ class BatchLoop:
                     raise
                 stop(fleet, sent)
                 fleet.wait(_SOURCE_GRACE_S)
-        period_s = lay_out.duration_s + pause_s
+        period_s = layout.duration_s + pause_s
         self._first_began = began if self._first_began is None else self._first_began
         begins_s = began - self._first_began + period_s * np.arange(len(trials))
-        about = Sent(
+        about = BatchEntry(
             number=_number(began),
             first=trials.start,
             begins_s=begins_s.round(3).tolist(),
-            duration_s=lay_out.duration_s,
-            cuts_s=list(lay_out.cuts_s),
+            duration_s=layout.duration_s,
+            cuts_s=list(layout.cuts_s),
         )
         writer = BatchWriter(self._recorder, about)
-        self._recorder.add("batch", **about.model_dump())
+        self._recorder.add(about)
         for place, trial in enumerate(trials):
-            states = {id: tables[id].starts[place] for id in _by_id(sent)}
-            writer.began_empty |= {(trial, id) for id, s in states.items() if not any(s.counts)}
-            self._recorder.add(
-                "trial",
+            states = {id: vars(tables[id].starts[place]) for id in _by_id(sent)}
+            entry = journal.TrialEntry(
                 trial=trial,
                 plan=self._plan_number,
                 at_s=about.begins_s[place],
-                duration_s=lay_out.duration_s,
-                update_gap_s=lay_out.gap_s,
-                boards={id: vars(state) for id, state in states.items()},
+                duration_s=layout.duration_s,
+                update_gap_s=layout.gap_s,
+                boards={id: journal.StartingState(**state) for id, state in states.items()},
             )
+            writer.began_empty |= entry.began_empty()
+            self._recorder.add(entry)
         roster.note_boots(sent)
         return began, period_s, writer, sent
 
@@ -191,9 +202,8 @@ class BatchLoop:
                 yield from sent[board].fetch(self._clocks[board])
             if sent[board].progress in ("live", "lost"):  # After a reboot it would run for ever.
                 yield from commands.stop()
-            if trials.stop == self._header.trials:
-                status = yield from commands.status()
-                self._health[str(board.id)] = {name: getattr(status, name) for name in _HEALTH}
+            if trials.stop == self._header.trials or sent[board].rebooted:
+                self._statuses[board] = yield from commands.status()
 
         self._fleet.each(fetch, sent)
         roster.note_lost_and_rejoined()
@@ -202,7 +212,7 @@ class BatchLoop:
         for trial in trials:
             roster.trial, logs = trial, writer.present(trial, by_id)
             for board in [board for board in sent if board in unexplained and board.id not in logs]:
-                roster.note_absence(board, sent[board])
+                roster.note_absence(board, sent[board], self._statuses.get(board))
                 unexplained.remove(board)
             strangers.update(roster.strangers_in(logs, plan))
             writer.end(trial, logs, stretches := writer.stretches(trial, logs))
@@ -224,18 +234,30 @@ class BatchLoop:
         self._layout = lay_out(plan, self._header.start, self._header.seed)
         self._plan_number += 1
         self._configured.clear()
-        self._recorder.add("plan", number=self._plan_number, plan=plan.model_dump(mode="json"))
+        self._recorder.add(journal.PlanEntry(number=self._plan_number, plan=plan))
+        _log.info("plan %d has m = %d", self._plan_number, plan.m)
 
     def _check_the_channel(self) -> None:
         """Boards that do not count their links leave only a calibration to tell of drift."""
         calibration = self._header.plan.calibration
         frames = int(np.clip(calibration.seconds / calibration.frame_s / 3, *_CHECK_FRAMES))
         self._progress(Task("checking the channel", frames * calibration.frame_s), 0, 1)
-        with suppress(BoardError):  # The trials are done; the verdict notes a missing check.
+        # The trials are done, and the verdict notes a missing check.
+        with logged(_log, "the closing calibration", BoardError):
             boards = [board for board in self._roster.boards if board.ok]
             check = measure(self._fleet, calibration.options, frames, boards)
-            self._recorder.add("check", calibration=check.model_dump())
+            self._recorder.add(journal.CheckEntry(calibration=check))
         self._progress("checking the channel", 1, 1)
+
+
+def _health(statuses: dict[Board, Status]) -> journal.HealthEntry:
+    by_id = {str(board.id): status for board, status in statuses.items()}
+    counters = {id: {name: getattr(it, name) for name in _HEALTH} for id, it in by_id.items()}
+    raised = {id: it.last_exception for id, it in by_id.items() if it.last_exception}
+    entry = journal.HealthEntry(boards=counters)
+    for id, text in raised.items():
+        warn(f"board {id}: {text}")
+    return entry.model_copy(update={"exceptions": raised}) if raised else entry
 
 
 def _shorter(plan: Plan) -> str:

@@ -1,50 +1,28 @@
-"""Writing a record: a header once, and a journal as the boards' logs come in."""
+"""From the logs that boards keep of a batch to the entries of the journal."""
 
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ssf_swarm.channel.stretch import Stretch
-from ssf_swarm.files.output import Journal, check_unused, write_text
-from ssf_swarm.fleet.control.batch_log import LoggedUpdate, TrialLog
-from ssf_swarm.fleet.control.batches import Batch
-from ssf_swarm.records.reader import assemble, load_record
-from ssf_swarm.records.record import HEADER, JOURNAL, Header, Record, Sent
+from ssf_swarm.fleet.control.batch_log import Batch, LoggedUpdate, TrialLog
+from ssf_swarm.records.journal import (
+    BatchEntry,
+    Incident,
+    LinksEntry,
+    OverwriteEntry,
+    TrialEndEntry,
+    UpdateEntry,
+)
+from ssf_swarm.records.writer import Recorder
 
 _LATE_S = 1.0  # A board that begins later than this has missed the trial.
-
-
-class Recorder:
-    def __init__(self, header: Header, folder: Path | None, *, resume: bool = False) -> None:
-        self.header, self._folder = header, folder
-        self._entries: list[dict[str, Any]] = []
-        if folder and not resume:
-            check_unused(folder)
-            write_text(folder / HEADER, header.model_dump_json())
-            header.plan.calibration.save(folder)
-        self._journal = Journal(folder / JOURNAL) if folder else None
-
-    def add(self, type: str, **fields: Any) -> None:
-        (self._journal.append if self._journal else self._entries.append)({"type": type, **fields})
-
-    def incident(self, trial: int, board: str | None, what: str, detail: str) -> None:
-        self.add("incident", trial=trial, board=board, what=what, detail=detail)
-
-    def close(self) -> None:
-        if self._journal:
-            self._journal.close()
-
-    def record(self) -> Record:
-        record = load_record(self._folder) if self._folder else assemble(self.header, self._entries)
-        record.trusted = True
-        return record
 
 
 class BatchWriter:
     """Copies one batch's logs to the journal, each entry once."""
 
-    def __init__(self, recorder: Recorder, sent: Sent) -> None:
+    def __init__(self, recorder: Recorder, sent: BatchEntry) -> None:
         self._recorder, self.sent = recorder, sent
         self.written = Counter[tuple[int, str]]()
         """How many events of each trial and board are in the journal."""
@@ -90,9 +68,9 @@ class BatchWriter:
 
     def end(self, trial: int, logs: Mapping[str, TrialLog], stretches: list[Stretch]) -> None:
         for stretch in stretches[self.stretches_written[trial] :]:
-            self._recorder.add("links", **stretch.model_dump())
+            self._recorder.add(LinksEntry(**vars(stretch)))
         entries = len(stretches) + sum(self.written[trial, board] for board in logs)
-        self._recorder.add("trial_end", trial=trial, present=list(logs), entries=entries)
+        self._recorder.add(TrialEndEntry(trial=trial, present=list(logs), entries=entries))
 
     def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
         """After a run was cut off: the trials that most boards saw to their end `by_s` into the
@@ -109,7 +87,8 @@ class BatchWriter:
         key, add = (trial, board), self._recorder.add
         if log.missed > self._missed[key]:
             missed, self._missed[key] = log.missed - self._missed[key], log.missed
-            self._recorder.incident(trial, board, "gap", f"{missed} events were overwritten unread")
+            detail = f"{missed} events were overwritten unread"
+            add(Incident(trial=trial, board=board, what="gap", detail=detail))
         events = [e for e in log.events if isinstance(e, LoggedUpdate) or e.do == "overwrite"]
         updates = 0
         for place, event in enumerate(events):
@@ -117,20 +96,19 @@ class BatchWriter:
             if place < self.written[key]:
                 continue
             self.written[key] += 1
-            held = {"trial": trial, "board": board, "weak": event.weak, "opinion": event.opinion}
+            held: dict[str, Any] = {
+                "trial": trial,
+                "board": board,
+                "weak": event.weak,
+                "opinion": event.opinion,
+            }
             if not isinstance(event, LoggedUpdate):
                 # Never before the moment for which it was set, whatever the clocks' rounding.
                 due_s = min([0, *self.sent.cuts_s], key=lambda at_s: abs(at_s - event.time_s))
-                add("overwrite", **held, time_s=max(due_s, event.time_s))
+                add(OverwriteEntry(**held, time_s=max(due_s, event.time_s)))
                 continue
             number = updates + log.missed - 1
-            several = {"stands_for": event.stands_for, "wavered": event.wavered}
-            add(
-                "update",
-                **held,
-                number=number,
-                window=number + (key in self.began_empty),
-                time_s=event.time_s,
-                counts=event.counts,
-                **(several if event.stands_for > 1 else {}),
-            )
+            held |= {"number": number, "window": number + (key in self.began_empty)}
+            if event.stands_for > 1:
+                held |= {"stands_for": event.stands_for, "wavered": event.wavered}
+            add(UpdateEntry(**held, time_s=event.time_s, counts=event.counts))

@@ -6,16 +6,18 @@ from pathlib import Path
 from statistics import median_high
 
 from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.files.output import claimed, read_journal
-from ssf_swarm.files.schema import validated
+from ssf_swarm.files.host_log import host_log
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control import batches
+from ssf_swarm.fleet.control.batch_log import Batch
 from ssf_swarm.progress import spoken
+from ssf_swarm.records.journal import BatchEntry, EndEntry, TrialEntry, read_entries
 from ssf_swarm.records.reader import load_record
-from ssf_swarm.records.record import JOURNAL, Record, Sent
+from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import write_table
+from ssf_swarm.records.writer import Recorder
 
-from .batch_writer import BatchWriter, Recorder
+from .batch_writer import BatchWriter
 
 _STOP_S = 3.0  # for which a stop by air keeps a board off the air before it stops
 
@@ -26,8 +28,8 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
     They hold their last batch until they are restarted or given another job. Boards that are still
     running it are left to go on, and a later call fetches the rest.
     """
-    load_record(folder)
-    with claimed(Path(folder)) as folder:
+    load_record(folder := Path(folder))
+    with host_log(folder):
         record = load_record(folder)
         if (transcribed := _last_batch(record, folder)) is None:
             return record
@@ -59,7 +61,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         writer.end_those_done(sent.trials[record.history.trials - sent.first :], held, by_s)
         ended = load_record(folder).history.trials
         if ended == record.header.trials and record.ending is None:
-            recorder.add("end", reason="done")
+            recorder.add(EndEntry(reason="done"))
         recorder.close()
         write_table(record := load_record(folder), folder)
     if any(batch.progress == "live" for batch in held.values()):
@@ -68,7 +70,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
     return record
 
 
-def _stopped_s(sent: Sent, held: Iterable[batches.Batch]) -> float:
+def _stopped_s(sent: BatchEntry, held: Iterable[Batch]) -> float:
     """How far into the batch most boards were stopped. Infinity if they were not."""
     moments_s = [
         sent.into_s(log.number, log.stretches[-1].time_s if log.stretches else 0)
@@ -80,13 +82,12 @@ def _stopped_s(sent: Sent, held: Iterable[batches.Batch]) -> float:
     return median_high(moments_s or [math.inf])
 
 
-def _last_batch(record: Record, folder: Path) -> tuple[Sent, set[tuple[int, str]]] | None:
+def _last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int, str]]] | None:
     """If some of its trials have not ended; and who began which trial with an empty memory."""
     sent, began_empty = None, set[tuple[int, str]]()
-    for entry in filter(None, read_journal(folder / JOURNAL)):
-        if entry.get("type") == "batch":
-            sent, began_empty = validated(Sent, entry, folder / JOURNAL), set()
-        elif entry.get("type") == "trial" and isinstance(states := entry.get("boards"), dict):
-            empty = (board for board, state in states.items() if not any(state["counts"]))
-            began_empty |= {(entry["trial"], board) for board in empty}
+    for entry in read_entries(folder, BatchEntry, TrialEntry):
+        if isinstance(entry, BatchEntry):
+            sent, began_empty = entry, set()
+        elif isinstance(entry, TrialEntry):
+            began_empty |= entry.began_empty()
     return (sent, began_empty) if sent and record.history.trials in sent.trials else None

@@ -5,14 +5,16 @@ from dataclasses import replace
 
 from ssf_swarm.channel.measure import stranger_warning
 from ssf_swarm.channel.stretch import Stretch, cut_off
-from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.fleet.base import Board, Fleet
-from ssf_swarm.fleet.control.batch_log import TrialLog
-from ssf_swarm.fleet.control.batches import Batch
+from ssf_swarm.errors import BoardError, Reason, warn
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control.batch_log import Batch, TrialLog
+from ssf_swarm.fleet.control.replies import Status
 from ssf_swarm.fleet.stop import leave_out, restart
 from ssf_swarm.planning.plan import Plan
+from ssf_swarm.records.journal import Incident
+from ssf_swarm.records.writer import Recorder
 
-from .batch_writer import Recorder
 from .upload import NOT_CALIBRATED, check_plurality, members
 
 _REMEMBERED_TRIALS = 12
@@ -41,7 +43,7 @@ class Roster:
                 self._tell(board, "lost", board.error)
             elif board.ok and board in self._lost:
                 self._lost.remove(board)
-                self._recorder.incident(self.trial, board.id, "rejoined", f"{board} answers again.")
+                self._record(board.id, "rejoined", f"{board} answers again.")
 
     def note_boots(self, batches: Mapping[Board, Batch]) -> None:
         for board, batch in batches.items():
@@ -49,7 +51,7 @@ class Roster:
                 self._boots[board] = batch.boot
                 self._tell(board, "rebooted", f"{board} rebooted between trials.")
 
-    def note_absence(self, board: Board, batch: Batch) -> None:
+    def note_absence(self, board: Board, batch: Batch, status: Status | None) -> None:
         """Say why a board that was given this trial has no whole log of it."""
         if batch.fault:
             self.boards.remove(board)  # Another trial would wipe the fault from its status.
@@ -58,7 +60,9 @@ class Roster:
             self._tell(board, "fault", self._faults[-1])
         elif batch.rebooted:
             del self._boots[board]
-            self._tell(board, "rebooted", f"{board} rebooted, and lost the log of its trials.")
+            error = status and status.error
+            why = f" Before that, {error}" if error and error.boot == batch.boot else ""
+            self._tell(board, "rebooted", f"{board} rebooted, and lost the log of its trials.{why}")
         elif batch.full:
             self._tell(board, "gap", f"{board} ran out of room for its log.")
         elif board.ok:
@@ -75,7 +79,7 @@ class Roster:
         }
         strangers = sorted(heard - {*plan.boards, *plan.ignored})
         for stranger in strangers:
-            self._recorder.incident(self.trial, stranger, "stranger", stranger_warning(stranger))
+            self._record(stranger, "stranger", stranger_warning(stranger))
         return strangers
 
     def note_dead_air(self, trial: list[Stretch]) -> None:
@@ -102,8 +106,13 @@ class Roster:
         prefer = [p for id, p in zip(plan.boards, plan.preferences, strict=True) if id in left]
         correct = plan.sources.correct
         if self._faults and (len(left) < 2 or prefer.count(correct) <= prefer.count(1 - correct)):
-            raise BoardError(f"too few boards are left to go on. {self._faults[0]}")
+            raise BoardError(
+                f"too few boards are left to go on. {self._faults[0]}", Reason.USER_CODE_RAISED
+            )
+
+    def _record(self, board: str | None, what: str, detail: str) -> None:
+        self._recorder.add(Incident(trial=self.trial, board=str(board), what=what, detail=detail))
 
     def _tell(self, board: Board, what: str, detail: str) -> None:
-        self._recorder.incident(self.trial, board.id, what, detail)
+        self._record(board.id, what, detail)
         warn(detail)

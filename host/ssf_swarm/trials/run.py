@@ -1,37 +1,44 @@
 """`run`: trials on boards, from the first check to the closed record."""
 
 import platform
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from ssf_node.events import CAPACITY
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.channel.measure import find_strangers, stranger_warning
 from ssf_swarm.choices import Replan, Start
-from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
-from ssf_swarm.files.output import check_unused, claimed
-from ssf_swarm.fleet.base import Fleet
-from ssf_swarm.fleet.pins import check_pins
-from ssf_swarm.fleet.session import Session
+from ssf_swarm.errors import BoardError, InputError, SwarmError, logged, warn
+from ssf_swarm.files.host_log import host_log
+from ssf_swarm.files.output import check_unused
+from ssf_swarm.files.text import printable
+from ssf_swarm.fleet.base import Fleet, Session
+from ssf_swarm.fleet.board import check_pins
+from ssf_swarm.fleet.control import legacy
+from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.fleet.stop import leave_out, stopped_if_cut_short
+from ssf_swarm.log import Log
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.base import Protocol
-from ssf_swarm.records.record import Header, Record, Times
+from ssf_swarm.records.header import Header
+from ssf_swarm.records.journal import EndEntry, Times
+from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import write_table
+from ssf_swarm.records.writer import Recorder
 from ssf_swarm.signals import interruptible, shielded
+from ssf_swarm.snapshot import Watch
 from ssf_swarm.theory.problem import check_choice, check_range, part_filled
 
 from .batch_loop import BatchLoop
-from .batch_writer import Recorder
 from .layout import lay_out
-from .snapshots import Watch
 from .upload import NOT_CALIBRATED, check_plurality, members, upload
 
 MAX_TRIALS = 100_000
+
+_log = Log(__name__)
 
 
 @plain_numbers
@@ -60,9 +67,8 @@ def run(
     replan = replan or ("never" if plan.holds_m else "auto")
     check_run(plan.rules, start, trials, seed, replan, out)
     lay_out(plan, start, seed)
-    with ExitStack() as stack:
-        stack.enter_context(interruptible())
-        folder = None if out is None else stack.enter_context(claimed(Path(out)))
+    folder = None if out is None else Path(out)
+    with interruptible(), host_log(folder):
         plan, warnings = _preflight(fleet, plan, start)
         header = Header(
             kind=fleet.kind,
@@ -111,13 +117,12 @@ def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]
     check_pins(boards, plan.calibration.options.settings().pins)
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     check_plurality(fleet, plan)
-    if old := [board for board in boards if board.ok and not board.can("timetable")]:
+    if old := legacy.among([board for board in boards if board.ok]):
         if plan.disturbances:
-            raise BoardError(
-                f"{old[0]} has firmware too old for disturbances. Run `ssf flash` on it by cable."
-            )
-        if not fleet.answers_while_running:
-            _check_events_fit(plan, start)
+            error = too_old("for disturbances")
+            raise BoardError(f"{old[0]} {error}", error.reason)
+        if not fleet.answers_while_running and plan.schedule is None:
+            legacy.check_updates_fit(_most_updates(plan, start))
     if plan.protocol_source or old:  # Too long for the visit that sets a start, or not certain.
         upload(fleet, plan)
     strangers = find_strangers(fleet, plan.calibration.options, boards)
@@ -137,8 +142,10 @@ def _run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
         with stopped_if_cut_short(fleet):
             loop.run()
     except BaseException as error:
-        reason = "interrupted" if isinstance(error, KeyboardInterrupt) else f"failed: {error}"
-        with suppress(SwarmError):
+        reason = (
+            "interrupted" if isinstance(error, KeyboardInterrupt) else printable(f"failed: {error}")
+        )
+        with logged(_log, "fetching the trials that had ended"):
             loop.fetch_finished()
         raise
     finally:
@@ -150,17 +157,13 @@ def _run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
         seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
         # The disk may be what failed.
         with shielded(), suppress(*(() if reason == "done" else (SwarmError,))):
-            recorder.add("time", **dict(zip(Times.model_fields, seconds, strict=True)))
-            recorder.add("end", reason=reason)
+            recorder.add(Times(**dict(zip(Times.model_fields, seconds, strict=True))))
+            recorder.add(EndEntry(reason=reason))
             recorder.close()
 
 
-def _check_events_fit(plan: Plan, start: Start) -> None:
+def _most_updates(plan: Plan, start: Start) -> float:
     """The slowest board sets a trial's length, and the quickest updates more often in that time."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
     samples = frames * plan.remedy.samples_per_frame(plan.calibration).max()
-    if plan.schedule is None and (updates := 1.05 * samples / plan.m + 1) > CAPACITY:
-        raise InputError(
-            f"a board could update {updates:.0f} times in a trial, and its firmware keeps only "
-            f"{CAPACITY} updates with no cable. Lower --windows, raise --m, or run `ssf flash`."
-        )
+    return float(1.05 * samples / plan.m + 1)

@@ -1,37 +1,20 @@
 """The swarm while a batch runs: for a live view, and for the positions in the record."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 
-from ssf_swarm.fleet.base import Board, Fleet
-from ssf_swarm.fleet.control.batches import Batch
-
-if TYPE_CHECKING:  # It brings scipy, which `ssf status` and `ssf flash` should not wait for.
-    from .batch_writer import Recorder
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The swarm at one moment. None stands for what is not known, or outside any trial."""
-
-    trial: int | None
-    time_s: float
-    correct: int | None
-    opinions: dict[str, int | None]
-    disturbance: str | None = None
-    """The latest in this trial, such as `flip at 10 s`."""
-    silent: tuple[str, ...] = ()
-    """The boards that were told to leave the air."""
-
-
-Watch = Callable[[Snapshot], None]
+from ssf_node.advert import opinion_in
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control.batch_log import Batch
+from ssf_swarm.records.journal import PositionsEntry
+from ssf_swarm.records.writer import Recorder
+from ssf_swarm.snapshot import Snapshot, Watch
 
 
 class SnapshotSource:
-    def __init__(self, fleet: Fleet, recorder: "Recorder", watch: Watch | None) -> None:
+    def __init__(self, fleet: Fleet, recorder: Recorder, watch: Watch | None) -> None:
         self._fleet, self._recorder, self._watch = fleet, recorder, watch
         self._plan = recorder.header.plan
         self._course = self._plan.course
@@ -45,14 +28,16 @@ class SnapshotSource:
         ):
             self._placed, seen = trial, fleet.tracker()
             xy = np.round([seen[board] for board in plan.boards], 2).tolist()
-            self._recorder.add("positions", trial=trial, time_s=round(time_s, 3), xy=xy)
+            self._recorder.add(PositionsEntry(trial=trial, time_s=round(time_s, 3), xy=xy))
         if not self._watch:
             return
         opinions: dict[str, int | None] = dict.fromkeys(plan.boards)
         for board, batch in batches.items():
             if board.ok and batch.trials:
                 opinions[str(board.id)] = batch.trials[-1].latest.opinion
-        opinions |= {id: byte & 1 for id, byte in fleet.overheard().items() if id in opinions}
+        opinions |= {
+            id: opinion_in(byte) for id, byte in fleet.overheard().items() if id in opinions
+        }
         epoch = next(each for each in self._course[::-1] if each.from_s <= time_s)
         done = dict.fromkeys(step.do for step in plan.disturbances if step.at_s == epoch.from_s)
         disturbance = f"{' and '.join(done)} at {epoch.from_s:g} s" if done else None

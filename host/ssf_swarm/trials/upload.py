@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import partial
 
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.errors import BoardError, InputError
-from ssf_swarm.fleet.base import Board, Fleet, Script
+from ssf_swarm.errors import BoardError, InputError, Reason
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board, check_pins
 from ssf_swarm.fleet.control import commands, configuration
-from ssf_swarm.fleet.pins import check_pins
+from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import leave_out
 from ssf_swarm.planning.plan import Plan
 
@@ -69,5 +70,6 @@ def require_plurality(
     if left.count(correct) <= left.count(1 - correct):
         causes = "".join(f"\n  {board.error}" for board in boards if board.error)
         raise BoardError(
-            f"too many sources are gone: opinion {correct} has lost its plurality{when}.{causes}"
+            f"too many sources are gone: opinion {correct} has lost its plurality{when}.{causes}",
+            Reason.TOO_FEW_BOARDS,
         )

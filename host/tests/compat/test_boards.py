@@ -6,6 +6,7 @@ from itertools import count
 from pathlib import Path
 
 import pytest
+import verdict_study as study
 
 import ssf_swarm as ssf
 from ssf_node import settings
@@ -13,24 +14,23 @@ from ssf_swarm.fleet.control import batches, commands, configuration
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 from ssf_swarm.protocols.registry import find
-from ssf_swarm.virtual.inprocess.board import _SlottedNode
+from ssf_swarm.virtual.inprocess.board import _MeteredNode
 
 
 @pytest.fixture
 def first(monkeypatch):
-    """Gives a module of the first release's firmware."""
+    """Gives a module with early 0.1.0 firmware's firmware."""
     monkeypatch.syspath_prepend(Path(__file__).parent / "format_1" / "firmware.zip")
     return lambda name: import_module(f"first_node.{name}")
 
 
 class FirstHardware:
-    """A virtual board as the first release saw it: its console is read all at once."""
+    """A virtual board as early 0.1.0 saw it: its console is read all at once."""
 
     def __init__(self, board):
         self._board = board
         # The model of the CPU knows only today's firmware, so this one's work costs no time.
-        board._cpu.meter = lambda node: None
-        board._cpu.begin_poll = lambda node: board._cpu.reset()
+        board.cpu.begin_poll = lambda node: board.cpu.reset()
 
     def __getattr__(self, name):
         return getattr(self._board, name)
@@ -41,19 +41,19 @@ class FirstHardware:
 
 @pytest.fixture
 def downgrade(first, monkeypatch):
-    """Makes one of every so many virtual boards boot the first release."""
+    """Makes one of every so many virtual boards boot early 0.1.0."""
 
     def every(nth):
         turns = count()
 
         def boot(board):
             return (
-                _SlottedNode(board)
+                _MeteredNode(board)
                 if next(turns) % nth
                 else first("node").Node(FirstHardware(board))
             )
 
-        monkeypatch.setattr("ssf_swarm.virtual.inprocess.board._SlottedNode", boot)
+        monkeypatch.setattr("ssf_swarm.virtual.inprocess.board._MeteredNode", boot)
 
     return every
 
@@ -106,9 +106,9 @@ def test_a_whole_run_on_old_boards_and_on_a_mixture(downgrade, kind, nth, protoc
     with ssf.connect(f"{kind}:6", loss=0.1) as fleet:
         assert sum(not board.can("timetable") for board in fleet.boards) == 6 // nth
         plan = ssf.plan(ssf.calibrate(fleet), protocol=protocol, target=0.999)
-        record = ssf.run(fleet, plan, trials=3, start="wrong")
+        record = ssf.run(fleet, plan, trials=10, start="wrong")
         assert len(fleet.working) == 6
-    assert record.converged == 3 and ssf.compare(record).verdict != "inconsistent"
+    assert (record.converged, ssf.compare(record).verdict) == (10, "consistent")
 
 
 def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):
@@ -136,7 +136,7 @@ def test_an_old_board_is_named_by_an_update_and_holds_up_no_other(downgrade, mon
     downgrade(2)
     with ssf.connect("virtual-ble:2") as fleet:
         monkeypatch.setattr(
-            "ssf_swarm.virtual.inprocess.board._SlottedNode", _SlottedNode
+            "ssf_swarm.virtual.inprocess.board._MeteredNode", _MeteredNode
         )  # Only the new one reboots.
         old, new = sorted(ssf.update(fleet), key=lambda outcome: outcome.changed)
     assert (new.changed, new.board.ok, old.changed) == (True, True, False)
@@ -154,7 +154,7 @@ def test_an_old_host_can_read_and_replace_the_settings_of_a_later_protocol(first
 
 
 def conversation():
-    """All that the first release's host says, with the fields of each reply that it reads."""
+    """All that early 0.1.0's host says, with the fields of each reply that it reads."""
     heard = []
     for command in (
         *commands.staging(stored(7)),
@@ -181,3 +181,30 @@ def test_an_old_host_gets_the_replies_that_it_always_got(downgrade):
     ours = replies()
     downgrade(1)
     assert ours == replies()
+
+
+def test_events_that_an_old_board_overwrote_are_counted_as_missed(old_boards):
+    swarm, table = ssf.VirtualSwarm(8), Timetable([AgentState(0, 0)], 4)
+    with ssf.connect(swarm) as fleet:
+        give(fleet, "ssf", partial(stored, 1))
+        at = fleet.clock.now() + 1
+        sent = fleet.each(lambda board: batches.send(board, table, 1, at, BoardClock()))
+        fleet.wait(6)
+        fleet.each(lambda board: sent[board].fetch())
+    (trial,) = sent[fleet.boards[0]].trials
+    assert len(trial.updates) == 64 and trial.missed == swarm.boards[0].node.events.count - 64 > 0
+
+
+@pytest.mark.parametrize(
+    ("plant", "words"),
+    [(study.inverts_value, "reads the value bit inverted"), (study.source_silent, "gone silent")],
+)
+def test_a_fault_is_found_in_a_record_without_link_counts(old_boards, plant, words):
+    swarm = ssf.VirtualSwarm(6, ssf.Scene(loss=0.1))
+    with ssf.connect(swarm) as fleet:
+        plan = ssf.plan(ssf.calibrate(fleet))
+        culprit = plant(swarm, 2)
+        record = ssf.run(fleet, plan, trials=10, start="wrong")
+    verdict = ssf.compare(record)
+    assert not record.stretches and (verdict.verdict, verdict.boards) == ("inconsistent", [culprit])
+    assert words in verdict.sentence

@@ -98,9 +98,14 @@ def test_the_time_is_told_beforehand_and_accounted_for_afterwards():
         told.setdefault(str(task), getattr(task, "left_s", None))
 
     asked = ssf.Experiment(boards="virtual:6", loss=0.2, replan="never")
-    record = ssf.run_experiment(asked, progress=progress)
+    with asked.connect() as fleet:
+        channel = ssf.calibrate(fleet, progress=progress)
+        calibrated_s = fleet.clock.now()
+        record = ssf.run(fleet, ssf.plan(channel), trials=10, replan="never", progress=progress)
+        ended_s = fleet.clock.now()
     spent = record.summary()["time_s"]
-    assert spent["total"] == pytest.approx(sum(spent.values()) / 2, abs=0.01)
+    assert spent["total"] == pytest.approx(ended_s, abs=0.01)
+    assert calibrated_s - 2 < spent["calibrating"] < calibrated_s  # Less the time to connect.
     assert spent["trials"] == pytest.approx(10 * record.header.duration_s, abs=0.01)
     assert told["trials"] == pytest.approx(spent["trials"] + spent["control"], rel=0.25)
     assert 0 < told["finding the slot"] + told["calibrating"] < 2 * spent["calibrating"]
@@ -123,3 +128,15 @@ def test_a_run_rehearses_on_the_folder_of_another():
     found = ssf_json("run --boards virtual:6 --trace lab --trials 2 --out desk")
     assert np.abs(found["N"] - split_noise(0.3)).max() < 0.03 and "lab" in str(found["trace"])
     assert "trace" in ssf_command("run --trace lab --loss 0.1", status=2).stderr
+
+
+@pytest.mark.parametrize("replan", [None, "auto"])
+def test_an_m_given_by_hand_holds_even_if_the_planner_would_choose_it(replan):
+    swarm = ssf.VirtualSwarm(6, ssf.Scene(loss=0.1), seed=1)
+    with ssf.connect(swarm) as fleet:
+        channel = ssf.calibrate(fleet)
+        m = ssf.plan(channel).m
+        swarm.air.scale_loss(4)
+        record = ssf.run(fleet, ssf.plan(channel, m=m), trials=6, replan=replan)
+    assert {plan.m for plan in record.plans} == {m}
+    assert (len(record.plans) > 1) == (replan == "auto")  # P still follows, if asked to.

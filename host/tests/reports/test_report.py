@@ -16,7 +16,7 @@ from ssf_swarm.files.text import printable, spreadsheet_safe
 from ssf_swarm.reports import channel_figures, figures
 from ssf_swarm.reports.html import number, ranges
 from ssf_swarm.reports.live import LiveView
-from ssf_swarm.verdict.statistics import WEAK
+from ssf_swarm.verdict.measures import WEAK
 
 
 @pytest.fixture(scope="module")

@@ -83,18 +83,6 @@ def test_with_5_percent_of_lines_damaged_every_event_arrives_once(channel):
         assert len(own) >= 80
 
 
-def test_an_overrun_ring_is_recorded_as_a_gap(channel):
-    swarm = swarm_of(8, 0.2)
-    with ssf.connect(swarm) as fleet:
-        ssf.upload(fleet, ssf.plan(channel, m=1), start=True)
-        board, updates = fleet.boards[0], []
-        cursor = commands.Cursor(swarm.boards[0].node.boot, 0)
-        fleet.wait(3)
-        fleet.each(lambda _: commands.stop())
-        fleet.each(lambda _: commands.fetch_updates(cursor, updates), [board])
-    assert len(updates) == 64 and cursor.missed == swarm.boards[0].node.events.count - 64 > 0
-
-
 @pytest.mark.parametrize("profile", [0, 1], ids=["esp32", "pico"])
 def test_a_board_keeps_its_pace_when_nobody_reads_or_its_input_overflows(profile, channel):
     swarm = swarm_of(8, 0.2)

@@ -40,7 +40,7 @@ def after(trials, action):
 def test_a_whole_run_takes_five_visits_to_each_board(monkeypatch):
     visited, handshake = [], Connection.handshake
     monkeypatch.setattr(
-        Connection, "handshake", lambda *args: (visited.append(args[1]), handshake(*args))[1]
+        Connection, "handshake", lambda *args: (visited.append(args[0]._board), handshake(*args))[1]
     )
     record = ssf.run_experiment(ssf.Experiment(boards="virtual-ble:12", trials=10, start="wrong"))
     assert sorted(visited) == sorted(5 * record.plan.boards)

@@ -14,9 +14,12 @@ from bleak.exc import BleakError
 
 from ssf_node import framing, gatt
 from ssf_node.auth import NONCE_SIZE, TAG_SIZE, AuthSession
-from ssf_swarm.fleet.base import Clock, Conversation
+from ssf_swarm.errors import logged
+from ssf_swarm.fleet.base import Clock
+from ssf_swarm.fleet.conversation import Conversation
+from ssf_swarm.log import Log
 
-LINK_ERRORS = (BleakError, OSError, EOFError, ValueError)  # TimeoutError is an OSError.
+BLEAK_ERRORS = (BleakError, OSError, EOFError)  # TimeoutError is an OSError.
 
 _CONNECT_S = 8.0
 _SILENCE_S = 3.0
@@ -27,17 +30,21 @@ _TICK_S = 0.001
 _DRIFT = 200e-6
 
 
+_log = Log(__name__)
+
+
 class LinkError(Exception):
-    """The connection is of no more use. Unlike an OSError, this cannot have come from a script."""
+    """The connection is of no more use. The message says why, and bleak's error is the cause."""
 
 
 class Connection:
-    def __init__(self, device: BLEDevice, backend: Any, clock: Clock) -> None:
+    def __init__(self, board: str, device: BLEDevice, backend: Any, clock: Clock) -> None:
+        self._board = board
         self._client = BleakClient(
             device, self._lost, [gatt.SERVICE], timeout=_CONNECT_S, backend=backend
         )
         self._clock = clock
-        self._notified: asyncio.Queue[tuple[bytes, float] | None] = asyncio.Queue()
+        self._notified: asyncio.Queue[tuple[bytes, float] | LinkError] = asyncio.Queue()
         self._gone = asyncio.Event()
         self._awaited: deque[tuple[int, float]] = deque()  # sealed size, and when it was sent
         self._notified_at = 0.0
@@ -52,14 +59,14 @@ class Connection:
         self._notified = asyncio.Queue()  # BlueZ may have lost the link and tried again.
         self._gone.clear()
 
-    async def handshake(self, board: str, key: bytes) -> None:
+    async def handshake(self, key: bytes) -> None:
         async with _guarded():
             await self._client.start_notify(gatt.REPLIES, self._note)
             challenge = bytes(await self._client.read_gatt_char(gatt.CHALLENGE))
             nonce = secrets.token_bytes(NONCE_SIZE)
             await self._client.write_gatt_char(gatt.COMMANDS, nonce, response=True)
         self.challenged = True
-        self._session = AuthSession(key, int(board, 16), challenge, nonce, host=True)
+        self._session = AuthSession(key, int(self._board, 16), challenge, nonce, host=True)
         # One packet each way: in time for the board's patience, and the best fix on its clock.
         await self._send([b""])
         line, earliest, latest = await self._receive()
@@ -84,7 +91,8 @@ class Connection:
         if self._streams:
             earliest, latest = self._narrow(line, earliest, latest)
         if (frame := framing.decode(framing.REPLY, line)) is None:
-            raise LinkError
+            raise LinkError("its reply was no control frame")
+        _log.frame(self._clock.now(), self._board, f"< {' '.join(frame[1])}")
         conversation.hear(frame[1], (earliest + latest) / 2, (latest - earliest) / 2 + _TICK_S)
 
     async def close(self) -> None:
@@ -96,10 +104,12 @@ class Connection:
                         await self._write(_GOODBYE)
                         await self._gone.wait()
         finally:
-            with suppress(*LINK_ERRORS):
+            with logged(_log, f"disconnecting from board {self._board}", *BLEAK_ERRORS):
                 await self._client.disconnect()
 
     async def _send(self, lines: list[bytes]) -> None:
+        for line in filter(None, lines):
+            _log.frame(self._clock.now(), self._board, f"> {line.decode()}")
         sealed = [self._session.sign(line) for line in lines]
         stream = b"".join(sealed)
         ends = deque(zip(accumulate(map(len, sealed)), sealed, strict=True))
@@ -109,8 +119,8 @@ class Connection:
                     self._awaited.append((len(ends.popleft()[1]), self._clock.now()))
                 async with _guarded():
                     await self._write(stream[at : at + self._chunk])
-        except LinkError:
-            self._notified.put_nowait(None)  # The replies that came before the break still count.
+        except LinkError as error:
+            self._notified.put_nowait(error)  # The replies that came before the break still count.
 
     async def _write(self, data: bytes) -> None:
         await self._client.write_gatt_char(gatt.COMMANDS, data, response=not self._streams)
@@ -121,13 +131,20 @@ class Connection:
         began = self._notified_at if session.inbox else None
         data = b""
         while True:
+            try:
+                line = session.verify(data)
+            except ValueError as error:
+                raise LinkError(
+                    "a reply had a wrong signature, or a part of it was lost"
+                ) from error
+            if line is not None and began is not None:
+                if not self._awaited:
+                    raise LinkError("it replied to no command")
+                return line, self._awaited.popleft()[1], began
             async with _guarded():
-                if (line := session.verify(data)) is not None and began is not None:
-                    if not self._awaited:
-                        raise LinkError
-                    return line, self._awaited.popleft()[1], began
-                if (notified := await self._notified.get()) is None:
-                    raise LinkError
+                notified = await self._notified.get()
+            if isinstance(notified, LinkError):
+                raise notified
             data, self._notified_at = notified
             began = self._notified_at if began is None else began
 
@@ -148,7 +165,7 @@ class Connection:
         self._notified.put_nowait((bytes(data), self._clock.now()))
 
     def _lost(self, _: object) -> None:
-        self._notified.put_nowait(None)
+        self._notified.put_nowait(LinkError("the connection was closed"))
         self._gone.set()
 
 
@@ -157,5 +174,7 @@ async def _guarded(seconds: float = _SILENCE_S) -> AsyncIterator[None]:
     try:
         async with asyncio.timeout(seconds):
             yield
-    except LINK_ERRORS as error:
-        raise LinkError from error
+    except TimeoutError as error:
+        raise LinkError(f"nothing came for {seconds:g} s") from error
+    except BLEAK_ERRORS as error:
+        raise LinkError(repr(error)) from error

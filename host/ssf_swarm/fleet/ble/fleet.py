@@ -6,13 +6,15 @@ from collections.abc import Callable, Iterable
 from statistics import median
 from typing import Any
 
-from ssf_node import runner
+from ssf_node import modes
 from ssf_node.stop_relay import ANY_GROUP
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.fleet.base import Board, Clock, Conversation, Fleet, Script, T, WallClock
+from ssf_swarm.errors import BoardError, Reason, warn
+from ssf_swarm.fleet.base import Clock, Fleet, WallClock
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.control.cohort import group_of
+from ssf_swarm.fleet.conversation import Conversation, Script, T
 
 from .loop_thread import LoopThread
 from .pool import RETRY_BUDGET, RETRY_BUDGET_ONCE_LOST, ConnectionPool, Job
@@ -91,7 +93,7 @@ class BleFleet(Fleet):
         return {
             id: seen.status
             for id, seen in self._scanner.results.items()
-            if now - seen.at < _STALE_S or seen.mode < runner.RUNNING
+            if now - seen.at < _STALE_S or seen.mode < modes.RUNNING
         }
 
     @plain_numbers
@@ -117,7 +119,8 @@ class BleFleet(Fleet):
     def reclaim(self, boards: list[Board]) -> None:
         for board in set(self._busy) & set(boards):
             self._busy.remove(board)
-            board.excluded, board.error = False, None
+            board.excluded = False
+            board.recover()
 
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         ids = {str(board.id): board for board in boards if not board.excluded}
@@ -126,7 +129,7 @@ class BleFleet(Fleet):
         standing = {}
         for id, board in ids.items():
             if (seen := heard.get(id)) and not seen.connectable:
-                board.fail(_UNSTOPPABLE)
+                board.fail(BoardError(_UNSTOPPABLE, Reason.IN_A_TRIAL))
                 if board.identity:  # So this host may have started it.
                     warn(str(board.error))
             else:
@@ -145,14 +148,16 @@ class BleFleet(Fleet):
         if not self.boards:
             raise BoardError(
                 "no board is advertising. Check that they have power, and were flashed by "
-                "cable with `ssf flash`."
+                "cable with `ssf flash`.",
+                Reason.NO_ANSWER,
             )
 
     def _identify(self) -> None:
         """A visit takes a board off the air, which would spoil a trial."""
         for board in self.boards:
             if (seen := self._scanner.results.get(str(board.id))) and seen.timed:
-                board.exclude(_BUSY if seen.connectable else _UNSTOPPABLE)
+                message = _BUSY if seen.connectable else _UNSTOPPABLE
+                board.exclude(BoardError(message, Reason.IN_A_TRIAL))
                 self._busy.append(board)
         for board, identity in self.each(lambda _: commands.identify()).items():
             board.identity = identity
@@ -175,7 +180,7 @@ class BleFleet(Fleet):
             await self._pool.round(silent)
         for job in jobs:
             if job.conversation.unanswered:
-                job.conversation.board.fail(job.trouble)
+                job.conversation.board.fail(job.failure())
 
     async def _put_the_unheard_last(self, jobs: list[Job]) -> None:
         """An attempt on a dead board would keep all those after it waiting."""

@@ -10,9 +10,12 @@ from typing import Any
 
 from bleak.exc import BleakDeviceNotFoundError
 
-from ssf_swarm.fleet.base import Clock, Conversation
+from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.fleet.base import Clock
+from ssf_swarm.fleet.conversation import Conversation
+from ssf_swarm.log import Log
 
-from .connection import LINK_ERRORS, Connection, LinkError
+from .connection import BLEAK_ERRORS, Connection, LinkError
 from .scanner import Scanner
 
 _RESCAN_S = 1.0
@@ -28,23 +31,35 @@ _COST_OF_FAILURE = 4
 _COST_OF_BREAK = 1  # It had shown that it is there, and has the key.
 
 
+_log = Log(__name__)
+
+
 @dataclass(eq=False)
 class Job:
     conversation: Conversation[Any]
     retry_budget: int
     challenged: bool = False
     trusted: bool = False
+    last_error: Exception | None = None
 
     @property
     def open(self) -> bool:
         """Whether there is more to say, and hope of saying it."""
         return bool(self.conversation.unanswered) and self.retry_budget > 0
 
-    @property
-    def trouble(self) -> str:
+    def charge(self, cost: int, error: Exception) -> None:
+        self.retry_budget -= cost
+        self.last_error = error
+        _log.info("a connection to %s failed: %r", self.conversation.board, error)
+
+    def failure(self) -> BoardError:
+        error = self.last_error
         if self.challenged and not self.trusted and self.conversation.board.identity is None:
-            return "hung up on our commands: it may have another swarm key. Flash it by cable."
-        return "cannot be reached over the air. Check its power, or move it closer."
+            message = "hung up on our commands: it may have another swarm key. Flash it by cable."
+            return BoardError(message, Reason.WRONG_KEY).caused_by(error)
+        last = str(error) if isinstance(error, LinkError) else repr(error)
+        message = f"cannot be reached over the air ({last}). Check its power, or move it closer."
+        return BoardError(message, Reason.NO_ANSWER).caused_by(error)
 
 
 class ConnectionPool:
@@ -75,20 +90,21 @@ class ConnectionPool:
         while job.open:
             try:
                 link = await self._connect(str(board.id))
-            except TimeoutError:
-                job.retry_budget -= _COST_OF_SILENCE
+            except TimeoutError as error:
+                job.charge(_COST_OF_SILENCE, error)
                 return
-            except LINK_ERRORS:
-                job.retry_budget -= _COST_OF_FAILURE
+            except BLEAK_ERRORS as error:
+                job.charge(_COST_OF_FAILURE, error)
                 continue
             try:
-                await link.handshake(str(board.id), self._key)
-                board.error = None
+                await link.handshake(self._key)
+                _log.info("connected to %s", board)
+                board.recover()
                 while conversation.unanswered:
                     await link.advance(conversation)
                     job.retry_budget = RETRY_BUDGET
-            except LinkError:
-                job.retry_budget -= _COST_OF_BREAK if link.trusted else _COST_OF_FAILURE
+            except LinkError as error:
+                job.charge(_COST_OF_BREAK if link.trusted else _COST_OF_FAILURE, error)
                 job.challenged, job.trusted = link.challenged, job.trusted or link.trusted
             finally:
                 await self._release(link)
@@ -105,17 +121,18 @@ class ConnectionPool:
                     return await self._open(board)
                 except TimeoutError:
                     raise
-                except LINK_ERRORS as error:
+                except BLEAK_ERRORS as error:
                     if not others or isinstance(error, BleakDeviceNotFoundError):
                         await self._scanner.listen(_RESCAN_S)  # BlueZ forgets the long unheard.
                         raise
+                    _log.info("the adapter seems full with %d connections: %r", others, error)
                     self._most_held, self._opened = others, 0
 
     async def _open(self, board: str) -> Connection:
         if board not in self._scanner.results:
-            raise BleakDeviceNotFoundError(board)
+            raise BleakDeviceNotFoundError(board, "it has not been heard advertising")
         await self._scanner.stop()  # Some adapters cannot scan and connect at once.
-        link = Connection(self._scanner.results[board].device, self._backend, self._clock)
+        link = Connection(board, self._scanner.results[board].device, self._backend, self._clock)
         self._held += 1
         try:
             await link.open()

@@ -8,7 +8,8 @@ from collections import Counter
 from collections.abc import Collection
 
 from ssf_node.stop_relay import restart_token
-from ssf_swarm.fleet.base import Board, Conversation, Script
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.conversation import Conversation, Script
 
 from .pool import RETRY_BUDGET_URGENT, ConnectionPool, Job
 from .scanner import Scanner, ScanResult
@@ -68,7 +69,7 @@ class Relay:
 
 def _swarms_in_turn(ids: list[str], results: dict[str, ScanResult]) -> list[str]:
     """One of each swarm before a second of any, since an alarm stays within its own."""
-    taken: Counter[bytes] = Counter()
+    taken: Counter[int] = Counter()
     turns = {}
     for id in ids:
         taken[results[id].swarm] += 1

@@ -5,7 +5,6 @@ None of it is authentic, so it may order the visits and draw the live view, and 
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,32 +13,34 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError
 
-from ssf_node import advert, runner
-from ssf_swarm.errors import BoardError, warn
+from ssf_node import advert, modes
+from ssf_swarm.errors import BoardError, Reason, logged, warn
 from ssf_swarm.fleet.base import Clock
+from ssf_swarm.log import Log
 
-from .connection import LINK_ERRORS
+from .connection import BLEAK_ERRORS
 
-_COMPANY = 0xFFFF
-_HEAD_SIZE = 7  # What comes before the manufacturer's data.
 _LOOK_S = 0.05
 _FRESH_SCAN_S = 1.0  # Ten beacons.
+
+
+_log = Log(__name__)
 
 
 @dataclass(frozen=True)
 class ScanResult:
     device: BLEDevice
-    swarm: bytes
+    swarm: int
     status: int
     at: float
 
     @property
     def mode(self) -> int:
-        return self.status >> 3 & 3
+        return self.status >> advert.MODE_SHIFT & 3
 
     @property
     def active(self) -> bool:
-        return self.mode != runner.IDLE
+        return self.mode != modes.IDLE
 
     @property
     def timed(self) -> bool:
@@ -63,19 +64,21 @@ class Scanner:
         except BleakBluetoothNotAvailableError as error:
             raise BoardError(
                 f"Bluetooth is not available: {str(error.args[0]).rstrip('.')}. "
-                "Plug in an adapter, turn Bluetooth on, or use cables."
+                "Plug in an adapter, turn Bluetooth on, or use cables.",
+                Reason.NO_ADAPTER,
             ) from error
-        except LINK_ERRORS as error:
+        except BLEAK_ERRORS as error:
             raise BoardError(
                 f"no Bluetooth adapter can be reached ({error}). Check that there is one and that "
-                "Bluetooth is on, or use cables."
+                "Bluetooth is on, or use cables.",
+                Reason.NO_ADAPTER,
             ) from error
 
     async def listen(self, seconds: float, enough: Callable[[], bool] | None = None) -> None:
         until = self._clock.now() + seconds
         try:
             await self._start()
-        except LINK_ERRORS as error:  # The boards run on, and no event depends on a scan.
+        except BLEAK_ERRORS as error:  # The boards run on, and no event depends on a scan.
             warn(f"cannot scan for the boards' status ({error}).")
         while enough and self._clock.now() + _LOOK_S < until:
             if enough():
@@ -99,7 +102,7 @@ class Scanner:
     async def stop(self) -> None:
         scanner, self._scanner = self._scanner, None
         if scanner:
-            with suppress(*LINK_ERRORS):
+            with logged(_log, "stopping the scan", *BLEAK_ERRORS):
                 await scanner.stop()
 
     async def _start(self) -> None:
@@ -109,16 +112,8 @@ class Scanner:
             self._scanner = scanner
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
-        payload = advertisement.manufacturer_data.get(_COMPANY, b"")
-        if seen := parse_advertisement(payload):
-            self.results[seen[0]] = ScanResult(device, payload[1:3], seen[1], self._clock.now())
-
-
-def parse_advertisement(payload: bytes) -> tuple[str, int] | None:
-    """Board id and status byte from the manufacturer data, or None if a stranger sent it."""
-    if (
-        _HEAD_SIZE + len(payload) not in (advert.SIZE, advert.CALL_SIZE)
-        or payload[0] != advert.VERSION
-    ):
-        return None
-    return payload[3:6].hex(), payload[8]
+        if found := advert.parse(advertisement.manufacturer_data.get(advert.COMPANY, b"")):
+            swarm, board, status = found
+            if (id := f"{board:06x}") not in self.results:
+                _log.info("heard board %s at %d dBm", id, advertisement.rssi)
+            self.results[id] = ScanResult(device, swarm, status, self._clock.now())

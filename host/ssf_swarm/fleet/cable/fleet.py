@@ -10,9 +10,12 @@ from typing import Any, Protocol
 
 from ssf_node import framing
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.errors import BoardError
-from ssf_swarm.fleet.base import Board, Clock, Conversation, Fleet, Script, T
+from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.fleet.base import Clock, Fleet
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control.commands import parse_identity
+from ssf_swarm.fleet.conversation import Conversation, Reply, Script, T
+from ssf_swarm.log import Log, console_text
 
 from .repl_detect import ReplDetector
 
@@ -26,11 +29,14 @@ _FIRST_ANSWER_S = 6.0  # Opening a port resets some boards, and holds others in 
 _BOOT_S = 15.0
 
 
+_log = Log(__name__)
+
+
 class Port(Protocol):
     """A lossy byte stream that never blocks and never raises."""
 
     name: str
-    problem: str | None
+    problem: BoardError | None
     """Why the port is not open, if it is not."""
     openings: int
     """Goes up each time the port is opened: another board may then be on it."""
@@ -39,7 +45,7 @@ class Port(Protocol):
 
     def write(self, data: bytes) -> None: ...
 
-    def other_reader(self) -> str | None:
+    def other_reader(self) -> BoardError | None:
         """A complaint, if another program reads the port too."""
 
     def toggle_handshake_lines(self) -> None: ...
@@ -60,24 +66,36 @@ class _Endpoint:
     sequence: int = 0
     sent: dict[int, float] = field(default_factory=dict)
     sent_at: float = float("-inf")
-    trouble: str | None = None
+    trouble: BoardError | None = None
     toggles: tuple[int, int] = (0, 0)  # of which opening, and how many
 
+    @property
+    def who(self) -> str:
+        return self.board.id if self.board and self.board.id else self.port.name
+
     def send(self, command: str, now: float) -> None:
+        if len(self.sent) == 1 and self.board:
+            _log.info("%s has not answered `%.20s`: repeating it", self.board, command)
         # Each try has its own number, so a reply says which try it answers, and so when.
         self.sequence = (self.sequence + 1) % 65536
         self.sent = dict(list(self.sent.items())[-15:]) | {self.sequence: now}
         self.sent_at = now
+        _log.frame(now, self.who, f"> {self.sequence} {command}")
         self.port.write(framing.encode(framing.COMMAND, self.sequence, command))
 
-    def reply(self) -> tuple[list[str], float] | None:
+    def reply(self, now: float) -> tuple[list[str], float] | None:
+        """The words of the awaited reply, if it has come, and when its command was sent."""
         data = self.port.read()
-        for endpoint in self.lines.feed(data) if data else ():
-            frame = framing.decode(framing.REPLY, endpoint)
-            if frame and frame[0] in self.sent:
-                at = self.sent[frame[0]]
+        for line in self.lines.feed(data) if data else ():
+            if (frame := framing.decode(framing.REPLY, line)) is None:
+                self._log_printed(line)
+                continue
+            sequence, words = frame
+            _log.frame(now, self.who, f"< {sequence} {' '.join(words)}")
+            if sequence in self.sent:
+                at = self.sent[sequence]
                 self.forget()
-                return frame[1], at
+                return words, at
         if data and not self.board and (keys := self.prompt.answer(data)):
             self.port.write(keys)
         return None
@@ -94,11 +112,17 @@ class _Endpoint:
         self.sent = {}
         self.sent_at = float("-inf")
 
-    def cause(self) -> str:
-        silent = "gave no answer. Check its cable and power, or run `ssf flash` on it."
+    def cause(self) -> BoardError:
+        message = "gave no answer. Check its cable and power, or run `ssf flash` on it."
+        silent = BoardError(message, Reason.NO_ANSWER)
         return self.port.problem or self.port.other_reader() or self.diagnosis() or silent
 
-    def diagnosis(self) -> str | None:
+    def _log_printed(self, line: bytes) -> None:
+        """A traceback, the boot loader's text or a damaged frame. The REPL's echo is left out."""
+        if framing.COMMAND not in line and (text := console_text(line.decode(errors="replace"))):
+            _log.info("%s printed: %r", self.who, text)
+
+    def diagnosis(self) -> BoardError | None:
         return self.trouble or self.prompt.trouble
 
 
@@ -173,7 +197,7 @@ class SerialFleet(Fleet):
     ) -> bool:
         now = self.clock.now()
         moved = endpoint.port.problem or endpoint.port.openings != endpoint.openings
-        if conversation.command and not moved and (reply := endpoint.reply()):
+        if conversation.command and not moved and (reply := endpoint.reply(now)):
             heard_at[endpoint] = now
             conversation.hear(*reply)
         if conversation.command is None:
@@ -217,7 +241,7 @@ class SerialFleet(Fleet):
         for endpoint in self._endpoints:
             if endpoint.board:
                 continue
-            if reply := endpoint.reply():
+            if reply := endpoint.reply(now):
                 self._bind(endpoint, reply[0])
             elif now - endpoint.sent_at > _PROBE_S:
                 endpoint.send("hello", now)
@@ -227,15 +251,13 @@ class SerialFleet(Fleet):
     def _bind(self, endpoint: _Endpoint, words: list[str]) -> None:
         endpoint.sent_at = self.clock.now()
         try:
-            identity = parse_identity(words[1:])
+            identity = parse_identity(Reply(words[1:], endpoint.sent_at))
         except BoardError as error:
-            endpoint.trouble = str(error)
-            return
-        except (ValueError, IndexError):
+            endpoint.trouble = error
             return
         board = next((board for board in self.boards if board.id == identity.id), None)
         if board and any(other.board is board for other in self._endpoints):
-            endpoint.trouble = f"has the same id as {board}. Leave one of them out."
+            endpoint.trouble = BoardError(f"has the same id as {board}. Leave one of them out.")
             return
         board = board or self._expected.get(endpoint)
         if board is None or board.id not in (None, identity.id):
@@ -243,8 +265,9 @@ class SerialFleet(Fleet):
         endpoint.board, endpoint.openings, endpoint.trouble = board, endpoint.port.openings, None
         endpoint.prompt = ReplDetector()
         board.id, board.identity, board.port = identity.id, identity, endpoint.port.name
+        _log.info("found %s: %s", board, identity)
         if not board.excluded:
-            board.error = None
+            board.recover()
 
     def _close_ports(self) -> None:
         for endpoint in self._endpoints:

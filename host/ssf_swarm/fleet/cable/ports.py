@@ -12,6 +12,9 @@ from pathlib import Path
 import serial
 from serial.tools import list_ports
 
+from ssf_swarm.errors import BoardError, Reason, logged
+from ssf_swarm.log import Log
+
 BAUD = 115_200
 USB_IDS = {
     (0x2E8A, 0x0005),  # Raspberry Pi Pico
@@ -31,6 +34,9 @@ if sys.platform != "win32":
     import termios
 
     PORT_ERRORS += (termios.error,)  # It is no OSError, and pyserial's open() lets it through.
+
+
+_log = Log(__name__)
 
 
 def likely_ports() -> list[str]:
@@ -53,30 +59,30 @@ def close_port(port: serial.Serial) -> None:
         port.close()
 
 
-def why_not(name: str, error: Exception) -> str:
-    code = getattr(error, "errno", None)
-    # Windows gives no errno, and calls a port in use "access denied".
-    if code in (errno.EBUSY, errno.EAGAIN) or (os.name == "nt" and "PermissionError" in str(error)):
-        return "is in use by another program. Close that program."
-    if code in (errno.EACCES, errno.EPERM):
-        return "cannot be opened: permission denied. Join the group that owns it (often dialout)."
-    if code == errno.ENOENT or "FileNotFoundError" in str(error):
-        return "does not exist. Check the cable, and see `ssf devices`."
-    if _is_stolen_read(error):
-        return _SHARED.format("")
-    if "option 'control'" in str(error):
-        return "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
-    if "://" in name:
-        return f"cannot be reached ({error}). Check the URL and its server."
-    return f"cannot be opened ({error})."
+def port_error(name: str, error: Exception) -> BoardError:
+    """What pyserial raised, as a cause. On Windows and for URLs, only its text tells which."""
+    code, text = getattr(error, "errno", None), str(error)
+    message, reason = f"cannot be opened ({error}).", Reason.NO_PORT
+    # Windows calls a port in use "access denied".
+    if code in (errno.EBUSY, errno.EAGAIN) or (os.name == "nt" and "PermissionError" in text):
+        message, reason = "is in use by another program. Close that program.", Reason.PORT_BUSY
+    elif code in (errno.EACCES, errno.EPERM):
+        message = (
+            "cannot be opened: permission denied. Join the group that owns it (often dialout)."
+        )
+        reason = Reason.PERMISSION_DENIED
+    elif code == errno.ENOENT or "FileNotFoundError" in text:
+        message = "does not exist. Check the cable, and see `ssf devices`."
+    elif "multiple access" in text:  # Bytes were announced and then not there.
+        message, reason = _SHARED.format(""), Reason.PORT_BUSY
+    elif "option 'control'" in text:
+        message = "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
+    elif "://" in name:
+        message = f"cannot be reached ({error}). Check the URL and its server."
+    return BoardError(message, reason).caused_by(error)
 
 
-def _is_stolen_read(error: Exception) -> bool:
-    """Bytes were announced and then not there. pyserial says the same of a pulled cable."""
-    return "multiple access" in str(error)
-
-
-def other_readers(name: str) -> str | None:
+def other_readers(name: str) -> BoardError | None:
     """Names the other programs that have this port open, where the system tells."""
     device, names = os.path.realpath(name), []
     for process in Path("/proc").glob("[0-9]*"):
@@ -85,7 +91,8 @@ def other_readers(name: str) -> str | None:
             # Whoever serves a pseudo-terminal holds both its ends.
             if device in held and not held & _TERMINAL_SERVERS and process.name != str(os.getpid()):
                 names.append(f"{(process / 'comm').read_text().strip()}, process {process.name}")
-    return _SHARED.format(f" ({'; '.join(names)})") if names else None
+    message = _SHARED.format(f" ({'; '.join(names)})")
+    return BoardError(message, Reason.PORT_BUSY) if names else None
 
 
 class NewPorts:
@@ -105,9 +112,9 @@ class SerialPort:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.problem: str | None = None
+        self.problem: BoardError | None = None
         self.openings = 0
-        self._bytes_stolen = False
+        self._stolen_read: BoardError | None = None
         self._serial: serial.Serial | None = None
         self._chunks: deque[bytes] = deque(maxlen=4096)
         self._closing = threading.Event()
@@ -119,17 +126,18 @@ class SerialPort:
 
     def write(self, data: bytes) -> None:
         if port := self._serial:
-            with suppress(*PORT_ERRORS, TypeError):  # TypeError: it was closed under us.
+            # pyserial raises TypeError if the reading thread has just closed the port.
+            with logged(_log, f"writing to {self.name}", *PORT_ERRORS, TypeError):
                 port.write(data)
 
-    def other_reader(self) -> str | None:
-        return other_readers(self.name) or (_SHARED.format("") if self._bytes_stolen else None)
+    def other_reader(self) -> BoardError | None:
+        return other_readers(self.name) or self._stolen_read
 
     def toggle_handshake_lines(self) -> None:
         """Some boards run only with DTR and RTS low. RTS alone would reset an ESP32: never that."""
         # An RFC 2217 server that has no such lines leaves pyserial waiting for seconds.
         if (port := self._serial) and "://" not in self.name:
-            with suppress(*PORT_ERRORS, TypeError):
+            with logged(_log, f"setting DTR and RTS of {self.name}", *PORT_ERRORS, TypeError):
                 if port.rts:
                     port.rts = False
                     port.dtr = False
@@ -146,7 +154,10 @@ class SerialPort:
             try:
                 port = open_port(self.name)
             except PORT_ERRORS as error:
-                self.problem = why_not(self.name, error)
+                problem = port_error(self.name, error)
+                if str(problem) != str(self.problem):  # Once, and not at every try.
+                    _log.info("cannot open %s: %r", self.name, error)
+                self.problem = problem
             else:
                 self._pump(port)
             if self._closing.wait(_REOPEN_S):
@@ -154,12 +165,15 @@ class SerialPort:
 
     def _pump(self, port: serial.Serial) -> None:
         self.openings += 1
-        self._serial, self.problem, self._bytes_stolen = port, None, False
+        self._serial, self.problem, self._stolen_read = port, None, None
+        _log.info("opened %s", self.name)
         try:
             while not self._closing.is_set():
                 self._read_some(port)
-        except PORT_ERRORS:
-            self.problem = "was unplugged, or its server hung up."
+        except PORT_ERRORS as error:
+            _log.info("reading %s failed: %r", self.name, error)
+            message = "was unplugged, or its server hung up."
+            self.problem = BoardError(message, Reason.UNPLUGGED).caused_by(error)
         finally:
             self._serial = None
             close_port(port)
@@ -169,11 +183,11 @@ class SerialPort:
             if data := port.read(port.in_waiting or 1):
                 self._chunks.append(data)
         except serial.SerialException as error:
-            # A port that has gone has lost its name, or fails when asked what is waiting.
-            if (
-                not _is_stolen_read(error)
-                or self._closing.wait(0.01)
-                or not os.path.exists(self.name)
-            ):
+            # pyserial says the same when another program takes the bytes and when the cable is
+            # pulled. But a port that has gone has lost its name, or fails to say what is waiting.
+            problem = port_error(self.name, error)
+            stolen = problem.reason is Reason.PORT_BUSY
+            if not stolen or self._closing.wait(0.01) or not os.path.exists(self.name):
                 raise
-            self._bytes_stolen = port.in_waiting >= 0
+            _ = port.in_waiting
+            self._stolen_read = problem

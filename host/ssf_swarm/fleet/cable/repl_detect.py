@@ -3,9 +3,10 @@
 import re
 
 from ssf_node import framing
+from ssf_swarm.errors import BoardError, Reason
 
-AT_REPL = "runs MicroPython, but not this firmware. Run `ssf flash` on it."
-STOPS = "has the firmware, which stops as it starts{}. Run `ssf flash` on it."
+_AT_REPL = "runs MicroPython, but not this firmware. Run `ssf flash` on it."
+_STOPS = "has the firmware, which stops as it starts{}. Run `ssf flash` on it."
 
 _ECHO = re.compile(re.escape(framing.COMMAND) + rb"[^\r\n]*\r\n>>> ")  # Only the REPL echoes.
 # It only reads, and its answer is no part of its echo.
@@ -20,7 +21,7 @@ class ReplDetector:
     """Follows what one port prints. The firmware is started once, so a broken one does not loop."""
 
     def __init__(self) -> None:
-        self.trouble: str | None = None
+        self.trouble: BoardError | None = None
         self._awaited: re.Pattern[bytes] | None = _ECHO
         self._started = False
         self._heard = b""
@@ -42,7 +43,8 @@ class ReplDetector:
             self._awaited, self._started = _ECHO, True
         elif self._started:
             raised = _RAISED.search(heard)
-            self.trouble = STOPS.format(f" ({raised[0].decode()})" if raised else "")
+            message = _STOPS.format(f" ({raised[0].decode()})" if raised else "")
+            self.trouble = BoardError(message, Reason.FIRMWARE_RAISED)
         else:
-            self.trouble = AT_REPL
+            self.trouble = BoardError(_AT_REPL, Reason.NO_FIRMWARE)
         return b""

@@ -1,14 +1,20 @@
 """A board's log of a batch, decoded. protocol_spec/timetable.md has the bytes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
 from ssf_node import batch_log
+from ssf_swarm.fleet.conversation import Script
+from ssf_swarm.fleet.errors import BadReply
 
+from .clock_sync import BoardClock
 from .commands import FrameCounts
+from .replies import BySymbol, Fault
 from .timetable import CODES, Action
 
+BatchState = Literal["live", "done", "cancelled", "lost"]
 Ending = Literal["done", "stopped", "fault"]
 _ENDINGS: dict[int, Ending] = {
     batch_log.END: "done",
@@ -28,7 +34,7 @@ class LoggedState:
 
 @dataclass(frozen=True)
 class LoggedUpdate(LoggedState):
-    counts: tuple[int, ...]
+    counts: BySymbol
     stands_for: int = 1
     """Above 1, it is the last of this many that came faster than the log takes them."""
     wavered: bool = False
@@ -72,7 +78,7 @@ class TrialLog:
 
 
 class LogDecoder:
-    """Takes a log's bytes in pieces of any size. Raises ValueError if they are no log."""
+    """Takes a log's bytes in pieces of any size. Raises BadReply if they are no log."""
 
     def __init__(self, rate: float = 1.0) -> None:
         self.trials: list[TrialLog] = []
@@ -103,11 +109,11 @@ class LogDecoder:
         if kind == batch_log.BEGIN:
             self.trials.append(TrialLog(_varint(stream), LoggedState(*moment)))
         elif not self.trials or kind > batch_log.UPDATES:
-            raise ValueError("this is no log")
+            raise BadReply("it is no log of a batch")
         elif kind >= batch_log.UPDATE:
             stands_for = _varint(stream) if kind == batch_log.UPDATES else 1
             update = LoggedUpdate(
-                *moment, _several(stream, 4), stands_for, bool(head & batch_log.WAVERED)
+                *moment, _by_symbol(stream), stands_for, bool(head & batch_log.WAVERED)
             )
             self.trials[-1].events.append(update)
         elif kind >= batch_log.COUNT:
@@ -118,13 +124,13 @@ class LogDecoder:
         self._ms = ms
 
     def _counts(self, stream: Iterator[int]) -> FrameCounts:
-        shown, read, links = _several(stream, 4), _several(stream, 4), {}
+        shown, read, links = _by_symbol(stream), _by_symbol(stream), {}
         while row := _varint(stream):
             if row > batch_log.NAMED:
                 row -= batch_log.NAMED
                 self._senders[row] = f"{_varint(stream):06x}"
             if row not in self._senders:
-                raise ValueError("a row has no sender")
+                raise BadReply("a row of its log has no sender")
             links[self._senders[row]] = _several(stream, 3)
         return FrameCounts(shown, read, links)
 
@@ -137,5 +143,33 @@ def _varint(stream: Iterator[int]) -> int:
     return number | byte << shift
 
 
+def _by_symbol(stream: Iterator[int]) -> BySymbol:
+    return _varint(stream), _varint(stream), _varint(stream), _varint(stream)
+
+
 def _several(stream: Iterator[int], count: int) -> tuple[int, ...]:
     return tuple([_varint(stream) for _ in range(count)])
+
+
+@dataclass
+class Batch(ABC):
+    """One board's batch of trials, as far as its log has been fetched."""
+
+    number: int
+    boot: int
+    progress: BatchState = "live"
+    """`cancelled` by a command or a fault; `lost` to a reboot or a later run, with its log."""
+    rebooted: bool = False
+    full: bool = False
+    """The log filled. The board ran on, and what it did after that is unknown."""
+    fault: Fault | None = None
+    reader: LogDecoder = field(default_factory=LogDecoder, repr=False)
+
+    @property
+    def trials(self) -> list[TrialLog]:
+        """Those that the board has begun. One that it was told of too late is not among them."""
+        return self.reader.trials
+
+    @abstractmethod
+    def fetch(self, clock: BoardClock | None = None) -> Script[None]:
+        """Read on. What was fetched stays fetched if the board then falls silent."""

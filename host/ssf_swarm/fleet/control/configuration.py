@@ -1,33 +1,48 @@
-"""The conversation that gives a board its settings and its protocol."""
+"""Conversations that read a board's settings, and give it new ones and a protocol."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 from ssf_node import settings
-from ssf_swarm.errors import BoardError
-from ssf_swarm.fleet.base import Board, Refused, Script
+from ssf_node.commands import CHUNK
+from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.conversation import Script, pipeline
+from ssf_swarm.fleet.errors import Refused, room_for, too_old
 from ssf_swarm.protocols.base import Protocol
 
-from . import commands
+from . import commands, legacy
 from .files import put_file
+from .replies import SettingsChunk
 
-_LED_AT = 14
+
+def read_settings() -> Script[bytes]:
+    """The stored settings, encoded; empty on a board that has none."""
+    try:
+        return (yield from commands.read_chunks("settings"))
+    except Refused:
+        return (yield from legacy.read_settings())
 
 
-def name_on_board(protocol: Protocol) -> str:
-    return protocol.name if protocol.source is None else settings.USERS_FILE
+def commit(data: bytes) -> Script[None]:
+    with room_for("its settings", [len(data)] * 2):  # The board keeps its last ones too.
+        yield from pipeline([*commands.staging(data), "commit"])
+
+
+def store(data: bytes) -> Script[None]:
+    """Commit these settings, and check that the board holds them."""
+    try:
+        yield from commit(data)
+    except Refused:  # A reboot midway loses what was staged.
+        yield from commit(data)
+    if (yield from _read_fingerprint()) != _fingerprint(data):
+        raise BoardError(
+            "read back other settings than it was given. Run `ssf flash` on it.", Reason.BAD_REPLY
+        )
 
 
 def is_able(board: Board, protocol: Protocol) -> bool:
-    asked = settings.Settings()
-    asked.choose(name_on_board(protocol))
-    return asked.protocol != settings.NAMED or board.can("protocols")
-
-
-def check_able(board: Board, protocol: Protocol) -> None:
-    """The error reads on from the board's name."""
-    if not is_able(board, protocol):
-        raise BoardError(too_old(protocol))
+    return board.can("protocols") or legacy.can_run(_name_on_board(protocol))
 
 
 def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) -> Script[bool]:
@@ -35,36 +50,52 @@ def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) 
 
     Only what differs is sent. Returns whether anything did.
     """
-    check_able(board, protocol)
-    stored = yield from commands.read_fingerprint()
-    new = settings.decode(wanted(stored[_LED_AT] if stored else settings.NO_PIN))
-    new.choose(name_on_board(protocol))
+    if not is_able(board, protocol):
+        raise too_old(f"to run {protocol.title}")
+    stored = yield from _read_fingerprint()
+    led = stored[settings.LED_AT] if len(stored) > settings.LED_AT else settings.NO_PIN
+    new = settings.decode(wanted(led))
+    new.choose(_name_on_board(protocol))
     data = new.encode()
-    differ = commands.fingerprint(data) != stored
+    differ = _fingerprint(data) != stored
     if protocol.source is None:
         if differ:
-            yield from _commit(data, protocol)
+            yield from _store_for(protocol, data)
         return differ
     sent = yield from put_file(settings.USERS_FILE, protocol.source.encode())
-    if differ or (yield from commands.fault()):  # A commit gives the file another chance.
-        yield from _commit(data, protocol)
+    if differ or (yield from commands.fault()):  # A commit makes the board compile the file again.
+        yield from _store_for(protocol, data)
     yield from check_no_fault(protocol)
     return differ or sent
 
 
 def check_no_fault(protocol: Protocol) -> Script[None]:
     if protocol.source is not None and (fault := (yield from commands.fault())):
-        raise BoardError(f"cannot run {replace(fault, file=protocol.name)}. Mend the file.")
+        message = f"cannot run {replace(fault, file=protocol.name)}. Mend the file."
+        raise BoardError(message, Reason.USER_CODE_RAISED)
 
 
-def _commit(data: bytes, protocol: Protocol) -> Script[None]:
+def _name_on_board(protocol: Protocol) -> str:
+    return protocol.name if protocol.source is None else settings.USERS_FILE
+
+
+def _store_for(protocol: Protocol, data: bytes) -> Script[None]:
     try:
-        yield from commands.configure(data)
+        yield from store(data)
     except Refused as refusal:
-        if "no protocol" in str(refusal):  # It is built into a later release only.
-            raise BoardError(too_old(protocol)) from refusal
+        if refusal.reason is Reason.FIRMWARE_TOO_OLD:  # Only a later release has it built in.
+            raise too_old(f"to run {protocol.title}") from refusal
         raise
 
 
-def too_old(protocol: Protocol) -> str:
-    return f"has firmware too old to run {protocol.title}. Run `ssf flash` on it, by cable."
+def _fingerprint(data: bytes) -> bytes:
+    """The first chunk of some settings and their CRC, which together tell them from any others."""
+    return data[:CHUNK] + data[-4:]
+
+
+def _read_fingerprint() -> Script[bytes]:
+    """One exchange, where reading all of the settings can take sixty."""
+    try:
+        return b"".join((yield "settings 0").read(SettingsChunk).data[:2])
+    except Refused:
+        return _fingerprint((yield from legacy.read_settings()))

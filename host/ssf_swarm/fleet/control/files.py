@@ -6,20 +6,19 @@ from hashlib import sha256
 from ssf_node.framing import WIDE_CHUNK
 from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError
-from ssf_swarm.fleet.base import Refused, Script, pipeline
-from ssf_swarm.fleet.space import room_for
+from ssf_swarm.fleet.conversation import Script, pipeline
+from ssf_swarm.fleet.errors import Refused, room_for
+
+from .replies import FileDigest
 
 _BLOCK = 16 * WIDE_CHUNK  # Staged in RAM and written at once: each write wears a block of flash.
 _TRIES = 3
 
 
-def digests(names: list[str]) -> Script[dict[str, str | None]]:
-    """Each file's SHA-256, in hex; None for one that is missing."""
+def digests(names: list[str]) -> Script[dict[str, str]]:
+    """Each file's SHA-256, in hex; empty for one that is missing."""
     replies = yield from pipeline(f"digest {name}" for name in names)
-    return {
-        name: reply.words[1] if reply.words else None
-        for name, reply in zip(names, replies, strict=True)
-    }
+    return {name: it.read(FileDigest).sha256 for name, it in zip(names, replies, strict=True)}
 
 
 def put_file(name: str, data: bytes) -> Script[bool]:
@@ -30,11 +29,11 @@ def put_file(name: str, data: bytes) -> Script[bool]:
     """
     wanted = sha256(data).hexdigest()
     for tries in range(_TRIES):
-        held, part = yield from pipeline([f"digest {name}", f"digest {PART}"])
-        if held.words[1:2] == [wanted]:
+        replies = yield from pipeline([f"digest {name}", f"digest {PART}"])
+        held, part = (reply.read(FileDigest) for reply in replies)
+        if held.sha256 == wanted:
             return tries > 0
-        size = int(part.words[0]) if part.words else 0
-        begun = size if part.words[1:2] == [sha256(data[:size]).hexdigest()] else 0
+        begun = part.size if part.sha256 == sha256(data[: part.size]).hexdigest() else 0
         try:
             with room_for(name, [len(data)]):
                 for at in range(begun, max(len(data), 1), _BLOCK):
@@ -43,7 +42,7 @@ def put_file(name: str, data: bytes) -> Script[bool]:
             return True
         except Refused as refusal:  # A reboot midway loses what was staged.
             cause = refusal
-    raise BoardError(f"did not take {name}: it {cause}")
+    raise BoardError(f"did not take {name}: it {cause}", cause.reason) from cause
 
 
 def _appending(at: int, block: bytes) -> list[str]:

@@ -20,11 +20,14 @@ from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
 from ssf_node.ota import FAILED, TEST_BOOT_ORDER
 from ssf_node.settings import USERS_FILE
+from ssf_node.store import ERROR_FILE
 from ssf_node.transfer import PART
-from ssf_swarm.errors import BoardError, warn
-from ssf_swarm.fleet.base import Board, WallClock
+from ssf_swarm.errors import BoardError, Reason, warn
+from ssf_swarm.fleet.base import WallClock
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.cable.ports import NewPorts, SerialPort, likely_ports
+from ssf_swarm.log import Log
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.user import micropython
 
@@ -38,6 +41,7 @@ _WRITTEN_BY_FIRMWARE = (
     "ssf_settings",
     "ssf_settings.last",
     USERS_FILE,
+    ERROR_FILE,
     PART,
     TEST_BOOT_ORDER,
     FAILED,
@@ -46,6 +50,9 @@ _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
 _FILES_A_CONNECTION = 8
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
 _STEPS = 8
+
+
+_log = Log(__name__)
 
 
 @dataclass
@@ -94,7 +101,7 @@ def flash(
                 prepared = prepare(outcome, remote)
                 board.id = remote.reset() or board.id
             except BoardError as error:
-                board.fail(str(error))
+                board.fail(error)
                 return False
             return prepared
 
@@ -130,7 +137,9 @@ def _install(
     if version < micropython.OLDEST or not has_bluetooth:
         remote.reset()
         lack = "is older than 1.24" if has_bluetooth else "has no `bluetooth` module"
-        raise BoardError(f"runs a MicroPython that {lack}. {INSTALL_MICROPYTHON}")
+        raise BoardError(
+            f"runs a MicroPython that {lack}. {INSTALL_MICROPYTHON}", Reason.NO_MICROPYTHON
+        )
     step(1)
     folder = f"{BUILDS}/{bundle.build}"
     places = {
@@ -138,11 +147,14 @@ def _install(
         for name, found in zip(wanted, digests, strict=True)
         if found != _sha(wanted[name])
     }
+    _log.info("%s lacks %d of %d files", outcome.board, len(places), len(wanted))
     if staged := {place: wanted[name] for name, place in places.items()}:
         _make_room(outcome, remote, staged, bundle.build, new_key=KEY_FILE in places)
         _copy(remote, staged, lambda share: step(1 + 4 * share))
         if remote.ask(_digests(staged)) != [_sha(data) for data in staged.values()]:
-            raise BoardError("holds other bytes than were copied to it. Flash again.")
+            raise BoardError(
+                "holds other bytes than were copied to it. Flash again.", Reason.DIGEST_DIFFERS
+            )
     theirs = {
         HOOK_FILE: "True",
         KEY_FILE: f"size({KEY_FILE!r}) != {KEY_SIZE}",
@@ -155,7 +167,7 @@ def _install(
     step(6)
     remote.ask(
         f"[kind(old) and os.rename(old, new) for old, new in {renames!r}], "
-        f"[remove(mark) for mark in marks()], remove_builds({bundle.build!r})"
+        f"[remove(mark) for mark in marks() + [{ERROR_FILE!r}]], remove_builds({bundle.build!r})"
     )
     outcome.changed = bool(staged) or any(mark.endswith("/kept") for mark in marks)
     step(7)
@@ -177,7 +189,8 @@ def _make_room(
         raise BoardError(
             f"has a full file system: the firmware needs {math.ceil(needed * block / 1024)} KB, "
             f"and {free * block // 1024} KB are free. Copy files off it with `mpremote fs cp`, "
-            "remove them with `mpremote fs rm`, and flash again."
+            "remove them with `mpremote fs rm`, and flash again.",
+            Reason.FLASH_FULL,
         )
     theirs = [*_WRITTEN_BY_FIRMWARE, *[KEY_FILE] * new_key] if is_newcomer else []
     in_the_way, _ = remote.ask(
@@ -223,12 +236,14 @@ def _await_boot(boards: list[Board], build: str, more_ports: NewPorts) -> None:
         for board, found in zip(boards, fleet.boards, strict=True):
             if found.identity and found.identity.build == build:
                 board.id, board.identity = found.id, found.identity
-                board.port, board.error = found.port, None
+                board.port = found.port
+                board.recover()
             else:
-                board.fail(
+                message = (
                     "took the firmware but did not boot it. Read why with `mpremote repl`. Suspect "
                     f"its {HOOK_FILE}, or a main.py that is frozen into its MicroPython."
                 )
+                board.fail(BoardError(message, Reason.FIRMWARE_RAISED).caused_by(found.failure))
 
 
 def _digests(files: dict[str, bytes]) -> str:

@@ -9,9 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ssf_swarm.errors import BoardError
+from ssf_swarm.errors import BoardError, Reason
 from ssf_swarm.fleet.cable.ports import other_readers
-from ssf_swarm.fleet.errnos import in_words
+from ssf_swarm.fleet.errors import ENOSPC, explain
+from ssf_swarm.log import Log, console_text
 
 from . import raw_repl
 
@@ -22,6 +23,9 @@ _MPREMOTE_S = 60
 _RESULT = re.compile("ssf-result:(.*)")
 _RAISED = re.compile(r"^OSError: .*|(?<=: )No space left on device", re.MULTILINE)
 _TRIES = 3
+
+
+_log = Log(__name__)
 
 
 class Mpremote:
@@ -49,16 +53,10 @@ class Mpremote:
             if succeeded:
                 with suppress(ValueError, SyntaxError):
                     return ast.literal_eval(found[1].strip()) if found else None
-            if raised := _RAISED.search(output):
-                cause = in_words(raised[0] if raised[0].startswith("OSError") else "28")
-                raise BoardError(f"cannot be flashed: {cause}.")
-        if "could not enter raw repl" in output:
-            raise BoardError(f"starts its program whenever the port is opened. If {raw_repl.HELD}")
-        complaint = (output.strip() or "no reason").splitlines()[-1][:200]
-        raise BoardError(
-            other_readers(self.port)
-            or f"failed under mpremote ({complaint}). Replug it and flash again."
-        )
+            failure = _failure(output)
+            if failure.reason is not Reason.NO_ANSWER:  # The board raised, and would again.
+                raise failure
+        raise other_readers(self.port) or failure
 
     def reset(self) -> str | None:
         """Returns the board's id, if it said that before it went."""
@@ -82,5 +80,23 @@ class Mpremote:
                 timeout=seconds,
             )
         except subprocess.TimeoutExpired:
+            _log.info("mpremote on %s did not end within %g s", self.port, seconds)
             return False, "it stopped answering"
-        return done.returncode == 0, done.stdout.decode(errors="replace")
+        output = done.stdout.decode(errors="replace")
+        _log.debug("mpremote on %s: %.200s", self.port, " ".join(steps))
+        if done.returncode:
+            _log.info("mpremote on %s failed: %s", self.port, console_text(output)[-2000:])
+        return done.returncode == 0, output
+
+
+def _failure(output: str) -> BoardError:
+    """mpremote tells why it failed only in what it prints."""
+    if raised := _RAISED.search(output):
+        cause, reason = explain(raised[0] if raised[0].startswith("OSError") else str(ENOSPC))
+        return BoardError(f"cannot be flashed: {cause}.", reason)
+    if "could not enter raw repl" in output:
+        message = f"starts its program whenever the port is opened. If {raw_repl.HELD}"
+    else:
+        complaint = (console_text(output).strip() or "no reason").splitlines()[-1][:200]
+        message = f"failed under mpremote ({complaint}). Replug it and flash again."
+    return BoardError(message, Reason.NO_ANSWER)

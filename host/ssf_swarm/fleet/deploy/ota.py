@@ -12,11 +12,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from ssf_node import settings
+from ssf_node.modes import RUNNING
 from ssf_node.ota import IN_TEST_BOOT, MAX_TEST_BOOT_S, ROLLED_BACK
-from ssf_node.runner import RUNNING
-from ssf_swarm.errors import BoardError, InputError
-from ssf_swarm.fleet.base import Board, Fleet, Refused, Script, T
+from ssf_swarm.errors import BoardError, InputError, Reason
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.fleet.conversation import Script, T
+from ssf_swarm.fleet.errors import BadReply, Refused
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.protocols.registry import Named, find
@@ -75,7 +78,11 @@ class Updater:
         self._fleet, self._protocol, self._progress = fleet, protocol, progress
         self._outcomes = {board: Flashed(board) for board in fleet.boards}
         met = [board for board in fleet.boards if board.identity and not board.excluded]
-        self._causes = {board: _TOO_OLD for board in met if not board.can("update")}
+        self._causes = {
+            board: BoardError(_TOO_OLD, Reason.FIRMWARE_TOO_OLD)
+            for board in met
+            if not board.can("update")
+        }
         """Of the failures that another pass would not mend."""
         self._left = {
             board: ota_board.BoardUpdate(board, bundle, hook)
@@ -83,7 +90,7 @@ class Updater:
             if board.can("update")
         }
         self._tried: set[Board] = set()
-        self._hook_raised: set[Board] = set()
+        self._hook_errors: dict[Board, str] = {}
         self._silent_failures: Counter[Board] = Counter()
         self._test_boot_s = (
             _TEST_BOOT_S + _TEST_BOOT_ROUNDS * fleet.round_s()
@@ -112,7 +119,7 @@ class Updater:
             try:
                 return (yield from script(board))
             except BoardError as error:
-                self._causes[board] = str(error)
+                self._causes[board] = error
                 del self._left[board]
             with suppress(Refused):
                 yield from ota_board.tidy()  # Its flash may be full of what was sent.
@@ -135,8 +142,11 @@ class Updater:
         return False
 
     def _give(self, outcome: Flashed, protocol: Protocol) -> Script[None]:
-        stored = yield from commands.read_settings()
-        wanted = settings.decode(stored) if stored else settings.Settings()
+        stored = yield from configuration.read_settings()
+        try:
+            wanted = settings.decode(stored) if stored else settings.Settings()
+        except ValueError as error:
+            raise BadReply(str(error)) from error
         with suppress(InputError):  # Unless the protocol has an m of its own, the board's stays.
             wanted.m = protocol.settle_m(None) or wanted.m
         differed = yield from configuration.configure(
@@ -165,7 +175,7 @@ class Updater:
         try:
             return (yield from self._left[board].begin_test_boot(seconds))
         except Refused as refusal:
-            if "digest differs" not in str(refusal):
+            if refusal.reason is not Reason.DIGEST_DIFFERS:
                 raise
             yield from ota_board.tidy()  # What was staged has changed since: begin anew.
             return None
@@ -180,16 +190,19 @@ class Updater:
             if status.boot != now.boot:
                 return False
             if delivery.brings_hook and status.hook_failed:
-                self._hook_raised.add(board)
+                where = f" in {status.error.fault}" if status.error else ""
+                self._hook_errors[board] = f"had a hook that raised{where}"
                 yield from commands.reboot()
                 return False
             self._outcomes[board].backups += yield from delivery.keep()
         elif now.phase == ROLLED_BACK:
             self._silent_failures[board] += 1
-            cause = "had a hook that raised" if board in self._hook_raised else now.cause
-            if "raised" in cause or self._silent_failures[board] >= _SILENT_FAILURES:
+            cause = self._hook_errors.get(board, now.cause)
+            raised = now.raised or board in self._hook_errors
+            if raised or self._silent_failures[board] >= _SILENT_FAILURES:
                 raise BoardError(
                     f"went back to build {now.build} as it was: the update "
-                    f"{cause or 'hung, or lost power'}. Mend that, and update again."
+                    f"{cause or 'hung, or lost power'}. Mend that, and update again.",
+                    Reason.ROLLED_BACK,
                 )
         return True

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from hashlib import sha256
 
 from ssf_node import ota
-from ssf_swarm.fleet.base import Board, Refused, Script, pipeline
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.control.files import digests, put_file
-from ssf_swarm.fleet.space import room_for
+from ssf_swarm.fleet.control.replies import UpdateStatus, Word
+from ssf_swarm.fleet.conversation import Script, pipeline
+from ssf_swarm.fleet.errors import Refused, room_for
 
 from .bundle import Bundle
 
@@ -23,13 +25,18 @@ class OtaState:
     cause: str
     """Why it went back from its last trial, where it had the time to say."""
 
+    @property
+    def raised(self) -> bool:
+        """Whether an exception ended its last test boot, as `main.py` words that."""
+        return self.cause.startswith("raised ")
+
 
 def ota_state(board: Board) -> Script[OtaState]:
     """Also brings the board's identity up to date."""
-    boot, phase, *cause = (yield "update state").words
+    status = (yield "update state").read(UpdateStatus)
     # Second, so that a reboot between the two cannot pair a trial with the build before it.
     board.identity = identity = yield from commands.identify()
-    return OtaState(identity.build, int(boot), int(phase), " ".join(cause))
+    return OtaState(identity.build, status.boot, status.phase, " ".join(status.cause))
 
 
 def tidy(sparing: str = ota.NONE) -> Script[None]:
@@ -89,7 +96,7 @@ class BoardUpdate:
 
     def _stale(self) -> Script[dict[str, bytes]]:
         """One question settles it, unless the board has a part of the build."""
-        (build_digest,) = (yield f"update seal {self.build}").words
+        build_digest = (yield f"update seal {self.build}").read(Word).text
         if build_digest == ota.NONE:
             return dict(self._modules)
         return {} if build_digest == self._build_digest else (yield from _lacking(self._modules))

@@ -11,8 +11,14 @@ from contextlib import suppress
 
 import serial
 
-from ssf_swarm.errors import BoardError
-from ssf_swarm.fleet.cable.ports import PORT_ERRORS, close_port, open_port, other_readers, why_not
+from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.fleet.cable.ports import (
+    PORT_ERRORS,
+    close_port,
+    open_port,
+    other_readers,
+    port_error,
+)
 
 INSTALL_MICROPYTHON = (
     "Get the board's file from micropython.org/download. On an ESP32, run `esptool --port PORT "
@@ -54,18 +60,14 @@ def take(port: str, cancelled: threading.Event) -> None:
     """Leave the board at the REPL with nothing running, and 8 s on its watchdog."""
     with _RawRepl(port, cancelled) as console:
         if not console.break_in():
-            raise BoardError(
-                other_readers(port)
-                or console.problem
-                or f"does not answer as MicroPython. If {HELD} If it has no MicroPython: "
-                f"{INSTALL_MICROPYTHON}"
-            )
+            message = f"does not answer as MicroPython. If {HELD} If it has no MicroPython: "
+            silent = BoardError(message + INSTALL_MICROPYTHON, Reason.NO_MICROPYTHON)
+            raise other_readers(port) or console.problem or silent
         for _ in range(_SOFT_RESETS):
             if console.soft_reset():
                 return
-    raise BoardError(
-        other_readers(port)
-        or "goes on printing or running after a soft reset: its boot.py holds the console. Remove "
+    raise other_readers(port) or BoardError(
+        "goes on printing or running after a soft reset: its boot.py holds the console. Remove "
         "that with `mpremote resume fs rm :boot.py`, after copying it, and flash again."
     )
 
@@ -75,11 +77,11 @@ class _RawRepl:
 
     def __init__(self, port: str, cancelled: threading.Event) -> None:
         self._port, self._cancelled = port, cancelled
-        self.problem: str | None = None
+        self.problem: BoardError | None = None
         try:
             self._link: serial.Serial | None = open_port(port)
         except PORT_ERRORS as error:
-            raise BoardError(why_not(port, error)) from error
+            raise port_error(port, error) from error
 
     def __enter__(self) -> "_RawRepl":
         return self
@@ -146,5 +148,5 @@ class _RawRepl:
         except PORT_ERRORS as error:
             if self._link:
                 close_port(self._link)
-            self._link, self.problem = None, why_not(self._port, error)
+            self._link, self.problem = None, port_error(self._port, error)
             return b""

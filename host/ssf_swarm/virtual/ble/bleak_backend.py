@@ -10,7 +10,7 @@ import selectors
 import uuid
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, cast
 
 from bleak.backends.characteristic import BleakGATTCharacteristic
 from bleak.backends.client import BaseBleakClient
@@ -18,8 +18,9 @@ from bleak.backends.scanner import AdvertisementData, BaseBleakScanner
 from bleak.backends.service import BleakGATTService, BleakGATTServiceCollection
 from bleak.exc import BleakError
 
+from ssf_swarm.fleet.base import Clock
 from ssf_swarm.fleet.ble.fleet import Adapter
-from ssf_swarm.virtual.swarm import SimulatedSwarm
+from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.timeline import Timeline
 
 from .connection import TIMINGS, VirtualConnection
@@ -32,8 +33,13 @@ _LONGEST_STEP_S = 0.25  # Between steps, the loop can hear of a Ctrl-C.
 _PROPERTIES: dict[int, Any] = {2: "read", 4: "write-without-response", 8: "write", 16: "notify"}
 
 
+class _InTheRoom(Protocol):
+    air: Air
+    clock: Clock
+
+
 class VirtualAdapter(Adapter):
-    def __init__(self, swarm: SimulatedSwarm, mtu: int | None = None) -> None:
+    def __init__(self, swarm: _InTheRoom, mtu: int | None = None) -> None:
         super().__init__()
         self.air = air = swarm.air
         self.clock = swarm.clock
@@ -48,7 +54,7 @@ class VirtualAdapter(Adapter):
         with air.timeline.lock:
             self.random = random.Random(air.random.random())
         self.radios: dict[str, VirtualBLE] = {}
-        for radio in (board.ble for board in swarm.boards):
+        for radio in cast(list[VirtualBLE], air.radios):
             self.radios[str(uuid.uuid5(uuid.NAMESPACE_OID, radio.address.hex())).upper()] = radio
             radio.has_host = True
         self.scanner_backend = type("VirtualScanner", (_Scanner,), {"adapter": self})

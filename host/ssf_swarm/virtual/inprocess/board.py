@@ -7,8 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
-from ssf_node import ota
+from ssf_node import last_error, ota
 from ssf_node.compat import TICKS_MAX
+from ssf_node.console import Console
 from ssf_node.node import Node
 from ssf_swarm.protocols.user.program import as_on_a_board
 from ssf_swarm.virtual.air import Air
@@ -16,7 +17,7 @@ from ssf_swarm.virtual.ble.stack import Hang
 from ssf_swarm.virtual.chassis import Chassis
 
 from . import boot
-from .cpu import SAVED_BYTE, SLOT, WATCHDOG_S, Cpu
+from .cpu import SAVED_BYTE, SIGNED_COMMAND, SLOT, WATCHDOG_S, Cpu
 from .disk import MemoryDisk
 from .hook import ChargedHook
 from .serial_port import VirtualPort
@@ -29,13 +30,32 @@ class _Reset(BaseException):
     """Like `machine.reset`, it does not return."""
 
 
-class _SlottedNode(Node):
-    """CPython slows down on an object with over 30 attributes in its dictionary."""
+class _MeteredConsole(Console):
+    def __init__(self, board: Any, execute: Callable[[list[str]], list[object]]) -> None:
+        super().__init__(board, execute)
+        self._cpu: Cpu = board.cpu
 
+    def step(self) -> int:
+        due_ms = super().step()
+        if not due_ms:
+            self._cpu.console_step()
+        return due_ms
+
+
+class _MeteredNode(Node):
+    """The firmware's node, charged for the work that asks nothing of its hardware."""
+
+    console_class: type[Console] = _MeteredConsole
+
+    # CPython slows down on an object with over 30 attributes in its dictionary.
     __slots__ = (
-        *("_active", "_random_bits", "stop_relay", "decoder", "driver", "gatt", "hardware"),
-        *("mode", "protocol", "radio", "read", "samples", "slot_at", "tally"),
+        *("_active", "_random_bits", "decoder", "driver", "gatt", "hardware", "mode", "outputs"),
+        *("protocol", "radio", "read", "samples", "shown", "slot_at", "stop_relay", "tally"),
     )
+
+    def answer(self, line: bytes) -> bytes:
+        cast(VirtualBoard, self.hardware).cpu.spend(SIGNED_COMMAND)
+        return super().answer(line)
 
 
 class VirtualBoard(Chassis):
@@ -52,8 +72,8 @@ class VirtualBoard(Chassis):
         self.read, self.write = self.port.board_read, self.port.board_write
         self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
         self._timeline = air.timeline
-        self._cpu = Cpu(air.timeline, self.ble, len(air.room.positions))
-        self.ble.on_activity, self.ble.on_block = self.wake, self._cpu.block
+        self.cpu = Cpu(air.timeline, self.ble, len(air.room.positions))
+        self.ble.on_activity, self.ble.on_block = self.wake, self.cpu.block
         self._coarse_waits = air.scene.faults.coarse_waits
         self._booted_at = 0.0
         self._alarm = 0  # A serial number: the timer of an earlier alarm does nothing.
@@ -73,11 +93,11 @@ class VirtualBoard(Chassis):
 
     def wake(self) -> None:
         if self.node:
-            self._poll_at(max(self._timeline.time + 0.0005, self._cpu.free_at))
+            self._poll_at(max(self._timeline.time + 0.0005, self.cpu.free_at))
 
     def stall(self, seconds: float) -> None:
         """A call blocked for this long: the main loop's next turn waits, though IRQs do not."""
-        self._cpu.block(max(0.0, self._timeline.time - self._cpu.free_at) + seconds)
+        self.cpu.block(max(0.0, self._timeline.time - self.cpu.free_at) + seconds)
         self.wake()
 
     def _boot(self, alarm: int) -> None:
@@ -89,10 +109,9 @@ class VirtualBoard(Chassis):
         self.in_test_boot = bool(test_boot_s)
         if test_boot_s:
             self._timeline.after(test_boot_s, partial(self._end_test_boot, self._booted_at))
-        self._cpu.reset()
+        self.cpu.reset()
         try:
-            self.node = _SlottedNode(cast(Any, self))
-            self._cpu.meter(self.node)
+            self.node = _MeteredNode(cast(Any, self))
         except Hang:
             self.reboot(WATCHDOG_S, hung=True)
         self.wake()
@@ -105,7 +124,7 @@ class VirtualBoard(Chassis):
     def _turn(self, alarm: int) -> None:
         if alarm != self._alarm or not (node := self.node):
             return
-        cpu = self._cpu
+        cpu = self.cpu
         try:
             cpu.begin_poll(node)
             self._poll_at(cpu.end_poll(node.poll() / 1000))
@@ -113,10 +132,19 @@ class VirtualBoard(Chassis):
             self.reboot(WATCHDOG_S, hung=True)
         except _Reset:
             self.reboot()
+        except Exception as error:
+            self._crash(node, error)
+
+    def _crash(self, node: Node, error: Exception) -> None:
+        """As in `ssf_node.boot`: the loop ends, and the watchdog resets the board."""
+        node.halt()
+        last_error.keep(cast(Any, self), node.boot, "firmware", "", error)
+        self.port.print(self.disk().traceback(error).encode())
+        self.reboot(WATCHDOG_S, hung=True)
 
     def _poll_at(self, moment: float) -> None:
         self._alarm += 1
-        if self._coarse_waits and moment > self._cpu.free_at:
+        if self._coarse_waits and moment > self.cpu.free_at:
             moment += (self._booted_at - moment) % _TICK_S
         self._timeline.at(moment, self._turn, self._alarm)
 
@@ -126,7 +154,7 @@ class VirtualBoard(Chassis):
         return f"{self.build} virtual none virtual_{self.profile}"
 
     def ticks_ms(self) -> int:
-        time, ahead = self._timeline.time, self._cpu.free_at
+        time, ahead = self._timeline.time, self.cpu.free_at
         since_boot = int(((time if time > ahead else ahead) - self._booted_at) * self._ms_per_s)
         return (self._first_tick + since_boot) & TICKS_MAX
 
@@ -135,7 +163,7 @@ class VirtualBoard(Chassis):
 
     def save(self, name: str, data: bytes) -> None:
         self.ble.stall_for_flash()
-        self._cpu.spend(len(data) * SAVED_BYTE)
+        self.cpu.spend(len(data) * SAVED_BYTE)
         self.files[name] = data
 
     def compile(self, name: str) -> Callable[[], dict[str, Any]]:
@@ -157,7 +185,7 @@ class VirtualBoard(Chassis):
         return partial(self.set_pin, number)
 
     def feed_watchdog(self) -> None:
-        self._cpu.spend(SLOT)  # It is fed as each slot begins.
+        self.cpu.spend(SLOT)  # It is fed as each slot begins.
 
     def was_hung(self) -> bool:
         return self._hung
@@ -166,7 +194,7 @@ class VirtualBoard(Chassis):
         raise _Reset
 
     def collect(self) -> None:
-        self._cpu.collect()
+        self.cpu.collect()
 
     def free_heap(self) -> int:
         return -1  # CPython's heap says nothing about a board's.
@@ -175,4 +203,4 @@ class VirtualBoard(Chassis):
         names = [ota.NEXT_HOOK] * self.in_test_boot + [ota.HOOK]
         sources = [self.files[name] for name in names if name in self.files]
         hook = boot.import_hook(sources[0], self, self._rng) if sources else self.hook
-        return hook and ChargedHook(hook, self._cpu)
+        return hook and ChargedHook(hook, self.cpu)

@@ -4,12 +4,8 @@ A poll runs at one instant of the timeline, and the board's own clock runs ahead
 has cost so far. The next poll waits until the timeline has caught up.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
-
 from ssf_node.linecode import ROWS
 from ssf_node.node import Node
-from ssf_node.radio import _RING
 from ssf_swarm.virtual.ble.stack import Hang, VirtualBLE
 from ssf_swarm.virtual.timeline import Timeline
 
@@ -26,7 +22,7 @@ _CONSOLE_STEP = 1.8e-3 - _POLL  # The mean over `status`, `events` and `put`.
 _COLLECTION = 11.5e-3
 _STEPS_PER_COLLECTION = 1000  # The console's garbage has filled the free heap by then.
 SAVED_BYTE = 135e-3 / 4000  # A commit with 64 links writes two files of 2 KB.
-_SEALED_COMMAND = 2 * 5e-3 + 3e-3  # Two HMACs, and answering it in one step.
+SIGNED_COMMAND = 2 * 5e-3 + 3e-3  # Two HMACs, and answering it in one step.
 LINE = _IRQ_OURS / 12  # The handler runs twelve lines.
 
 WATCHDOG_S = 8.0
@@ -51,11 +47,11 @@ class Cpu:
         self._began_at = self.free_at = self._timeline.time
         self._samples = self._overflows = self._ble.heard = 0
 
-    def meter(self, node: Node) -> None:
-        """Note the work for which the node asks nothing of its hardware."""
-        node._console._steps = self._charged_steps(node._console._steps)
-        if node.gatt:
-            node.gatt._answer = self._charged(node.gatt._answer, _SEALED_COMMAND)
+    def console_step(self) -> None:
+        self.spend(_CONSOLE_STEP)
+        self._steps += 1
+        if self._steps > _STEPS_PER_COLLECTION:
+            self.collect()
 
     def spend(self, pico_s: float) -> None:
         self.free_at += pico_s * self._slowness
@@ -76,7 +72,7 @@ class Cpu:
         """Have the node empty its ring, and pay for all that has come since the last poll."""
         time, radio = self._timeline.time, node.radio
         since_s, busy_s = time - self._began_at, self.free_at - self._began_at
-        queued = (radio._head - radio._tail) // 2 % _RING
+        queued = radio.queued()
         ours = queued + radio.overflows - self._overflows
         others, self._ble.heard, self._overflows = self._ble.heard - ours, 0, radio.overflows
         node.absorb()
@@ -103,19 +99,3 @@ class Cpu:
             return self.free_at + due_s
         after_wait = self.free_at + _WAIT_S
         return after_wait if self._load > _LIGHT_LOAD else max(after_wait, self._decoded_at + due_s)
-
-    def _charged_steps(self, steps: Iterator[int]) -> Iterator[int]:
-        for due_ms in steps:
-            if not due_ms:  # Or it found nothing to do.
-                self.spend(_CONSOLE_STEP)
-                self._steps += 1
-                if self._steps > _STEPS_PER_COLLECTION:
-                    self.collect()
-            yield due_ms
-
-    def _charged(self, work: Callable[[Any], Any], pico_s: float) -> Callable[[Any], Any]:
-        def charged(argument: Any) -> Any:
-            self.spend(pico_s)
-            return work(argument)
-
-        return charged

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from ssf_node.compat import BLOCK, BURST
 from ssf_node.node import Node
+from ssf_swarm.errors import BoardError, Reason
 from ssf_swarm.virtual.ble.stack import VirtualBLE
 from ssf_swarm.virtual.scene import Faults, Profile
 
@@ -27,7 +28,7 @@ class _PortOwner(Protocol):
 class VirtualPort:
     def __init__(self, board: _PortOwner, faults: Faults, rng: random.Random) -> None:
         self.name = f"virtual:{board.ble.index}"
-        self.problem: str | None = None
+        self.problem: BoardError | None = None
         self.openings = 0
         self._board, self._faults, self._rng = board, faults, rng
         self._to_board = self._leaving = self._to_host = b""
@@ -66,7 +67,7 @@ class VirtualPort:
         """The board runs on."""
 
     def unplug(self) -> None:
-        self.problem = "was unplugged."
+        self.problem = BoardError("was unplugged.", Reason.UNPLUGGED)
         self._board.power_off()
 
     def plug_in(self) -> None:
@@ -77,6 +78,9 @@ class VirtualPort:
 
     def boot(self, text: bytes) -> None:
         self._to_board, self._leaving, self._to_host = b"", b"", text
+
+    def print(self, text: bytes) -> None:
+        self._to_host += text
 
     def board_read(self) -> bytes:
         data = self._to_board

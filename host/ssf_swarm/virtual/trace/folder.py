@@ -9,22 +9,22 @@ import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
 
+from ssf_swarm.channel.calibration import FILE as CALIBRATION
+from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.errors import InputError, warn
-from ssf_swarm.files.schema import Array, Stored, read_json, validated
+from ssf_swarm.records.header import HEADER, load_header
+from ssf_swarm.records.journal import JOURNAL, Damaged, LinksEntry, read_entries
 from ssf_swarm.theory.noise import Floats
 
 from .changes import underlying_delivery
 from .links import MAX_NODES, Steps, Trace, averaged, check_size
 
-CALIBRATION, RUN, EVENTS = FILES = ("calibration.json", "run.json", "events.jsonl")
+FILES = (CALIBRATION, HEADER, JOURNAL)
 MAX_EVENTS_BYTES = 1_000_000_000
 
-_MAX_ENTRY_BYTES = 10_000_000
 _MAX_COUNTS = 600_000  # Stretches times links. A longer run is played in longer stretches.
 _MAX_STRETCHES = 500
 
@@ -37,57 +37,13 @@ class _PacketCounts:
     """Packets, by receiver and sender. Nothing was sent on a link that was not counted."""
 
 
-class _Options(Stored):
-    code: Literal["split", "direct"] = "split"
-
-
-class _TracedCalibration(Stored):
-    format: int = 2
-    kind: str
-    boards: list[str] = Field(min_length=1, max_length=MAX_NODES)
-    options: _Options
-    seconds: float = Field(gt=0, allow_inf_nan=False)
-    counts: Array
-    whole: Array
-    offered: Array
-
-    @model_validator(mode="after")
-    def _shapes_agree(self) -> Self:
-        n = len(set(self.boards))
-        shapes = (len(self.boards), self.counts.shape, self.whole.shape, self.offered.shape)
-        if shapes != (n, (n, n, 4, 4), (n, n), (n, n)):
-            raise ValueError(f"the counts are not those of {n} boards")
-        return self
-
-    def stretch(self, at_s: float, whole: Floats, samples: Floats, frames: Floats) -> _PacketCounts:
-        split = self.options.code == "split"
-        arrived, sent = (whole + samples, 2 * frames) if split else (samples, frames)
-        return _PacketCounts(at_s, np.minimum(arrived, sent).astype(float), sent.astype(float))
-
-
-class _TracedPlan(Stored):
-    calibration: _TracedCalibration
-
-
-class _TracedHeader(Stored):
-    format: int = 2
-    plan: _TracedPlan
-
-
-class _Links(Stored):
-    at_s: float = Field(ge=0, allow_inf_nan=False)
-    shown: Array
-    halves: Array
-    counted: list[bool]
-
-
 def read_folder(folder: Path) -> tuple[Trace, str]:
     """The trace, and a SHA-256 of the counts that it was made from."""
     first = _calibration(folder)
-    n = len(first.boards)
-    stretches = [first.stretch(0, first.whole, first.counts.sum(axis=(2, 3)), first.offered)]
-    if (folder / RUN).exists() and (folder / EVENTS).exists():
-        stretches += _pooled(_stretches(folder / EVENTS, first), n)
+    check_size(folder, "boards", n := len(first.boards), MAX_NODES)
+    stretches = [_packets(first, 0, first.whole, first.counts.sum(axis=(2, 3)), first.offered)]
+    if (folder / HEADER).exists() and (folder / JOURNAL).exists():
+        stretches += _pooled(_stretches(folder, first), n)
     stretches.sort(key=lambda stretch: stretch.at_s)
     times_s = np.array([stretch.at_s for stretch in stretches])
     arrived = np.array([stretch.arrived.ravel() for stretch in stretches])
@@ -105,48 +61,42 @@ def read_folder(folder: Path) -> tuple[Trace, str]:
     return Trace(kind, first.boards, steps, float(times_s[-1]), note=note), digest.hexdigest()
 
 
-def _calibration(folder: Path) -> _TracedCalibration:
+def _calibration(folder: Path) -> Calibration:
     """A run's plan has the boards that its entries count, which may be fewer than calibrated."""
-    if (path := folder / RUN).exists():
-        return validated(_TracedHeader, read_json(path), path).plan.calibration
-    if (path := folder / CALIBRATION).exists():
-        return validated(_TracedCalibration, read_json(path), path)
+    if (folder / HEADER).exists():
+        return load_header(folder).plan.calibration
+    if (folder / CALIBRATION).exists():
+        return load_calibration(folder)
     raise InputError(
         f"{folder} holds no {CALIBRATION}. Make one with `ssf calibrate --out {folder}`, or give "
         "a k7 or CSV file as the trace."
     )
 
 
-def _stretches(path: Path, first: _TracedCalibration) -> Iterator[_PacketCounts]:
+def _stretches(folder: Path, first: Calibration) -> Iterator[_PacketCounts]:
     """The trials' counts, timed from the start of the calibration, which is played before them."""
-    n = len(first.boards)
-    for line, entry in _links_entries(path):
-        links = validated(_Links, entry, f"{path}, line {line}")
-        if (links.shown.shape, links.halves.shape, len(links.counted)) != ((n, 4), (n, n, 3), n):
-            raise InputError(f"{path}, line {line}: the counts are not those of {n} boards.")
-        frames = np.outer(links.counted, links.counted * links.shown.sum(axis=1))
-        np.fill_diagonal(frames, 0)
-        whole, samples = links.halves[..., 0], links.halves.sum(axis=2)
-        yield first.stretch(first.seconds + links.at_s, whole, samples, frames)
+    path, n = folder / JOURNAL, len(first.boards)
+    check_size(path, "bytes", path.stat().st_size, MAX_EVENTS_BYTES)
+    for entry in read_entries(folder, LinksEntry):
+        if isinstance(entry, Damaged):
+            if entry.error:
+                raise entry.error
+            warn(f"{path}, line {entry.line} is damaged, so the trace leaves it out.")
+        elif isinstance(entry, LinksEntry):
+            if len(entry.counted) != n:
+                raise InputError(f"{path}, trial {entry.trial}: the counts are not of {n} boards.")
+            frames = np.outer(entry.counted, entry.counted * entry.shown.sum(axis=1))
+            np.fill_diagonal(frames, 0)
+            whole, samples = entry.halves[..., 0], entry.halves.sum(axis=2)
+            yield _packets(first, first.seconds + entry.at_s, whole, samples, frames)
 
 
-def _links_entries(path: Path) -> Iterator[tuple[int, dict[str, Any]]]:
-    try:
-        check_size(path, "bytes", path.stat().st_size, MAX_EVENTS_BYTES)
-        with path.open("rb") as file:
-            for line, text in enumerate(iter(lambda: file.readline(_MAX_ENTRY_BYTES + 1), b""), 1):
-                check_size(path, "bytes in a line", len(text), _MAX_ENTRY_BYTES)
-                if b'"links"' not in text:
-                    continue
-                try:
-                    entry = json.loads(text)
-                except (ValueError, RecursionError):  # As a run that was killed leaves its last.
-                    warn(f"{path}, line {line} is damaged, so the trace leaves it out.")
-                    continue
-                if isinstance(entry, dict) and entry.get("type") == "links":
-                    yield line, entry
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}.") from error
+def _packets(
+    first: Calibration, at_s: float, whole: Floats, samples: Floats, frames: Floats
+) -> _PacketCounts:
+    split = first.options.code == "split"
+    arrived, sent = (whole + samples, 2 * frames) if split else (samples, frames)
+    return _PacketCounts(at_s, np.minimum(arrived, sent).astype(float), sent.astype(float))
 
 
 def _pooled(stretches: Iterator[_PacketCounts], n: int) -> list[_PacketCounts]:

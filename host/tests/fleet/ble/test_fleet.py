@@ -22,7 +22,7 @@ KEY = bytes(range(100, 132))
 def robots(count, key=KEY, **faults):
     swarm = ssf.VirtualSwarm(count, ssf.Scene(faults=faults), key=key)
     for board in swarm.boards:
-        board.port.problem = "has no cable."
+        board.port.problem = ssf.BoardError("has no cable.")
     return swarm
 
 

@@ -10,11 +10,11 @@ from helpers import wait_for
 
 import ssf_swarm as ssf
 from ssf_node import advert, stop_relay
-from ssf_node.runner import IDLE, RUNNING
+from ssf_node.modes import IDLE, RUNNING
 from ssf_swarm.cli import app
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.ble import fleet as ble_fleet
-from ssf_swarm.fleet.control import batches, commands
+from ssf_swarm.fleet.control import batches, commands, configuration
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
 from ssf_swarm.fleet.deploy.key import ensure_key
@@ -41,7 +41,7 @@ def robots(monkeypatch):
 
 def begin_batch(fleet, table_for=lambda _: LONG, after_s=1):
     def send(board, moment):
-        yield from commands.commit(DRIVING.settings().encode())
+        yield from configuration.commit(DRIVING.settings().encode())
         return (yield from batches.send(board, table_for(board), 5, moment, BoardClock()))
 
     moment, sent = fleet.together(send, fleet.working, 0)
@@ -114,7 +114,7 @@ def test_ssf_stop_from_another_process_does_not_first_meet_every_robot(robots, h
     swarm, data = robots(12), DRIVING.settings().encode()
 
     def start(_):
-        yield from commands.commit(data)
+        yield from configuration.commit(data)
         yield from commands.start(swarm.clock.now(), 0)
 
     with ssf.connect(swarm if "cable" in how else "ble") as fleet:

@@ -19,7 +19,7 @@ from ssf_node import settings
 from ssf_swarm.channel.measure import measure
 from ssf_swarm.fleet.cable import ports
 from ssf_swarm.fleet.cable.fleet import SerialFleet
-from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.virtual.unix_port.board import micropython_command
 
 
@@ -74,7 +74,7 @@ def test_a_port_in_use_is_told_from_one_without_permission(silent_port):
         (board,) = ssf.devices(silent_port)
     assert "in use by another program" in board.error
     denied = serial.SerialException(errno.EACCES, "could not open port")
-    assert "permission denied" in ports.why_not(silent_port, denied)
+    assert ports.port_error(silent_port, denied).reason is ssf.Reason.PERMISSION_DENIED
 
 
 def test_boards_behind_ser2net():
@@ -140,7 +140,7 @@ def test_ctrl_c_on_the_console_stops_the_motors_and_the_watchdog_restarts_the_bo
     with ssf.MicroPythonSwarm(1) as swarm:
         (board,) = swarm.boards
         with ssf.connect(swarm) as fleet:
-            fleet.each(lambda _: commands.configure(driving.encode()))
+            fleet.each(lambda _: configuration.store(driving.encode()))
             fleet.each(lambda _: commands.start(fleet.clock.now(), 0))
             wait_for(lambda: any(board.pins.values()))
         with serial.Serial(board.port_name, timeout=5) as port:

@@ -80,12 +80,12 @@ def test_a_long_batch_from_one_start_is_one_small_write():
 
 
 @given(st.binary(max_size=60))
-def test_random_bytes_are_a_log_or_a_value_error(data):
+def test_random_bytes_are_a_log_or_a_bad_reply(data):
     reader = LogDecoder()
     try:
         reader.feed(b"\x38\0\0" + data)
-    except ValueError as error:
-        assert "log" in str(error) or "sender" in str(error)
+    except ssf.BoardError as error:
+        assert error.reason is ssf.Reason.BAD_REPLY
     assert reader.trials[0].number == 0
 
 

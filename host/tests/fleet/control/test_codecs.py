@@ -10,11 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ssf_swarm as ssf
-from ssf_node import framing, settings
-from ssf_swarm.fleet.base import Conversation
-from ssf_swarm.fleet.ble.scanner import parse_advertisement
-from ssf_swarm.fleet.control import commands
+from ssf_node import advert, framing, settings
+from ssf_swarm.fleet.control import batches, commands, configuration, files
+from ssf_swarm.fleet.conversation import Conversation, Reply
+from ssf_swarm.fleet.deploy import ota_board
 
+HELLO = "1 4f2a07 0.2.0 0 source bench none bench timetable"
 words = st.lists(st.text("abcdef0123456789-*", min_size=1, max_size=12), min_size=1, max_size=8)
 rows = st.lists(st.integers(0, 32768), min_size=3, max_size=3).map(sorted)
 tables = st.lists(rows, min_size=4, max_size=4).map(lambda r: [x for row in r for x in row])
@@ -77,7 +78,7 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
         tracemalloc.start()
         for batch in range(1, 201):
             assert len(fleet.each(lambda _: commands.status())) == 1
-            parsed = [parse_advertisement(rng.randbytes(rng.randrange(12))) for _ in range(500)]
+            parsed = [advert.parse(rng.randbytes(rng.randrange(12))) for _ in range(500)]
             assert parsed.count(None) > 490
             fleet.wait(0.5)
             if batch in (50, 200):
@@ -93,13 +94,17 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
     )
 )
 def test_a_senseless_reply_ends_the_conversation_without_raising(reply):
-    cursor = commands.Cursor(1, 0)
+    able = ssf.Board("port", identity=commands.parse_identity(Reply(HELLO.split(), 0)))
     for script in (
         commands.identify(),
         commands.status(),
-        commands.read_settings(),
+        configuration.read_settings(),
         commands.fetch_tally(),
-        commands.fetch_updates(cursor, []),
+        commands.fetch_counts(),
+        commands.opinion(),
+        batches.find(able),
+        files.put_file("a.py", b"a"),
+        ota_board.ota_state(able),
     ):
         board, results = ssf.Board("port"), {}
         talk = Conversation(board, script, results)

@@ -9,13 +9,14 @@ from helpers import MAJORITY_FILE, ROOT, files_on, install, ssf_command
 
 import ssf_swarm as ssf
 from ssf_node import ota, settings
-from ssf_node.runner import RUNNING
+from ssf_node.modes import RUNNING
 from ssf_swarm.experiment.connect import connect_by_air
-from ssf_swarm.fleet.base import Conversation, Refused
 from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.conversation import Conversation
 from ssf_swarm.fleet.deploy import ota_board
 from ssf_swarm.fleet.deploy.bundle import Bundle, firmware
 from ssf_swarm.fleet.deploy.ota import Updater
+from ssf_swarm.fleet.errors import Refused
 from ssf_swarm.virtual.inprocess import boot
 
 KEY = bytes(range(32))

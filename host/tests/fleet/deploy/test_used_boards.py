@@ -13,13 +13,13 @@ import pytest
 from helpers import files_on, install, started, wait_for
 
 import ssf_swarm as ssf
-from ssf_swarm.fleet.base import Conversation
+from ssf_swarm.fleet.board import check_pins
 from ssf_swarm.fleet.cable import ports
-from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.fleet.control.files import put_file
+from ssf_swarm.fleet.conversation import Conversation, Reply
 from ssf_swarm.fleet.deploy import flash, hook, raw_repl
 from ssf_swarm.fleet.deploy.bundle import firmware
-from ssf_swarm.fleet.pins import check_pins
 
 BROKEN = b"raise RuntimeError('not the built-in')\n"
 SHADOWED = "random os time select struct hashlib binascii array machine bluetooth ssf_node"
@@ -90,7 +90,7 @@ def test_used_boards_flash_and_run_with_all_their_files_kept():
             assert USED[name].items() <= held.items(), name
         with ssf.connect(swarm) as fleet:
             options = ssf.NodeOptions().settings().encode()
-            fleet.each(lambda _: commands.configure(options))
+            fleet.each(lambda _: configuration.store(options))
             fleet.each(lambda _: commands.start(fleet.clock.now(), 0))
             assert wait_for(lambda: all(row["sample_rate"] for row in ssf.status(fleet)))
 
@@ -215,7 +215,7 @@ def test_a_board_whose_flash_has_filled_says_how_much_it_needs():
         (board,) = swarm.boards
         install(swarm, board, {"log": bytes(board.disk_bytes)})
         for script, need in (
-            (commands.configure(ssf.NodeOptions().settings().encode()), "settings: {}8 KB"),
+            (configuration.store(ssf.NodeOptions().settings().encode()), "settings: {}8 KB"),
             (put_file("mine.py", bytes(9000)), "mine.py: {}12 KB"),
         ):
             with ssf.connect(swarm) as fleet:
@@ -254,7 +254,7 @@ def test_two_builds_in_one_fleet_are_warned_of_and_the_record_keeps_that(channel
 def test_a_chip_has_the_reserved_pins_of_its_family(chip, refused, free):
     platform = "rp2" if chip.startswith("RP") else "esp32"
     hello = f"1 4f2a07 0.1.0 1 01d01d01 {platform} 1.26.0 Some_board_with_{chip}"
-    board = ssf.Board("port", identity=commands.parse_identity(hello.split()))
+    board = ssf.Board("port", identity=commands.parse_identity(Reply(hello.split(), 0)))
     check_pins([board], (free,))
     with pytest.raises(ssf.InputError, match=f"pin {refused} belongs"):
         check_pins([board], (free, refused))
@@ -263,4 +263,6 @@ def test_a_chip_has_the_reserved_pins_of_its_family(chip, refused, free):
 
 @pytest.mark.parametrize("who", ["c none my_node", "python 3.12 ESP32", "esp32 1.26.0 STM32F4"])
 def test_a_node_that_is_no_known_chip_is_not_called_hardware(who):
-    assert commands.parse_identity(f"1 4f2a07 0.1.0 0 mine {who}".split()).kind == "unknown"
+    assert (
+        commands.parse_identity(Reply(f"1 4f2a07 0.1.0 0 mine {who}".split(), 0)).kind == "unknown"
+    )

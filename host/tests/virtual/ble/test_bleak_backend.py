@@ -9,8 +9,8 @@ from bleak.exc import BleakError
 import ssf_swarm as ssf
 from ssf_node import gatt
 from ssf_swarm.experiment.connect import connect_by_air
-from ssf_swarm.fleet.base import pipeline
-from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.fleet.conversation import pipeline
 from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 
 KEY = bytes(range(32))
@@ -135,7 +135,7 @@ def test_a_long_conversation_arrives_whole_on_every_host(host):
     wanted.links = dict.fromkeys(range(60), (*wanted.artificial, 30000))
     swarm = swarm_of(4, **HOSTS[host])
     with connect_by_air(swarm, KEY) as fleet:
-        assert len(fleet.each(lambda _: commands.configure(wanted.encode()))) == 4
+        assert len(fleet.each(lambda _: configuration.store(wanted.encode()))) == 4
     assert {board.node.stored for board in swarm.boards} == {wanted.encode()}
 
 

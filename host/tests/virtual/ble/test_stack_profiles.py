@@ -6,10 +6,10 @@ import pytest
 from helpers import radios
 
 import ssf_swarm as ssf
-from ssf_node import runner, settings
+from ssf_node import modes, settings
 from ssf_swarm.channel.options import FAST_SLOTS_MS
 from ssf_swarm.experiment.connect import connect_by_air
-from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.fleet.stop import restart
 from ssf_swarm.virtual.ble.gatt import Central
 from ssf_swarm.virtual.ble.stack import Hang
@@ -39,7 +39,7 @@ def settings_for(slot_ms=125, m=1000):
 
 def set_running(fleet, seconds=0, **options):
     def begin(_):
-        yield from commands.configure(settings_for(**options))
+        yield from configuration.store(settings_for(**options))
         yield from commands.start(fleet.clock.now(), 0)
         if seconds:
             yield from commands.start(fleet.clock.now() + 1, seconds)
@@ -75,8 +75,8 @@ def test_200_connections_to_running_boards_restart_no_radio(profile, count, roun
         for ble in (board.ble for board in swarm.boards):
             ble.active = lambda on, active=ble.active: (activations.append(on), active(on))
         for _ in range(rounds):
-            modes = [status.mode for status in fleet.each(lambda _: commands.status()).values()]
-            assert modes == [runner.RUNNING] * count
+            found = [status.mode for status in fleet.each(lambda _: commands.status()).values()]
+            assert found == [modes.RUNNING] * count
     assert (activations, health(swarm)) == ([], [(0, 0)] * count)
 
 
@@ -107,7 +107,7 @@ def test_by_cable_a_mute_board_counts_no_error_and_is_cured_by_a_restart():
         assert swarm.boards[1].ble.on_air() is None and health(swarm)[1] == (0, 0)
         assert restart(fleet, fleet.boards[1:2]) == fleet.boards[1:2]
         fleet.wait(1)
-    assert swarm.boards[1].ble.on_air() and swarm.boards[1].node.mode == runner.IDLE
+    assert swarm.boards[1].ble.on_air() and swarm.boards[1].node.mode == modes.IDLE
 
 
 def test_by_air_a_board_that_fell_mute_is_roused_through_another_and_loses_nothing():
@@ -237,7 +237,7 @@ def test_a_pico_stops_its_scan_for_a_write_to_flash():
         set_running(fleet)
         fleet.wait(1)
         boot, samples = board.node.boot, board.node.samples
-        fleet.each(lambda _: commands.configure(settings_for(m=999)))
+        fleet.each(lambda _: configuration.store(settings_for(m=999)))
         fleet.wait(1)
     assert (board.node.boot, settings.decode(board.node.stored).m) == (boot, 999)
     assert board.node.samples > samples

@@ -276,17 +276,22 @@ def write_run(folder, stretches, **changes):
         "boards": ["bbbbbb", "aaaaaa"],
         "options": {"code": "split"},
         "seconds": 10,
+        "frame_s": 0.01,
         "counts": counts.tolist(),
         "whole": [[0, 640], [640, 0]],
         "offered": [[0, 1000], [1000, 0]],
     }
-    (folder / "run.json").write_text(
-        json.dumps({"format": 2, "plan": {"calibration": calibration}})
-    )
+    header = json.loads((ROOT / "host/tests/compat/format_2/record/run.json").read_text())
+    header["plan"] = ssf.plan(ssf.Calibration(**calibration), m=9).model_dump(mode="json")
+    (folder / "run.json").write_text(json.dumps(header))
     entries = [
         {
             "type": "links",
+            "trial": number,
             "at_s": 5 * number,
+            "from_s": 0,
+            "seconds": 5,
+            "read": [[25] * 4] * 2,
             "shown": [[25] * 4] * 2,
             "halves": [[[0] * 3, [64, 16, 16]], [halves, [0] * 3]],
             "counted": counted,

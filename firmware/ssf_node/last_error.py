@@ -1,0 +1,54 @@
+"""A board's last exception, kept in flash so that it outlives a reset. Loaded only when needed.
+
+The file holds the fields of the reply to `error`: see protocol_spec/control.md.
+"""
+
+from .compat import TYPE_CHECKING, const
+from .store import ERROR_FILE
+
+if TYPE_CHECKING:
+    from typing import Any
+
+    from .hardware import Hardware
+
+# With these, a reply fits in one control frame.
+_MAX_NAME = const(32)
+_MAX_TEXT = const(110)
+
+
+def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseException) -> str:
+    """Store the exception, and return its file, line and text.
+
+    `source` is `firmware`, `hook` or `protocol`. A line of the user's `file` is named if the
+    traceback has one, since the innermost line may be a library's.
+    """
+    disk = hardware.disk()
+    try:
+        what = "%s: %s" % (type(error).__name__, error)
+    except Exception:  # The user's own exception class can fail to print.
+        what = type(error).__name__
+    traceback = disk.traceback(error)
+    before, found, after = traceback.rpartition(file + '", line ')
+    if not found and source == "protocol":
+        line = str(_line_of_method(file, what, disk))
+    else:
+        if not (found and file):
+            before, _, after = traceback.rpartition('", line ')
+            file = before.rpartition('"')[2].rpartition("/")[2][-_MAX_NAME:] or "-"
+        line = (after.split() + ["0"])[0].rstrip(",")
+    text = "%s %s %s" % (file.replace(" ", "_"), line if line.isdigit() else 0, what[:_MAX_TEXT])
+    # A frame is printable ASCII, and `#` would open another one within it.
+    text = "".join(c if " " <= c <= "~" and c != "#" else "?" for c in text)
+    try:
+        hardware.save(ERROR_FILE, ("%d %s %s" % (boot, source, text)).encode())
+    except OSError:
+        pass  # A full flash must not replace the error that is being handled.
+    return text
+
+
+def _line_of_method(file: str, what: str, disk: "Any") -> int:
+    """For a bad value that the node found after the call: where the method that gave it begins."""
+    text = b"".join(disk.blocks(file)) if disk.size(file) > 0 else b""
+    method = b"def display(" if "display" in what else b"def update("
+    at = max(text.rfind(method), text.rfind(b"class Agent"))
+    return 0 if at < 0 else text[:at].count(b"\n") + 1

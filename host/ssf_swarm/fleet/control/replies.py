@@ -1,0 +1,190 @@
+"""The fields of each reply, in the order of protocol_spec/control.md. `Reply.read` fills them.
+
+A field with a default is one that older firmware leaves out. A keyword-only field is not on the
+wire: the host adds it.
+"""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+from ssf_node.compat import ticks_add
+
+Bit = Literal[0, 1]
+BySymbol = tuple[int, int, int, int]
+
+
+@dataclass(frozen=True)
+class Hello:
+    control_version: int
+    id: str
+    firmware: str
+    keyed: Bit
+    build: str
+    platform: str
+    micropython: str
+    chip: str
+    abilities: str = ""
+
+
+@dataclass(frozen=True)
+class Fault:
+    """An exception on a board."""
+
+    file: str
+    line: int
+    """0 if the board could name none."""
+    words: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.file}{f', line {self.line}' if self.line else ''}: {' '.join(self.words)}"
+
+
+@dataclass(frozen=True)
+class LastError:
+    boot: int
+    """The board's boot number when it was raised."""
+    source: str
+    """`firmware`, `hook` or `protocol`."""
+    fault: Fault
+
+    def __str__(self) -> str:
+        return f"its {self.source} raised in {self.fault}"
+
+
+@dataclass(frozen=True)
+class Status:
+    boot: int
+    ticks: int
+    mode: Literal[0, 1, 2, 3]
+    run: int
+    role: Literal[0, 1, 2]
+    weak: int
+    opinion: int
+    events: int
+    samples: int
+    overflows: int
+    radio_restarts: int
+    radio_errors: int
+    free_heap: int
+    hook_failed: int
+    counts: BySymbol
+    has_fault: int = 0
+    lacks_pins: int = 0
+    late_slots: int = 0
+    has_error: int = 0
+    _: KW_ONLY
+    at: float
+    """The fleet's time."""
+    fault: Fault | None = None
+    """What stopped its protocol."""
+    missing_pins: tuple[int, ...] = ()
+    """Those in its stored settings that it does not have, and so runs without."""
+    error: LastError | None = None
+
+    @property
+    def next_run(self) -> int:
+        """A number for `start`, which ignores a repeat of the last one."""
+        return self.run % 1_000_000 + 1
+
+    @property
+    def last_exception(self) -> str | None:
+        if self.error is None:
+            return None
+        return f"{self.error}{'' if self.error.boot == self.boot else ' (before its last reset)'}"
+
+    def ticks_at(self, moment: float) -> int:
+        return ticks_add(self.ticks, round((moment - self.at) * 1000))
+
+
+@dataclass(frozen=True)
+class Event:
+    ticks: int
+    counts: BySymbol
+    bits: int
+    """2·weak + opinion."""
+
+
+@dataclass(frozen=True)
+class Events:
+    boot: int
+    ticks: int
+    count: int
+    opinion: int
+    first: int
+    events: tuple[Event, ...]
+
+
+@dataclass(frozen=True)
+class SettingsChunk:
+    size: int
+    data: tuple[bytes, ...]
+    """The chunk, and then the CRC of the whole if the command was `settings`."""
+
+
+@dataclass(frozen=True)
+class TallyRow:
+    row: int
+    sender: int
+    counts: tuple[BySymbol, BySymbol, BySymbol, BySymbol]
+    """By symbol sent and symbol read."""
+    whole: int
+
+
+@dataclass(frozen=True)
+class TallyPage:
+    run: int
+    frames_sent: int
+    rows: tuple[TallyRow, ...]
+    """One, or none past the last."""
+
+
+@dataclass(frozen=True)
+class SymbolCounts:
+    run: int
+    shown: BySymbol
+    read: BySymbol
+
+
+@dataclass(frozen=True)
+class LinkCounts:
+    sender: int
+    halves: tuple[int, int, int]
+
+
+@dataclass(frozen=True)
+class LinksPage:
+    next_row: int
+    links: tuple[LinkCounts, ...]
+
+
+@dataclass(frozen=True)
+class BatchStatus:
+    boot: int
+    ticks: int
+    capacity: int
+    number: int
+    state: Literal[0, 1, 2, 3]
+    log_size: int
+    log_full: int
+
+
+@dataclass(frozen=True)
+class FileDigest:
+    """A missing file has neither field."""
+
+    size: int = 0
+    sha256: str = ""
+
+
+@dataclass(frozen=True)
+class UpdateStatus:
+    boot: int
+    phase: int
+    cause: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Word:
+    """A reply of one field."""
+
+    text: str

@@ -1,0 +1,142 @@
+"""A conversation with one board: a generator, called a script, that yields commands.
+
+A script is sent each reply, or has a refusal raised in it, and knows nothing of the transport. A
+`BoardError` that escapes it marks the board as failed. Any other exception is a bug in the host,
+and goes on to the caller.
+"""
+
+import dataclasses
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Generic, Literal, TypeVar, cast, get_args, get_origin
+
+from ssf_swarm.errors import BoardError
+
+from .board import Board
+from .errors import BadReply, Refused, explain
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Reply:
+    words: list[str]
+    at: float
+    """The fleet's time when the board answered."""
+    within_s: float = 0.0
+    """How far `at` can be off over the air. A cable's few milliseconds are not measured."""
+
+    def numbers(self) -> list[int]:
+        return [_number(word) for word in self.words]
+
+    def read(self, fields: type[T], **known: Any) -> T:
+        """The words as one of the dataclasses in `control/replies.py`. Raises BadReply.
+
+        Words after the last field are ignored, since a later firmware may add some.
+        """
+        words, values = deque(self.words), []
+        for name, kind, required in _wire_fields(cast(Any, fields)):
+            if not words and not required:
+                break
+            values.append(_take(words, kind, name))
+        return fields(*values, **known)
+
+
+@cache
+def _wire_fields(fields: Any) -> list[tuple[str, Any, bool]]:
+    on_the_wire = [field for field in dataclasses.fields(fields) if not field.kw_only]
+    return [(it.name, it.type, it.default is dataclasses.MISSING) for it in on_the_wire]
+
+
+def _take(words: deque[str], kind: Any, name: str) -> Any:
+    """Remove one field's words. `tuple[X, ...]` takes all that are left, and `bytes` are in hex."""
+    if get_origin(kind) is tuple:
+        inner = get_args(kind)
+        if inner[-1] is not ...:
+            return tuple([_take(words, each, name) for each in inner])
+        rest = []
+        while words:
+            rest.append(_take(words, inner[0], name))
+        return tuple(rest)
+    if dataclasses.is_dataclass(kind):
+        nested: Any = kind
+        return nested(*[_take(words, each, own) for own, each, _ in _wire_fields(nested)])
+    if not words:
+        raise BadReply(f"it lacks `{name}`")
+    word = words.popleft()
+    if kind is str:
+        return word
+    if kind is bytes:
+        try:
+            return bytes.fromhex(word)
+        except ValueError as error:
+            raise BadReply(f"`{name}` is not in hex") from error
+    if get_origin(kind) is Literal and _number(word) not in get_args(kind):
+        raise BadReply(f"`{name}` is {word:.20}")
+    return _number(word)
+
+
+def _number(word: str) -> int:
+    try:
+        return int(word)
+    except ValueError as error:
+        raise BadReply(f"{word!r:.20} is no number") from error
+
+
+Script = Generator[str | list[str], Reply, T]
+
+
+def pipeline(commands: Iterable[str]) -> Script[list[Reply]]:
+    """Commands that need not wait for each other's replies. They are obeyed in order.
+
+    All are sent even if one is refused, and then the first refusal is raised. After a broken
+    connection all that were unanswered are sent again, so any tail must be harmless to repeat.
+    """
+    batch = list(commands)
+    return cast(list[Reply], (yield batch)) if batch else []
+
+
+class Conversation(Generic[T]):
+    """A script in progress. It is over once no command is `unanswered`."""
+
+    def __init__(self, board: Board, script: Script[T], results: dict[Board, T]) -> None:
+        self.board = board
+        self.unanswered: deque[str] = deque()
+        self._script = script
+        self._results = results
+        self._replies: list[Reply] = []
+        self._refusal: Refused | None = None
+        self._pipelined = False
+        self._advance(lambda: next(script))
+
+    @property
+    def command(self) -> str | None:
+        """The one whose reply comes next."""
+        return self.unanswered[0] if self.unanswered else None
+
+    def hear(self, words: list[str], at: float, within_s: float = 0.0) -> None:
+        verb = self.unanswered.popleft().split()[0]
+        self._replies.append(Reply(words[1:], at, within_s))
+        if words[0] != "ok" and self._refusal is None:
+            complaint, reason = explain(" ".join(words[1:]))
+            self._refusal = Refused(f"refused `{verb}`: {complaint}.", reason)
+        if self.unanswered:
+            return
+        if refusal := self._refusal:
+            self._advance(lambda: self._script.throw(refusal))
+        else:
+            answer: Any = self._replies if self._pipelined else self._replies[0]
+            self._advance(lambda: self._script.send(answer))
+
+    def _advance(self, step: Callable[[], str | list[str]]) -> None:
+        self._replies, self._refusal = [], None
+        try:
+            asked = step()
+            self._pipelined = not isinstance(asked, str)
+            self.unanswered.extend([asked] if isinstance(asked, str) else asked)
+        except StopIteration as finished:
+            self._results[self.board] = finished.value
+        except BoardError as error:
+            self.board.fail(error)

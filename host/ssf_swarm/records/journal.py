@@ -1,0 +1,189 @@
+"""`events.jsonl`: a model for each type of entry, and the one place that parses its lines.
+
+protocol_spec/record.md says what the keys mean. A key with a default is one that records of format
+1 lack, or that is written only when it applies.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
+
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.errors import InputError
+from ssf_swarm.files.output import read_journal
+from ssf_swarm.files.schema import Stored, validated
+from ssf_swarm.planning.plan import Plan
+
+JOURNAL = "events.jsonl"
+
+Count = Annotated[int, Field(strict=True, ge=0, lt=2**31)]
+Opinion = Annotated[int, Field(strict=True, ge=0, le=1)]
+Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Seconds = Annotated[Finite, Field(ge=0)]
+BySymbol = tuple[Count, Count, Count, Count]
+
+
+class Entry(Stored):
+    TYPE: ClassVar[str]
+
+    def as_line(self) -> dict[str, Any]:
+        unset = type(self).model_fields.keys() - self.model_fields_set
+        return {"type": self.TYPE} | self.model_dump(mode="json", exclude=unset)
+
+
+class PlanEntry(Entry):
+    """A later plan, which replaces the one before it."""
+
+    TYPE = "plan"
+    number: Count
+    plan: Plan
+
+
+class BatchEntry(Entry):
+    """A batch that the boards were given: all that it takes to put their logs in the record."""
+
+    TYPE = "batch"
+    number: Count
+    first: Count
+    """The number of its first trial."""
+    begins_s: list[Seconds]
+    """For each trial, since the run's first."""
+    duration_s: Seconds
+    cuts_s: list[Seconds]
+
+    @property
+    def trials(self) -> range:
+        return range(self.first, self.first + len(self.begins_s))
+
+    def into_s(self, place: int, time_s: float) -> float:
+        """A time in the trial at this place, as a time in the batch."""
+        return self.begins_s[place] - self.begins_s[0] + time_s
+
+
+class StartingState(Stored):
+    opinion: Opinion
+    weak: Opinion
+    counts: tuple[Count, ...]
+
+
+class TrialEntry(Entry):
+    TYPE = "trial"
+    trial: Count
+    plan: Count = 0
+    at_s: Seconds | None = None
+    duration_s: Seconds | None = None
+    update_gap_s: Seconds = 0.0
+    boards: dict[str, StartingState]
+
+    def began_empty(self) -> set[tuple[int, str]]:
+        """The trial and board of each that began with no forged samples in its memory."""
+        return {(self.trial, id) for id, state in self.boards.items() if not any(state.counts)}
+
+
+class OverwriteEntry(Entry):
+    TYPE = "overwrite"
+    trial: Count
+    board: str
+    weak: Opinion
+    opinion: Opinion
+    time_s: Seconds
+
+
+class UpdateEntry(Entry):
+    TYPE = "update"
+    trial: Count
+    board: str
+    weak: Opinion
+    opinion: Opinion
+    number: Count
+    window: Count
+    time_s: Annotated[Finite, Field(ge=-1e6)]
+    counts: BySymbol
+    stands_for: Count = 1
+    wavered: bool = False
+
+
+class LinksEntry(Stretch, Entry):
+    TYPE = "links"
+
+
+class Incident(Entry):
+    """`what` is `lost`, `rejoined`, `rebooted`, `missed`, `gap`, `fault` or `stranger`."""
+
+    TYPE = "incident"
+    trial: Count
+    board: str
+    what: str
+    detail: str
+
+
+class PositionsEntry(Entry):
+    TYPE = "positions"
+    trial: Count
+    time_s: Seconds
+    xy: list[tuple[Finite, Finite]]
+
+
+class TrialEndEntry(Entry):
+    TYPE = "trial_end"
+    trial: Count
+    present: list[str]
+    entries: Count | None = None
+
+
+class HealthEntry(Entry):
+    TYPE = "health"
+    boards: dict[str, dict[str, Annotated[int, Field(strict=True, ge=-1)]]]
+    """Each board's counters, where −1 is "not known"."""
+    exceptions: dict[str, str] = Field(default_factory=dict)
+    """The last exception of each board that holds one."""
+
+
+class CheckEntry(Entry):
+    TYPE = "check"
+    calibration: Calibration
+
+
+class Times(Entry):
+    """Seconds on the fleet's clock, from the first contact."""
+
+    TYPE = "time"
+    calibrating: Seconds
+    trials: Seconds
+    control: Seconds
+    total: Seconds
+
+
+class EndEntry(Entry):
+    TYPE = "end"
+    reason: str = Field(pattern="^(done|interrupted|failed)(:|$)")
+
+
+@dataclass(frozen=True)
+class Damaged:
+    """A line that is no entry."""
+
+    line: int
+    error: InputError | None = None
+    """What is wrong with its keys. None if it is not even JSON, as a killed run's last may be."""
+
+
+_MODELS = {model.TYPE: model for model in Entry.__subclasses__()}
+
+
+def read_entries(folder: Path, *only: type[Entry]) -> Iterator[Entry | Damaged]:
+    """Each entry, or each of these types. A type that a later release added is passed over."""
+    path = folder / JOURNAL
+    models = {model.TYPE: model for model in only} or _MODELS
+    for line, values in enumerate(read_journal(path), 1):
+        if values is None or not isinstance(values.get("type"), str):
+            yield Damaged(line)
+        elif model := models.get(values["type"]):
+            try:
+                yield validated(model, values, f"{path}, line {line}")
+            except InputError as error:
+                yield Damaged(line, error)

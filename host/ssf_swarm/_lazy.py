@@ -1,7 +1,7 @@
-"""A package whose public names are imported on first use.
+"""Makes a package import its public names on first use.
 
-`python -m ssf_swarm` runs this while the current folder still leads sys.path, so it imports only
-what Python has loaded already.
+Under `python -m ssf_swarm`, this runs while the current folder is first on sys.path, where a user's
+file could shadow a library. So it imports only modules that Python has already loaded.
 """
 
 import os

@@ -1,4 +1,7 @@
-"""A number's type changes nothing: 1e3, numpy's 1000 and Decimal(1000) are all the int 1000."""
+"""Converts the numeric arguments of public functions to plain `int` or `float`.
+
+For a parameter annotated `int`, 1e3, numpy's 1000 and Decimal(1000) all become 1000.
+"""
 
 import functools
 import inspect
@@ -58,7 +61,7 @@ def plain(name: str, value: Any, kind: Any) -> Any:
             if math.isfinite(number) and number == int(number):
                 return int(number)
     elif not options <= {int, float, NoneType}:
-        return value  # Perhaps of the union's other types, which are for the callee to judge.
+        return value  # It may match another type of the union. The callee checks that.
     wanted = "a number" if float in options else "a whole number"
     raise InputError(f"{name} must be {wanted}, not {value!r:.60}.")
 
@@ -76,7 +79,7 @@ def _options(kind: Any) -> set[Any]:
 
 
 def _plain_items(name: str, value: Any, kind: Any) -> Any:
-    """None unless `kind` is a container of numbers, and `value` is such a container."""
+    """`value` with its items converted, or None unless it is the container of numbers in `kind`."""
     origin, inner = get_origin(kind), get_args(kind)
     if origin in (dict, Mapping) and isinstance(value, Mapping) and _has_numbers(inner[1]):
         return {key: plain(f"{name}[{key!r}]", item, inner[1]) for key, item in value.items()}

@@ -1,4 +1,4 @@
-"""The words that a setting can take. They stand apart so that `--help` need not load numpy."""
+"""The allowed values of settings, in a module of their own so that `--help` need not load numpy."""
 
 from typing import Literal
 

@@ -1,4 +1,4 @@
-"""How long jobs tell a caller where they are."""
+"""The callback through which long jobs report their progress."""
 
 from collections.abc import Callable
 
@@ -10,11 +10,11 @@ LONG_S = 3600
 
 
 def quietly(task: str, done: float, total: float) -> None:
-    """The default: tell nobody."""
+    """The default callback, which does nothing."""
 
 
 class Task(str):
-    """A task's name, with an estimate of how long the rest of it takes on the boards' clock."""
+    """A task's name, with `left_s`: its estimated remaining seconds, on the boards' clock."""
 
     left_s: float
 
@@ -25,6 +25,7 @@ class Task(str):
 
 
 def spoken(seconds: float) -> str:
+    """A rounded duration for a message, such as "45 s" or "2.5 h"."""
     for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
         if seconds >= 1.5 * size:
             return f"{seconds / size:.{1 if seconds < 10 * size else 0}f} {unit}"

@@ -1,6 +1,6 @@
-"""Every ending that can be caught unwinds as Ctrl-C does, so that one clean-up serves them all.
+"""Turns termination signals into KeyboardInterrupt, so that Ctrl-C's clean-up runs for them all.
 
-Only the main thread receives signals. On any other, these context managers do nothing.
+Only the main thread receives signals. On other threads, these context managers do nothing.
 """
 
 import signal
@@ -12,9 +12,9 @@ from contextlib import ExitStack, contextmanager
 
 # The last four are how batch systems say that a job's time is up.
 _NAMES = "SIGINT SIGHUP SIGTERM SIGQUIT SIGBREAK SIGUSR1 SIGUSR2 SIGXCPU SIGALRM"
-_ENDINGS = [getattr(signal, name) for name in _NAMES.split() if hasattr(signal, name)]
-_ECHO_S = 0.25
-_came_at = 0.0
+_TERMINATING = [getattr(signal, name) for name in _NAMES.split() if hasattr(signal, name)]
+_ECHO_S = 0.25  # A signal this soon after another is taken as a duplicate: see `_interrupt`.
+_last_signal_at = 0.0
 _postponing: list[list[int]] = []
 
 
@@ -31,7 +31,7 @@ def interruptible() -> Iterator[None]:
 
 @contextmanager
 def shielded() -> Iterator[None]:
-    """Ctrl-C and the other endings wait for the end of this block, so it must be sure to end."""
+    """Defer Ctrl-C and other termination signals until the block ends. It must not hang."""
     waiting: list[int] = []
     try:
         with _handling(
@@ -47,9 +47,10 @@ def shielded() -> Iterator[None]:
 
 @contextmanager
 def postponed() -> Iterator[list[int]]:
-    """A cheap `shielded`, for a loop that ends its step once the list holds a signal.
+    """A cheaper `shielded`, for a loop that polls the yielded list and exits if it has a signal.
 
-    A second signal does not wait, in case that step has no end.
+    KeyboardInterrupt is raised after the block. A second signal raises it at once, in case the loop
+    is stuck.
     """
     if threading.current_thread() is not threading.main_thread():
         yield []
@@ -64,12 +65,12 @@ def postponed() -> Iterator[list[int]]:
 
 
 def _interrupt(number: int, frame: object) -> None:
-    """Only another press of Ctrl-C cuts a clean-up short.
+    """Raise KeyboardInterrupt. During a clean-up, only a new press of Ctrl-C does so.
 
-    One ending can come twice: from the kernel, and from a shell or launcher that passes it on.
+    One signal can arrive twice: from the kernel, and from a shell or launcher that forwards it.
     """
-    global _came_at
-    is_echo, _came_at = time.monotonic() - _came_at < _ECHO_S, time.monotonic()
+    global _last_signal_at
+    is_echo, _last_signal_at = time.monotonic() - _last_signal_at < _ECHO_S, time.monotonic()
     if _unwinding() and (is_echo or number != signal.SIGINT):
         return
     if _postponing and (is_echo or not _postponing[-1]):
@@ -82,7 +83,7 @@ _INTERRUPTING = (_interrupt, signal.default_int_handler)
 
 
 def _unwinding() -> bool:
-    """Whether the running code is cleaning up after an ending."""
+    """Whether the running code is handling a KeyboardInterrupt, or an error raised during one."""
     error = sys.exception()
     while error and not isinstance(error, KeyboardInterrupt):
         error = error.__context__
@@ -94,12 +95,12 @@ def _handling(
     handler: Callable[[int, object], None], replaces: Callable[[object], bool]
 ) -> Iterator[None]:
     def restore(number: int, earlier: Callable[..., object] | int | None) -> None:
-        if signal.getsignal(number) is handler:  # Else the block has set its own.
+        if signal.getsignal(number) is handler:  # Keep a handler that the block installed.
             signal.signal(number, earlier)
 
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
-            for number in _ENDINGS:
+            for number in _TERMINATING:
                 if replaces(earlier := signal.getsignal(number)):
                     stack.callback(restore, number, earlier)
                     signal.signal(number, handler)

@@ -1,1 +1,4 @@
-"""All that the host knows of each protocol. Nothing outside a protocol's module asks its name."""
+"""The host's side of each protocol: planning, simulation, and what the verdict compares.
+
+Other code uses the `Protocol` interface, and never branches on a protocol's name.
+"""

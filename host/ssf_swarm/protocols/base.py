@@ -1,4 +1,8 @@
-"""What the host asks of a protocol. The defaults suit one that updates after every m samples."""
+"""`Protocol`, the interface through which the host plans, simulates and judges any protocol.
+
+The defaults suit a protocol that updates after each window of m samples. See `reference.model` for
+the symbols n, h, m, N, P and δ′.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,18 +23,19 @@ from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources, Start, part_filled
 
 SecondsFor = Callable[[float], float]
-"""The time in which the slowest board is all but sure to gather this many samples."""
+"""Maps a number of samples to the seconds in which the slowest board almost surely gets them."""
 
-_LEAST_TRIAL_S = 10.0
+_LEAST_TRIAL_S = 10.0  # for a protocol with no planner: see `duration_s`
 
 
 @dataclass(frozen=True)
 class Share:
-    """One of an update's counts that the verdict compares, as a share of them all."""
+    """One column of an update's counts, which the verdict compares as a fraction of their sum."""
 
     column: int
     label: str
     follows_opinions: bool = True
+    """Whether the fraction depends on other boards' opinions. If so, its tolerance is wider."""
 
 
 class Protocol:
@@ -38,7 +43,7 @@ class Protocol:
     symbols: int
     has_weak = False
     weak_sources = False
-    """Whether a source's weak opinion counts towards the share that is right."""
+    """Whether sources are included in the share of weak opinions that are correct."""
     has_planner = False
     source: str | None = None
     """The text of a user's file. A built-in has none."""
@@ -46,7 +51,7 @@ class Protocol:
     starts_alone = True
     """Whether boards can begin at any moment and in any state, as after a power cycle."""
     weak_columns: tuple[int, ...] = ()
-    """The counts that decide a weak opinion and hardly depend on what other boards think."""
+    """Columns of the counts that decide the weak opinion. Others' opinions barely affect them."""
 
     @property
     def title(self) -> str:
@@ -68,7 +73,7 @@ class Protocol:
         """Refuse a protocol that would fail on a board, with this m. This runs a user's file."""
 
     def settle_m(self, m: int | None) -> int | None:
-        """The m to use when `m` is asked for. None leaves it to the planner."""
+        """The m to use, given the m that the user asked for. None leaves it to the planner."""
         if m is None and not self.has_planner:
             raise InputError(
                 f"there is no planner for {self.title}. Give --m, the samples in a window."
@@ -78,13 +83,13 @@ class Protocol:
     def chances(
         self, n: int, sources: Sources, delta: float, samples: int, h: int
     ) -> tuple[float, float]:
-        """The planner: the chances that a weak opinion is right, and that all opinions are."""
+        """The probabilities that one weak opinion is correct, and that all n opinions are."""
         raise InputError(
             f"there is no planner for {self.title}. Try values of --m with `ssf simulate`."
         )
 
     def rounds(self, n: int, delta: float, window: int, h: int) -> int:
-        """How long the paper allows, when m samples take `window` rounds."""
+        """The rounds that the paper allows for convergence, if m samples take `window` rounds."""
         return 3 * window
 
     def ticks(self, model: Model) -> Ints:
@@ -99,11 +104,11 @@ class Protocol:
         return [fast.OUT_OF_STEP] if engine == "fast" and part_filled(model.start) else []
 
     def caveats_on_boards(self) -> list[str]:
-        """What a record will not show."""
+        """Warnings about behaviour of this protocol that a record from boards will not show."""
         return []
 
     def advice(self, model: Model) -> str | None:
-        """What to try, where a setting is known to disappoint."""
+        """A hint for the user, if the protocol is known to do badly in this setting."""
         return None
 
     def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
@@ -111,7 +116,10 @@ class Protocol:
         raise NotImplementedError(f"{self.title} brings engines of its own")
 
     def chain(self, model: Model) -> counting.Step | None:
-        """One aligned window as a step between counts, if agents are exchangeable."""
+        """One aligned window as a Markov step on the numbers of agents that hold 1.
+
+        None if those numbers do not determine the next window, so each agent must be simulated.
+        """
         return None
 
     def engine(self, model: Model, engine: Engine) -> Run:
@@ -128,7 +136,7 @@ class Protocol:
 
         return Run(by_agent, model.windows)
 
-    # On boards, and in the reference on their measured channel.
+    # The methods below serve trials on boards, and their simulation on the measured channel.
 
     def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
         raise NotImplementedError(f"there is no planner for {self.title}")
@@ -136,12 +144,16 @@ class Protocol:
     def schedule(
         self, m: int, n: int, delta_prime: float, frame_s: float, seconds_for: SecondsFor
     ) -> Schedule | None:
+        """The timing of the phases, for a protocol that runs on a clock."""
         return None
 
     def duration_s(
         self, m: int, windows: int, start: Start, schedule: Schedule | None, seconds_for: SecondsFor
     ) -> float:
-        """Of a trial. With no planner, a few windows may be far too few to tell anything."""
+        """The length of a trial.
+
+        With no planner, m may be so small that a few windows show nothing, so a minimum applies.
+        """
         planned_s = seconds_for((windows + part_filled(start)) * m)
         return planned_s if self.has_planner else max(planned_s, _LEAST_TRIAL_S)
 
@@ -149,23 +161,27 @@ class Protocol:
         raise NotImplementedError
 
     def displays(self, preference: int | None) -> set[int]:
-        """The symbols that an agent in this role may show."""
+        """The symbols that an agent with this preference may display. None is a non-source."""
         return set(range(self.symbols))
 
     def votes(self, window: NDArray[Any]) -> NDArray[np.bool_]:
-        """Which updates, by their window, set a weak opinion from samples that were all heard."""
+        """By their window numbers, which updates set a weak opinion from no forged samples."""
         return np.asarray(window >= 1)
 
     def shares(self, window: int) -> list[Share]:
-        """What to compare in one of the first windows."""
+        """The fractions of counts that the verdict compares in this window, numbered from 1."""
         return []
 
     def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
-        """For each update, the lead of 1 in the votes that set `opinion` or `weak`, if known."""
+        """By update, the votes for 1 minus those for 0, under `opinion` and `weak`, if known."""
         return {}
 
     def vote_counts(
         self, links: Floats, preferences: Sequence[int | None], others: Floats, delta_prime: float
     ) -> Floats:
-        """What a board with these links should count in `votes`, given what the others counted."""
+        """One board's expected counts, up to a factor, in updates that `votes` selects.
+
+        `links[sender, sent, read]` is the board's probability of each sample. `others` is the sum
+        of the other boards' counts in those updates.
+        """
         return others

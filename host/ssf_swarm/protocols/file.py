@@ -1,4 +1,4 @@
-"""A user's protocol: one file that runs unchanged on a board and, under CPython, here."""
+"""A `Protocol` made from a user's file, which runs unchanged on boards and under CPython."""
 
 import hashlib
 from dataclasses import replace
@@ -20,9 +20,10 @@ from .user.checking import check
 from .user.program import Program
 from .user.source import ProtocolSource, read_source
 
-_COST = 20  # of an agent that is a Python object
+# An agent that is a Python object is budgeted at this many agents held in numpy arrays.
+_COST = 20
 
-_RESTLESS = (
+_UNSTEADY_DISPLAY = (
     "This file's display() may change between updates, so the fast engine is approximate: it calls "
     f"display() in up to {TICKS_PER_WINDOW} rounds of a window, and draws counts from their mean. "
     "The plain engine calls it in every round."
@@ -30,7 +31,7 @@ _RESTLESS = (
 
 
 class ProtocolFile(Protocol):
-    """Making one only parses the text. `check`, `program` and `agents` run it."""
+    """The constructor only parses the file. `check`, `program`, `agents` and `swarm` run it."""
 
     source: str
 
@@ -55,8 +56,8 @@ class ProtocolFile(Protocol):
         return Program(self._parsed, int(rng.integers(2**63)))
 
     def caveats(self, model: Model, engine: Engine) -> list[str]:
-        restless = engine == "fast" and model.window > 1 and not self._parsed.steady_display
-        return super().caveats(model, engine) + [_RESTLESS] * restless
+        unsteady = engine == "fast" and model.window > 1 and not self._parsed.steady_display
+        return super().caveats(model, engine) + [_UNSTEADY_DISPLAY] * unsteady
 
     def caveats_on_boards(self) -> list[str]:
         line = self._parsed.opinion_set_between_updates()
@@ -77,7 +78,7 @@ class ProtocolFile(Protocol):
 
 
 class _FileAgents(Agents):
-    """One object of the file's class for each agent. A round counts as a millisecond."""
+    """One instance of the file's `Agent` per agent. Its tick() gets the round as `elapsed_ms`."""
 
     def __init__(self, program: Program, state: InitialState, rng: np.random.Generator) -> None:
         source = program.source

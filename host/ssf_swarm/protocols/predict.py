@@ -14,10 +14,11 @@ from .registry import Named, find
 
 @dataclass(frozen=True)
 class Prediction:
-    """What m gives on the paper's model.
+    """The probabilities of success at one m, on the paper's model.
 
-    `rounds` is the whole of SF, or the three windows that the paper allows SSF from any start.
-    `shapes` holds the expressions of Theorems 3, 4 and 5, in rounds, each up to a constant.
+    `p_weak` is the probability that one weak opinion is correct, and `p_consensus` that all
+    opinions are. `rounds` is the length of SF, or the three windows that the paper allows SSF from
+    any start. `shapes` holds the bounds of Theorems 3, 4 and 5 in rounds, without constant factors.
     """
 
     protocol: str
@@ -41,7 +42,7 @@ def predict(
 ) -> Prediction:
     """The least m whose chance of consensus meets `target`, or the chances at a given m.
 
-    The least m counts samples. A window holds ⌈m/h⌉·h of them, and the chances are for that many.
+    An agent takes h samples a round, so a window holds ⌈m/h⌉·h. The chances are for that many.
     """
     chosen = find(protocol)
     check_range("n", n, 2, MAX_N)

@@ -1,4 +1,4 @@
-"""From what a user or a record calls a protocol to the protocol. Importing this costs nothing."""
+"""Finds a protocol by its name, path or stored text. Importing this does not load numpy."""
 
 import importlib
 import os
@@ -29,7 +29,7 @@ def is_path(named: Named) -> bool:
 
 
 def find(named: "Named | Protocol") -> "Protocol":
-    """The protocol. A file is read and parsed, but none of its code is run."""
+    """Look up a built-in, or read and parse a file. None of the file's code is run."""
     from .base import Protocol
 
     if isinstance(named, Protocol):

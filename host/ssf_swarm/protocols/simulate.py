@@ -1,4 +1,4 @@
-"""One seeded call over every protocol and engine."""
+"""`simulate`: seeded trials of any protocol on the paper's model, with no boards."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +19,9 @@ from .base import Protocol
 from .predict import predict
 from .registry import Named, find
 
-MAX_AGENTS = 20_000_000  # where each is followed
+# Limits that refuse a request before it exhausts memory or time. "fast" and "plain" are the
+# engines, and a tick is a round after which the opinions are counted.
+MAX_AGENTS = 20_000_000  # if each agent is simulated individually
 MAX_WINDOWS = 100_000
 MAX_TRACE = 20_000_000  # trials × ticks
 MAX_UPDATES = 10**10  # fast: trials × agents × windows
@@ -27,15 +29,19 @@ MAX_MESSAGES = 10**11  # plain: trials × agents × h × rounds
 MAX_ROUND = 20_000_000  # plain: agents × h
 MAX_ROUNDS = 10**7  # plain
 
-_BATCH = 1 << 18  # agents (fast) or messages a round (plain), over the trials of one batch
-_BATCH_TICKS = 1 << 17  # trials × ticks in one batch, where only counts are followed
+# Trials run in batches to bound memory. A batch has this many agents (fast), or messages a round
+# (plain), summed over its trials.
+_BATCH = 1 << 18
+_BATCH_TICKS = 1 << 17  # trials × ticks in one batch, if only numbers of agents are simulated
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """The outcome of some trials. `correct` and `weak` are shares, by trial and entry of `rounds`.
+    """The outcome of simulated trials.
 
-    After the sources change their minds, "correct" means their new preference.
+    `correct[trial, k]` is the share of agents whose opinion is correct after `rounds[k]` rounds,
+    and `weak` is the same for weak opinions. Once the sources flip, "correct" means their new
+    preference.
     """
 
     m: int
@@ -47,7 +53,7 @@ class Simulation:
     weak: Floats | None
     """None for a protocol with no weak opinion."""
     since: int
-    """The entry of `rounds` from which today's correct opinion has been the correct one."""
+    """The index in `rounds` at which the sources flip their preference, or 0 if they never do."""
     advice: str | None = None
 
     @property
@@ -171,7 +177,7 @@ def check_simulation(
     trials: int,
     engine: Engine,
 ) -> Model:
-    """The model, or a refusal, with no work done. An m yet to be chosen stands as 1."""
+    """Validate `simulate`'s arguments and return the model. Its m is 1 if yet to be planned."""
     check_choice("start", start, Start)
     check_choice("engine", engine, Engine)
     check_range("n", n, 2, MAX_N)
@@ -195,7 +201,10 @@ def check_simulation(
 def reduction_for(
     protocol: Named | Protocol, delta: float | None, noise: ArrayLike | None, artificial: Artificial
 ) -> Reduction:
-    """N and P from a δ or a matrix. With no artificial noise, m is still planned as for `tight`."""
+    """The noise N and the artificial noise P, from either a δ or a matrix.
+
+    With `artificial="none"` the result is that of `tight`, whose δ′ is still used to plan m.
+    """
     check_choice("artificial", artificial, Artificial)
     chosen = find(protocol)
     d = chosen.symbols

@@ -1,1 +1,4 @@
-"""Engines that serve any protocol. They share no protocol code with the firmware."""
+"""The reference simulator, against which boards are judged. Its engines run any protocol.
+
+It shares no protocol code with the firmware, so that a bug in one shows as a difference.
+"""

@@ -1,7 +1,8 @@
-"""The fast engine while windows are aligned: it follows counts, so its cost is free of n too.
+"""The fast engine for aligned windows. It tracks only how many agents hold the opinion 1.
 
-Given what is displayed, agents vote independently and alike, so a window is a few binomial draws.
-Sources are counted apart from the others, since their own votes are not displayed.
+Given what is displayed, agents' votes are independent and identically distributed, so a window is a
+few binomial draws, whatever n is. Sources are counted separately, since they do not display the
+outcome of their votes.
 """
 
 from collections.abc import Callable
@@ -49,10 +50,14 @@ def draw(agents: Ints | int, vote: Vote, rng: np.random.Generator) -> Ints:
 def draw_both(
     model: Model, weak: Vote, opinion: Vote, covariance: Floats, rng: np.random.Generator
 ) -> AgentCounts:
-    """Two votes that each agent takes on the same samples, and that therefore go together."""
+    """Draw the weak opinions and opinions, which are correlated since they use the same samples.
+
+    `covariance` is between one agent's two outcomes, each 0 or 1.
+    """
     a, b = weak.upset, opinion.upset
     both = a * b + np.where(weak.likelier == opinion.likelier, covariance, -covariance)
-    # Within these bounds each count has its own exact law, whatever rounding did to the covariance.
+    # `both` is the probability of two upsets. Clipping it keeps each count's marginal distribution
+    # exact, despite rounding errors in the covariance.
     both = np.clip(both, 0, np.minimum(a, b))
     weak_upsets = _binomial(model.groups, a, rng)
     upsets = _binomial(weak_upsets, both / np.where(a > 0, a, 1), rng)

@@ -1,4 +1,7 @@
-"""The course of a trial: its disturbances, and who is a source and on the air between them."""
+"""Splits a trial into epochs at its disturbances.
+
+Within an epoch, each board's preference and whether it is on the air are fixed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,13 +28,13 @@ class Step:
 
 @dataclass(frozen=True)
 class Epoch:
-    """From the start of a trial, or from a moment with disturbances, until the next such moment."""
+    """A part of a trial, from its start or a disturbance until the next disturbance or its end."""
 
     from_s: float
     preferences: Preferences
     on_air: tuple[bool, ...]
     corrupted: tuple[int, ...] = ()
-    """The boards whose state is overwritten as it begins."""
+    """The boards whose state is overwritten as the epoch begins."""
 
     @property
     def heard(self) -> list[int | None]:
@@ -47,13 +50,13 @@ class Epoch:
         return np.array(self.on_air)
 
     def spares(self, before: "Epoch") -> bool:
-        """Whether it begins with all correct, if the one before ended so."""
+        """Whether a correct consensus at the end of `before` still holds as this epoch begins."""
         returning = (self.mask & ~before.mask).any()
         return self.correct == before.correct and not (self.corrupted or returning)
 
 
 def epochs(preferences: Sequence[int | None], steps: Sequence[Step] = ()) -> list[Epoch]:
-    """Steps at one moment act together, in the order given."""
+    """The epochs of a trial. Steps with the same time begin one epoch, and apply in order."""
     prefers, on_air = list(preferences), [True] * len(preferences)
     found = [Epoch(0.0, tuple(prefers), tuple(on_air))]
     for moment in sorted({step.at_s for step in steps}):

@@ -1,8 +1,8 @@
-"""The fast engine: it draws each window's counts at once, so its cost is free of m and h.
+"""The fast engine: it draws each window's counts at once, so its cost does not grow with m or h.
 
-While no agent updates, every sample has one distribution and a window's counts are multinomial:
-with windows aligned, that is exact. Out of step, displays change during a window. Then updates are
-put off to the next tick, and counts are drawn from the window's mean distribution.
+If all agents' windows are aligned, displays are constant during a window, so its counts are exactly
+multinomial. If windows are out of step, the engine approximates: it delays each update to the next
+tick (see `Model.ticks`), and draws the counts from the window's mean distribution of samples.
 """
 
 from itertools import pairwise
@@ -32,7 +32,8 @@ def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Genera
 
     trace = Trajectory.empty(trials, len(ticks))
     agents.record(trace, 0)
-    exposure = np.zeros((per_window, trials, d))  # the last window's ticks: rounds × chances
+    # A ring over the last window's ticks: each tick's rounds × the probability of each symbol.
+    exposure = np.zeros((per_window, trials, d))
     for tick, (begin, end) in enumerate(pairwise(ticks.tolist())):
         shown = agents.shown(model.preferences(begin), begin, end)
         exposure[tick % per_window] = (end - begin) * model.reads(shown)

@@ -1,6 +1,7 @@
-"""Updates over time, from boards or from the reference, and what is read off them.
+"""`History`: the updates of every board in a set of trials, and the statistics taken from them.
 
-Boards and reference are measured by this same code, so a difference between them is their own.
+Real and simulated trials are measured by this same code, so it cannot cause a difference between
+them.
 """
 
 from dataclasses import dataclass, replace
@@ -26,24 +27,26 @@ EVENT = np.dtype(
         ("wavered", np.bool_),
     ]
 )
-"""One update. Windows count from 1; one that began with forged samples is window 0.
+"""One update of one board. Windows count from 1; one that began with forged samples is window 0.
 
-Where updates come too fast to log, it stands for several, and `wavered` if they differed."""
+If updates come too fast to log, one event stands for several, and `wavered` says that their
+opinions differed.
+"""
 
 OVERWRITTEN = -1
-"""The window of an event that is no update, but the state that a disturbance gave a board."""
+"""The `window` of an event that records the state written by a disturbance, and not an update."""
 
 Held = Literal["opinion", "weak"]
 
 
 @dataclass(frozen=True)
 class Goal:
-    """When a trial has converged, besides that every board updated and ended correct."""
+    """Extra conditions for convergence. Every board must in any case update and end correct."""
 
     from_window: int | None = None
     """No board is wrong at the end of this window or a later one."""
     last_share: float = 0
-    """All are correct through this last share of the trial."""
+    """Every board is correct throughout this final fraction of the trial's duration."""
 
 
 @dataclass(frozen=True)
@@ -52,16 +55,16 @@ class History:
 
     protocol: str
     correct: int
-    """At the start. Disturbances may change it: see `course`."""
+    """The correct opinion at the start. Disturbances may change it: see `course`."""
     duration_s: float
-    """Of the longest trial."""
+    """The length of the longest trial."""
     events: NDArray[np.void]
     first: NDArray[np.int8]
     """Each board's opinion at the start, then its weak opinion."""
     present: NDArray[np.bool_]
     goal: Goal = Goal()
     durations_s: Floats | None = None
-    """By trial, where they differ."""
+    """The length of each trial, or None if all last `duration_s`."""
     course: tuple[Epoch, ...] = ()
 
     @property
@@ -83,7 +86,7 @@ class History:
 
     @cached_property
     def epochs(self) -> list["History"]:
-        """The time before the first disturbance and after each, as trials of their own."""
+        """One History for each epoch of `course`, with times counted from the epoch's start."""
         if len(self.course) < 2:
             return [self]
         found, times_s = [], self.events["time_s"]
@@ -93,7 +96,7 @@ class History:
             before = (times_s < epoch.from_s) | (overwrites & (times_s == epoch.from_s))
             first = self.first.copy()
             earlier = self.events[before & (epoch.from_s > 0 or overwrites)]
-            # Of several values for one place, numpy keeps the last.
+            # Where an index repeats, numpy keeps the last value: the board's latest state.
             for held, name in enumerate(("opinion", "weak")):
                 first[earlier["trial"], earlier["board"], held] = earlier[name]
             events = self.events[~before & (times_s < until_s)]

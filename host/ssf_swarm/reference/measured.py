@@ -1,8 +1,8 @@
-"""The reference on a measured channel: a rate and a matrix for each link, in seconds.
+"""Simulates boards on a measured channel, with a delivery rate and a noise matrix for each link.
 
-A room is not the paper's model. Each board sends one frame a period, at a phase of its own, and
-every other board hears that frame or not, so neighbours are sampled in turn and not at random.
-That makes counts steadier than multinomial, and a fair comparison has to follow it.
+A radio differs from the paper's model. Each board sends one frame a period, at its own phase, and
+every other board receives that frame or loses it. Neighbours are thus sampled in turn and not at
+random, so counts vary less than multinomial ones. A fair comparison must simulate that.
 """
 
 from abc import ABC, abstractmethod
@@ -21,12 +21,16 @@ from .history import EVENT, OVERWRITTEN, Goal, History, in_order
 from .starts import initial_state
 
 Places = NDArray[Any]
-"""Numbers of trials or of boards. A pair of them names some boards of some trials."""
+"""An index array of trials or of boards. `trial[k]` and `board[k]` together select one board."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The phases of a protocol that runs on a clock."""
+    """The timing of SF, whose phases follow a clock.
+
+    Each listening phase lasts `phase_s`. Samples within `guard_s` of a change of phase are ignored,
+    since the sender may be in the other phase. Boosting has `short_sub_phases` of `w` samples each.
+    """
 
     phase_s: float
     guard_s: float
@@ -43,7 +47,7 @@ class Setting:
     course: tuple[Epoch, ...]
     start: Start
     frame_s: float
-    latency_frames: float  # from latching a symbol to its being sampled
+    latency_frames: float  # from a sender's choice of a symbol until receivers count it
     duration_s: float
     schedule: Schedule | None
     report_gap_s: float = 0
@@ -59,7 +63,10 @@ class Setting:
 
 
 class MeasuredSwarm(ABC):
-    """Every board of every trial. `memory[trial, s, board]` counts the samples of s or less."""
+    """The state of every board in every trial. Each protocol subclasses it.
+
+    `memory[trial, s, board]` is cumulative: it counts the window's samples of symbol s or lower.
+    """
 
     def __init__(self, setting: Setting, trials: int, rng: np.random.Generator) -> None:
         self.setting, self.rng = setting, rng
@@ -81,7 +88,7 @@ class MeasuredSwarm(ABC):
 
     @abstractmethod
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
-        """The symbols of these boards' next frames. A `preference` of −1 is no source."""
+        """The symbols of these boards' next frames. A non-source has a `preference` of −1."""
 
     @abstractmethod
     def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
@@ -107,6 +114,7 @@ class MeasuredSwarm(ABC):
             self.events.append(events)
 
     def observe(self, samples: NDArray[np.bool_]) -> None:
+        """Count one frame. `samples[trial, s, board]` is whether the board read s or lower."""
         d = self.setting.symbols
         self.memory[:, :d] += samples
         trial, board = np.nonzero(self.memory[:, d - 1] >= self.setting.m)
@@ -130,7 +138,7 @@ class MeasuredSwarm(ABC):
         self.memory[trial, :, board] = 0
 
     def flush(self, before_s: float = np.inf) -> None:
-        """Log the updates that boards hold, if they last logged one before this time."""
+        """Log the update held back by each board that has logged nothing since `before_s`."""
         if (due := self._holds & (self._logged_s <= before_s)).any():
             self.events.append(self._held[due])
             self._holds[due], self._logged_s[due] = False, self.now_s
@@ -144,10 +152,11 @@ class MeasuredSwarm(ABC):
 
 
 def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> History:
-    """Run the swarm's trials, shared out evenly among the channels, in their order.
+    """Run the swarm's trials. They are divided in order into equal groups, one for each channel.
 
-    Each stretch is a time from which it holds, and `channels[c, receiver, sender, sent, read]`: the
-    chance that a frame gives that sample. The first is from 0, and each epoch begins one.
+    Each stretch is a start time and the channels that apply from then on. `channels[c, receiver,
+    sender, sent, read]` is the probability that a frame gives that sample. The first stretch starts
+    at 0, and a new one starts with each epoch.
     """
     setting, rng = swarm.setting, swarm.rng
     (trials, n), d = swarm.weak.shape, setting.symbols
@@ -174,7 +183,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
             sender = order[:, (step - delay) % n]
             rows = table[(first_row + sender) * d + latched[trial, sender]]
             swarm.observe(rng.random((trials, 1, n), np.float32) < rows)
-    for epoch in epochs:  # Within the last step.
+    for epoch in epochs:  # These begin after the last simulated frame.
         swarm.enter(epoch)
     swarm.flush()
     return History(

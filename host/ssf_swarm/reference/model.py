@@ -1,4 +1,10 @@
-"""One setting of the noisy PULL(h) model, and what the engines ask of a protocol."""
+"""The paper's noisy PULL(h) model, and the interface between its engines and a protocol.
+
+In each round, each of n agents samples the symbols of h agents drawn at random. A sample passes
+through the noise matrix N and then the artificial noise P; N·P is δ′-uniform. An agent updates
+after each window of m samples. Windows are aligned if all agents update in the same round, and
+otherwise out of step.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,12 +23,19 @@ from .starts import Ints as Ints
 from .starts import initial_state as initial_state
 
 TICKS_PER_WINDOW = 64
-"""Out of step, a window of more rounds than this is looked at only this many times."""
+"""With windows out of step, the most times that opinions are counted in one window.
+
+More would make the fast engine more accurate, and slower.
+"""
 
 
 @dataclass(frozen=True)
 class Model:
-    """Agents 0 to s1−1 prefer 1 and the next s0 prefer 0, until `flip_at` windows have passed."""
+    """The parameters of one simulation.
+
+    The first `sources.ones` agents prefer 1, and the next `sources.zeros` prefer 0. Every source
+    flips its preference after `flip_at` windows.
+    """
 
     n: int
     h: int
@@ -81,7 +94,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """How many agents hold 1, for each trial and tick. `weak` is void if there is no such thing."""
+    """How many agents hold 1, by trial and tick. Ignore `weak` if the protocol has none."""
 
     opinions: Ints
     weak: Ints
@@ -97,9 +110,9 @@ class Run:
 
     batch: Callable[[int, np.random.Generator], Trajectory]
     agent_windows: int
-    """For how many windows it follows each agent. With none, its cost is free of n."""
+    """For how many windows each agent is simulated individually. If 0, n does not affect cost."""
     cost: int = 1
-    """The time and memory that an agent takes, in those of one that lives in numpy's arrays."""
+    """The time and memory of one agent, relative to an agent held in numpy arrays."""
 
 
 @dataclass
@@ -120,7 +133,10 @@ class Agents(ABC):
         """End the windows of the agents at these flat indices, with a row of counts for each."""
 
     def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:
-        """By trial, how many agents display each symbol over rounds in which none updates."""
+        """By trial, how many agents display each symbol from round `begin` to `end`.
+
+        No agent updates during those rounds.
+        """
         display = self.display(preferences, begin)
         counts = [np.count_nonzero(display == symbol, axis=1) for symbol in range(self.symbols)]
         return np.stack(counts, axis=1)

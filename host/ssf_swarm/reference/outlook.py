@@ -1,8 +1,9 @@
-"""What a forecast on a measured channel is made of, quickly enough to search for m.
+"""Parts for a forecast of convergence on a measured channel, fast enough to search for m.
 
-Each scenario is a plausible channel and a run of opinions from an all-wrong start. Counts are
-taken as normal, with the variance of the paper's random sampling. A room samples its boards in
-turn, which varies less, so a forecast errs towards a larger m. Every m sees the same scenarios.
+A forecast averages over scenarios: each is a plausible channel and a random run of opinions from an
+all-wrong start. Counts are taken as normal, with the variance of the paper's random sampling. Real
+boards are sampled in turn, which varies less, so a forecast errs towards a larger m. Every m is
+tried on the same random numbers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,12 +15,12 @@ from numpy.typing import NDArray
 
 from ssf_swarm.theory.noise import Floats
 
-_SCENARIOS_PER_CHANNEL = 32
-_KEPT_DRAWS = 8
+_SCENARIOS_PER_CHANNEL = 32  # More would reduce the Monte Carlo error, and slow the search.
+_KEPT_DRAWS = 8  # Arrays of random numbers that are cached. Later ones are drawn again each time.
 
 
 class Outlook:
-    """Here, 1 is the right opinion, whichever that is."""
+    """The channels and random numbers of a forecast. Values are relabelled so that 1 is correct."""
 
     def __init__(self, channels: Floats, preferences: Sequence[int | None], correct: int) -> None:
         """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P."""
@@ -32,7 +33,10 @@ class Outlook:
         self._rng, self._draws = np.random.default_rng(0), list[Floats]()
 
     def heard(self, shown: NDArray[Any], read: int) -> Floats:
-        """By channel, receiver and sender: the share of all samples that are `read`."""
+        """The share of a receiver's samples that come from a given sender and are read as `read`.
+
+        Sender j displays `shown[j]`. The result is indexed by channel, receiver and sender.
+        """
         chances = self._channels[:, :, np.arange(len(shown)), shown ^ self._flip, read ^ self._flip]
         return np.asarray(chances / self._per_frame[..., None])
 
@@ -50,11 +54,11 @@ class Forecast(Protocol):
     def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
         """The chance that a weak opinion is right, and that the trial converges.
 
-        It follows `windows` windows, and takes a trial of `span` windows to go on like the last.
+        Only `windows` windows are simulated. A trial of `span` windows is extrapolated from them.
         """
 
     def signal(self) -> Floats:
-        """For each board, how far a sample leans to the right weak opinion when all are wrong."""
+        """For each board, a sample's mean lead for the correct weak opinion, if all start wrong."""
 
 
 def lead_z(samples: int, right: Floats, wrong: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The plain engine: the paper's model, round by round and message by message.
 
-It is the judge of the other engines, so it takes no short cut: N and P are even applied separately.
+The other engines are tested against it, so it takes no short cut, and applies N and P separately.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Genera
 
 
 def observe(model: Model, display: Bits, rng: np.random.Generator) -> Ints:
-    """One round: each agent samples h agents, and counts the symbols that it makes of them."""
+    """One round: each agent samples h agents, and counts their symbols after N and P."""
     trials, n = display.shape
     sampled = rng.integers(0, n, (trials, n * model.h))
     messages = np.take_along_axis(display, sampled, axis=1).reshape(trials, n, model.h)

@@ -13,7 +13,7 @@ Bits = NDArray[np.int8]
 
 @dataclass
 class InitialState:
-    """Arrays over trials and agents. `memory` has four counts, and is None while empty."""
+    """Arrays by trial and agent. `memory` has a count for each of four symbols; None if empty."""
 
     weak: Bits
     opinion: Bits
@@ -22,20 +22,21 @@ class InitialState:
 
 @dataclass(frozen=True)
 class Ambush:
-    """Most agents keep a wrong weak opinion for as long as can be; a few update out of step.
+    """A start that is designed to delay SSF's recovery.
 
-    The many get just enough forged samples to spoil their first vote, which thus comes late and
-    stands until their second. The few sample those weak opinions, and are the last to be right.
+    Most agents get just enough forged samples to spoil their first vote. That vote thus comes late,
+    and its wrong weak opinion lasts until the second. A few agents get more, so they update out of
+    step, sample those wrong weak opinions, and are the last to become correct.
     """
 
     against_noise: float
-    """Forged samples of the many, in √m..."""
+    """Most agents get `against_noise`·√m + `against_sources`·m/n forged samples."""
     against_sources: float
-    """...and in m/n, which is what one source adds."""
+    """See above: √m is the scale of a vote's noise, and m/n of one source's samples."""
     few: float
     """The share of agents that are out of step."""
     ahead: tuple[float, float]
-    """The range over which they are ahead of the many, as shares of the rest of the window."""
+    """The range of those agents' extra forged samples, as shares of the rest of the window."""
 
     def forged(self, m: int, n: int) -> Ints:
         many = min(m - 1, round(self.against_noise * m**0.5 + self.against_sources * m / n))
@@ -47,7 +48,7 @@ class Ambush:
 
 
 WORST = Ambush(1.2, 0.6, 0.2, (0.1, 0.9))
-"""The slowest recovery of SSF that tools/worst_start.py finds."""
+"""The start from which SSF recovers most slowly, of those that tools/worst_start.py tried."""
 
 
 def initial_state(
@@ -58,9 +59,10 @@ def initial_state(
     rng: np.random.Generator,
     symbols: int = 4,
 ) -> InitialState:
-    """Part-filled memories hold 0 to m−1 samples, which puts the agents' windows out of step.
+    """Draw the agents' opinions and memories for the given start.
 
-    The adversary forges the most harmful sample there is: a source that prefers the wrong opinion.
+    `random`, `adversarial` and `worst` put 0 to m−1 samples in each memory, so windows are out of
+    step. The last two forge the most harmful sample: that of a source with the wrong preference.
     With two symbols there is no tag, and the last two counts are 0.
     """
     if start in ("clean", "random"):

@@ -1,7 +1,8 @@
-"""The chance that a weak opinion is right, and that all opinions are, under δ-uniform noise.
+"""The probability that a weak opinion is correct, and that all opinions are, for SF and SSF.
 
-These are sums of binomial terms, not bounds. Terms past nine standard deviations are left out, and
-a sum of more than a few thousand terms is taken on an even grid.
+There are n agents, m samples in a window, and δ-uniform noise. The results are sums of binomial
+terms, not bounds. Terms past nine standard deviations are left out, and a sum of more than a few
+thousand terms is taken on an even grid.
 """
 
 from functools import lru_cache
@@ -14,9 +15,10 @@ from .noise import Floats
 from .problem import Sources
 from .votes import contest_vote, outvoted
 
-_TERMS = 3000
-_STATES = 600
-_WIDE = 1e6  # a variance
+# These three trade accuracy for time.
+_TERMS = 3000  # A longer sum is thinned to a grid of about this many terms.
+_STATES = 600  # A Markov chain with more states is binned to about this many.
+_WIDE = 1e6  # the variance above which the binomial CDF is approximated
 
 
 def ssf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
@@ -26,7 +28,7 @@ def ssf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
 
 
 def ssf_consensus(n: int, sources: Sources, delta: float, m: int, p_weak: float) -> float:
-    """All n opinions are right at the end of the second or any later window, windows aligned."""
+    """The chance that all n opinions are correct after any one aligned window but the first."""
     right_weak, weights = _support(n - sources.total, p_weak)
     reads_right = 2 * delta + (right_weak + sources.right) / n * (1 - 4 * delta)
     return float(weights @ _all_win(n, m, reads_right))
@@ -38,7 +40,7 @@ def sf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
 
 
 def sf_consensus(n: int, delta: float, m: int, p_weak: float, w: int, short: int) -> float:
-    """All n opinions are right after `short` sub-phases of w samples and one of m."""
+    """The chance that all n opinions are correct after `short` sub-phases of w samples, then m."""
     edges, reads_right, boosting = _boosting_chain(n, delta, w, short)
     before = np.diff(_at_most(edges, n, p_weak))
     return min(1.0, float(before @ boosting @ _all_win(n, m, reads_right)))
@@ -46,9 +48,10 @@ def sf_consensus(n: int, delta: float, m: int, p_weak: float, w: int, short: int
 
 @lru_cache(maxsize=8)
 def _boosting_chain(n: int, delta: float, w: int, steps: int) -> tuple[Floats, Floats, Floats]:
-    """The Markov chain of the number of right opinions.
+    """SF's short sub-phases as a Markov chain on the number of correct opinions.
 
-    A large swarm's states are binned, finely about n/2, where alone the outcome is open.
+    Returns the edges of the states' bins, each bin's chance that a sample is correct, and the
+    transition matrix over all `steps`. Bins are finest near n/2, where the outcome is uncertain.
     """
     if n <= _STATES:
         edges = np.arange(-1.0, n + 1)
@@ -61,7 +64,7 @@ def _boosting_chain(n: int, delta: float, w: int, steps: int) -> tuple[Floats, F
 
 
 def _at_most(count: Floats, n: int, p: Floats | float) -> Floats:
-    """The binomial law. scipy slows as it widens, and then Edgeworth's series is good to 1e-7."""
+    """The binomial CDF. At a large variance scipy is slow, and Edgeworth's series good to 1e-7."""
     count, p = np.broadcast_arrays(count, p)
     chance, wide = np.empty(count.shape), n * p * (1 - p) > _WIDE
     chance[~wide] = binom.cdf(count[~wide], n, p[~wide])
@@ -78,9 +81,11 @@ def _all_win(n: int, samples: int, p: Floats) -> Floats:
 
 
 def _support(trials: int, p: float) -> tuple[NDArray[np.int64], Floats]:
+    """The values of Binomial(trials, p) that are worth summing over, and their weights."""
     p = min(max(p, 0.0), 1.0)
     reach = 9 * np.sqrt(trials * p * (1 - p)) + 30
     low, high = max(0, int(trials * p - reach)), min(trials, int(trials * p + reach))
-    values = np.arange(low, high + 1, (high - low) // _TERMS | 1)  # Odd, to meet both parities.
+    # The stride is odd, so that the grid has both odd and even counts: only even ones can tie.
+    values = np.arange(low, high + 1, (high - low) // _TERMS | 1)
     weights = binom.pmf(values, trials, p)
     return values, weights / weights.sum()

@@ -1,6 +1,7 @@
 """Noise matrices (Definition 1) and the artificial noise that makes them uniform (Theorem 8).
 
-Rows are what was sent; columns, what was read.
+N[sent, read] is the channel's noise on d symbols. A receiver applies the artificial noise P to what
+it reads, so that N·P = T(δ′): the matrix in which every wrong symbol has probability δ′.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from ssf_swarm.errors import InputError
 Floats = NDArray[np.float64]
 
 _ROW_SUM_TOLERANCE = 1e-6
-_MAX_CONDITION = 1e9
+_MAX_CONDITION = 1e9  # A matrix with a larger condition number is treated as singular.
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def paper_level(delta: float, d: int) -> float:
 
 
 def tight_level(matrices: Floats) -> Floats:
-    """The least δ′ for each matrix of a stack.
+    """The least δ′ for which P has no negative entry, for each matrix N of a stack.
 
     Rows of N⁻¹ sum to 1, so an entry x of N⁻¹ becomes δ′ + (1 − dδ′)·x in P; the least x decides.
     """
@@ -80,7 +81,10 @@ def uniform_noise(delta: float, d: int = 4) -> Floats:
 
 
 def upper_bound(matrix: Floats) -> float:
-    """The least δ for which the matrix is δ-upper bounded. The diagonal's condition follows."""
+    """The least δ for which the matrix is δ-upper bounded: its largest off-diagonal entry.
+
+    Rows sum to 1, so the definition's condition on the diagonal then holds too.
+    """
     return float(matrix[~np.eye(len(matrix), dtype=bool)].max())
 
 

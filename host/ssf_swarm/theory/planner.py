@@ -1,4 +1,4 @@
-"""The search for the least m, and the shapes of the paper's bounds."""
+"""The search for the least sufficient m, and the paper's bounds on the number of rounds."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,10 @@ def check_target(target: float) -> None:
 
 
 def least(enough: Callable[[int], bool], low: int, limit: int, slack: float = 0) -> int | None:
-    """The least value from `low` to `limit` that is enough, or one within `slack` of it."""
+    """The least value from `low` to `limit` that is `enough`, by doubling and then bisection.
+
+    The result may be too high by the fraction `slack`. None if even `limit` is not enough.
+    """
     short, high = low - 1, low
     while not enough(high):
         if high >= limit:
@@ -30,6 +33,7 @@ def least(enough: Callable[[int], bool], low: int, limit: int, slack: float = 0)
 
 
 def shapes(n: int, sources: Sources, delta: float, h: int, d: int) -> dict[str, float | None]:
+    """The bounds of Theorems 3 to 5 without their constant factors, for d symbols and bias s."""
     s, log_n = sources.bias, math.log(n)
     listening = n * delta / (min(s * s, n) * (1 - 2 * delta) ** 2)
     return {

@@ -1,12 +1,13 @@
-"""The outcome of a vote among any number of samples, in constant time. A coin breaks ties.
+"""The probability of each outcome of a vote, in a time that does not grow with its samples.
 
-A vote's lead D is a sum of independent steps of −1, 0 or 1. For a whole number with |D| < L,
+A vote's lead D is its ones minus its zeros: a sum of independent steps of −1, 0 or 1. A fair coin
+breaks ties. For an even L and a whole number D with |D| < L,
 
     sign D = 2/L · Σ sin(D·t)·cot(t/2),  over t = π/L, 3π/L, … below π,
 
-so the mean sign is a finite sum over D's characteristic function. That function is nil but near 0
-and π, which leaves some dozens of terms however many samples there are. What is left out, of D's
-tails and of the terms, is about 1e-14.
+so the mean of sign D is a finite sum over D's characteristic function. That function is negligible
+except near 0 and π, which leaves some dozens of terms. The error from dropping the other terms, and
+D's tails beyond ±L, is about 1e-14.
 """
 
 import math
@@ -22,17 +23,24 @@ from .noise import Floats
 
 Waves = NDArray[np.complex128]
 
-_SIGMAS, _SLACK = 8, 22  # By Bernstein's inequality, a lead strays further with chance e⁻³².
-_TERMS = 40  # near each of 0 and π
-_MAX_TERMS = 320
+# By Bernstein's inequality, a lead exceeds its mean by 8 standard deviations plus 22 with
+# probability at most e⁻³².
+_SIGMAS, _SLACK = 8, 22
+_TERMS = 40  # terms kept at each end of the sum, near t = 0 and near t = π
+_MAX_TERMS = 320  # the cap on that number for a covariance, which needs more
 _NIL = 80  # A term whose square is below e⁻⁸⁰ is left out.
-_DEGREE = 63
-_CHUNK = 1024
-_MANY = 2000  # Past this, betainc slows as the root of the samples, and Hill is good to 1e-12.
+_DEGREE = 63  # of the Chebyshev polynomial that interpolates a covariance
+_CHUNK = 1024  # votes computed at once, to bound memory
+# Above this many pairs of samples, Hill's series replaces betainc, whose time grows as the square
+# root of the samples. The series is then good to 1e-12.
+_MANY = 2000
 
 
 class Vote(NamedTuple):
-    """The likelier outcome, and the chance of the other: so a tiny chance keeps its digits."""
+    """The likelier outcome (True for 1), and `upset`, the probability of the other outcome.
+
+    Storing the smaller probability keeps its precision when it is tiny.
+    """
 
     likelier: NDArray[np.bool_]
     upset: Floats
@@ -55,7 +63,11 @@ def outvoted(samples: ArrayLike, p: ArrayLike) -> Floats:
 
 
 def _hill(samples: Floats, lead: Floats) -> Floats:
-    """A symmetric beta law is Student's, and this is Hill's series for its normal deviate."""
+    """The normal deviate z for which Φ(z) is the chance of winning a majority vote.
+
+    `lead` is one sample's mean lead, 2p − 1. That chance is a symmetric beta CDF, and so a
+    Student's t CDF with `samples` degrees of freedom, which Hill's series converts to z.
+    """
     a = samples - 0.5
     y, b = -a * np.log1p(-np.minimum(lead**2, 0.5)), 48 * a**2  # At 0.5, the tail is already 0.
     finer = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b)
@@ -63,13 +75,13 @@ def _hill(samples: Floats, lead: Floats) -> Floats:
 
 
 def majority_vote(samples: int, one: Floats) -> Vote:
-    """Every sample is a 1, with this chance, or else a 0."""
+    """A vote in which each sample is 1 with probability `one`, and otherwise 0."""
     distinct, back = np.unique(np.maximum(one, 1 - one), return_inverse=True)
     return Vote(one > 0.5, outvoted(samples, distinct)[back])
 
 
 def lead_vote(samples: int, zero: Floats, one: Floats) -> Vote:
-    """A sample is a 0 or a 1 with these chances, or else does not count."""
+    """A vote in which a sample is 0 or 1 with these probabilities, and otherwise abstains."""
     distinct, back = np.unique(zero + 1j * one, return_inverse=True)
     parts = np.array_split(distinct, -(-len(distinct) // _CHUNK))
     sign = np.concatenate([_mean_sign(samples, [(part.real, part.imag)]) for part in parts])
@@ -77,17 +89,18 @@ def lead_vote(samples: int, zero: Floats, one: Floats) -> Vote:
 
 
 def contest_vote(samples: int, zero: float, one: float) -> Vote:
-    """The zeros among some samples, against the ones among as many others."""
+    """A vote between independent counts: Binomial(samples, zero) against Binomial(samples, one)."""
     never = np.zeros(1)
     return _vote(_mean_sign(samples, [(never + zero, never), (never, never + one)]))
 
 
 class Covariance:
-    """Of two votes on the same samples, as the chances of the symbols move along a line.
+    """The covariance between the outcomes, each 0 or 1, of two votes on the same samples.
 
-    `ends` has the chances at 0 and at 1 on that line. `first` and `second` have each symbol's step.
-    The double sum is dear, so once many points are asked for it is taken only at Chebyshev points
-    of the stretch where both votes are open.
+    The symbols' probabilities vary linearly from `ends[0]` to `ends[1]` as `along` goes from 0 to
+    1. `first` and `second` give what each symbol adds to each vote's lead. The exact value is a
+    costly double sum, so once many points are asked for, it is interpolated from Chebyshev points
+    of the interval in which both outcomes are uncertain.
     """
 
     def __init__(
@@ -121,16 +134,17 @@ class Covariance:
         (first, shared), (_, second) = self._samples * (centred * chances) @ centred.T
         if min(first, second) <= 0:
             return 0.0
-        # The more alike the votes are, the further the function reaches along a diagonal.
+        # The more correlated the leads, the more slowly their joint characteristic function decays
+        # along a diagonal, and the more terms are needed.
         apart = math.sqrt(max(1 - shared**2 / (first * second), 1e-9))
         terms = min(_MAX_TERMS, math.ceil(_TERMS / apart))
         means = self._samples * steps @ chances
-        s, s_weights = _nodes(abs(means[0]) + _reach(first), terms)
-        t, t_weights = _nodes(abs(means[1]) + _reach(second), terms)
+        s, s_weights = _nodes(abs(means[0]) + _max_deviation(first), terms)
+        t, t_weights = _nodes(abs(means[1]) + _max_deviation(second), terms)
         t, t_weights = np.concatenate([t, -t]), np.concatenate([t_weights, -t_weights])
 
         # For a symbol with steps a and b, e^(i·(as + bt)) − 1 is u + v + uv.
-        u, v = _turn(np.outer(s, steps[0])), _turn(np.outer(t, steps[1]))
+        u, v = _expm1_i(np.outer(s, steps[0])), _expm1_i(np.outer(t, steps[1]))
         alone = u @ chances, v @ chances
         joint = _power(alone[0][:, None] + alone[1] + (u * chances) @ v.T, self._samples)
         of_s, of_t = (_power(less_one, self._samples).imag for less_one in alone)
@@ -139,9 +153,9 @@ class Covariance:
         return float(product - signs) / 4
 
     def _open(self, steps: NDArray[Any]) -> tuple[float, float]:
-        """The stretch of the line outside which this vote is a foregone conclusion."""
+        """The interval of `along` in which this vote's outcome is uncertain. It may be empty."""
         begin, end = self._samples * self._ends @ steps
-        reach = _reach(self._samples * (self._ends @ steps**2).max())
+        reach = _max_deviation(self._samples * (self._ends @ steps**2).max())
         if abs(end - begin) < 1e-9 * reach:
             return (0, 1) if abs(begin) < reach else (1, 0)
         low, high = sorted((edge - begin) / (end - begin) for edge in (-reach, reach))
@@ -154,12 +168,12 @@ def _vote(sign: Floats) -> Vote:
 
 
 def _mean_sign(samples: int, parts: list[tuple[Floats, Floats]]) -> Floats:
-    """Each part is as many samples, with its chances of a step down and of a step up."""
+    """The mean of sign D. Each part adds `samples` steps to D, with its chances of −1 and of +1."""
     mean = samples * sum(up - down for down, up in parts)
-    reach = _reach(samples * sum(up + down - (up - down) ** 2 for down, up in parts))
+    reach = _max_deviation(samples * sum(up + down - (up - down) ** 2 for down, up in parts))
     sign, open_ = np.sign(mean), np.abs(mean) < reach
     t, weights = _nodes((np.abs(mean) + reach)[open_, None], _TERMS)
-    turn = _turn(t)
+    turn = _expm1_i(t)
     waves = [
         _power(down[open_, None] * turn.conj() + up[open_, None] * turn, samples)
         for down, up in parts
@@ -168,7 +182,7 @@ def _mean_sign(samples: int, parts: list[tuple[Floats, Floats]]) -> Floats:
     return sign
 
 
-def _reach(variance: Any) -> Any:
+def _max_deviation(variance: Any) -> Any:
     return _SIGMAS * np.sqrt(np.maximum(variance, 0)) + _SLACK
 
 
@@ -180,13 +194,13 @@ def _nodes(bound: Any, terms: int) -> tuple[Floats, Floats]:
     return t, 1 / (half * np.tan(t / 2))
 
 
-def _turn(angle: Floats) -> Waves:
-    """e^(i·angle) − 1, with no digit lost to the 1."""
+def _expm1_i(angle: Floats) -> Waves:
+    """e^(i·angle) − 1, computed without cancellation at small angles."""
     return -2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
 
 
 def _power(less_one: Waves, samples: int) -> Waves:
-    """The characteristic function of a sum of samples, from that of one sample, less 1."""
+    """The characteristic function φ^samples of a sum, given `less_one` = φ − 1 for one sample."""
     x, y = less_one.real, less_one.imag
     shrink = np.clip(x * (2 + x) + y * y, -1, 0)
     alive, power = samples * shrink > -_NIL, np.zeros_like(less_one)

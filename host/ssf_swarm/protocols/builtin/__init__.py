@@ -1,1 +1,1 @@
-"""Each module here is one protocol, under the module's name, and holds it as `PROTOCOL`."""
+"""The built-in protocols. Each module is named for its protocol and exports it as `PROTOCOL`."""

@@ -1,4 +1,10 @@
-"""The Source Filter: Algorithm 1. Two phases of listening, then sub-phases of boosting."""
+"""The Source Filter (SF), the paper's Algorithm 1.
+
+In listening phases 0 and 1, sources display their preference and the others display the phase's
+number. An agent's weak opinion is 1 if it saw more ones in phase 0 than zeros in phase 1. In
+boosting, all display their opinion and adopt the majority of each sub-phase: several short
+sub-phases of w samples, then one of m.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,8 +35,8 @@ from ssf_swarm.theory.problem import (
 )
 from ssf_swarm.theory.votes import contest_vote, majority_vote
 
-_NEVER = 1e-11  # A trial's chance of an event that is not worth drawing.
-_SKEW_S = 0.2  # between the boards' clocks
+_NEGLIGIBLE = 1e-11  # An event with a lower probability per trial is not simulated.
+_SKEW_S = 0.2  # the allowance for differences between the boards' clocks
 
 
 class Sf(Protocol):
@@ -82,6 +88,7 @@ class Sf(Protocol):
     ) -> float:
         assert schedule is not None
         boosting = schedule.short_sub_phases * schedule.w + m
+        # Boosting ends by a count of samples and not by the clock, and gets a 5% margin.
         return 2 * schedule.phase_s + schedule.guard_s + seconds_for(1.05 * boosting)
 
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
@@ -111,7 +118,7 @@ def _ticks(model: Model) -> Ints:
 
 
 def _start(model: Model, trials: int, rng: np.random.Generator) -> tuple[InitialState, Ints]:
-    """The agents, and their counters of the zeros in phase 1 and the ones in phase 0."""
+    """The initial state, and each agent's counters: zeros seen in phase 1, ones seen in phase 0."""
     shape = (trials, model.n)
     state = initial_state(model.start, model.sources.correct, model.m, shape, rng)
     return state, np.zeros((*shape, 2), np.int64) if state.memory is None else state.memory[..., 2:]
@@ -148,8 +155,9 @@ def _fast(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
         # Boosting treats all agents alike, so only the number that hold 1 need be drawn.
         samples = (ticks[tick] - ticks[tick - 1]) * model.h
         vote = majority_vote(samples, _reads(model, ones)[:, 1])
-        # Once no trial can change, the short sub-phases that are left, some 10 ln n, cost nothing.
-        settled = (ones == n * vote.likelier).all() and n * last * vote.upset.max() < _NEVER
+        # Once every trial is unanimous and all but sure to stay so, skip the remaining short
+        # sub-phases, of which there are up to 10 ln n.
+        settled = (ones == n * vote.likelier).all() and n * last * vote.upset.max() < _NEGLIGIBLE
         until = max(last, tick + 1) if settled else tick + 1
         ones = counting.draw(n, vote, rng)
         trace.opinions[:, tick:until] = ones[:, None]
@@ -158,7 +166,11 @@ def _fast(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
 
 
 def _listen(model: Model, trials: int, rng: np.random.Generator) -> tuple[Ints, Ints, Ints]:
-    """The numbers of opinions and weak opinions that are 1 at first, and of weak opinions after."""
+    """Simulate the two listening phases.
+
+    Returns, by trial, the numbers of agents with an initial opinion of 1, with an initial weak
+    opinion of 1, and with a weak opinion of 1 after listening.
+    """
     ones = _reads(model, np.array(model.prefer_one(0)))[1]
     zeros = _reads(model, np.array(model.groups[1, 0] + model.prefer_one(model.window)))[0]
     if not part_filled(model.start):
@@ -201,7 +213,11 @@ class _SfForecast:
 
 
 class _SfSwarm(MeasuredSwarm):
-    """`memory` is a pair for each of phases 0 and 1: zeros, then all. Boosting uses the first."""
+    """SF on a measured channel.
+
+    The four rows of `memory` count zeros and all samples in phase 0, then zeros and all samples in
+    phase 1. Boosting reuses the first two.
+    """
 
     phase = 0
     counting = False
@@ -245,6 +261,7 @@ class _SfSwarm(MeasuredSwarm):
             self.report(trial, board, counts)
 
     def _vote(self) -> None:
+        """Set the weak opinions. The phase with more samples is subsampled to match the other."""
         seen, totals = self.memory[:, 0::2], self.memory[:, 1::2]
         kept = totals.min(axis=1, keepdims=True)
         zeros = self.rng.hypergeometric(seen, totals - seen, kept)

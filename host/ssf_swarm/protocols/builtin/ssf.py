@@ -1,4 +1,9 @@
-"""The Self-stabilizing Source Filter: Algorithm 2. A symbol is 2·tag + value."""
+"""The Self-stabilizing Source Filter (SSF), the paper's Algorithm 2.
+
+A symbol is 2·tag + value. A source displays tag 1 and its preference; the others, tag 0 and their
+weak opinion. After m samples, an agent's weak opinion becomes the majority value of the samples
+with tag 1, and its opinion the majority value of all.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -23,7 +28,7 @@ from ssf_swarm.theory.votes import Covariance, lead_vote, majority_vote
 # What a sample of each symbol adds to the lead of 1 over 0, in each of an agent's two votes.
 _WEAK_VOTE = np.array([0, 0, -1, 1])
 _OPINION_VOTE = np.array([-1, 1, -1, 1])
-_DEADLINE = 3  # the window from which every opinion is right
+_DEADLINE = 3  # To converge, every opinion must be correct from the end of this window on.
 
 
 class _SsfAgents(Agents):
@@ -43,6 +48,7 @@ class _SsfAgents(Agents):
 
 
 def _shown(n: int, ones: Ints, prefer_one: int, sources: int) -> Ints:
+    """How many agents display 00, 01, 10 and 11, if `ones` non-sources have the weak opinion 1."""
     counts = (n - sources - ones, ones, sources - prefer_one, prefer_one)
     return np.stack(np.broadcast_arrays(*counts), axis=-1)
 
@@ -57,7 +63,10 @@ class _SsfSwarm(MeasuredSwarm):
 
 
 class _SsfForecast:
-    """It follows three shares of each board's samples: 10, 11, and those with the value 1."""
+    """Tracks the shares of each board's samples that are 10, that are 11, and that have value 1.
+
+    Each share is its level when all weak opinions are wrong, plus a gain for each correct sender.
+    """
 
     def __init__(self, outlook: Outlook) -> None:
         def shares(weak: int) -> list[Floats]:
@@ -73,8 +82,10 @@ class _SsfForecast:
     def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
         outlook = self._outlook
         length = m / outlook.samples_per_frame  # of each board's window, in frames
-        # A quick board's third window may begin before a slow one has updated at all.
+        # A quick board's third window may begin before a slow board has updated at all.
+        # `fresh[sender, receiver]` is the share of that window after the sender's first update.
         fresh = 1 - np.clip((length[:, None] + 1) / length - (_DEADLINE - 1), 0, 1)
+        # How many of a board's windows, from the third on, each simulated window stands for.
         repeats = np.maximum(1, (span * length.max() // length - 2) / (windows - 2))
         p_weak = ndtr(lead_z(m, self._all_wrong[1], self._all_wrong[0]))
         log_chance = np.zeros(outlook.shape)

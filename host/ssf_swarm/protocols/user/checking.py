@@ -1,7 +1,8 @@
-"""The mistakes in a protocol file that can be found before it reaches a board.
+"""Finds mistakes in a protocol file before it is sent to a board.
 
-The file is read, and then rehearsed: each kind of agent meets each kind of window, under CPython
-and then under MicroPython. What only a long run brings out is left to the run.
+Static checks come first. Then the file is rehearsed: run briefly with each combination of
+preference, opinion and typical counts, under CPython and then MicroPython. A mistake that needs a
+long run to appear is not found.
 """
 
 import inspect
@@ -19,7 +20,8 @@ from .vocabulary import check_names
 _METHODS = {"__init__": ["random_bits"], "display": [], "update": ["counts"]}
 _OPTIONAL = {"tick": ["elapsed_ms"]}
 _DEFERRED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
-_ANY_M, _MOST_M = 3, 2000  # A file may well loop over its samples.
+# The m to rehearse with if none is given, and a cap, since update() may loop over its samples.
+_DEFAULT_M, _MAX_M = 3, 2000
 
 
 class _Case(NamedTuple):
@@ -29,10 +31,10 @@ class _Case(NamedTuple):
 
 
 def check(source: ProtocolSource, m: int | None) -> None:
-    _check(source.name, source.text, min(m or _ANY_M, _MOST_M))
+    _check(source.name, source.text, min(m or _DEFAULT_M, _MAX_M))
 
 
-@lru_cache(maxsize=256)  # A sweep asks at every point, and a search for m at every step.
+@lru_cache(maxsize=256)  # Sweeps and searches for m check the same file many times.
 def _check(name: str, text: str, m: int) -> None:
     source = ProtocolSource(name, text)
     micropython.check_syntax(source)
@@ -74,7 +76,7 @@ def _check_methods(program: Program) -> None:
 
 
 def _cases(symbols: int, m: int) -> list[_Case]:
-    """Windows that each symbol fills or narrowly leads, and one as near a tie as m allows."""
+    """Every preference and opinion, with counts that are even, all one symbol, or led by one."""
     even = [len(range(symbol, m, symbols)) for symbol in range(symbols)]
     windows = [even]
     for symbol, rest in itertools.product(range(symbols), (0, m // (symbols + 1))):

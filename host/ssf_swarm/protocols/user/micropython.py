@@ -1,6 +1,7 @@
-"""MicroPython's own word on a protocol file, from its compiler and its Unix port.
+"""Checks a protocol file with MicroPython's compiler, mpy-cross, and with its Unix port.
 
-Neither has a wheel for every machine. What is not asked here, a board reports on loading the file.
+Neither has a wheel for every machine. If one is missing its check is skipped, and a board reports
+the mistake when it loads the file.
 """
 
 import importlib.util
@@ -17,10 +18,10 @@ from typing import Any
 
 from .source import ProtocolSource
 
-OLDEST = (1, 24)  # Before it, restarting an ESP32's radio can corrupt the heap.
+OLDEST = (1, 24)  # In older versions, restarting an ESP32's radio can corrupt the heap.
 _FILE = "protocol.py"
-_HEAP = "384k"  # About twice what a Pico has, since words are twice as wide here.
-_PATIENCE_S = 60
+_HEAP = "384k"  # About twice a Pico's heap, since the host's words have 64 bits and not 32.
+_TIMEOUT_S = 60
 
 _PROBE = """
 import _thread, binascii, hashlib, json, random, select, sys
@@ -47,18 +48,19 @@ for preference, opinion, counts in json.load(open("cases.json")):
 
 
 def interpreter() -> list[str] | None:
-    """The command that starts the Unix port: the user's own if it will do, or else the wheel's."""
+    """The command that starts the Unix port: the one on PATH if usable, or else the wheel's."""
     found = shutil.which("micropython")
-    if found and _will_do(program := os.path.abspath(found)):
+    if found and _usable(program := os.path.abspath(found)):
         return [program]
     if importlib.util.find_spec("micropython_unix"):
-        return [sys.executable, "-P", "-m", "micropython_unix"]  # -P: not from the current folder.
+        # -P keeps the current folder off sys.path.
+        return [sys.executable, "-P", "-m", "micropython_unix"]
     return None
 
 
 @cache
-def _will_do(program: str) -> bool:
-    """Whether a board may have its version, and it is neither a reduced build nor sandboxed."""
+def _usable(program: str) -> bool:
+    """Whether the program is at least `OLDEST`, has the modules we need, and can read our files."""
     with tempfile.TemporaryDirectory() as folder:
         probe = Path(folder, "probe.py")
         probe.write_text(_PROBE)
@@ -67,7 +69,7 @@ def _will_do(program: str) -> bool:
                 [program, probe],
                 stdin=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
-                timeout=_PATIENCE_S,
+                timeout=_TIMEOUT_S,
             )
             return tuple(map(int, said.split())) >= OLDEST
         except (OSError, subprocess.SubprocessError, ValueError):
@@ -76,16 +78,16 @@ def _will_do(program: str) -> bool:
 
 def check_syntax(source: ProtocolSource) -> None:
     if importlib.util.find_spec("mpy_cross"):
-        # Some architecture must be named, for a function that is marked as native.
-        _ask([sys.executable, "-m", "mpy_cross", "-march=armv6m", _FILE], source)
+        # Without -march, mpy-cross rejects @micropython.native. Any architecture will do.
+        _run([sys.executable, "-m", "mpy_cross", "-march=armv6m", _FILE], source)
 
 
 def rehearse(source: ProtocolSource, cases: list[Any]) -> None:
     if command := interpreter():
-        _ask([*command, "-X", f"heapsize={_HEAP}", "-c", _REHEARSAL], source, cases)
+        _run([*command, "-X", f"heapsize={_HEAP}", "-c", _REHEARSAL], source, cases)
 
 
-def _ask(command: list[str], source: ProtocolSource, cases: object = None) -> None:
+def _run(command: list[str], source: ProtocolSource, cases: object = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, _FILE).write_bytes(source.text.encode())
         Path(folder, "cases.json").write_text(json.dumps(cases))
@@ -95,14 +97,14 @@ def _ask(command: list[str], source: ProtocolSource, cases: object = None) -> No
                 cwd=folder,
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
-                timeout=_PATIENCE_S,
+                timeout=_TIMEOUT_S,
             )
         except subprocess.TimeoutExpired as error:
-            what = f"MicroPython had not come to an end of it after {_PATIENCE_S} s."
+            what = f"MicroPython had not come to an end of it after {_TIMEOUT_S} s."
             raise source.mistake(source.line_of(""), what) from error
         except OSError:
-            return  # A program that cannot start here is as good as absent.
-    # The status is no guide: the port's Python wrapper does not pass it on.
+            return  # Skip the check, as if the program were not installed.
+    # Look for a traceback, since the wheel's wrapper does not pass on the port's exit status.
     if trace := (done.stdout + done.stderr).decode(errors="replace").partition("Traceback")[2]:
         frames = rf'File "(?:\./)?{_FILE}", line (\d+)'
         lines, raised = re.findall(frames, trace), re.findall(r"^\w.*", trace, re.MULTILINE)

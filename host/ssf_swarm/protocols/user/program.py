@@ -1,4 +1,4 @@
-"""A protocol file running under CPython. Whatever it does wrong is told with its file and line."""
+"""Runs a protocol file under CPython, and reports its errors with their file and line."""
 
 import ast
 import builtins
@@ -19,7 +19,9 @@ from ssf_swarm.reference.starts import Bits
 from .source import ProtocolSource
 from .vocabulary import MODULES, cannot_import
 
-_MOST_LINES = 1_000_000  # in one call: many seconds on a board, whose watchdog allows 8
+# The most lines that one call may run. They take many seconds on a board, whose watchdog resets it
+# after 8 s.
+_MOST_LINES = 1_000_000
 
 
 def _same(value: Any) -> Any:
@@ -30,7 +32,7 @@ _MICROPYTHON = SimpleNamespace(const=_same, native=_same, viper=_same)
 
 
 class _Endless(BaseException):
-    """No Exception, so that the file does not catch it."""
+    """Stops a call that runs too long. The file's `except Exception` cannot catch it."""
 
 
 def as_on_a_board(chance: random.Random) -> dict[str, Any]:
@@ -42,14 +44,15 @@ def as_on_a_board(chance: random.Random) -> dict[str, Any]:
         stand_ins = {"micropython": _MICROPYTHON, "random": chance}
         return stand_ins.get(name) or builtins.__import__(name, *rest, **more)
 
-    # Standard output is for results.
+    # print() is silenced, because standard output carries the host's results.
     return vars(builtins) | {"__import__": import_, "const": _same, "print": lambda *_, **__: None}
 
 
 class Program:
-    """The file's agents, with every source of chance seeded. Calls take many agents at once.
+    """A loaded protocol file, with all its randomness seeded. Methods act on lists of agents.
 
-    A `watched` one is followed line by line, which is slow, and is stopped if it never returns.
+    If `watched`, its code is traced line by line, which is slow, so that an endless loop is
+    stopped.
     """
 
     def __init__(self, source: ProtocolSource, seed: int, watched: bool = False) -> None:
@@ -104,6 +107,7 @@ class Program:
 
     @contextmanager
     def blame(self, method: str) -> Iterator[None]:
+        """Turn an exception from the file's code into an InputError that gives the line."""
         tracer, self._lines_left = sys.gettrace(), _MOST_LINES
         try:
             if self._watched:
@@ -153,7 +157,10 @@ class Program:
         return namespace
 
     def _has_globals(self) -> bool:
-        """Whether agents of one class could reach each other. Loading for each is slow."""
+        """Whether agents could share mutable state.
+
+        Only then is the file loaded afresh for each agent, since that is slow.
+        """
         for node in ast.walk(self.source.tree):
             match node:
                 case ast.Global() | ast.Nonlocal():
@@ -163,6 +170,7 @@ class Program:
         return self._can_change(self.namespace, depth=4)
 
     def _can_change(self, value: Any, depth: int) -> bool:
+        """Whether `value` may hold mutable state. Anything nested deeper than `depth` might."""
         if isinstance(value, type) and value.__module__ == "protocol":
             inner = [item for name, item in vars(value).items() if not name.startswith("__")]
             inner.append(value.__init__)  # type: ignore[misc]

@@ -1,4 +1,4 @@
-"""What can be known of a protocol file without running it."""
+"""Reads and parses a protocol file, and finds its properties without running it."""
 
 import ast
 import re
@@ -10,17 +10,18 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.files.text import decode, read_bytes
 
 MAX_BYTES = 16_384
-"""A board compiles the text itself, in a heap that also holds the firmware."""
+"""The size limit of a file. A board compiles it in a heap that also holds the firmware."""
 
+# An encoding declaration (PEP 263) on the first or second line.
 _CODING = re.compile(rb"\A(?:[ \t]*(?:#.*)?\r?\n)?[ \t]*#.*?coding[:=][ \t]*([-\w.]+)")
-_PURE = {"abs", "bool", "const", "int", "len", "max", "min", "sum"}
+_PURE = {"abs", "bool", "const", "int", "len", "max", "min", "sum"}  # no side effects
 
 
 def read_source(path: Path) -> str:
     """The text, in whatever encoding an editor saved it."""
-    data = read_bytes(path, 4 * MAX_BYTES + 4)
+    data = read_bytes(path, 4 * MAX_BYTES + 4)  # up to 4 bytes a character, and a byte order mark
     if declared := _CODING.match(data):
-        with suppress(LookupError, ValueError):  # An editor has saved it as something else since.
+        with suppress(LookupError, ValueError):  # The declaration may be wrong or out of date.
             data = data.decode(declared[1].decode()).encode()
     return decode(data, path, legacy=True)
 
@@ -53,7 +54,7 @@ class ProtocolSource:
         return InputError(f"{self.name}, line {line or 1}: {what}")
 
     def opinion_set_between_updates(self) -> int | None:
-        """A line of display() or tick() that does so."""
+        """The number of a line in display() or tick() that assigns to `opinion`, if any."""
         for function in self._functions:
             for node in ast.walk(function) if function.name in ("display", "tick") else ():
                 match node:
@@ -99,7 +100,7 @@ class ProtocolSource:
         return False
 
     def _pure(self, name: str, seen: set[str]) -> bool:
-        """Whether every function of this name only reads. When in doubt, no."""
+        """Whether every function of this name is free of side effects. False when in doubt."""
         if name in seen:
             return True
         functions = [node for node in self._functions if node.name == name]

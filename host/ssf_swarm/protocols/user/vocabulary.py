@@ -1,6 +1,6 @@
-"""The names that a protocol may use: those that CPython has, and MicroPython on a board too.
+"""Checks that a protocol file uses only names that both CPython and a board's MicroPython have.
 
-A rehearsal meets only the lines that it runs. This reads them all.
+The check is static, so it also covers lines that the rehearsal in `checking` never runs.
 """
 
 import array
@@ -53,7 +53,7 @@ TYPES = (int, float, str, bytes, bytearray, list, dict, set, array.array, collec
 LACKING_METHODS = frozenset(
     name for type_ in TYPES for name in dir(type_) if not name.startswith("_")
 ) - set(_METHODS.split())
-"""Those of CPython's types that none of MicroPython's has."""
+"""Methods that one of `TYPES` has in CPython, and that none of them has in MicroPython."""
 
 
 def cannot_import(module: str) -> str:
@@ -99,7 +99,7 @@ def _lacks(module: str, names: list[str]) -> str | None:
 
 
 def _defined(tree: ast.Module) -> tuple[set[str], dict[str, str]]:
-    """Every name that the file gives a meaning, in any scope, and those that only name modules."""
+    """The names that the file binds in any scope, and the module behind each import's alias."""
     own = {"__name__", "__class__", "__debug__", "const"}
     modules: dict[str, str] = {}
     for node in ast.walk(tree):
@@ -127,19 +127,19 @@ def _defined(tree: ast.Module) -> tuple[set[str], dict[str, str]]:
 
 
 def _unguarded(node: ast.AST) -> Iterator[ast.AST]:
-    """The nodes in order, but for those that a board never runs or is ready to see fail."""
+    """Walk the tree, skipping code that a board never runs or that a `try` guards on purpose."""
     yield node
     skipped: list[object] = [getattr(node, "annotation", None), getattr(node, "returns", None)]
     match node:
         case ast.If(ast.Name("TYPE_CHECKING") | ast.Constant(False), body):
             skipped += body
-        case ast.Try(body, handlers) if any(map(_expects_a_lack, handlers)):
+        case ast.Try(body, handlers) if any(map(_catches_missing_name, handlers)):
             skipped += body
     for child in ast.iter_child_nodes(node):
         if child not in skipped:
             yield from _unguarded(child)
 
 
-def _expects_a_lack(handler: ast.ExceptHandler) -> bool:
+def _catches_missing_name(handler: ast.ExceptHandler) -> bool:
     caught = ast.unparse(handler.type) if handler.type else ""
     return any(error in caught for error in ("ImportError", "AttributeError", "NameError"))

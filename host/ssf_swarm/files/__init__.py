@@ -1,1 +1,1 @@
-"""Reading files as people save them, and writing files without losing any."""
+"""File input and output: tolerant readers for users' files, and writers that lose no data."""

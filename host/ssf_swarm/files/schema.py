@@ -1,4 +1,4 @@
-"""Typed contents of TOML and JSON files, with errors that name the nearest right key."""
+"""Validates TOML and JSON files against pydantic models, and suggests a fix for a mistyped key."""
 
 import difflib
 import json
@@ -25,13 +25,13 @@ from .text import decode, read_bytes
 
 M = TypeVar("M", bound=BaseModel)
 
-MAX_STORED_BYTES = 200_000_000
+MAX_STORED_BYTES = 200_000_000  # The largest JSON file of ssf-swarm's own that is read into memory.
 
 _STRING_OR_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\u00a0""")
 
 
 class Strict(BaseModel):
-    """Something that a user writes."""
+    """Base of the models for what a user writes. An unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -44,7 +44,8 @@ class Strict(BaseModel):
         except ValidationError as failure:
             raise _explained(failure, model, model.__name__) from failure
 
-    # As on pydantic's RootModel: without it, `validated` too would come through `__init__`.
+    # Stops pydantic from calling this `__init__` in `model_validate`, so that `validated` can name
+    # the file in its errors. Pydantic's RootModel sets the same flag.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @field_validator("*", mode="before")
@@ -56,11 +57,14 @@ class Strict(BaseModel):
         try:
             return plain("it", value, kind)
         except InputError:
-            return value  # Pydantic says what is wrong and where, and reads a file's quoted "10".
+            return value  # Left to pydantic, which converts a quoted "10" or reports the error.
 
 
 class Stored(BaseModel):
-    """Something that ssf-swarm wrote. A later release may add keys without a new format."""
+    """Base of the models for what ssf-swarm writes.
+
+    Unknown keys are ignored, so a later release can add keys without a new format number.
+    """
 
     model_config = ConfigDict(extra="ignore", frozen=True)
 
@@ -105,7 +109,10 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def validated(model: type[M], values: dict[str, Any], where: object) -> M:
-    """The values as a model. A model's `format` defaults to the newest that this release reads."""
+    """Validate `values` as `model`, naming `where` in any error.
+
+    The default of a model's `format` field is the newest format that this release reads.
+    """
     if field := model.model_fields.get("format"):
         found = values.get("format")
         if isinstance(found, int) and found > field.default:
@@ -133,15 +140,16 @@ def _explained(failure: ValidationError, model: type[BaseModel], where: object) 
 
 
 def nearest(key: str, known: list[str]) -> str:
-    """Also finds a right key in the wrong table."""
+    """A sentence that suggests the known key most like `key`, even one in another TOML table."""
     table, _, name = key.lower().rpartition(".")
 
     def likeness(candidate: str) -> float:
         its_table, _, its_name = candidate.rpartition(".")
+        # Similarity from 0 to 1, with a small bonus for being in the same table.
         return difflib.SequenceMatcher(None, name, its_name).ratio() + 0.1 * (its_table == table)
 
     best = max(known, key=likeness)
-    if likeness(best) >= 0.6:
+    if likeness(best) >= 0.6:  # difflib's default cutoff for a close match.
         return f"Did you mean `{best}`?"
     return f"The keys there are {', '.join(k for k in known if k.rpartition('.')[0] == table)}."
 

@@ -1,4 +1,4 @@
-"""Bytes to text, whatever editor or spreadsheet wrote them; and text made safe to show."""
+"""Decodes text files from any editor or spreadsheet, and makes untrusted text safe to show."""
 
 import codecs
 import re
@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ssf_swarm.errors import InputError
 
-MAX_INPUT_BYTES = 1_000_000
+MAX_INPUT_BYTES = 1_000_000  # Ample for a matrix or settings file. Catches a wrong file early.
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -31,7 +31,8 @@ def read_bytes(path: Path, limit: int = MAX_INPUT_BYTES) -> bytes:
 
 def decode(data: bytes, path: Path, legacy: bool = False) -> str:
     """With `legacy`, bytes that are not Unicode are read as Windows-1252 instead of refused."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    # UTF-16 without a byte order mark: every other byte of ASCII text is zero.
     if encoding == "utf-8" and data.count(0) > len(data) // 4:
         encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:
@@ -47,7 +48,7 @@ def decode(data: bytes, path: Path, legacy: bool = False) -> str:
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelt out, so that it cannot drive a terminal."""
+    """The text with control characters escaped, so that a terminal does not act on them."""
     return "".join(
         ascii(char)[1:-1]
         if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char != "\n"

@@ -1,4 +1,4 @@
-"""The figures of a run's channel: as it was calibrated, and as the trials had it."""
+"""Figures of a run's channel, as calibrated and as measured during the trials."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_COLUMNS = 120
-_FEW_TRIALS = 10  # Fewer are drawn stretch by stretch.
-_MOST_BOARDS_BY_LINK = 24
+_MOST_COLUMNS = 120  # Time bins in the links-over-time figure. More trials are pooled.
+_FEW_TRIALS = 10  # With fewer trials, each stretch of a trial gets its own time bin.
+_MOST_BOARDS_BY_LINK = 24  # A larger swarm gets a row for each sender, not for each link.
 _WHOLE = "share of frames that arrived whole"
 
 
@@ -33,6 +33,7 @@ def of_channel(record: Record) -> Iterator[tuple[str, Figure]]:
 
 
 def matrices(record: Record) -> Figure:
+    """The noise matrix N, the artificial noise P and their product, averaged over links."""
     plan, figure = record.plan, titled(record, "Noise, mean over links", height=2.7)
     calibration, d = plan.calibration, plan.d
     heard = calibration.noise("link", d) * calibration.heard[..., None, None]
@@ -45,7 +46,7 @@ def matrices(record: Record) -> Figure:
         matrix = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-12)
         axes.imshow(np.sqrt(matrix), "Blues", vmin=0, vmax=1)
         for (row, column), value in np.ndenumerate(matrix):
-            ink = "white" if value > 0.35 else "black"
+            ink = "white" if value > 0.35 else "black"  # White text on the darker cells.
             axes.text(
                 column, row, f"{value:z.3f}", ha="center", va="center", fontsize=7.5, color=ink
             )
@@ -69,7 +70,7 @@ def links(record: Record) -> Figure:
 
 
 def links_over_time(record: Record) -> Figure:
-    """Along the trials and not the clock, since the air between trials is not measured."""
+    """Link delivery against trial number, not time: links are not measured between trials."""
     replanned, n = bool(record.later_plans), len(record.plan.boards)
     figure = titled(record, "Links over time", height=5.2 + replanned)
     heights = [2, 3, 0.9][: 2 + replanned]
@@ -100,7 +101,11 @@ def links_over_time(record: Record) -> Figure:
 
 
 def _columns(record: Record) -> tuple[Floats, Floats, Floats]:
-    """Their edges, in trials; and the frames whole and offered, by column, receiver and sender."""
+    """Pool the frame counts into time bins.
+
+    Returns the bins' edges in trials, then the frames that arrived whole and the frames offered,
+    each indexed by bin, receiver and sender.
+    """
     trials, n = max(record.stretches) + 1, len(record.plan.boards)
     parts: dict[float, list[Stretch]] = {}
     for trial in range(trials):

@@ -12,7 +12,7 @@ from ssf_swarm.theory.noise import Floats
 
 @dataclass(frozen=True)
 class Estimate:
-    """The interval is NaN where there are too few trials for one."""
+    """A value and its 95% confidence interval, whose ends are NaN with too few trials."""
 
     value: Any
     low: Any
@@ -20,7 +20,10 @@ class Estimate:
 
 
 def median(seconds: Floats) -> Estimate:
-    """Between two of the ordered values, so it holds for any distribution, and for infinities."""
+    """The median, with an interval from order statistics.
+
+    That interval holds for any distribution, even with infinite times. It needs six values.
+    """
     ordered = np.sort(seconds)
     if not len(ordered):
         return Estimate(np.nan, np.nan, np.nan)
@@ -30,7 +33,7 @@ def median(seconds: Floats) -> Estimate:
 
 
 def mean(shares: Floats) -> Estimate:
-    """Of shares by trial and time."""
+    """The mean over trials of `shares[trial, time]`, with Student's t interval at each time."""
     trials = len(shares)
     if trials < 2:
         only = shares.ravel()

@@ -1,4 +1,4 @@
-"""The figures of a run. Each says which kind of board made its data."""
+"""Figures of one run's trials. Each says which kind of board produced its data."""
 
 from __future__ import annotations
 
@@ -19,10 +19,10 @@ from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, mark_moments
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LINES = 30
-_MOST_PATHS = 7
-_MOST_PLACES = 20_000  # over all boards
-_TRAIL = 40  # positions: a long trial's whole paths are a tangle
+_MOST_LINES = 30  # Trials drawn singly behind the mean.
+_MOST_PATHS = 7  # Boards whose path gets its own colour: one for each of `LINES`.
+_MOST_PLACES = 20_000  # Positions drawn, summed over boards. Bounds the size of the file.
+_TRAIL = 40  # Each board's last positions, drawn bold. Whole paths overlap too much to follow.
 
 
 def of_run(
@@ -69,7 +69,7 @@ def convergence(record: Record, reference: History, control: Record | None = Non
 
 
 def opinions(record: Record) -> Figure:
-    """The first trials side by side, beginning with those that did not converge."""
+    """Each board's opinion over time in up to three trials, preferring those that failed."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 

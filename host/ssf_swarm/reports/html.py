@@ -1,4 +1,4 @@
-"""Templates and figures to one HTML file that needs no network. All text in it is escaped."""
+"""Renders a template and figures into one self-contained HTML file, escaping all text."""
 
 from __future__ import annotations
 
@@ -27,14 +27,14 @@ FIGURES = "figures"
 
 
 def embed(figure: Figure, folder: Path, name: str, png: bool = False) -> str:
-    """Save a figure among a page's files, and return it as the page holds it."""
+    """Save a figure in the report's folder, and return its SVG as base64 for the page to embed."""
     stem = folder / FIGURES / name
     save(figure, stem, ("svg", "pdf", "png") if png else ("svg", "pdf"))
     return base64.b64encode(stem.with_suffix(".svg").read_bytes()).decode()
 
 
 def write_page(folder: Path, template: str, script: str | None = None, **values: Any) -> Path:
-    """`script` names the one file of ours that the page is allowed to run."""
+    """Render the page. `script` names this package's one JavaScript file that the page may run."""
     templates = Environment(
         loader=PackageLoader(__package__, ""),
         autoescape=True,
@@ -65,7 +65,7 @@ def reached(seconds: Iterable[float]) -> int:
 
 
 def percent(share: float | None) -> str:
-    """Only all is 100%."""
+    """Format a share as a percentage, never rounding up to 100%."""
     return "–" if share is None else f"{min(round(100 * share, 1), 99.9 if share < 1 else 100):g}%"
 
 
@@ -82,7 +82,7 @@ def ranges(numbers: list[int]) -> str:
 
 
 def _shown(value: Any) -> Any:
-    """Any text may come from someone else's record, so none brings control characters."""
+    """Escape control characters in every string, since a record may come from someone else."""
     return printable(value) if type(value) is str else value
 
 

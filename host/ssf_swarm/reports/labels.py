@@ -1,4 +1,4 @@
-"""Titles and board names in a run's figures. Each title says which kind of board made the data."""
+"""Titles and board names for a run's figures. Each title says which kind of board was used."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def titled(record: Record, subject: str, height: float) -> Figure:
 
 
 def board_names(record: Record) -> list[str]:
-    """With the roles that they have as a trial begins."""
+    """Each board's id, with its preference if it is a source when a trial begins."""
     pairs = zip(record.plan.boards, record.plan.preferences, strict=True)
     return [board if prefers is None else f"source {prefers}: {board}" for board, prefers in pairs]
 

@@ -1,4 +1,4 @@
-"""Progress bars and the swarm as it changes, on a terminal; plain lines anywhere else."""
+"""The live view of a run: progress bars and opinions on a terminal, plain lines in a log."""
 
 import threading
 from typing import Self
@@ -16,7 +16,7 @@ from ssf_swarm.snapshot import Snapshot
 from .style import ORANGE, SKY
 
 _MARKS = {1: ("● 1", SKY), 0: ("○ 0", ORANGE), None: ("? ?", "dim")}
-_LINE_EVERY_S = 5.0
+_LINE_EVERY_S = 5.0  # Outside any trial, an unchanged swarm is printed again this often.
 
 
 class LiveView:
@@ -52,10 +52,10 @@ class LiveView:
             if task not in self._tasks:
                 self._tasks[task] = self._bars.add_task(printable(task), left=left)
                 self._said_left_s = left_s
-                # Also on a terminal, where the bars vanish at the end.
+                # Print an estimate on a terminal too, because the bars vanish when they finish.
                 if left or not self._console.is_terminal:
                     self._console.out(printable(f"{task} ...{left}"), highlight=False)
-            elif left_s > 1.5 * self._said_left_s > 0:
+            elif left_s > 1.5 * self._said_left_s > 0:  # The last printed estimate was far too low.
                 self._said_left_s = left_s
                 self._say(f"{task} ...{left}")
             self._bars.update(self._tasks[task], completed=done, total=total, left=left)

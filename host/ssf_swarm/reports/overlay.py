@@ -1,4 +1,4 @@
-"""Several runs on one page. It only reads their records: no reference and no protocol is run."""
+"""The report that compares several runs. It reads records, and runs no reference or protocol."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,8 +17,9 @@ from . import overlay_figures
 from .html import FIGURES, PAGE, embed, write_page
 from .summary import Digest, digest
 
+# Identifies a page that this module wrote, and so may replace.
 _MARK = '<meta name="generator" content="ssf-swarm, several runs">'
-_LONGEST_NAME = 30
+_LONGEST_NAME = 30  # Characters of a run's name in a legend.
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def _record(run: object) -> Record:
 
 
 def _check_ours(folder: Path) -> None:
-    """Only an earlier page of several runs, and its figures, may be replaced."""
+    """Refuse a folder with a run, report or figures, unless it is an earlier page of this kind."""
     with writing(folder):
         if (folder / HEADER).exists():
             raise InputError(f"{folder} holds a run, which keeps its report. Choose another --out.")
@@ -85,7 +86,7 @@ def _check_ours(folder: Path) -> None:
 
 
 def _remove_stale(folder: Path, fresh: Iterable[str]) -> None:
-    """An earlier page of more runs had more figures, and they must not pass for this one's."""
+    """Delete the figures of the earlier page that the new page does not replace."""
     earlier = folder / PAGE
     with writing(folder):
         html = earlier.read_text("utf-8", "replace") if earlier.exists() else ""
@@ -95,7 +96,7 @@ def _remove_stale(folder: Path, fresh: Iterable[str]) -> None:
 
 
 def _names(folders: list[Path | None]) -> list[str]:
-    """The shortest end of each path that tells it from the others. No two names are the same."""
+    """A unique name for each run: the shortest tail of its path that no other path shares."""
     paths = [folder.resolve().parts if folder else () for folder in folders]
     names: list[str] = []
     for place, path in enumerate(paths, 1):

@@ -1,4 +1,4 @@
-"""The figures of several runs. Every label says which kind of board made the data."""
+"""Figures that compare several runs. Every label says which kind of board was used."""
 
 from __future__ import annotations
 
@@ -24,23 +24,26 @@ from .summary import Digest
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LINE_IN = 0.16
-_MOST_BANDS = 5
-_MOST_STRIPS = 12
+_LINE_IN = 0.16  # The height of a line of the legend, in inches.
+_MOST_BANDS = 5  # With more runs, confidence bands would hide each other and are left out.
+_MOST_STRIPS = 12  # Rows in one recovery figure.
 
 T = TypeVar("T")
 Labelled = Sequence[tuple[str, Digest]]
 
 
 def of_runs(runs: dict[str, Digest]) -> Iterator[tuple[str, Figure]]:
-    """More runs than there are markers are dealt, in order, into figures with one time axis."""
+    """Each figure and its name. Runs beyond the number of markers go into further figures.
+
+    The runs keep their order, and those figures have the same time axis.
+    """
     labelled = [
         (_label(run, name if drawable(name) else f"run {place}"), run)
         for place, (name, run) in enumerate(runs.items(), 1)
     ]
     lengths_s = [run.length_s for run in runs.values() if len(run.seconds)] or [1.0]
     recoveries = []
-    for suffix, some in _dealt(labelled, len(MARKERS)):
+    for suffix, some in _split_evenly(labelled, len(MARKERS)):
         yield f"convergence{suffix}", _convergence(some, lengths_s)
         rows = [
             Strip(label, run.seconds, run.length_s, style(i)) for i, (label, run) in enumerate(some)
@@ -49,7 +52,7 @@ def of_runs(runs: dict[str, Digest]) -> Iterator[tuple[str, Figure]]:
         for i, (label, run) in enumerate(some):
             recoveries += [(each.at_s, each.strip(i, f"{label}: ")) for each in run.recoveries]
     rows = [row for _, row in sorted(recoveries, key=lambda pair: pair[0])]
-    for suffix, part in _dealt(rows, _MOST_STRIPS):
+    for suffix, part in _split_evenly(rows, _MOST_STRIPS):
         spans_s = [max(row.length_s for row in rows)]
         yield f"recovery{suffix}", strips(part, "time to recover (s)", "recovered", spans_s)
 
@@ -58,8 +61,8 @@ def _label(run: Digest, name: str) -> str:
     return run.title if name == run.summary["protocol"] else f"{run.title} ({name})"
 
 
-def _dealt(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence[T]]]:
-    """In even parts, each with the suffix of its figure's name."""
+def _split_evenly(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence[T]]]:
+    """Split into even parts of at most `most` items, each with a suffix for its figure's name."""
     parts = -(-len(items) // most)
     for part in range(parts):
         start, end = (len(items) * edge // parts for edge in (part, part + 1))
@@ -68,15 +71,15 @@ def _dealt(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence[T]]]:
 
 def _convergence(runs: Labelled, lengths_s: list[float]) -> Figure:
     labels = [wrapped(label + ": no trials" * (not len(run.times_s))) for label, run in runs]
-    # A mark does not say whose it is, so only those that all scripts share are drawn.
-    scripts = [{(r.at_s, r.name) for r in run.recoveries} for _, run in runs if run.recoveries]
-    done = dict(sorted(set.intersection(*scripts))) if scripts else {}
+    # A disturbance's line names no run, so draw only those that all disturbed runs share.
+    by_run = [{(r.at_s, r.name) for r in run.recoveries} for _, run in runs if run.recoveries]
+    done = dict(sorted(set.intersection(*by_run))) if by_run else {}
     figure = new_figure(COLUMN_IN, 2.3 + 0.5 * bool(done) + _LINE_IN * sum(map(lines, labels)))
     axes, curves = time_axes(figure, "time (s)", lengths_s), []
     along = axes.transScale + axes.transLimits
     for i, (_, run) in enumerate(runs):
         look, share = style(i), run.share
-        # Staggered, so that each run shows where curves lie on top of each other.
+        # Four markers a curve, staggered between runs so that overlapping curves all show.
         wanted = (np.arange(4) + (i + 0.5) / len(runs)) / 4
         across = along.transform(np.c_[run.times_s, np.zeros_like(run.times_s)])[:, 0]
         marked = np.searchsorted(across, wanted * across.max(initial=0)) if len(across) else []

@@ -1,4 +1,4 @@
-"""The report of a run: one HTML file that needs no network, beside its figures and tables."""
+"""The report of a run: one self-contained HTML file, with its figures and tables beside it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -20,10 +20,10 @@ from .html import FIGURES, embed, write_page
 from .overlay import Overlay, overlay
 from .recovery import recoveries
 from .replay import replay
-from .series import deed, swarm, whom
+from .series import step_action, step_boards, swarm
 from .style import default_style
 
-_MOST_INCIDENTS = _MOST_PLANS = 200
+_MOST_INCIDENTS = _MOST_PLANS = 200  # Listed on the page, to bound its size. The record has all.
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
         images=images,
         replay=replay(record),
         recoveries=recoveries(record, verdict.reference),
-        script_at=partial(_script_at, record.plan),
+        script_at=partial(_disturbances_at, record.plan),
         plans=_plans(record),
         incidents=record.incidents[:_MOST_INCIDENTS],
         roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),
@@ -96,9 +96,9 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
     return Report(page, folder / FIGURES / "convergence.png", verdict)
 
 
-def _script_at(plan: Plan, at_s: float) -> str:
+def _disturbances_at(plan: Plan, at_s: float) -> str:
     steps = (step for step in plan.disturbances if step.at_s == at_s)
-    return "; ".join(f"{deed(step)}: {whom(step, plan)}" for step in steps)
+    return "; ".join(f"{step_action(step)}: {step_boards(step, plan)}" for step in steps)
 
 
 def _plans(record: Record) -> list[tuple[Plan, list[int]]]:

@@ -1,4 +1,4 @@
-"""What the figures for a paper share: a journal's column width, and no reliance on colour."""
+"""Style and strip plots for print: one journal column wide, and readable without colour."""
 
 from __future__ import annotations
 
@@ -18,24 +18,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-COLUMN_IN = 3.4
+COLUMN_IN = 3.4  # A journal column's width, in inches.
 TEXT_PT = 8
 MARKERS = "os^DvPX<>*"
 
 _COLOURS = (BLUE, RED, "#000000", GREEN, PINK, ORANGE)
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)))
-_LINE_CHARS = 48
-_MOST_DOTS = 100
-_LOG_BEYOND = 5  # times the shortest length
+_LINE_CHARS = 48  # Characters of a label that fit across a column.
+_MOST_DOTS = 100  # Trials drawn as dots in one strip. More are thinned evenly.
+_LOG_BEYOND = 5  # Time is logarithmic if the longest trial is over this many times the shortest.
 
 
 @dataclass(frozen=True)
 class Strip:
-    """One row of a figure of times."""
+    """One row of a strip plot: each trial's time to converge or to recover."""
 
     label: str
     seconds: Floats
-    """For each trial; infinite if it did not get there."""
+    """For each trial; infinite if it never converged or recovered."""
     length_s: float
     style: dict[str, Any]
     expected: Floats | None = None
@@ -80,7 +80,7 @@ def time_axes(figure: Figure, name: str, lengths_s: Sequence[float]) -> Axes:
 
 
 def strips(rows: Sequence[Strip], name: str, reached: str, lengths_s: Sequence[float]) -> Figure:
-    """Each row under its label. One unit of height is one line of text."""
+    """A strip plot with each row under its label. One unit of the y axis is one line of text."""
     labels = [f"{wrapped(row.label)}\n{_outcome(row.seconds, reached)}" for row in rows]
     heights = np.cumsum([lines(label) + 1.7 for label in labels]) - 0.9
     figure = new_figure(COLUMN_IN, 0.45 + 0.135 * (heights[-1] + 1 + lines(name)))
@@ -104,6 +104,7 @@ def _draw(axes: Axes, row: Strip, y: float) -> None:
         axes.fill_between(band, y - 0.55, y + 0.55, color="0.82", lw=0.5, zorder=0)
     reached = np.sort(row.seconds[np.isfinite(row.seconds)]).clip(left_s, end_s)
     dots = reached[:: max(1, -(-len(reached) // _MOST_DOTS))]
+    # Steps of the golden ratio spread the dots evenly in height, the same way every time.
     scatter = (np.arange(len(dots)) * 0.618 % 1 - 0.5) * 0.9
     axes.plot(dots, y + scatter, ".", color="0.4", ms=2.5, mew=0, clip_on=False, in_layout=False)
     if np.isfinite(middle.low):
@@ -121,7 +122,7 @@ def _outcome(seconds: Floats, reached: str) -> str:
     middle, outcome = median(seconds), f"{np.isfinite(seconds).sum()} of {len(seconds)} {reached}"
     if np.isinf(middle.value):
         return f"{outcome}, median not reached"
-    # In figures too, since an interval is often narrower than its marker.
+    # Print the interval as numbers too, since it is often narrower than the median's marker.
     wide = np.isfinite(middle.high) and middle.low < middle.high
     within = f" ({middle.low:z.2f}–{middle.high:z.2f})" if wide else ""
     return f"{outcome}, {middle.value:z.2f} s{within}"

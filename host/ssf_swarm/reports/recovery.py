@@ -1,4 +1,4 @@
-"""How long a swarm took to recover from each moment of its disturbances."""
+"""How long a swarm took to recover after each disturbance."""
 
 from dataclasses import dataclass
 
@@ -14,14 +14,14 @@ from .series import moments
 
 @dataclass(frozen=True)
 class Recovery:
-    """Disturbances at one moment act together, so they share one recovery."""
+    """The recovery from all the disturbances that happen at one time, `at_s`."""
 
     at_s: float
     name: str
     length_s: float
-    """Until the next moment, or the end of the trial."""
+    """The time until the next disturbance, or the end of the trial."""
     seconds: Floats
-    """For each trial, until all stayed correct; infinite if they did not."""
+    """For each trial, the time until all boards stayed correct; infinite if they never did."""
     expected: Floats
     """The same for the reference's trials, if there are any."""
 

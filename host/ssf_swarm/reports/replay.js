@@ -1,11 +1,12 @@
 "use strict";
-// Plays what replay.py wrote. What is shown follows from the chosen trial and the slider alone.
+// The report's trial player, for the data that replay.py embeds in the page. The display depends
+// only on the chosen trial and the slider. A board's state is opinion + 2 * weak opinion.
 
 const part = (name) => document.getElementById(`replay-${name}`);
 const [choice, slider, button, stage, placed] = ["trial", "time", "play", "boards", "placed"].map(part);
 const { swarm, trials } = JSON.parse(part("data").textContent);
 const hasWeak = swarm.has_weak, moments = swarm.epochs.map((epoch) => epoch.from_s);
-const LONGEST_PLAY_S = 20;
+const LONGEST_PLAY_S = 20; // A longer trial is sped up to play in this time.
 
 let trial, arena, frame = null;
 
@@ -15,7 +16,7 @@ const tiles = swarm.boards.map((id) => {
   return stage.appendChild(tile);
 });
 
-/** How many of these sorted times have come. */
+/** How many of the sorted `times` are at or before `now`. */
 function passed(times, now) {
   let low = 0, high = times.length;
   while (low < high) {
@@ -105,7 +106,7 @@ function play() {
   advance();
 }
 
-/** To the nearest change of any board's state, or disturbance, later (+1) or earlier (-1). */
+/** Jump to the next (+1) or previous (-1) disturbance or change of a board's state. */
 function skip(direction) {
   pause();
   const now = slider.valueAsNumber;

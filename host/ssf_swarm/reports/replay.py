@@ -1,6 +1,6 @@
-"""What replay.js plays: chosen trials of a record, in a size that does not grow with it.
+"""Builds the data for replay.js: a selection of a record's trials, bounded in size.
 
-A board's state is its opinion plus twice its weak opinion. Only changes of state are kept.
+A board's state is encoded as opinion + 2 * weak opinion. Only changes of state are kept.
 """
 
 import json
@@ -17,10 +17,11 @@ from ssf_swarm.reference.history import History
 
 from .series import counted, events_of, moments, track
 
+# These limits keep the page small, however large the record is.
 MOST_TRIALS = 200
 MOST_BYTES = 5_000_000
-MOST_CHANGES = 100_000  # in one trial
-MOST_PLACES = 30_000  # in one trial, over all boards
+MOST_CHANGES = 100_000  # In one trial. A trial with more is sampled at fixed time steps.
+MOST_PLACES = 30_000  # Positions in one trial, summed over boards.
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def replay(record: Record) -> Replay:
     converged = record.history.converged
     failed, good = np.flatnonzero(~converged).tolist(), np.flatnonzero(converged).tolist()
     trials, room = [], MOST_BYTES
-    # One good trial is let in early, so that there is something to hold the failures against.
+    # Failed trials have priority, but one converged trial goes in second, for comparison.
     for number in (failed[:1] + good[:1] + failed[1:] + good[1:])[:MOST_TRIALS]:
         trial = _trial(record, number)
         room -= len(json.dumps(trial, separators=(",", ":")))
@@ -107,7 +108,10 @@ def _changes(history: History, trial: int, events: NDArray[np.void]) -> NDArray[
 
 
 def _last_in_each_step(events: NDArray[np.void], step_s: float) -> NDArray[np.void]:
-    """Each moved to the end of its step, so that the state is exact at every multiple of it."""
+    """Each board's last event in each time step, moved to the end of that step.
+
+    The replayed state is then exact at every multiple of `step_s`.
+    """
     events = events.copy()
     events["time_s"] = (np.ceil((events["time_s"] / step_s).round(6)) * step_s).round(3)
     last = np.diff(events["time_s"], append=np.inf) != 0

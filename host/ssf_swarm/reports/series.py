@@ -1,4 +1,4 @@
-"""What figures, pages and the replay all read off a record, each defined once."""
+"""Labels and time series taken from a record, shared by the figures, pages and replay."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ def title(record: Record) -> str:
 
 
 def moments(plan: Plan) -> dict[float, str]:
-    """When each epoch after the first begins, and what is done then."""
+    """The time of each disturbance, and the names of the actions at that time."""
     return {
         epoch.from_s: " + ".join(
             dict.fromkeys(step.do for step in plan.disturbances if step.at_s == epoch.from_s)
@@ -31,18 +31,18 @@ def moments(plan: Plan) -> dict[float, str]:
     }
 
 
-def deed(step: Step) -> str:
+def step_action(step: Step) -> str:
     preferred = "none" if step.value is None else step.value
     return f"prefer {preferred}" if step.do == "prefer" else step.do
 
 
-def whom(step: Step, plan: Plan) -> str:
+def step_boards(step: Step, plan: Plan) -> str:
     named = ", ".join(plan.boards[board] for board in step.boards)
     return "all" if len(step.boards) == len(plan.boards) else named
 
 
 def counted(plan: Plan, epoch: Epoch, of: Held) -> NDArray[np.bool_]:
-    """The boards that a share of right opinions is of, as in the verdict's checks."""
+    """A mask of the boards that count in the share of correct opinions, as in the verdict."""
     rules = plan.rules
     listens = np.array([rules.weak_sources or prefers is None for prefers in epoch.preferences])
     return epoch.mask & listens & rules.has_weak if of == "weak" else epoch.mask
@@ -60,7 +60,7 @@ def shares(plan: Plan, history: History, times_s: Floats, of: Held) -> Floats:
 
 
 def track(record: Record, trial: int, most: int) -> tuple[Floats, Floats]:
-    """At most so many times, evenly chosen, and where each board was then."""
+    """Up to `most` evenly chosen times in a trial, and each board's (x, y) at those times."""
     times_s = np.array(record.position_times.get(trial, []), float)
     xy = np.array(record.positions.get(trial, []), float).reshape(-1, len(record.plan.boards), 2)
     order = np.argsort(times_s, kind="stable")
@@ -69,7 +69,7 @@ def track(record: Record, trial: int, most: int) -> tuple[Floats, Floats]:
 
 
 def events_of(history: History, trial: int) -> NDArray[np.void]:
-    """By board, then time."""
+    """One trial's events, sorted by board and then by time."""
     boards = history.present.shape[1]
     start, end = np.searchsorted(history.cell, [trial * boards, (trial + 1) * boards])
     events = history.events[start:end]

@@ -1,4 +1,4 @@
-"""What all figures share. The colours are Okabe and Ito's, chosen for colour-blind readers."""
+"""Style and saving for all figures. The colours are Okabe and Ito's colour-blind-safe palette."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 GREY = "#8A8A8A"
 LINES = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#000000")
 MARKERS = "os^Dv<>"
-_CHARACTER_IN, _SLANTED_IN = 0.065, 0.25  # the room that a moment's name takes
+# The width in inches of one character of a disturbance's name, and of a whole slanted name.
+_CHARACTER_IN, _SLANTED_IN = 0.065, 0.25
 
 
 def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:
@@ -45,7 +46,7 @@ def plain_axes(figure: Figure, title: str, x: str, y: str) -> Axes:
 
 
 def mark_moments(axes: Axes, names: dict[float, str], named: bool = True) -> None:
-    """An upright line at each of these times, named above the axes, whose limits must be set."""
+    """Draw a vertical line at each time, with its name above. Set the axes' limits first."""
     for at_s in names:
         axes.axvline(at_s, color=GREY, lw=0.8, ls=":")
     if not (named and names):
@@ -69,10 +70,11 @@ def drawable(text: str) -> bool:
 
 
 def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) -> None:
-    """Without a date or random ids, so that the same data gives the same file."""
+    """Save in each format, with no date or random ids, so that equal data gives equal files."""
     from matplotlib import rc_context
 
-    dpi = max(150, 1020 / figure.get_figwidth())  # 300 at a column's width
+    # 300 dpi for a figure 3.4 in wide, a journal column.
+    dpi = max(150, 1020 / figure.get_figwidth())
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
     for format in formats:
         # Journals refuse matplotlib's usual Type 3 fonts; 42 embeds TrueType.
@@ -81,12 +83,12 @@ def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) 
             rc_context({"svg.hashsalt": "ssf", "pdf.fonttype": 42}),
         ):
             figure.savefig(scratch, format=format, dpi=dpi, metadata=undated.get(format))
-        figure.set_layout_engine("none")  # It is laid out now, which took longer than the drawing.
+        figure.set_layout_engine("none")  # Reuse this layout: it takes longer than drawing.
 
 
 @contextmanager
 def default_style() -> Iterator[None]:
-    """A `matplotlibrc` in the current folder, or a notebook's settings, change no figure."""
+    """Use matplotlib's defaults, so that no `matplotlibrc` or notebook setting changes a figure."""
     import matplotlib
 
     with matplotlib.rc_context():

@@ -1,4 +1,4 @@
-"""What a page of several runs keeps of each, so that only one record is in memory at a time."""
+"""A compact summary of each run in a comparison, so that only one record is in memory at once."""
 
 import json
 from collections.abc import Iterator
@@ -13,9 +13,9 @@ from ssf_swarm.theory.noise import Floats
 
 from .estimates import Estimate, mean
 from .recovery import Recovery, recoveries
-from .series import deed, shares, title, whom
+from .series import shares, step_action, step_boards, title
 
-_POINTS = 200
+_POINTS = 200  # Times at which a curve is sampled, on each of a linear and a logarithmic grid.
 # Keys of an experiment that `_settings` reads from the record itself, or that change no result.
 _COVERED = {"format", "out", "boards", "s1", "s0", "protocol", "start", "trials", "m", "seed"}
 _COVERED |= {"artificial", "per", "code", "slot_ms", "inject", "motors", "note", "led"}
@@ -33,7 +33,7 @@ class Digest:
     length_s: float
     times_s: Floats
     share: Estimate
-    """The mean share of right opinions at `times_s`, which is empty if no trial was recorded."""
+    """The mean share of correct opinions at `times_s`, which is empty if no trial was recorded."""
     seconds: Floats
     """Each trial's time to consensus; infinite if it did not converge."""
 
@@ -41,7 +41,7 @@ class Digest:
 def digest(record: Record) -> Digest:
     history = record.history
     length_s = history.duration_s
-    # Close enough for a linear axis, and for a logarithmic one beside much shorter runs.
+    # Sample on both grids: beside much shorter runs, the time axis is logarithmic.
     times_s = length_s * np.union1d(np.linspace(0, 1, _POINTS), np.geomspace(1e-4, 1, _POINTS))
     correct = shares(record.plan, history, times_s, "opinion")
     seconds = np.where(history.converged, history.seconds, np.inf)
@@ -71,7 +71,7 @@ def _settings(record: Record) -> dict[str, str]:
         "reached by": "air" if any(b.get("port") == "ble" for b in header.boards) else "cable",
         "sources": f"{plan.sources.ones} for 1, {plan.sources.zeros} for 0",
         "start": header.start,
-        "disturbances": "; ".join(_script(record)),
+        "disturbances": "; ".join(_disturbances(record)),
         "m": "–".join(map(str, dict.fromkeys([min(m), max(m)]))),
         "replan": header.replan,
         "artificial noise": plan.artificial + f", per {plan.per}" * (plan.artificial != "none"),
@@ -96,9 +96,9 @@ def _settings(record: Record) -> dict[str, str]:
     }
 
 
-def _script(record: Record) -> Iterator[str]:
+def _disturbances(record: Record) -> Iterator[str]:
     for step in record.plan.disturbances:
-        yield f"{deed(step)} ({whom(step, record.plan)}) at {step.at_s:g} s"
+        yield f"{step_action(step)} ({step_boards(step, record.plan)}) at {step.at_s:g} s"
 
 
 def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,4 +1,4 @@
-"""A record as CSV files, which a spreadsheet, pandas and R all read as they are."""
+"""Writes a record's events as CSV that spreadsheets, pandas and R read without options."""
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,7 +8,7 @@ from ssf_swarm.files.output import replacing
 from ssf_swarm.files.text import spreadsheet_safe
 from ssf_swarm.records.record import Record
 
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE = 10_000  # Bounds the memory used to convert events to Python lists.
 
 
 def write_events(record: Record, path: Path) -> None:
@@ -19,7 +19,7 @@ def write_events(record: Record, path: Path) -> None:
 
 def _event_rows(record: Record, counts: int) -> Iterator[Sequence[object]]:
     kind = spreadsheet_safe(record.header.kind)
-    # An id such as 12e345 would be read as a number.
+    # Without the prefix, an id such as 12e345 would be read as a number.
     ids = [f"id:{board}" for board in record.plan.boards]
     for start in range(0, len(record.events), _ROWS_AT_ONCE):
         some = record.events[start : start + _ROWS_AT_ONCE]

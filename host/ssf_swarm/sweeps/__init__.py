@@ -1,1 +1,1 @@
-"""A grid of settings, on the reference or on virtual boards."""
+"""Parameter sweeps: a grid of settings, measured on the reference simulator or virtual boards."""

@@ -1,9 +1,9 @@
-"""Workers on a Dask cluster, which may be mistyped, wrongly installed, or lost at any moment.
+"""Runs a sweep's points on a Dask cluster, which may be misconfigured or lost at any moment.
 
-- A point goes only to workers whose code was compared with ours: one that cannot unpickle a task
-  exits. Workers come and go, so points are handed over a few at a time.
-- Dask waits without end for a peer that is silent, so every question has a time limit here.
-- The client has a thread and an event loop of its own, since the caller's may be running.
+- A point goes only to workers whose code matches ours, because a worker exits if it cannot unpickle
+  a task. Workers come and go, so points are submitted a few at a time.
+- Dask waits for ever on a silent peer, so every request here has a timeout.
+- The client has its own thread and event loop, since the caller's loop may already be running.
 """
 
 import asyncio
@@ -22,14 +22,15 @@ from ssf_swarm.errors import InputError, SwarmError, SwarmWarning, warn
 
 from .worker import CODE, RESUME, News, answer
 
-_REPLY_S = 10.0
+_REPLY_S = 10.0  # The timeout for connecting, and for each request.
 _SILENCE_S = 15.0
-"""How long a worker may miss its heartbeats, or the last one take to be replaced."""
-_PAUSED_S = 15.0
-_CLOSE_S = 2.0
-_POLL_S = 0.5
-_MAX_LOSSES = 3
-# By name, through the standard library: any Python can unpickle this question.
+"""How long a worker may be silent before a warning, and the wait for a new one if all are lost."""
+_PAUSED_S = 15.0  # How long a worker may pause for lack of memory before a warning.
+_CLOSE_S = 2.0  # The timeout for closing the client.
+_POLL_S = 0.5  # The interval between checks of the scheduler's list of workers.
+_MAX_LOSSES = 3  # The sweep ends when one point has lost all its workers this many times.
+# A remote call that returns the peer's `CODE`. It uses only the standard library, so a peer without
+# ssf-swarm can still unpickle it.
 _WHICH_CODE = (pkgutil.resolve_name, "ssf_swarm.sweeps.worker:CODE")
 _LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio")
 _EXAMPLE = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
@@ -37,11 +38,11 @@ _EXAMPLE = "Give the address that `dask scheduler` prints, such as tcp://127.0.0
 
 @contextmanager
 def on_cluster(jobs: list[str], address: str, news: News) -> Iterator[None]:
-    """The jobs are worked on while the block lasts."""
+    """Run the jobs on the cluster until the `with` block ends. Answers arrive on `news`."""
     cluster = _Cluster(address, _security_for(address), jobs, news)
     thread = Thread(target=lambda: asyncio.run(cluster.serve()), daemon=True)
     with ExitStack() as stack:
-        # They log, with tracebacks, the same faults that this module puts in a line.
+        # These loggers print tracebacks for faults that this module reports in one line.
         for logger in map(logging.getLogger, _LOGGERS):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL)
@@ -60,7 +61,7 @@ def on_cluster(jobs: list[str], address: str, news: News) -> Iterator[None]:
 
 
 def _security_for(address: str) -> Any:
-    """Refuses an address that cannot work, which Dask would go on trying."""
+    """Dask's TLS settings. Refuses an address that cannot work, which Dask would keep retrying."""
     try:
         from distributed import Security
         from distributed.comm import addressing, registry
@@ -114,9 +115,10 @@ class _Cluster:
         """Each job that the scheduler has, and the workers that may take it."""
         self._address, self._security, self._news = address, security, news
         self._waiting = deque(jobs)
-        self._threads: dict[str, int] = {}  # Of each worker that has our code.
+        self._threads: dict[str, int] = {}  # Thread counts of the workers that have our code.
         self._asked: set[str] = set()
-        self._heartbeats: dict[str, tuple[float, float]] = {}  # The last, and when we first saw it.
+        # Each worker's latest heartbeat, and our own clock's time when we first saw it.
+        self._heartbeats: dict[str, tuple[float, float]] = {}
         self._paused_at: dict[str, float] = {}
         self._losses: Counter[str] = Counter()
         self._last_lost: tuple[str, float] | None = None
@@ -131,12 +133,13 @@ class _Cluster:
         tasks = [work, *self.handed]
         for task in tasks:
             task.cancel()
-        # A lost scheduler fails them all, and asyncio prints each failure that nobody asked for.
+        # Collect the failures, or asyncio prints one for each task when the scheduler is lost.
         await asyncio.gather(*tasks, return_exceptions=True)
         if self._client is not None:
             with suppress(Exception):
                 await self._client.close(timeout=_CLOSE_S)
-            self._client.status = "closed"  # Or it tries again when it is collected.
+            # Or the client tries to close again when it is garbage-collected.
+            self._client.status = "closed"
 
     async def _work(self) -> None:
         await self._connect()
@@ -164,7 +167,7 @@ class _Cluster:
                 asynchronous=True,
             )
             await asyncio.wait_for(self._client, _REPLY_S)
-        except Exception as error:  # What is no scheduler can answer with anything.
+        except Exception as error:  # A server that is not a scheduler can cause any error.
             cause = "" if isinstance(error, TimeoutError) else f" ({error!s:.100})"
             raise SwarmError(
                 f"no Dask scheduler answers at {self._address}{cause}. Start one, or check the "
@@ -180,7 +183,7 @@ class _Cluster:
             raise SwarmError(fault)
 
     async def _survey(self) -> None:
-        """Follow the workers as they come, fall silent and go."""
+        """Update the usable workers from the scheduler's list, and warn of lost or stalled ones."""
         if self._client.status != "running":
             raise ConnectionError
         workers = (await asyncio.wait_for(self._client.scheduler.identity(), _REPLY_S))["workers"]
@@ -198,7 +201,7 @@ class _Cluster:
             raise SwarmError(f"the last worker, {self._last_lost[0]}, was lost. {RESUME}")
 
     def _stall(self, name: str, worker: dict[str, Any], now: float) -> str | None:
-        """Why a worker that the scheduler still counts on takes no points."""
+        """Why a worker that the scheduler still lists is making no progress, or None."""
         if self._heartbeats.get(name, (None,))[0] != worker["last_seen"]:
             self._heartbeats[name] = worker["last_seen"], now
         if worker["status"] != "paused":
@@ -211,7 +214,7 @@ class _Cluster:
         return None
 
     async def _admit(self, newcomers: dict[str, int]) -> None:
-        """A wrong worker stops a sweep from starting. Once it runs, the worker is left out."""
+        """Check new workers' code. A mismatch is an error, or a warning if others are working."""
         running = bool(self._threads)
         replies = await asyncio.gather(*map(self._ask, newcomers))
         for (name, threads), reply in zip(newcomers.items(), replies, strict=True):
@@ -234,6 +237,7 @@ class _Cluster:
             return error
 
     async def _hand_out(self, until: float) -> None:
+        """Requeue the jobs whose workers are all gone, then keep two jobs a thread submitted."""
         for task, (job, allowed) in list(self.handed.items()):
             if not (task.done() or allowed & self._threads.keys()):
                 task.cancel()
@@ -267,7 +271,8 @@ class _Cluster:
                 f"{error.last_worker.address}. {RESUME}"
             ) from error
         except Exception as error:
-            await asyncio.sleep(_POLL_S)  # A scheduler that shuts down first cancels its tasks.
+            # A scheduler cancels its tasks before it shuts down. Wait, to report that as the cause.
+            await asyncio.sleep(_POLL_S)
             await self._survey()
             raise SwarmError(f"the cluster failed a point ({error!r:.200}). {RESUME}") from error
         finally:

@@ -1,6 +1,7 @@
-"""Workers on this machine.
+"""Runs a sweep's points in worker processes on this machine.
 
-They are fresh interpreters and not multiprocessing's, which would run the caller's script again.
+Workers are started with `subprocess`, because `multiprocessing` would run the caller's main module
+again in each one.
 """
 
 import json
@@ -24,7 +25,7 @@ _START = (
 
 @contextmanager
 def on_cores(jobs: list[str], workers: int, news: News) -> Iterator[None]:
-    """The jobs are worked on while the block lasts."""
+    """Run the jobs in subprocesses until the `with` block ends. Answers arrive on `news`."""
     waiting = deque(jobs)
     with ExitStack() as stack:
         for _ in range(workers):
@@ -37,14 +38,14 @@ def on_cores(jobs: list[str], workers: int, news: News) -> Iterator[None]:
 
 
 def usable_cores() -> int:
-    """A batch system or a container may allow fewer than the machine has."""
+    """The cores that this process may use. A batch system or container may withhold some."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def _start() -> "subprocess.Popen[str]":
-    # In a group of its own, a worker never sees the terminal's Ctrl-C, even as it starts.
+    # In its own process group, a worker never gets the terminal's Ctrl-C, even while starting.
     return subprocess.Popen(
         [sys.executable, "-P", "-c", _START, *search_path()],
         stdin=subprocess.PIPE,
@@ -65,12 +66,12 @@ def _feed(process: "subprocess.Popen[str]", waiting: deque[str], news: News) -> 
             except IndexError:
                 return
             print(job, file=process.stdin, flush=True)
-            # Python's start-up files may print before the worker has its output to itself.
+            # Skip what Python's start-up files printed before the worker redirected stdout.
             line = next((line for line in process.stdout if line.startswith('{"key"')), "")
             if not line.endswith("\n"):
                 break
             news.put(json.loads(line))
     cause = f"a worker died with status {process.wait()}"
-    if process.returncode == -9:
+    if process.returncode == -9:  # SIGKILL, which the out-of-memory killer sends.
         cause = "a worker was killed, perhaps for want of memory: try fewer --workers"
     news.put(SwarmError(f"{cause}. {RESUME}"))

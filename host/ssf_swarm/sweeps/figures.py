@@ -1,4 +1,4 @@
-"""The figures of a sweep, and the slope of each line in them."""
+"""Draws a sweep's figures, and fits a slope to each line in them."""
 
 import json
 from itertools import cycle
@@ -51,7 +51,7 @@ def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
 
 
 def _tick_plainly(axes: "Axes") -> None:
-    """On a short logarithmic axis, matplotlib's own labels run into each other."""
+    """Tick a short logarithmic axis at 1, 2 and 5, since matplotlib's own labels overlap there."""
     from matplotlib.ticker import LogLocator, NullFormatter
 
     low, high = axes.get_xlim()

@@ -1,4 +1,4 @@
-"""A sweep file, and the points that it spans."""
+"""Reads and checks a sweep file, and expands it into points: one set of settings each."""
 
 import hashlib
 import itertools
@@ -24,7 +24,7 @@ from ssf_swarm.theory.problem import Sources
 
 from .inputs import Point, located, packed, placeless
 
-MAX_POINTS = 10_000
+MAX_POINTS = 10_000  # Every point is checked and held in memory before the first one runs.
 
 
 class ReferencePoint(Strict):
@@ -81,7 +81,7 @@ class Sweep(Strict):
         ]
 
     def extends(self, earlier: "Sweep") -> bool:
-        """Whether this is the earlier sweep, or that with more points."""
+        """Whether this sweep measures the same way as `earlier`, and includes all of its points."""
         points = self.points()
         same = (earlier.on, earlier.measure, earlier.seed) == (self.on, self.measure, self.seed)
         return same and all(point in points for point in earlier.points())
@@ -102,11 +102,11 @@ def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
 
 
 def _unquoted(point: Point, model: type[Strict]) -> Point:
-    """The point with "0.1" as 0.1 where a number is due, so that it is the same point."""
+    """Convert quoted numbers, so that "0.1" and 0.1 give the same point and the same seed."""
     point = dict(point)
     for key in point.keys() & model.model_fields.keys():
         if isinstance(point[key], str):
-            with suppress(ValidationError):  # Checking the whole point explains it.
+            with suppress(ValidationError):  # Reported later, when the whole point is validated.
                 point[key] = _adapter(model, key).validate_python(point[key])
     return point
 
@@ -150,6 +150,6 @@ def _check_on_boards(sweep: Sweep, point: Point, path: Path) -> None:
 
 
 def point_key(sweep: Sweep, point: Point) -> str:
-    """Names the work, whatever else is in the grid. The point's seed is taken from it."""
+    """A hash that identifies a point, independent of the rest of the grid. It is also the seed."""
     described = json.dumps([sweep.on, sweep.measure, sweep.seed, placeless(point)], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()[:15]

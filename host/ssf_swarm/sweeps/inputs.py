@@ -1,7 +1,8 @@
-"""The files that a point names, as plain data that any worker can use.
+"""Turns the files that a point names into plain data that any worker can use.
 
-A point is known by what its files hold and not by where they are, so an edited file is measured
-again. Matrices and protocol files travel with the point. A trace may be 50 MB, and stays in place.
+A point is identified by its files' contents, not their paths, so editing a file measures the point
+again. Matrices and protocol files are sent with the point. A trace may be 50 MB, so only its path
+and hash are sent.
 """
 
 import tempfile
@@ -21,7 +22,7 @@ Point = dict[str, Any]
 
 
 def located(point: Point, sweep_file: Path) -> Point:
-    """The point with its matrices read, and its other paths taken from the sweep file's folder."""
+    """The point with its matrix files read, and other paths resolved against the sweep file."""
     point = dict(point)
     for key in point.keys() & {"noise", "inject"}:
         point[key] = matrix_in(sweep_file, key, point[key])
@@ -36,7 +37,7 @@ def located(point: Point, sweep_file: Path) -> Point:
 
 
 def packed(point: Point) -> Point:
-    """A located point with its protocol file's text, and its trace's hash."""
+    """Add the protocol file's text and the trace's hash to a point from `located`."""
     point = dict(point)
     if "protocol" in point:
         point["protocol"] = find(point["protocol"]).portable
@@ -47,7 +48,7 @@ def packed(point: Point) -> Point:
 
 
 def placeless(point: Point) -> Point:
-    """All of a packed point that bears on its result."""
+    """A packed point without its trace's path, which does not affect the result."""
     return point | {"scene": point["scene"] | {"trace": ""}} if "trace_sha256" in point else point
 
 
@@ -60,7 +61,7 @@ def hashes(point: Point) -> dict[str, str]:
 
 @contextmanager
 def unpacked(point: Point) -> Iterator[Point]:
-    """A packed point as an experiment takes it, on this machine."""
+    """Turn a packed point back into an experiment's settings, with files on this machine."""
     point = dict(point)
     if (expected := point.pop("trace_sha256", None)) and _trace_hash(point) != expected:
         raise InputError(

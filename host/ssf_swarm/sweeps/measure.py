@@ -1,4 +1,4 @@
-"""The measuring of one point."""
+"""Measures one point of a sweep, on the reference simulator or on virtual boards."""
 
 import warnings
 from typing import Any
@@ -15,7 +15,7 @@ from .inputs import Point, hashes, unpacked
 
 
 def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, Any]:
-    """Runs in a worker, so all that it takes and returns is plain data."""
+    """The point's row of results. This runs in a worker, so it takes and returns plain data."""
     seed = int(key, 16)
     with warnings.catch_warnings(action="ignore"):
         row = _on_boards(point, seed) if on == "virtual" else _on_reference(point, measure, seed)
@@ -39,6 +39,7 @@ def _on_reference(point: Point, measure: str, seed: int) -> dict[str, Any]:
     result = _simulated(setting, measure, seed)
     row: dict[str, Any] = {"kind": "reference", "bias": abs(setting.s1 - setting.s0)}
     if setting.delta is not None:
+        # 1 − dδ, for d symbols and noise δ: how far the channel is from carrying no information.
         row["gap"] = round(1 - find(setting.protocol).symbols * setting.delta, 12)
     return row | (result.summary() if result else {"m": None})
 
@@ -52,7 +53,7 @@ def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation |
 
     if measure == "outcome":
         return simulate(**arguments, seed=seed)
-    # By trial alone, to within 2%: the planner's formula plays no part.
+    # Search for the least m by simulation, to within 2%, without the planner's formula.
     m = least(lambda m: at(m, seed).success_rate >= setting.target, 1, MAX_M, slack=0.02)
-    # On fresh trials, since the search picked an m at which its own were lucky.
+    # Report from a new seed: the search favours an m whose own trials were lucky.
     return None if m is None else at(m, seed + 1)

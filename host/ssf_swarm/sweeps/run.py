@@ -1,4 +1,4 @@
-"""Running a sweep's points anywhere and in any order, and picking up where a kill left off."""
+"""Runs a sweep, locally or on a cluster, and journals each point so that it can be resumed."""
 
 import csv
 import json
@@ -105,7 +105,7 @@ def sweep(
 
 
 class _Store:
-    """The finished points in a folder. Nothing is written before the first new one."""
+    """The journal of finished points in a folder. It writes nothing until a new point finishes."""
 
     def __init__(self, folder: Path, spec: Sweep, written: dict[str, Row]) -> None:
         self._folder, self._spec, self._written = folder, spec, written
@@ -153,7 +153,7 @@ class _Store:
 
 
 def _is_row(row: Any) -> bool:
-    """Whether a worker could have given it. If not, its point is measured again."""
+    """Whether a journalled row is plausible. If not, its point is measured again."""
     if not isinstance(row, dict) or not row:
         return False
     shares = [row.get(name) or 0 for name in ("success_rate", "weak_correct", "opinion_correct")]
@@ -185,7 +185,7 @@ def _measure(
                 store.keep(answered)
                 tell()
     finally:
-        with shielded():  # Whatever ended the sweep, these were finished.
+        with shielded():  # However the sweep ended, keep the answers that had already arrived.
             while not news.empty():
                 if isinstance(item := news.get(), dict) and "row" in item and item["code"] == CODE:
                     store.keep(item)
@@ -195,7 +195,8 @@ def _answers(news: News) -> Iterator[dict[str, Any]]:
     said = set()
     while True:
         with suppress(Empty):
-            item = news.get(timeout=0.2)  # On Windows, a wait without end is deaf to Ctrl-C.
+            # On Windows, Ctrl-C cannot interrupt a wait that has no timeout.
+            item = news.get(timeout=0.2)
             if isinstance(item, dict):
                 yield item
             elif not isinstance(item, Warning):

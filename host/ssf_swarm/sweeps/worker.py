@@ -1,6 +1,6 @@
-"""What a worker does, here or on a cluster. A job and its answer are each one line of JSON.
+"""The worker side of a sweep, local or on a cluster. A job and its answer are each a JSON line.
 
-A Dask scheduler imports this too, so the engines are imported only for a job.
+A Dask scheduler imports this module too, so the simulators are imported only when a job runs.
 """
 
 import hashlib
@@ -35,7 +35,7 @@ def _digest() -> str:
 
 
 CODE = f"{ssf_node.VERSION}+{_digest()}"
-"""Names the code. Taken once, so that a worker that outlives an upgrade is seen to be stale."""
+"""The version and a hash of the source. Fixed at import, so an upgrade leaves old workers stale."""
 
 
 def answer(job: str) -> str:
@@ -54,10 +54,11 @@ def answer(job: str) -> str:
 
 
 def serve() -> None:
-    """Answer the jobs on standard input. When it closes, as even `kill -9` does, end at once."""
+    """Answer jobs from standard input. Exit at once when it closes, as when the parent dies."""
     jobs: SimpleQueue[str] = SimpleQueue()
     asked, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
-    # A protocol file may print. On Windows, imports can block while standard input is being read.
+    # Keep both pipes off descriptors 0 and 1: a protocol file may print among the answers, and on
+    # Windows an import can block while standard input is being read.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
 

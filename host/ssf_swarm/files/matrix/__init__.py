@@ -1,10 +1,11 @@
-"""A noise matrix from a file, as a person saved it or another tool printed it.
+"""Reads a noise matrix from a file that a person saved or another tool printed.
 
-Every format becomes a grid of cells (`delimited`, `bracketed`, `documents`, `workbook`). A grid
-holds a table (`wide`, `long`). Its words say which way round it is (`orientation`), its labels
-give the order (`labels`), and its sums the scale (`scale`).
+1. `delimited`, `bracketed`, `documents` and `workbook` turn each format into a grid of cells.
+2. `wide` or `long` finds the table in that grid.
+3. `orientation` decides which axis is the symbol sent, `labels` puts the symbols in order, and
+`scale` makes each row sum to 1.
 
-Nothing here guesses: what could be read in two ways is an error that names the place.
+A file that could be read in two ways is refused, with an error that names the place.
 """
 
 import io
@@ -23,9 +24,10 @@ from .grid import read_grid
 
 
 def read_matrix(path: str | Path) -> Floats:
-    """The stochastic matrix in a file of probabilities, percentages or counts.
+    """Read a file of probabilities, percentages or counts as a stochastic matrix.
 
-    Its rows are what was sent, whichever way round the file says that it is.
+    Rows are the symbol sent and columns the symbol read. A file that says it is the other way round
+    is transposed.
     """
     path = Path(path)
     data = read_bytes(path)
@@ -34,14 +36,15 @@ def read_matrix(path: str | Path) -> Floats:
             return documents.read(_load_npy(data))
         if data.startswith(workbook.SIGNATURES):
             return workbook.read(data)
-        return _read_text(decode(data, path, legacy=True))  # Only words could be outside ASCII.
+        # Numbers are ASCII, so a wrong guess at a legacy encoding can only garble words.
+        return _read_text(decode(data, path, legacy=True))
     except InputError as error:
         message = str(error)
         raise InputError(message if str(path) in message else f"{path}: {message}") from error
 
 
 def matrix_in(file: Path, key: str, value: object) -> Any:
-    """The matrix that a key of a TOML file spells out or names, as nested lists."""
+    """The matrix under `key` in a TOML file, given inline or as a path relative to that file."""
     try:
         found = read_matrix(file.parent / value) if isinstance(value, str) else matrix_from(value)
     except InputError as error:

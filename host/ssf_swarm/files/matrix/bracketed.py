@@ -1,4 +1,4 @@
-"""An array in brackets to a grid: as numpy, PyTorch and Python print one, or MATLAB spells it."""
+"""Parses a bracketed array, as numpy, PyTorch, Python or MATLAB writes one, into a grid."""
 
 import re
 
@@ -10,12 +10,15 @@ from .cells import Row, is_number, tidy
 _SCALAR = re.compile(r"\b(?:np|numpy)\.[a-z]+\d*\(([^()\[]{1,40})\)")  # np.float64(0.9)
 _INNERMOST = re.compile(r"[\[({]([^\[\](){}]*)[\])}]")
 _BETWEEN_ROWS = re.compile(r"(, dtype=\w+)?\)?[\s,]*((np\.)?(array|tensor|list)\()?")
-_TURNED_AFTER = re.compile(r"[\s\])}]*(\.?'|\.T\b|\.transpose|\.swapaxes|, ?axis ?= ?-?1)")
-_TURNED_BEFORE = re.compile(r"((transpose|column_stack|swapaxes|zip)\(|\bc_\[)[\w.*\s\[(]{0,40}$")
+# Code after or before an array that transposes it, such as `.T` or `zip(*`.
+_TRANSPOSE_AFTER = re.compile(r"[\s\])}]*(\.?'|\.T\b|\.transpose|\.swapaxes|, ?axis ?= ?-?1)")
+_TRANSPOSE_BEFORE = re.compile(
+    r"((transpose|column_stack|swapaxes|zip)\(|\bc_\[)[\w.*\s\[(]{0,40}$"
+)
 
 
 def split(text: str) -> list[Row] | None:
-    """None if the text holds no such array."""
+    """The array's rows, then the text around it as comments. None if the text has no array."""
     text = _SCALAR.sub(r"\1", text)
     code = re.sub(r"#.*", lambda comment: " " * len(comment[0]), text)
     arrays = [array for array in _arrays(code) if len(_rows(array)) > 1]
@@ -29,7 +32,7 @@ def split(text: str) -> list[Row] | None:
     if sum(map(code.count, "[({")) != sum(map(code.count, "])}")):
         column = end - text.rfind("\n", 0, end)
         raise InputError(f"line {last}, column {column}: the brackets do not pair up.")
-    if _TURNED_AFTER.match(code, end) or _TURNED_BEFORE.search(code, 0, start):
+    if _TRANSPOSE_AFTER.match(code, end) or _TRANSPOSE_BEFORE.search(code, 0, start):
         raise InputError(f"line {last} transposes the array. Give the result instead.")
 
     rows = _rows(arrays[0])
@@ -40,7 +43,7 @@ def split(text: str) -> list[Row] | None:
 
 
 def _arrays(code: str) -> list[list[re.Match[str]]]:
-    """Runs of bracketed numbers, with nothing between them but what parts two rows."""
+    """The arrays in the text: runs of bracketed numbers with only row separators between them."""
     arrays: list[list[re.Match[str]]] = []
     for group in _INNERMOST.finditer(code):
         cells = _cells(group[1])
@@ -54,7 +57,10 @@ def _arrays(code: str) -> list[list[re.Match[str]]]:
 
 
 def _rows(array: list[re.Match[str]]) -> list[list[str]]:
-    """Alone, [45 10; 12 23] is two rows. Among others, a line's end is only numpy's wrapping."""
+    """The cells of each row. A single pair of brackets is MATLAB's form, as in [45 10; 12 23].
+
+    Otherwise each pair is one row, and a line break inside it is only numpy's wrapping.
+    """
     if len(array) == 1 and array[0][0].startswith("["):
         rows = [cells for part in re.split(r"[;\n]", array[0][1]) if (cells := _cells(part))]
         if len(rows[0]) > 1:

@@ -1,4 +1,4 @@
-"""Cells, rows and tables: what every format becomes, and how a cell spells a number."""
+"""The rows and tables that every matrix format is parsed into, and the syntax of numbers."""
 
 import re
 import unicodedata
@@ -10,17 +10,18 @@ MAX_SYMBOLS = 64
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?%?", re.IGNORECASE | re.ASCII)
 _EXPONENTIAL = re.compile(r"\d([.,]\d+)?e[+-]\d\d", re.IGNORECASE | re.ASCII)
+# A count with thousands separators, such as 1,234 or 1 234 567.
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*", re.ASCII)
 _NO_VALUE = re.compile(r"[+-]?inf(inity)?|nan|n/?a|<na>|#.+", re.IGNORECASE)
 
 
 @dataclass
 class Row:
-    place: str
+    place: str  # Where the row is, for error messages: "line 3".
     cells: list[str]
     comment: bool = False  # Never a row of the matrix, though it may hold the column labels.
-    line: str = ""  # As it was written, if it was text.
-    spaced: bool = False  # Cut at spaces, so that it has no empty cells to keep its columns.
+    line: str = ""  # The original line, if the file is text.
+    spaced: bool = False  # Split at spaces, so empty cells are lost and columns may shift.
 
     @property
     def filled(self) -> list[str]:
@@ -36,7 +37,7 @@ class Row:
 
     @property
     def numeric(self) -> bool:
-        """Tells a row of the matrix, perhaps with a bad cell, from a title or a footer."""
+        """Whether this is a row of the matrix, perhaps with a bad cell, not a title or a footer."""
         filled = self.filled
         numbers = sum(is_number(cell) or is_missing(cell) for cell in filled)
         if self.comment or not numbers or 2 * numbers < len(filled):
@@ -46,7 +47,7 @@ class Row:
 
 @dataclass
 class Axis:
-    """What a file says of its table's rows, or of its columns."""
+    """The symbol labels ("0", "1") and axis names ("sent") of a table's rows or columns."""
 
     labels: list[str] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
@@ -54,7 +55,7 @@ class Axis:
 
 @dataclass
 class Table:
-    """A square of numbers, as the file has it."""
+    """A square of numbers, still as text and in the file's own order and orientation."""
 
     cells: list[list[str]]
     places: list[str]
@@ -93,7 +94,7 @@ def is_missing(cell: str) -> bool:
 
 
 def has_two_values(cell: str) -> bool:
-    """1,234 is a fraction in one country and a count in another."""
+    """Whether the cell is ambiguous: 1,234 is a decimal in some locales and a count in others."""
     return bool(_NUMBER.fullmatch(cell) and _GROUPED.fullmatch(cell))
 
 

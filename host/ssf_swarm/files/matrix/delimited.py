@@ -1,4 +1,4 @@
-"""Text to a grid: CSV and its kin, Markdown, and columns that a tool lined up with spaces."""
+"""Splits text into a grid of cells: CSV, TSV, Markdown, or columns aligned with spaces."""
 
 import csv
 import re
@@ -7,11 +7,15 @@ from itertools import takewhile
 from .cells import Row, is_number, join_percent, tidy
 from .words import is_name, only_names_axes
 
+# One cell of space-separated text: a quoted string, a name such as "True label", or a word.
 _TOKEN = re.compile(r'(?:"[^"]*"|(?i:true|actual|predicted|sent|read) (?i:label|class))(?!\S)|\S+')
 
 
 def split(text: str) -> list[Row]:
-    """Cut lines into cells, with the delimiter that finds the most numbers."""
+    """Split lines into cells, with the delimiter that finds the most numbers.
+
+    A semicolon, tab or bar wins if it works at all, since commas and spaces also occur in cells.
+    """
     text = re.sub("[│┃┆]", "|", text)
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     grids = [[_row(*line, delimiter) for line in lines] for delimiter in ";\t|, "]
@@ -36,7 +40,7 @@ def _row(number: int, line: str, delimiter: str) -> Row:
 
 
 def _rejoin(tokens: list[str]) -> list[str]:
-    """Puts together the labels and names that have spaces in them."""
+    """Rejoin the labels and axis names that splitting at spaces broke apart."""
     for length in (2, 3):  # "Actual 0 Actual 1", perhaps after a corner and before a total.
         for start in range(min(4, len(tokens) - 2 * length + 1)):
             labels = _repeats(tokens[start:], length)
@@ -52,7 +56,7 @@ def _rejoin(tokens: list[str]) -> list[str]:
 
 
 def _repeats(tokens: list[str], length: int) -> list[str]:
-    """The leading labels of `length` tokens that differ only in their last."""
+    """The leading labels that are `length` tokens long and differ only in their last token."""
     prefix = tokens[: length - 1]
     if not all(map(is_name, prefix)):
         return []
@@ -61,11 +65,11 @@ def _repeats(tokens: list[str], length: int) -> list[str]:
 
 
 def _score(grid: list[Row]) -> int:
-    # Cells that are not numbers count against it: the right delimiter is still inside them.
+    # A cell that is not a number lowers the score: it may still contain the real delimiter.
     numeric = [row.cells for row in grid if sum(map(is_number, row.cells)) > 1 and not row.comment]
     return sum(1 if is_number(cell) or not cell else -1 for cells in numeric for cell in cells[1:])
 
 
 def _ends_in_number(row: Row) -> bool:
-    """All that a list of pairs has, if its symbols are words."""
+    """Breaks ties for a long-form table whose symbols are words: only its counts are numbers."""
     return len(row.filled) > 2 and is_number(row.filled[-1])

@@ -1,4 +1,4 @@
-"""A matrix from nested lists and mappings: JSON in each of pandas' orients, TOML, a Python dict."""
+"""Reads a matrix from nested lists and mappings: JSON in any pandas `orient`, TOML or a dict."""
 
 import ast
 import json
@@ -16,12 +16,13 @@ from . import long
 from .cells import Row, tidy
 from .grid import read_grid
 
+# The start of a JSON object or a list of objects, but not of a C array such as {{1, 2}, {3, 4}}.
 _OBJECT = re.compile(r"\s*(\[\s*)?\{(?!\s*\{)")
-_MAX_KEYS = 100
+_MAX_KEYS = 100  # Bounds the grid's width, with room for 64 symbols and some other columns.
 
 
 def parse(text: str) -> object | None:
-    """None if the text is not meant as a document."""
+    """The text parsed as JSON, JSON Lines or a Python literal. None if it is meant as none."""
     if not text.lstrip().startswith(("[", "{")):
         return None
     try:
@@ -56,7 +57,7 @@ def read(document: Any) -> Floats:
 
 
 def _remarks(document: dict[Any, Any]) -> Iterator[str]:
-    """Such as `"rows": "read"`, `"axes": ["read", "sent"]` and `"transposed": true`."""
+    """Text from keys that may state the orientation: `"rows": "read"`, `"transposed": true`."""
     for key, value in document.items():
         if isinstance(value, str):
             yield f"{key}: {value}"
@@ -101,12 +102,12 @@ def _read_mapping(mapping: dict[Any, Any], notes: list[Row]) -> Floats:
     rows = [[label, *row] for label, row in mapping.items()]
     if _is_list_of_pairs(mapping):
         return _read_list(_columns(rows), notes)
-    # Keys that JSON cannot have may come from pandas' to_dict("list"), which goes by columns.
+    # Keys that are not strings may come from pandas' to_dict("list"), whose keys are the columns.
     return _read_list(rows, notes) if _all(str, mapping) else _either_way(rows, notes)
 
 
 def _either_way(rows: list[list[Any]], notes: list[Row]) -> Floats:
-    """An object of objects may be by rows or, as pandas writes it, by columns."""
+    """Read the outer keys as rows and, as pandas writes them, as columns. Refuse if ambiguous."""
     found, errors = [], []
     for reading in (rows, _columns(rows)):
         try:
@@ -124,7 +125,7 @@ def _either_way(rows: list[list[Any]], notes: list[Row]) -> Floats:
 
 
 def _is_list_of_pairs(mapping: dict[Any, Any]) -> bool:
-    """Whether its keys head the columns of a table in long form."""
+    """Whether the mapping's keys are the column headings of a long-form table."""
     return sum(long.names_axis(str(key)) for key in mapping) == 2 and any(
         _all(kind, mapping.values()) for kind in (list, dict)
     )

@@ -1,4 +1,4 @@
-"""From a grid of cells to a noise matrix."""
+"""Turns a grid of cells into a noise matrix: finds the table, orients, scales and orders it."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Which symbol each row and column stands for."""
+"""Works out from a table's labels which symbol each row and column stands for."""
 
 import re
 from itertools import takewhile
@@ -24,7 +24,7 @@ def stem(label: str) -> str:
 
 
 def shared_words(labels: list[str]) -> str:
-    """The whole words with which every label begins: "to" of "to_cat" and "to_cow"."""
+    """The whole words that begin every label: "to" for "to_cat" and "to_cow"."""
     cut = [re.sub(r"(?<=[a-z])(?=[A-Z])|[\s_:=]+", " ", label) for label in labels]
     return _common_start(cut).rpartition(" ")[0]
 

@@ -1,4 +1,4 @@
-"""Finding a table in long form: a line for each pair of symbols, or for each sample.
+"""Finds a table in long form, which has a line for each pair of symbols or for each sample.
 
 sent,read,count
 0,0,45
@@ -16,12 +16,14 @@ from .labels import listed, symbols
 from .totals import is_total
 from .words import is_name, roles
 
+# Headings of the count column. pandas heads an unnamed column 0.
 _AMOUNT = re.compile(
     r"counts?|n|freq(uency)?|size|total|values?|weight|p|prob(ability)?|proportion|percent|share|0",
     re.IGNORECASE,
 )
+# Headings that pandas and R give a column of row numbers.
 _INDEX = re.compile(r"|index|Unnamed: 0|X")
-# What R and pandas call the rows and the columns of the table that they listed.
+# The headings that R and pandas give a table's rows and columns when converting it to long form.
 _ROWS_AND_COLUMNS = [{"Var1", "Var2"}, {"level_0", "level_1"}]
 _WAY_OUT = "Head its columns `sent`, `read` and `count`."
 
@@ -68,7 +70,8 @@ def find_table(grid: list[Row]) -> Table | None:
         [f"{first} {label}" for label in labels],
         Axis(labels, [first]),
         Axis(labels, [second]),
-        notes=[],  # What they say of rows and columns is of the table that this was made from.
+        # A comment on "rows" or "columns" describes the wide table, so it does not apply here.
+        notes=[],
     )
 
 
@@ -104,10 +107,10 @@ def _columns(header: Row | None, body: list[Row]) -> tuple[list[str], list[list[
 
 
 def _pair(names: list[str], records: list[list[str]]) -> tuple[int, int] | None:
-    """The two columns that hold symbols, known by their names or else by what they hold."""
+    """The indices of the two columns of symbols, found by heading or else by content."""
     named = [at for at, name in enumerate(names) if is_name(name) and len(roles(name)) == 1]
     if len(named) == 2 and roles(names[named[0]]) != roles(names[named[1]]):
-        # A title such as "sent vs read" stands over numbers that are no symbols.
+        # A title such as "sent vs read" also looks like headings, so check the values below it.
         labels = {record[at] for record in records for at in named}
         headed = any(map(_AMOUNT.fullmatch, names)) and all(names_axis(names[at]) for at in named)
         if headed or (len(records) > 2 and _are_symbols(labels)):
@@ -121,7 +124,7 @@ def _pair(names: list[str], records: list[list[str]]) -> tuple[int, int] | None:
     distinct = len(set(zip(first, second, strict=True))) == len(records)
     if not (distinct and 2 <= len(labels) < len(records) and set(first) == labels):
         return None
-    # Three or four such lines are also a square of numbers, so ask for more.
+    # Three or four such lines could also be a square matrix, so require evidence of a count column.
     counted = not set(amounts) <= labels or _AMOUNT.fullmatch(names[-1])
     return (len(index), len(index) + 1) if _are_symbols(labels) and counted else None
 

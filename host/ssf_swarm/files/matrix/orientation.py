@@ -1,8 +1,9 @@
-"""Which way round a table is, by the file's own words.
+"""Decides from a file's own words whether its rows or its columns are the symbol sent.
 
-Each thing that the file says is a claim. Firm claims are obeyed, and must agree. A hint never turns
-a table over: if one points that way and nothing firm settles it, the file is refused. A file that
-says nothing has what was sent in its rows.
+Each axis name, label or comment that bears on this yields a claim, which is firm or only a hint.
+Firm claims decide, and must agree with each other. A hint never transposes a table: if one suggests
+that the columns were sent and there is no firm claim, the file is refused. With no claims, the rows
+are the symbol sent.
 """
 
 import re
@@ -18,8 +19,9 @@ from .words import Role, meaningful, only_names_axes, role_of_word, roles, words
 _WAY_OUT = (
     "Name the axes `sent` and `read`, or begin the file with `# rows: sent` or `# rows: read`."
 )
+# True for a word that means the rows, False for one that means the columns.
 _SIDES = {"row": True, "rows": True, "column": False, "columns": False, "col": False, "cols": False}
-# Other names for the rows and the columns. They count in pairs, or where nothing else is said.
+# Other ways to say (rows, columns). They count only if a text uses both, or only names axes.
 _OTHER_SIDES = [
     (r"\bvertical(ly)?\b", r"\bhorizontal(ly)?\b"),
     (r"\b(left|side|down)\b", r"\b(top|across)\b"),
@@ -28,11 +30,14 @@ _OTHER_SIDES = [
     (r"\by[ -]axis\b|\by ?[:=]", r"\bx[ -]axis\b|\bx ?[:=]"),
 ]
 _SIDE_IS = re.compile(r"(?i)\b(rows?|col(?:umn)?s?) ?(?:[:=]|are\b) ?(\w+)")
+# Axis names that, in machine learning, often mean the true class.
 _OFTEN_THE_TRUTH = (["y"], ["label"], ["labels"], ["class"])
 _SUBSCRIPTS = re.compile(r"[\[(]([a-z])(?:, ?|\]\[)([a-z])[\])]")  # N[i, j]
+# As in sent, true, actual and x; and in read, predicted and observed.
 _SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
 _CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(?:\||\bgiven\b)([^()|]{1,30})\)")  # P(j | i)
 _NAME = r"(\b[^\W\d]{1,20}(?: label| class| symbol)?)"
+# "sent\read" and "[sent][read]" name the rows first. "sent vs read" only hints at that order.
 _ROWS_THEN_COLUMNS = re.compile(rf"{_NAME} ?(?:\\+|\]\[) ?(?={_NAME})")
 _ONE_THEN_OTHER = re.compile(rf"{_NAME} ?(?:[/,×]| (?:x|by|vs\.?|versus|against) ) ?(?={_NAME})")
 
@@ -44,7 +49,7 @@ class _Claim(NamedTuple):
 
 
 def rows_are_sent(table: Table) -> bool | None:
-    """None where the file does not say."""
+    """Whether the rows are the symbol sent. None if the file does not say so firmly."""
     claims = [*_axis_claims(table), *(claim for note in table.notes for claim in _said_in(note))]
     firm = {claim.rows_are_sent: claim.source for claim in claims if claim.firm}
     if len(firm) == 2:
@@ -87,6 +92,7 @@ def _axis_claims(table: Table) -> Iterator[_Claim]:
 
 
 def _said_of(axis: Axis) -> list[str]:
+    """The texts that may name this axis: its names, and its labels without their symbols."""
     # A bare True is a symbol's label, and does not say that this axis is the truth.
     labels = [stem(label) for label in axis.labels if label.lower() != "true"]
     if not any(map(roles, labels)) and len(set(labels)) > 1:
@@ -99,6 +105,7 @@ def _by_role(texts: list[str]) -> dict[Role | None, str]:
 
 
 def _pair(rows: Role | None, columns: Role | None, firm: bool, source: str) -> Iterator[_Claim]:
+    """The claims that follow from the role of the rows and the role of the columns."""
     for role, sent in ((rows, Role.SENT), (columns, Role.READ)):
         if role in (Role.SENT, Role.READ):
             yield _Claim(role is sent, firm, source)
@@ -107,7 +114,7 @@ def _pair(rows: Role | None, columns: Role | None, firm: bool, source: str) -> I
 
 
 def _unknown_names(down: list[str], across: list[str]) -> Iterator[_Claim]:
-    """Axes that are told apart by words that mean nothing here leave doubt, as do some initials."""
+    """Doubt the orientation if the axes have different unknown names, or suggestive initials."""
     rows, columns = (" ".join(text for text in said if not roles(text)) for said in (down, across))
     first, second = meaningful(rows) or _letters(rows), meaningful(columns) or _letters(columns)
     doubt = _Claim(False, False, f"{rows!r} on the rows and {columns!r} on the columns")
@@ -124,6 +131,7 @@ def _letters(name: str) -> list[str]:
 
 
 def _said_in(note: Row) -> Iterator[_Claim]:
+    """The claims in a title, comment or footer."""
     source = f"{note.text[:60]!r} ({note.place})"
     yield from _condition(note.text, source)
     text = " ".join(_CONDITIONAL.sub(" ", note.text).split())
@@ -149,7 +157,7 @@ def _said_in(note: Row) -> Iterator[_Claim]:
 
 
 def _condition(text: str, source: str) -> Iterator[_Claim]:
-    """Such as "N[i, j] = P(i | j)", where what is given is not a row's sent symbol."""
+    """Doubt a formula such as "N[i, j] = P(i | j)", whose condition is not a row's sent symbol."""
     if (found := _SUBSCRIPTS.search(text)) and (given := _CONDITIONAL.search(text, found.end())):
         said = words(given[1])
         if found[2] in said or (found[1] in said and Role.READ in roles(given[1])):
@@ -157,7 +165,7 @@ def _condition(text: str, source: str) -> Iterator[_Claim]:
 
 
 def _subscripts(text: str, source: str) -> Iterator[_Claim]:
-    """Such as "N[i, j] counts j read when i was sent". Word order is too free to be firm."""
+    """Hints from text like "N[i, j] counts j read when i was sent", whose word order may vary."""
     if found := _SUBSCRIPTS.search(text):
         rest = text[found.end() :]
         letters = list(dict.fromkeys(word for word in words(rest) if word in found.groups()))
@@ -167,7 +175,7 @@ def _subscripts(text: str, source: str) -> Iterator[_Claim]:
 
 
 def _sentence(text: str, source: str) -> Iterator[_Claim]:
-    """Such as "rows: predicted, columns: actual", or "sent (rows) against read (columns)"."""
+    """Claims from text like "rows: predicted, columns: actual" or "sent (rows), read (columns)"."""
     clauses = [clause for clause in re.split(r"[,;.]", text) if _mentions(clause)[0]]
     if [len(found) for found in _mentions(text)] == [2, 2] and not all(
         _mentions(clause)[1] for clause in clauses
@@ -182,7 +190,8 @@ def _sentence(text: str, source: str) -> Iterator[_Claim]:
             # "Rows read from the log" names no axis.
             plain = len(_mentions(text)[0]) == 2 or only_names_axes(clause.split(":", 1)[-1])
             yield from _pair(by_side.get(True), by_side.get(False), plain, source)
-    if not _mentions(text)[1]:  # Such as "rows: source", in a word that is known only as a name.
+    # Such as "rows: source", where "source" has a role only as an axis name.
+    if not _mentions(text)[1]:
         named = {_SIDES[side.lower()]: name for side, name in _SIDE_IS.findall(text)}
         down, across = (Axis(names=[named.get(side, "")]) for side in (True, False))
         yield from _axis_claims(Table([], [], down, across, []))

@@ -1,4 +1,4 @@
-"""What tools print beside a matrix, and the marks by which they say that they cut it short."""
+"""Removes the extra lines that tools print around a matrix, and refuses a truncated printout."""
 
 import re
 
@@ -11,20 +11,22 @@ _EXTRAS = [
         r"^ *(Overall Statistics|Accuracy : .*\n *95% CI).*(\n(?! *(Confusion M|Reference)).*)*",
         # scikit-learn's classification_report.
         r"^ *precision +recall +f1-score +support *(\n(?!.*\[).*){1,80}?\n *weighted avg.*",
-        r"^[-=+:|_ \t─━═┼╪╞╡┌┐└┘├┤┬┴╒╕╘╛╤╧╌┄]{3,}$",  # A rule.
-        r"^( *<[a-z]{3,4}>)+ *$",  # A tibble's types.
+        r"^[-=+:|_ \t─━═┼╪╞╡┌┐└┘├┤┬┴╒╕╘╛╤╧╌┄]{3,}$",  # A horizontal rule.
+        r"^( *<[a-z]{3,4}>)+ *$",  # The column types of an R tibble.
         r"^\[\d+ rows x \d+ columns\]$",
         r"^```.*",
     )
 ]
-_NUMBERED = re.compile(r"^( *\d+):(?=( +\S+){3} *$)", re.MULTILINE)  # data.table's long form.
-_KNITTED = re.compile(r"^#[#>]( |$)", re.MULTILINE)  # knitr and reprex put it before each line.
+# The "1:" that R's data.table puts before each line of a long-form table.
+_NUMBERED = re.compile(r"^( *\d+):(?=( +\S+){3} *$)", re.MULTILINE)
+# The "##" or "#>" that R's knitr and reprex put before each line of output.
+_KNITTED = re.compile(r"^#[#>]( |$)", re.MULTILINE)
 _ELLIPSIS = re.compile(r"(?<![^\s,\[(|])(\.{2,3}|[…⋮⋯⋱])(?![^\s,\])|])")
 _OMITTED = re.compile(r"^#.{0,12} \d+ more (rows?|variables?)|reached .{0,20}max")
 
 
 def without_extras(text: str) -> str:
-    """The text with those lines left blank, so that the others keep their numbers."""
+    """The text with the extra lines blanked, not deleted, so that errors give true line numbers."""
     if all(_KNITTED.match(line) for line in text.split("\n") if line.strip()):
         text = _KNITTED.sub("", text)
     text = _NUMBERED.sub(r"\1 ", text)

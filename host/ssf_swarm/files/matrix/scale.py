@@ -1,4 +1,4 @@
-"""From probabilities, percentages or counts to rows that sum to 1."""
+"""Scales probabilities, percentages or counts to rows that sum to 1."""
 
 import numpy as np
 
@@ -11,9 +11,10 @@ _ROUNDING = 0.02  # How far from 1 a row of rounded probabilities may sum.
 
 
 def normalise(table: Table, oriented: bool) -> Floats:
-    """The table's rows are what was sent; `oriented` if the file's own words said so."""
+    """Scale a table whose rows are the symbol sent. `oriented`: the file itself named its axes."""
     places = table.places
     values = np.abs([[value(cell) for cell in row] for row in table.cells])
+    # Far above any real count, and low enough that the sums stay finite.
     if not (values < 1e18).all():
         raise InputError(f"{places[int(values.max(axis=1).argmax())]} holds too large a number.")
     if len(values) > 2 and all(np.allclose(v[:-1].sum(axis=0), v[-1]) for v in (values, values.T)):
@@ -38,6 +39,7 @@ def normalise(table: Table, oriented: bool) -> Floats:
                 )
     if (values == values.round()).all() and sums.min() > 0:
         return np.asarray(values / sums[:, None])
+    # For the message: 10 lies midway between 1 and 100 on a log scale.
     scale = 100 if np.median(sums) > 10 else 1
     worst = int(np.abs(sums - scale).argmax() if sums.min() > 0 else sums.argmin())
     raise InputError(
@@ -47,5 +49,6 @@ def normalise(table: Table, oriented: bool) -> Floats:
 
 
 def _common_sum(sums: Floats) -> int | None:
+    """1 or 100, if every sum is within rounding of that number."""
     near = (scale for scale in (1, 100) if np.abs(sums / scale - 1).max() <= _ROUNDING + 1e-9)
     return next(near, None)

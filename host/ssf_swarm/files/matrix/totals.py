@@ -1,4 +1,4 @@
-"""The margins that crosstab, addmargins and spreadsheets put on a table."""
+"""Checks and removes the totals that crosstab, addmargins and spreadsheets add to a table."""
 
 import re
 from dataclasses import replace
@@ -54,7 +54,10 @@ def _without_last(row: Row) -> Row:
 
 
 def _check(entries: list[str], total: str, place: str) -> None:
-    """Counts must add up. The margin of shares is a share of the whole, and not their sum."""
+    """Check that whole counts add up to their total.
+
+    Shares are not checked: their margin is a share of the whole table, and not their sum.
+    """
     if all(cell.isdecimal() and is_number(cell) for cell in [*entries, total]):
         found = sum(map(value, entries))
         rounded_percentages = value(total) == 100 and abs(found - 100) <= 2

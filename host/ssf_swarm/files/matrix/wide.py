@@ -1,4 +1,4 @@
-"""Finding a square table in a grid, with the labels, names, totals and titles around it.
+"""Finds a square (wide-form) table in a grid, with the labels, names, totals and titles around it.
 
          Predicted          the columns' name
 Actual     0   1  All       the corner, the header, and a column of totals
@@ -21,7 +21,8 @@ def find_table(grid: list[Row]) -> Table:
     _check_one_block(body)
     rows, columns = Axis(), Axis()
     if len(body) > 2 and _is_one_name(body[1]):
-        rows.names.append(" ".join(body.pop(1).filled))  # pandas gives this a line of its own.
+        # pandas prints the rows' name on a line of its own.
+        rows.names.append(" ".join(body.pop(1).filled))
     named_below_header = bool(rows.names)
     above, body = without_totals(above, body)
     body = _without_stub(body, rows)
@@ -53,7 +54,8 @@ def find_table(grid: list[Row]) -> Table:
         elif named_below_header:
             columns.names.append(corner)
         elif not columns.names and _laid_out_by_pandas([header, *body]):
-            table.corner = corner  # pandas prints the columns' name there, and people the rows'.
+            # Ambiguous: pandas puts the columns' name in the corner, and people the rows' name.
+            table.corner = corner
         else:
             rows.names.append(corner)
     return table
@@ -73,14 +75,14 @@ def _locate(grid: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
 
 
 def _is_like(row: Row, other: Row) -> bool:
-    """Whether it is a row of the same table, though a bad cell has left it few numbers."""
+    """Whether `row` is shaped like the table row `other`, though a bad cell leaves few numbers."""
     label = stem(row.cells[0])
     same = len(row.cells) == len(other.cells) and label == stem(other.cells[0])
     return bool(label) and same and not row.comment and any(map(is_number, row.cells[1:]))
 
 
 def _check_one_block(body: list[Row]) -> None:
-    """R and pandas print a wide table in blocks of columns, each with all of the rows' labels."""
+    """Refuse a table whose row labels repeat, as when R or pandas wraps it into column blocks."""
     labels = [row.filled[0] for row in body]
     for size in range(2, len(body) // 2):
         last = labels[-size:]
@@ -93,7 +95,7 @@ def _check_one_block(body: list[Row]) -> None:
 
 
 def _is_title(row: Row, below: list[Row]) -> bool:
-    """Such as "Run 3 2026"."""
+    """Whether a first row with numbers in it is really a title, such as "Run 3 2026"."""
     if not row.cells[0][:1].isalpha() or only_names_axes(row.cells[0]):
         return False
     return not any(
@@ -110,7 +112,7 @@ def _is_one_name(row: Row) -> bool:
 
 
 def _names_columns(row: Row) -> bool:
-    """A name stands over the columns, where a title begins at the margin."""
+    """Whether the line names the column axis. Such a name is indented, and a title is not."""
     if row.comment or not row.indented:
         return False
     one_word = len(set(row.filled)) == 1 and row.filled[0].isidentifier()
@@ -118,7 +120,7 @@ def _names_columns(row: Row) -> bool:
 
 
 def _without_stub(body: list[Row], rows: Axis) -> list[Row]:
-    """Moves into `rows` a name that stands left of the labels, once or on every row."""
+    """Move an axis name that stands left of the row labels, once or on every row, into `rows`."""
     firsts = [row.filled[0] for row in body]
     stripped = []
     for row, first in zip(body, firsts, strict=True):
@@ -133,7 +135,10 @@ def _without_stub(body: list[Row], rows: Axis) -> list[Row]:
 
 
 def _split_numeric_header(body: list[Row]) -> tuple[Row | None, list[Row], int]:
-    """The header if it is among the numbers, the other rows, and the empty columns cut off left."""
+    """Split off a first row of numbers that is really the header, such as "0 1".
+
+    Returns that header or None, the other rows, and how many empty columns were cut off the left.
+    """
     used = [at for row in body for at, cell in enumerate(row.cells) if cell]
     left, right = min(used), max(used) + 1
     width, size = right - left, len(body) - 1
@@ -175,7 +180,7 @@ def _row_labels(body: list[Row]) -> list[str]:
 
 
 def _check_labels_are_not_entries(above: list[Row], body: list[Row], labels: list[str]) -> None:
-    """A table that lacks a row is square with its header, and one that lacks a column likewise."""
+    """Refuse a table that lacks a row or column, and is square only if labels count as entries."""
     size, top = len(body), body[0]
     if labels:
         unlike = len({stem(label) for label in labels[1:]}) == 1 < len(set(map(stem, labels)))
@@ -198,7 +203,7 @@ def _check_labels_are_not_entries(above: list[Row], body: list[Row], labels: lis
 
 
 def _header_among(above: list[Row], labels: list[str], size: int) -> int | None:
-    """Which of the lines above the numbers holds the column labels. The others are titles."""
+    """The index of the line in `above` that holds the column labels. The others are titles."""
     for at, row in reversed(list(enumerate(above))):
         if len(row.filled) not in (size, size + 1):
             continue
@@ -209,7 +214,7 @@ def _header_among(above: list[Row], labels: list[str], size: int) -> int | None:
             if named and alike:
                 return at
         elif len(set(names)) == 1 and is_name(names[0]):
-            continue  # The columns' name, over each of them.
+            continue  # The axis name, repeated over each column.
         elif (
             alike
             or {*labels, "zero", "one"} & {*names, *map(str.lower, names)}
@@ -236,7 +241,7 @@ def _over_the_columns(row: Row, size: int) -> bool:
 
 
 def _laid_out_by_pandas(table: list[Row]) -> bool:
-    """Labels flush left, and columns flush right with two spaces before their widest entry."""
+    """Whether labels are flush left, and columns flush right two spaces apart, as in pandas."""
     lines = [row.line.rstrip() for row in table]
     if not all(row.spaced and not row.indented for row in table) or len(set(map(len, lines))) > 1:
         return False

@@ -1,4 +1,4 @@
-"""The words by which people and tools name the two axes of a noise matrix."""
+"""The vocabulary that people and tools use to name the two axes of a noise matrix."""
 
 import re
 import unicodedata
@@ -8,7 +8,7 @@ from enum import Enum
 class Role(Enum):
     SENT = "sent"
     READ = "read"
-    # What was read, in the paper; but the truth, beside a statistician's "predicted".
+    # Ambiguous: the symbol read in the paper, but the true one when the other axis is "predicted".
     OBSERVED = "observed"
 
 
@@ -28,11 +28,11 @@ _READ = _set(
     rxsym predlabel"""
 )
 _OBSERVED = _set("observed observation observations obs measured")
-# Too common in a sentence to mean anything there, but plain as the whole of a name.
+# These words are too common to count in a sentence. They count only as an axis's whole name.
 _SENT_ALONE = _set("from in src source test display")
 _READ_ALONE = _set("to out dst dest destination hat got reads fitted model decision decisions")
 _UNNAMED_AXES = _set("row_0 col_0")  # In pandas' crosstab of two arrays.
-# These say nothing of which axis they are on. The last line is what tools call an unnamed axis.
+# Words that do not tell the axes apart. The last line has tools' names for an unnamed axis.
 _FILLER = _set(
     """the a an is are was were what of as for by per each and on along across down give gives hold
     holds show shows symbol symbols sym bit bits class classes label labels value values state
@@ -52,8 +52,10 @@ def role_of_word(word: str) -> Role | None:
 
 
 def meaningful(text: str) -> list[str]:
+    """The words of the text, without filler."""
     said = words(text)
-    label = ["a"] * (said[-1:] == ["a"])  # No article, in "sent A".
+    # A final "A", as in "sent A", is a label and not the article.
+    label = ["a"] * (said[-1:] == ["a"])
     return [word for word in said if word not in _FILLER] + label
 
 
@@ -66,11 +68,11 @@ def roles(name: str) -> list[Role]:
 
 
 def only_names_axes(text: str) -> bool:
-    """True of "Predicted label", and not of "Symbols read in room 2"."""
+    """Whether the text only names axes: "Predicted label", but not "Symbols read in room 2"."""
     said = meaningful(text)
     return bool(roles(text)) and (len(said) == 1 or all(map(role_of_word, said)))
 
 
 def is_name(cell: str) -> bool:
-    """An axis has a name, such as "sent"; a symbol has a label, such as "sent 0"."""
+    """Whether the cell could be an axis name ("sent") and not a symbol's label ("sent 0")."""
     return bool(words(cell)) and (cell in _UNNAMED_AXES or not re.search(r"\d", cell))

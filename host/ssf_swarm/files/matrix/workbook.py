@@ -1,4 +1,4 @@
-"""A matrix from an `.xlsx` workbook."""
+"""Reads a matrix from an `.xlsx` workbook."""
 
 import io
 import warnings
@@ -14,10 +14,12 @@ from ssf_swarm.theory.noise import Floats
 from .cells import Row, tidy
 from .grid import read_grid
 
+# The first bytes of .xlsx, and of .xls or an encrypted workbook.
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 SIGNATURES = (_ZIP, _OLE)
 
-# A small archive can unpack to gigabytes, and one far cell makes a sheet of billions.
+# Memory limits: a small archive can unpack to gigabytes, and one distant cell makes a sheet span
+# billions of cells.
 _MAX_UNPACKED_BYTES = 5_000_000
 _MAX_CELLS = 200_000
 _WAY_OUT = "Save the matrix as .xlsx or CSV."
@@ -57,7 +59,8 @@ def _load(data: bytes) -> dict[str, list[Row]]:
         raise InputError(f"it is an old .xls workbook, or has a password. {_WAY_OUT}")
     try:
         _check_archive(data)
-        with warnings.catch_warnings(action="ignore"):  # Of styles and extensions that it skips.
+        # openpyxl warns of styles and extensions that it skips.
+        with warnings.catch_warnings(action="ignore"):
             values, formulas = _sheets(data, computed=True), _sheets(data, computed=False)
     except InputError:
         raise
@@ -76,7 +79,7 @@ def _check_archive(data: bytes) -> None:
         raise InputError(f"it is an OpenDocument file (.ods). {_WAY_OUT}")
     if all(name.endswith(".npy") for name in names):
         raise InputError("it is an .npz archive. Save the one array with numpy.save.")
-    # zipfile unpacks no more of a part than the size that it declares, by this method.
+    # Only for these two methods does zipfile unpack no more than a part's declared size.
     if any(part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for part in parts):
         raise InputError(f"it is not compressed as a workbook is. {_WAY_OUT}")
     if sum(part.file_size for part in parts) > _MAX_UNPACKED_BYTES:
@@ -96,7 +99,7 @@ def _sheets(data: bytes, computed: bool) -> dict[str, list[tuple[Any, ...]]]:
         for sheet in book.worksheets:
             if sheet.sheet_state != "visible":
                 continue
-            sheet.reset_dimensions()  # Some programs declare them wrongly.
+            sheet.reset_dimensions()  # Some programs declare a sheet's size wrongly.
             sheets[sheet.title] = []
             for row in sheet.iter_rows(values_only=True):
                 if (cells := cells + len(row) + 1) > _MAX_CELLS:

@@ -1,4 +1,4 @@
-"""Rehearsal on a recorded channel: simulated boards take their links from a trace."""
+"""Replay of a recorded channel: simulated boards take each link's delivery rate from a trace."""
 
 from .replay import TracePlayback, describe, open_replay
 

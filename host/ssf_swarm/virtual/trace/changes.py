@@ -1,8 +1,10 @@
-"""What links really did, from counts so short that most of their scatter is chance.
+"""Estimates each link's delivery rate over time from short counts, by change-point detection.
 
-Played as counted, thirty frames a link would drift by 0.06 in still air. So a link holds its mean
-until its counts show a change, and a change too small to show in any one link is found in them all.
-Arrays are by stretch, then link.
+Raw rates are mostly sampling noise: at thirty frames a link, they would vary by 0.06 on a steady
+channel. So each link keeps its mean rate until a likelihood-ratio test finds a change. The same
+test on all links pooled finds a common change that is too small to show in any one link.
+
+Arrays are indexed by stretch (one counting interval), then link.
 """
 
 import functools
@@ -17,19 +19,22 @@ from ssf_swarm.theory.noise import Floats
 from .links import Ints
 
 Fit = Callable[[Floats, Floats], Floats]
-"""Twice the log-likelihood of an amount and its weight, under their own ratio."""
+"""Twice the maximised log-likelihood of (amount, weight), such as (arrived, sent)."""
 
-_FALSE_CHANGES = 0.01  # The chance of finding one anywhere in still air, roughly.
-_ROUNDS = 10
+_FALSE_CHANGES = 0.01  # Roughly the chance of any false change point on a steady channel.
+_ROUNDS = 10  # The deepest that a span is split. Bounds the work on a link that keeps changing.
 
 
 def underlying_delivery(arrived: Floats, sent: Floats) -> Floats:
+    # For twice the log-likelihood ratio: Bonferroni over all counts, scaled for overdispersion.
     threshold = 2 * np.log(arrived.size / _FALSE_CHANGES) * _dispersion(arrived, sent)
     shared = np.zeros(arrived.shape)
-    # Twice, or a link that shows the swarm's change by itself would be given that change twice.
+    # Two passes. The second refits each link without the shared change, which would otherwise count
+    # double in a link that also detects it alone.
     for _ in range(2):
         own = _levels((arrived - shared * sent).clip(0, sent), sent, _binomial, threshold)
-        # What is left, as one shift of all the log-odds: a link near 0 or 1 takes little of it.
+        # Fit the residuals as one shift of every link's log-odds. That moves a rate p in proportion
+        # to p(1 − p), so a link near 0 or 1 moves little.
         slope = own * (1 - own)
         surplus = (arrived - own * sent).sum(axis=1, keepdims=True)
         variance = (slope * sent).sum(axis=1, keepdims=True)
@@ -38,21 +43,25 @@ def underlying_delivery(arrived: Floats, sent: Floats) -> Floats:
 
 
 def _dispersion(arrived: Floats, sent: Floats) -> float:
-    """The scatter from one stretch to the next, over a binomial's: collisions come in runs."""
+    """Overdispersion: the variance between adjacent stretches, divided by the binomial variance.
+
+    It can exceed 1 because collisions come in runs.
+    """
     both = (sent[1:] > 0) & (sent[:-1] > 0)
     sent = sent.clip(1)
     share = (arrived[1:] + arrived[:-1]) / (sent[1:] + sent[:-1])
     expected = (share * (1 - share) * (1 / sent[1:] + 1 / sent[:-1]) * both).sum(axis=1)
     found = (np.diff(arrived / sent, axis=0) ** 2 * both).sum(axis=1)
     ratios = found[expected > 0] / expected[expected > 0]
-    # The median leaves out the moments of real change, if there are enough others.
+    # The median ignores real changes, given enough stretches without one.
     return max(1.0, float(np.median(ratios))) if len(ratios) > 2 else 1.0
 
 
 def _levels(amount: Floats, weight: Floats, fit: Fit, threshold: float) -> Floats:
-    """Each column's ratio of amount to weight between its changes.
+    """Fit each column's ratio of amount to weight as a step function, by binary segmentation.
 
-    Each round cuts out the part of a span that differs most from the rest, if it differs enough.
+    Each round splits off the part of a span that differs most from the rest, if that improves `fit`
+    by more than `threshold`.
     """
     levels = np.zeros(amount.shape)
     amounts, weights = (np.pad(a.cumsum(axis=0), ((1, 0), (0, 0))) for a in (amount, weight))
@@ -72,7 +81,8 @@ def _levels(amount: Floats, weight: Floats, fit: Fit, threshold: float) -> Float
                 for piece in pairwise(sorted(cuts)):
                     pieces[piece].append(columns[changed])
         spans = pieces
-    for (start, end), columns in spans.items():  # So restless that chance is the lesser part.
+    # Spans still splitting after the last round vary more than chance does, so use raw ratios.
+    for (start, end), columns in spans.items():
         here = np.s_[start:end, columns]
         levels[here] = np.where(weight[here] > 0, amount[here] / weight[here].clip(1), levels[here])
     return levels
@@ -80,7 +90,10 @@ def _levels(amount: Floats, weight: Floats, fit: Fit, threshold: float) -> Float
 
 @functools.cache
 def _parts(length: int) -> tuple[Ints, Ints]:
-    """The bounds of the whole span, of each beginning of it, and of short and long middles."""
+    """Candidate parts of a span, as (starts, ends).
+
+    The whole span is first, then every prefix, then inner windows whose widths are powers of two.
+    """
     parts = [(0, high) for high in range(length, 0, -1)]
     for width in (1 << power for power in range(length.bit_length())):
         parts += [(low, low + width) for low in range(1, length - width, max(1, width // 4))]

@@ -1,7 +1,7 @@
-"""A made-up trace of any size, in which every link wanders by itself about a mean of its own.
+"""Writes a synthetic trace in which each link drifts independently about its own mean.
 
-The log-odds of a link's loss are a stationary Ornstein-Uhlenbeck process, so the trace is no better
-at its start than later. As in a k7 file, the senders take turns to change.
+The log-odds of a link's loss are a stationary Ornstein-Uhlenbeck process, so the links are no
+better at the start than later. As in a k7 file, one sender's links change at a time.
 """
 
 from pathlib import Path
@@ -13,10 +13,10 @@ from ssf_swarm.files.output import write_text
 
 from .lines import MAX_LINES
 
-_MOST_NODES = 500
-_LOSS = 0.12  # Of the median link.
-_SPREAD = 0.4  # Between the links' means, in log-odds.
-_UNEVEN = 0.6  # Between the links' swings, in logs: most move little, and a few a lot.
+_MOST_NODES = 500  # Leaves room for four steps of every link within `MAX_LINES`.
+_LOSS = 0.12  # The median link's share of packets lost.
+_SPREAD = 0.4  # The standard deviation of the links' means, in log-odds.
+_UNEVEN = 0.6  # The standard deviation of log(swing) over links: most move little, a few a lot.
 
 
 def write_drifting(
@@ -31,7 +31,8 @@ def write_drifting(
     """Write a CSV for `count` nodes, and return its path as `Scene(trace=…)` takes it.
 
     `swing` is the median link's standard deviation in log-odds; the default moves delivery by about
-    0.03 on average. A link remembers four steps. Steps are longer if the file would be too long.
+    0.03 on average. A link's correlation time is four steps. Steps are made longer than `step_s` if
+    the file would otherwise exceed the limit on lines.
     """
     if not (2 <= count <= _MOST_NODES and 0 < step_s <= seconds < np.inf and 0 <= swing <= 10):
         raise InputError(

@@ -1,4 +1,8 @@
-"""A k7 file: one line of JSON, then a row for each receiver that heard some of a sender's burst."""
+"""Reads a k7 file, a format for link traces from IEEE 802.15.4 testbeds.
+
+The file is one line of JSON and then CSV. Nodes send bursts of packets, and each receiver that
+heard any of a burst has a row with its packet delivery ratio (pdr).
+"""
 
 import json
 import re
@@ -13,15 +17,15 @@ from ssf_swarm.errors import InputError
 from .links import MAX_STEPS, Ints, Steps, Trace, averaged, check_size
 from .table import CsvTable, column_names, read_table
 
-NEAREST_BLE = (11, 15, 26)
+NEAREST_BLE = (11, 15, 26)  # The 802.15.4 channels nearest to BLE's advertising channels.
 NOTE = "The links were measured with IEEE 802.15.4 radios, not BLE."
 
-_BURST_S = 30
-_MAX_CHANNELS = 128
+_BURST_S = 30  # A longer pause between one sender's rows starts a new burst.
+_MAX_CHANNELS = 128  # Bounds the work on a bad file. The 2.4 GHz band has 16.
 
 
 def is_k7(lines: list[str], path: Path) -> bool:
-    """By its line of JSON, or by its columns if a spreadsheet has quoted or dropped that line."""
+    """Recognise k7 by its line of JSON, or by its columns if a spreadsheet mangled that line."""
     at, first = next(((at, line) for at, line in enumerate(lines, 1) if line.strip()), (1, ""))
     if not first.lstrip().startswith("{"):
         names = column_names(lines, path)
@@ -75,7 +79,7 @@ def _channel_list(cell: str) -> set[int]:
 
 
 def _channels(table: CsvTable, asked: Sequence[int] | None) -> tuple[list[int], list[Ints]]:
-    """The channels to average, and the rows of each. A row that names no channel is of them all."""
+    """The channels to average, and the rows of each. A row with no channel applies to all."""
     lists = table.parsed("channel", _channel_list) if "channel" in table.columns else []
     known = sorted(set().union(*lists))
     check_size(table.path, "channels", len(known), _MAX_CHANNELS)
@@ -96,7 +100,10 @@ def _channels(table: CsvTable, asked: Sequence[int] | None) -> tuple[list[int], 
 
 
 def _with_silences(rows: Steps, path: Path, room: int) -> Steps:
-    """One channel's rows as whole bursts, with a 0 for each receiver that has no row in one."""
+    """Group one channel's rows into bursts, adding a delivery of 0 for each missing receiver.
+
+    `room` is how many more steps the trace may have.
+    """
     rows = rows[np.lexsort((rows.time_s, rows.sender))]
     parts = [(rows.time_s[:0], rows.sender[:0], rows.receiver[:0], rows.delivery[:0])]
     senders, starts = np.unique(rows.sender, return_index=True)
@@ -118,8 +125,9 @@ def _with_silences(rows: Steps, path: Path, room: int) -> Steps:
 def _burst_starts(times_s: list[float], receivers: list[int]) -> list[int]:
     """The first row of each burst, among one sender's rows on one channel in order of time.
 
-    Receivers log a burst some seconds apart. It is over after a long pause; or, once a receiver has
-    a second row, it was over at the longest pause between those two.
+    Receivers log the same burst some seconds apart. A new burst starts after a pause of over
+    `_BURST_S`. A receiver's second row also shows a new burst, which is taken to start at the
+    longest pause between that receiver's two rows.
     """
     starts = [0]
     latest: dict[int, int] = {}

@@ -1,4 +1,4 @@
-"""A trace file's lines, plain or gzipped, within limits that are checked before any is parsed."""
+"""Reads the lines of a plain or gzipped trace file, checking size limits before any parsing."""
 
 import gzip
 import io
@@ -10,15 +10,16 @@ from ssf_swarm.files.text import decode
 
 from .links import check_size
 
+# These limits bound the memory and time that a wrong or hostile file can take.
 MAX_BYTES = 50_000_000
 MAX_LINES = 1_000_000
 MAX_LINE_LENGTH = 100_000
 
 
 def read_lines(data: bytes, path: Path) -> list[str]:
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(b"\x1f\x8b"):  # gzip
         data = _inflate(data, path)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # zip or .xlsx, and .xls
         raise InputError(f"{path} is a workbook or an archive. Export the links as CSV.")
     check_size(path, "lines", max(data.count(b"\n"), data.count(b"\r") // 2), MAX_LINES)
     text = decode(data, path, legacy=True)
@@ -29,7 +30,7 @@ def read_lines(data: bytes, path: Path) -> list[str]:
 
 
 def _inflate(data: bytes, path: Path) -> bytes:
-    """Measures first, a piece at a time, so that a file past the limit is never held in memory."""
+    """Decompress, measuring the size in chunks first so that an oversized file is never held."""
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             while file.read(1 << 20):

@@ -10,6 +10,7 @@ from ssf_swarm.theory.noise import Floats
 
 Ints = NDArray[np.intp]
 
+# Limits on a trace's size in memory.
 MAX_NODES = 1000
 MAX_STEPS = 3_000_000
 
@@ -40,7 +41,7 @@ class Steps:
 
 @dataclass(frozen=True)
 class Trace:
-    """Time starts at 0, where every link has its first step. A link with none delivers nothing."""
+    """A whole trace. Each link's first step is at time 0. A link with no step delivers nothing."""
 
     format: str
     nodes: list[str]
@@ -51,7 +52,7 @@ class Trace:
 
 
 def averaged(channels: list[Steps]) -> Steps:
-    """The mean of the channels' latest values. Each one's first value holds from time 0."""
+    """Average each link over radio channels. A channel's first value holds from time 0."""
     jumps = []
     for channel in channels:
         steps, first = channel[channel.sender != channel.receiver].by_link()

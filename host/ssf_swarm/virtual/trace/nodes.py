@@ -1,4 +1,4 @@
-"""Which of a trace's nodes the boards stand for."""
+"""Chooses which of a trace's nodes the simulated boards stand for."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,10 @@ from ssf_swarm.theory.noise import Floats
 
 from .links import Trace
 
-_SEEDS = 64
-_SHOWN = 12
-# One more pair that always hears each other outweighs any quality that 128 boards could gain.
+_SEEDS = 64  # Starting nodes for the local search. More take longer, and may find a better group.
+_SHOWN = 12  # Node ids listed in an error.
+# The score of a pair that never loses contact. It exceeds the sum of all other scores: at most 2
+# for each of the 128² ordered pairs in the largest swarm.
 _ALWAYS_HEARD = 1e5
 
 
@@ -30,7 +31,10 @@ def named_nodes(trace: Trace, names: Sequence[int | str], count: int, path: obje
 
 
 def best_connected(trace: Trace, count: int) -> list[int]:
-    """In the trace's order. Finding a clique is hard, so this is a local search from many seeds."""
+    """The `count` nodes with the best links among them, in the trace's order.
+
+    This is a clique problem, too hard to solve exactly, so it uses local search from many starts.
+    """
     if count == len(trace.nodes):
         return list(range(count))
     worth = _worth_of_pairs(trace)
@@ -40,10 +44,13 @@ def best_connected(trace: Trace, count: int) -> list[int]:
 
 
 def _worth_of_pairs(trace: Trace) -> Floats:
-    """By the weaker direction, at its worst and on average. Roots favour even links."""
+    """Score each pair of nodes by the worst and the mean delivery of its weaker direction.
+
+    Square roots favour groups whose links are evenly good.
+    """
     steps, first = trace.steps.by_link()
     starts = np.flatnonzero(first)
-    end_s = trace.seconds + 1  # The last links hold, so they count too.
+    end_s = trace.seconds + 1  # An extra second gives the last steps some weight in the mean.
     held_s = np.where(np.roll(first, -1), end_s, np.roll(steps.time_s, -1)) - steps.time_s
     worst, mean = np.zeros((2, len(trace.nodes), len(trace.nodes)))
     links = steps.sender[starts], steps.receiver[starts]
@@ -57,7 +64,8 @@ def _grown(worth: Floats, seed: int, count: int) -> list[int]:
     group, gain = [seed], worth[seed].copy()
     while len(group) < count:
         gain[group] = -np.inf
-        # Of those who suit the group equally, take the one who leaves the most to choose from.
+        # Among the nodes in constant contact with the most members, prefer the one that is also
+        # best connected to the other such nodes.
         suited = gain > gain.max() - _ALWAYS_HEARD / 2
         group.append(int(np.where(suited, gain + worth @ suited, -np.inf).argmax()))
         gain += worth[group[-1]]

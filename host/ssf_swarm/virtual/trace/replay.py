@@ -1,4 +1,4 @@
-"""A scene's trace, read and checked, and played to the air as simulated time passes."""
+"""Loads and checks a scene's trace, and plays its links to the simulated radio over time."""
 
 import functools
 import hashlib
@@ -22,10 +22,10 @@ from .sheet import read_sheet
 
 class TracePlayback:
     def __init__(self, steps: Steps, count: int, description: dict[str, Any]) -> None:
-        """`steps` are between boards, in simulated seconds."""
+        """In `steps`, senders and receivers are board indices, and times are simulated seconds."""
         self.description = description
         self.delivery = np.zeros((count, count))
-        """By sender and receiver."""
+        """The share of packets that each link now delivers, by sender and receiver."""
         self.next_step_s = 0.0
         self._steps = steps[np.argsort(steps.time_s, kind="stable")]
         self._played = 0
@@ -36,7 +36,8 @@ class TracePlayback:
         times_s = self._steps.time_s
         until = int(times_s.searchsorted(time_s, side="right"))
         due = self._steps[self._played : until]
-        self.delivery[due.sender, due.receiver] = due.delivery  # Of repeats, the last one stays.
+        # If a link has several steps due, the last one wins.
+        self.delivery[due.sender, due.receiver] = due.delivery
         self._played = until
         self.next_step_s = float(times_s[until]) if until < len(times_s) else np.inf
         return set(due.sender.tolist())
@@ -82,7 +83,7 @@ def open_replay(scene: Scene, count: int) -> TracePlayback | None:
 
 
 def describe(scene: Scene, count: int) -> dict[str, Any] | None:
-    """What a record says of the scene's trace, if it has one. Checks all of it, with no swarm."""
+    """Check the scene's trace without starting a swarm, and describe it for the record."""
     replay = open_replay(scene, count)
     return replay.description if replay else None
 
@@ -102,7 +103,7 @@ def _check_keys(scene: Scene) -> None:
 
 
 def _stamp(path: Path) -> tuple[object, ...]:
-    """Changes when the trace does."""
+    """File metadata that changes when the trace does, as a key for the cache of `_read`."""
     try:
         stats = [
             file.stat() for file in (sorted(path.glob("*.json*")) if path.is_dir() else [path])

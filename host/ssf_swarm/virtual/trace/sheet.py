@@ -1,4 +1,7 @@
-"""A CSV of src, dst and pdr, with an optional time_s. A link holds until its next row."""
+"""Reads a trace from a CSV with columns src, dst, pdr (delivery ratio) and optionally time_s.
+
+A link keeps its value until its next row.
+"""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The named columns of a k7 or CSV file, however it was saved, with a place for every error."""
+"""Parses the named columns of a k7 or CSV trace, in any CSV dialect. Errors give the line."""
 
 import csv
 import itertools
@@ -17,9 +17,10 @@ from .links import MAX_NODES, Ints, check_size
 
 T = TypeVar("T")
 
-_TITLE_LINES = 20
+_TITLE_LINES = 20  # How many lines that mention "pdr" are tried as the header.
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE | re.ASCII)
 _FAILED_FORMULA = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+# Each column's accepted headings, in lower case and with only their letters.
 _SPELLINGS = {
     "src": ("src", "source", "sender", "from"),
     "dst": ("dst", "dest", "destination", "receiver", "to"),
@@ -45,11 +46,11 @@ def _node(cell: str) -> str:
 
 @dataclass(frozen=True)
 class Column:
-    """Cells repeat, so each different text is held, and parsed, once."""
+    """A column that stores each distinct text once, so that repeated cells are parsed once."""
 
     heading: str
     texts: list[str]
-    text_of_row: Ints
+    text_of_row: Ints  # Indices into `texts`.
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class CsvTable:
         return np.array(self.parsed(name, parse))[self.columns[name].text_of_row]
 
     def ends(self) -> tuple[list[str], Ints, Ints]:
-        """The nodes in natural order, and each row's sender and receiver: -1 if it names none."""
+        """The node ids in natural order, and each row's sender and receiver index (-1 if empty)."""
         ends = self.columns["src"], self.columns["dst"]
         names = {*self.parsed("src", _node), *self.parsed("dst", _node)} - {""}
         check_size(self.path, "nodes", len(names), MAX_NODES)
@@ -90,7 +91,11 @@ class CsvTable:
         return nodes, sender, receiver
 
     def delivery(self) -> Floats:
-        """The pdr column as shares. It may hold percentages, marked or plainly so."""
+        """The pdr column as shares from 0 to 1.
+
+        Values are percentages if they or the heading say so, or if most of the positive ones are
+        above 2 and none is below 1.
+        """
         column = self.columns["pdr"]
         values = self.numbers("pdr", lambda cell: number(cell.removesuffix("%").rstrip()))
         percent = np.array([text.endswith("%") for text in column.texts])[column.text_of_row]
@@ -118,7 +123,7 @@ def read_table(
 ) -> CsvTable:
     """The rows under the first line that names the needed columns. Lines above it are titles.
 
-    If `ragged`, a row may end after the last of those columns, as a person's may.
+    If `ragged`, a row may omit the cells after the last column that is read.
     """
     start, delimiter, headings = _find_header(lines, path, needed)
     names = [_name(heading) for heading in headings]
@@ -167,12 +172,12 @@ def _rows(lines: list[str], start: int, mark: str, path: Path) -> Iterator[tuple
 
 
 def _remark(cells: list[str], least: int) -> bool:
-    """A line that begins with # is a remark, unless it is a row that begins as #3 or #REF! do."""
+    """Whether a line that begins with # is a comment, not a row with a first cell like #3."""
     return len(cells) < least or not re.fullmatch(r"#[\w/]+[!?]?", cells[0].strip())
 
 
 def _name(heading: str) -> str | None:
-    """Signs do not count, unless they make another quantity of it, as in `1-pdr`."""
+    """The column that a heading means. Only letters count, but `1-pdr` is not `pdr`."""
     return _NAMES.get(re.sub(r"(?!^\W*1\s*[-−])[\W\d_]", "", heading.lower()))
 
 
@@ -191,10 +196,11 @@ def _find_header(
             cells = _trimmed([line.lstrip("#")], delimiter)
             headings = next(csv.reader(cells, delimiter=delimiter, skipinitialspace=True), [])
             names = [_name(heading) for heading in headings]
-            # Between spaces, a title such as "pdr from src to dst" would pass for headings.
+            # Split at spaces, a title such as "pdr from src to dst" would pass for headings.
             prose = delimiter == " " and (None in names or len(set(names)) < len(names))
             if set(needed) <= set(names) and not prose:
-                while not headings[-1].strip():  # Or a split decimal comma would pass for a cell.
+                # Drop empty last headings, or a row split at a decimal comma would still fit.
+                while not headings[-1].strip():
                     headings.pop()
                 return at, delimiter, headings
     raise InputError(

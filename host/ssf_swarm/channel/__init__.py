@@ -1,1 +1,1 @@
-"""Calibration, and the channel as trials measure it."""
+"""Measuring the channel between boards, by calibration and from the counts of each trial."""

@@ -1,4 +1,8 @@
-"""Calibrating: find the slot, then count frames for as long as that saves time in the trials."""
+"""Runs a calibration: chooses the slot length, then counts frames in rounds.
+
+A more precise estimate allows a smaller m, so counting goes on while it saves more time in the
+trials than it takes.
+"""
 
 import math
 
@@ -18,18 +22,22 @@ from .estimate import estimate, worthwhile_s
 from .measure import measure, overhead_s, probe
 from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
 
-_PROBE_SAMPLES = 400  # for each board, within the frames below
+# A probe is a short round that tests one slot length. Pairs are (least, most).
+_PROBE_SAMPLES = 400  # that each board should collect in a probe
 _PROBE_FRAMES = (16, 40)
-_PROBE_SHARE = 0.25  # of the time that its visits take
-_LEAST_S = 15  # of counting, within the frames below
+_PROBE_SHARE = 0.25  # A probe may count for this share of the overhead of a round.
+_LEAST_S = 15  # of counting in all, clipped to _LEAST_FRAMES
 _LEAST_FRAMES = (40, 80)
-_LEAST_S_A_BOARD = 0.5  # Collisions come in runs, and more so in a crowd.
-# Of a slot, for each board. With less, nearly a third of the 0.26 ms packets overlap another.
+_LEAST_S_A_BOARD = 0.5  # Collisions come in runs, so a larger swarm must count for longer.
+# Slot time needed per board. With less, nearly a third of the 0.26 ms packets overlap another.
 _ROOM_MS = 1.5
-_SUSTAINED = 0.75  # of the frames heard from and heard by each board at the next slower slot
-_UNCROWDED = 0.965  # the same, of the whole swarm: more collisions cost more in m than they save
-_QUIET_ROOM = 0.985  # of the frames give a sample: no slower slot can do much better
-_MIXING_S = 40  # a round of moving robots: longer than it takes them to change neighbours
+# A slot length is accepted if each board, as sender and as receiver, delivers this share of what it
+# does at the next slower slot.
+_SUSTAINED = 0.75
+# The same for the whole swarm. Below it, collisions raise m by more than the shorter slot saves.
+_UNCROWDED = 0.965
+_QUIET_ROOM = 0.985  # If this share of frames gives a sample, no slower slot can do much better.
+_MIXING_S = 40  # one round for moving robots: longer than they take to change neighbours
 _MIXING_ROUNDS = 4
 
 
@@ -45,8 +53,8 @@ def calibrate(
 ) -> Calibration:
     """Measure the channel from the boards' own counts. Their stored settings do not change.
 
-    It stops when more would cost more time than the smaller m saves over `trials` trials with
-    these `sources`. Boards found deaf or mute are excluded from the fleet.
+    Counting stops when going on would take more time than the smaller m would save over `trials`
+    trials with these `sources`. Boards found deaf or mute are excluded from the fleet.
     """
     check_range("max_seconds", max_seconds, 1, 86_400)
     check_range("trials", trials, 1, 10**9)
@@ -54,7 +62,7 @@ def calibrate(
     began = fleet.clock.now()
     try:
         rounds = [_first_round(fleet, options, max_seconds, progress)]
-        _count_on(fleet, rounds, sources, trials, max_seconds, progress)
+        _add_rounds(fleet, rounds, sources, trials, max_seconds, progress)
         leave_out(fleet, rounds[-1].boards, "was away for part of the calibration.")
         return _without_deaf_and_mute(fleet, estimate(rounds))
     finally:
@@ -64,16 +72,16 @@ def calibrate(
 def _first_round(
     fleet: Fleet, options: NodeOptions, max_seconds: float, progress: Progress
 ) -> Calibration:
-    """Try the slots from the fastest on, for as long as a slower one might deliver more."""
+    """Probe slot lengths from the shortest up, and return the probe of the first that keeps up."""
     count = len(fleet.require(2))
     roomy = [slot_ms for slot_ms in FAST_SLOTS_MS if slot_ms >= _ROOM_MS * count]
-    # Robots out of range now may meet later, so theirs is no measure of a slot or a radio.
+    # Moving robots may be out of range only for now, so a probe cannot judge their slot or radios.
     faster = [] if options.slot_ms or options.motors else roomy
     least = int(np.clip(_PROBE_SAMPLES / count, *_PROBE_FRAMES))
     tried: list[tuple[Calibration, bool]] = []
     for slot_ms in (*faster, options.slot_ms or SAFE_SLOT_MS):
         frame_s = options.slots_per_frame * slot_ms / 1000
-        # Where visits are dear, a longer probe is likely to be the only round.
+        # Where connections are slow, probe for longer: that may save a second round.
         cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), max_seconds)
         frames = max(least, int(cheap_s / frame_s))
         progress(Task("finding the slot", frames * frame_s + overhead_s(fleet)), 0, 1)
@@ -89,7 +97,7 @@ def _first_round(
     return channel
 
 
-def _count_on(
+def _add_rounds(
     fleet: Fleet,
     rounds: list[Calibration],
     sources: Sources,
@@ -103,7 +111,8 @@ def _count_on(
         least_s = _least_s(channel)
         wanted_s = max(least_s, worthwhile_s(channel, sources, trials))
         more_s = min(wanted_s, max_seconds) - channel.seconds
-        # Near the best length the total hardly changes, so a round must gain more than it costs.
+        # The total time is flat near its minimum, so skip a round that gains less than its
+        # overhead.
         worthless = more_s**2 / channel.seconds < overhead_s(fleet) or more_s < channel.seconds / 3
         if more_s < channel.frame_s or (worthless and channel.seconds > 0.9 * least_s):
             break
@@ -131,7 +140,7 @@ def _count_on(
 
 
 def _least_s(channel: Calibration) -> float:
-    """Until then, the counts are too few to tell how many more would pay."""
+    """The least time to count before the counts can tell whether more would be worthwhile."""
     if channel.moving:
         return _MIXING_ROUNDS * _MIXING_S
     frames = float(np.clip(_LEAST_S / channel.frame_s, *_LEAST_FRAMES))
@@ -160,7 +169,10 @@ def _without_deaf_and_mute(fleet: Fleet, channel: Calibration) -> Calibration:
 
 
 def _fastest_sustained(tried: list[tuple[Calibration, bool]]) -> Calibration | None:
-    """The first probe that keeps up with the slower one after it, or the last with a quiet room."""
+    """The first probe that overflowed no board and keeps up with the next slower one.
+
+    `tried` pairs each probe with whether a board overflowed. The last is compared with _QUIET_ROOM.
+    """
     boards = [id for id in tried[-1][0].boards if all(id in each.boards for each, _ in tried)]
     shares = [_delivered(each.only(boards))[0] for each, _ in tried[1:]]
     shares.append(_QUIET_ROOM * (1 - np.eye(len(boards))))
@@ -171,9 +183,9 @@ def _fastest_sustained(tried: list[tuple[Calibration, bool]]) -> Calibration | N
 
 
 def _delivered(channel: Calibration) -> tuple[Floats, float]:
-    """Each link's share of the frames that were due, and their number.
+    """Each link's samples as a share of the frames due, and the number of frames due.
 
-    Not of the frames sent, so that a board which sends late falls short.
+    Dividing by the frames actually sent would hide a board that sends late.
     """
     options = channel.options
     due = channel.seconds / (options.slots_per_frame * options.settings().slot_ms / 1000)
@@ -184,6 +196,7 @@ def _keeps_up(channel: Calibration, slower: Floats) -> bool:
     shares, due = _delivered(channel)
     for axis, least in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
         ours, theirs = due * shares.sum(axis), due * slower.sum(axis)
+        # Half a Poisson standard deviation is allowed for chance.
         if not np.all((ours >= least * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
             return False
     return True

@@ -1,10 +1,10 @@
-"""A measured channel: the boards' own counts, and the estimates that follow from them.
+"""The result of a calibration: the boards' counts, and the estimates that follow from them.
 
-Arrays are by receiver, then sender. A link's N follows from how many of its frames lacked a half
-(see `halves.py`), and from what the receiver then makes of a symbol, its `own` matrix.
+Arrays are indexed by receiver, then sender. A link's noise matrix N follows from how many of its
+frames lacked a half (see `erasures.py`), and from `own`, the noise that the receiver itself adds.
 
-A calibration without `own` has its N from the symbols read instead. A radio cannot tell one symbol
-from another, so unless noise was injected, the four rows are then pooled by `sent XOR read`.
+Without `own`, N is estimated from the symbols sent and read. A radio treats all symbols alike, so
+unless noise was injected, the four rows of N are then pooled by `sent XOR read`.
 """
 
 from pathlib import Path
@@ -28,8 +28,9 @@ BoardId = Annotated[str, Field(pattern=r"^[0-9a-f]{6}$")]
 Over = Literal["link", "board", "swarm"]
 
 _BY_LINK = ("counts", "whole", "offered", "unchecked", "scatter")
-# A robot in a huddle fills its window sooner than the rest, and from the same few neighbours.
-_HUDDLE = 5
+# Plans allow this many times the measured mixing time, a factor chosen on simulated robots. A robot
+# in a cluster fills its window sooner than the rest, and from the same few neighbours.
+_MIXING_MARGIN = 5
 _SUMMED: dict[Over, tuple[int, ...]] = {"link": (), "board": (1,), "swarm": (0, 1)}
 
 
@@ -48,12 +49,13 @@ class Calibration(Stored):
     offered: Array
     """Frames sent while the receiver was counting."""
     unchecked: Array | None = None
-    """Samples besides those of `counts`, whose symbol was not known: those of trials."""
+    """Samples taken in trials. Their sent symbol is unknown, so `counts` leaves them out."""
     own: Array | None = None
-    """By receiver: the injected noise, or how the board was found to misread."""
+    """Each receiver's own noise matrix: the injected one, or how it was found to misread."""
     scatter: Array | None = None
-    """The variance of a link's delivery from one `scatter_s` to the next, over that of a packet.
-    For moving robots it is the variance at one moment, and `scatter_s` the time in which they mix.
+    """Overdispersion: the variance of a link's delivery rate p between periods of `scatter_s`
+    seconds, divided by p(1 − p). For moving robots it is the variance at one moment, and
+    `scatter_s` is their mixing time.
     """
     scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
 
@@ -100,7 +102,7 @@ class Calibration(Stored):
         return self._matrices(self._evidence(over, d))
 
     def reads(self, d: int) -> Floats:
-        """By receiver, sender, sent and read: the chance that a frame gives that sample."""
+        """The chance that a frame gives each sample, by receiver, sender, symbol sent and read."""
         return np.asarray(self.noise("link", d) * self.heard[..., None, None])
 
     @plain_numbers
@@ -114,10 +116,10 @@ class Calibration(Stored):
     def plausible(
         self, count: int, d: int, rng: np.random.Generator, window_s: float | None = None
     ) -> Floats:
-        """Channels that the next trial could have, by the Bayesian bootstrap.
+        """Draw `count` channels that the next trial could have, by the Bayesian bootstrap.
 
-        Indexed by channel, receiver, sender, sent and read; a row sums to the share heard. Moving
-        robots mix, so the longer their `window_s`, the nearer its links are to the mean.
+        Indexed by channel, receiver, sender, symbol sent and read; a row sums to the share heard.
+        For moving robots, a longer `window_s` brings each link closer to the mean of all links.
         """
         if self.own is not None:
             whole, half = self._plausible_halves(count, rng, window_s)
@@ -138,7 +140,7 @@ class Calibration(Stored):
         return self.model_copy(update={"boards": boards, **arrays})
 
     def plus(self, later: "Calibration") -> "Calibration":
-        """Both measurements, of the boards that were still there for the later one."""
+        """The sum of two measurements, for the boards that took part in the later one."""
         ours = self.only(later.boards)
         names = ("seconds", "counts", "whole", "offered")
         sums = {name: getattr(ours, name) + getattr(later, name) for name in names}
@@ -178,22 +180,23 @@ class Calibration(Stored):
     def _plausible_halves(
         self, count: int, rng: np.random.Generator, window_s: float | None
     ) -> tuple[Floats, Floats]:
+        """Dirichlet draws of each link's chance of a whole frame, and of a half frame."""
         offered = np.maximum(self.offered, self.samples)
         outcomes = np.stack([self.whole, self.half, offered - self.samples], axis=2)
         outcomes, frames = self._by_link(outcomes), self._by_link(offered).clip(1e-9)
         scatter = 0.0 if self.scatter is None else self.scatter
-        # Scatter counts twice: it blurs the mean that was measured, and the next trial's own.
+        # Scatter enters twice: in the error of the measured mean, and in the next trial's links.
         variance = 1 / frames + scatter * self.scatter_s / max(self.seconds, self.scatter_s)
         if self.moving:
             variance /= len(self.boards)
-            scatter = scatter * self.scatter_s / (self.scatter_s + (window_s or 0) / _HUDDLE)
+            scatter = scatter * self.scatter_s / (self.scatter_s + (window_s or 0) / _MIXING_MARGIN)
         weights = outcomes / (frames * (variance + scatter))[..., None]
         drawn = rng.standard_gamma(weights, (count, *weights.shape))
         total = np.maximum(drawn[..., 0] + drawn[..., 1] + drawn[..., 2], 1e-300)
         return drawn[..., 0] / total, drawn[..., 1] / total
 
     def _by_link(self, counts: Floats) -> Floats:
-        """Moving robots have no links of their own: each link gets the mean of all."""
+        """The counts unchanged, or for moving robots, the mean over all links in every link."""
         if not self.moving:
             return counts
         n = len(self.boards)
@@ -201,7 +204,7 @@ class Calibration(Stored):
         return np.asarray(others * counts.sum(axis=(0, 1)) / max(1, n * (n - 1)))
 
     def _evidence(self, over: Over, d: int) -> Floats:
-        """Counts in rows that are estimated apart: one pooled row, or one for each symbol sent."""
+        """The counts behind N: a row for each symbol sent, or one row by `sent XOR read`."""
         if self.own is not None:
             whole, half = self._by_link(self.whole.astype(float)), self._by_link(self.half)
             return erasures.reads(whole, half, self.own[:, None], d).sum(axis=_SUMMED[over])
@@ -215,11 +218,12 @@ class Calibration(Stored):
 
     @staticmethod
     def _unfold(evidence: Floats) -> Floats:
+        """Expand a single row, indexed by `sent XOR read`, to a square matrix."""
         sent, read = np.indices((evidence.shape[-1],) * 2)
         return evidence if evidence.shape[-2] > 1 else evidence[..., 0, :].take(sent ^ read, -1)
 
     def _matrices(self, evidence: Floats) -> Floats:
-        """A row with no evidence is that of the identity."""
+        """Normalise counts to noise matrices. A row with no counts is taken as noiseless."""
         totals, unchanged = evidence.sum(axis=-1, keepdims=True), np.eye(*evidence.shape[-2:])
         return self._unfold(np.where(totals > 0, evidence / totals.clip(1e-300), unchanged))
 

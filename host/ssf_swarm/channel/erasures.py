@@ -1,7 +1,8 @@
-"""What the halves of frames say about a link, with no known symbol.
+"""Estimates a link's noise and packet loss from its counts of whole and half frames.
 
-A missing half is read as a fair coin, so a bit is wrong with half the chance that it is missing.
-Tag and value go out in slots that are alike, so each is the missing one in half of such frames.
+The split code sends a symbol's tag and value in separate packets, the halves of a frame. A missing
+half is read as a fair coin, so a bit is wrong with half the chance that it is missing, whatever was
+sent. Tag and value are equally likely to be the missing half.
 """
 
 from collections.abc import Sequence
@@ -12,21 +13,21 @@ from scipy.special import chdtri
 from ssf_swarm.theory.noise import Floats
 
 _FLIPS = np.bitwise_xor(*np.indices((4, 4)))
-_HALF_FRAME = np.array([0.5, 0.25, 0.25, 0.0])[_FLIPS]
-_LEAST_VARIANCE = 0.02  # of one packet: a link that has lost nothing yet may still lose one
+_HALF_FRAME = np.array([0.5, 0.25, 0.25, 0.0])[_FLIPS]  # N, given that one half is missing
+_LEAST_VARIANCE = 0.02  # floor on p(1 − p): a link that has lost no packet yet may still lose one
 
 
 def reads(whole: Floats, half: Floats, own: Floats, d: int) -> Floats:
-    """By symbol sent and symbol read, from amounts of whole and of half frames.
+    """Expected samples by symbol sent and read, from counts or shares of whole and half frames.
 
-    `own` is what the receiver then does to a symbol. With d = 2, the value bit is all that counts.
+    `own` is the noise that the receiver adds. With d = 2 symbols, only the value bit counts.
     """
     after_whole, after_half = (value_bit(matrix, d) for matrix in (own, _HALF_FRAME @ own))
     return np.asarray(whole[..., None, None] * after_whole + half[..., None, None] * after_half)
 
 
 def value_bit(matrices: Floats, d: int) -> Floats:
-    """4×4 matrices as a protocol of d symbols meets them: with two, the tag is sent as 0."""
+    """Reduce 4×4 matrices to d×d. A two-symbol protocol sends tag 0 and ignores the tag read."""
     return matrices if d == 4 else matrices[..., :2, :2] + matrices[..., :2, 2:]
 
 
@@ -41,9 +42,9 @@ def packet_variance(delivery: Floats) -> Floats:
 
 
 def scatter(rounds: Sequence[tuple[Floats, Floats]], pooled: bool) -> Floats:
-    """How much more each link's delivery varies between rounds of `packets` than chance explains.
+    """Each link's overdispersion between rounds, as `Calibration.scatter` defines it.
 
-    It is a share of one packet's variance. With `pooled`, the links have one mean between them.
+    Each round is a result of `packets`. With `pooled`, all links are taken to have the same mean.
     """
     arrived, sent = np.array(rounds, dtype=float).swapaxes(0, 1)
     over = (0, 1, 2) if pooled else 0
@@ -55,9 +56,10 @@ def scatter(rounds: Sequence[tuple[Floats, Floats]], pooled: bool) -> Floats:
 
 
 def excess(squares: Floats, freedom: Floats, size: Floats, pooled: bool = False) -> Floats:
-    """The scatter behind each link's sum of squared standard errors, for rounds of `size` packets.
+    """Overdispersion, from each link's chi-squared sum over rounds of `size` packets.
 
-    A few rounds say little about one link, so it has the scatter of all unless it stands out.
+    A few rounds say little about one link. So it gets the estimate pooled over all links, unless
+    the lower 95% confidence bound of its own is higher.
     """
     common = squares.sum() / max(1e-9, freedom.sum())
     own = 0.0 if pooled else squares / chdtri(np.maximum(freedom, 1), 0.05)

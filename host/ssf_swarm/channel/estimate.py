@@ -1,4 +1,4 @@
-"""From rounds of counts to one calibration, and how many more of them would pay."""
+"""Combines rounds of counts into one calibration, and works out how long counting should last."""
 
 import math
 from functools import reduce
@@ -12,14 +12,15 @@ from ssf_swarm.theory.problem import Sources
 from . import erasures
 from .calibration import Calibration
 
-_MISREADS_BY_CHANCE = 1e-7
-_MIXING_S = (10, 600)
-_WINDOWS = 4
-_WEAK_Z = 1.2  # Plans put a weak opinion's lead at about this many standard deviations.
+_MISREADS_BY_CHANCE = 1e-7  # the p-value below which a board is taken to misread symbols
+_MIXING_S = (10, 600)  # bounds on the estimated mixing time
+_WINDOWS = 4  # in a trial, by default
+# A typical plan puts the right value this many standard deviations ahead among tagged samples.
+_WEAK_Z = 1.2
 
 
 def estimate(rounds: list[Calibration]) -> Calibration:
-    """All the rounds together, of the boards that were there for the last."""
+    """The sum of all rounds, for the boards that took part in the last."""
     rounds = [each.only(rounds[-1].boards) for each in rounds]
     total = reduce(Calibration.plus, rounds)
     if total.moving and len(rounds) > 1:
@@ -31,9 +32,9 @@ def estimate(rounds: list[Calibration]) -> Calibration:
 
 
 def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, float]:
-    """How the links of moving robots scatter at one moment, and the time s in which they mix.
+    """The instantaneous scatter of moving robots' links, and their mixing time s in seconds.
 
-    Over t seconds that scatter shrinks by s/(s + t), so rounds of two lengths give both.
+    Averaging over t seconds scales the scatter by s/(s + t), so rounds of two lengths give both.
     """
     near, far = (
         erasures.scatter([r.packets() for r in rs], pooled=True) for rs in ([short], longer)
@@ -45,14 +46,15 @@ def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, floa
 
 
 def _own(channel: Calibration) -> Floats:
-    """The injected noise, unless a board's known symbols were read otherwise than that explains."""
+    """Each receiver's own noise: the injected matrix, or a fitted one if a χ² test rejects that."""
     whole, half = channel.whole.sum(axis=1), channel.half.sum(axis=1)
     radio = erasures.reads(whole, half, np.eye(4), 4) / np.maximum(whole + half, 1)[:, None, None]
     own = np.array([channel.options.injected] * len(radio))
     seen = channel.counts.sum(axis=1)
     sent = seen.sum(axis=2, keepdims=True)
     expected = sent * (radio @ own)
-    # On square roots, whose variance is 1/4 even for the rarest reading.
+    # Anscombe's transform gives even small counts a variance near 1/4. Four rows have 12 degrees of
+    # freedom.
     squares = 4 * ((np.sqrt(seen + 0.375) - np.sqrt(expected + 0.375)) ** 2).sum(axis=(1, 2))
     for i in np.flatnonzero((chdtrc(12, squares) < _MISREADS_BY_CHANCE) & sent.all(axis=(1, 2))):
         found = (np.linalg.pinv(radio[i]) @ (seen[i] / sent[i])).clip(0)
@@ -61,11 +63,12 @@ def _own(channel: Calibration) -> Floats:
 
 
 def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
-    """The length of calibration at which it and the trials together take the least time.
+    """The calibration time that minimises the total time of calibration and trials.
 
-    A source makes samples lean its way by the signal s(1 − 4δ′)/(n − 1), and an error in N or in
-    a source's rate blurs that. If the blur's variance equals the signal's square after b seconds,
-    then after t seconds m is larger by t/(t − b), and the least total is at b + √(b·trials' time).
+    Sources shift the samples by the signal s(1 − 4δ′)/(n − 1), for bias s, uniform noise level δ′
+    and n boards. Errors in N and in the sources' rates blur that signal. If their variance equals
+    the signal squared after b seconds (`blur_s`), then stopping at t seconds multiplies m by t/(t −
+    b). For trials that would otherwise take T seconds, the total is least at t = b + √(bT).
     """
     samples = channel.samples.sum(axis=1)
     if channel.moving:
@@ -86,7 +89,7 @@ def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
 
 
 def _levels(channel: Calibration) -> Floats:
-    """Each board's δ′."""
+    """Each board's noise level δ′ after the tight P, kept below 1/4, where no signal is left."""
     matrices = channel.noise("board")
     regular = invertible(matrices)
     levels = tight_level(np.where(regular[..., None, None], matrices, np.eye(4)))

@@ -1,4 +1,4 @@
-"""How the boards use their radio and pins: what a calibration is a calibration of."""
+"""The boards' radio and pin options. A calibration holds only for the options that it ran with."""
 
 from array import array
 from typing import Annotated, Literal, Self
@@ -13,10 +13,10 @@ from ssf_swarm.theory.noise import Floats, reduce_noise
 Code = Literal["split", "direct"]
 Pin = Annotated[int, Field(ge=0, lt=settings.LED_PIN)]
 
-SAFE_SLOT_MS = 125
+SAFE_SLOT_MS = 125  # Bluetooth 4 controllers refuse non-connectable intervals under 100 ms.
 FAST_SLOTS_MS = (45, 75)
 # A slot is longer than the advertising interval by Bluetooth's own delay (10 ms), the firmware's
-# dither (7 ms) and some lateness, so that it holds a packet even if the first one goes out late.
+# jitter (7 ms) and some lateness, so that it holds a packet even if the first one goes out late.
 _SLOT_MARGIN_MS = 25
 
 
@@ -67,11 +67,14 @@ class NodeOptions(Strict):
 
 
 def widened(matrix: Floats) -> Floats:
-    """A 2×2 matrix acts on the value bit."""
+    """The matrix as 4×4. A 2×2 one acts on the value bit and leaves the tag alone."""
     return matrix if len(matrix) == 4 else np.asarray(np.kron(np.eye(2), matrix), float)
 
 
 def thresholds(matrix: Floats, keep: float | None = None) -> "array[int]":
-    """A matrix as the firmware holds it, each entry within 2⁻¹⁵."""
+    """A matrix in the firmware's form: three cumulative thresholds a row, each within 2⁻¹⁵.
+
+    A link's table ends with `keep`, the share of that sender's samples to keep.
+    """
     steps = [*widened(matrix).cumsum(axis=1)[:, :3].ravel(), *([] if keep is None else [keep])]
     return array("H", [min(noise.ONE, round(step * noise.ONE)) for step in steps])

@@ -1,4 +1,4 @@
-"""What the boards counted over one stretch of a trial: the channel that it really had."""
+"""The boards' link counts over a stretch: a whole trial, or its part between disturbances."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,7 @@ from ssf_swarm.theory.noise import Floats
 
 from . import erasures
 
+# A board counts as mute or deaf only after this many trials and seconds, to rule out chance.
 _CUT_OFF_TRIALS, _CUT_OFF_S = 2, 5
 
 
@@ -21,12 +22,12 @@ class Stretch(Stored):
 
     trial: int = Field(ge=0)
     at_s: float = Field(ge=0, allow_inf_nan=False)
-    """When it began, since the first trial did."""
+    """Its start, in seconds from the start of the first trial."""
     from_s: float = Field(ge=0, allow_inf_nan=False)
-    """When it began, since its own trial did."""
+    """Its start, in seconds from the start of its own trial."""
     seconds: float = Field(gt=0, allow_inf_nan=False)
     counted: list[bool]
-    """Whose counts are known."""
+    """For each board, whether its counts are known."""
     shown: Array
     """Frames sent, by symbol."""
     read: Array
@@ -68,7 +69,7 @@ class Stretch(Stored):
         return np.asarray(self.halves[..., 1:].sum(axis=2), dtype=float) * (self.offered > 0)
 
     def channel(self, own: Floats, d: int) -> Floats:
-        """By receiver, sender, sent and read: the chance that a frame gave that sample."""
+        """The chance that a frame gave each sample, by receiver, sender, symbol sent and read."""
         whole, half = self.whole, self.half
         frames = np.maximum(self.offered, whole + half).clip(1)
         return erasures.reads(whole / frames, half / frames, own[:, None], d)
@@ -77,8 +78,8 @@ class Stretch(Stored):
 def link_outcomes(trial: Sequence[Stretch]) -> Floats:
     """Frames that came whole, that came as a half, and that were sent, on each link.
 
-    A board that heard nobody, or that nobody heard, has a fault, and its links are left out. If
-    that is true of all, it is the air.
+    A board that heard nobody, or that nobody heard, is faulty, so its links are left out. If no
+    board heard anything, the channel is to blame and all links are kept.
     """
     outcomes = np.sum([(part.whole, part.half, part.offered) for part in trial], axis=0)
     heard = outcomes[0] + outcomes[1]
@@ -92,7 +93,7 @@ def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:
     for stretch in stretches:
         heard, offered = stretch.whole + stretch.half, stretch.offered
         if not heard.any():
-            continue  # Then it is the air.
+            continue  # No board heard anything, so the channel is to blame.
         for axis, found in ((0, mute), (1, deaf)):
             for board in np.flatnonzero(offered.any(axis) & ~heard.any(axis)).tolist():
                 found[board].append(stretch)

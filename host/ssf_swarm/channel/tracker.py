@@ -1,8 +1,9 @@
-"""The channel as it is now: a calibration, brought up to date by the counts of each trial.
+"""Keeps a calibration up to date with the link counts of each trial.
 
-It is a Kalman filter in counts. A link keeps its past for as long as new counts agree with it, and
-forgets as much of it as a surprise demands. The size of past surprises is the scatter to plan for,
-except that one which all links share is a change of the room, until it happens again.
+It works like a Kalman filter on counts. New counts are added to a link's old ones, and when the two
+disagree, the old ones get less weight. The size of recent disagreements is the scatter that plans
+allow for. A shift common to all links counts as scatter only if it recurs; the first is taken as a
+lasting change.
 """
 
 import numpy as np
@@ -14,8 +15,10 @@ from .calibration import Calibration
 from .estimate import estimate
 from .stretch import Stretch, link_outcomes
 
-_MEMORY = 0.9  # the weight that one more trial leaves to earlier surprises
-_SURE = 25  # squared standard errors: many, since collisions cost links their packets together
+_MEMORY = 0.9  # forgetting factor: each trial multiplies the weight of earlier ones by this
+# A shift of all links is taken as real beyond this z², or five standard errors. It is high because
+# collisions make the losses of different links correlated.
+_SHIFT_Z_SQUARED = 25
 
 
 class Tracker:
@@ -28,8 +31,9 @@ class Tracker:
 
     def add(self, trial: list[Stretch]) -> None:
         new = link_outcomes(trial)
-        new *= new[:2].any()  # No plan suits dead air, so the last one may as well stay.
-        if self._first.moving:  # Their links change all the time; only the mean of all can last.
+        new *= new[:2].any()  # Ignore a trial in which nothing was heard: no plan would help.
+        # The links of moving robots keep changing, so only their mean is of use.
+        if self._first.moving:
             self._outcomes = _MEMORY * self._outcomes + new
             return
         change, weight, size = self._surprise(new)
@@ -45,7 +49,7 @@ class Tracker:
         self._scatter_s = sum(part.seconds for part in trial)
         past = self._first.options.slots_per_frame * self._outcomes[2]
         # All links together show a shift that is too small for any one of them to show.
-        beyond_doubt = max(0.0, shared**2 - _SURE / max(weight.sum(), 1e-9))
+        beyond_doubt = max(0.0, shared**2 - _SHIFT_Z_SQUARED / max(weight.sum(), 1e-9))
         moved = np.maximum(
             erasures.excess(squares, known, size), beyond_doubt * weight / size.clip(1)
         )
@@ -67,7 +71,7 @@ class Tracker:
         )
 
     def _surprise(self, new: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each link's change in delivery, its precision, and the packets that would give that."""
+        """Each link's change in delivery rate, its inverse variance, and its effective packets."""
         slots = self._first.options.slots_per_frame
         (had, of), (got, sent) = (
             erasures.packets(whole, half, offered, slots)

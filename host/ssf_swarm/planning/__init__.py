@@ -1,1 +1,1 @@
-"""P, m and the forecast for a measured channel."""
+"""Chooses the artificial noise P and the window size m for a measured channel."""

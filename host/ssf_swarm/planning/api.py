@@ -1,4 +1,4 @@
-"""`plan`, and what it refuses."""
+"""The public `plan` function, and the checks on its arguments."""
 
 from collections.abc import Mapping
 
@@ -17,7 +17,7 @@ from .disturbances import DisturbanceScript, check_script, futile, steps_of
 from .plan import Plan, Request
 from .search import MAX_TRIAL_S, Planner
 
-_PLANNED_WINDOWS = (3, 50)
+_PLANNED_WINDOWS = (3, 50)  # (least, most); convergence is judged from the third window on
 _ANY_WINDOWS = (1, 1_000_000)
 _LEAST_TRIAL_S = 0.5
 
@@ -36,14 +36,16 @@ def plan(
     seconds: float | None = None,
     disturbances: DisturbanceScript = (),
 ) -> Plan:
-    """Choose P and m so that `target` of all trials converge, on any channel that the calibration
-    leaves plausible. If none does, the plan warns and names the links at fault.
+    """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
-    `sources` is a count of each kind, taken from the first boards, or a preference for each board
-    id. `protocol` is a built-in's name or the path of a file; one without a planner needs `m`.
-    `per="auto"` gives each link a P where one for each board would miss the target, or take twice
-    as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a trial
-    in place of `windows`; with `disturbances`, the target is to recover from them all.
+    The forecast allows for the calibration's uncertainty. If no m reaches the target, the plan
+    warns and names the weakest links.
+
+    `sources` is a count for each preference, taken from the first boards, or a preference for each
+    board id. `protocol` is a built-in's name or the path of a file; one without a planner needs
+    `m`. `per="auto"` gives each link a P where one for each board would miss the target, or take
+    twice as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a
+    trial in place of `windows`; with `disturbances`, the target is to recover from them all.
     """
     chosen = find(protocol)
     check_request(chosen, artificial, per, m, target, windows, seconds, calibration.options.inject)
@@ -68,7 +70,7 @@ def check_request(
     seconds: float | None,
     inject: list[list[float]] | None,
 ) -> None:
-    """What can be refused before anything is measured."""
+    """Check the arguments that need no calibration, so that a bad one fails before measuring."""
     check_choice("artificial", artificial, Artificial)
     check_choice("per", per, Per)
     check_range("m", 1 if m is None else m, 1, MAX_M)

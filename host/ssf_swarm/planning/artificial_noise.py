@@ -1,4 +1,8 @@
-"""The artificial noise of a swarm: one P for each board, or one for each link."""
+"""Computes a swarm's artificial noise: one matrix P for each board, or one for each link.
+
+A board passes each sample through P, so that with the channel's noise N, the product N·P is uniform
+noise of level δ′.
+"""
 
 import numpy as np
 
@@ -14,8 +18,10 @@ from ssf_swarm.theory.noise import (
     uniform_noise,
 )
 
-_USABLE_SHARE = 0.2  # of a receiver's best link: thinning to a weaker one would starve it
-_USABLE_SAMPLES = 30
+# A link is dropped if it delivers less than this share of the receiver's best link. The others are
+# thinned to the weakest one's rate, so keeping it would leave too few samples.
+_USABLE_SHARE = 0.2
+_USABLE_SAMPLES = 30  # A link is also dropped with fewer samples than this to estimate its N from.
 
 
 class ArtificialNoise(Stored):
@@ -28,7 +34,7 @@ class ArtificialNoise(Stored):
     """With a P for each link, the share of each sender's samples that is kept."""
 
     def after(self, channels: Floats) -> Floats:
-        """Channels, by receiver, sender, sent and read, as the protocol sees them."""
+        """Apply P and any thinning to channels indexed by receiver, sender, sent and read."""
         if self.link_P is None or self.keep is None:
             rows = channels.reshape(*channels.shape[:-3], -1, channels.shape[-1])
             return np.asarray(rows @ self.P).reshape(channels.shape)
@@ -42,7 +48,7 @@ class ArtificialNoise(Stored):
         return np.asarray(self.kept(calibration).sum(axis=1))
 
     def withheld(self) -> "ArtificialNoise":
-        """No P at all."""
+        """A copy that adds no noise: P is the identity, and no link is thinned."""
         unchanged = np.broadcast_to(np.eye(self.P.shape[-1]), self.P.shape)
         return ArtificialNoise(P=unchanged, delta_prime=self.delta_prime)
 
@@ -50,7 +56,7 @@ class ArtificialNoise(Stored):
 def artificial_noise_for(
     calibration: Calibration, d: int, per: str, artificial: str
 ) -> ArtificialNoise:
-    """Where `artificial` is "none", this is the tight one, for the caller to withhold."""
+    """For `artificial="none"` this gives the tight P: the caller plans m, then withholds P."""
     make = _for_each_link if per == "link" else _for_each_board
     return make(calibration, d, "paper" if artificial == "paper" else "tight")
 
@@ -64,7 +70,7 @@ def _for_each_board(calibration: Calibration, d: int, method: Method) -> Artific
 
 
 def _for_each_link(calibration: Calibration, d: int, method: Method) -> ArtificialNoise:
-    """Bring a receiver's links to one δ′, and thin them to one rate."""
+    """Give all links into a receiver the same δ′, and drop samples to equalise their rates."""
     by_board = _for_each_board(calibration, d, method)
     noise, heard = calibration.noise("link", d), calibration.heard
     worst = (noise * (1 - np.eye(d))).max(axis=(2, 3))

@@ -1,4 +1,4 @@
-"""Disturbances as a user writes them, and what can be wrong with such a script."""
+"""Parses and checks a user's disturbances, and resolves them to board indices."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -40,7 +40,7 @@ DisturbanceScript = Sequence[Disturbance | Mapping[str, Any]]
 def check_script(
     script: DisturbanceScript, protocol: Protocol, seconds: float | None
 ) -> list[Disturbance]:
-    """What can be refused without knowing the boards."""
+    """Parse the disturbances, sort them by time, and make the checks that need no boards."""
     if not isinstance(script, Sequence) or not all(
         isinstance(each, Disturbance | Mapping) for each in script
     ):
@@ -73,7 +73,7 @@ def check_script(
 def steps_of(
     script: list[Disturbance], boards: list[str], preferences: Sequence[int | None]
 ) -> list[Step]:
-    """The script for these boards. It is refused unless some opinion is correct throughout."""
+    """Resolve disturbances to board indices. Refuse any that leave no opinion correct."""
     steps = [
         Step(
             round(each.at_s, 3),
@@ -88,7 +88,7 @@ def steps_of(
 
 
 def futile(preferences: Sequence[int | None], steps: list[Step]) -> list[str]:
-    """A warning for each moment that changes nothing, as a wrong board's number may cause."""
+    """Warn of each disturbance that changes nothing, which often means a wrong board number."""
     return [
         f"the disturbance at {epoch.from_s:g} s changes nothing. Check its `boards`."
         for before, epoch in pairwise(epochs(preferences, steps))

@@ -1,4 +1,4 @@
-"""A plan: everything that the boards are told, and what is expected of them."""
+"""The `Plan`: every board's settings, the length of a trial, and the forecast of convergence."""
 
 import math
 from collections.abc import Sequence
@@ -23,12 +23,12 @@ from ssf_swarm.theory.problem import Sources
 
 from .artificial_noise import ArtificialNoise
 
-_ROAMING = 1.25  # A robot that wanders off gathers samples more slowly than the mean.
+_ROAMING = 1.25  # time margin: a robot that wanders off gathers samples more slowly than the mean
 
 
 @dataclass(frozen=True)
 class Request:
-    """What a plan is asked to do, on whatever channel."""
+    """The inputs of planning, other than the calibration."""
 
     protocol: Protocol
     preferences: Sequence[int | None]
@@ -64,10 +64,10 @@ class Plan(Stored):
     target: float
     p_weak: float | None
     p_converged: float | None
-    """The forecast. A protocol without a planner has none."""
+    """The forecast chances of a right weak opinion, and of convergence. None with no planner."""
     asked_per: Per = "auto"
     ignored: list[BoardId] = Field(default_factory=list)
-    """Senders of the swarm that are none of its boards. Their samples are dropped."""
+    """Boards that send on this swarm's id but are not in the plan. Their samples are dropped."""
     warnings: list[str]
 
     @model_validator(mode="after")
@@ -90,7 +90,7 @@ class Plan(Stored):
 
     @property
     def rules(self) -> Protocol:
-        """The protocol itself. Asking for it runs none of a file's code."""
+        """The protocol object. Getting it runs no code from a user's protocol file."""
         source = self.protocol_source
         return _rules(self.protocol if source is None else (self.protocol, source))
 
@@ -108,7 +108,7 @@ class Plan(Stored):
 
     @property
     def holds_m(self) -> bool:
-        """Whether m stays as it is when the plan follows the channel."""
+        """Whether replanning must leave m unchanged."""
         return self.m_given or self.m != self.planned_m
 
     @property
@@ -120,7 +120,7 @@ class Plan(Stored):
         return tuple(epochs(self.preferences, self.disturbances))
 
     def request(self, m: int | None) -> Request:
-        """What to ask for on a later channel."""
+        """This plan's request, for planning again on a later calibration."""
         return Request(
             self.rules,
             self.preferences,
@@ -134,11 +134,11 @@ class Plan(Stored):
         )
 
     def duration_s(self, start: Start) -> float:
-        """Unless `seconds` says otherwise, long enough for the slowest board to get through."""
+        """The length of a trial: `seconds`, or else the time that the slowest board needs."""
         return self.seconds or seconds_needed(self, start)
 
     def setting(self, start: Start) -> Setting:
-        """The same trial, for the reference."""
+        """This plan's trial, as a setting for the reference simulator."""
         calibration = self.calibration
         return Setting(
             self.protocol,
@@ -148,7 +148,7 @@ class Plan(Stored):
             self.course,
             start,
             calibration.frame_s,
-            0.75 if calibration.options.code == "split" else 0.25,
+            0.75 if calibration.options.code == "split" else 0.25,  # latency, in frames
             self.duration_s(start),
             self.schedule,
         )
@@ -179,7 +179,7 @@ _rules = lru_cache(maxsize=16)(find)
 
 
 def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> float:
-    """The time that the plan counts on to converge, among all boards or those of one epoch."""
+    """The time that the plan allows for convergence, of all boards or of those in one epoch."""
     gather_s = partial(seconds_for, calibration=plan.calibration, remedy=plan.remedy, epoch=epoch)
     return plan.rules.duration_s(plan.m, plan.windows, start, plan.schedule, gather_s)
 
@@ -193,5 +193,6 @@ def seconds_for(
     slowest = max(0.01, on_air.sum(axis=1).min())
     if calibration.moving and calibration.scatter is not None:
         slowest /= _ROAMING
+    # Margins: 3% on the rate, two Poisson standard deviations, and three frames.
     frames = (1.03 * samples + 2 * math.sqrt(samples)) / slowest + 3
     return round(float(frames * calibration.frame_s), 3)

@@ -1,4 +1,4 @@
-"""P and m follow the room: between trials, plan again if the latest counts call for it."""
+"""Replanning: between trials, choose P and m again if the latest link counts call for it."""
 
 import numpy as np
 
@@ -11,13 +11,15 @@ from .artificial_noise import ArtificialNoise, artificial_noise_for
 from .plan import Plan, seconds_for
 from .search import Planner
 
-# A plan is the least m that will do, so without some slack every other trial would have a new one.
-_FAILS_MORE = 1.5  # times as often as promised
-_SLOWER = 1.1
-_WASTEFUL = 0.7  # of m would do
-_CLEARED = 0.5  # of the time would do, with a new P
-_UNEVEN = 0.03  # between the entries of N·P that should be equal
-# Of m, past the last that met its target: a passing shadow must not bring a trial of hours.
+# Thresholds for replanning. A plan has the least m that meets its target, so without this slack
+# every other trial would get a new plan.
+_FAILS_MORE = 1.5  # The plan would fail this many times as often as forecast.
+_SLOWER = 1.1  # Windows would take this many times as long to fill.
+_WASTEFUL = 0.7  # This share of m would meet the target with room to spare.
+_CLEARED = 0.5  # A new P would need only this share of the time.
+_UNEVEN = 0.03  # With m fixed: the spread of N·P's off-diagonal entries has grown by this much.
+# m is capped at this multiple of the last m that met its target, so that a brief loss of signal
+# cannot lead to a trial of hours.
 _MOST_GROWTH = 8
 
 
@@ -27,7 +29,7 @@ class Replanner:
         self._tracker = Tracker(plan.calibration)
         self._chooses_m = plan.rules.has_planner and not plan.holds_m
         self._trials = self._next_try = 0
-        self._sound_m = plan.m
+        self._last_good_m = plan.m
 
     def add(self, trial: list[Stretch]) -> None:
         self._tracker.add(trial)
@@ -43,11 +45,11 @@ class Replanner:
             return None
         try:
             planner = Planner(channel, plan.request(None if self._chooses_m else plan.m))
-            if not (cleared or self._misfits(planner)):
+            if not (cleared or self._no_longer_fits(planner)):
                 return None
             new = planner.plan(headroom=0.5)
             if self._chooses_m:
-                new = self._restrained(new, channel)
+                new = self._with_m_capped(new, channel)
         except InputError as error:
             self._next_try = 2 * self._trials
             warn(f"the plan cannot follow the room, and stays as it is: {error}")
@@ -55,13 +57,13 @@ class Replanner:
         self.plan = new
         return self.plan
 
-    def _restrained(self, new: Plan, channel: Calibration) -> Plan:
-        out_of_reach, most = (new.p_converged or 0) < new.target, _MOST_GROWTH * self._sound_m
-        if out_of_reach:  # Searching in vain is slow, so wait for as much news again.
+    def _with_m_capped(self, new: Plan, channel: Calibration) -> Plan:
+        out_of_reach, most = (new.p_converged or 0) < new.target, _MOST_GROWTH * self._last_good_m
+        if out_of_reach:  # A failed search is slow, so wait as many trials again, up to 20.
             self._next_try = min(2 * self._trials, self._trials + 20)
             warn(f"after trial {self._trials - 1}, {' '.join(new.warnings[:1])}")
         else:
-            self._sound_m = min(new.m, most)
+            self._last_good_m = min(new.m, most)
         if new.m <= most:
             return new
         held = Planner(channel, new.request(most)).plan().model_copy(update={"m_given": False})
@@ -69,7 +71,7 @@ class Replanner:
             warn(f"after trial {self._trials - 1}, {held.warnings[0]} It may grow no faster.")
         return held
 
-    def _misfits(self, planner: Planner) -> bool:
+    def _no_longer_fits(self, planner: Planner) -> bool:
         plan, channel = self.plan, planner.calibration
         needed_s, allowed_s = (
             seconds_for(plan.m, each, plan.remedy) for each in (channel, plan.calibration)
@@ -87,7 +89,10 @@ class Replanner:
 
 
 def _has_cleared(plan: Plan, channel: Calibration) -> bool:
-    """Whether a new P would do in far less time. The old one hides that: it adds the noise back."""
+    """Whether the channel has improved so much that a new P would save most of the time.
+
+    A forecast with the old P would not show it, because that P still adds its noise.
+    """
 
     def cost(calibration: Calibration, remedy: ArtificialNoise) -> float:
         signal = max(1e-6, 1 - plan.d * float(remedy.delta_prime.max()))
@@ -101,7 +106,7 @@ def _has_cleared(plan: Plan, channel: Calibration) -> bool:
 
 
 def _unevenness(plan: Plan, channel: Calibration) -> float:
-    """How far from uniform the worst-off board's N·P is."""
+    """The largest spread, on any board, among the off-diagonal entries of N·P."""
     seen = plan.remedy.after(channel.reads(plan.d)).sum(axis=1)
     seen /= seen.sum(axis=2, keepdims=True).clip(1e-12)
     return float(np.ptp(seen[:, ~np.eye(plan.d, dtype=bool)], axis=1).max())

@@ -1,4 +1,4 @@
-"""From a calibration to a plan: P for each board or link, then the least m that will do."""
+"""The planner: computes P for each board or link, then finds the least m that meets the target."""
 
 import hashlib
 import math
@@ -18,8 +18,10 @@ from .artificial_noise import ArtificialNoise, artificial_noise_for
 from .plan import Plan, Request, seconds_for, seconds_needed
 
 MAX_TRIAL_S = 86_400
-_CHANNELS = 64
-_LEAST_FRAMES = 4  # in a window, so that the frame for which a symbol is latched matters little
+_CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
+# Least frames in a window. A board changes its symbol only between frames, and that lag must be a
+# small part of a window.
+_LEAST_FRAMES = 4
 _LARGEST_M = MAX_M // 10
 
 
@@ -30,7 +32,7 @@ class Planner:
         self.channels = cache(self._channels)
 
     def attempt(self, remedy: ArtificialNoise, headroom: float = 1) -> "Attempt":
-        """With a `headroom` under 1, only that share of the failures allowed is planned for."""
+        """With a `headroom` under 1, aim at only that share of the failure rate allowed."""
         return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
 
     def plan(self, headroom: float = 1) -> Plan:
@@ -109,7 +111,7 @@ class Planner:
         if plan.seconds is None or not plan.rules.has_planner:
             return []
         untils_s = [*(epoch.from_s for epoch in self.course[1:]), plan.seconds]
-        settled: Epoch | None = None  # The last epoch, if it ended with all correct.
+        settled: Epoch | None = None  # The previous epoch, if it should end with all correct.
         for number, (epoch, until_s) in enumerate(zip(self.course, untils_s, strict=True)):
             needed_s, gap_s = seconds_needed(plan, "wrong", epoch), until_s - epoch.from_s
             settled = epoch if gap_s >= needed_s or (settled and epoch.spares(settled)) else None
@@ -124,7 +126,7 @@ class Planner:
 
 
 class Attempt:
-    """One remedy, and the m that it needs."""
+    """One choice of artificial noise, and the m that it needs."""
 
     def __init__(self, planner: Planner, remedy: ArtificialNoise, target: float) -> None:
         self._planner, self.remedy, self._target = planner, remedy, target
@@ -139,7 +141,7 @@ class Attempt:
 
     @property
     def misses(self) -> float:
-        """0 if `m` meets the target, or else by how much it does not."""
+        """How far the best chance of convergence falls short of the target; 0 if it is met."""
         return self._search[1]
 
     @property
@@ -150,7 +152,7 @@ class Attempt:
         return self.chances(m)[1]
 
     def suffices_within(self, window_s: float) -> bool:
-        """Whether some m meets the target in a shorter window: one forecast, and no search."""
+        """Whether an m that fills within `window_s` meets the target. It costs one forecast."""
         too_long = least(lambda m: self.seconds_for(m) >= window_s, 1, _LARGEST_M) or _LARGEST_M
         return too_long > self.floor and self.converges(too_long - 1) >= self._target
 
@@ -160,12 +162,17 @@ class Attempt:
         if m is not None:
             return m, 0.0
         tried = [self.floor << doubling for doubling in range(1, 12)]
-        best = max(map(self.converges, tried))  # Then the least m that does nearly as well as any.
+        # No m meets the target, so take the least that comes within 0.03 of the best.
+        best = max(map(self.converges, tried))
         m = next(m for m in tried if self.converges(m) >= best - 0.03)
         return m, max(1e-9, self._target - best)
 
     def _chances(self, m: int) -> tuple[float, float]:
-        """Every epoch is a trial of its own, from an all-wrong start, and all must converge."""
+        """The chances of a right weak opinion, and of convergence, at this m.
+
+        Each epoch (the time between disturbances) counts as a trial from an all-wrong start, and
+        all of them must converge.
+        """
         request, course = self._planner.request, self._planner.course
         windows, window_s = request.windows, self.seconds_for(m)
         untils_s = [*(epoch.from_s for epoch in course[1:]), request.seconds or 0]
@@ -178,7 +185,7 @@ class Attempt:
         return p_weak, p_converged
 
     def _forecast(self, epoch: Epoch, window_s: float) -> Forecast:
-        """The links of moving robots depend on the window, which is rounded down to few lengths."""
+        """For moving robots it depends on `window_s`, rounded down so that the cache is hit."""
         calibration = self._planner.calibration
         mixing = calibration.moving and calibration.scatter is not None
         rounded_s = 2 ** (math.floor(4 * math.log2(window_s)) / 4) if mixing else None

@@ -1,1 +1,1 @@
-"""Did the boards behave as the reference says they should, and if not, why not?"""
+"""Judges whether the boards behaved as the reference simulator does, and if not, why not."""

@@ -1,4 +1,4 @@
-"""What the paper assumes of a channel, held against what was measured of it."""
+"""Checks the paper's assumptions on the measured channel: steady, independent and even losses."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,9 @@ from ssf_swarm.channel.calibration import Calibration
 
 from .drift import Drift
 
-_BURSTY = 0.02
-_UNEVEN = 0.03
+# Tolerances, as shares of frames. They keep slight departures from being reported.
+_BURSTY = 0.02  # frames lost beyond what independent losses would give
+_UNEVEN = 0.03  # standard deviation between links of the share that arrives whole
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ def assumptions(calibration: Calibration, drift: Drift) -> list[Assumption]:
 
 
 def _independent(calibration: Calibration) -> Assumption:
-    """If halves are lost independently, the share of whole frames fixes the share of lost ones."""
+    """If halves are lost independently and a share w of frames is whole, (1 − √w)² lose both."""
     name = "Losses come singly, not in bursts"
     if calibration.options.code != "split":
         return Assumption(name, None, "Not checked: only the split code shows it.")
@@ -40,7 +41,7 @@ def _independent(calibration: Calibration) -> Assumption:
 
 
 def _even(calibration: Calibration) -> Assumption:
-    """The spread between links, less the part that chance explains."""
+    """Test the spread of delivery rates between links, less what sampling error explains."""
     used = calibration.offered > 0
     if not used.any():
         return Assumption("Links are even", None, "Not checked: no link was measured.")

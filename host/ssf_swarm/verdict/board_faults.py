@@ -1,7 +1,11 @@
-"""What each board did, held against what it had to go on. Only this can name a board as faulty.
+"""Finds faulty boards, by comparing what each one did with the input that it had.
 
-A board's samples follow from what the others showed and from the halves that reached it, and all
-of those were counted. So no change in the air, and no other board's fault, is put down to it.
+A board's expected samples follow from the symbols that the others displayed and the half frames
+that reached it, all of which were counted. So a board is not blamed for a change in the channel, or
+for another board's fault.
+
+A board's likeness to a known fault is the log-likelihood ratio of its samples, scaled so that its
+mean is 0 for a healthy board and 1 for a board with that fault.
 """
 
 from collections import defaultdict
@@ -21,10 +25,12 @@ from ssf_swarm.theory.noise import Floats
 from .findings import Cause
 from .statistics import Check
 
+# Differences that are forgiven, chosen on simulated boards.
 _SHARE_ALLOWANCE = 0.002
 _LIKENESS_ALLOWANCE = 0.2
-_FITS = (0.5, 1.6)  # A board that has a known fault has a likeness to it of 1.
-_EDGE_FRAMES = 3  # A board may be this far from the others in beginning or ending a stretch.
+_FITS = (0.5, 1.6)  # the range of likeness in which a known fault is named
+_EDGE_FRAMES = 3  # Boards may begin or end a stretch this many frames apart.
+# By the XOR mask that the fault applies to a symbol.
 _FAULTS = {
     0: "does not apply P",
     1: "reads the value bit inverted",
@@ -33,20 +39,22 @@ _FAULTS = {
 
 
 def sample_checks(record: Record, trials: list[int]) -> list[Check]:
-    """For each board, each symbol's share of its samples, and its likeness to each known fault."""
+    """Test each board's share of each symbol, and its likeness to each known fault."""
     plan, plans = record.plan, record.plans
     faults = list(_FAULTS.values())[: 1 + plan.d // 2]
     names = [f"share of {symbol:0{plan.d // 2}b}" for symbol in range(plan.d)] + faults
     sums = np.array(
         [
             sum(
-                _tallied(part, plans[record.trials[trial].plan]) for part in record.stretches[trial]
+                _weighted_sums(part, plans[record.trials[trial].plan])
+                for part in record.stretches[trial]
             )
             for trial in trials
         ]
     )
     seen, due, variance, scale = sums.transpose(1, 0, 2, 3)  # each by trial, board and name
-    # Losses that come in bursts, and robots that move, scatter a trial more than its samples do.
+    # Bursts of loss and moving robots make trials vary more than independent samples would. So
+    # scale each variance by the boards' median overdispersion, or by 0.7 of the board's own.
     errors = (seen - due) / np.sqrt(variance.clip(1e-9))
     scatter = errors.var(axis=0, ddof=1)
     scatter = np.maximum(np.median(scatter, axis=0).clip(1), 0.7 * scatter)
@@ -70,7 +78,11 @@ def sample_checks(record: Record, trials: list[int]) -> list[Check]:
 
 
 def misreaders(checks: list[Check], boards: int) -> list[Cause]:
-    """If most boards fail with no known fault, the model is wrong, and not each of them."""
+    """Name the boards whose sample checks failed, each with the known fault that fits best.
+
+    If over a quarter of the boards fail with no known fault, the model is the likelier cause, and
+    those boards are not named.
+    """
     failed = defaultdict[str, list[Check]](list)
     for check in checks:
         if check.failed and check.board:
@@ -79,7 +91,7 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
     for board, own in failed.items():
         fitting = [c for c in own if c.name in _FAULTS.values() and _FITS[0] < c.effect < _FITS[1]]
         if fitting:
-            best = max(fitting, key=_gain)
+            best = max(fitting, key=_log_likelihood_ratio)
             known.append(Cause(board, f"board {board} {best.name}"))
         elif shares := [check for check in own if check.name not in _FAULTS.values()]:
             worst = min(shares, key=lambda check: check.p_value)
@@ -87,13 +99,17 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
     return known + (unknown if len(unknown) <= max(1, boards // 4) else [])
 
 
-def _gain(check: Check) -> float:
-    """Twice the log-likelihood of the fault over that of a healthy board."""
+def _log_likelihood_ratio(check: Check) -> float:
+    """Twice the log-likelihood ratio of faulty to healthy. A 95% interval is 3.92 errors wide."""
     return (2 * check.effect - 1) / ((check.interval[1] - check.interval[0]) / 3.92) ** 2
 
 
-def _tallied(stretch: Stretch, plan: Plan) -> Floats:
-    """By board and check: a weighted sum of samples, its mean, its variance, and its unit."""
+def _weighted_sums(stretch: Stretch, plan: Plan) -> Floats:
+    """By board and check: a weighted sum of samples, its expectation, variance and scale.
+
+    The weights pick out one symbol, or are a fault's log-likelihood ratios. Dividing by the scale
+    gives a share or a likeness.
+    """
     d, own = plan.d, plan.calibration.own_noise[:, None]
     n, symbols = len(plan.boards), np.arange(d)
     shown = stretch.shown[:, :d] / np.maximum(stretch.shown.sum(axis=1, keepdims=True), 1)
@@ -102,7 +118,7 @@ def _tallied(stretch: Stretch, plan: Plan) -> Floats:
     whole = np.broadcast_to(np.array([1.0, 0.0])[:, None, None], frames.shape)
 
     def chances(flips: int, with_p: bool = True) -> Floats:
-        """By kind of frame, receiver, sender and symbol."""
+        """The chance of each sample, by whole or half frame, receiver, sender and symbol."""
         channel = erasures.reads(whole, 1 - whole, own[:, :, np.arange(4) ^ flips], d)
         seen = plan.remedy.after(channel) if with_p else channel
         return np.asarray(np.einsum("js,kijsr->kijr", shown, seen))
@@ -128,7 +144,7 @@ def _tallied(stretch: Stretch, plan: Plan) -> Floats:
 
 
 def rule_violations(record: Record) -> list[Cause]:
-    """Faults that need no statistics: silence, deafness, and orders or rules that were not kept."""
+    """Faults that need no statistics: mute or deaf boards, ignored disturbances, broken rules."""
     plan = record.plan
     stretches = [part for parts in record.stretches.values() for part in parts]
     mute, deaf = cut_off(stretches)
@@ -197,7 +213,11 @@ def _broken_rules(record: Record) -> list[tuple[int, str]]:
 
 
 def miswired(plan: Plan) -> list[Cause]:
-    """No loss of packets makes a wrong symbol likelier than the right one, though P can hide it."""
+    """Boards that read a bit inverted during calibration.
+
+    Packet loss never makes a wrong symbol likelier than the right one. The trials may not show this
+    fault, because P can undo it.
+    """
     calibration = plan.calibration
     if calibration.options.inject is not None:
         return []

@@ -1,7 +1,9 @@
-"""The verdict asks two questions: did the boards do what the reference does, on the channel that
-each trial really had, and did that channel hold still? Only the first can name a board.
+"""Gives the verdict on a recorded run.
 
-Boards of the first release do not count their links. Their runs are held against the calibration.
+It asks two questions. Did the boards do what the reference simulator does, on the channel that each
+trial really had? And was that channel steady? Only the first can blame a board.
+
+Early 0.1.0 firmware does not count its links, so its runs are compared with the calibration.
 """
 
 import math
@@ -32,9 +34,10 @@ from .statistics import (
 
 MIN_TRIALS_TO_ACCEPT = 10
 RESOLUTION = 0.06
-"""`consistent` needs the share of right weak opinions to be pinned down to ± this."""
+"""`consistent` needs the share of right weak opinions known to ± this (two standard errors)."""
 
-_MISSES_BY = 0.02  # of the trials, beyond doubt, for a plan to have missed its target
+# A plan has missed its target if the upper confidence bound on convergence is this far below it.
+_MISSES_BY = 0.02
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Verdict:
     causes: list[Cause]
     assumptions: list[Assumption]
     reference: History
-    """It has no trials if the protocol is a file that could not, or may not, be run."""
+    """The reference's trials. Empty if the protocol is a file that failed or is not trusted."""
     channel: Channel = "unknown"
 
     @property
@@ -117,6 +120,7 @@ def compare(record: Record) -> Verdict:
 
 
 def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Findings:
+    """Judge each trial on its own link counts. `runs` says whether the reference may be run."""
     plan, trials, moved = record.plan, np.flatnonzero(usable).tolist(), drift(record)
     reference, comparisons, of_boards = no_trials(record), [], []
     if runs and trials:
@@ -131,18 +135,19 @@ def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Fi
     named = {cause.board for cause in found}
     found += [cause for cause in misreaders(checks, len(plan.boards)) if cause.board not in named]
     if not found and comparisons and moved.channel == "drifted":
-        found += _outrun(record, reference, moved)
+        found += _missed_through_drift(record, reference, moved)
     if not found and (failed := [check for check in checks if check.failed]):
         worst = min(failed, key=lambda check: check.p_value)
         found.append(Cause(None, f"no known fault fits; {worst}"))
     return Findings(reference, comparisons, checks, found, moved)
 
 
-def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
-    """The air is the cause if a plan that was held fixed would have done well without the drift."""
+def _missed_through_drift(record: Record, reference: History, moved: Drift) -> list[Cause]:
+    """Blame the channel if a fixed plan missed its target, and would do better without drift."""
     plan = record.plan
     if record.header.replan == "auto" or plan.p_converged is None:
         return []
+    # Replicas of one trial share a channel, so they count for less.
     effective = reference.trials / 2
     best = clopper_pearson(reference.converged.mean() * effective, effective)[1] + _MISSES_BY
     if best >= min(plan.target, plan.p_converged):
@@ -158,7 +163,7 @@ def _outrun(record: Record, reference: History, moved: Drift) -> list[Cause]:
 
 
 def _usable_trials(record: Record) -> np.ndarray:
-    """Those that had the usual boards throughout, all of their events, and no other sender."""
+    """A mask of the trials with the usual boards throughout, no lost events and no other sender."""
     history = record.history
     usable = np.asarray(history.present.any(axis=1))
     for incident in record.incidents:

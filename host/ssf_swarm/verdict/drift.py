@@ -1,8 +1,9 @@
-"""Did the channel hold still, from the calibration through the last trial?
+"""Tests whether the channel was steady, from the calibration through the last trial.
 
-Each link, each sender, each receiver and the whole swarm is a series of deliveries. A part of a
-series is held against the rest. Collisions come in runs, so the error that is allowed for is the
-scatter from one trial to the next, which a lasting change hardly adds to.
+Each link, each sender, each receiver and the whole swarm gives a time series of delivery rates, and
+parts of each series are compared with the rest. Collisions come in runs, so a binomial error would
+be too small. The error is estimated from differences between successive trials, which a lasting
+change hardly affects.
 """
 
 from dataclasses import dataclass
@@ -18,14 +19,17 @@ from ssf_swarm.theory.noise import Floats
 
 Channel = Literal["steady", "drifted", "unknown"]
 
-_ALPHA = 0.02
-_ALLOWANCE = 0.005  # of the packets, besides the quarter of a frame that a stretch's edge can cost
-_MOST_POINTS = 64
-_PARTS = (2, 4, 8)
-_LINK_SCATTER = (1.0, 3.0)  # times a binomial's. Collisions explain no more than this.
-_SWARM_SCATTER = (1.5, 2.5)  # times a sender's, since it takes two to collide
-_MEDIAN_SQUARE = 0.455  # of a standard normal
-_TAILS = 20  # degrees of freedom, for tails as heavy as runs of collisions make them
+_ALPHA = 0.02  # the significance level, over all series and parts together
+# The change in delivery rate that is forgiven, besides a quarter frame for each stretch's edges.
+_ALLOWANCE = 0.005
+_MOST_POINTS = 64  # in a series; more trials than this are grouped
+_PARTS = (2, 4, 8)  # The trials are split into halves, quarters and eighths.
+# Bounds on a link's variance, as multiples of the binomial. Collisions explain no more than this.
+_LINK_SCATTER = (1.0, 3.0)
+# Bounds on the swarm's overdispersion, as multiples of a sender's: a collision hits two senders.
+_SWARM_SCATTER = (1.5, 2.5)
+_MEDIAN_SQUARE = 0.455  # the median of χ² with one degree of freedom
+_TAILS = 20  # degrees of freedom of Student's t, since runs of collisions make the tails heavy
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ def drift(record: Record) -> Drift:
         p_value, unit, shares = _greatest_change(counts, scatter, allowance)
         where = name.format(boards[unit // len(boards)], boards[unit % len(boards)])
         changes.append((len(levels) * p_value, where, shares))
-    # The widest change that is beyond doubt, or else none.
+    # Report the significant change that covers most links: the swarm's first, one link's last.
     for p_value, where, (part, rest) in changes[::-1]:
         if p_value < _ALPHA:
             said = f"{part:.0%} of packets at one time and {rest:.0%} over the rest"
@@ -77,12 +81,12 @@ def drift(record: Record) -> Drift:
 
 
 def _angle(share: Floats) -> Floats:
-    """A share of n tries has a variance of 1/n on this scale, whatever the share."""
+    """The arcsine transform: a share of n tries then has variance 1/n, whatever the share."""
     return np.asarray(2 * np.arcsin(np.sqrt(share.clip(0, 1))))
 
 
 def _scatter(counts: Floats) -> float:
-    """From the differences between successive trials, as a multiple of a binomial's variance."""
+    """Variance as a multiple of the binomial, from the median squared step between trials."""
     arrived, sent = counts[:, 1:]
     known = (sent[1:] > 0) & (sent[:-1] > 0)
     steps = np.diff(_angle(arrived / sent.clip(1)), axis=0) ** 2
@@ -93,7 +97,7 @@ def _scatter(counts: Floats) -> float:
 def _greatest_change(
     counts: Floats, scatter: float, allowance: float
 ) -> tuple[float, int, tuple[float, float]]:
-    """Its p-value among all that were looked at, its series, and the two shares."""
+    """The most significant change: its Bonferroni p-value, its series, and the rates compared."""
     times = np.arange(counts.shape[1])
     parts = [times[:1]] + [
         part for count in _PARTS if count < len(times) for part in np.array_split(times[1:], count)
@@ -106,6 +110,7 @@ def _greatest_change(
     error = np.sqrt(scatter * (1 / size.clip(1) + 1 / rest_size.clip(1)))
     t = np.abs(_angle(nearer) - _angle(rest)) / error * known
     p_values = 2 * stdtr(_TAILS * max(1, t.shape[1] / 16), -t) * 2 * t.shape[1]
-    p_values[1:] *= len(parts) - 1  # The calibration against the trials has half of the risk.
+    # Half of the significance level goes to comparing the calibration with the trials.
+    p_values[1:] *= len(parts) - 1
     at = np.unravel_index(p_values.argmin(), t.shape)
     return float(p_values[at]), int(at[1]), (float(part[at]), float(rest[at]))

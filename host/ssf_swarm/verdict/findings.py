@@ -1,4 +1,4 @@
-"""What a way of judging a run hands to `compare`: its checks, and the causes of any that failed."""
+"""The result type shared by both ways of judging a run: with link counts, and without."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""The verdict for records with no link counts: those of format 1, and of 0.1.0's first boards."""
+"""The verdict for records with no link counts: format 1, and runs of early 0.1.0 firmware.
+
+Trials are compared with channels drawn from the calibration, and drift is found by a second
+calibration after the run.
+"""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -24,9 +28,10 @@ HEARD_BY = "share of frames that it hears, after the run"
 HEARD_FROM = "share of its frames heard, after the run"
 PACE = "seconds a window"
 
-_CLUSTER = 3  # One collision costs several receivers a packet, so samples count for less.
-_GONE = 0.2  # of the share heard before
-_FITS = 0.4  # of the distance from what was planned
+_CLUSTER = 3  # variance factor: one collision costs several receivers a packet
+_GONE = 0.2  # A board is mute or deaf below this fraction of its earlier share of frames heard.
+# A fault is named if its distance from the counts is under this fraction of a healthy board's.
+_FITS = 0.4
 
 
 def by_the_calibration(record: Record, usable: np.ndarray, runs: bool) -> Findings:
@@ -99,6 +104,7 @@ def drift_checks(before: Calibration, after: Calibration | None) -> list[Check]:
         sums = [[float(array[where].sum()) for array in arrays] for arrays in (hits, tries)]
         return _two_shares(name, board, np.array(sums[0]), np.array(sums[1]), allowance)
 
+    # The last argument is the change in the share that is forgiven.
     checks = check(MISREAD, None, np.s_[:], 0.005)
     for i, board in enumerate(after.boards):
         checks += check(MISREAD, board, np.s_[i], 0.01) + check(HEARD_BY, board, np.s_[i], 0.02)
@@ -109,6 +115,7 @@ def drift_checks(before: Calibration, after: Calibration | None) -> list[Check]:
 def _two_shares(
     name: str, board: str | None, hits: Floats, tries: Floats, allowance: float
 ) -> list[Check]:
+    """A two-proportion z-test. `hits` and `tries` are each (after the run, before it)."""
     if not tries.all():
         return []
     after, before = np.minimum(1, hits / tries).tolist()
@@ -121,7 +128,7 @@ def _two_shares(
 
 
 def _drift_between(calibration: Calibration, checks: list[Check]) -> Drift:
-    """By `drift_checks`, once it is known which of them failed."""
+    """Summarise the `drift_checks` among `checks`, after `holm` has marked the failures."""
     drifts = [check for check in checks if check.name in (MISREAD, HEARD_BY, HEARD_FROM)]
     if not drifts:
         why = "the robots moved" if calibration.moving else "the run has no closing calibration"
@@ -135,14 +142,14 @@ def _drift_between(calibration: Calibration, checks: list[Check]) -> Drift:
 
 
 def _causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
-    """A change in the air upsets every board, so a board is blamed only for what is its own."""
+    """Explain the failed checks. Drift affects every board, so it is not blamed on any one."""
     failed = [check for check in checks if check.failed]
     found = [cause for check in failed if (cause := _gone(check, plan))]
     flagged = sorted({check.board for check in failed if check.board} - {c.board for c in found})
     drift = next((check for check in failed if check.name == MISREAD and not check.board), None)
     by_board = [check.effect for check in checks if check.name == MISREAD and check.board]
     if drift and np.median(by_board) / drift.effect < 0.5:
-        drift = None  # It is the doing of a few boards, not of the air.
+        drift = None  # A few boards account for the change, so the channel is not the cause.
     if not found and not drift:
         for board in flagged:
             if fault := _misreading(history, plan, plan.boards.index(board)):

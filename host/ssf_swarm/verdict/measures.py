@@ -1,4 +1,8 @@
-"""What is compared between boards and the reference: each measure is one number for each trial."""
+"""The measures on which boards and the reference are compared. Each is one number per trial.
+
+A measure's allowance is the difference that is forgiven, for what the reference does not model. The
+allowances were chosen on simulated boards.
+"""
 
 from collections.abc import Iterator
 
@@ -13,9 +17,9 @@ TIME = "seconds to consensus"
 RIGHT = "share of right opinions over time"
 Measure = tuple[str, str | None, tuple[float, float], Floats]
 """Name, board, allowance (absolute and relative), and a value for each trial."""
-_FIRST_WINDOWS = 3
-_MOMENTS = 32
-SHARE_ALLOWANCE = 0.002
+_FIRST_WINDOWS = 3  # in which each symbol's share is compared
+_MOMENTS = 32  # evenly spaced times at which a trial's opinions are read
+SHARE_ALLOWANCE = 0.002  # for a symbol's share of the samples
 _OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
 TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
 
@@ -34,7 +38,7 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
 
     first = history.epochs[0]
     window, counts = first.events["window"], first.events["counts"]
-    # Shares that follow the opinions also move with the moment at which a change of mind is heard.
+    # Shares that depend on opinions get half a frame more, as a new opinion is heard with a delay.
     half_frame = plan.remedy.samples_per_frame(plan.calibration).mean() / 2
     loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):
@@ -47,7 +51,7 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
 
 
 def over_time(history: History, plan: Plan) -> Iterator[Measure]:
-    """All that can be asked of any protocol."""
+    """The time-averaged share of right opinions, which applies to any protocol."""
     times_s = (np.arange(_MOMENTS) + 0.5) / _MOMENTS * history.duration_s
     during = times_s < history.ends_s[:, None]
     right = ratio((history.share_correct(times_s) * during).sum(axis=1), during.sum(axis=1))

@@ -1,4 +1,7 @@
-"""The reference's runs for a record: on the calibrated channel, or on each trial's own."""
+"""Runs the reference simulator for a record: on the calibrated channel, or on each trial's own.
+
+A replica is one simulated repeat of a recorded trial.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,16 +16,16 @@ from ssf_swarm.reference.history import History, joined
 from ssf_swarm.theory.noise import Floats
 
 CHANNELS = 60
-"""How many plausible ones stand for a calibration."""
+"""How many channels are drawn from a calibration to represent its uncertainty."""
 
-_BUDGET = 4e8  # draws
-_CHANNEL_TRIALS = (4, 20)
-_REPLICAS = (100, 1000)
-_LEAST_EACH = 4
+_BUDGET = 4e8  # random draws for one verdict; it trades precision against running time
+_CHANNEL_TRIALS = (4, 20)  # (least, most) trials on each drawn channel
+_REPLICAS = (100, 1000)  # (least, most) in all
+_LEAST_EACH = 4  # replicas of each trial
 
 
 def on_the_calibration(record: Record, present: np.ndarray) -> History:
-    """The first plan on `CHANNELS` channels, the trials of one channel next to each other."""
+    """Simulate the first plan on `CHANNELS` drawn channels. Trials are grouped by channel."""
     plan, rng = record.plan, np.random.default_rng(0)
     setting = _setting(record, plan, record.header.duration_s, record.update_gap_s)
     channels = plan.remedy.after(plan.calibration.plausible(CHANNELS, plan.d, rng))
@@ -36,9 +39,9 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
 
 
 def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int], History]:
-    """These trials, or an even spread of them if they are many, and as many replicas of each.
+    """The trials chosen (all, or an even spread if many), and equally many replicas of each.
 
-    A replica has the plan that its trial ran, and the links that it had, stretch by stretch.
+    A replica uses its trial's plan and measured links, stretch by stretch.
     """
     mean_s = float(record.history.ends_s[trials].mean())
     replicas = int(np.clip(_BUDGET / _draws(record.plan, mean_s), *_REPLICAS))
@@ -71,7 +74,11 @@ def _setting(record: Record, plan: Plan, duration_s: float, gap_s: float) -> mea
 
 
 def _draws(plan: Plan, duration_s: float) -> float:
-    """What one trial costs. Updates are dear, and so are agents that are Python objects."""
+    """The rough cost of simulating one trial, in random draws.
+
+    A protocol file counts 20 times, as its agents are Python objects. An m under 8 costs more too,
+    for its frequent updates.
+    """
     samples = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
     return (
         samples * (1 + 19 * (plan.protocol_source is not None)) * (1 + 30 * (plan.m < 8) / plan.m)

@@ -1,10 +1,12 @@
 """The statistical tests. Each compares one number from the boards with the reference's.
 
 Windows of one trial depend on each other, so every measure is first reduced to one value a trial.
-The reference ran in groups, one for each channel. Where those are the trials' own, each trial is
-held against its group. Where they are plausible ones of a calibration, the spread between groups is
-its uncertainty. Each test forgives a small stated allowance for what the reference does not model,
-such as the exact moment within a frame at which a sample is taken.
+The reference's trials come in groups, one for each channel. If the channels were measured in the
+trials, each trial is paired with its group. If they were drawn from a calibration, the spread
+between groups is the calibration's uncertainty.
+
+Each test forgives a small allowance for what the reference does not model, such as the exact moment
+within a frame at which a sample is taken.
 """
 
 from collections.abc import Iterator
@@ -25,7 +27,9 @@ ALPHA = 0.05
 SUCCESS = "share of trials converged"
 
 
-_FREEDOM = 30  # of a paired test: its means are skewed by the rare bad trial
+# Degrees of freedom of a paired t-test. They stay at this however many trials there are, because a
+# rare bad trial skews the means.
+_FREEDOM = 30
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Check:
 
 @dataclass(frozen=True)
 class Comparison:
-    """A check, and the two parts of its variance: the one that more trials shrink, and the rest."""
+    """A check, whose effect has the variance `per_trial` / trials + `fixed`."""
 
     check: Check
     per_trial: float
@@ -68,7 +72,7 @@ def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Com
 
 
 def holm(checks: list[Check]) -> list[Check]:
-    """Mark failures so that the chance of any false one is at most ALPHA."""
+    """Holm's correction: mark failures so that the chance of any false one is at most ALPHA."""
     failed = set()
     for rank, at in enumerate(sorted(range(len(checks)), key=lambda at: checks[at].p_value)):
         if checks[at].p_value > ALPHA / (len(checks) - rank):
@@ -113,7 +117,7 @@ def t_test(
 def compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
     """An exact binomial test against the nearer end of the reference's own interval."""
     wins, trials, expected = int(ours.sum()), len(ours), float(theirs.mean())
-    effective = len(theirs) / 4  # Trials on one channel fail together.
+    effective = len(theirs) / 4  # Trials on one channel are correlated, so they count for less.
     low, high = clopper_pearson(expected * effective, effective)
     p_value = 2 * min(binom.cdf(wins, trials, low), binom.sf(wins - 1, trials, high))
     ours_low, ours_high = clopper_pearson(wins, trials)

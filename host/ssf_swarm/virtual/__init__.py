@@ -1,1 +1,1 @@
-"""Simulated boards: one model of the air, under CPython nodes or real MicroPython processes."""
+"""Simulated boards, in CPython or in MicroPython processes, that share one radio model."""

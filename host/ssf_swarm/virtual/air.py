@@ -1,4 +1,4 @@
-"""The air between simulated radios: fading, collisions, half duplex and strangers."""
+"""The simulated radio medium: fading, collisions, half duplex and foreign advertisers."""
 
 import random
 from collections import deque
@@ -20,12 +20,13 @@ _IRQ_SCAN_RESULT = 5
 _PACKET_S = 256e-6  # 32 bytes at 1 Mbit/s
 _SENDING_S = 1.2e-3  # One packet on each of three channels, during which the sender is deaf.
 _CAPTURE_DB = 6  # A packet this much stronger than its rival survives the collision.
-_MOVE_S = 0.2
-# A napping board is woken before its ring of 127 can fill: see cpu.py.
+_MOVE_S = 0.2  # the time step of moving robots
+# An idle board is woken once it holds _WAKING scan results. That is checked every _ROUNDS_EVERY
+# packets, so that its ring buffer of 127 cannot fill.
 _WAKING = 96
 _ROUNDS_EVERY = 24
-_STRANGER = -1
-_STRANGER_LOSS = 0.5  # They are all at the edge of the range.
+_STRANGER = -1  # the sender index of every foreign advertiser
+_STRANGER_LOSS = 0.5  # Foreign advertisers are all at the edge of the range.
 
 
 class Receiver(Protocol):
@@ -38,9 +39,9 @@ class Receiver(Protocol):
 
 
 Link = tuple[Receiver, float]
-"""A receiver, and the chance that it loses a packet which meets no other."""
+"""A receiver, and the chance that it loses a packet that does not collide."""
 Packet = tuple[float, int]
-"""When it began, and its sender."""
+"""A packet's start time and its sender."""
 
 
 class Air:
@@ -52,7 +53,7 @@ class Air:
         self.replay = open_replay(scene, count)
         self.radios: list[Receiver] = []
         self.ideal = scene.loss is not None or self.replay is not None
-        """One packet a slot, lost by chance alone: a measured link already holds its collisions."""
+        """Whether to send one packet a slot, with no collisions: a given loss includes them."""
         self._loss_factor = 1.0
         self._links: dict[int, list[Link]] = {}  # By sender, worked out when first needed.
         self._drowned: dict[tuple[int, int], bytes] = {}
@@ -96,7 +97,7 @@ class Air:
         self._deliver(links, address, adv_type, data)
 
     def _reached(self, packet: Packet, others: list[Packet]) -> bytearray:
-        """For each of its links, whether the receiver was neither sending nor drowned out."""
+        """For each of the sender's links, whether the receiver was not sending or drowned out."""
         began, sender = packet
         reached = bytearray(b"\1") * (len(self.radios) + 1)  # The last stands for the strangers.
         for other_began, other in others:
@@ -104,11 +105,11 @@ class Air:
             if other_began > began - _PACKET_S:
                 for receiver in self._drowned_by(other, sender):
                     reached[receiver] = False
-        del reached[sender]  # As it is left out of its links.
+        del reached[sender]  # A sender has no link to itself.
         return reached
 
     def _drowned_by(self, rival: int, sender: int) -> bytes:
-        """The receivers at which `sender` is not the stronger by enough."""
+        """The receivers at which `sender` does not beat `rival` by the capture margin."""
         if (rival, sender) not in self._drowned:
             lead_db = self._margins_db[sender] - self._margins_db[rival]
             self._drowned[rival, sender] = bytes(np.flatnonzero(lead_db <= _CAPTURE_DB).tolist())
@@ -125,7 +126,8 @@ class Air:
                         listener(_IRQ_SCAN_RESULT, event)
                     except Exception as error:
                         radio.drop_handler(error)
-            event.clear()  # On a board all of this dangles now. Here, using it raises.
+            # On a board these buffers are invalid after the IRQ. Here, using them raises.
+            event.clear()
         self._packets += 1
         if self._packets % _ROUNDS_EVERY == 0:
             for radio in self.radios:
@@ -133,7 +135,7 @@ class Air:
                     radio.on_activity()
 
     def _links_from(self, sender: int) -> list[Link]:
-        """To every other radio, in their order."""
+        """The sender's links to every other radio, in the order of `radios`."""
         if (replay := self.replay) and self.timeline.time >= replay.next_step_s:
             for changed in replay.advance(self.timeline.time):
                 self._links.pop(changed, None)

@@ -1,4 +1,4 @@
-"""What both kinds of simulated board have: a radio, a crystal, pins and wheels."""
+"""The base class of both kinds of simulated board: radio, clock error, pins and motors."""
 
 import random
 from abc import ABC, abstractmethod
@@ -10,7 +10,7 @@ from .air import Air
 from .ble.stack import VirtualBLE
 from .scene import Profile
 
-_DRIFT = 50e-6
+_DRIFT = 50e-6  # the largest error of a board's crystal: 50 ppm
 _PINS = {"esp32": range(34), "pico": [*range(30), settings.LED_PIN]}
 
 
@@ -21,7 +21,8 @@ class Chassis(ABC):
         self._rng = random.Random(f"board {seed} {index}")
         mixed: Profile = "pico" if index % 2 else "esp32"
         self.profile = mixed if air.scene.profile == "mixed" else air.scene.profile
-        # Whatever the seed, so that a calibration of these boards serves any later run on them.
+        # The address ignores the seed, so that one calibration serves any later run on these
+        # boards.
         self.ble = VirtualBLE(air, self.profile, random.Random(f"address {index}").randbytes(6))
         self.id = self.ble.address[3:].hex()
         self.pins: dict[int, int] = {}

@@ -1,4 +1,4 @@
-"""Where the robots stand, how they move, and how well each can hear each other one."""
+"""The simulated room: the robots' positions and motion, and the signal strength between them."""
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from ssf_swarm.theory.noise import Floats
 from .scene import Scene
 
 _DB_PER_DECADE = 27  # A path-loss exponent of 2.7: indoors.
-_SHADOWING_DB = 2
-_LISTENING = 0.96  # A scanner is deaf while it changes channel.
-_TURN_RAD_S = 3.0
+_SHADOWING_DB = 2  # the standard deviation of each link's fixed offset
+_LISTENING = 0.96  # the share of time that a scanner listens: it is deaf while it changes channel
+_TURN_RAD_S = 3.0  # with one motor on
 
 
 def fading(margins_db: Floats) -> Floats:
-    """The chance of losing a packet that meets no other, under Rayleigh fading."""
+    """The chance of losing a packet that does not collide, under Rayleigh fading."""
     return np.asarray(1 - _LISTENING * 0.5 ** (10 ** (-margins_db / 10)))
 
 
@@ -41,13 +41,13 @@ class Room:
             self._set_loss[np.ix_(*ends)] = link.loss
 
     def margins_db(self) -> Floats:
-        """Mean signal strength by sender and receiver, above that at the room's range."""
+        """Mean signal strength by sender and receiver, in dB above that at `range_m`."""
         distances = np.linalg.norm(self.positions[:, None] - self.positions, axis=2)
         ratio = self._scene.range_m / np.maximum(distances, 0.05)
         return np.asarray(_DB_PER_DECADE * np.log10(ratio) + self._shadows)
 
     def losses(self, sender: int, natural: Floats) -> Floats:
-        """A sender's loss to each receiver: what the scene sets, or else the natural one."""
+        """A sender's loss to each receiver: what the scene sets, or else `natural`."""
         return np.where(np.isnan(self._set_loss[sender]), natural, self._set_loss[sender])
 
     def move(self, seconds: float) -> None:

@@ -1,4 +1,4 @@
-"""What simulated boards stand in, and what goes wrong there. Experiment files can set all of it."""
+"""The settings of a simulation: room, links and faults. Experiment files can set all of them."""
 
 from typing import Annotated, Literal
 
@@ -20,10 +20,10 @@ class LinkLoss(Strict):
 
 
 class Faults(Strict):
-    """Things that real boards do. All are off by default."""
+    """Faults of real boards and hosts that can be simulated. All are off by default."""
 
     old_controller: bool = False
-    """Refuses non-connectable intervals under 100 ms: ESP32 raises, Pico keeps its last one."""
+    """Intervals under 100 ms are refused if non-connectable: ESP32 raises, Pico keeps its last."""
     first_packet_late: bool | None = None
     """New data goes out one interval late. By default Picos do this and ESP32s do not."""
     advertise_fails: Share = 0
@@ -31,13 +31,13 @@ class Faults(Strict):
     falls_mute: Share = 0
     """The chance that `gap_advertise` leaves a Pico silent until its radio is restarted."""
     scan_dies_every_s: float | None = Field(default=None, gt=0)
-    """The mean life of a scan that stops without a word."""
+    """The mean time until a scan stops, with no error or event."""
     activation_hangs: Share = 0
     """The chance that `active(True)` never returns, on a Pico."""
     flash_write_panics: bool = False
     """A Pico that writes to its flash while it scans hangs. `virtual` boards only."""
     strangers: int = Field(default=0, ge=0, le=1000)
-    """Foreign advertisers, with payloads of every wrong kind. From 200, they freeze scans."""
+    """How many foreign advertisers send malformed payloads. With 200 or more, scans freeze."""
     coarse_waits: bool = False
     """A wait ends only on a 10 ms tick, as under FreeRTOS. `virtual` boards only."""
     ticks_wrap_after_s: float | None = Field(default=None, ge=0)
@@ -52,13 +52,13 @@ class Faults(Strict):
     notify_fails: Share = 0
     """The chance that a board's stack has no buffer for a notification."""
     notifications_lost: Share = 0
-    """The share of notifications that the host's stack drops without a word."""
+    """The share of notifications that the host's stack silently drops."""
     link_lingers: bool = False
     """The link stays up after the host's `disconnect()`, as on Windows."""
 
 
 class Scene(Strict):
-    """A room, or independent loss with one packet a slot if `loss` is set."""
+    """A room with fading and collisions, or, if `loss` is set, independent loss of packets."""
 
     loss: Annotated[float, Field(ge=0, lt=1)] | None = None
     size_m: tuple[Metres, Metres] = (4, 4)
@@ -66,7 +66,7 @@ class Scene(Strict):
     """The distance at which fading takes half of the packets."""
     positions: list[tuple[float, float]] | None = None
     layout: int = Field(default=0, ge=0)
-    """Seeds the positions, unless given, and the shadows. A run's seed leaves the room as it is."""
+    """The seed for shadowing, and for positions unless given. A run's seed does not affect them."""
     speed_m_s: float = Field(default=0.3, gt=0, le=10)
     motor_pins: tuple[int, int] = (4, 5)
     """The pins to which the left and right motors are wired."""
@@ -83,8 +83,8 @@ class Scene(Strict):
     adapter: Literal["bluez", "instant"] = "bluez"
     """The timings of the host's Bluetooth."""
     connection_interval_ms: float | None = Field(default=None, ge=7.5, le=300)
-    """In place of the adapter's own."""
+    """Overrides the adapter's connection interval."""
     mtu: int = Field(default=23, ge=23, le=517)
-    """What the host's Bluetooth and a board agree on."""
+    """The ATT MTU that the host and a board negotiate."""
     profile: Profile | Literal["mixed"] = "mixed"
     faults: Faults = Faults()

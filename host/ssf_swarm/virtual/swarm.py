@@ -1,4 +1,4 @@
-"""Whole simulated swarms: boards, their air, and whatever keeps their time."""
+"""Simulated swarms: a set of boards, with the radio medium and the clock that they share."""
 
 import selectors
 import tempfile
@@ -34,14 +34,14 @@ class SimulatedSwarm:
 
     @property
     def trace(self) -> dict[str, Any] | None:
-        """What a record says of the trace that the links follow, if they follow one."""
+        """The description of the link trace being replayed, for the record; None with no trace."""
         return self.air.replay.description if self.air.replay else None
 
     def open_ports(self) -> list[Port]:
         raise NotImplementedError
 
     def positions(self) -> dict[str, tuple[float, float]]:
-        """What a camera above the arena would see."""
+        """Each board's (x, y) in metres, by id."""
         places = self.air.room.positions.tolist()
         return {board.id: (x, y) for board, (x, y) in zip(self.boards, places, strict=True)}
 

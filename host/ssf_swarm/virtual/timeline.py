@@ -1,4 +1,4 @@
-"""Virtual time: it passes only while somebody sleeps, and things happen in one repeatable order."""
+"""A discrete-event clock. Time passes only in `sleep`, and events run in a repeatable order."""
 
 import heapq
 import itertools
@@ -12,7 +12,7 @@ class Timeline:
     def __init__(self) -> None:
         self.time = 0.0
         self.lock = threading.RLock()
-        """Held by whoever touches the simulation, when a thread keeps it up with the wall clock."""
+        """Hold it to touch the simulation while a thread advances it in real time."""
         self._agenda: list[tuple[float, int, Callable[..., None], tuple[object, ...]]] = []
         self._order = itertools.count()
 

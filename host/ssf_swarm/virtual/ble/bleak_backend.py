@@ -1,7 +1,7 @@
-"""A Bluetooth adapter on the virtual air, as back ends for the real BleakScanner and BleakClient.
+"""A simulated Bluetooth adapter, as back ends for the real BleakScanner and BleakClient.
 
-It is as awkward as the worst host: repeats are dropped, addresses are hidden, and the MTU is
-reported as 23 whatever it is. It keeps time by its event loop, which virtual boards' time drives.
+It has the worst habits of real hosts: it drops repeated advertisements, hides addresses, and always
+reports an MTU of 23. With `virtual` boards, its event loop runs on simulated time.
 """
 
 import asyncio
@@ -27,9 +27,9 @@ from .connection import TIMINGS, VirtualConnection
 from .gatt import DEFAULT_MTU
 from .stack import VirtualBLE
 
-_SWEEP_S = 0.1
-_LOOK_S = 0.01
-_LONGEST_STEP_S = 0.25  # Between steps, the loop can hear of a Ctrl-C.
+_SWEEP_S = 0.1  # how often a scan reports advertisements
+_LOOK_S = 0.01  # how often a connection attempt checks for an advertisement
+_LONGEST_STEP_S = 0.25  # of simulated time; the loop can handle Ctrl-C only between steps
 _PROPERTIES: dict[int, Any] = {2: "read", 4: "write-without-response", 8: "write", 16: "notify"}
 
 
@@ -82,7 +82,7 @@ class VirtualAdapter(Adapter):
 
 
 class _VirtualLoop(asyncio.SelectorEventLoop):
-    """Where a real loop would wait, this one lets the simulation run."""
+    """An event loop that advances the simulation where a real one would wait."""
 
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline

@@ -1,7 +1,7 @@
-"""A connection between the virtual adapter and a board: nothing moves but at a connection event.
+"""A simulated BLE connection between host and board. Data moves only at connection events.
 
-The timings are BlueZ's defaults where those are known, and on the slow side where they are not.
-docs/robots.md lists them. They are never to be tuned to meet a target.
+The timings are BlueZ's defaults where those are known, and slow guesses where they are not.
+docs/robots.md lists them. Do not tune them to meet a performance target.
 """
 
 import asyncio
@@ -30,15 +30,15 @@ _USUAL_INTERVAL_S = 0.045
 class Timings:
     interval_s: float
     discovery_s: float
-    """At the usual interval or less. It is a series of exchanges, so a longer one stretches it."""
+    """Service discovery at an interval of 45 ms or less. It grows with a longer interval."""
     disconnect_s: float
     supervision_s: float
     """The silence after which a link counts as lost."""
     connections: int
     packets_per_event: int
-    """Each way."""
+    """In each direction."""
     buffers: int
-    """The writes or notifications that can await their turn, each way."""
+    """How many writes or notifications can be queued in each direction."""
     missed: float
     """The share of advertisements that a scan or a connection attempt does not hear."""
 
@@ -118,7 +118,7 @@ class VirtualConnection:
         await self.closed.wait()
 
     async def _request(self, size: int, serve: Callable[[], bytes | None]) -> bytes | None:
-        """It goes at one event, and its response comes at a later one."""
+        """Send a request at one connection event, and get its response at a later one."""
         responses: list[bytes | None] = []
 
         def arrive() -> None:
@@ -140,7 +140,8 @@ class VirtualConnection:
         while self._up:
             await asyncio.sleep(self._timings.interval_s)
             with self._lock:
-                for lane in (self._to_host, self._to_board):  # So that no answer is instant.
+                # In this order, a response has to wait for the next event.
+                for lane in (self._to_host, self._to_board):
                     if self._up:
                         lane.carry(self._timings.packets_per_event)
             self._event.set()

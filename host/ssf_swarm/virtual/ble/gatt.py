@@ -1,4 +1,4 @@
-"""The GATT half of the stand-in for `bluetooth.BLE`, and what a central can do to it."""
+"""The GATT server of the simulated `bluetooth.BLE`: the firmware's calls, and the central's."""
 
 import errno
 from abc import ABC, abstractmethod
@@ -12,7 +12,8 @@ from ssf_swarm.virtual.scene import Profile
 
 _IRQ_CONNECT, _IRQ_DISCONNECT, _IRQ_WRITE, _IRQ_MTU = 1, 2, 3, 21
 DEFAULT_MTU = 23
-_UNREPORTED_INTERVALS = (1, 3)  # NimBLE asks the central for its features before it reports it.
+# NimBLE reads the central's features first, so it reports a connection this many intervals late.
+_UNREPORTED_INTERVALS = (1, 3)
 
 
 @dataclass
@@ -31,7 +32,7 @@ class Central:
     on_disconnect: Callable[[], None]
     interval_s: float = 0.0
     told_to_go: bool = False
-    """Whether the link was ended in good order. If not, the central learns by the silence."""
+    """Whether the disconnection was orderly. If not, the central waits for its timeout."""
 
 
 class GattServer(ABC):
@@ -129,7 +130,8 @@ class GattServer(ABC):
         if central is self._central and not self._reported:
             self._reported = True
             if central.mtu != DEFAULT_MTU:
-                self._tell(_IRQ_MTU, central.mtu)  # First, as some versions of NimBLE have it.
+                # Some versions of NimBLE report the MTU before the connection.
+                self._tell(_IRQ_MTU, central.mtu)
             self._tell(_IRQ_CONNECT, 0, b"\0" * 6)
 
     def _after(self, delay_s: float, action: Callable[[], None]) -> None:

@@ -18,6 +18,7 @@ _ADVERTISE_BLOCKS_S = 4 * 0.001  # Four round trips to the controller.
 _DEFAULT_INTERVAL_S = 1.28
 _ADV_IND, _ADV_SCAN_IND = 0, 2
 _ADV_DELAY_S = 0.01  # Bluetooth adds up to this much to every interval, at random.
+# With this many foreign advertisers, a scan freezes after this mean time.
 _CROWD = 200
 _CROWDED_SCAN_LIFE_S = 60.0
 
@@ -37,13 +38,13 @@ class VirtualBLE(GattServer):
         self.listener: Handler | None = None
         """Where the air sends scan results: None while nothing would reach the firmware."""
         self.heard = 0
-        """The scan results that the CPU has yet to pay for."""
+        """Scan results whose CPU time has not been charged yet."""
         self.on_block: Callable[[float], None] = lambda seconds: None
-        """Told how long a call would have kept the firmware waiting."""
+        """Called with the seconds for which a real call would block the firmware."""
         self.mute = False
-        """A fault that no restart cures, unlike that of `fall_mute`."""
+        """Set to silence the radio. Unlike `fall_mute`, it survives a restart."""
         self.has_host = False
-        """Whether an adapter is in the room. It needs every packet, even on an ideal air."""
+        """Whether a host's adapter listens. If so, advertisements repeat even when `Air.ideal`."""
         self.packets = 0
         self.handler_error: Exception | None = None
         self.advertised: bytes | None = None
@@ -53,7 +54,8 @@ class VirtualBLE(GattServer):
         self._active = self._scanning = self._frozen = self._stuck = False
         self._duty = 1.0
         self._interval_s = _DEFAULT_INTERVAL_S
-        self._advert = self._scan = 0  # Serial numbers: a timer of an earlier one does nothing.
+        # Generation counters: a timer from an earlier advertisement or scan does nothing.
+        self._advert = self._scan = 0
 
     # What the firmware calls.
 
@@ -63,7 +65,7 @@ class VirtualBLE(GattServer):
         self._shut_down()  # On ESP32, a second active(True) restarts the stack.
         if on and self.profile == "pico" and self._happens(self._faults.activation_hangs):
             raise Hang
-        if on:  # Before the stack takes calls.
+        if on:  # These IRQs come before the stack accepts calls.
             self._raise_irq(_IRQ_GET_SECRET, [10, 0, b"irk"])
             self._raise_irq(_IRQ_SET_SECRET, [10, b"irk", bytes(16)])
         self._active = on
@@ -122,7 +124,7 @@ class VirtualBLE(GattServer):
         elif self._happens(self._faults.falls_mute):
             self.fall_mute()
         self.advertised = data
-        if not refused:  # BTstack turns advertising on all the same, as it was last set.
+        if not refused:  # If refused, BTstack still advertises, with its previous parameters.
             self.connectable, self._interval_s = connectable, interval_us / 1e6
         if self._air.ideal and not refused:
             self._send(self._advert)
@@ -132,7 +134,7 @@ class VirtualBLE(GattServer):
         )
         self._send_after(late * self._interval_s + nimble * _ADVERTISE_BLOCKS_S)
 
-    # What the simulation does to it.
+    # What the simulation calls.
 
     def power_off(self) -> None:
         self._handler = None
@@ -143,7 +145,7 @@ class VirtualBLE(GattServer):
         self._stuck = True
 
     def stall_for_flash(self) -> None:
-        """A write to flash stalls a Pico's CPU, while a scan fills its radio chip's buffer."""
+        """With `flash_write_panics`, hang a scanning Pico: its radio chip's buffer overflows."""
         if self._faults.flash_write_panics and self.profile == "pico" and self._scanning:
             raise Hang
 
@@ -158,7 +160,7 @@ class VirtualBLE(GattServer):
         self._rewire()
 
     def drop_handler(self, error: Exception) -> None:
-        """What MicroPython does to a handler that raises."""
+        """Remove an IRQ handler that raised, as MicroPython does."""
         self.handler_error = error
         self.irq(None)
 

@@ -1,6 +1,6 @@
-"""What `firmware/main.py` and the import of a hook do, for a virtual board.
+"""Booting a virtual board: choosing a build as `firmware/main.py` does, and importing the hook.
 
-Such a board stores a build and answers under its name, but always runs this host's firmware.
+A virtual board stores an uploaded build and reports its name, but always runs the host's firmware.
 """
 
 import random
@@ -16,7 +16,7 @@ TOO_LATE = b"did not answer in time"
 
 
 def choose(files: dict[str, bytes]) -> tuple[str, int]:
-    """The build, and the seconds of its trial or 0."""
+    """The build to boot, and the time limit of its test boot in seconds (0 for a normal boot)."""
     match files.pop(ota.TEST_BOOT_ORDER, b"").decode().split(" "):
         case [build, seconds, _]:
             files[ota.FAILED] = b""
@@ -26,10 +26,10 @@ def choose(files: dict[str, bytes]) -> tuple[str, int]:
 
 
 def import_hook(source: bytes, board: Chassis, chance: random.Random) -> Any:
-    """Under CPython. It may import what a protocol file may, and `machine.Pin`."""
+    """Run a hook's source in CPython. It may import what a protocol file may, and `machine.Pin`."""
 
     class HookPin:
-        """An input reads as its pull resistor has it: nothing is wired to it."""
+        """Nothing is wired to an input, so it reads the level of its pull resistor."""
 
         IN = PULL_DOWN = 0
         OUT = PULL_UP = 1

@@ -1,4 +1,4 @@
-"""A virtual board's files. This class stands where the module `ssf_node.disk` does."""
+"""A virtual board's files, in memory, with the interface of the module `ssf_node.disk`."""
 
 from collections.abc import Callable, Iterator
 from traceback import format_exception

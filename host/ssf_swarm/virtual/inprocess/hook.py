@@ -1,6 +1,6 @@
-"""A user's hook on a virtual board, charged for the lines that it runs and for its sleeps.
+"""Runs a user's hook on a virtual board, charging simulated time for its lines and sleeps.
 
-The host's own clock plays no part, so a seed still gives one course of events.
+Real time plays no part, so a run with the same seed still repeats exactly.
 """
 
 import sys
@@ -39,7 +39,7 @@ class ChargedHook:
             sleep(seconds)
 
     def _enter(self, frame: FrameType, event: str, argument: object) -> Any:
-        """Only the hook's own file counts: what it calls stands for a sensor or a C function."""
+        """Trace only the hook's own file. Code that it calls stands for a sensor or C function."""
         self._file = self._file or frame.f_code.co_filename
         return self._step if frame.f_code.co_filename == self._file else None
 

@@ -9,6 +9,7 @@ from ssf_swarm.errors import BoardError, Reason
 from ssf_swarm.virtual.ble.stack import VirtualBLE
 from ssf_swarm.virtual.scene import Faults, Profile
 
+# Buffer sizes, in bytes.
 _INPUT_BUFFER = 260
 _OUTPUT_BUFFER = 256
 _STALL_S = 0.5
@@ -56,7 +57,7 @@ class VirtualPort:
             self._board.wake()
 
     def other_reader(self) -> None:
-        """No other program can open it."""
+        """Always None: no other program can open a virtual port."""
 
     def toggle_handshake_lines(self) -> None:
         self._lines_high = not self._lines_high
@@ -64,7 +65,7 @@ class VirtualPort:
             (self._board.power_off if self._lines_high else self._board.reboot)()
 
     def close(self) -> None:
-        """The board runs on."""
+        """Closing the port does not affect the board."""
 
     def unplug(self) -> None:
         self.problem = BoardError("was unplugged.", Reason.UNPLUGGED)
@@ -93,13 +94,14 @@ class VirtualPort:
         data = data[: BLOCK if pico else BURST]
         room = max(0, _OUTPUT_BUFFER - len(self._to_host) - len(self._leaving))
         self._leaving += data[:room]
-        if len(data) > room or self._leaving.endswith(b"\n"):  # Damage is dealt by the line.
+        if len(data) > room or self._leaving.endswith(b"\n"):  # Damage applies to whole lines.
             self._to_host += self._over_the_wire(self._leaving)
             self._leaving = b""
         if len(data) > room and self._faults.write_stalls:
             self._board.stall(_STALL_S)
         elif pico:
-            return min(room, len(data))  # USB says when it is full. A UART sends into the void.
+            # USB reports a short write. A UART drops the excess silently.
+            return min(room, len(data))
         return len(data)
 
     def _over_the_wire(self, line: bytes) -> bytes:

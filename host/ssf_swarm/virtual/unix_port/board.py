@@ -1,7 +1,8 @@
-"""A `micropython` board: a real MicroPython process, with this class playing the rest of the board.
+"""A `micropython` board: a real MicroPython process, with the hardware simulated around it.
 
-It is the USB bridge (the user's pseudo-terminal outlives every reset), the power supply (it starts
-the process again), the watchdog, and the far end of the stand-in modules in `on_board/`.
+`ProcessBoard` acts as the USB bridge (the user's pseudo-terminal outlives every reset), the power
+supply (it restarts the process) and the watchdog. It also answers the stand-in modules in
+`on_board/`.
 """
 
 import fcntl
@@ -51,17 +52,20 @@ class ProcessBoard(Chassis):
         super().__init__(air, seed)
         self.folder = folder
         self.has_bluetooth = True
-        self.disk_bytes = _DISK_BYTES[self.profile]  # Like the above, it counts from the next boot.
+        # This and `has_bluetooth` take effect at the next boot.
+        self.disk_bytes = _DISK_BYTES[self.profile]
         self.power_cuts: list[tuple[int, str]] = []
-        """In turn, each from the next boot: (2, "rename ssf/") cuts the power before the second
-        rename to a path in that folder. Files also change by open, write, remove, mkdir, rmdir."""
+        """Power cuts to inject, in order, each armed at a boot. (2, "rename ssf/") cuts the power
+        before the second rename to a path in that folder. The other operations are open, write,
+        remove, mkdir and rmdir.
+        """
         self.watchdog_resets = 0
         self.process: subprocess.Popen[bytes] | None = None
         self._selector = selector
         self._port, self._users_end = raw_terminal()  # Held open, or the port would hang up.
         self.port_name = os.ttyname(self._users_end)
         selector.register(self._port, selectors.EVENT_READ, self._from_user)
-        self._fed = 0  # A serial number: the timer of an earlier feeding does nothing.
+        self._fed = 0  # Counts watchdog feeds, so that a timer from an earlier feed does nothing.
 
     def reboot(self) -> None:
         self.power_off()
@@ -108,7 +112,7 @@ class ProcessBoard(Chassis):
             cwd=self.folder,
             env=os.environ | environment,
             pass_fds=[far_end.fileno()],
-            # As its controlling terminal: 0x03 interrupts it, and it ends when this process does.
+            # With the pty as controlling terminal, 0x03 interrupts the child, and it ends with us.
             start_new_session=True,
             preexec_fn=partial(fcntl.ioctl, 0, termios.TIOCSCTTY, 0),
         )
@@ -142,7 +146,7 @@ class ProcessBoard(Chassis):
             os.write(self._port, data)
 
     def _ended(self) -> None:
-        """The Unix port ends where a board would do a soft reset. Any other end is a crash."""
+        """Restart the process. It exits where a board would soft-reset; a signal is a crash."""
         assert self.process
         status = self.process.wait()
         if status == -signal.SIGINT:
@@ -217,7 +221,7 @@ class ProcessBoard(Chassis):
             self.reboot()
 
     def _forward(self, event: int, data: list[Any]) -> None:
-        # The handler runs later there than it would on a board, so a write brings its value.
+        # The handler runs later than on a real board, so send the written value with the event.
         written = self.ble.gatts_read(data[1]) if event == _IRQ_WRITE else None
         if self.process and len(self._unsent) < 4096:
             self._tell(["irq", event, data, written])

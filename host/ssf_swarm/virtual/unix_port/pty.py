@@ -10,7 +10,7 @@ _FRIENDLY_PROMPT = b">>> "
 
 
 class PtyConsole:
-    """One interpreter's console. `terminal` is the end to give to it, and then to close."""
+    """One interpreter's console. Pass `terminal` to the child process, then close it."""
 
     def __init__(self, raw: bool) -> None:
         self._near, self.terminal = raw_terminal()
@@ -29,7 +29,7 @@ class PtyConsole:
         return self._near
 
     def begin_repl(self) -> None:
-        """The Unix port always begins in the friendly REPL, so it is led to the raw one unseen."""
+        """The Unix port starts in the friendly REPL. If `raw`, switch over and hide the output."""
         self.interruptible = True
         if self.raw:
             self._hidden = b""

@@ -58,7 +58,7 @@ class LimitedDisk:
         return _Growing(self, self._files.open(path, mode), path)
 
     def change(self, how: str, path: str) -> None:
-        """Comes before every change, which the power may not last for."""
+        """Call before every change to the disk, to inject a power cut if one is due."""
         if self._cut_at in how + " " + path.lstrip("/"):
             self._until_cut -= 1
             if self._until_cut == 0:

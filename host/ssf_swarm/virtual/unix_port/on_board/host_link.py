@@ -1,7 +1,7 @@
-"""Runs inside a `micropython` board: the line to the rest of the board, in `process.py`.
+"""Runs inside a `micropython` board: remote calls to the simulated hardware in `../board.py`.
 
-Ctrl-C can come between any two bytecodes here, and cannot inside a real driver. So an answer
-carries the number of its call, and the rest of a line whose start was lost is passed over.
+Ctrl-C can interrupt this code between any two bytecodes, unlike a real driver. So each answer
+carries the number of its call, and a line whose start was lost is skipped.
 """
 
 import json
@@ -26,7 +26,7 @@ _in_handler = False
 
 
 def tell(name: str, *args: object) -> None:
-    """For what has no answer. Any thread may do that."""
+    """Send a message that gets no answer. Any thread may call this."""
     _send(0, name, args, {})
 
 
@@ -64,7 +64,7 @@ def run_handler() -> None:
             _in_handler = False
         for buffer in buffers:
             if isinstance(buffer, bytearray):
-                buffer[:] = b"\xa5" * len(buffer)  # On a board these dangle now.
+                buffer[:] = b"\xa5" * len(buffer)  # On a board these are invalid after the IRQ.
 
 
 def _send(number: int, name: str, args: object, keywords: object) -> None:

@@ -1,4 +1,7 @@
-"""Runs inside a `micropython` board: `micropython`. The Unix port's kbd_intr makes Ctrl-C fatal."""
+"""Runs inside a `micropython` board: the `micropython` module, with `kbd_intr` replaced.
+
+The Unix port's own `kbd_intr` makes Ctrl-C kill the process.
+"""
 
 import host_link
 from micropython import *  # noqa: F403

@@ -7,7 +7,7 @@ import utime
 
 
 class Pin:
-    """An input reads as its pull resistor has it: nothing is wired to it."""
+    """Nothing is wired to an input, so it reads the level of its pull resistor."""
 
     IN = PULL_DOWN = 0
     OUT = PULL_UP = 1
@@ -30,7 +30,7 @@ class WDT:
     """Like the real one, it cannot be stopped, and it outlives Ctrl-C."""
 
     def __init__(self, id: int = 0, timeout: int = 5000) -> None:
-        if timeout > 8388:
+        if timeout > 8388:  # the RP2040's limit, in ms
             raise ValueError("timeout exceeds 8388")
         self._timeout = timeout
         self.feed()
@@ -40,7 +40,7 @@ class WDT:
 
 
 class Timer:
-    """On a thread, so that it goes on under the REPL as a real one does."""
+    """Runs on a thread, so that it keeps firing at the REPL as a real timer does."""
 
     ONE_SHOT, PERIODIC = 0, 1
 

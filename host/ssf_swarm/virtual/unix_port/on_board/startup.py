@@ -17,7 +17,7 @@ _stand_ins: "dict[str, object]" = {}
 def run(scope: "dict[str, object]") -> None:
     """`scope` is the REPL's, which boot.py and main.py share."""
     # Before 1.27 an import hook breaks relative imports. The stand-ins then stay on the path, and
-    # the board's folder is no root and has no limit.
+    # the board's folder is neither mounted as the root nor limited in size.
     if sys.implementation.version >= (1, 27):
         _mount()
     else:
@@ -51,7 +51,7 @@ def _mount() -> None:
 def _import_as_a_board(
     name: str, scope: object = None, _: object = None, names: object = None, level: int = 0
 ) -> object:
-    """A stand-in takes the place of a built-in, so it yields to files as that would."""
+    """Import a stand-in as if it were built in: a file of the same name takes precedence."""
     plain = name[1:] if name[:1] == "u" else name
     if level or plain not in _stand_ins:
         return _import(name, scope, None, names, level)
@@ -66,7 +66,7 @@ def _import_as_a_board(
 
 
 def _script(name: str, scope: "dict[str, object]") -> bool:
-    """Whether it ended well. A script that is missing, or a folder, is as an empty one."""
+    """Run a file and return whether it succeeded. A missing file or a folder counts as empty."""
     try:
         if uos.stat(name)[0] & 0x4000:
             return True
@@ -74,7 +74,7 @@ def _script(name: str, scope: "dict[str, object]") -> bool:
         return True
     try:
         host_link.call("interrupts", True)
-        utime.sleep_ms(20)  # A chip takes a while over a script's first lines, and this does not.
+        utime.sleep_ms(20)  # A real chip is slower over the first lines of the file.
         builtins.execfile(name, scope)
     except SystemExit:
         raise

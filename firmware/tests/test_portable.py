@@ -16,6 +16,8 @@ from ssf_swarm.fleet.deploy.bundle import firmware, write_files
 from ssf_swarm.trials.layout import log_room
 from ssf_swarm.virtual.unix_port.board import micropython_command
 
+pytestmark = pytest.mark.slow
+
 PORTABLE = Path(__file__).with_name("portable")
 TOP = PORTABLE.parents[2]
 HEAP_KB, PLAIN_SSF_HEAP_KB = 80, 56

@@ -58,6 +58,7 @@ def test_a_model_made_in_python_fails_as_its_file_would():
     assert ssf.load_experiment(trials="10").trials == 10  # Released files may quote a number.
 
 
+@pytest.mark.slow
 def test_every_public_function_refuses_a_fraction_for_each_whole_argument():
     tried = 0
     functions = [f for f in map(ssf.__getattr__, ssf.__all__) if inspect.isfunction(f)]

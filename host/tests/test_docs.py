@@ -47,6 +47,7 @@ def test_every_command_parses_and_names_files_that_exist():
     assert shown == commands.keys() - {"demo"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::ssf_swarm.SwarmWarning")
 @pytest.mark.parametrize("code", blocks("python"), ids=lambda _: "")
 def test_a_python_example_runs(code, capsys):

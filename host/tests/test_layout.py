@@ -3,6 +3,7 @@
 import ast
 from collections import Counter
 
+import pytest
 from helpers import ROOT
 
 SOURCES = [*ROOT.glob("host/ssf_swarm/**/*.py"), *ROOT.glob("firmware/ssf_node/**/*.py")]
@@ -13,6 +14,7 @@ def test_no_folder_of_the_host_has_more_than_18_modules():
     assert [folder for folder, size in sizes.items() if size > 18] == []
 
 
+@pytest.mark.slow
 def test_no_class_name_stands_twice():
     nodes = (node for path in SOURCES for node in ast.walk(ast.parse(path.read_bytes())))
     names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))

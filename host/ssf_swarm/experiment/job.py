@@ -10,7 +10,7 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control.configuration import is_able
 from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.planning.api import check_request, plan, preferences_of
-from ssf_swarm.planning.disturbances import check_script, steps_of
+from ssf_swarm.planning.disturbances import check_disturbances, steps_of
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.registry import find
@@ -75,7 +75,7 @@ def check_experiment(experiment: Experiment, *, planned: bool = True) -> None:
     inject = _earlier_calibration(e).options.inject if e.calibration else e.inject
     protocol, inject = find(e.protocol), inject if planned else None
     check_request(protocol, e.artificial, e.per, e.m, e.target, e.windows, e.seconds, inject)
-    check_script(e.disturbances, protocol, e.seconds)
+    check_disturbances(e.disturbances, protocol, e.seconds)
     check_run(protocol, e.start, e.trials, e.seed, e.replanning(), e.out)
     if e.motors and simulated and e.motors != e.scene.motor_pins:
         raise InputError(f"these simulated robots have their motors on pins {e.scene.motor_pins}.")

@@ -13,7 +13,7 @@ from ssf_swarm.theory.noise import reduce_noise
 from ssf_swarm.theory.planner import check_target
 from ssf_swarm.theory.problem import Sources, check_choice, check_range
 
-from .disturbances import DisturbanceScript, check_script, futile, steps_of
+from .disturbances import Disturbances, check_disturbances, futile, steps_of
 from .plan import Plan, Request
 from .search import MAX_TRIAL_S, Planner
 
@@ -34,7 +34,7 @@ def plan(
     target: float = 0.99,
     windows: int = 4,
     seconds: float | None = None,
-    disturbances: DisturbanceScript = (),
+    disturbances: Disturbances = (),
 ) -> Plan:
     """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
@@ -52,7 +52,9 @@ def plan(
     if per == "link" and calibration.moving:
         raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
     preferences = preferences_of(calibration.boards, sources)
-    steps = steps_of(check_script(disturbances, chosen, seconds), calibration.boards, preferences)
+    steps = steps_of(
+        check_disturbances(disturbances, chosen, seconds), calibration.boards, preferences
+    )
     request = Request(chosen, preferences, artificial, per, m, target, windows, seconds, steps)
     result = Planner(calibration, request).plan()
     for warning in futile(preferences, steps) + result.warnings:

@@ -34,26 +34,26 @@ class Disturbance(Strict):
         return self
 
 
-DisturbanceScript = Sequence[Disturbance | Mapping[str, Any]]
+Disturbances = Sequence[Disturbance | Mapping[str, Any]]
 
 
-def check_script(
-    script: DisturbanceScript, protocol: Protocol, seconds: float | None
+def check_disturbances(
+    disturbances: Disturbances, protocol: Protocol, seconds: float | None
 ) -> list[Disturbance]:
     """Parse the disturbances, sort them by time, and make the checks that need no boards."""
-    if not isinstance(script, Sequence) or not all(
-        isinstance(each, Disturbance | Mapping) for each in script
+    if not isinstance(disturbances, Sequence) or not all(
+        isinstance(each, Disturbance | Mapping) for each in disturbances
     ):
         raise InputError("`disturbances` is a list of Disturbance, or of dicts with its keys.")
-    if len(script) > MAX_DISTURBANCES:
+    if len(disturbances) > MAX_DISTURBANCES:
         raise InputError(
-            f"a trial takes at most {MAX_DISTURBANCES} disturbances, not {len(script)}."
+            f"a trial takes at most {MAX_DISTURBANCES} disturbances, not {len(disturbances)}."
         )
     parsed = [
         each
         if isinstance(each, Disturbance)
         else validated(Disturbance, dict(each), "a disturbance")
-        for each in script
+        for each in disturbances
     ]
     for each in parsed:
         if seconds is None:
@@ -71,7 +71,7 @@ def check_script(
 
 
 def steps_of(
-    script: list[Disturbance], boards: list[str], preferences: Sequence[int | None]
+    disturbances: list[Disturbance], boards: list[str], preferences: Sequence[int | None]
 ) -> list[Step]:
     """Resolve disturbances to board indices. Refuse any that leave no opinion correct."""
     steps = [
@@ -81,7 +81,7 @@ def steps_of(
             tuple(sorted({_place(each, b, boards) for b in each.boards or range(len(boards))})),
             None if each.value == "none" else each.value,
         )
-        for each in script
+        for each in disturbances
     ]
     epochs(preferences, steps)
     return steps

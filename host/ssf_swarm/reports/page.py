@@ -88,7 +88,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
         images=images,
         replay=replay(record),
         recoveries=recoveries(record, verdict.reference),
-        script_at=partial(_disturbances_at, record.plan),
+        disturbances_at=partial(_disturbances_at, record.plan),
         plans=_plans(record),
         incidents=record.incidents[:_MOST_INCIDENTS],
         roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),

@@ -32,6 +32,7 @@ def here(monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_demo():
     said = ssf_command("demo --out out").stdout
     assert re.search(r"With P: +12 of 12", said) and "Without P: 0 of 12" in said
@@ -44,6 +45,7 @@ def test_help_has_an_example(command, here):
     assert status == 0 and f"Example: ssf {command}" in out
 
 
+@pytest.mark.slow
 def test_json_keys_without_boards():
     assert ssf_json("noise", NOISE).keys() >= {"N", "delta", "delta_prime", "P"}
     planned = ssf_json("plan --n 32 --s1 3 --s0 2 --delta 0.05")
@@ -52,6 +54,7 @@ def test_json_keys_without_boards():
     assert simulated.keys() >= {"m", "success_rate", "weak_correct"}
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_and_the_reported_command_repeats_it():
     first = ssf_json("run --boards virtual:5 --trials 3 --seed 4 --start random --out a")
     assert first.keys() >= RUN_KEYS
@@ -65,6 +68,7 @@ def test_one_seed_gives_one_result_and_the_reported_command_repeats_it():
     assert repeated.summary()["N"] == first["N"] != other.summary()["N"]
 
 
+@pytest.mark.slow
 def test_a_calibration_serves_later_commands(here):
     assert here("calibrate --boards virtual:5 --loss 0.1 --code direct --out c")[0] == 0
     status, out, err = here("upload --boards virtual:5 --calibration c --s0 1 --s1 0 --m 77")
@@ -152,6 +156,7 @@ def test_too_many_sources_is_one_warning(here):
     assert status == 0 and err.count("warning: 3 of 8") == 1
 
 
+@pytest.mark.slow
 def test_boards_that_fail_give_status_1():
     (board,) = ssf_json("status --boards missing", status=1)["boards"]
     assert board["ok"] is False and "does not exist" in board["error"]

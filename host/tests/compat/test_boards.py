@@ -92,6 +92,7 @@ def test_old_boards_run_a_timetable_of_one_plain_trial(old_boards, kind):
         assert all(0 < u.time_s < 4.2 and sum(u.counts) == 10 for u in trial.updates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "nth", "protocol"),
     [
@@ -123,6 +124,7 @@ def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):
             assert board.id in board.error and "`ssf flash`" in board.error
 
 
+@pytest.mark.slow
 def test_a_trial_whose_events_would_not_fit_on_an_old_board_is_refused(old_boards):
     scene = ssf.Scene(loss=0.1, links=[{"receivers": [3], "loss": 0.6}])
     with ssf.connect("virtual-ble:4", scene=scene) as fleet:
@@ -195,6 +197,7 @@ def test_events_that_an_old_board_overwrote_are_counted_as_missed(old_boards):
     assert len(trial.updates) == 64 and trial.missed == swarm.boards[0].node.events.count - 64 > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "words"),
     [(study.inverts_value, "reads the value bit inverted"), (study.source_silent, "gone silent")],

@@ -23,6 +23,7 @@ def read(data, tmp_path):
     return ssf.read_matrix(path)
 
 
+@pytest.mark.slow
 @many
 @given(
     delimiter=st.sampled_from([",", ", ", ";", "\t", " ", "   "]),

@@ -136,6 +136,7 @@ def crosstabs(seed, count):
         yield counts, frame.T if rng.integers(2) else frame
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED | HALF_NAMED)
 def test_a_crosstab_is_read_the_way_round_that_it_says(name, read):
     for counts, frame in crosstabs(seed=2, count=10):

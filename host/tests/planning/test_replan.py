@@ -35,6 +35,7 @@ def test_under_direct_the_rate_is_counted_and_nothing_is_misread():
     assert {row["misread"] for row in rows} == {0}
 
 
+@pytest.mark.slow
 def test_a_plan_that_follows_the_room_is_consistent_and_each_trial_names_its_plan():
     record = after_loss_grows("auto", 4)
     verdict, rows = ssf.compare(record), ssf.trial_rows(record)
@@ -123,6 +124,7 @@ def test_a_run_of_hours_says_what_would_shorten_it(channel):
         ssf.run(fleet, ssf.plan(channel, artificial="paper"), trials=100, watch=leave)
 
 
+@pytest.mark.slow
 def test_a_run_rehearses_on_the_folder_of_another():
     ssf.run_experiment(ssf.Experiment(boards="virtual:6", loss=0.3, trials=3, out="lab"))
     found = ssf_json("run --boards virtual:6 --trace lab --trials 2 --out desk")

@@ -12,6 +12,8 @@ import ssf_swarm as ssf
 from ssf_swarm.protocols.registry import find
 from ssf_swarm.protocols.user import micropython, vocabulary
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = ROOT / "examples" / "protocols"
 DISPLAY = "        return self.opinion if self.preference is None else self.preference\n"
 LEAD = "        lead = counts[1] - counts[0]\n"

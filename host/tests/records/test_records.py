@@ -25,6 +25,7 @@ def copy(tmp_path):
     return Path(shutil.copytree(FORMAT_1 / "record", tmp_path / "record"))
 
 
+@pytest.mark.slow
 def test_a_record_of_format_1_opens_whole(copy):
     record = ssf.load_record(copy)
     assert record.complete and record.header.kind == "virtual" and record.header.note == "format 1"
@@ -70,6 +71,7 @@ def test_a_newer_format_gets_a_clear_message(name, copy):
         (ssf.load_record if name == "run.json" else ssf.load_calibration)(copy)
 
 
+@pytest.mark.slow
 def test_a_journal_cut_anywhere_still_loads(copy):
     journal = (copy / "events.jsonl").read_bytes()
     trials = []
@@ -92,6 +94,7 @@ def disturbed(tmp_path_factory):
     return ssf.run_experiment(ssf.load_experiment(**asked, loss=0.1, out=out)).folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nonsense", [None, -1, 1e300, "x", [], {}])
 def test_an_entry_with_any_value_replaced_is_read_or_counted_as_damaged(disturbed, nonsense):
     folder = Path(shutil.copytree(disturbed, "copy"))
@@ -117,6 +120,7 @@ def test_a_record_that_lacks_the_last_line_of_a_kind_is_incomplete(disturbed, ki
     assert ssf.load_record(disturbed).complete and ssf.load_record(folder).damaged_lines == 1
 
 
+@pytest.mark.slow
 def test_a_folder_whose_name_is_no_utf_8_takes_a_record():
     out = os.fsdecode(b"caf\xe9")
     found = ssf_json(f"run --boards virtual:4 --trials 1 --loss 0.1 --out {out}")
@@ -130,6 +134,7 @@ def test_an_entry_of_a_later_release_is_passed_over(disturbed):
     assert ssf.load_record(folder).summary() == ssf.load_record(disturbed).summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("how", "ending"), [(signal.SIGINT, "interrupted"), (signal.SIGKILL, None)]
 )
@@ -156,6 +161,7 @@ def test_ctrl_c_stops_the_boards(channel):
     assert {board.node.mode for board in swarm.boards} == {0}
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_a_clear_error_and_keeps_what_was_written():
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))

@@ -43,6 +43,7 @@ def gap_from_exact(case, protocol, trials, **more):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", DYNAMICS)
 def test_the_baselines_match_their_exact_values(case):
     assert gap_from_exact(case, "majority", 20_000) < TOLERANCE
@@ -51,6 +52,7 @@ def test_the_baselines_match_their_exact_values(case):
         assert gap_from_exact(case, "voter", 20_000, seed=1) < TOLERANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", DYNAMICS)
 def test_majority_as_a_file_matches_them_too(case):
     Path("mine.py").write_text(MAJORITY_FILE)
@@ -137,6 +139,7 @@ def test_a_planted_bug_is_caught_at_small_n(protocol, bug, monkeypatch):
     assert distance_from_plain(protocol, "clean", lambda: bug(monkeypatch)) > TOLERANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "sources", "h"),
     [("ssf", ssf.Sources(), 1), ("ssf", ssf.Sources(9, 12), 10**6), ("sf", ssf.Sources(2, 1), 7)],

@@ -45,6 +45,7 @@ def distance(plain, quick):
     return worst
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["clean", "wrong", "random", "adversarial", "worst"])
 @pytest.mark.parametrize("protocol", ["ssf", "sf"])
 def test_the_engines_agree(protocol, start):
@@ -52,6 +53,7 @@ def test_the_engines_agree(protocol, start):
     assert distance(plain, quick()) < TOLERANCE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["ssf", "sf"])
 def test_the_engines_agree_when_the_sources_turn(protocol):
     plain, quick = both(protocol, "wrong", flip_at=1)
@@ -70,6 +72,7 @@ def p_transposed(monkeypatch):
     monkeypatch.setattr(Model, "reads", lambda model, x: reads(replace(model, P=model.P.T), x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("protocol", "start", "bug"),
     [

@@ -24,6 +24,7 @@ def sf(channel, tmp_path_factory):
         return ssf.run(fleet, ssf.plan(channel, protocol="sf"), trials=2, out=out)
 
 
+@pytest.mark.slow
 def test_the_command_draws_runs_of_any_protocol_size_and_format(sf):
     result = ssf_json("report", sf.folder, RELEASED, "--out", "both")
     assert result["report"] == str(Path("both/report.html"))
@@ -54,6 +55,7 @@ def test_curves_are_the_records_and_differ_without_colour(sf):
         assert min(drawn.min) >= 0 and (drawn.max <= figure.get_size_inches()).all()
 
 
+@pytest.mark.slow
 def test_a_new_page_replaces_an_earlier_one_and_its_figures():
     record = replace(ssf.load_record(RELEASED), folder=None)
     assert len({run["name"] for run in ssf.report([record] * 11, "all").runs}) == 11

@@ -18,6 +18,8 @@ from ssf_swarm.reports.html import number, ranges
 from ssf_swarm.reports.live import LiveView
 from ssf_swarm.verdict.measures import WEAK
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def written(channel, tmp_path_factory):

@@ -20,6 +20,7 @@ def example(tmp_path_factory):
     return ssf.run_experiment(ssf.load_experiment(EXAMPLE, trials=10, out=out, note="=1+1"))
 
 
+@pytest.mark.slow
 def test_the_example_recovers_from_each_disturbance(example):
     found = example.summary()["disturbances"]
     assert [each["do"] for each in found] == ["corrupt", "flip", "silence", "resume"]
@@ -52,12 +53,14 @@ def test_the_table_has_a_row_for_each_trial_and_the_library_the_same(example):
     assert rows[0]["note"] == "=1+1" and not table["note"][0].startswith("=")
 
 
+@pytest.mark.slow
 def test_a_source_that_ignores_the_flip_is_named():
     record, culprit = study.one_run(study.disturbed(study.ignores_flip, trials=3), 0)
     verdict = ssf.compare(record)
     assert verdict.boards == [culprit] and "ignored the flip at 7 s" in verdict.sentence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("protocol", "m"), [("ssf", None), ("majority", 20), ("voter", None)])
 def test_prefer_turns_the_swarm_and_boards_end_with_their_own_roles(protocol, m, channel):
     script = [{"at_s": 5, "do": "prefer", "boards": [3, channel.boards[4], 5], "value": 0}]

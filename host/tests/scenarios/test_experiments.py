@@ -11,6 +11,8 @@ from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.reference import measured
 
+pytestmark = pytest.mark.slow
+
 
 def test_calibration_finds_the_formula():
     found = ssf_json("calibrate --boards virtual:16 --loss 0.2 --out channel")

@@ -29,6 +29,7 @@ def swarm_of(count=6, loss=None, **faults):
     return ssf.VirtualSwarm(count, ssf.Scene(loss=loss, faults=faults), seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_mixed_swarm_converges(name):
     swarm = swarm_of(**FAULTS[name])

@@ -28,6 +28,7 @@ from ssf_swarm.files.output import claimed_new
 from ssf_swarm.virtual.inprocess.board import VirtualBoard
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_in_a_real_kernel(tmp_path, monkeypatch):
     for name in ("JUPYTER_DATA_DIR", "IPYTHONDIR"):  # Or the user's kernel would be chosen.
         monkeypatch.setenv(name, str(tmp_path / name))
@@ -40,6 +41,7 @@ def test_the_notebook_runs_in_a_real_kernel(tmp_path, monkeypatch):
     assert next(tmp_path.glob("runs/*/run/report.html"))
 
 
+@pytest.mark.slow
 def test_closing_the_terminal_stops_the_motors_and_closes_the_record():
     with ssf.connect("virtual:4", loss=0.1) as fleet:
         ssf.calibrate(fleet, ssf.NodeOptions(motors=(4, 5))).save(Path("room"))
@@ -111,6 +113,7 @@ def test_a_program_is_asked_for_only_where_it_has_a_wheel(python, system, machin
     assert {it.name for it in needs if it.marker and not it.marker.evaluate(there)} == left_out
 
 
+@pytest.mark.slow
 def test_a_make_that_lacks_output_sync_is_not_given_it():
     command = ["make", "--dry-run", "-C", ROOT, "test", "MAKE=echo", ".FEATURES="]
     steps = subprocess.check_output(command, text=True, env={"PATH": os.environ["PATH"]})
@@ -162,6 +165,7 @@ def test_every_sign_in_the_source_has_a_spelling_in_ascii():
     assert spelt["δ"] == b"delta" and [sign for sign in spelt if b"\\" in spelt[sign]] == []
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "ssf_swarm", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -93,6 +93,7 @@ def test_a_stop_keeps_the_trials_that_had_ended_and_none_that_its_visit_spoiled(
     assert np.array_equal(fetched.events, record.events) and fetched.history.trials in (1, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mishap", ["reboots", "is off when the timetables are sent"])
 def test_a_board_costs_its_own_trials_and_is_named(plan, mishap):
     swarm = robots()

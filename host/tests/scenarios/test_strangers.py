@@ -45,6 +45,7 @@ def test_one_that_comes_later_costs_a_trial_and_is_then_ignored():
     assert (verdict.verdict, verdict.boards) == ("consistent", [])
 
 
+@pytest.mark.slow
 def test_a_run_on_four_micropython_boards_names_the_fifth():
     with ssf.MicroPythonSwarm(5, ssf.Scene(loss=0.1)) as swarm:
         ids, ports = [board.id for board in swarm.boards], swarm.ports

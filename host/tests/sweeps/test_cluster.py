@@ -25,6 +25,8 @@ from helpers import (
 import ssf_swarm as ssf
 from ssf_swarm.sweeps import cluster
 
+pytestmark = pytest.mark.slow
+
 SWEEP = f"""
 [fixed]
 n = 20

@@ -24,6 +24,8 @@ import ssf_swarm as ssf
 from ssf_swarm.sweeps.grid import load_sweep
 from ssf_swarm.sweeps.worker import CODE
 
+pytestmark = pytest.mark.slow
+
 SMALL = "[fixed]\nn = 30\ndelta = 0.1\n[grid]\nm = [20, 40]"
 SWEEP = """
 [fixed]

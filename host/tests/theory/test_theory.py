@@ -111,6 +111,7 @@ def test_sources():
     assert ssf.predict(32, 0.05, ssf.Sources(2, 3)).m == 229
 
 
+@pytest.mark.slow
 def test_binning_the_boosting_chain_costs_little(monkeypatch):
     binned = chances.sf_consensus(1500, 0.2, 500, 0.52, 278, 74)
     chances._boosting_chain.cache_clear()

@@ -8,6 +8,8 @@ import ssf_swarm as ssf
 from ssf_swarm.reference.history import EVENT, Goal, History
 from ssf_swarm.verdict.statistics import Check, holm
 
+pytestmark = pytest.mark.slow
+
 
 def judged(plant, boards, air, seed, **more):
     record, culprit = study.one_run(study.Cell(plant, boards, air, **more), seed)

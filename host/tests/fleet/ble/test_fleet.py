@@ -40,6 +40,7 @@ def test_the_whole_job_with_no_cable_and_connections_that_break():
     assert KEY not in stored and KEY.hex().encode() not in stored
 
 
+@pytest.mark.slow
 def test_a_trial_may_have_more_updates_than_the_first_release_could_keep():
     scene = ssf.Scene(loss=0.1, links=[{"receivers": [3], "loss": 0.6}])
     with ssf.connect("virtual-ble:4", scene=scene) as fleet:
@@ -59,6 +60,7 @@ def test_driving_robots_are_stopped_over_the_air():
         assert {row["mode"] for row in ssf.status(fleet)} == {"idle"}
 
 
+@pytest.mark.slow
 def test_sf_with_no_cable():
     asked = ssf.Experiment(boards="virtual-ble:6", loss=0.2, protocol="sf", target=0.999, trials=3)
     record = ssf.run_experiment(asked)
@@ -79,6 +81,7 @@ def test_boards_ble_finds_the_robots_for_every_command(monkeypatch):
         assert {row["mode"] for row in ssf.status(fleet)} == {"running"}
 
 
+@pytest.mark.slow
 def test_real_micropython_serves_the_real_bleak():
     with ssf.connect("micropython-ble:2", loss=0.1) as fleet:
         fleet.each(lambda _: commands.set_state(1, 0, [1, 2, 3, 4]))

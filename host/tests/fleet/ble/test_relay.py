@@ -72,6 +72,7 @@ def ids_of(boards):
     return ",".join(["ble", *(board.id for board in boards)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "scene", "delay_s"), [(4, {}, 4), (32, {}, 4), (8, WORST, WORST_DELAY_S)]
 )
@@ -88,6 +89,7 @@ def test_one_connection_stops_any_number_of_robots(robots, count, scene, delay_s
     assert sent[fleet.boards[0]].trials[0].ended == "stopped"
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_batch_stops_the_motors_and_closes_the_record(robots):
     swarm, times = robots(6), []
     with ssf.connect("ble") as fleet:
@@ -109,6 +111,7 @@ def test_ctrl_c_in_a_batch_stops_the_motors_and_closes_the_record(robots):
     assert not any(drives(swarm)) and not ssf.load_record("out").complete
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["batch", "calibration", "run without end", "begun by cable"])
 def test_ssf_stop_from_another_process_does_not_first_meet_every_robot(robots, how, capsys):
     swarm, data = robots(12), DRIVING.settings().encode()

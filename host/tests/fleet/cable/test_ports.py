@@ -22,6 +22,8 @@ from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.virtual.unix_port.board import micropython_command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def silent_port():

@@ -57,6 +57,7 @@ def test_settings_come_back_whole_or_not_at_all(m, table, links, at):
             settings.decode(damaged)
 
 
+@pytest.mark.slow
 def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
     rng, swarm = random.Random(4), ssf.VirtualSwarm(1)
     port, sizes = swarm.boards[0].port, []

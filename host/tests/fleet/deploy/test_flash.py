@@ -24,6 +24,8 @@ import ssf_swarm as ssf
 from ssf_swarm.fleet.deploy.bundle import firmware
 from ssf_swarm.fleet.deploy.key import load_key
 
+pytestmark = pytest.mark.slow
+
 NEW = firmware()
 OLD = {
     name.replace(NEW.build, "01d01d01"): data.replace(NEW.build.encode(), b"01d01d01")

@@ -19,6 +19,8 @@ from ssf_swarm.fleet.deploy.ota import Updater
 from ssf_swarm.fleet.errors import Refused
 from ssf_swarm.virtual.inprocess import boot
 
+pytestmark = pytest.mark.slow
+
 KEY = bytes(range(32))
 QUICK = ssf.Scene(adapter="instant")
 NEW = firmware()

@@ -21,6 +21,8 @@ from ssf_swarm.fleet.conversation import Conversation, Reply
 from ssf_swarm.fleet.deploy import flash, hook, raw_repl
 from ssf_swarm.fleet.deploy.bundle import firmware
 
+pytestmark = pytest.mark.slow
+
 BROKEN = b"raise RuntimeError('not the built-in')\n"
 SHADOWED = "random os time select struct hashlib binascii array machine bluetooth ssf_node"
 USED = {

@@ -113,6 +113,7 @@ def test_a_scan_misses_half_of_the_advertisements_and_drops_repeats():
     assert 0.4 < changing / 400 < 0.8 and idle == 1  # A slot holds one packet or two.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", [host for host in HOSTS if host != "slowest"])
 def test_round_s_foretells_a_round(host):
     with connect_by_air(swarm_of(12, **HOSTS[host]), KEY) as fleet:
@@ -129,6 +130,7 @@ def test_a_round_takes_little_more_than_opening_the_connections():
         assert fleet.clock.now() - began < 12 * 1.2 + 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_a_long_conversation_arrives_whole_on_every_host(host):
     wanted = ssf.NodeOptions(slot_ms=125).settings()

@@ -150,6 +150,7 @@ for after in ("write", "read"):
 """
 
 
+@pytest.mark.slow
 def test_a_ctrl_c_inside_a_driver_does_not_mix_up_its_later_answers():
     with ssf.MicroPythonSwarm(1, blank=True) as swarm:
         (board,) = swarm.boards

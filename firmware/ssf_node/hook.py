@@ -1,22 +1,29 @@
-"""Calling the user's `ssf_hook.py`, once a slot. Either of its two functions may be missing."""
+"""Calling the user's `ssf_hook.py`, once a slot. Any of its functions may be missing."""
 
 from .compat import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from typing import Any
+    from typing import Any, Callable, Iterator
 
-    from .protocol_runner import ProtocolRunner
+    from .runner import Runner
 
 
-class Hook:
-    def __init__(self, module: "Any") -> None:
-        self._module = module
-        self._told = 0
+def calls(
+    module: "Any", runner: "Runner", on_error: "Callable[[BaseException], None]"
+) -> "Iterator[None]":
+    """Each step calls the hook once.
 
-    def call(self, protocol: "ProtocolRunner", updates: int) -> None:
-        if hasattr(self._module, "preference"):
-            preference = self._module.preference()
-            protocol.preference = None if preference is None else 1 if preference else 0
-        if self._told != updates and hasattr(self._module, "on_update"):
-            self._told = updates
-            self._module.on_update(protocol.opinion, protocol.weak)
+    A generator keeps its frame. A function with this `try` would allocate one at every call.
+    """
+    protocol, reported = runner.protocol, 0
+    while True:
+        try:
+            if hasattr(module, "preference"):
+                preference = module.preference()
+                protocol.preference = None if preference is None else 1 if preference else 0
+            if reported != runner.events.count and hasattr(module, "on_update"):
+                reported = runner.events.count
+                module.on_update(protocol.opinion, protocol.weak)
+        except (Exception, SystemExit) as error:
+            on_error(error)
+        yield

@@ -26,7 +26,7 @@ _NOBODY = const(-1)
 _SETTLED = const(0x100FF)  # Matches no frame number and awaits no half.
 
 
-def outputs(latched: int, direct: bool, half: int) -> int:
+def body(latched: int, direct: bool, half: int) -> int:
     """The body byte for one slot of a frame. `latched` is the kind, true symbol and symbol."""
     if direct:
         return latched | HAS_TAG | HAS_VALUE

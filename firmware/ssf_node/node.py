@@ -9,9 +9,10 @@ from .console import Console
 from .runner import Runner
 
 if TYPE_CHECKING:
+    from typing import Iterator
+
     from .gatt import Gatt
     from .hardware import Hardware
-    from .hook import Hook
 
 KEY_FILE = "ssf_key"
 _SOON_MS = const(5)
@@ -34,13 +35,13 @@ class Node(Runner):
 
             self.stop_relay = StopRelay(self.radio, key)
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, self.answer)
-        self._hook: "Hook | None" = None
+        self._hook: "Iterator[None] | None" = None
         try:
             module = hardware.user_hook()
             if module:
-                from .hook import Hook
+                from .hook import calls
 
-                self._hook = Hook(module)
+                self._hook = calls(module, self, self._drop_hook)
         except (Exception, SystemExit) as error:
             self._drop_hook(error)
         hardware.collect()
@@ -82,13 +83,7 @@ class Node(Runner):
         if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
             self.hardware.reset()
         if self._hook:
-            self._call_hook(self._hook)
-
-    def _call_hook(self, hook: "Hook") -> None:
-        try:
-            hook.call(self.protocol, self.events.count)
-        except (Exception, SystemExit) as error:
-            self._drop_hook(error)
+            next(self._hook)
 
     def _drop_hook(self, error: BaseException) -> None:
         """The user's bug must not take the board off the air, nor leave it driving."""

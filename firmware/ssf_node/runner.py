@@ -270,7 +270,7 @@ class Runner:
             self._latched = self._latch(now)
             self._frame = self._frame + 1 & 0xFF
         direct = self._active.code == settings.DIRECT
-        body = linecode.outputs(self._latched, direct, self._half)
+        body = linecode.body(self._latched, direct, self._half)
         self._half = 0 if direct else 1 - self._half
         if self._half == 0 and self._latched & advert.KIND:
             self.shown[self._latched & 3] += 1

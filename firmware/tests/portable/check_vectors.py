@@ -13,7 +13,7 @@ with open("../../../protocol_spec/vectors.json") as file:
 
 def test_advertisements():
     for v in VECTORS["advertisements"]:
-        body = linecode.outputs(v["latched"], v["direct"], v["half"])
+        body = linecode.body(v["latched"], v["direct"], v["half"])
         data = advert.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
         assert data.hex() == v["bytes"], v["what"]
 

@@ -196,7 +196,8 @@ def parts_of(key):
 @pytest.mark.slow
 def test_no_log_holds_a_part_of_the_key():
     with ssf.MicroPythonSwarm(1, blank=True) as swarm:
-        said = ssf_command("flash --yes -vv --boards", *swarm.ports).stderr
+        ssf_command("flash --yes --log all.log --boards", *swarm.ports)
+    said = Path("all.log").read_text()
     assert "mpremote" in said and not [part for part in parts_of(load_key()) if part in said]
 
 

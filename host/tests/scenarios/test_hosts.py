@@ -178,7 +178,7 @@ def test_every_public_name_loads_from_where_type_checkers_find_it():
     tree = ast.parse(Path(ssf.__file__).read_bytes())
     typed = {
         alias.asname or alias.name: ("." * node.level + node.module, alias.name)
-        for node in next(node for node in tree.outputs if isinstance(node, ast.If)).outputs
+        for node in next(node for node in tree.body if isinstance(node, ast.If)).body
         for alias in node.names
     }
     assert typed.keys() == set(ssf.__all__) <= set(dir(ssf))

@@ -36,6 +36,7 @@ def connect(
     `loss`, `seed` and `scene` shape simulated boards. `hook` gives virtual ones their user hooks.
     """
     if isinstance(boards, SimulatedSwarm):
+        boards.wait_for_boot()
         return _tracked(SerialFleet(boards.open_ports(), boards.clock), boards)
     if simulated := parse_simulated(boards):
         scene = scene or Scene()
@@ -111,6 +112,7 @@ def connect_by_air(swarm: SimulatedSwarm, key: bytes) -> Fleet:
     from ssf_swarm.fleet.ble.fleet import BleFleet
     from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 
+    swarm.wait_for_boot()
     ids = [board.id for board in swarm.boards]
     return _tracked(BleFleet(VirtualAdapter(swarm), lambda: key, ids), swarm)
 

@@ -18,6 +18,7 @@ from .trace import open_replay
 
 _IRQ_SCAN_RESULT = 5
 _PACKET_S = 256e-6  # 32 bytes at 1 Mbit/s
+_TURN_S = _PACKET_S + 150e-6  # A packet, and Bluetooth's gap before the answer to it.
 _SENDING_S = 1.2e-3  # One packet on each of three channels, during which the sender is deaf.
 _CAPTURE_DB = 6  # A packet this much stronger than its rival survives the collision.
 _MOVE_S = 0.2  # the time step of moving robots
@@ -54,6 +55,8 @@ class Air:
         self.radios: list[Receiver] = []
         self.ideal = scene.loss is not None or self.replay is not None
         """Whether to send one packet a slot, with no collisions: a given loss includes them."""
+        self.scan_requests = 0.0
+        """The chance that a host's scan asks an advertiser for more, which then answers."""
         self._loss_factor = 1.0
         self._links: dict[int, list[Link]] = {}  # By sender, worked out when first needed.
         self._drowned: dict[tuple[int, int], bytes] = {}
@@ -82,6 +85,13 @@ class Air:
         packet = (self.timeline.time, sender)
         self._recent.append(packet)
         self.timeline.after(_PACKET_S, self._land, packet, address, adv_type, data)
+        if self.scan_requests and self.random.random() < self.scan_requests:
+            self.timeline.after(_TURN_S, self._occupy, _STRANGER)
+            self.timeline.after(2 * _TURN_S, self._occupy, sender)
+
+    def _occupy(self, sender: int) -> None:
+        """A scan request or its response: no board takes it, but it collides like any packet."""
+        self._recent.append((self.timeline.time, sender))
 
     def _land(self, packet: Packet, address: bytes, adv_type: int, data: bytes) -> None:
         began, sender = packet

@@ -2,16 +2,21 @@
 
 import random
 from abc import ABC, abstractmethod
+from typing import Literal
 
 from ssf_node import settings
 from ssf_node.compat import TICKS_MAX
 
 from .air import Air
 from .ble.stack import VirtualBLE
+from .costs import costs_of
 from .scene import Profile
 
 _DRIFT = 50e-6  # the largest error of a board's crystal: 50 ppm
 _PINS = {"esp32": range(34), "pico": [*range(30), settings.LED_PIN]}
+
+
+ResetCause = Literal["power", "reset", "watchdog"]
 
 
 class Chassis(ABC):
@@ -24,11 +29,17 @@ class Chassis(ABC):
         # The address ignores the seed, so that one calibration serves any later run on these
         # boards.
         self.ble = VirtualBLE(air, self.profile, random.Random(f"address {index}").randbytes(6))
+        self.costs = costs_of(self.profile, air.scene.slowness)
         self.id = self.ble.address[3:].hex()
         self.pins: dict[int, int] = {}
         self._ms_per_s = 1000 * (1 + self._rng.uniform(-_DRIFT, _DRIFT))
         wrap_s = air.scene.faults.ticks_wrap_after_s
         self._first_tick = 0 if wrap_s is None else -round(wrap_s * 1000) & TICKS_MAX
+
+    @property
+    @abstractmethod
+    def booting(self) -> bool:
+        """Whether it has power, and has yet to reach its program's loop or the REPL."""
 
     @abstractmethod
     def reboot(self) -> None:
@@ -36,6 +47,10 @@ class Chassis(ABC):
 
     @abstractmethod
     def power_off(self) -> None: ...
+
+    def reset_cause_after(self, cause: ResetCause) -> ResetCause:
+        """As the chip reports it: an RP2's `machine.reset()` works through the watchdog."""
+        return "watchdog" if (cause, self.profile) == ("reset", "pico") else cause
 
     def open_pin(self, number: int) -> None:
         if number not in _PINS[self.profile]:
@@ -50,5 +65,6 @@ class Chassis(ABC):
 
     def _release(self) -> None:
         self.ble.power_off()
+        self.ble.leaked = 0
         for number in self.pins:
             self.set_pin(number, 0)

@@ -53,6 +53,20 @@ class Faults(Strict):
     """The chance that a board's stack has no buffer for a notification."""
     notifications_lost: Share = 0
     """The share of notifications that the host's stack silently drops."""
+    unreported_connections: Share = 0
+    """The share of connections that an ESP32's stack never reports, and cannot serve or end."""
+    scan_starves_advertising: bool = False
+    """A radio that scans all the time sends one advertisement in seven; at half duty, all."""
+    scan_stalls_pico: bool = False
+    """A Pico that scans all the time, in windows of 30 ms or more, sends nothing for seconds."""
+    connectable_stretches_from_ms: float | None = Field(default=None, ge=0)
+    """Connectable intervals of this length or more last 5.3 times as long."""
+    scan_switch_ms: float = Field(default=0, ge=0)
+    """An ESP32 is deaf for this long at the start of each scan window."""
+    advertising_deafens: Share = 0
+    """The further share of packets that an ESP32 misses while it advertises."""
+    timer_speed: float = Field(default=1, gt=0)
+    """How fast `machine.Timer` runs: 2 on an ESP32-C6 before MicroPython 1.26."""
     link_lingers: bool = False
     """The link stays up after the host's `disconnect()`, as on Windows."""
 
@@ -80,11 +94,13 @@ class Scene(Strict):
     """The channels to average. By default 11, 15 and 26, where the trace has them."""
     trace_speed: float = Field(default=1, gt=0)
     """Seconds of trace in a simulated second. Past its end the last links hold."""
-    adapter: Literal["bluez", "instant"] = "bluez"
+    adapter: Literal["bluez", "macos", "instant"] = "bluez"
     """The timings of the host's Bluetooth."""
     connection_interval_ms: float | None = Field(default=None, ge=7.5, le=300)
     """Overrides the adapter's connection interval."""
     mtu: int = Field(default=23, ge=23, le=517)
     """The ATT MTU that the host and a board negotiate."""
     profile: Profile | Literal["mixed"] = "mixed"
+    slowness: float = Field(default=1, ge=0, le=100)
+    """Multiplies all the time that a board pays for its work."""
     faults: Faults = Faults()

@@ -26,6 +26,8 @@ from .scene import Scene
 MAX_BOARDS = ROWS
 MAX_PROCESSES = 32
 
+_BOOTS = 2  # A board that takes this many times its due to boot is not waited for.
+
 
 class SimulatedSwarm:
     air: Air
@@ -39,6 +41,12 @@ class SimulatedSwarm:
 
     def open_ports(self) -> list[Port]:
         raise NotImplementedError
+
+    def wait_for_boot(self) -> None:
+        """Real boards were switched on before their user typed a command."""
+        until = self.clock.now() + _BOOTS * max(board.costs.boot for board in self.boards) + 1
+        while any(board.booting for board in self.boards) and self.clock.now() < until:
+            self.clock.sleep(0.02)
 
     def positions(self) -> dict[str, tuple[float, float]]:
         """Each board's (x, y) in metres, by id."""

@@ -1,12 +1,10 @@
 """Hosts and boards of this release and the first, whose firmware is in format_1/firmware.zip."""
 
 from functools import partial
-from importlib import import_module
-from itertools import count
-from pathlib import Path
 
 import pytest
 import verdict_study as study
+from old_firmware import boot_first_release, first_release
 
 import ssf_swarm as ssf
 from ssf_node import settings
@@ -19,43 +17,12 @@ from ssf_swarm.virtual.inprocess.board import _MeteredNode
 
 @pytest.fixture
 def first(monkeypatch):
-    """Gives a module with early 0.1.0 firmware's firmware."""
-    monkeypatch.syspath_prepend(Path(__file__).parent / "format_1" / "firmware.zip")
-    return lambda name: import_module(f"first_node.{name}")
-
-
-class FirstHardware:
-    """A virtual board as early 0.1.0 saw it: its console is read all at once."""
-
-    def __init__(self, board):
-        self._board = board
-        # The model of the CPU knows only today's firmware, so this one's work costs no time.
-        board.cpu.begin_poll = lambda node: board.cpu.reset()
-
-    def __getattr__(self, name):
-        return getattr(self._board, name)
-
-    def read(self):
-        return b"".join(iter(self._board.read, b""))
+    return first_release(monkeypatch)
 
 
 @pytest.fixture
-def downgrade(first, monkeypatch):
-    """Makes one of every so many virtual boards boot early 0.1.0."""
-
-    def every(nth):
-        turns = count()
-
-        def boot(board):
-            return (
-                _MeteredNode(board)
-                if next(turns) % nth
-                else first("node").Node(FirstHardware(board))
-            )
-
-        monkeypatch.setattr("ssf_swarm.virtual.inprocess.board._MeteredNode", boot)
-
-    return every
+def downgrade(monkeypatch):
+    return partial(boot_first_release, monkeypatch)
 
 
 @pytest.fixture

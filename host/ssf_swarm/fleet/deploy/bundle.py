@@ -33,7 +33,11 @@ class Bundle:
 def firmware() -> Bundle:
     package = Path(ssf_node.__file__).parent
     packaged = Path(__file__).with_name("main.py.txt")
-    main = (packaged if packaged.exists() else package.parent / "main.py").read_bytes()
+    main = packaged if packaged.exists() else package.parent / "main.py"
+    return build_bundle(package, main.read_bytes())
+
+
+def build_bundle(package: Path, main: bytes) -> Bundle:
     code: dict[str, bytes] = {}
     for source in sorted(package.rglob("*.py")):
         name, compiled = source.relative_to(package), compile_module(source)

@@ -5,6 +5,7 @@ reports an MTU of 23. With `virtual` boards, its event loop runs on simulated ti
 """
 
 import asyncio
+import math
 import random
 import selectors
 import uuid
@@ -30,6 +31,7 @@ from .stack import VirtualBLE
 _SWEEP_S = 0.1  # how often a scan reports advertisements
 _LOOK_S = 0.01  # how often a connection attempt checks for an advertisement
 _LONGEST_STEP_S = 0.25  # of simulated time; the loop can handle Ctrl-C only between steps
+_SCAN_REQUESTS = 1 / 3  # The host scans one channel of the three at a time.
 _PROPERTIES: dict[int, Any] = {2: "read", 4: "write-without-response", 8: "write", 16: "notify"}
 
 
@@ -51,6 +53,7 @@ class VirtualAdapter(Adapter):
         self.mtu = mtu or air.scene.mtu
         self.opening = asyncio.Lock()
         self.links: list[VirtualConnection] = []
+        self.heard_at: dict[str, float] = {}
         with air.timeline.lock:
             self.random = random.Random(air.random.random())
         self.radios: dict[str, VirtualBLE] = {}
@@ -65,13 +68,12 @@ class VirtualAdapter(Adapter):
 
     async def open_link(self, radio: VirtualBLE) -> VirtualConnection:
         """Connect at the next connectable advertisement that is not missed."""
-        self.links = [link for link in self.links if not link.closed.is_set()]
-        if len(self.links) >= self.timings.connections:
-            await asyncio.sleep(self.timings.interval_s)
-            raise BleakError("[org.bluez.Error.Failed] le-connection-abort-by-local")
         while True:
             before = radio.packets
             await asyncio.sleep(_LOOK_S)
+            self.links = [link for link in self.links if not link.closed.is_set()]
+            if len(self.links) >= self.timings.connections:
+                continue  # bleak hides BlueZ's refusal, and tries again until its own time-out.
             with self.air.timeline.lock:
                 inviting = radio.connectable and radio.on_air() is not None
                 if inviting and self.hears_one_of(radio.packets - before):
@@ -110,24 +112,30 @@ class _Scanner(BaseBleakScanner):
 
     async def start(self) -> None:
         self.seen_devices = {}
+        self.adapter.air.scan_requests = _SCAN_REQUESTS * (1 - self.adapter.timings.missed)
         self._scan = asyncio.create_task(self._sweep())
 
     async def stop(self) -> None:
+        self.adapter.air.scan_requests = 0
         self._scan.cancel()
 
     async def _sweep(self) -> None:
         radios = self.adapter.radios
-        last: dict[str, bytes] = {}
+        last: dict[str, tuple[bytes | None, float]] = dict.fromkeys(radios, (None, -math.inf))
         while True:
             before = [radio.packets for radio in radios.values()]
             await asyncio.sleep(_SWEEP_S)
             for (address, radio), packets in zip(radios.items(), before, strict=True):
-                data = radio.on_air()
-                if data is None or data == last.get(address):
+                data, (before_data, at), now = (
+                    radio.on_air(),
+                    last[address],
+                    self.adapter.clock.now(),
+                )
+                if data in (None, before_data) or now - at < self.adapter.timings.duplicates_s:
                     continue
                 if self.adapter.hears_one_of(radio.packets - packets):
-                    last[address] = data
-                    found = _manufacturer_data(data)
+                    last[address], self.adapter.heard_at[address] = (data, now), now
+                    found = _manufacturer_data(data or b"")
                     advert = AdvertisementData(None, found, {}, [], None, -60, ())
                     device = self.create_or_update_device(address, address, None, None, advert)
                     self.call_detection_callbacks(device, advert)
@@ -156,6 +164,8 @@ class _Client(BaseBleakClient):
 
     async def connect(self, pair: bool, **kwargs: Any) -> None:
         adapter, radio = self.adapter, self.adapter.radios[self.address]
+        if adapter.clock.now() - adapter.heard_at[self.address] > adapter.timings.forgets_after_s:
+            raise BleakError(f"device 'dev_{self.address}' not found")
         try:
             async with asyncio.timeout(self._timeout), adapter.opening:
                 self._link = link = await adapter.open_link(radio)
@@ -213,5 +223,6 @@ class _Client(BaseBleakClient):
 
     def _lost(self) -> None:
         link, self._link = self._link, None
+        self.adapter.heard_at[self.address] = self.adapter.clock.now()
         if link and self._disconnected_callback:
             self._disconnected_callback()

@@ -5,7 +5,6 @@ docs/robots.md lists them. Do not tune them to meet a performance target.
 """
 
 import asyncio
-import errno
 import math
 import random
 from collections import deque
@@ -38,34 +37,48 @@ class Timings:
     packets_per_event: int
     """In each direction."""
     buffers: int
-    """How many writes or notifications can be queued in each direction."""
+    """How many writes without response can be queued."""
     missed: float
     """The share of advertisements that a scan or a connection attempt does not hear."""
+    drops_writes: bool = False
+    """Whether a write without response that finds the queue full is dropped, and does not wait."""
+    duplicates_s: float = 0.0
+    """A scan reports a device at most once in this time, even if its data changes."""
+    forgets_after_s: float = math.inf
+    """A device that has not been heard for this long cannot be connected to."""
 
 
 TIMINGS = {
-    "bluez": Timings(_USUAL_INTERVAL_S, 1.0, 2.0, 0.42, 3, 4, 8, 0.5),
+    "bluez": Timings(_USUAL_INTERVAL_S, 1.0, 2.0, 0.42, 3, 4, 8, 0.5, False, 10.24, 30),
+    "macos": Timings(0.03, 1.0, 0.1, 0.72, 3, 4, 8, 0.5, drops_writes=True),
     "instant": Timings(0.0075, 0.0, 0.0, 0.0, 128, 64, 64, 0.0),
 }
+
+
+@dataclass
+class _Message:
+    size: int
+    packets: int
+    """Those that have yet to be sent."""
+    ready_at: float
+    arrive: Callable[[], object]
 
 
 class _Direction:
     """One direction of a link."""
 
     def __init__(self) -> None:
-        self.waiting: deque[tuple[int, Callable[[], object]]] = deque()
+        self.waiting: deque[_Message] = deque()
 
-    def add(self, size: int, arrive: Callable[[], object]) -> None:
-        self.waiting.append((math.ceil((size + _HEADER_BYTES) / _PACKET_BYTES), arrive))
+    def add(self, size: int, arrive: Callable[[], object], ready_at: float = 0.0) -> None:
+        packets = math.ceil((size + _HEADER_BYTES) / _PACKET_BYTES)
+        self.waiting.append(_Message(size, packets, ready_at, arrive))
 
-    def carry(self, packets: int) -> None:
-        while self.waiting and packets > 0:
-            needed, arrive = self.waiting.popleft()
-            if needed > packets:
-                self.waiting.appendleft((needed - packets, arrive))
-            else:
-                arrive()
-            packets -= needed
+    def carry(self, packets: int, now: float) -> None:
+        while self.waiting and packets > 0 and (first := self.waiting[0]).ready_at <= now:
+            first.packets, packets = first.packets - packets, packets - first.packets
+            if first.packets <= 0:
+                self.waiting.popleft().arrive()
 
 
 class VirtualConnection:
@@ -73,6 +86,7 @@ class VirtualConnection:
         self, air: Air, radio: VirtualBLE, timings: Timings, mtu: int, rng: random.Random
     ) -> None:
         self._lock, self._faults = air.timeline.lock, air.scene.faults
+        self._timeline = air.timeline
         self._radio, self._timings, self._rng = radio, timings, rng
         self._to_board, self._to_host = _Direction(), _Direction()
         self._subscribers: dict[int, Callable[[bytearray], None] | None] = {}
@@ -80,7 +94,9 @@ class VirtualConnection:
         self._up = True
         self.closed = asyncio.Event()
         self.on_closed: Callable[[], None] = lambda: None
-        self._central = Central(mtu, self._notify, self._drop, timings.interval_s)
+        self._central = Central(
+            mtu, self._notify, self._drop, timings.interval_s, self._unsent, self._fade
+        )
         radio.accept(self._central)
         self._life = asyncio.create_task(self._live())
 
@@ -102,6 +118,8 @@ class VirtualConnection:
         """A write without response: it returns once it has a buffer."""
         if len(data) > self._central.mtu - 3:
             raise BleakError("[org.bluez.Error.Failed] Failed to initiate write")
+        if self._timings.drops_writes and len(self._to_board.waiting) >= self._timings.buffers:
+            return
         await self._until(lambda: len(self._to_board.waiting) < self._timings.buffers)
         self._to_board.add(len(data), partial(self._radio.receive_write, handle, data))
 
@@ -143,19 +161,27 @@ class VirtualConnection:
                 # In this order, a response has to wait for the next event.
                 for lane in (self._to_host, self._to_board):
                     if self._up:
-                        lane.carry(self._timings.packets_per_event)
+                        lane.carry(self._timings.packets_per_event, self._timeline.time)
             self._event.set()
             self._event.clear()
         if not self._central.told_to_go:
             await asyncio.sleep(self._timings.supervision_s)
+            with self._lock:
+                self._radio.end_connection(self._central)
         self.closed.set()
         self._event.set()
         self.on_closed()
 
     def _notify(self, handle: int, data: bytes) -> None:
-        if len(self._to_host.waiting) >= self._timings.buffers:
-            raise OSError(errno.ENOMEM, "out of buffers")
-        self._to_host.add(len(data), partial(self._deliver, handle, data))
+        self._to_host.add(len(data), partial(self._deliver, handle, data), self._radio.busy_until())
+
+    def _unsent(self) -> list[int]:
+        return [message.size for message in self._to_host.waiting]
+
+    def _fade(self) -> None:
+        """Nothing more gets through, and both ends learn that only at the supervision timeout."""
+        self._up = False
+        self._to_board.waiting.clear()
 
     def _deliver(self, handle: int, data: bytes) -> None:
         subscriber = self._subscribers.get(handle)

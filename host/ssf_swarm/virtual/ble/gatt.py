@@ -12,6 +12,8 @@ from ssf_swarm.virtual.scene import Profile
 
 _IRQ_CONNECT, _IRQ_DISCONNECT, _IRQ_WRITE, _IRQ_MTU = 1, 2, 3, 21
 DEFAULT_MTU = 23
+_NOTIFY_BUFFERS = 8  # A guess at the controller's.
+_QUEUED_BYTES = 44  # BTstack's and the heap's own, for a queued notification.
 # NimBLE reads the central's features first, so it reports a connection this many intervals late.
 _UNREPORTED_INTERVALS = (1, 3)
 
@@ -31,6 +33,10 @@ class Central:
     on_notify: Callable[[int, bytes], None]
     on_disconnect: Callable[[], None]
     interval_s: float = 0.0
+    waiting: Callable[[], list[int]] = list
+    """The sizes of the notifications that have not yet been sent to it."""
+    on_fade: Callable[[], None] | None = None
+    """Makes the link fall silent. Without it, a link that breaks is known to be broken at once."""
     told_to_go: bool = False
     """Whether the disconnection was orderly. If not, the central waits for its timeout."""
 
@@ -44,7 +50,11 @@ class GattServer(ABC):
         self.on_activity: Callable[[], None] = lambda: None
         self._central: Central | None = None
         self._connection = 0
-        self._reported = False
+        self._reported = self._lost_by_stack = False
+        self.busy_until: Callable[[], float] = lambda: 0.0
+        """The time that the firmware has reached. What it sends cannot leave before then."""
+        self.leaked = 0
+        """Bytes of the board's heap that BTstack will never free."""
 
     @property
     def connected(self) -> bool:
@@ -76,17 +86,18 @@ class GattServer(ABC):
         self._lookup(handle).value = bytes(data)
 
     def gatts_notify(self, connection: int, handle: int, data: bytes, /) -> None:
-        if self._central is None or connection != self._connection:
+        if self._central is None or connection != self._connection or self._lost_by_stack:
             raise OSError(
                 errno.EINVAL if self.profile == "pico" else errno.ENOTCONN, "not connected"
             )
-        if self._happens(self._faults.notify_fails):
+        full = self.profile == "esp32" and len(self._central.waiting()) >= _NOTIFY_BUFFERS
+        if full or self._happens(self._faults.notify_fails):
             raise OSError(errno.ENOMEM, "out of buffers")
         self._central.on_notify(handle, bytes(data[: self._central.mtu - 3]))
 
     def gap_disconnect(self, connection: int, /) -> bool:
         central = self._central
-        if central is None or connection != self._connection:
+        if central is None or connection != self._connection or self._lost_by_stack:
             return self.profile == "pico"
         self._after(central.interval_s, partial(self.end_connection, central))
         return True
@@ -96,14 +107,15 @@ class GattServer(ABC):
     def accept(self, central: Central) -> None:
         self._central = central
         self._connection += 1
-        self._reported = False
+        unreported = self.profile == "esp32" and self._happens(self._faults.unreported_connections)
+        self._reported = self._lost_by_stack = unreported
         self._on_connect()
         late = self._air.random.uniform(*_UNREPORTED_INTERVALS) if self.profile == "esp32" else 0
         self._after(late * central.interval_s, partial(self._report, central))
 
     def receive_write(self, handle: int, data: bytes) -> None:
         if self._central is None or self._happens(self._faults.connection_breaks):
-            self.break_connection()
+            self.lose_link()
             return
         self._report(self._central)
         # A longer write goes in pieces, and BTstack puts each of them at offset 0.
@@ -119,11 +131,22 @@ class GattServer(ABC):
             central.told_to_go = True
             self.break_connection()
 
+    def lose_link(self) -> None:
+        """As when a robot drives out of range."""
+        if self._central and self._central.on_fade:
+            self._central.on_fade()
+        else:
+            self.break_connection()
+
     def break_connection(self) -> None:
         if central := self._central:
             self._report(central)
+            # With its buffers full, BTstack queues copies on the heap, and frees only those sent.
+            self.leaked += sum(_QUEUED_BYTES + size for size in central.waiting()[_NOTIFY_BUFFERS:])
             self._central = None
             central.on_disconnect()
+            if self._lost_by_stack:
+                return
             self._tell(_IRQ_DISCONNECT, 0, b"\0" * 6)
 
     def _report(self, central: Central) -> None:

@@ -22,6 +22,11 @@ _ADV_DELAY_S = 0.01  # Bluetooth adds up to this much to every interval, at rand
 _CROWD = 200
 _CROWDED_SCAN_LIFE_S = 60.0
 
+# From public reports of real radios: docs/experiments.md names them.
+_STARVED = 6 / 7  # of the advertising events, at full duty: 28 a second fell to 4
+_STRETCH = 800 / 150
+_STALL_S, _STALL_EVERY_S = 3.0, 5.0  # The report says only "for seconds".
+
 
 class Hang(BaseException):
     """The call never returns. Only the watchdog can bring the board back."""
@@ -52,7 +57,8 @@ class VirtualBLE(GattServer):
         self._tamper: Callable[[bytes], bytes | None] | None = None
         self._handler: Handler | None = None
         self._active = self._scanning = self._frozen = self._stuck = False
-        self._duty = 1.0
+        self._scan_interval_s = self._window_s = 1.0
+        self._scan_began = 0.0
         self._interval_s = _DEFAULT_INTERVAL_S
         # Generation counters: a timer from an earlier advertisement or scan does nothing.
         self._advert = self._scan = 0
@@ -94,7 +100,8 @@ class VirtualBLE(GattServer):
             raise OSError(errno.EALREADY, "already scanning")
         self._scan += 1
         self._scanning = duration_ms is not None
-        self._duty = window_us / interval_us
+        self._scan_interval_s, self._window_s = interval_us / 1e6, window_us / 1e6
+        self._scan_began = self._air.timeline.time
         self._rewire()
         if duration_ms is None:
             self._raise_irq(_IRQ_SCAN_DONE, [])
@@ -126,7 +133,11 @@ class VirtualBLE(GattServer):
         self.advertised = data
         if not refused:  # If refused, BTstack still advertises, with its previous parameters.
             self.connectable, self._interval_s = connectable, interval_us / 1e6
-        if self._air.ideal and not refused:
+        from_ms = self._faults.connectable_stretches_from_ms
+        stretched = connectable and from_ms is not None and interval_us >= 1000 * from_ms
+        if stretched:
+            self._interval_s *= _STRETCH
+        elif self._air.ideal and not refused:
             self._send(self._advert)
             return
         late = (
@@ -173,7 +184,7 @@ class VirtualBLE(GattServer):
             raise OSError(errno.EINVAL, "advertisement too long")
         if refused:
             raise OSError(_INTERVAL_REFUSED, "interval refused")
-        if self.connected:
+        if self.connected and not self._lost_by_stack:
             raise OSError(errno.ENOMEM, "a central is connected, reported or not")
         if self._happens(self._faults.advertise_fails):
             raise OSError(errno.EIO, "advertising failed")
@@ -217,13 +228,28 @@ class VirtualBLE(GattServer):
         if advert != self._advert:
             return
         ideal = self._air.ideal
-        if (data := self.on_air()) is not None:
+        if (data := self.on_air()) is not None and not self._starved():
             self.packets += 1
             if not (ideal and again):
                 adv_type = _ADV_IND if self.connectable else _ADV_SCAN_IND
                 self._air.transmit(self.index, self.address, adv_type, data)
         if self.has_host or not ideal:
             self._send_after(self._interval_s, again=True)
+
+    def _starved(self) -> bool:
+        """Whether the scan takes the radio from this advertising event."""
+        faults = self._faults
+        if not (faults.scan_starves_advertising or faults.scan_stalls_pico) or not self._scanning:
+            return False
+        duty = self._window_s / self._scan_interval_s
+        stalls = faults.scan_stalls_pico and self.profile == "pico" and self._window_s >= 0.03
+        if (
+            stalls
+            and duty > 0.9
+            and (self._air.timeline.time + self.index) % _STALL_EVERY_S < _STALL_S
+        ):
+            return True
+        return faults.scan_starves_advertising and self._happens(_STARVED * (2 * duty - 1))
 
     def _scan_dies(self, scan: int) -> None:
         if scan == self._scan:
@@ -233,9 +259,19 @@ class VirtualBLE(GattServer):
         if not self._scanning or self._frozen or not self._handler:
             self.listener = None
         else:
-            self.listener = self._filtered if self._duty < 1 or self._tamper else self._handler
+            misses = self._faults.scan_switch_ms or self._faults.advertising_deafens
+            partly = self._window_s < self._scan_interval_s or misses or self._tamper
+            self.listener = self._filtered if partly else self._handler
 
     def _filtered(self, event: int, data: list[Any]) -> None:
         heard = self._tamper(bytes(data[4])) if self._tamper else data[4]
-        if heard is not None and self._air.random.random() < self._duty:
+        if heard is not None and self._is_listening():
             self._raise_irq(event, [*data[:4], heard])
+
+    def _is_listening(self) -> bool:
+        """By the scan's own phase, so that an interval near a sender's misses it in runs."""
+        into_s = (self._air.timeline.time - self._scan_began) % self._scan_interval_s
+        if self.profile == "pico":
+            return into_s < self._window_s
+        deafened = self.advertised is not None and self._happens(self._faults.advertising_deafens)
+        return self._faults.scan_switch_ms / 1000 <= into_s < self._window_s and not deafened

@@ -14,15 +14,17 @@ from ssf_node.node import Node
 from ssf_swarm.protocols.user.program import as_on_a_board
 from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.ble.stack import Hang
-from ssf_swarm.virtual.chassis import Chassis
+from ssf_swarm.virtual.chassis import Chassis, ResetCause
 
 from . import boot
-from .cpu import SAVED_BYTE, SIGNED_COMMAND, SLOT, WATCHDOG_S, Cpu
+from .cpu import SIGNED_COMMAND, SLOT, WATCHDOG_S, Cpu
 from .disk import MemoryDisk
-from .hook import ChargedHook
 from .serial_port import VirtualPort
+from .user_code import Meter, Metered
 
-_TICK_S = 0.01
+_TICK_S = 0.01  # FreeRTOS's
+_POWER_UP_S = (0.2, 0.9)  # until MicroPython runs main.py
+_FILE_MODULES = 3  # that the firmware loads to handle files: ota, transfer and disk
 _BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
 
 
@@ -72,24 +74,33 @@ class VirtualBoard(Chassis):
         self.read, self.write = self.port.board_read, self.port.board_write
         self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
         self._timeline = air.timeline
-        self.cpu = Cpu(air.timeline, self.ble, len(air.room.positions))
+        self.cpu = Cpu(air.timeline, self.ble, len(air.room.positions), air.scene.slowness)
+        self._disk = MemoryDisk(self.files, self.costs, self.cpu.work, self.ble.stall_for_flash)
+        self._meter = Meter(self.cpu, self.costs.line)
+        self._booting = self._disk_loaded = False
+        self.ble.busy_until = lambda: self.cpu.free_at
         self.ble.on_activity, self.ble.on_block = self.wake, self.cpu.block
         self._coarse_waits = air.scene.faults.coarse_waits
         self._booted_at = 0.0
-        self._alarm = 0  # A serial number: the timer of an earlier alarm does nothing.
+        # Generation counters: a timer from an earlier poll, or an earlier boot, does nothing.
+        self._alarm = self._life = 0
         self.reboot()
 
+    @property
+    def booting(self) -> bool:
+        return self._booting
+
     def power_off(self) -> None:
-        self.node = None
+        self.node, self._booting = None, False
         self._alarm += 1
+        self._life += 1
         self._release()
 
-    def reboot(self, after_s: float = 0.0, hung: bool = False) -> None:
-        self._hung = hung
+    def reboot(self, after_s: float = 0.0, cause: ResetCause = "power") -> None:
+        self.reset_cause = self.reset_cause_after(cause)
         self.power_off()
-        self._timeline.after(
-            after_s + self._rng.uniform(0.2, 0.9), partial(self._boot, self._alarm)
-        )
+        self._booting = True
+        self._timeline.after(after_s + self._rng.uniform(*_POWER_UP_S), self._run_main, self._life)
 
     def wake(self) -> None:
         if self.node:
@@ -100,26 +111,36 @@ class VirtualBoard(Chassis):
         self.cpu.block(max(0.0, self._timeline.time - self.cpu.free_at) + seconds)
         self.wake()
 
-    def _boot(self, alarm: int) -> None:
-        if alarm != self._alarm:
+    def _run_main(self, life: int) -> None:
+        if life != self._life:
             return
         self._booted_at = self._timeline.time
         self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
-        self.build, test_boot_s = boot.choose(self.files)
+        self.build, test_boot_s = boot.choose(self.files, self.flashed)
         self.in_test_boot = bool(test_boot_s)
         if test_boot_s:
-            self._timeline.after(test_boot_s, partial(self._end_test_boot, self._booted_at))
+            timer_s = test_boot_s / self._air.scene.faults.timer_speed
+            self._timeline.after(timer_s, self._end_test_boot, life)
+        self._timeline.after(self.costs.boot, self._start_node, life)
+
+    def _start_node(self, life: int) -> None:
+        if life != self._life:
+            return
         self.cpu.reset()
+        self._booting = self._disk_loaded = False
         try:
             self.node = _MeteredNode(cast(Any, self))
         except Hang:
-            self.reboot(WATCHDOG_S, hung=True)
+            self._hang()
         self.wake()
 
-    def _end_test_boot(self, booted_at: float) -> None:
-        if self.node and self.in_test_boot and booted_at == self._booted_at:
+    def _end_test_boot(self, life: int) -> None:
+        if life == self._life and self.in_test_boot:
             self.files[ota.FAILED] = boot.TOO_LATE
-            self.reboot()
+            self.reboot(cause="reset")
+
+    def _hang(self) -> None:
+        self.reboot(max(0, self.cpu.fed_at + WATCHDOG_S - self._timeline.time), "watchdog")
 
     def _turn(self, alarm: int) -> None:
         if alarm != self._alarm or not (node := self.node):
@@ -129,9 +150,9 @@ class VirtualBoard(Chassis):
             cpu.begin_poll(node)
             self._poll_at(cpu.end_poll(node.poll() / 1000))
         except Hang:
-            self.reboot(WATCHDOG_S, hung=True)
+            self._hang()
         except _Reset:
-            self.reboot()
+            self.reboot(cause="reset")
         except Exception as error:
             self._crash(node, error)
 
@@ -140,7 +161,7 @@ class VirtualBoard(Chassis):
         node.halt()
         last_error.keep(cast(Any, self), node.boot, "firmware", "", error)
         self.port.print(self.disk().traceback(error).encode())
-        self.reboot(WATCHDOG_S, hung=True)
+        self._hang()
 
     def _poll_at(self, moment: float) -> None:
         self._alarm += 1
@@ -159,41 +180,51 @@ class VirtualBoard(Chassis):
         return (self._first_tick + since_boot) & TICKS_MAX
 
     def load(self, name: str) -> bytes:
-        return self.files.get(name, b"")
+        try:
+            return self._disk.read(name)
+        except OSError:
+            return b""
 
     def save(self, name: str, data: bytes) -> None:
-        self.ble.stall_for_flash()
-        self.cpu.spend(len(data) * SAVED_BYTE)
-        self.files[name] = data
+        self._disk.write(name, data)
 
     def compile(self, name: str) -> Callable[[], dict[str, Any]]:
-        code = compile(self.files[name].decode(), name, "exec", dont_inherit=True)
-        builtins = as_on_a_board(self._rng)
+        source = self._disk.read(name).decode()
+        self.cpu.work(self.costs.compile(source))
+        code = compile(source, name, "exec", dont_inherit=True)
+        builtins, meter = as_on_a_board(self._rng), self._meter
 
         def run() -> dict[str, Any]:
             names = {"__name__": "protocol", "__builtins__": builtins}
-            exec(code, names)
-            return names
+            meter.call(exec, code, names)
+            agent: Any = names.get("Agent")
+            return names | {"Agent": lambda bits: Metered(meter.call(agent, bits), meter)}
 
         return run
 
     def disk(self) -> MemoryDisk:
-        return MemoryDisk(self.files, self.ble.stall_for_flash)
+        if not self._disk_loaded:
+            self._disk_loaded = True
+            self.cpu.work(_FILE_MODULES * self.costs.load_module)
+        return self._disk
 
     def output(self, number: int) -> Callable[[int], None]:
         self.open_pin(number)
         return partial(self.set_pin, number)
 
     def feed_watchdog(self) -> None:
+        self.cpu.heed_watchdog()
+        self.cpu.fed_at = self.cpu.free_at
         self.cpu.spend(SLOT)  # It is fed as each slot begins.
 
     def was_hung(self) -> bool:
-        return self._hung
+        return self.reset_cause == "watchdog"
 
     def reset(self) -> None:
         raise _Reset
 
     def collect(self) -> None:
+        self._disk_loaded = False
         self.cpu.collect()
 
     def free_heap(self) -> int:
@@ -202,5 +233,8 @@ class VirtualBoard(Chassis):
     def user_hook(self) -> Any:
         names = [ota.NEXT_HOOK] * self.in_test_boot + [ota.HOOK]
         sources = [self.files[name] for name in names if name in self.files]
-        hook = boot.import_hook(sources[0], self, self._rng) if sources else self.hook
-        return hook and ChargedHook(hook, self.cpu)
+        hook = self.hook
+        if sources:
+            self.cpu.work(self.costs.compile(sources[0].decode(errors="replace")))
+            hook = boot.import_hook(sources[0], self, self._rng, self._meter)
+        return hook and Metered(hook, self._meter)

@@ -11,21 +11,23 @@ from ssf_node import ota
 from ssf_swarm.protocols.user.program import as_on_a_board
 from ssf_swarm.virtual.chassis import Chassis
 
+from .user_code import Meter
+
 FLASHED = "source"
 TOO_LATE = b"did not answer in time"
 
 
-def choose(files: dict[str, bytes]) -> tuple[str, int]:
+def choose(files: dict[str, bytes], flashed: str) -> tuple[str, int]:
     """The build to boot, and the time limit of its test boot in seconds (0 for a normal boot)."""
     match files.pop(ota.TEST_BOOT_ORDER, b"").decode().split(" "):
         case [build, seconds, _]:
             files[ota.FAILED] = b""
             return build, int(seconds)
     kept = [name.split("/")[1] for name in files if name.endswith(f"/ssf_node{ota.KEPT}")]
-    return [*kept, FLASHED][0], 0
+    return [*kept, flashed][0], 0
 
 
-def import_hook(source: bytes, board: Chassis, chance: random.Random) -> Any:
+def import_hook(source: bytes, board: Chassis, chance: random.Random, meter: Meter) -> Any:
     """Run a hook's source in CPython. It may import what a protocol file may, and `machine.Pin`."""
 
     class HookPin:
@@ -55,5 +57,5 @@ def import_hook(source: bytes, board: Chassis, chance: random.Random) -> Any:
         )
 
     hook = SimpleNamespace(__name__="ssf_hook", __builtins__=names | {"__import__": import_})
-    exec(compile(source, ota.HOOK, "exec", dont_inherit=True), vars(hook))
+    meter.call(exec, compile(source, ota.HOOK, "exec", dont_inherit=True), vars(hook))
     return hook

@@ -7,10 +7,11 @@ has cost so far. The next poll waits until the timeline has caught up.
 from ssf_node.linecode import ROWS
 from ssf_node.node import Node
 from ssf_swarm.virtual.ble.stack import Hang, VirtualBLE
+from ssf_swarm.virtual.costs import CPU_SPEED
 from ssf_swarm.virtual.timeline import Timeline
 
-# Seconds on a Pico: the first release's on an emulated RP2040, times this firmware's ratio to that
-# release, as tools/firmware_cost.py measures it.
+# Seconds on a Pico: commit 4247bdf's on an emulated RP2040, times this firmware's ratio to that
+# commit, as tools/firmware_cost.py measures it.
 _IRQ_OURS = 152e-6 * 1.05
 _IRQ_STRANGER = 46e-6 * 1.4
 _REPEAT = 93e-6 * 1.0
@@ -21,30 +22,27 @@ SLOT = 1570e-6 * 1.2 - _POLL
 _CONSOLE_STEP = 1.8e-3 - _POLL  # The mean over `status`, `events` and `put`.
 _COLLECTION = 11.5e-3
 _STEPS_PER_COLLECTION = 1000  # The console's garbage has filled the free heap by then.
-SAVED_BYTE = 135e-3 / 4000  # A commit with 64 links writes two files of 2 KB.
 SIGNED_COMMAND = 2 * 5e-3 + 3e-3  # Two HMACs, and answering it in one step.
-LINE = _IRQ_OURS / 12  # The handler runs twelve lines.
 
 WATCHDOG_S = 8.0
-_SLOWNESS = {"pico": 1.0, "esp32": 125 / 160}  # By their clocks alone: no ESP32 was measured.
 _WAIT_S = 0.01  # The longest that the firmware waits between polls.
 _LIGHT_LOAD = 0.35  # Below this share of the CPU, a wait's packets take under 5 ms to decode.
 _LOAD_MEMORY_S = 0.1
 
 
 class Cpu:
-    def __init__(self, timeline: Timeline, ble: VirtualBLE, boards: int) -> None:
+    def __init__(self, timeline: Timeline, ble: VirtualBLE, boards: int, slowness: float) -> None:
         self._timeline, self._ble = timeline, ble
-        self._slowness = _SLOWNESS[ble.profile]
+        self._slowness = slowness / CPU_SPEED[ble.profile]
         # A search of the decoder's table lengthens sharply as it fills.
         self._packet_s = _REPEAT + _FULL_TABLE * ((boards - 1) / (ROWS - 1)) ** 4
         self._began_at = self._decoded_at = self._load = 0.0
         self._samples = self._overflows = self._steps = 0
-        self.free_at = 0.0
+        self.fed_at = self.free_at = 0.0
         """When the main loop is done with what it has begun."""
 
     def reset(self) -> None:
-        self._began_at = self.free_at = self._timeline.time
+        self._began_at = self.fed_at = self.free_at = self._timeline.time
         self._samples = self._overflows = self._ble.heard = 0
 
     def console_step(self) -> None:
@@ -64,8 +62,13 @@ class Cpu:
         self._steps = 0
         self.spend(_COLLECTION)
 
+    def work(self, seconds: float) -> None:
+        """Flash or the user's code, which has no effect if the watchdog ends it first."""
+        self.free_at += seconds
+        self.heed_watchdog()
+
     def heed_watchdog(self) -> None:
-        if self.free_at - self._timeline.time > WATCHDOG_S:
+        if self.free_at - self.fed_at > WATCHDOG_S:
             raise Hang
 
     def begin_poll(self, node: Node) -> None:

@@ -1,40 +1,69 @@
-"""A virtual board's files, in memory, with the interface of the module `ssf_node.disk`."""
+"""A virtual board's files. This class stands where the module `ssf_node.disk` does.
+
+Each call pays for the look-ups, reads and writes that the real one makes.
+"""
 
 from collections.abc import Callable, Iterator
 from traceback import format_exception
 
+from ssf_swarm.virtual.costs import Costs
+
 
 class MemoryDisk:
-    def __init__(self, files: dict[str, bytes], before_write: Callable[[], None]) -> None:
-        self._files, self._before_write = files, before_write
+    def __init__(
+        self,
+        files: dict[str, bytes],
+        costs: Costs,
+        pay: Callable[[float], None],
+        before_write: Callable[[], None],
+    ) -> None:
+        self._files, self._costs, self._pay, self._before_write = files, costs, pay, before_write
 
     def size(self, name: str) -> int:
+        self._pay(self._costs.look_up(name))
         return len(self._files[name]) if name in self._files else -1
 
+    def read(self, name: str) -> bytes:
+        if (size := self.size(name)) < 0:
+            raise OSError(2)
+        self._pay(size * self._costs.read_byte)
+        return self._files[name]
+
     def blocks(self, name: str) -> Iterator[bytes]:
-        yield self._files[name]
+        """The firmware reads a file in blocks in order to hash it."""
+        data = self.read(name)
+        self._pay(len(data) * self._costs.hash_byte)
+        yield data
+
+    def write(self, name: str, data: bytes) -> None:
+        self._change(name, self._costs.write(len(data)))
+        self._files[name] = data
 
     def append(self, name: str, data: bytes) -> None:
-        self._before_write()
+        self._change(name, self._costs.write(len(data)))
         self._files[name] = self._files.get(name, b"") + data
 
     def names(self, folder: str) -> list[str]:
+        self._pay(self._costs.look_up(folder))
         inside = [name[len(folder) + 1 :] for name in self._files if name.startswith(f"{folder}/")]
         return list(dict.fromkeys(name.partition("/")[0] for name in inside))
 
     def copy(self, old: str, new: str) -> None:
-        if old not in self._files:
-            raise OSError(2)
-        self._before_write()
-        self._files[new] = self._files[old]
+        self.write(new, self.read(old))
 
     def remove(self, name: str) -> None:
-        self._before_write()
-        self._files.pop(name, None)
+        if self.size(name) >= 0:
+            self._change(name, self._costs.look_up(name))
+            del self._files[name]
 
     def rename(self, old: str, new: str) -> None:
-        self._before_write()
+        folders = [new[:at] for at, letter in enumerate(new) if letter == "/"]
+        self._change(new, sum(map(self._costs.look_up, [old, *folders])))
         self._files[new] = self._files.pop(old)
 
     def traceback(self, error: BaseException) -> str:
         return "".join(format_exception(error))
+
+    def _change(self, name: str, seconds: float) -> None:
+        self._before_write()
+        self._pay(seconds + self._costs.look_up(name) + self._costs.folder_change)

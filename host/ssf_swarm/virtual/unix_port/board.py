@@ -14,6 +14,7 @@ import socket
 import subprocess
 import termios
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from ssf_swarm.errors import BoardError
 from ssf_swarm.protocols.user.micropython import interpreter
 from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.ble.stack import Hang
-from ssf_swarm.virtual.chassis import Chassis
+from ssf_swarm.virtual.chassis import Chassis, ResetCause
 
 from .pty import PtyConsole, raw_terminal
 
@@ -60,6 +61,7 @@ class ProcessBoard(Chassis):
         remove, mkdir and rmdir.
         """
         self.watchdog_resets = 0
+        self._booting = False
         self.process: subprocess.Popen[bytes] | None = None
         self._selector = selector
         self._port, self._users_end = raw_terminal()  # Held open, or the port would hang up.
@@ -67,7 +69,12 @@ class ProcessBoard(Chassis):
         selector.register(self._port, selectors.EVENT_READ, self._from_user)
         self._fed = 0  # Counts watchdog feeds, so that a timer from an earlier feed does nothing.
 
-    def reboot(self) -> None:
+    @property
+    def booting(self) -> bool:
+        return self._booting and self.process is not None
+
+    def reboot(self, cause: ResetCause = "power") -> None:
+        self._reset_cause = self.reset_cause_after(cause)
         self.power_off()
         self._start("friendly")
 
@@ -94,6 +101,7 @@ class ProcessBoard(Chassis):
         self._link.setblocking(False)
         far_end.setblocking(False)
         self._requests = self._unsent = b""
+        self._booting = True
         environment = {
             "MICROPYPATH": f"{Path(__file__).with_name('on_board')}:.frozen",
             "SSF_LINK": str(far_end.fileno()),
@@ -101,6 +109,9 @@ class ProcessBoard(Chassis):
             "SSF_BLUETOOTH": "1" if self.has_bluetooth else "",
             "SSF_DISK": str(self.disk_bytes),
             "SSF_CUT": "{} {}".format(*[*self.power_cuts, (0, "never")][0]),
+            "SSF_COSTS": json.dumps(asdict(self.costs)),
+            "SSF_RESET_CAUSE": self._reset_cause,
+            "SSF_TIMER_SPEED": str(self._air.scene.faults.timer_speed),
             "SSF_REPL": repl,
             "HOME": str(self.folder.parent),  # The REPL keeps its history there.
         }
@@ -196,6 +207,9 @@ class ProcessBoard(Chassis):
                 pass  # No answer ever comes.
 
     def _call(self, name: str, args: list[Any], keywords: dict[str, Any]) -> object:
+        self._booting &= name not in ("repl", "irq")
+        if name == "compile_s":
+            return self.costs.compile(args[0])
         if name == "interrupts":
             self._console.interruptible = args[0]
         elif name == "repl":
@@ -205,6 +219,8 @@ class ProcessBoard(Chassis):
             self.ble.irq(self._forward if args[0] else None)
         elif name in ("open_pin", "set_pin"):
             getattr(self, name)(*args)
+        elif name == "leaked":
+            return self.ble.leaked
         elif name.startswith(_BLE_CALLS):
             return getattr(self.ble, name)(*args, **keywords)
         else:
@@ -213,12 +229,12 @@ class ProcessBoard(Chassis):
 
     def _wake(self, fed: int) -> None:
         if fed == self._fed:
-            self.reboot()
+            self.reboot("reset")
 
     def _bite(self, fed: int) -> None:
         if fed == self._fed:
             self.watchdog_resets += 1
-            self.reboot()
+            self.reboot("watchdog")
 
     def _forward(self, event: int, data: list[Any]) -> None:
         # The handler runs later than on a real board, so send the written value with the event.

@@ -9,7 +9,16 @@ if not uos.getenv("SSF_BLUETOOTH"):
 UUID = str
 
 
+_leaks: "list[bytearray]" = []
+
+
 class BLE:
+    def gatts_write(self, handle: int, data: bytes) -> None:
+        """It follows each connection, so here the heap loses what the stack has leaked."""
+        if more := host_link.call("leaked") - sum(len(leak) for leak in _leaks):
+            _leaks.append(bytearray(more))
+        host_link.call("gatts_write", handle, data)
+
     def irq(self, handler: object) -> None:
         host_link.handlers[0] = handler
         host_link.call("irq", handler is not None)

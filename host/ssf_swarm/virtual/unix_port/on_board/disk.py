@@ -4,6 +4,7 @@ Space is counted as littlefs spends it: whole blocks for a file, and a pair for 
 """
 
 import host_link
+import pace
 import uio
 import uos
 import utime
@@ -19,6 +20,11 @@ def _blocks(size: int) -> int:
     return (size + _BLOCK - 1) // _BLOCK
 
 
+def _pay_for(path: str, changes: int = 0) -> None:
+    parts = path.strip("/").count("/") + 1
+    pace.pay(parts * pace.COSTS["path_part"] + changes * pace.COSTS["folder_change"])
+
+
 class LimitedDisk:
     def __init__(self, folder: str, size: int, cut: str) -> None:
         """`cut` is a count and a text, as in `ProcessBoard.power_cuts`."""
@@ -29,6 +35,14 @@ class LimitedDisk:
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._files, name)
+
+    def stat(self, path: str) -> "tuple[int, ...]":
+        _pay_for(path)
+        return self._files.stat(path)
+
+    def ilistdir(self, path: str) -> object:
+        _pay_for(path)
+        return self._files.ilistdir(path)
 
     def statvfs(self, path: str) -> "tuple[int, ...]":
         free = max(0, self._size - self._used("/"))
@@ -48,17 +62,21 @@ class LimitedDisk:
         self._files.remove(path)
 
     def rename(self, old: str, new: str) -> None:
+        _pay_for(old)
         self.change("rename", new)
         self._files.rename(old, new)
 
     def open(self, path: str, mode: str) -> object:
         if "r" in mode and "+" not in mode:
+            pace.pay(self.stat(path)[6] * pace.COSTS["read_byte"])
             return self._files.open(path, mode)
         self.change("open", path)
         return _Growing(self, self._files.open(path, mode), path)
 
     def change(self, how: str, path: str) -> None:
         """Call before every change to the disk, to inject a power cut if one is due."""
+        if how != "write":
+            _pay_for(path, 1)
         if self._cut_at in how + " " + path.lstrip("/"):
             self._until_cut -= 1
             if self._until_cut == 0:
@@ -83,7 +101,8 @@ class _Growing(uio.IOBase):
 
     def __init__(self, disk: LimitedDisk, file: object, path: str) -> None:
         self._disk, self._file, self._path = disk, file, path
-        self._size = disk.stat(path)[6]
+        self._size = disk._files.stat(path)[6]
+        self._erased = 0
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._file, name)
@@ -98,5 +117,10 @@ class _Growing(uio.IOBase):
         size = self._size + len(data.encode() if type(data) is str else data)
         self._disk.claim(_blocks(size) - _blocks(self._size))
         self._disk.change("write", self._path)
+        erases, self._erased = (
+            _blocks(size) - max(self._erased, self._size // _BLOCK),
+            _blocks(size),
+        )
+        pace.pay(erases * pace.COSTS["erase_block"] + len(data) * pace.COSTS["write_byte"])
         self._size = size
         return self._file.write(data)

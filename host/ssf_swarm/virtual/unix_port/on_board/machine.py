@@ -3,7 +3,13 @@
 import _thread
 
 import host_link
+import uos
 import utime
+
+PWRON_RESET, HARD_RESET, WDT_RESET = 1, 2, 3
+_CAUSES = {"power": PWRON_RESET, "reset": HARD_RESET, "watchdog": WDT_RESET}
+_CAUSE = _CAUSES[uos.getenv("SSF_RESET_CAUSE")]
+_TIMER_SPEED = float(uos.getenv("SSF_TIMER_SPEED"))
 
 
 class Pin:
@@ -61,7 +67,7 @@ class Timer:
     def _tick(self, job: "tuple[int, float, object]") -> None:
         mode, period_s, callback = job
         while callback:
-            utime.sleep(period_s)
+            utime.sleep(period_s / _TIMER_SPEED)
             if self._job is not job:
                 return
             callback(self)
@@ -82,6 +88,10 @@ def deepsleep(time_ms: int = 1 << 29) -> None:
 
 def reset() -> None:
     deepsleep(0)
+
+
+def reset_cause() -> int:
+    return _CAUSE
 
 
 def soft_reset() -> None:

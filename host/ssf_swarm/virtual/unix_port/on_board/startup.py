@@ -12,6 +12,7 @@ import utime
 
 _import = builtins.__import__
 _stand_ins: "dict[str, object]" = {}
+_on_import: "list[object]" = []  # Called with the text of a module that was compiled to import it.
 
 
 def run(scope: "dict[str, object]") -> None:
@@ -33,8 +34,9 @@ def run(scope: "dict[str, object]") -> None:
 
 def _mount() -> None:
     import disk
+    import pace
 
-    for name in ("bluetooth", "machine", "select", "time"):
+    for name in ("bluetooth", "hashlib", "machine", "select", "time"):
         try:
             _stand_ins[name] = _import(name)
         except ImportError:
@@ -43,6 +45,8 @@ def _mount() -> None:
     sys.modules.clear()
     sys.path[:] = ["", ".frozen", "/lib"]
     builtins.__import__ = _import_as_a_board
+    builtins.compile, builtins.exec = pace.compile, pace.exec
+    _on_import.append(pace.pay_to_compile)
     root = disk.LimitedDisk(uos.getcwd(), int(uos.getenv("SSF_DISK")), uos.getenv("SSF_CUT"))
     uos.umount("/")
     uos.mount(root, "/")
@@ -54,7 +58,12 @@ def _import_as_a_board(
     """Import a stand-in as if it were built in: a file of the same name takes precedence."""
     plain = name[1:] if name[:1] == "u" else name
     if level or plain not in _stand_ins:
-        return _import(name, scope, None, names, level)
+        fresh = not level and name not in sys.modules
+        module = _import(name, scope, None, names, level)
+        if fresh and getattr(module, "__file__", "").endswith(".py"):
+            with open(module.__file__) as file:
+                _on_import[0](file.read())
+        return module
     try:
         module = _import(name)
     except ImportError as error:

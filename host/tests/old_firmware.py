@@ -1,0 +1,91 @@
+"""Boards that run a released firmware, from the archives in compat/."""
+
+import tempfile
+import zipfile
+from functools import cache
+from importlib import import_module
+from itertools import count
+from pathlib import Path
+
+from ssf_swarm.fleet.deploy.bundle import build_bundle
+from ssf_swarm.virtual.inprocess import board as virtual_board
+from ssf_swarm.virtual.inprocess.board import _MeteredNode
+from ssf_swarm.virtual.inprocess.cpu import SIGNED_COMMAND
+
+COMPAT = Path(__file__).with_name("compat")
+
+
+@cache
+def _unpacked():
+    """The firmware of commit 2b900e3, as it is and as the package `second_node`."""
+    folder = tempfile.TemporaryDirectory()
+    with zipfile.ZipFile(COMPAT / "format_2" / "firmware.zip") as archive:
+        archive.extractall(folder.name)
+        for name in (name for name in archive.namelist() if name.startswith("ssf_node/")):
+            path = Path(folder.name, "importable", name.replace("ssf_node", "second_node"))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(archive.read(name).replace(b'"ssf_node.', b'"second_node.'))
+    return folder
+
+
+@cache
+def second_bundle():
+    folder = Path(_unpacked().name)
+    return build_bundle(folder / "ssf_node", (folder / "main.py").read_bytes())
+
+
+class OldHardware:
+    """A virtual board as older firmware saw it. It pays for flash and commands, not for packets."""
+
+    def __init__(self, board, reads_all):
+        vars(self).update(_board=board, _reads_all=reads_all)
+        board.cpu.begin_poll = lambda node: setattr(board.cpu, "free_at", board._timeline.time)
+
+    def __getattr__(self, name):
+        return getattr(self._board, name.replace("on_trial", "in_test_boot"))
+
+    def __setattr__(self, name, value):
+        setattr(self._board, name.replace("on_trial", "in_test_boot"), value)
+
+    def was_hung(self):
+        return self._board.reset_cause == "watchdog"
+
+    def read(self):
+        return b"".join(iter(self._board.read, b"")) if self._reads_all else self._board.read()
+
+
+def first_release(monkeypatch):
+    """Gives a module of the firmware of commit 4247bdf."""
+    monkeypatch.syspath_prepend(COMPAT / "format_1" / "firmware.zip")
+    return lambda name: import_module(f"first_node.{name}")
+
+
+def boot_first_release(monkeypatch, every=1):
+    """Makes one of every so many virtual boards boot the firmware of commit 4247bdf."""
+    node, turns = first_release(monkeypatch)("node").Node, count()
+
+    def boot(board):
+        return _MeteredNode(board) if next(turns) % every else node(OldHardware(board, True))
+
+    monkeypatch.setattr(virtual_board, "_MeteredNode", boot)
+
+
+def flash_second_release(monkeypatch, boards):
+    """These virtual boards hold the firmware of commit 2b900e3, and run it until it is replaced."""
+    monkeypatch.syspath_prepend(Path(_unpacked().name, "importable"))
+    bundle = second_bundle()
+    for board in boards:
+        board.files |= bundle.files
+        board.flashed = bundle.build
+
+    def boot(board):
+        if board.build != bundle.build:
+            vars(board.cpu).pop("begin_poll", None)
+            return _MeteredNode(board)
+        node = import_module("second_node.node").Node(OldHardware(board, False))
+        if gatt := node.gatt:
+            answer = gatt._answer
+            gatt._answer = lambda line: board.cpu.spend(SIGNED_COMMAND) or answer(line)
+        return node
+
+    monkeypatch.setattr(virtual_board, "_MeteredNode", boot)

@@ -29,14 +29,16 @@ def blame(cause: str) -> None:
         file.write(cause)
 
 
+# "ssf/trial" orders a test boot: a new build's first, after which a host must confirm the build.
 def take_test_boot() -> "tuple[str, int] | None":
     """The build to try and its seconds. The order is used up, so any reset ends the trial."""
     try:
         with open(BUILDS + "trial") as file:
             order = file.read(64)
         os.remove(BUILDS + "trial")
-        build, seconds, _ = order.split(" ")  # The last word shows that the others are whole.
-        blame("")  # Keeping the build removes this file.
+        build, seconds, _ = order.split(" ")  # A third word proves that the write was not torn.
+        # The test boot counts as failed until the host confirms, which removes this file.
+        blame("")
         return build, int(seconds)
     except (OSError, ValueError):
         return None
@@ -49,9 +51,10 @@ def run(build: str, in_test_boot: bool) -> None:
 
 
 def main() -> None:
-    # Only where MicroPython is a program among others is anything outside the board's files.
+    # Only the Unix port has library folders outside the board's files. Keep those on the path.
     outside = [path for path in users_path if path[:1] == "/" and not path.startswith(ROOT)]
-    for name, module in list(sys.modules.items()):  # What boot.py imported may be a user's too.
+    # Unload the user's modules that boot.py imported: they could shadow the firmware's.
+    for name, module in list(sys.modules.items()):
         path = getattr(module, "__file__", None)
         if path and (path[:1] != "/" or path.startswith(ROOT)):
             del sys.modules[name]
@@ -73,7 +76,7 @@ def main() -> None:
 
     try:
         if hasattr(machine, "WDT"):
-            machine.WDT(timeout=8000)
+            machine.WDT(timeout=8000)  # ms; the RP2040 allows at most 8,388
         # A timer, since a build can be stuck and still feed the watchdog.
         alarm = machine.Timer(0 if sys.platform == "esp32" else -1)
         alarm.init(

@@ -3,7 +3,7 @@
 from .compat import const
 
 SIZE = const(16)
-CALL_SIZE = const(28)  # A beacon, and then a token: see stop_relay.py.
+CALL_SIZE = const(28)  # A beacon followed by a 12-byte token: see stop_relay.py.
 VERSION = const(0x51)
 COMPANY = const(0xFFFF)  # The manufacturer id that Bluetooth sets aside for tests.
 _DATA_AT = const(7)  # Where the manufacturer's data begins, after its field's header.
@@ -21,12 +21,12 @@ HAS_VALUE = const(0x10)
 # Its lowest two bits are the opinion and the weak opinion.
 SOURCE = const(0x04)
 MODE_SHIFT = const(3)
-TIMED = const(0x20)
-OPEN = const(0x40)
+TIMED = const(0x20)  # In a batch, or a run with a duration, which a connection would disturb.
+OPEN = const(0x40)  # Accepts connections although TIMED is set.
 
 
 def blank(board: int) -> bytearray:
-    """A board's one buffer, which `fill` makes into each of its advertisements."""
+    """A board's advertisement buffer, with its fixed fields set. `fill` writes the others."""
     return bytearray(b"\x02\x01\x06\x0c\xff\xff\xff\x51\0\0" + board.to_bytes(3, "big") + bytes(3))
 
 
@@ -37,7 +37,7 @@ def fill(packet: bytearray, swarm: int, content: int, status: int) -> None:
 
 
 def parse(data: bytes) -> "tuple[int, int, int] | None":
-    """Swarm, board and status byte from the manufacturer data, or None if a stranger sent it."""
+    """Swarm id, board id and status byte from manufacturer data; None if it is not our format."""
     if _DATA_AT + len(data) not in (SIZE, CALL_SIZE) or data[0] != VERSION:
         return None
     return int.from_bytes(data[1:3], "big"), int.from_bytes(data[3:6], "big"), data[8]

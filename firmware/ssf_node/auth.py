@@ -1,4 +1,4 @@
-"""Sealing control frames for the air with HMAC-SHA256. See protocol_spec/gatt.md."""
+"""Signs and verifies control frames sent by air, with HMAC-SHA256. See protocol_spec/gatt.md."""
 
 from hashlib import sha256
 
@@ -7,7 +7,7 @@ from .compat import const
 KEY_SIZE = const(32)
 NONCE_SIZE = const(16)
 TAG_SIZE = const(16)
-_BLOCK = const(64)
+_BLOCK = const(64)  # SHA-256's block size, in bytes
 
 
 def hmac(key: bytes, message: bytes) -> bytes:
@@ -20,7 +20,10 @@ def hmac(key: bytes, message: bytes) -> bytes:
 
 
 class AuthSession:
-    """One end of one connection. Each side's nonce makes the other side's frames fresh."""
+    """One end of one connection.
+
+    Each signature covers both ends' nonces and a frame counter, so no frame can be replayed.
+    """
 
     def __init__(self, key: bytes, board: int, challenge: bytes, nonce: bytes, host: bool) -> None:
         self._key = key

@@ -1,7 +1,8 @@
-"""What happened under a timetable, in a buffer of fixed size. See protocol_spec/timetable.md.
+"""A node's log of a batch of trials, in a buffer of fixed size. See protocol_spec/timetable.md.
 
 Bytes below `size` never change, so a host may fetch them in any order, and again. A record is
-there whole or not at all, and after the first that did not fit, none is. Nothing here allocates.
+written whole or not at all. Once one does not fit, no later one is written. Logging never
+allocates.
 """
 
 from array import array
@@ -25,8 +26,8 @@ FAULT = const(10)
 UPDATE = const(11)
 UPDATES = const(12)
 
-WAVERED = const(4)
-NAMED = const(0x80)
+WAVERED = const(4)  # Flag: the updates merged into this record did not all leave one opinion.
+NAMED = const(0x80)  # Added to a row's label when the sender's id follows.
 
 
 class BatchLog:
@@ -37,7 +38,7 @@ class BatchLog:
         self.size = self._end = 0
         self._named = array("i", [-1] * ROWS)  # The sender that each row last stood for.
         self._last_at = 0
-        # The latest update, while it waits for the gap to pass.
+        # At most one update is logged every `gap_ms`. The latest one waits here until then.
         self._counts = [0, 0, 0, 0]
         self._held = self._held_at = self._bits = self._opinions = 0
         self._written_at: "int | None" = None
@@ -64,7 +65,7 @@ class BatchLog:
         mine[2], mine[3] = counts[2], counts[3]
         self._held += 1
         self._held_at, self._bits = now, bits
-        self._opinions |= 1 << (bits & 1)
+        self._opinions |= 1 << (bits & 1)  # Bit k is set once a waiting update left opinion k.
         self.poll(now)
 
     def poll(self, now: int) -> None:
@@ -130,6 +131,7 @@ class BatchLog:
             self.size = self._end
 
     def _put(self, number: int) -> None:
+        """Append a number as unsigned LEB128."""
         while number > 0x7F:
             self._byte(number & 0x7F | 0x80)
             number >>= 7

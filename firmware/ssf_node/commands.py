@@ -1,7 +1,8 @@
-"""What a host may ask of a node. See protocol_spec/control.md.
+"""Executes the host's commands on a node. See protocol_spec/control.md.
 
 Any command may arrive twice, so each is harmless to repeat. One that is refused changes nothing.
-The commands of an optional part are with that part, which costs no heap until one of them comes.
+Timetables, file transfer and updates are in modules that are imported only when one of their
+commands arrives, to save heap.
 """
 
 from binascii import a2b_base64, hexlify, unhexlify
@@ -17,13 +18,13 @@ if TYPE_CHECKING:
 
     from .runner import Runner
 
-CHUNK = const(64)
+CHUNK = const(64)  # The bytes that one line carries in hex.
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
-MAX_CALIBRATION_MS = const(1_200_000)  # Under 65,536 frames at any slot.
+MAX_CALIBRATION_MS = const(1_200_000)  # At any slot length, the 16-bit counts cannot wrap.
 _EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
 _ABILITIES = "links,timetable,protocols,files,update"
-# These come between trials.
+# Commands after which garbage is collected. They come between trials, when a pause does no harm.
 _COLLECTING = ("commit", "calibrate", "start", "timetable", "stop", "update")
 
 
@@ -143,7 +144,7 @@ class Commands:
         self._staged[at:] = data  # In place: a copy for each chunk would be kilobytes of garbage.
 
     def _whole(self) -> bytes:
-        """What is staged, held once however long the node keeps it."""
+        """The staged data as bytes. They replace the staging buffer, so RAM holds only one copy."""
         self._staged = whole = bytes(self._staged)
         return whole
 

@@ -1,4 +1,4 @@
-"""What every module needs, written to mean the same under MicroPython and CPython.
+"""Tick arithmetic and `const`, which behave the same under MicroPython and CPython.
 
 Ticks are milliseconds modulo 2**30 on every port, because they travel in control frames. No
 intermediate value here leaves the range of a small integer, so nothing allocates.
@@ -14,8 +14,8 @@ def const(value: int) -> int:
     return value
 
 
-BLOCK = const(8)  # The bytes of a step of the console, where each costs a call or two.
-BURST = const(32)  # The bytes of a step that is one call: 3 ms on a UART, which blocks.
+BLOCK = const(8)  # Bytes per console step where each byte costs a call or two.
+BURST = const(32)  # Bytes per console step where one call writes all: a UART blocks for 3 ms.
 
 
 def ticks_diff(later: int, earlier: int) -> int:

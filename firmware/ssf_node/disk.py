@@ -1,4 +1,4 @@
-"""More of the edge: files too large to hold, and the user's code. Loaded only when needed."""
+"""File operations, and compiling a user's protocol file. Imported on demand, to save heap."""
 
 import io
 import os
@@ -48,7 +48,7 @@ def copy(old: str, new: str) -> None:
 def remove(name: str) -> None:
     """A file or an empty folder, if it is there."""
     if size(name) >= 0:
-        (os.rmdir if os.stat(name)[0] & 0x4000 else os.remove)(name)
+        (os.rmdir if os.stat(name)[0] & 0x4000 else os.remove)(name)  # 0x4000 is S_IFDIR.
 
 
 def rename(old: str, new: str) -> None:

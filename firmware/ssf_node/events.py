@@ -1,4 +1,7 @@
-"""The last CAPACITY updates, numbered from 0 since boot, so that a host can tell what it missed."""
+"""A ring buffer of the protocol's last CAPACITY updates.
+
+Updates are numbered from 0 at boot, so that a host can tell which it missed.
+"""
 
 from array import array
 
@@ -8,7 +11,7 @@ if TYPE_CHECKING:
     from typing import Callable
 
 CAPACITY = const(64)
-_FIELDS = const(6)
+_FIELDS = const(6)  # ticks, four counts, 2*weak + opinion
 
 
 class Events:
@@ -32,7 +35,10 @@ class Events:
             self.listener(counts, bits, ring[at])
 
     def fetch(self, first: int, most: int) -> "list[int]":
-        """The number of the oldest event held from `first` on, then the fields of up to `most`."""
+        """Up to `most` events, from number `first` on or from the oldest that is still held.
+
+        Returns the number of the first event given, then the fields of each.
+        """
         first = min(max(first, self.count - CAPACITY), self.count)
         fields = [first]
         for number in range(first, min(first + most, self.count)):

@@ -25,7 +25,7 @@ def number(word: str, low: int = 0, high: int = TICKS_MAX) -> int:
 
 
 def format_fields(fields: "Sequence[object]") -> str:
-    # One string and not one for each field: MicroPython seeks every new one among its names.
+    # Format in one step: MicroPython looks up each new string in its table of interned strings.
     return ("%s " * len(fields))[:-1] % tuple(fields)
 
 
@@ -40,7 +40,7 @@ def decode(mark: bytes, line: bytes) -> "tuple[int, list[str]] | None":
 
 
 def check_crc(mark: bytes, line: bytes) -> bytes:
-    """What the CRC covers; empty unless that is printable and the CRC is right."""
+    """The part of the line that the CRC covers; empty if it is unprintable or fails the CRC."""
     start = line.rfind(mark)
     head = line[start:-9]
     if start < 0 or not head or line[-9:] != b"*%08x" % crc32(head):

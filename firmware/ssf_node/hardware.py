@@ -1,4 +1,7 @@
-"""The edge: everything that a node needs from its board, and the only module that imports it."""
+"""The hardware abstraction layer: clock, console, files, pins, watchdog and the BLE object.
+
+The rest of the node reaches the board through `Hardware`, so a simulator can stand in for it.
+"""
 
 import gc
 import os
@@ -17,9 +20,9 @@ if TYPE_CHECKING:
     from typing import Any, Callable
 
 WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
-_MAX_WAIT_MS = const(10)  # A scan result does not end a wait, and the ring must not fill.
+_MAX_WAIT_MS = const(10)  # Scan results do not end a wait, so wake before their ring overflows.
 _HOOK = "ssf_hook"
-_NEXT = "ssf/next"
+_NEXT = "ssf/next"  # Holds a new hook during its test boot.
 # Modules that a node has no use for while it runs. `collect` unloads them.
 _TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy")
 
@@ -27,7 +30,7 @@ _TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy")
 class Hardware:
     def __init__(self, build: str, flashed: str = "", in_test_boot: bool = False) -> None:
         self.build, self.flashed, self.in_test_boot = build, flashed, in_test_boot
-        # Before the radio, whose start can hang.
+        # Start the watchdog before the radio, whose start can hang.
         self._watchdog = machine.WDT(timeout=WATCHDOG_MS) if hasattr(machine, "WDT") else None
         self.ble = bluetooth.BLE()
         self.uuid = bluetooth.UUID
@@ -54,11 +57,11 @@ class Hardware:
         _ready(self._readable, min(most_ms, _MAX_WAIT_MS))
 
     def read(self) -> bytes:
-        """A block of what has arrived. Allocates nothing if that is nothing."""
+        """Up to BLOCK bytes of console input. Allocates nothing if there is none."""
         return self._read_block() if _ready(self._readable, 0) else b""
 
     def _read_block(self) -> bytes:
-        # A poll vouches for one byte, and on every port a read of more blocks until it has all.
+        # A poll guarantees only one byte, and on every port a longer read blocks until it is full.
         block, byte, stdin = self._block, self._byte, sys.stdin.buffer
         count = 0
         while stdin.readinto(byte):
@@ -71,8 +74,8 @@ class Hardware:
     def write(self, data: memoryview) -> int:
         """Write a block, if the console takes it without stalling. Returns how much it took."""
         stdout: "Any" = sys.stdout.buffer  # MicroPython's `write` takes an offset and a length.
-        # A Pico's poll vouches for one byte. An ESP32's always says yes, and then each call may
-        # stall for 500 ms on native USB, so there we make only one.
+        # A Pico's poll guarantees room for only one byte. An ESP32's always reports room, and then
+        # each write may stall for 500 ms on native USB, so there we write only once.
         step, most = (BURST, BURST) if sys.platform == "esp32" else (1, BLOCK)
         sent, most = 0, min(most, len(data))
         while sent < most and _ready(self._writable, 0):
@@ -120,7 +123,7 @@ class Hardware:
         machine.reset()
 
     def collect(self) -> None:
-        """Collect garbage while no slot is at stake: it takes over 10 ms."""
+        """Collect garbage. It takes over 10 ms, so call it only when no slot can be delayed."""
         for name in _TRANSIENT:
             if sys.modules.pop("ssf_node." + name, None):
                 delattr(sys.modules["ssf_node"], name)
@@ -128,7 +131,7 @@ class Hardware:
         self._free_heap = gc.mem_free()
 
     def free_heap(self) -> int:
-        """As of the last `collect`. At any other time, garbage would count as used."""
+        """Free bytes as of the last `collect`. At any other time, garbage would count as used."""
         return self._free_heap
 
     def user_hook(self) -> "Any":

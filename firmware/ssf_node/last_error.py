@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
     from .hardware import Hardware
 
-# With these, a reply fits in one control frame.
+# Limits in characters, so that the reply to `error` fits in one control frame.
 _MAX_NAME = const(32)
 _MAX_TEXT = const(110)
 
@@ -47,7 +47,10 @@ def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseExc
 
 
 def _line_of_method(file: str, what: str, disk: "Any") -> int:
-    """For a bad value that the node found after the call: where the method that gave it begins."""
+    """The line of `def display` or `def update`, whichever gave a value out of range.
+
+    The node finds such a value after the call, so the traceback has no line of the user's file.
+    """
     text = b"".join(disk.blocks(file)) if disk.size(file) > 0 else b""
     method = b"def display(" if "display" in what else b"def update("
     at = max(text.rfind(method), text.rfind(b"class Agent"))

@@ -1,12 +1,13 @@
-"""What only the earliest 0.1.0 hosts need. Loaded for one command at a time."""
+"""Support for early 0.1.0 hosts, which read settings with `get`. Loaded for that command only."""
 
 from .settings import NAMED, Settings, decode
 
 
 def readable_settings(data: bytes) -> bytes:
-    """Settings that such a host can decode, which it cannot if they name their protocol.
+    """Settings that such a host can decode: it cannot decode those that name their protocol.
 
-    It keeps the LED's pin from them. It replaces the rest, because they differ from any plan's.
+    Those are replaced by defaults with the same pins. The host keeps the LED's pin and uploads the
+    rest anew, because no plan has these defaults.
     """
     if data[1:2] != bytes((NAMED,)):
         return data

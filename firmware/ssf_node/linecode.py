@@ -1,4 +1,7 @@
-"""Symbols to advertisements and back. See protocol_spec/air.md.
+"""The line codes: from symbols to advertisements and back. See protocol_spec/air.md.
+
+A frame carries one symbol, whose two bits are its halves: the tag and the value. The `split` code
+sends them in two slots, and `direct` in one.
 
 Invariants of the decoder: a frame gives one sample however many copies arrive; a half that did not
 arrive reads as a fair coin; memory is fixed however many senders there are; nothing allocates.
@@ -17,13 +20,13 @@ if TYPE_CHECKING:
 
     Sink = Callable[[int, int, int, int], None]  # row, sender, symbol read, body
 
-ROWS = const(128)
+ROWS = const(128)  # The table of senders has a row for each.
 _LAST_ROW = const(127)
-_LAST_HINT = const(511)
+_LAST_HINT = const(511)  # Masks a sender's id to an index into `_hints`.
 _EITHER_HALF = HAS_TAG | HAS_VALUE
-_AGED_PER_SLOT = const(8)
+_AGED_PER_SLOT = const(8)  # So `age` sweeps the table once in 16 slots.
 _NOBODY = const(-1)
-_SETTLED = const(0x100FF)  # Matches no frame number and awaits no half.
+_SETTLED = const(0x100FF)  # In `_held`, marks a free row: it matches no frame and awaits no half.
 
 
 def body(latched: int, direct: bool, half: int) -> int:
@@ -37,11 +40,11 @@ class Decoder:
     def __init__(self, random_bits: "RandomBits") -> None:
         self._random_bits = random_bits
         self.senders = array("i", [_NOBODY] * ROWS)  # an open-addressed hash table
-        self._hints = bytearray(_LAST_HINT + 1)  # For senders that found their own row taken.
+        self._hints = bytearray(_LAST_HINT + 1)  # Caches the rows of senders whose hashes collided.
         self._held = array("I", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
         self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
-        self._hand = 0
+        self._hand = 0  # The last row that `age` swept.
         self._kind = _NOBODY
         self._injected: "NoiseTable | None" = None
         self._sink: "Any" = None
@@ -63,7 +66,8 @@ class Decoder:
         """Take one advertisement; `packet` is frame << 8 | body."""
         if packet & KIND != self._kind:
             if packet & KIND and self._kind != _NOBODY:
-                self._find(sender)  # It gives no sample, but with a row a host can name it.
+                # Another kind gives no sample, but list its sender for the host.
+                self._find(sender)
             return
         row = sender & _LAST_ROW
         if self.senders[row] != sender:
@@ -88,7 +92,10 @@ class Decoder:
             self._sample(row, packet)
 
     def age(self, rows: int = _AGED_PER_SLOT) -> None:
-        """Settle and free the rows of senders not heard since the hand last passed."""
+        """Sweep the next rows, and free those whose sender was not heard since the last sweep.
+
+        A frame that still awaits its value is sampled first.
+        """
         if self._kind == _NOBODY:
             return
         row = self._hand
@@ -125,7 +132,10 @@ class Decoder:
         return row
 
     def _search(self, sender: int) -> int:
-        """Its row, or else a free one. Rows are reused but never emptied, so no chain is cut."""
+        """The sender's row, or else a free one, or -1.
+
+        Linear probing. Rows are reused but never emptied, so no probe sequence is cut short.
+        """
         senders = self.senders
         free = -1
         for step in range(ROWS):

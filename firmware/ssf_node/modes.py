@@ -28,5 +28,5 @@ _TRANSITIONS = {
 
 
 def after(mode: int, event: int) -> int:
-    """A KeyError here is a bug in the firmware: no command can cause one."""
+    """The mode after an event. A KeyError is a bug in the firmware: no command can cause one."""
     return _TRANSITIONS[mode][event]

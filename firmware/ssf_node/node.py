@@ -1,4 +1,4 @@
-"""One robot: a runner, the two ways in for a host's commands, and the user's hook.
+"""One robot's main loop: a `Runner`, plus commands by cable and by air, and the user's hook.
 
 Everything happens in `poll`, which never waits.
 """
@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from .hardware import Hardware
 
 KEY_FILE = "ssf_key"
-_SOON_MS = const(5)
+_SOON_MS = const(5)  # The time between polls while a host is connected or the radio is not ready.
 
 
 class Node(Runner):
-    # A subclass can meter this and `answer`, which between them do all the work for a host.
+    # This class and `answer` do all the work for a host, so a subclass can measure that work.
     console_class: "type[Console]" = Console
 
     def __init__(self, hardware: "Hardware") -> None:
@@ -56,7 +56,7 @@ class Node(Runner):
         return self._commands.answer(line)
 
     def absorb(self) -> None:
-        """From the radio's ring to the window. Allocates nothing."""
+        """Decode the queued packets into the protocol's window. Allocates nothing."""
         self.radio.drain(self._receive)
 
     def poll(self) -> int:

@@ -1,7 +1,7 @@
 """A stochastic 4x4 matrix as integer thresholds: the artificial noise P, or injected noise.
 
-A table is three cumulative thresholds for each row, out of ONE. A link's table has a thirteenth
-entry: the share of that sender's samples to keep.
+A table is three cumulative thresholds for each row, out of ONE = 2**BITS. A link's table has a
+thirteenth entry, at index KEEP: the share of that sender's samples to keep.
 """
 
 from array import array

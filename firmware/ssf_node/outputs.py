@@ -18,17 +18,18 @@ class Outputs:
         self._lit = 0
         self.walk = None
         if left and right:
-            from .walk import Walk  # Like all that is optional, it costs no heap unless used.
+            from .walk import Walk  # Imported here, so it costs no heap on a board without motors.
 
             self.walk = Walk(hardware.random_bits, left, right)
 
     def show(self, opinion: int) -> None:
-        # Only on a change: the Pico W's LED hangs off the radio chip, a bus transfer away.
+        # Write only on a change: the Pico W's LED is on the radio chip, so it costs a bus transfer.
         if self._led and opinion != self._lit:
             self._lit = opinion
             self._led(opinion)
 
     def stand(self) -> None:
+        """Turn the motors off."""
         if self.walk:
             self.walk.stand()
 

@@ -1,7 +1,7 @@
-"""Plays a protocol file, built in or the user's. See protocol_spec/protocols.md.
+"""Runs a protocol file, built in or the user's. See protocol_spec/protocols.md.
 
-Only this module calls an agent. Nothing that one raises or returns gets past it: the first mistake
-becomes `fault`, and the agent is not called again. The rest of the node reads the copies of its
+Only this module calls the protocol's `Agent`. The first exception or value out of range is stored
+in `fault`, and the agent is not called again. The rest of the node reads the copies of the agent's
 opinions that are kept here, which are always 0 or 1.
 """
 
@@ -35,7 +35,8 @@ class ProtocolRunner:
         self.preference: "int | None" = None
         self.weak = self.opinion = hardware.random_bits(1)
         self.symbols = 4
-        self.scheduled = False  # It needs a start that all boards share.
+        # Whether the protocol needs all boards to start together, as SF does.
+        self.scheduled = False
         self.fault = ""
         self._agent: "Any" = None
         self._file: "Load | None" = None
@@ -46,14 +47,14 @@ class ProtocolRunner:
         self._try = guard.send
 
     def choose(self, settings: "Settings") -> None:
-        """Take up a protocol. A user's file is compiled here, and run at each `begin`."""
+        """Select the protocol. A user's file is compiled here, and run at each `begin`."""
         self._settings, self.fault = settings, ""
         self._agent = self._file = None
         self.scheduled = False
         self._try(ProtocolRunner._choose)
 
     def begin(self) -> None:
-        """A fresh agent takes over the opinions and, unless it follows a schedule, the window."""
+        """Make a new agent, which inherits the opinions and, unless `scheduled`, the window."""
         self._try(ProtocolRunner._begin)
 
     def set_opinions(self, weak: int, opinion: int) -> None:
@@ -69,7 +70,9 @@ class ProtocolRunner:
         self._try(ProtocolRunner._tick)
 
     def _guard(self) -> "Generator[None, Callable[[ProtocolRunner], None], None]":
-        # A generator keeps its frame. A function with this `try` would allocate one at each call.
+        # Runs each step that is sent to it, and turns an exception into `fault`. It is a generator
+        # because that keeps its call frame: a function with this `try` would allocate one each
+        # time.
         while True:
             step = yield
             try:
@@ -125,7 +128,7 @@ class ProtocolRunner:
 
     def _update(self) -> None:
         counts = self.window.counts
-        # A user's agent may keep the list or change it, as it may in the simulator.
+        # A user's agent gets a copy, which it may keep or change, as it may in the simulator.
         self._ready().update(counts[: self.symbols] if self._file else counts)
         self._read_back()
         self._events.add(counts, self.weak << 1 | self.opinion)

@@ -1,11 +1,12 @@
-"""`bluetooth.BLE`, made dependable: the only module that scans or advertises.
+"""Scans and advertises through `bluetooth.BLE`, and restarts the radio when it gets stuck.
 
-The IRQ handler may run between any two bytecodes of the main loop. It alone writes `_head`, and
-the main loop alone writes `_tail`, so the ring needs no lock. The handler keeps nothing that it is
-handed and cannot raise: MicroPython would unregister it for good.
+No other module scans or advertises. The IRQ handler queues packets in a ring buffer, and may run
+between any two bytecodes of the main loop. It alone writes `_head`, and the main loop alone writes
+`_tail`, so the ring needs no lock. The handler keeps no reference to its arguments, and must not
+raise: MicroPython would unregister it for good.
 
-Nothing on a slot's path allocates. That is why `poll` is in parts: a call frame of more than 11
-words comes from the heap.
+Nothing that runs in every slot allocates. That is why `poll` is split into small methods: a call
+frame of more than 11 words comes from the heap.
 """
 
 from array import array
@@ -22,14 +23,17 @@ if TYPE_CHECKING:
 
 _IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
-_RING = const(128)
-_LAST = const(254)  # Where its last packet begins: each has two words.
-_SCAN_US = const(30_000)  # Interval and window alike: the default listens 1% of the time.
-_SILENCE_MS = const(1500)
-_CONNECTED_SILENCE_MS = const(8000)
-_MAX_SILENCE_MS = const(48_000)
-_REFUSING_MS = const(100)
-_UNREPORTED_MS = const(2000)  # NimBLE refuses to advertise over a connection not yet reported.
+_RING = const(128)  # The ring's size in packets, of two words each.
+_LAST = const(254)  # The index of the ring's last packet.
+_SCAN_US = const(30_000)  # Both scan interval and window. The default listens 1% of the time.
+_SILENCE_MS = const(1500)  # Restart the radio if a scan hears nothing for this long.
+_CONNECTED_SILENCE_MS = const(8000)  # The same, while a host may be connected to neighbours.
+_MAX_SILENCE_MS = const(48_000)  # The wait doubles at each restart, up to this.
+_REFUSING_MS = const(100)  # Restart the radio if the stack's calls keep failing for this long.
+# The same on a connectable node: NimBLE refuses to advertise during a connection that it has not
+# yet reported.
+_UNREPORTED_MS = const(2000)
+# A connectable node that is idle for this long restarts its radio once.
 _IDLE_RESTART_MS = const(180_000)
 
 
@@ -48,7 +52,7 @@ class Radio:
         self._connectable = self._unsent = False
         self.gatt: "Gatt | None" = None
         self.on_token: "Callable[[memoryview], None] | None" = None
-        self.scan_for_tokens = False  # Whether to scan for calls while no swarm is listened to.
+        self.scan_for_tokens = False  # Whether to scan for relayed tokens outside a run.
         self.overflows = self.restarts = self.errors = 0
         self._activate()
         self.board_id = int.from_bytes(ble.config("mac")[1][3:], "big")
@@ -95,8 +99,10 @@ class Radio:
             self._tail = tail = tail + 2 if tail < _LAST else 0
 
     def listen(self, swarm: int, connections: bool = False) -> None:
-        """A neighbour stops advertising while a host is connected to it. So if `connections` are
-        to be expected, wait longer before restarting the scan.
+        """Queue this swarm's packets from now on.
+
+        A neighbour stops advertising while a host is connected to it. So if `connections` are to be
+        expected, wait longer before restarting the scan.
         """
         self._swarm = swarm
         self._alive = True
@@ -144,7 +150,8 @@ class Radio:
     def poll(self, now: int) -> bool:
         """Bring the radio to the state asked for. False means not yet: poll again soon."""
         if self._connection_changed:
-            # A central came or went, which explains any refusals, and which `Gatt` must see first.
+            # A host connected or disconnected. That explains any failed calls, and `Gatt` must
+            # handle it before the radio is used again.
             self._connection_changed = self._restart_asked = False
             self._refusals = 0
             self._alive = self._unsent = True
@@ -179,11 +186,11 @@ class Radio:
                 self._restart()
         elif self._scanning and self._swarm >= 0:
             if silent_ms > self._silence_limit_ms:
-                # A scan can die without a word. So can a lone board's neighbours, so back off.
+                # A scan can stop with no error. But the board may just be alone, so back off.
                 self._silence_limit_ms = min(2 * self._silence_limit_ms, _MAX_SILENCE_MS)
                 self._restart()
         elif self.gatt and silent_ms > _IDLE_RESTART_MS and not self._refreshed:
-            # BTstack can fall mute without a word, and no call may have come to say so.
+            # BTstack can stop advertising with no error, and a restart token may never arrive.
             self._refreshed = True
             self._activate()
 
@@ -209,7 +216,7 @@ class Radio:
     def _activate(self) -> None:
         self._scanning = False
         self._unsent = True
-        # At boot too: no service can be registered while an earlier program's scan goes on.
+        # Turn it off first, at boot too: no service can be registered during an earlier scan.
         self._ble.active(False)
         self._ble.active(True)
         self._ble.irq(self._irq)

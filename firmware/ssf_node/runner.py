@@ -28,11 +28,11 @@ if TYPE_CHECKING:
         def cancel(self) -> None: ...
 
 
-_LATE_MS = const(10)
-_AFTER_HANG_MS = const(30_000)
-_BEACON_MS = const(100)
-_IDLE_SLOT_MS = const(500)
-_REPLY_MS = const(500)
+_LATE_MS = const(10)  # A slot that begins later than this counts in `late_slots`.
+_AFTER_HANG_MS = const(30_000)  # How long a user's protocol waits after a watchdog reset.
+_BEACON_MS = const(100)  # The advertising interval while no frames are sent.
+_IDLE_SLOT_MS = const(500)  # The slot length while no frames are sent.
+_REPLY_MS = const(500)  # Time for a reply to be sent before a reboot.
 
 
 class Runner:
@@ -54,7 +54,7 @@ class Runner:
         self.driver: "Driver | None" = None
         self.batch: "Any" = None  # The last timetable, kept for its log.
         self.stop_relay: "StopRelay | None" = (
-            None  # With a key, which makes the node connectable too.
+            None  # Set if the node has a key, which also makes it connectable.
         )
         self.radio = Radio(hardware.ble)
         self._packet = advert.blank(self.radio.board_id)
@@ -66,12 +66,16 @@ class Runner:
         self.take_role(self.settings.role)
         self.protocol.choose(self.settings)
         if self.stored and not self.protocol.scheduled:
-            # If the user's file hung, it may again: give a host time to get a word in.
+            # If the user's file hung, it may hang again, so give a host time to stop it first.
             hung = self.settings.name.endswith(".py") and hardware.was_hung()
             self._schedule(0, ticks_add(self._begin_at, _AFTER_HANG_MS if hung else 0), 0)
 
     def configure(self, data: bytes) -> None:
-        """Check, store and apply. A run carries on with its memory, as when a source turns."""
+        """Check, store and apply settings.
+
+        A run of the same protocol keeps its opinions and window, so a source's preference can
+        change in mid-run.
+        """
         new, protocol = settings.decode(data), self.protocol
         if not new.name.endswith(".py"):
             built_in(new.name)
@@ -158,7 +162,7 @@ class Runner:
             self._stagger()
 
     def reboot_soon(self) -> None:
-        """Once the reply to the command has left."""
+        """Reboot once the reply to the command has been sent."""
         self.reboot_at = ticks_add(self.hardware.ticks_ms(), _REPLY_MS)
 
     def keep_error(self, source: str, file: str, error: BaseException) -> str:
@@ -250,14 +254,14 @@ class Runner:
         return advert.SSF if self.protocol.symbols == 4 else advert.SF
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
-        """Here the sender's name is dropped: the agent sees an anonymous symbol, after P."""
+        """Apply the artificial noise P, and add the symbol to the window, without its sender."""
         table = self._active.links.get(sender)
         if table is None:
             table = self._active.artificial
         elif self._random_bits(BITS) >= table[KEEP]:
             return
         self.samples = self.samples % TICKS_MAX + 1
-        # In steps: a call frame of more than 11 words would come from the heap.
+        # Not one nested call: a call frame of more than 11 words would come from the heap.
         draw = self._random_bits(BITS)
         symbol = apply(table, symbol, draw)
         self.read[symbol] = self.read[symbol] % TICKS_MAX + 1
@@ -293,14 +297,14 @@ class Runner:
         return status | (advert.TIMED | advert.OPEN if timed else 0)
 
     def _stagger(self) -> None:
-        """Boards that start together must not all send together."""
+        """Delay the first slot at random, so that boards that start together do not collide."""
         delay_ms = self._random_bits(16) % (2 * self._active.slot_ms)
         self.slot_at = ticks_add(self.hardware.ticks_ms(), delay_ms)
 
     def _next_slot_time(self, now: int) -> None:
-        """Without it, two boards that collide once would collide for minutes."""
+        """Add up to 7 ms of jitter either way, or two boards could keep colliding for minutes."""
         slot_ms = self._active.slot_ms + self._random_bits(3) - self._random_bits(3)
-        # A late slot is not made up for, which would squeeze the next below an interval.
+        # Do not catch up: the next slot could become shorter than one advertising interval.
         if ticks_diff(now, self.slot_at) > _LATE_MS:
             self.late_slots += 1
             self.slot_at = now

@@ -24,12 +24,12 @@ NO_PIN = const(255)
 LED_PIN = const(254)  # The pin that the port calls "LED".
 MAX_M = const(10_000_000)
 MAX_LINKS = const(127)
-MAX_SIZE = const(3924)
+MAX_SIZE = const(3924)  # Bytes. The most staged data that `put` and `stage` may append to.
 LED_AT = const(14)  # The offset of the LED's pin, for a host that has read only the first bytes.
 
 _NUMBERED = ("ssf", "sf")
 _MAX_NAME = const(32)
-_HEAD = "<4B3HI3BIHIBB"
+_HEAD = "<4B3HI3BIHIBB"  # The fields before the noise tables, in the order of `encode`.
 _HEAD_SIZE = const(29)
 _LINKS_AT = const(77)
 _LINK_SIZE = const(30)
@@ -57,7 +57,7 @@ class Settings:
         return self._name if self.protocol == NAMED else _NUMBERED[self.protocol - 1]
 
     def choose(self, name: str) -> None:
-        """By number where there is one, which boards of every release understand."""
+        """Set the protocol. SSF and SF are stored by number, which every release understands."""
         numbered = name in _NUMBERED
         self.protocol = _NUMBERED.index(name) + 1 if numbered else NAMED
         self._name = "" if numbered else name

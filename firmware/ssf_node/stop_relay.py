@@ -1,7 +1,10 @@
-"""Calls: how one connection reaches many boards, or one that is mute. See protocol_spec/alarm.md.
+"""Relays a stop or a radio restart from board to board. See protocol_spec/alarm.md.
 
-Boards that were started together share a cohort, fresh for each start, and from it and the key
-they work out tokens. A token is secret until it is called, and of no use after that.
+A host cannot advertise, and each connection is slow, so it tells one board, which advertises a
+token to the others. That is a "call". Boards that were started together share a cohort name, new
+for each start, and each token is an HMAC of that name under the swarm key. A token is secret until
+it is called, and of no use after that.
+
 `_hear` runs in the IRQ handler: it allocates nothing, and hashes nothing.
 """
 
@@ -14,9 +17,9 @@ if TYPE_CHECKING:
 
 ANY_GROUP = "-"
 _TOKEN_SIZE = const(12)
-_CALL_MS = const(100)
-_CALLS = const(8)  # In beacon slots: 4 s.
-_LISTEN_SLOTS = const(360)  # 3 minutes.
+_CALL_MS = const(100)  # The advertising interval of a call.
+_CALLS = const(8)  # A call lasts this many beacon slots: 4 s.
+_LISTEN_SLOTS = const(360)  # Scan for calls for this many beacon slots after a run: 3 minutes.
 
 
 def stop_token(key: bytes, cohort: bytes) -> bytes:
@@ -43,11 +46,11 @@ class StopRelay:
         self._radio.scan_for_tokens = True
 
     def leave(self) -> None:
-        """The run is over, so its stop can never end another."""
+        """Forget the stop token when a run ends, so that it can never end a later run."""
         self._stop = b""
 
     def relay_stop(self, group: str) -> None:
-        """Call the cohort's stop, unless that would reach beyond the boards that the host means."""
+        """Call the stop token, if the host named any group or the one that this cohort is of."""
         if self._stop and (group == ANY_GROUP or self._cohort.startswith(group.encode())):
             self.call(self._stop)
 
@@ -69,7 +72,7 @@ class StopRelay:
         return False
 
     def on_beacon_slot(self, beacon: bytearray) -> None:
-        """Once a beacon slot. After a run, listen on until a host has got through."""
+        """Send any pending call. After a run, scan on until a host connects or time runs out."""
         radio = self._radio
         connected = radio.gatt and radio.gatt.connection is not None
         if self._listen_slots and not self._stop:
@@ -82,7 +85,7 @@ class StopRelay:
     def _send(self, beacon: bytearray) -> None:
         for at in range(advert.SIZE):
             self._packet[at] = beacon[at]
-        self._packet[3] += _TOKEN_SIZE
+        self._packet[3] += _TOKEN_SIZE  # The length of the manufacturer data.
         self._radio.advertise(_CALL_MS, self._packet, True)
 
     def _hear(self, packet: memoryview) -> None:
@@ -95,5 +98,5 @@ class StopRelay:
 def _carries(packet: memoryview, token: bytes) -> bool:
     difference = 0 if token else 1
     for at in range(len(token)):
-        difference |= packet[advert.SIZE + at] ^ token[at]  # No early exit, as for a tag.
+        difference |= packet[advert.SIZE + at] ^ token[at]  # No early exit: timing would leak it.
     return not difference

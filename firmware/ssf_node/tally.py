@@ -1,4 +1,4 @@
-"""A calibration: frames of known symbols, and confusion counts for each sender.
+"""A board's part in a calibration: it sends known symbols, and counts how it read each sender's.
 
 Counts are 16 bits wide: a host keeps one calibration under 65,536 frames and adds up several.
 """
@@ -12,9 +12,10 @@ from .linecode import ROWS
 if TYPE_CHECKING:
     from .noise import RandomBits
 
-MARGIN_MS = const(300)  # A calibration listens this long before and after it sends, for skew.
+# A board listens this long before and after it sends, to allow for clock skew between boards.
+MARGIN_MS = const(300)
 _WHOLE = const(16)
-_FIELDS = const(17)  # 4*sent + read, then the number of frames that arrived whole
+_FIELDS = const(17)  # A row: 16 counts at 4*sent + read, then frames that arrived whole, at _WHOLE.
 
 
 class Tally:

@@ -1,7 +1,7 @@
-"""A batch of trials that a node runs by itself. See protocol_spec/timetable.md.
+"""Runs a batch of trials from a timetable, with no host. See protocol_spec/timetable.md.
 
-Every trial has the same steps at the same moments. Only the states differ, and those are read from
-the table's bytes as they are needed, round and round, so a long batch costs no more heap.
+Every trial has the same steps at the same moments. Only the agent's states differ. Those are read
+from the timetable's bytes as needed, wrapping round at the end, so a long batch costs no more heap.
 """
 
 import struct
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 FORMAT = const(1)
-MAX_LOG = const(8192)
+MAX_LOG = const(8192)  # Bytes of heap that a host may ask for, for the log.
 MAX_STEPS = const(128)
 MAX_TRIALS = const(4096)
-MAX_MS = const(0xFFFFFFF)
-MAX_COUNT = const(0x7FFFFFF)
-HAS_COUNTS = const(4)
+MAX_MS = const(0xFFFFFFF)  # The largest number of four LEB128 bytes: about 74 hours.
+MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
+HAS_COUNTS = const(4)  # Flag in a state: four counts follow.
 
 LIVE = const(1)
 DONE = const(2)
@@ -46,7 +46,7 @@ def execute(node: "Runner", verb: str, args: "list[int]", staged: bytes) -> "Seq
         raise ValueError("number out of range")
     if not held or (held.number, held.first_at) != (batch, at):
         table, held = TimetableReader(staged), None
-        node.start(batch, at, 0)  # Which frees the last log, before the next is asked for.
+        node.start(batch, at, 0)  # This frees the last log before the next one is allocated.
         try:
             node.batch = node.driver = BatchRunner(node, table, batch, at)
         finally:
@@ -56,7 +56,7 @@ def execute(node: "Runner", verb: str, args: "list[int]", staged: bytes) -> "Seq
 
 
 class TimetableReader:
-    """The checked bytes. Raises ValueError unless all of them make sense."""
+    """A parsed timetable. Raises ValueError unless its CRC and every field are valid."""
 
     def __init__(self, data: bytes) -> None:
         if len(data) < 4 or struct.pack("<I", crc32(data[:-4])) != data[-4:]:
@@ -80,11 +80,12 @@ class TimetableReader:
         self._states_at = self._at
         self.counts = [0, 0, 0, 0]
         self.state()
+        # Check every state now. `state` wraps round after the last.
         while self._at != self._states_at:
             self.state()
 
     def state(self) -> int:
-        """The next state's 2*weak + opinion. Its memory is left in `counts`."""
+        """Read the next state: return 2*weak + opinion, and leave its window in `counts`."""
         bits = self._next(7)
         for at in range(4):
             self.counts[at] = self._next(MAX_COUNT) if bits & HAS_COUNTS else 0
@@ -93,6 +94,7 @@ class TimetableReader:
         return bits & 3
 
     def _next(self, most: int) -> int:
+        """The next LEB128 number. Raises ValueError if it is above `most`."""
         number = shift = 0
         while shift < 28 and self._at < self._end:
             byte = self._data[self._at]
@@ -113,7 +115,7 @@ class BatchRunner:
         self._trial = self._step = self._spare_us = 0
         self._trial_at = at
         runner.events.listener = self.log.update
-        # The others are part of the way through these.
+        # Skip the trials that have already begun on the other boards, and their states.
         now = runner.hardware.ticks_ms()
         overwrites = list(table.steps)[1::2].count(OVERWRITE)
         while self._trial < table.trials and ticks_diff(now, self._trial_at) > 0:
@@ -173,7 +175,7 @@ class BatchRunner:
     def _overwrite(self) -> None:
         bits, protocol = self._table.state(), self._runner.protocol
         protocol.set_opinions(bits >> 1, bits & 1)
-        if not protocol.scheduled:  # Whose window goes by the clock.
+        if not protocol.scheduled:  # A scheduled protocol manages its own window.
             for at in range(4):
                 protocol.window.counts[at] = self._table.counts[at]
 

@@ -1,7 +1,7 @@
-"""Taking a file from the host. See protocol_spec/files.md.
+"""Receives a file from the host. See protocol_spec/files.md.
 
-It grows under one name in flash, so a transfer outlives a broken connection and a reboot, and gets
-its own name only once its SHA-256 is right.
+The data is appended to the file PART, so a transfer survives a broken connection and a reboot. PART
+is renamed only once its SHA-256 is right.
 """
 
 from binascii import hexlify
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 PART = "ssf_part"
-_KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)
+_KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)  # `install` may not replace these.
 
 
 def execute(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "list[object]":
@@ -53,7 +53,7 @@ def append(node: "Runner", at: int, data: bytes) -> None:
 
 
 def install(node: "Runner", name: str, expected: str) -> None:
-    # FAT takes no notice of case, nor of a dot at the end.
+    # FAT ignores case and trailing dots, so compare names without them.
     parts = [part.rstrip(".") for part in name.lower().split("/")]
     if "" in parts or "\\" in name or "/".join(parts) in _KEPT:
         raise ValueError("name not allowed")

@@ -22,10 +22,10 @@ class Walk:
         if self._turning:
             side = self._random_bits(1)
             self._drive(side, 1 - side)
-            self._change_at = ticks_add(now, 100 + self._random_bits(10))
+            self._change_at = ticks_add(now, 100 + self._random_bits(10))  # 0.1 to 1.1 s
         else:
             self._drive(1, 1)
-            self._change_at = ticks_add(now, 1000 + self._random_bits(12))
+            self._change_at = ticks_add(now, 1000 + self._random_bits(12))  # 1 to 5.1 s
 
     def stand(self) -> None:
         self._change_at = None

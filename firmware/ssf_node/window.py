@@ -1,4 +1,4 @@
-"""The samples since the last update, as four counts."""
+"""The window: the samples since the protocol's last update, as a count for each symbol."""
 
 from .compat import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ class Window:
         self._update, self._full = update, full
         self.counts = [0, 0, 0, 0]
         self.size = 1
-        self.last_symbol = 3  # With two symbols, the tag is dropped.
+        self.last_symbol = 3  # A mask. It is 1 for a protocol of two symbols, which drops the tag.
         # A protocol that follows a schedule says which count a symbol adds to; -1 drops it.
         self.place: "Callable[[int], int] | None" = None
 
@@ -24,7 +24,8 @@ class Window:
         self.counts[symbol] += 1
         n00, n01, n10, n11 = self.counts
         if n00 < 0 or n01 < 0 or n10 < 0 or n11 < 0:
-            # No multiset looks like this, and counting up to zero could take for ever.
+            # Only a corrupted state has a negative count, and counting up to zero could take for
+            # ever.
             self.clear()
         elif n00 + n01 + n10 + n11 >= self.size:
             self._full()

@@ -1,8 +1,9 @@
 """The Source Filter: Algorithm 1 of the paper, with h = 1, on a clock instead of rounds.
 
 Phases 0 and 1 last `phase_ms` each and boosting follows. Nothing is counted within `guard_ms` of a
-change of phase, when a neighbour may be on the other side of it. The first window holds the zeros
-and ones of phase 0, then those of phase 1, and the clock closes it. Each later one is a sub-phase.
+change of phase, when a neighbour may be in the other phase. The first window holds the zeros and
+ones of phase 0, then those of phase 1, and the clock closes it. Each later window is a sub-phase of
+boosting: the short ones have w samples, and the last has m.
 """
 
 from ..compat import TYPE_CHECKING, const
@@ -28,7 +29,7 @@ class Agent:
     def follow(self, schedule: "tuple[int, int, int, int]", window: "Window") -> None:
         self._phase_ms, self._guard_ms, self._w, self._short_left = schedule
         self._window, self._m = window, window.size
-        window.size = 2 * self._m + 1
+        window.size = 2 * self._m + 1  # More than both phases hold, so only the clock closes it.
         window.place = self._place
 
     def display(self) -> int:
@@ -58,6 +59,7 @@ class Agent:
         )
 
     def _place(self, symbol: int) -> int:
+        """The index of the count that this sample adds to, or -1 to drop the sample."""
         if not self._counting or self._short_left < 0:
             return -1
         if self._phase == _BOOSTING:

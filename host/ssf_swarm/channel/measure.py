@@ -1,4 +1,7 @@
-"""One round of frames with a known symbol, counted by every board that hears them."""
+"""One round of calibration: all boards send known symbols, and count how they read each other's.
+
+A round also finds strangers: boards that send on this swarm's id and are not in the fleet.
+"""
 
 import numpy as np
 
@@ -16,7 +19,7 @@ from ssf_swarm.log import Log
 from .calibration import Calibration
 from .options import NodeOptions
 
-_STRANGER_FRAMES = 6  # enough to hear any sender that could sway a trial
+_STRANGER_FRAMES = 6  # Frames to listen for: enough to hear any stranger that could sway a trial.
 
 _log = Log(__name__)
 
@@ -83,14 +86,14 @@ def probe(
 
 
 def find_strangers(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:
-    """The strangers on the air. Unless a calibration has just found them, the boards listen."""
+    """The strangers' ids. Runs a short round, unless a calibration has just looked for them."""
     if fleet.session.strangers is None and any(board.can("links") for board in boards):
         measure(fleet, options.model_copy(update={"motors": None}), _STRANGER_FRAMES, boards)
     return fleet.session.strangers or []
 
 
 def overhead_s(fleet: Fleet) -> float:
-    """What a round takes besides its frames: the margins, and a visit before and after."""
+    """Seconds a round takes besides its frames: the margins, and a connection before and after."""
     return fleet.lead_s() + fleet.round_s() + 2 * MARGIN_MS / 1000
 
 

@@ -126,7 +126,7 @@ def watch(
         began = time.monotonic()
         with LiveView(Console()) as view:
             for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):
-                # Virtual time flies.
+                # Simulated time runs faster than real time, so slow the display to match.
                 time.sleep(max(0, began + snapshot.time_s - time.monotonic()))
                 view.show(snapshot)
 
@@ -167,6 +167,7 @@ def _confirm(found: "list[ssf.Board]", yes: bool) -> None:
 
 
 def _give(protocol: str, flashed: "dict[str, Flashed]") -> None:
+    """Set the protocol on boards that were just flashed, and merge the result into `flashed`."""
     if flashed:
         with ssf.connect(",".join(flashed)) as fleet:
             given = ssf.update(fleet, protocol=protocol)

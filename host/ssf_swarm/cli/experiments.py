@@ -1,4 +1,4 @@
-"""Commands that run the job, or one step of it."""
+"""Commands that run an experiment, or one step of it."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -285,7 +285,7 @@ def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
 
 
 def _point_to(written: "Report | Overlay", as_json: bool) -> None:
-    """Kept out of the JSON, which one seed must repeat exactly wherever it is written."""
+    """Print where the report is. Paths stay out of the JSON, so that one seed gives one output."""
     places = f"Figure: {written.figure}\nReport: {written.page}"
     if as_json:
         say(places)

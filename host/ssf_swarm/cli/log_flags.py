@@ -57,7 +57,7 @@ class _StandardError(logging.Handler):
 
 class _LogFileHandler(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk under the log must not fill standard error."""
+        """Ignore a failed write, or a full disk would print a traceback for every record."""
 
 
 def _open(path: Path) -> logging.Handler:

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 LOG_HINT = "For the log, run it again with -v, or with --log FILE."
 
 claims = ExitStack()
-"""The folders that the running command writes to. `main` lets go of them."""
+"""Locks on the folders that the running command writes to. `main` releases them."""
 
 
 def say(text: str) -> None:
-    # A live view stands in for sys.stderr, and keeps such lines above itself.
+    # Look up sys.stderr each time: a live view replaces it, to print such lines above itself.
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -70,6 +70,6 @@ def matrix(name: str, rows: Iterable[Iterable[float]]) -> str:
 
 
 def fresh_folder(out: Path | str | None, kind: str) -> Path:
-    """`out`, or a new folder under runs/. It is this command's alone until the command ends."""
+    """`out`, or a new folder under runs/. It is locked until this command ends."""
     stem = Path("runs", f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}")
     return claims.enter_context(claimed_new(stem) if out is None else claimed(Path(out)))

@@ -1,4 +1,4 @@
-"""Standard output and error that take any text, and outlive their terminal or pipe."""
+"""Wraps standard output and error, to cope with limited encodings and closed terminals or pipes."""
 
 import codecs
 import errno
@@ -22,7 +22,7 @@ _SPELLINGS = dict(
 
 @contextmanager
 def sturdy_streams() -> Iterator[None]:
-    """Work goes on unseen when standard error is lost. Losing standard output ends it."""
+    """If standard error is lost, the command goes on. If standard output is lost, it ends."""
     codecs.register_error("ssf-spell", _spell)
     with (
         redirect_stdout(cast(TextIO, _Stream(sys.stdout, needed=True))),
@@ -32,7 +32,7 @@ def sturdy_streams() -> Iterator[None]:
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
-    """δ′ as delta', for an encoding that has neither."""
+    """A codec error handler that spells a character in ASCII: δ′ becomes delta'."""
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]
     name = unicodedata.name(character, "")
@@ -64,7 +64,7 @@ class _Stream:
         try:
             action(*arguments)
         except OSError as error:
-            # From here on writes succeed: those of the clean-up, and Python's own last flush.
+            # Redirect to the null device, so that clean-up and Python's last flush can write.
             with open(os.devnull, "wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
             if self._needed and error.errno in _GONE:

@@ -1,1 +1,1 @@
-"""From a file or a string to a whole job: one pipeline for every kind of board."""
+"""Runs an experiment from a file or flags, through one pipeline for every kind of board."""

@@ -1,4 +1,7 @@
-"""One string picks the boards. Past this module, nothing knows which kind it has."""
+"""Opens the fleet that a `--boards` string names: simulated, by cable or by air.
+
+All kinds have the same `Fleet` interface, so no caller needs to know which it has.
+"""
 
 import secrets
 from collections.abc import Callable
@@ -51,7 +54,7 @@ def connect(
 def halt(boards: str = "auto") -> list[Board]:
     """Stop boards as `--boards` names them, and return them. One that did not stop has an `error`.
 
-    Over the air this is sooner than `stop(connect(boards))`, which first meets every board.
+    By air this is faster than `stop(connect(boards))`, which first connects to every board.
     """
     with connect(boards) if parse_simulated(boards) else _open(boards, stopping=True) as fleet:
         stop(fleet)
@@ -108,7 +111,7 @@ def _simulate(
 
 
 def connect_by_air(swarm: SimulatedSwarm, key: bytes) -> Fleet:
-    """A simulated swarm, through the real bleak."""
+    """Control a simulated swarm by air: the real bleak, on a simulated adapter."""
     from ssf_swarm.fleet.ble.fleet import BleFleet
     from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 

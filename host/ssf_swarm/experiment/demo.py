@@ -1,4 +1,4 @@
-"""The whole job on 16 virtual boards: with artificial noise, then the same swarm without."""
+"""`ssf demo`: an experiment on 16 virtual boards, with artificial noise and then without."""
 
 from pathlib import Path
 

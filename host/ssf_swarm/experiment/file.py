@@ -1,4 +1,4 @@
-"""An experiment: a file, or its equivalent in flags."""
+"""An experiment's settings, read from a TOML file, an earlier run or command-line flags."""
 
 import shlex
 from pathlib import Path
@@ -88,7 +88,10 @@ class Experiment(NodeOptions):
         return channel
 
     def command(self, folder: str | Path | None) -> str:
-        """The command that repeats this. What flags cannot say is read back from the record."""
+        """The command that repeats this experiment.
+
+        If a setting cannot be written as a flag, the command names the run's header instead.
+        """
         given = self.model_dump(exclude_defaults=True, exclude={"out", "note"})
         if given.keys() & {"scene", "sources", "inject", "motors", "disturbances"}:
             return shlex.join(["ssf", "run", str(Path(folder or "DIR", HEADER))])

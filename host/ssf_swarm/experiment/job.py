@@ -1,4 +1,4 @@
-"""The whole job: connect, calibrate, plan, upload and run."""
+"""Runs a whole experiment: connect, calibrate, plan, upload and run."""
 
 from pathlib import Path
 
@@ -39,7 +39,7 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
     if not any(is_able(board, protocol) for board in fleet.working):
         error = too_old(f"to run {protocol.title}")
         raise BoardError(f"every board {error}", error.reason)
-    if experiment.disturbances:  # Refused now, a script costs no calibration.
+    if experiment.disturbances:  # Check them now, so that a mistake wastes no calibration.
         ids = [str(board.id) for board in fleet.working]
         named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
         steps_of(experiment.disturbances, ids, preferences_of(ids, named or sources))
@@ -67,7 +67,10 @@ def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan
 
 
 def check_experiment(experiment: Experiment, *, planned: bool = True) -> None:
-    """Refuse what can be refused before any board is opened. A calibration alone is not planned."""
+    """Raise for any mistake that shows before a board is opened.
+
+    Pass `planned=False` if the experiment will only calibrate.
+    """
     e = experiment
     sources = e.counted_sources()
     if simulated := parse_simulated(e.boards):
@@ -122,7 +125,7 @@ def run_plan(
 
 
 def _earlier_calibration(experiment: Experiment) -> Calibration:
-    """The radio's options come with the calibration, and may not be contradicted."""
+    """Load the named calibration. The experiment may change only its `led` and `swarm` options."""
     calibration = load_calibration(str(experiment.calibration))
     asked = experiment.model_dump(include=experiment.model_fields_set & {*NodeOptions.model_fields})
     for name in asked.keys() - {"led", "swarm"}:

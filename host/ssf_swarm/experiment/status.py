@@ -1,4 +1,4 @@
-"""Looking at boards without changing them."""
+"""Read-only views of boards, for `ssf devices`, `ssf status` and `ssf watch`."""
 
 import math
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _log = Log(__name__)
 
 
 def devices(boards: str = "auto") -> list[Board]:
-    """Each port or untethered board, and what answers there. No running program is interrupted."""
+    """Each port or board in range, and what answers there. No running program is interrupted."""
     if boards.strip() == "auto" and not likely_ports():
         return []
     with connect(boards) as fleet:
@@ -70,7 +70,7 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
 
 @plain_numbers
 def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
-    """The boards' opinions, twice a second. Untethered boards are overheard, not connected to."""
+    """The boards' opinions, twice a second. By air they are read from advertisements."""
     overheard = fleet.overheard()
     boards = [board for board in fleet.boards if board.ok or board.id in overheard]
     boards, began = boards or fleet.require(1), fleet.clock.now()

@@ -1,4 +1,4 @@
-"""Writing results: never over something else, and never half a file."""
+"""Writes results safely: locked output folders, atomic file writes and an append-only journal."""
 
 import errno
 import json
@@ -13,7 +13,7 @@ from typing import Any
 
 from ssf_swarm.errors import InputError, SwarmError
 
-MAX_LINE_BYTES = 50_000_000
+MAX_LINE_BYTES = 50_000_000  # Bounds the memory that a damaged journal line can take.
 HOST_LOG = "host.log"
 
 _holders: dict[Path, int] = {}  # The thread that has claimed each folder.
@@ -28,12 +28,12 @@ def _check_writable(folder: Path) -> None:
 
 
 def holds_results(folder: Path) -> bool:
-    """Hidden files do not count, and neither does the log of an attempt that failed."""
+    """Whether the folder has files besides hidden ones and the log of a failed attempt."""
     return any(not path.name.startswith((".", HOST_LOG)) for path in folder.glob("*"))
 
 
 def check_unused(folder: Path) -> None:
-    """Results go in a new or empty folder."""
+    """Raise InputError unless the folder is writable, and new or without results."""
     _check_writable(folder)
     if holds_results(folder):
         holds = "holds a run already" if (folder / "run.json").exists() else "is not empty"
@@ -42,9 +42,10 @@ def check_unused(folder: Path) -> None:
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[Path]:
-    """Keep other commands and threads out of a folder. One that was made for nothing is removed.
+    """Lock a folder against other commands and threads, making it if need be.
 
-    The thread that holds a claim may claim again. A claim ends with its process, even a killed one.
+    A folder that was made here and is still empty at the end is removed. The thread that holds the
+    lock may claim again. The lock ends with its process, even a killed one.
     """
     _check_writable(folder)
     with ExitStack() as stack:
@@ -76,7 +77,8 @@ def _claim(folder: Path, stack: ExitStack) -> bool:
     @stack.callback
     def release() -> None:
         del _holders[place]
-        # Windows keeps the lock inside the folder. Elsewhere it must outlast the removal.
+        # On Windows the lock is a file in the folder, so close it before removing the folder.
+        # Elsewhere hold the lock until the folder is gone.
         if sys.platform == "win32":
             os.close(lock)
         with suppress(OSError):
@@ -90,9 +92,10 @@ def _claim(folder: Path, stack: ExitStack) -> bool:
 
 
 def _lock(folder: Path) -> int | None:
-    """Make the folder, and return a descriptor that locks it, or None if another one does."""
+    """Make the folder, and return a descriptor that locks it, or None if it is locked already."""
     for _ in range(10):
-        with suppress(FileNotFoundError):  # A command that failed has just removed it.
+        # Retry: a command that failed has just removed the folder.
+        with suppress(FileNotFoundError):
             folder.mkdir(parents=True, exist_ok=True)
             try:
                 return _open_alone(folder)

@@ -1,1 +1,1 @@
-"""Finding, flashing and talking to boards, by cable or over the air."""
+"""Finding, flashing and talking to boards, by cable or by air."""

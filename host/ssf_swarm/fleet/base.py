@@ -46,13 +46,13 @@ class Session:
     """On the fleet's clock."""
     calibrating_s: float = 0.0
     strangers: list[str] | None = None
-    """Senders of our swarm that are none of the fleet's boards; None until boards have listened."""
+    """Boards that send on our swarm's id and are not in the fleet; None until boards listened."""
 
 
 class Fleet(ABC):
     """The boards of one experiment. Close it, or use it in a `with` statement."""
 
-    answers_while_running = True
+    answers_while_running = True  # Whether a host can talk to boards without disturbing a trial.
 
     def __init__(self, clock: Clock) -> None:
         self.clock = clock
@@ -82,7 +82,10 @@ class Fleet(ABC):
     def starting(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
     ) -> dict[Board, T]:
-        """`each`, for a script that starts boards. One stop by air will then reach them all."""
+        """`each`, for a script that starts boards.
+
+        It also gives them a new cohort name, so that one relayed stop reaches them all.
+        """
         cohort = new_cohort(group_of(str(board.id) for board in self.boards))
 
         def enlisting(board: Board) -> Script[T]:
@@ -119,6 +122,7 @@ class Fleet(ABC):
             late.clear()
             reached = self.starting(timed, boards)
             if not late:
+                # Let a lead that was raised shrink again, to the time this took plus half.
                 self._least_lead_s = min(self._least_lead_s, 1.5 * (self.clock.now() - began))
                 return moment, {board: results[board] for board in reached}
             _log.info("a lead of %.1f s was too short to start %d boards", lead_s, len(late))
@@ -128,14 +132,14 @@ class Fleet(ABC):
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
 
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
-        """Stop these boards sooner than a round of visits can, where there is a way.
+        """Stop these boards by a relayed stop, where that is faster than connecting to each.
 
-        Returns those that take commands, each with whether it has been heard to stand.
+        Returns the boards that accept commands, each with whether it was heard to have stopped.
         """
         return dict.fromkeys(boards, False)
 
     def reclaim(self, boards: list[Board]) -> None:  # noqa: B027
-        """Take back those that were excluded only so as not to disturb a trial."""
+        """Include again the boards that were excluded only because they were in a trial."""
 
     def wait(self, seconds: float) -> None:
         self.clock.sleep(seconds)

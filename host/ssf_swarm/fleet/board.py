@@ -21,7 +21,7 @@ class Identity:
     micropython: str
     chip: str
     abilities: tuple[str, ...] = ()
-    """What it can do beyond the first release: see protocol_spec/control.md."""
+    """What it can do beyond early 0.1.0 firmware: see protocol_spec/control.md."""
 
     @property
     def kind(self) -> str:
@@ -41,7 +41,7 @@ class Board:
     banner: tuple[str, str] | None = None
     """MicroPython's version and chip, where the firmware is not there to say."""
     cohort: str | None = None
-    """What it shares with the boards that were last started with it."""
+    """The name shared by the boards last started with it, from which stop tokens are derived."""
     failure: BoardError | None = None
     """The exception behind `error`. Its `__cause__` is what bleak or pyserial raised, if any."""
 
@@ -61,7 +61,7 @@ class Board:
         return None if self.error is None else self.failure.reason if self.failure else Reason.OTHER
 
     def fail(self, cause: BoardError | str) -> None:
-        """Mark it as failed until it answers again. `cause` reads on from the board's name."""
+        """Mark it as failed until it answers again. The message is its name, then `cause`."""
         self.failure = BoardError(cause) if isinstance(cause, str) else cause
         self.error = f"{self} {cause}"
         _log.failure(self.id or self.port, self.error, self.failure.__cause__)
@@ -86,7 +86,7 @@ class Board:
 
 
 def check_pins(boards: list[Board], pins: tuple[int, ...]) -> None:
-    """A stored console pin would cut the board off at every boot, so none may be uploaded."""
+    """Refuse pins of the console, flash or radio: stored, they would break every later boot."""
     for board in boards:
         chip = board.identity.chip if board.identity else ""
         if taken := reserved_pins(chip).intersection(pins):

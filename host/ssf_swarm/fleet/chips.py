@@ -18,8 +18,8 @@ _RESERVED = {
 
 
 def family(chip: str) -> str | None:
-    """`chip` is as in "Generic ESP32 module with ESP32-D2WD": the board's name comes first."""
-    # A long name is cut short in `hello`, and then the board's has to do.
+    """The chip's family, from a name such as "Generic ESP32 module with ESP32-D2WD"."""
+    # The chip follows "with". If `hello` cut a long name short, use the board's name before it.
     found = _FAMILY.search(chip.lower().rpartition(" with ")[2]) or _FAMILY.search(chip.lower())
     return re.sub("[-_ ]", "", found[1]) if found else None
 

@@ -1,8 +1,8 @@
-"""A conversation with one board: a generator, called a script, that yields commands.
+"""A conversation with one board, written as a generator, called a script, that yields commands.
 
-A script is sent each reply, or has a refusal raised in it, and knows nothing of the transport. A
-`BoardError` that escapes it marks the board as failed. Any other exception is a bug in the host,
-and goes on to the caller.
+Each `yield` returns the board's reply, or raises `Refused`. A script knows nothing of the
+transport. A `BoardError` that escapes it marks the board as failed. Any other exception is a bug in
+the host, and goes on to the caller.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ class Reply:
     at: float
     """The fleet's time when the board answered."""
     within_s: float = 0.0
-    """How far `at` can be off over the air. A cable's few milliseconds are not measured."""
+    """The uncertainty of `at`, by air. A cable's few milliseconds are not measured."""
 
     def numbers(self) -> list[int]:
         return [_number(word) for word in self.words]
@@ -89,10 +89,10 @@ Script = Generator[str | list[str], Reply, T]
 
 
 def pipeline(commands: Iterable[str]) -> Script[list[Reply]]:
-    """Commands that need not wait for each other's replies. They are obeyed in order.
+    """Send commands without waiting for each reply. The board executes them in order.
 
     All are sent even if one is refused, and then the first refusal is raised. After a broken
-    connection all that were unanswered are sent again, so any tail must be harmless to repeat.
+    connection the unanswered ones are sent again, so any suffix of the list must be safe to repeat.
     """
     batch = list(commands)
     return cast(list[Reply], (yield batch)) if batch else []
@@ -113,7 +113,7 @@ class Conversation(Generic[T]):
 
     @property
     def command(self) -> str | None:
-        """The one whose reply comes next."""
+        """The command whose reply comes next."""
         return self.unanswered[0] if self.unanswered else None
 
     def hear(self, words: list[str], at: float, within_s: float = 0.0) -> None:

@@ -71,9 +71,9 @@ def too_old(for_what: str) -> BoardError:
 
 @contextmanager
 def room_for(what: str, sizes: Iterable[int]) -> Iterator[None]:
-    """Around a conversation that writes files of these sizes: a full flash is told what it lacks.
+    """Turn a "flash full" error in the block into one that says how much room these files need.
 
-    Where these blocks nest, the user gets the message of the outermost.
+    `sizes` are in bytes. Where these blocks nest, the user gets the message of the outermost.
     """
     try:
         yield

@@ -12,7 +12,7 @@ from .board import Board
 from .control import commands
 from .conversation import Script
 
-_BOOT_S = 3.0
+_BOOT_S = 3.0  # The wait before each check that a board has rebooted.
 _BOOT_TRIES = 5
 
 _log = Log(__name__)
@@ -21,7 +21,8 @@ _log = Log(__name__)
 def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
     """Stop the protocol and the motors, and return the boards that did. Settings stay as stored.
 
-    Over the air all stop within seconds, even in a batch. Then each is visited, to be sure.
+    By air a relayed stop reaches all within seconds, even in a batch. The host then connects to
+    each, to be sure.
     """
     chosen = list(fleet.boards if boards is None else boards)
     fleet.reclaim(chosen)
@@ -29,14 +30,14 @@ def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
 
 
 def stop_all(fleet: Fleet) -> None:
-    """For the end of a job, or its interruption: boards that are heard to stand get no visit."""
+    """Stop every board, but connect only to those that were not heard to have stopped."""
     standing = fleet.alarm(fleet.boards)
     fleet.each(_stop, [board for board in standing if not standing[board]])
 
 
 @contextmanager
 def stopped_if_cut_short(fleet: Fleet) -> Iterator[None]:
-    """For a block in which boards may drive: a failure or a signal leaves them standing."""
+    """Stop all boards if the block raises or is interrupted, so that no robot drives on."""
     with interruptible():
         try:
             yield
@@ -55,7 +56,7 @@ def _stop(board: Board) -> Script[None]:
 def restart(fleet: Fleet, boards: Iterable[Board]) -> list[Board]:
     """Reboot boards, radio and all, and return those that came back. They are left stopped.
 
-    This is the cure for a board that no neighbour hears: BTstack falls mute and counts no error.
+    This cures a board that no neighbour hears: BTstack can stop advertising and report no error.
     """
 
     def reboot(_: Board) -> Script[int]:
@@ -79,7 +80,7 @@ def restart(fleet: Fleet, boards: Iterable[Board]) -> list[Board]:
 
 
 def leave_out(fleet: Fleet, wanted: list[str], why: str) -> list[Board]:
-    """Stop and exclude the other working boards, which would be heard though no P is for them."""
+    """Stop and exclude working boards not in `wanted`: the plan has no P for their frames."""
     others = [board for board in fleet.working if board.id not in wanted]
     if others:
         stop(fleet, others)

@@ -25,7 +25,7 @@ class Header(Stored):
     start: Start
     trials: int = Field(ge=0)
     duration_s: float = Field(gt=0, allow_inf_nan=False)
-    """Of a trial under the first plan."""
+    """The length of a trial under the first plan."""
     boards: list[dict[str, Any]]
     plan: Plan
     replan: Replan = "never"
@@ -36,7 +36,7 @@ class Header(Stored):
     @field_validator("command", "experiment", "note", "boards", "trace", mode="before")
     @classmethod
     def _encodable(cls, value: object) -> object:
-        """Paths and arguments can hold bytes that are no UTF-8."""
+        """Escape bytes that are not valid UTF-8, which paths and arguments can hold."""
         if isinstance(value, dict):
             return {key: cls._encodable(each) for key, each in value.items()}
         if isinstance(value, list):

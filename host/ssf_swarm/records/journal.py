@@ -44,14 +44,14 @@ class PlanEntry(Entry):
 
 
 class BatchEntry(Entry):
-    """A batch that the boards were given: all that it takes to put their logs in the record."""
+    """A batch that the boards were given, with all that is needed to record their logs later."""
 
     TYPE = "batch"
     number: Count
     first: Count
     """The number of its first trial."""
     begins_s: list[Seconds]
-    """For each trial, since the run's first."""
+    """When each trial begins, counted from the start of the run's first trial."""
     duration_s: Seconds
     cuts_s: list[Seconds]
 
@@ -60,7 +60,7 @@ class BatchEntry(Entry):
         return range(self.first, self.first + len(self.begins_s))
 
     def into_s(self, place: int, time_s: float) -> float:
-        """A time in the trial at this place, as a time in the batch."""
+        """Convert a time in the batch's trial number `place` to a time since the batch began."""
         return self.begins_s[place] - self.begins_s[0] + time_s
 
 
@@ -80,7 +80,7 @@ class TrialEntry(Entry):
     boards: dict[str, StartingState]
 
     def began_empty(self) -> set[tuple[int, str]]:
-        """The trial and board of each that began with no forged samples in its memory."""
+        """(trial, board) for each board that began the trial with an empty window."""
         return {(self.trial, id) for id, state in self.boards.items() if not any(state.counts)}
 
 
@@ -165,7 +165,7 @@ class EndEntry(Entry):
 
 @dataclass(frozen=True)
 class Damaged:
-    """A line that is no entry."""
+    """A journal line that could not be read as an entry."""
 
     line: int
     error: InputError | None = None

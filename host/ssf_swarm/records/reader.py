@@ -1,6 +1,6 @@
-"""From a journal's entries to a record. Whatever part of the journal was written can be read.
+"""Builds a `Record` from a run's header and journal, even if the run was cut off.
 
-A line that is no entry, or an entry that no run could have written, is counted as damaged.
+A line that does not parse, or an entry that no run could have written, is counted as damaged.
 """
 
 from collections import Counter
@@ -19,9 +19,9 @@ from .header import Header, load_header
 from .journal import Damaged, Entry, Incident, Times
 from .record import Record, Trial
 
-_LATE_S = 2.0  # for a board that is slow to end its trial
-_CLOCK_SLACK_S = 0.5  # by which a board's updates may seem out of order, between two fetches
-_ROUNDING_S = 0.01
+_LATE_S = 2.0  # How long after a trial's end an event may be, if a board was slow to end it.
+_CLOCK_SLACK_S = 0.5  # How far a board's updates may seem out of order, between two fetches.
+_ROUNDING_S = 0.01  # The tolerance for times, which are stored to the millisecond.
 
 _log = Log(__name__)
 
@@ -63,10 +63,11 @@ class _RecordBuilder:
         self._starts: dict[int, dict[str, journal.StartingState]] = {}
         self._present: dict[int, list[int]] = {}
         self._events = bytearray()
-        # By trial and board: the window and the earliest time of its next update, and its events.
+        # By (trial, board): the next update's expected window and earliest time.
         self._next: dict[tuple[int, str], tuple[int, float]] = {}
-        self._held = Counter[tuple[int, str]]()
+        self._held = Counter[tuple[int, str]]()  # By (trial, board): the events read so far.
         self._missing = 0
+        # (trial, board) with an incident, whose updates are checked less.
         self._troubled: set[tuple[int, str]] = set()
         self._incidents: list[Incident] = []
         self._stretches: dict[int, list[Stretch]] = {}
@@ -180,7 +181,7 @@ class _RecordBuilder:
             _require(entry.window >= due)
             _require(earliest_s - _CLOCK_SLACK_S <= entry.time_s <= trial.duration_s + _LATE_S)
             _require(plan.schedule is not None or sum(counts) == sum(counts[: plan.d]) == plan.m)
-            # This entry is sound even so: it is one before it that is missing.
+            # A gap in the window numbers means that an earlier entry is missing. Keep this one.
             self.damaged += entry.window != due + entry.stands_for - 1
         self._add_event(entry, entry.window, counts, entry.wavered)
         self._next[key] = entry.window + 1, entry.time_s

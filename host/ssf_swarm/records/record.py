@@ -1,4 +1,4 @@
-"""A run's record, in arrays. protocol_spec/record.md has its files."""
+"""A run's record, loaded into arrays. protocol_spec/record.md describes its files."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,10 +20,10 @@ class Trial:
     plan: int
     """Its place in `Record.plans`."""
     at_s: float | None
-    """When it began, since the first trial did. Format 1 did not say."""
+    """When it began, counted from the start of the first trial. None in format 1."""
     duration_s: float
     update_gap_s: float = 0.0
-    """Above 0, boards logged only the last update of each such time."""
+    """If above 0, boards logged at most one update in this time: the latest."""
 
 
 @dataclass
@@ -51,16 +51,16 @@ class Record:
     trials: list[Trial] = field(default_factory=list)
     """How each trial of `history` was run."""
     stretches: dict[int, list[Stretch]] = field(default_factory=dict)
-    """By trial: the channel that it had."""
+    """By trial: the link counts of each stretch of it, which measure its channel."""
     times: Times | None = None
     trusted: bool = False
-    """Whether a protocol file in it may be run. That of a record read from a folder may not."""
+    """Whether its protocol file may be run. False for a loaded record, unless `trust` was given."""
     exceptions: dict[str, str] = field(default_factory=dict)
     """The last exception of each board that held one when the run ended."""
 
     @property
     def plan(self) -> Plan:
-        """The first."""
+        """The first plan."""
         return self.header.plan
 
     @property
@@ -92,7 +92,7 @@ class Record:
 
     @property
     def strangers(self) -> list[str]:
-        """Senders of the swarm that were none of its boards."""
+        """Boards that sent on the swarm's id and were not in the run."""
         late = (incident.board for incident in self.incidents if incident.what == "stranger")
         return sorted({*self.plan.ignored, *late})
 

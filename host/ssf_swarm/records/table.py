@@ -58,7 +58,10 @@ def _columns(record: Record) -> list[str]:
 
 
 def _incidents(record: Record) -> np.ndarray:
-    """By trial. A board's absence is recorded once, and counts in every trial that it spoils."""
+    """The number of incidents in each trial.
+
+    A board's absence is recorded once, but counts in every trial that the board missed.
+    """
     unexplained, boards = ~record.history.present, record.plan.boards
     for incident in record.incidents:
         if incident.trial < len(unexplained) and incident.board in boards:
@@ -73,7 +76,8 @@ def _channel(record: Record, stretches: list[Stretch]) -> tuple[float | None, ..
         return None, None, None
     whole, half, offered = np.sum([(s.whole, s.half, s.offered) for s in stretches], axis=0)
     heard, used = np.minimum(whole + half, offered), offered > 0
-    # The missing half is a coin, and with two symbols only the value counts.
+    # A missing half is read as a coin, so it is wrong half the time. With d = 2 symbols only a
+    # missing value matters, which halves that again. Hence d / 8: 1/2 for d = 4, and 1/4 for d = 2.
     misread = half.sum() / max(1, (whole + half).sum()) * record.plan.d / 8
     return heard.sum() / offered.sum(), (heard[used] / offered[used]).min(), misread
 

@@ -11,7 +11,7 @@ from .record import Record
 
 
 class Recorder:
-    """With no folder, the record stays in memory. With `resume`, it adds to the one there."""
+    """Writes a record to a folder, or to memory if there is none. `resume` appends to one."""
 
     def __init__(self, header: Header, folder: Path | None, *, resume: bool = False) -> None:
         self.header, self._folder = header, folder

@@ -1,1 +1,1 @@
-"""Timetables, running them on boards, and the record that they leave."""
+"""Runs trials on boards: lays them out as timetables, sends those, and records the boards' logs."""

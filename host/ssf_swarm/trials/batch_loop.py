@@ -1,4 +1,4 @@
-"""A run is batches: give the boards a timetable, let them keep it, fetch their logs, plan again."""
+"""Runs trials in batches: send each board a timetable, wait, fetch the logs, and replan."""
 
 import math
 from collections import defaultdict
@@ -31,9 +31,9 @@ from .roster import Roster
 from .snapshots import SnapshotSource
 from .upload import configure
 
-_POLL_S = 0.5
-_SOURCE_GRACE_S = 10  # for a source that is being replugged
-_CHECK_FRAMES = (60, 400)
+_POLL_S = 0.5  # How often to update the progress and, by cable, fetch the logs.
+_SOURCE_GRACE_S = 10  # The wait before a second try to start, for a source that is replugged.
+_CHECK_FRAMES = (60, 400)  # The fewest and most frames of the closing calibration.
 _HEALTH = (
     "samples",
     "overflows",
@@ -43,7 +43,9 @@ _HEALTH = (
     "free_heap",
     "hook_failed",
 )
-_PAYS = {"auto": 4, "never": 10}  # A batch lasts this many times what its visits cost.
+# By `replan`: a batch lasts up to this many times its connection overhead. Longer batches waste
+# less time, and shorter ones let the plan follow the channel sooner.
+_PAYS = {"auto": 4, "never": 10}
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
 
@@ -65,7 +67,7 @@ class BatchLoop:
         self._statuses: dict[Board, Status] = {}
         self._first_began: float | None = None
         self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
-        self._undisturbed_s = 0.0  # how far the running batch is known to have got
+        self._undisturbed_s = 0.0  # seconds of the running batch known to precede any stop
         self.done = 0
         self.trials_s = 0.0
 
@@ -103,13 +105,13 @@ class BatchLoop:
         )
 
     def _next_trials(self) -> range:
-        """As many as pay for their visits, while clocks agree and the plan can follow the room."""
+        """The next batch's trials, as many as _PAYS, clock drift and the boards' logs allow."""
         left = range(self.done, self._header.trials)
         if legacy.among(self._roster.boards):
             return left[:1]
         longest_s = min(_PAYS[self._header.replan] * self._overhead_s(), _SKEW_S / (2 * CRYSTAL))
         size = max(1, int(longest_s / self._layout.duration_s))
-        # A few trials that are left over would cost as many visits as a whole batch.
+        # Go up to 30% over: a few left-over trials would cost as many connections as a full batch.
         return self._layout.most(left if len(left) <= 1.3 * size else left[:size])
 
     def _batch(self, trials: range) -> None:
@@ -198,7 +200,7 @@ class BatchLoop:
 
         def fetch(board: Board) -> Script[None]:
             yield from sent[board].fetch(self._clocks[board])
-            if sent[board].progress == "live":  # It is a moment behind.
+            if sent[board].progress == "live":  # Its clock may be slightly behind: ask again.
                 yield from sent[board].fetch(self._clocks[board])
             if sent[board].progress in ("live", "lost"):  # After a reboot it would run for ever.
                 yield from commands.stop()
@@ -238,11 +240,11 @@ class BatchLoop:
         _log.info("plan %d has m = %d", self._plan_number, plan.m)
 
     def _check_the_channel(self) -> None:
-        """Boards that do not count their links leave only a calibration to tell of drift."""
+        """Calibrate again to detect drift, for boards that count no links during trials."""
         calibration = self._header.plan.calibration
         frames = int(np.clip(calibration.seconds / calibration.frame_s / 3, *_CHECK_FRAMES))
         self._progress(Task("checking the channel", frames * calibration.frame_s), 0, 1)
-        # The trials are done, and the verdict notes a missing check.
+        # A failure is only logged: the trials are done, and the verdict notes a missing check.
         with logged(_log, "the closing calibration", BoardError):
             boards = [board for board in self._roster.boards if board.ok]
             check = measure(self._fleet, calibration.options, frames, boards)
@@ -274,7 +276,7 @@ def _shorter(plan: Plan) -> str:
 
 
 def _number(moment: float) -> int:
-    """By which a later host knows the batch."""
+    """The batch number, from its start time. `ssf fetch` recognises the batch by it."""
     return round(1000 * moment) % MAX_NUMBER + 1
 
 

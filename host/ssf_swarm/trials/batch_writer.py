@@ -1,4 +1,4 @@
-"""From the logs that boards keep of a batch to the entries of the journal."""
+"""Converts the boards' logs of a batch into entries of the run's journal."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -27,9 +27,10 @@ class BatchWriter:
         self.written = Counter[tuple[int, str]]()
         """How many events of each trial and board are in the journal."""
         self.stretches_written = Counter[int]()
-        """The same of each trial's stretches, where a host was killed among them."""
+        """How many stretches of each trial are in the journal already, from a host that was killed.
+        """
         self.began_empty: set[tuple[int, str]] = set()
-        """The trials and boards that began with an empty memory."""
+        """(trial, board) for each board that began a trial with an empty window."""
         self._missed = Counter[tuple[int, str]]()
 
     def copy_events(self, batches: Mapping[str, Batch]) -> None:
@@ -49,7 +50,7 @@ class BatchWriter:
         }
 
     def stretches(self, trial: int, logs: Mapping[str, TrialLog]) -> list[Stretch]:
-        """None, unless every board that was there counted its links."""
+        """The trial's link counts by stretch. Empty unless every board present logged them all."""
         sent, boards = self.sent, self._recorder.header.plan.boards
         begins_s, ends_s = [0, *sent.cuts_s], [*sent.cuts_s, sent.duration_s]
         if not logs or any(len(log.stretches) != len(ends_s) for log in logs.values()):
@@ -73,8 +74,9 @@ class BatchWriter:
         self._recorder.add(TrialEndEntry(trial=trial, present=list(logs), entries=entries))
 
     def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
-        """After a run was cut off: the trials that most boards saw to their end `by_s` into the
-        batch. A stop by air takes boards off the air before it stops them, which spoils the rest.
+        """After an interruption, end the trials that most boards finished by `by_s` into the batch.
+
+        Later trials are spoilt: a stop by air takes boards off the air before it stops them.
         """
         for trial in trials:
             logs = self.present(trial, batches)
@@ -103,7 +105,7 @@ class BatchWriter:
                 "opinion": event.opinion,
             }
             if not isinstance(event, LoggedUpdate):
-                # Never before the moment for which it was set, whatever the clocks' rounding.
+                # Clock rounding must not put an overwrite before the time it was set for.
                 due_s = min([0, *self.sent.cuts_s], key=lambda at_s: abs(at_s - event.time_s))
                 add(OverwriteEntry(**held, time_s=max(due_s, event.time_s)))
                 continue

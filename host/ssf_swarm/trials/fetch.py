@@ -19,13 +19,13 @@ from ssf_swarm.records.writer import Recorder
 
 from .batch_writer import BatchWriter
 
-_STOP_S = 3.0  # for which a stop by air keeps a board off the air before it stops
+_STOP_S = 3.0  # How long a stop by air can keep a board off the air before it stops.
 
 
 def fetch(fleet: Fleet, folder: str | Path) -> Record:
-    """Add to a run that was cut off the trials that its boards still hold, and return its record.
+    """Complete a run that was cut off with the trials that its boards hold, and return its record.
 
-    They hold their last batch until they are restarted or given another job. Boards that are still
+    Boards hold their last batch until they are restarted or given another job. Those that are still
     running it are left to go on, and a later call fetches the rest.
     """
     load_record(folder := Path(folder))
@@ -83,7 +83,10 @@ def _stopped_s(sent: BatchEntry, held: Iterable[Batch]) -> float:
 
 
 def _last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int, str]]] | None:
-    """If some of its trials have not ended; and who began which trial with an empty memory."""
+    """The last batch, and each (trial, board) in it that began with an empty window.
+
+    None if all its trials have ended.
+    """
     sent, began_empty = None, set[tuple[int, str]]()
     for entry in read_entries(folder, BatchEntry, TrialEntry):
         if isinstance(entry, BatchEntry):

@@ -1,4 +1,8 @@
-"""From a plan to what each board does in a batch of trials, within the room that it has."""
+"""Turns a plan into each board's timetable, so that the board's log fits in its memory.
+
+A trial is cut into stretches, and a board logs its link counts for each. An epoch is the part of a
+trial between two disturbances.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,16 +18,17 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.starts import initial_state
 from ssf_swarm.theory.planner import least
 
-_LEAST_GAP_S = 0.1  # between logged updates, where they come faster than that
-_STRETCH_S = (5, 2400)  # A link's count wraps after 45 minutes.
-_STRETCHES = 16
-_SPARE_BYTES = 64  # for a sender that nobody expected
-_LINK_BYTES = 88  # of a board's heap, for a sender's own P
-_LEAST_LOG = 2560
+_LEAST_GAP_S = 0.1  # The least time between logged updates. Faster ones are merged.
+# The shortest and longest stretch. A link's 16-bit count can wrap in 45 minutes.
+_STRETCH_S = (5, 2400)
+_STRETCHES = 16  # Aimed for in a trial. More show changes of the channel better, and fill the log.
+_SPARE_BYTES = 64  # Room in the log for an unexpected sender.
+_LINK_BYTES = 88  # The heap that a board needs for one link's P.
+_LEAST_LOG = 2560  # Bytes of log that a board keeps however many links have a P.
 
 
 def log_room(links: int) -> int:
-    """A board's log gives way to its P for each link, so that together they hold no more heap."""
+    """Bytes for a board's log. It shrinks by the heap that a P for each of `links` takes."""
     return max(_LEAST_LOG, CAPACITY - _LINK_BYTES * links)
 
 
@@ -40,7 +45,7 @@ class TrialLayout:
     gap_s: float = 0.0
 
     def starts(self, trial: int) -> list[list[AgentState]]:
-        """By board: the states that begin the trial, and then those of each later epoch."""
+        """Each board's state, by epoch and then board. Later epochs' states are for overwrites."""
         plan, rng = self.plan, np.random.default_rng([self.seed, trial])
         states = []
         for number, epoch in enumerate(plan.course):
@@ -71,7 +76,7 @@ class TrialLayout:
         ]
 
     def log_bytes(self, table: Timetable) -> int:
-        """Enough even if the air turns perfect."""
+        """Bytes of log for this timetable, enough even if no packet is lost."""
         plan = self.plan
         senders = len(plan.boards) - 1 + len(plan.ignored)
         updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.course)
@@ -105,14 +110,17 @@ class TrialLayout:
 
 
 def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
-    """The finest record of a trial for which a board has room: first fewer stretches go, then
-    updates are logged at a bounded rate."""
+    """The most detailed layout for which one trial's log fits on a board.
+
+    While it does not fit, stretches are lengthened or updates are logged less often.
+    """
     duration_s = plan.duration_s(start)
     gap_s = _LEAST_GAP_S if _shortest_window_s(plan) < _LEAST_GAP_S else 0.0
     found = TrialLayout(plan, start, seed, duration_s, (), gap_s)
     stretch_s = min(max(_STRETCH_S[0], duration_s / _STRETCHES), _STRETCH_S[1])
     while not (found := replace(found, cuts_s=_cuts(plan, duration_s, stretch_s))).fits(range(1)):
         coarsest = stretch_s >= min(duration_s, _STRETCH_S[1])
+        # While every update is logged, lengthen stretches only if cuts times boards exceed 300.
         if not coarsest and (found.gap_s or len(found.cuts_s) * len(plan.boards) > 300):
             stretch_s = min(1.5 * stretch_s, _STRETCH_S[1])
         elif found.gap_s < duration_s / 8:
@@ -126,7 +134,7 @@ def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
 
 
 def _cuts(plan: Plan, duration_s: float, stretch_s: float) -> tuple[float, ...]:
-    """Every epoch is whole stretches, each at least `stretch_s` long where it can be."""
+    """The times that split each epoch evenly, into stretches of `stretch_s` or more if it can."""
     cuts: set[float] = set()
     for from_s, until_s in pairwise([*(epoch.from_s for epoch in plan.course), duration_s]):
         length_s = until_s - from_s

@@ -1,4 +1,4 @@
-"""Who takes part in a run, and the incidents by which that changes."""
+"""Tracks which boards take part in a run, and records incidents such as losses and reboots."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,16 +17,16 @@ from ssf_swarm.records.writer import Recorder
 
 from .upload import NOT_CALIBRATED, check_plurality, members
 
-_REMEMBERED_TRIALS = 12
+_REMEMBERED_TRIALS = 12  # How many recent trials are searched for a board that nobody hears.
 
 
 class Roster:
     def __init__(self, fleet: Fleet, recorder: Recorder) -> None:
         self._fleet, self._recorder, self._plan = fleet, recorder, recorder.header.plan
         self.boards = members(fleet, self._plan)
-        """Those still asked to run, whether or not they answer at the moment."""
+        """The boards still asked to run, whether or not they answer at the moment."""
         self.trial = 0
-        """The one to which incidents are put down."""
+        """The trial under which new incidents are recorded."""
         self._lost: set[Board] = set()
         self._boots: dict[Board, int] = {}
         self._faults: list[str] = []
@@ -100,7 +100,7 @@ class Roster:
             self._tell(board, "rebooted", f"no board heard {board}, so it was restarted.")
 
     def check_quorum(self) -> None:
-        """There is no trial without two boards, or without the sources' plurality."""
+        """Raise unless two boards are left, and most sources left prefer the correct opinion."""
         check_plurality(self._fleet, self._plan)
         plan, left = self._plan, {board.id for board in self.boards if board.ok}
         prefer = [p for id, p in zip(plan.boards, plan.preferences, strict=True) if id in left]

@@ -1,4 +1,4 @@
-"""`run`: trials on boards, from the first check to the closed record."""
+"""`run`: checks the boards, runs a plan's trials on them, and closes the record."""
 
 import platform
 from contextlib import suppress
@@ -112,7 +112,7 @@ def check_run(
 
 
 def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
-    """See that the boards can run the plan, and who else is on the air."""
+    """Check that the boards can run the plan, and find the strangers that it must ignore."""
     boards = members(fleet, plan)
     check_pins(boards, plan.calibration.options.settings().pins)
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
@@ -123,7 +123,9 @@ def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]
             raise BoardError(f"{old[0]} {error}", error.reason)
         if not fleet.answers_while_running and plan.schedule is None:
             legacy.check_updates_fit(_most_updates(plan, start))
-    if plan.protocol_source or old:  # Too long for the visit that sets a start, or not certain.
+    # Upload ahead of the first batch: a protocol file takes too long for the connection that sets a
+    # start, and early 0.1.0 firmware may refuse the plan.
+    if plan.protocol_source or old:
         upload(fleet, plan)
     strangers = find_strangers(fleet, plan.calibration.options, boards)
     warnings = [stranger_warning(stranger) for stranger in strangers]
@@ -155,7 +157,7 @@ def _run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
             (session.calibrating_s, loop.trials_s),
         )
         seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
-        # The disk may be what failed.
+        # After a failure, ignore write errors, which would hide it: the disk may be what failed.
         with shielded(), suppress(*(() if reason == "done" else (SwarmError,))):
             recorder.add(Times(**dict(zip(Times.model_fields, seconds, strict=True))))
             recorder.add(EndEntry(reason=reason))
@@ -163,7 +165,7 @@ def _run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
 
 
 def _most_updates(plan: Plan, start: Start) -> float:
-    """The slowest board sets a trial's length, and the quickest updates more often in that time."""
+    """The most updates in one trial: those of the board that samples fastest, plus 5%."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
     samples = frames * plan.remedy.samples_per_frame(plan.calibration).max()
     return float(1.05 * samples / plan.m + 1)

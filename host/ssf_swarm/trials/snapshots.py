@@ -1,4 +1,4 @@
-"""The swarm while a batch runs: for a live view, and for the positions in the record."""
+"""Takes snapshots while a batch runs: opinions for a live view, and positions for the record."""
 
 from collections.abc import Mapping
 
@@ -22,7 +22,8 @@ class SnapshotSource:
 
     def look(self, trial: int, time_s: float, batches: Mapping[Board, Batch]) -> None:
         fleet, plan = self._fleet, self._plan
-        # A trace says how well boards hear each other, and nothing of where they are.
+        # Record moving robots at every look, and still ones once a trial. Skip still boards under a
+        # trace, which says how well they hear each other and nothing of where they are.
         if fleet.tracker and (
             plan.calibration.moving or not (fleet.trace or self._placed == trial)
         ):

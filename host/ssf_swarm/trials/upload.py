@@ -1,4 +1,4 @@
-"""Giving the boards their plan."""
+"""Uploads a plan to its boards, and checks that enough boards and sources are left to run it."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,4 @@
-"""Boards over the air, through bleak."""
+"""A fleet that is controlled by air: over BLE connections, through bleak."""
 
 import asyncio
 from collections import deque
@@ -21,10 +21,10 @@ from .pool import RETRY_BUDGET, RETRY_BUDGET_ONCE_LOST, ConnectionPool, Job
 from .relay import Relay
 from .scanner import Scanner
 
-_DISCOVERY_S = 4.0
-_STALE_S = 5.0
-_USUAL_PACE_S = 1.3
-_RELAYS = 2
+_DISCOVERY_S = 4.0  # The longest to scan for boards at the start.
+_STALE_S = 5.0  # A running board that is not heard for this long is taken to be gone.
+_USUAL_PACE_S = 1.3  # Seconds per board in a round of connections, until one has been timed.
+_RELAYS = 2  # How many boards are asked to relay a restart token to a mute board.
 _BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
 _UNSTOPPABLE = (
     "takes no command until its trial or calibration has ended. "
@@ -33,7 +33,7 @@ _UNSTOPPABLE = (
 
 
 class Adapter:
-    """This computer's Bluetooth adapter, and the time that passes around it."""
+    """This computer's Bluetooth adapter and clock. A simulation replaces both."""
 
     def __init__(self) -> None:
         self.clock: Clock = WallClock()
@@ -52,9 +52,9 @@ class BleFleet(Fleet):
         wanted: list[str],
         stopping: bool = False,
     ) -> None:
-        """Meet the boards with the `wanted` ids or, if there are none, all that are in range.
+        """Identify the boards with the `wanted` ids or, if there are none, all that are in range.
 
-        For `stopping`, sound the alarm before anything else, and leave the meeting to `stop`.
+        With `stopping`, relay a stop first, and leave it to `stop` to identify the boards.
         """
         super().__init__(adapter.clock)
         self._adapter, self._wanted = adapter, wanted
@@ -79,16 +79,23 @@ class BleFleet(Fleet):
             raise
 
     def round_s(self) -> float:
-        """At the usual pace of the last few rounds that reached every board."""
+        """Estimated from the median time per board in the last few complete rounds."""
         return median(self._paces_s or [_USUAL_PACE_S]) * (len(self.working) + 1)
 
     def lead_s(self) -> float:
-        """A start that comes too late costs another round, so there is time for a few breaks."""
+        """The slowest recent round, plus 20% and 2 s for a few broken connections.
+
+        The margin is generous because a start that comes too late costs another round.
+        """
         slowest_s = max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1)
-        return 1.2 * min(slowest_s, 3 * self.round_s()) + 2  # A slower round carried files.
+        # The cap leaves out rounds that were slow because they carried files.
+        return 1.2 * min(slowest_s, 3 * self.round_s()) + 2
 
     def overheard(self) -> dict[str, int]:
-        """A running board's advertisement changes every slot, so a silent one is gone."""
+        """Each board's latest status byte, except for running boards that have fallen silent.
+
+        A scan drops repeats, but a running board's advertisement changes every slot.
+        """
         now = self.clock.now()
         return {
             id: seen.status
@@ -153,7 +160,7 @@ class BleFleet(Fleet):
             )
 
     def _identify(self) -> None:
-        """A visit takes a board off the air, which would spoil a trial."""
+        """Ask each board who it is. Skip those in a trial: a connection takes them off the air."""
         for board in self.boards:
             if (seen := self._scanner.results.get(str(board.id))) and seen.timed:
                 message = _BUSY if seen.connectable else _UNSTOPPABLE
@@ -171,7 +178,7 @@ class BleFleet(Fleet):
         await self._pool.round(jobs)
         reached = [job.conversation.board for job in jobs if not job.conversation.unanswered]
         if len(reached) == len(jobs) and 2 * len(jobs) > len(self.working):
-            # One more, for the last conversation, which overlaps no opening.
+            # Count one extra board: the last conversation overlaps no other connection's set-up.
             self._paces_s.append((self.clock.now() - began) / (len(jobs) + 1))
         while silent := [job for job in jobs if job.open]:
             for board in (job.conversation.board for job in silent):

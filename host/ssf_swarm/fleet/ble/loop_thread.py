@@ -1,8 +1,8 @@
-"""An event loop for blocking callers, on a thread of its own.
+"""Runs an asyncio event loop on its own thread, for blocking callers.
 
-The caller's thread may be running a loop already, as in a notebook. And Ctrl-C reaches only the
-main thread, so here it arrives as a cancellation, at an `await`. The loop turns only while a caller
-waits for it, which keeps simulated time repeatable.
+It needs a thread because the caller's may be running a loop already, as in a notebook. Ctrl-C
+reaches only the main thread, so a coroutine sees it as a cancellation at an `await`. The loop runs
+only while a caller waits for it, which keeps simulated time repeatable.
 """
 
 import asyncio
@@ -64,7 +64,8 @@ class LoopThread:
         new_loop: Callable[[], asyncio.AbstractEventLoop],
         made: SimpleQueue[asyncio.AbstractEventLoop],
     ) -> None:
-        loop = new_loop()  # Here: made on the main thread, Windows' loop takes over the signals.
+        # Not on the main thread, where Windows' loop would take over the signals.
+        loop = new_loop()
         made.put(loop)
         while job := self._jobs.get():
             task, outcome = job

@@ -1,6 +1,6 @@
-"""Reaching boards through other boards, which can advertise as a host cannot.
+"""Stops boards, or restarts a mute board's radio, by having other boards advertise a token.
 
-See protocol_spec/alarm.md.
+A host cannot advertise the token itself. See protocol_spec/alarm.md.
 """
 
 import asyncio
@@ -14,9 +14,10 @@ from ssf_swarm.fleet.conversation import Conversation, Script
 from .pool import RETRY_BUDGET_URGENT, ConnectionPool, Job
 from .scanner import Scanner, ScanResult
 
-_FIRST_WAVE = 3  # One would do, but for a broken connection or a stranger's board.
-_WAVE_GROWTH = 4
-_CALL_S = 1.5  # For a call to be heard, before its caller is given another.
+# Boards told first. One would do, but a connection can break, or a board be someone else's.
+_FIRST_WAVE = 3
+_WAVE_GROWTH = 4  # Each later wave tells this many times as many of the boards that still run.
+_CALL_S = 1.5  # Time for a token to be heard, before its relay is given another.
 
 
 class Relay:
@@ -24,9 +25,9 @@ class Relay:
         self._scanner, self._pool, self._key = scanner, pool, key
 
     async def alarm(self, ids: Collection[str], group: str) -> dict[str, ScanResult]:
-        """Halt a few of these boards, or of all if none is named, and then any that missed it.
+        """Have a few boards relay a stop, then tell any that missed it, in growing waves.
 
-        Returns how the boards were last heard.
+        Empty `ids` means all boards in range. Returns each board's latest scan result.
         """
         tried: set[str] = set()
 
@@ -43,20 +44,21 @@ class Relay:
             present = await self._scanner.fresh_scan(enough)
             if not (wave := going(present)[:width]):
                 return present
-            await self._tell(wave, [f"halt {group}", "stop"])  # The first release has no `halt`.
+            # Early 0.1.0 firmware has no `halt`, so send `stop` as well.
+            await self._tell(wave, [f"halt {group}", "stop"])
             tried.update(wave)
             width *= _WAVE_GROWTH
 
     async def restart_radio(self, board: Board, relays: list[Board]) -> None:
         """Have a board that is not heard restart its radio. It may be mute, and still hear."""
-        cohort, board.cohort = board.cohort, None  # A call works once.
+        cohort, board.cohort = board.cohort, None  # A restart token works only once.
         if cohort and relays:
             token = restart_token(self._key, int(str(board.id), 16), cohort.encode())
             await self._tell([str(caller.id) for caller in relays], [f"call {token.hex()}"])
             await asyncio.sleep(_CALL_S)
 
     async def _tell(self, ids: list[str], commands: list[str]) -> None:
-        """With little patience, and with no failure held against a board."""
+        """Send commands with few retries. A board that is not reached is not marked as failed."""
 
         def script() -> Script[None]:
             yield commands
@@ -68,7 +70,7 @@ class Relay:
 
 
 def _swarms_in_turn(ids: list[str], results: dict[str, ScanResult]) -> list[str]:
-    """One of each swarm before a second of any, since an alarm stays within its own."""
+    """Order boards round-robin by swarm, since a relayed stop stays within its own swarm."""
     taken: Counter[int] = Counter()
     turns = {}
     for id in ids:

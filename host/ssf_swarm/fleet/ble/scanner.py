@@ -1,6 +1,7 @@
-"""What a host learns by listening: which boards are there, and the status that each advertises.
+"""Scans for boards' advertisements: which boards are in range, and the status of each.
 
-None of it is authentic, so it may order the visits and draw the live view, and no more.
+Advertisements are not signed, so they may order the connections and feed the live view, but never
+the record.
 """
 
 import asyncio
@@ -20,8 +21,8 @@ from ssf_swarm.log import Log
 
 from .connection import BLEAK_ERRORS
 
-_LOOK_S = 0.05
-_FRESH_SCAN_S = 1.0  # Ten beacons.
+_LOOK_S = 0.05  # How often to check whether a scan has heard enough.
+_FRESH_SCAN_S = 1.0  # Long enough for ten beacons from each board.
 
 
 _log = Log(__name__)
@@ -48,7 +49,7 @@ class ScanResult:
 
     @property
     def connectable(self) -> bool:
-        """The first release takes no connection in a run that has an end."""
+        """Early 0.1.0 firmware accepts no connection during a run that has a duration."""
         return not self.timed or bool(self.status & advert.OPEN)
 
 
@@ -78,7 +79,7 @@ class Scanner:
         until = self._clock.now() + seconds
         try:
             await self._start()
-        except BLEAK_ERRORS as error:  # The boards run on, and no event depends on a scan.
+        except BLEAK_ERRORS as error:  # Not fatal: the boards run on, and no record needs a scan.
             warn(f"cannot scan for the boards' status ({error}).")
         while enough and self._clock.now() + _LOOK_S < until:
             if enough():
@@ -89,7 +90,7 @@ class Scanner:
     async def fresh_scan(
         self, enough: Callable[[dict[str, ScanResult]], bool]
     ) -> dict[str, ScanResult]:
-        """The boards that are on the air now. It takes a fresh scan, since one drops repeats."""
+        """The boards that are advertising now. Restarts the scan, since a scan drops repeats."""
         await self.stop()
         earlier = dict(self.results)
 

@@ -20,13 +20,13 @@ USB_IDS = {
     (0x2E8A, 0x0005),  # Raspberry Pi Pico
     (0x303A, 0x4001),  # Espressif, native USB
     (0x303A, 0x1001),
-    (0x10C4, 0xEA60),  # Bridges, which other devices use too
+    (0x10C4, 0xEA60),  # USB-to-UART bridges, which other devices use too
     (0x1A86, 0x7523),
     (0x1A86, 0x55D3),
     (0x1A86, 0x55D4),
     (0x0403, 0x6001),
 }
-_REOPEN_S = 0.5
+_REOPEN_S = 0.5  # Between attempts to open a port.
 _SHARED = "is read by another program too{}, which takes its replies. Close that program."
 _TERMINAL_SERVERS = {"/dev/ptmx", "/dev/pts/ptmx"}
 PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)  # SerialException is an OSError.
@@ -60,7 +60,7 @@ def close_port(port: serial.Serial) -> None:
 
 
 def port_error(name: str, error: Exception) -> BoardError:
-    """What pyserial raised, as a cause. On Windows and for URLs, only its text tells which."""
+    """Explain a pyserial exception. On Windows and for URLs, only its text gives the cause."""
     code, text = getattr(error, "errno", None), str(error)
     message, reason = f"cannot be opened ({error}).", Reason.NO_PORT
     # Windows calls a port in use "access denied".
@@ -73,7 +73,7 @@ def port_error(name: str, error: Exception) -> BoardError:
         reason = Reason.PERMISSION_DENIED
     elif code == errno.ENOENT or "FileNotFoundError" in text:
         message = "does not exist. Check the cable, and see `ssf devices`."
-    elif "multiple access" in text:  # Bytes were announced and then not there.
+    elif "multiple access" in text:  # The port was readable, but the read returned nothing.
         message, reason = _SHARED.format(""), Reason.PORT_BUSY
     elif "option 'control'" in text:
         message = "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
@@ -96,7 +96,7 @@ def other_readers(name: str) -> BoardError | None:
 
 
 class NewPorts:
-    """Opens the likely ports that have appeared since it last looked: the rest had their turn."""
+    """When called, opens the likely ports that have appeared since the last call."""
 
     def __init__(self, seen: Iterable[str] = ()) -> None:
         self._seen = set(seen)
@@ -134,7 +134,10 @@ class SerialPort:
         return other_readers(self.name) or self._stolen_read
 
     def toggle_handshake_lines(self) -> None:
-        """Some boards run only with DTR and RTS low. RTS alone would reset an ESP32: never that."""
+        """Toggle DTR and RTS together, since some boards run only with both low.
+
+        The order matters: RTS asserted without DTR would reset an ESP32.
+        """
         # An RFC 2217 server that has no such lines leaves pyserial waiting for seconds.
         if (port := self._serial) and "://" not in self.name:
             with logged(_log, f"setting DTR and RTS of {self.name}", *PORT_ERRORS, TypeError):
@@ -183,8 +186,8 @@ class SerialPort:
             if data := port.read(port.in_waiting or 1):
                 self._chunks.append(data)
         except serial.SerialException as error:
-            # pyserial says the same when another program takes the bytes and when the cable is
-            # pulled. But a port that has gone has lost its name, or fails to say what is waiting.
+            # pyserial raises the same error when another program takes the bytes and when the cable
+            # is pulled. If the cable was pulled, the device file is gone or `in_waiting` raises.
             problem = port_error(self.name, error)
             stolen = problem.reason is Reason.PORT_BUSY
             if not stolen or self._closing.wait(0.01) or not os.path.exists(self.name):

@@ -1,4 +1,4 @@
-"""A board that answers with MicroPython's prompt: start the firmware, if it is installed."""
+"""Detects a board that sits at MicroPython's REPL, and starts the firmware if it is installed."""
 
 import re
 
@@ -9,7 +9,7 @@ _AT_REPL = "runs MicroPython, but not this firmware. Run `ssf flash` on it."
 _STOPS = "has the firmware, which stops as it starts{}. Run `ssf flash` on it."
 
 _ECHO = re.compile(re.escape(framing.COMMAND) + rb"[^\r\n]*\r\n>>> ")  # Only the REPL echoes.
-# It only reads, and its answer is no part of its echo.
+# Asks whether main.py is ours. It changes nothing, and its echo cannot match _ANSWER.
 _QUESTION = b"\r'ssf:%d' % (b'ssf_node' in open('main.py', 'rb').read(8192))\r"
 _ANSWER = re.compile(rb"'ssf:([01])'|Error")
 _SOFT_RESET = b"\x04"

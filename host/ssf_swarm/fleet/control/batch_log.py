@@ -1,4 +1,4 @@
-"""A board's log of a batch, decoded. protocol_spec/timetable.md has the bytes."""
+"""Decodes a board's log of a batch of trials. The format is in protocol_spec/timetable.md."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -36,9 +36,9 @@ class LoggedState:
 class LoggedUpdate(LoggedState):
     counts: BySymbol
     stands_for: int = 1
-    """Above 1, it is the last of this many that came faster than the log takes them."""
+    """How many updates were merged into this record. The other fields are those of the last."""
     wavered: bool = False
-    """Whether any of those left the other opinion."""
+    """Whether the merged updates did not all leave the same opinion."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class LoggedStep(LoggedState):
 
 @dataclass(frozen=True)
 class LoggedCounts(LoggedState):
-    """What was counted since the one before, up to `time_s`."""
+    """The counts of one stretch of a trial: from the previous stretch's end to `time_s`."""
 
     counts: FrameCounts
 
@@ -101,7 +101,7 @@ class LogDecoder:
             self._unread = self._unread[len(self._unread) - left :]
 
     def _record(self, stream: Iterator[int]) -> None:
-        """Changes nothing that matters until the record's last byte is read."""
+        """Decode one record. If its bytes run out midway, it can safely be decoded again."""
         head = next(stream)
         kind = head >> 3
         ms = _varint(stream) + (0 if kind == batch_log.BEGIN else self._ms)
@@ -167,9 +167,9 @@ class Batch(ABC):
 
     @property
     def trials(self) -> list[TrialLog]:
-        """Those that the board has begun. One that it was told of too late is not among them."""
+        """The trials that the board has begun. Any that began before it was told are left out."""
         return self.reader.trials
 
     @abstractmethod
     def fetch(self, clock: BoardClock | None = None) -> Script[None]:
-        """Read on. What was fetched stays fetched if the board then falls silent."""
+        """Fetch the log's new bytes. What was fetched is kept if the board then stops answering."""

@@ -15,12 +15,12 @@ from .clock_sync import BoardClock
 from .replies import BatchStatus, Word
 from .timetable import Timetable
 
-MAX_NUMBER = 2**30 - 1
+MAX_NUMBER = 2**30 - 1  # The largest batch number that a board accepts.
 CAPACITY = MAX_LOG
 """The bytes of log that a board of this release takes. `capacity` asks the board."""
 
 _STATES: tuple[BatchState, ...] = ("lost", "live", "done", "cancelled")
-_AHEAD = 16  # Chunks asked for at once. A broken connection costs no more than these.
+_AHEAD = 16  # Log chunks requested at once. A broken connection repeats at most this many.
 
 
 class _TimetableBatch(Batch):

@@ -1,29 +1,30 @@
-"""A board's ticks as a function of the fleet's time."""
+"""Estimates the offset and rate of a board's clock, to convert the fleet's time to its ticks."""
 
 from dataclasses import dataclass
 
 from ssf_node.compat import ticks_add, ticks_diff
 
 CRYSTAL = 100e-6
-"""How far a board's rate is taken to be from the host's, until readings say otherwise."""
-_CABLE_S = 0.01
+"""The assumed bound on a board's clock rate error (100 ppm), until its rate has been measured."""
+_CABLE_S = 0.01  # The least uncertainty of a reading's time. A cable's delay is not measured.
 
 
 @dataclass(frozen=True)
 class _Reading:
     at: float
-    ms: int  # the ticks, with their wraps put back
+    ms: int  # the board's ticks, unwrapped
     within_s: float
 
 
 class BoardClock:
-    """Keep one for each board: the longer it has known the board, the better it knows its rate."""
+    """One board's clock. Keep it for the whole run: a longer span gives a better rate."""
 
     def __init__(self) -> None:
         self.boot: int | None = None
         self._first = self._last = _Reading(0.0, 0, 0.0)
 
     def note(self, boot: int, ticks: int, at: float, within_s: float = 0.0) -> None:
+        """Add a reading: the board showed `ticks` at the fleet's time `at`, ± `within_s`."""
         within_s = max(within_s, _CABLE_S)
         if boot != self.boot:
             self.boot = boot
@@ -34,7 +35,10 @@ class BoardClock:
 
     @property
     def rate(self) -> float:
-        """Its seconds in one of the host's. It is 1 until the readings know better."""
+        """Board seconds per host second.
+
+        It is taken as 1 until the readings rule that out, or measure it to within ±CRYSTAL.
+        """
         low, high = self._rates()
         return (low + high) / 2 if high - low < 2 * CRYSTAL or not low <= 1 <= high else 1.0
 
@@ -55,9 +59,10 @@ class BoardClock:
         return self._last.ms + round((moment - self._last.at) * 1000 * self.rate)
 
     def _rates(self) -> tuple[float, float]:
+        """The lowest and highest rate that the first and last readings allow."""
         first, last = self._first, self._last
         span_s, doubt_s = last.at - first.at, first.within_s + last.within_s
-        # Over a short span, one slow reply would pass for a wild clock.
+        # Wait until the readings fix the rate within 0.2%, or a slow reply would look like drift.
         if span_s < 500 * doubt_s:
             return 1 - CRYSTAL, 1 + CRYSTAL
         counted_s = (last.ms - first.ms) / 1000

@@ -1,4 +1,7 @@
-"""The name that boards share when they are started together. See protocol_spec/alarm.md."""
+"""Cohort names. Boards that are started together share one, and derive stop tokens from it.
+
+See protocol_spec/alarm.md.
+"""
 
 import secrets
 from binascii import crc32
@@ -8,7 +11,7 @@ _NONCE_SIZE = 12
 
 
 def group_of(ids: Iterable[str]) -> str:
-    """Stands for a set of boards, so that a stop meant for others is not passed on among them."""
+    """A CRC that names a set of boards. It begins a cohort name, and limits a stop to that set."""
     return f"{crc32(','.join(sorted(ids)).encode()):08x}"
 
 

@@ -1,4 +1,4 @@
-"""Conversations with one board, as protocol_spec/control.md lays them down."""
+"""Scripts for the basic commands of protocol_spec/control.md, each with one board."""
 
 import re
 from contextlib import suppress
@@ -29,8 +29,8 @@ from .replies import (
 
 MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
-_LAST_CALL_S = 0.2
-_PARTS = 4  # of a tally that are asked for at once, so that a slow link is kept busy
+_LAST_CALL_S = 0.2  # A run with a duration is not ordered any closer to its start than this.
+_PARTS = 4  # A tally is fetched in this many parts at once, to keep a slow link busy.
 BOARD_ID = re.compile(r"[0-9a-f]{6}")
 
 
@@ -78,7 +78,7 @@ def status() -> Script[Status]:
     if found.lacks_pins:
         found = replace(found, missing_pins=tuple((yield "pins").numbers()))
     if found.has_error:
-        with suppress(BadReply):  # A power cut can leave the board half of its file.
+        with suppress(BadReply):  # A power cut can truncate the board's error file.
             found = replace(found, error=(yield "error").read(LastError))
     return found
 
@@ -98,7 +98,7 @@ def read_chunks(verb: str) -> Script[bytes]:
 
 
 def opinion() -> Script[int]:
-    """Lighter on the board than `status`, at which older firmware collects garbage."""
+    """The board's opinion. Avoids `status`, at which older firmware collects garbage."""
     return (yield f"events {TICKS_MAX}").read(Events).opinion
 
 
@@ -127,7 +127,7 @@ def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[
     """Set a run, or a calibration under these settings, for a moment of the fleet's clock."""
     yield from stage(calibration)
     before = yield from status()
-    # An untethered board that is told too late begins, and hangs up before it has replied.
+    # By air, a board that is told too late starts at once and disconnects before it replies.
     if duration_s and before.at > moment - _LAST_CALL_S:
         raise TooLate
     when = f"{before.next_run} {before.ticks_at(moment)} {round(duration_s * 1000)}"
@@ -155,7 +155,7 @@ def fetch_tally() -> Script[tuple[int, dict[str, TallyRow]] | None]:
 
 
 def fetch_counts() -> Script[FrameCounts]:
-    """Since the run began. A link's counts are modulo 65,536."""
+    """The board's counts since the run began. A link's counts are modulo 65,536."""
     symbols = (yield "symbols").read(SymbolCounts)
     links: dict[str, tuple[int, ...]] = {}
     row = 0

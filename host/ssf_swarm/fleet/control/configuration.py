@@ -83,7 +83,7 @@ def _store_for(protocol: Protocol, data: bytes) -> Script[None]:
     try:
         yield from store(data)
     except Refused as refusal:
-        if refusal.reason is Reason.FIRMWARE_TOO_OLD:  # Only a later release has it built in.
+        if refusal.reason is Reason.FIRMWARE_TOO_OLD:  # This board lacks that built-in protocol.
             raise too_old(f"to run {protocol.title}") from refusal
         raise
 
@@ -94,7 +94,7 @@ def _fingerprint(data: bytes) -> bytes:
 
 
 def _read_fingerprint() -> Script[bytes]:
-    """One exchange, where reading all of the settings can take sixty."""
+    """The stored settings' fingerprint. One exchange, where reading them all can take sixty."""
     try:
         return b"".join((yield "settings 0").read(SettingsChunk).data[:2])
     except Refused:

@@ -24,8 +24,8 @@ def digests(names: list[str]) -> Script[dict[str, str]]:
 def put_file(name: str, data: bytes) -> Script[bool]:
     """Make the board's file equal `data`, and return whether it differed.
 
-    What an earlier try left on the board is kept if it is how `data` begins. The file under its
-    name is at all times the old one or the new, except on FAT, where it can be missing.
+    An interrupted transfer is resumed if what it left is a prefix of `data`. A power cut leaves the
+    old file or the new one, except on FAT, where it can leave neither.
     """
     wanted = sha256(data).hexdigest()
     for tries in range(_TRIES):

@@ -1,7 +1,7 @@
-"""All that only boards with early 0.1.0 firmware need. They name no abilities in `hello`.
+"""Support for boards with early 0.1.0 firmware, which list no abilities in `hello`.
 
-Such a board has no timetables, counts no links, and runs only SSF and SF. It is given one trial
-at a time through the commands that it has, and its events are made to read like a batch's log.
+Such a board has no timetables, counts no links, and runs only SSF and SF. It is given one trial at
+a time through the commands that it has, and its events are converted to look like a batch's log.
 """
 
 from dataclasses import dataclass
@@ -21,11 +21,11 @@ from .clock_sync import BoardClock
 from .replies import Events
 from .timetable import Timetable
 
-_EARLY_S = 0.5  # A board that is idle sooner than this before the trial's end was stopped.
+_EARLY_S = 0.5  # A board that is idle more than this long before the trial's end was stopped.
 
 
 def among(boards: list[Board]) -> list[Board]:
-    """Those of these boards that have that firmware."""
+    """The boards in this list that have early 0.1.0 firmware."""
     return [board for board in boards if not board.can("timetable")]
 
 

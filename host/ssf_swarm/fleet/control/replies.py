@@ -74,16 +74,16 @@ class Status:
     has_error: int = 0
     _: KW_ONLY
     at: float
-    """The fleet's time."""
+    """The fleet's time when the board answered."""
     fault: Fault | None = None
     """What stopped its protocol."""
     missing_pins: tuple[int, ...] = ()
-    """Those in its stored settings that it does not have, and so runs without."""
+    """Pins that its stored settings name and that it lacks. It runs without them."""
     error: LastError | None = None
 
     @property
     def next_run(self) -> int:
-        """A number for `start`, which ignores a repeat of the last one."""
+        """A run number that differs from the last, since `start` ignores a repeated number."""
         return self.run % 1_000_000 + 1
 
     @property

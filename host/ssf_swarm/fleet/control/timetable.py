@@ -1,6 +1,6 @@
-"""What one board is to do in a batch of trials, and how much room that takes.
+"""Builds and encodes a timetable, which tells one board what to do in a batch of trials.
 
-protocol_spec/timetable.md has the bytes. `batches` gives a timetable to a board.
+The format is in protocol_spec/timetable.md. `batches` sends a timetable to a board.
 """
 
 import math
@@ -15,7 +15,7 @@ from ssf_node.timetable import FORMAT, HAS_COUNTS, MAX_COUNT, MAX_MS, MAX_STEPS,
 from ssf_swarm.errors import InputError
 
 MAX_BYTES = 2048
-"""Of an encoded timetable. A board holds it twice while it checks it."""
+"""The largest encoded timetable. A board holds two copies in RAM while it checks one."""
 
 Action = Literal["prefer", "overwrite", "silence", "resume", "count"]
 CODES: dict[Action, int] = {
@@ -32,7 +32,7 @@ class AgentState:
     opinion: int
     weak: int
     counts: tuple[int, ...] = (0, 0, 0, 0)
-    """A forged memory, by symbol. Its sum is how far into a window the board is."""
+    """Samples put in the window in advance, by symbol. Their sum is how full the window starts."""
 
     def encode(self) -> bytes:
         counts = [int(count) for count in (*self.counts, 0, 0, 0, 0)[:4]]
@@ -61,13 +61,16 @@ class TimetableStep:
 
 @dataclass(frozen=True)
 class Timetable:
-    """Each trial begins on the air and in the uploaded role, and its end closes a stretch."""
+    """One board's batch of trials.
+
+    The board begins each trial on the air and in its uploaded role, and logs its counts at the end.
+    """
 
     starts: Sequence[AgentState]
     """One for each trial."""
     duration_s: float
     pause_s: float = 0.0
-    """Between trials. It must cover the boards' disagreement about the time."""
+    """The pause between trials. It must exceed the skew between the boards' clocks."""
     steps: Sequence[TimetableStep] = ()
     """Those at one moment are done in the order given."""
     update_gap_s: float = 0.0
@@ -76,6 +79,7 @@ class Timetable:
     def __post_init__(self) -> None:
         if len(self.steps) > MAX_STEPS:
             raise InputError(f"a board takes {MAX_STEPS} steps in a trial, not {len(self.steps)}.")
+        # The 5% margin is for a board whose clock runs fast.
         if not 0 < self.duration_s <= self.period_s <= 0.95 * MAX_MS / 1000:
             raise InputError(f"a trial of {self.duration_s:g} s is not from 0 to 70 hours long.")
         for step in self.steps:
@@ -97,13 +101,15 @@ class Timetable:
         return self.trials * self.period_s - self.pause_s
 
     def log_bytes(self, senders: int, frame_s: float, m: int, updates: float) -> int:
-        """Room for the log, if a trial has at most this many updates of about m samples."""
+        """Bytes to reserve for the log, given at most `updates` a trial, of about m samples."""
         if self.update_gap_s:
             updates = min(updates, self.duration_s / self.update_gap_s + 2 + len(self.steps))
+        # Margins for jitter and clock error: 10% more frames, and 5% more milliseconds.
         frames = math.ceil(1.1 * self.duration_s / frame_s) + 1
         head = 1 + _size(round(1050 * self.duration_s))
         update = head + 4 * _size(2 * m) + (_size(frames * senders) if self.update_gap_s else 0)
-        # Senders whose ids end alike can swap rows between trials, and are then named again.
+        # Senders whose ids collide in the board's hash table can swap rows between trials. The log
+        # then repeats their ids, at up to 5 bytes each.
         renamed = min(senders, 2 + senders**2 // 100)
         counts = 4 * _size(frames) + 4 * _size(frames * senders) + 1
         counts += senders * (1 + 3 * _size(frames))
@@ -149,5 +155,6 @@ def _size(number: int) -> int:
 
 
 def _shortest_cycle(states: list[bytes]) -> list[bytes]:
+    """The shortest prefix that repeats to give `states`. A board wraps round at its end."""
     period = next(n for n in range(1, len(states) + 1) if states[n:] == states[:-n])
     return states[:period]

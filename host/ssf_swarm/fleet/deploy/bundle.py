@@ -1,6 +1,7 @@
-"""The firmware as files for a board: modules in a folder named by their hash.
+"""Packs the firmware as files for a board: `main.py`, and modules in a folder named by their hash.
 
-They are bytecode, or source where mpy-cross is missing, and a board then compiles them as it boots.
+The modules are bytecode. Where mpy-cross is missing they are source, which a board compiles at
+boot.
 """
 
 import hashlib
@@ -47,7 +48,7 @@ def build_bundle(package: Path, main: bytes) -> Bundle:
     build = hashlib.sha256(main + b"".join(code.values())).hexdigest()[:8]
     modules = {f"{BUILDS}/{build}/ssf_node/{name}": data for name, data in code.items()}
     main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())
-    # The copy is how a later flash tells an untouched main.py from one that a user has edited.
+    # main.txt is a copy of main.py, by which a later flash tells whether a user has edited that.
     return Bundle(build, modules | {f"{BUILDS}/{build}/main.txt": main}, main)
 
 

@@ -1,8 +1,8 @@
 """Installing the firmware by cable, so that a board always holds one whole build.
 
 A build is copied to a folder of its own and checked by hash. Renaming `main.py`, which names that
-folder, is then the single step that switches to it. Settings are never touched, and whatever of
-the user's is in the way gets another name.
+folder, is then the single step that switches to it. Settings are never touched, and a user's file
+that is in the way is kept under another name.
 """
 
 import hashlib
@@ -47,9 +47,9 @@ _WRITTEN_BY_FIRMWARE = (
     FAILED,
 )
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
-_FILES_A_CONNECTION = 8
+_FILES_A_CONNECTION = 8  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
-_STEPS = 8
+_STEPS = 8  # The length of a board's progress bar.
 
 
 _log = Log(__name__)
@@ -74,8 +74,8 @@ def flash(
 ) -> list[Flashed]:
     """Install the firmware, the swarm key and perhaps a user hook on all these boards at once.
 
-    It does not ask: `devices` lists the boards for whoever should. A board that fails does not
-    hold up the rest, and its `error` says why.
+    It asks for no confirmation: a caller that wants one can list the boards with `devices`. A board
+    that fails does not hold up the rest, and its `error` says why.
     """
     files = {} if hook is None else {HOOK_FILE: read_hook(hook)}
     files[KEY_FILE] = ensure_key()
@@ -130,7 +130,7 @@ def _install(
     step: Callable[[float], None],
 ) -> None:
     step(0)
-    switched = extras | {"main.py": bundle.main}  # Each by a rename, and main.py last.
+    switched = extras | {"main.py": bundle.main}  # Each is put in place by a rename, main.py last.
     wanted = bundle.modules | switched
     facts = "sys.implementation.version[:2], has_bluetooth(), marks()"
     version, has_bluetooth, marks, digests = remote.ask(f"{facts}, {_digests(wanted)}")
@@ -155,6 +155,7 @@ def _install(
             raise BoardError(
                 "holds other bytes than were copied to it. Flash again.", Reason.DIGEST_DIFFERS
             )
+    # For each file, a test to run on the board: is the old one the user's, and so to be backed up?
     theirs = {
         HOOK_FILE: "True",
         KEY_FILE: f"size({KEY_FILE!r}) != {KEY_SIZE}",
@@ -183,6 +184,7 @@ def _make_room(
         f"[size('main.py'), size({HOOK_FILE!r})]"
     )
     sizes = [*map(len, files.values()), *to_keep]
+    # In blocks, of which littlefs takes two for each folder.
     needed = sum(math.ceil(size / block) for size in sizes) + 2 * len(missing) + _SPARE_BLOCKS
     if needed > free:
         remote.reset()
@@ -216,7 +218,7 @@ def _copy(remote: Mpremote, files: dict[str, bytes], done: Callable[[float], Non
 
 
 def _without_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
-    """A boot.py stays for as long as the firmware starts after it."""
+    """Set boot.py aside, in case it kept the firmware from starting. Returns whether it existed."""
     if name := remote.ask("set_aside('boot.py')"):
         outcome.backups.append(name)
         outcome.changed = True
@@ -224,13 +226,16 @@ def _without_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
 
 
 def _with_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
-    """It was not the cause."""
+    """Put boot.py back: the firmware did not start without it either."""
     remote.ask(f"kind('boot.py') or os.rename({outcome.backups.pop()!r}, 'boot.py')")
     return False
 
 
 def _await_boot(boards: list[Board], build: str, more_ports: NewPorts) -> None:
-    """All in one fleet, since boards that reset together can swap their ports' names."""
+    """Check that each board boots `build`.
+
+    They are opened as one fleet, since boards that reset together can swap their ports' names.
+    """
     ports = [SerialPort(board.port) for board in boards]
     with SerialFleet(ports, WallClock(), more_ports, [board.id for board in boards]) as fleet:
         for board, found in zip(boards, fleet.boards, strict=True):

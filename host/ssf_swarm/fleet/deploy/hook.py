@@ -1,4 +1,4 @@
-"""Reading a user's hook, and the mistakes in it that show without a board."""
+"""Reads a user's hook file, and checks it for the mistakes that can be found without a board."""
 
 import ast
 import math
@@ -34,7 +34,7 @@ def read_hook(path: str | Path) -> bytes:
 
 
 def _check_arguments(source: bytes, path: Path) -> None:
-    """A board would find this out only at its first update, when the hook is past its trial."""
+    """Check the hook's signatures. A board would fail only at an update, after its test boot."""
     try:
         with warnings.catch_warnings(action="ignore"):
             statements = ast.parse(source).body

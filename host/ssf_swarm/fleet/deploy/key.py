@@ -43,7 +43,8 @@ def ensure_key() -> bytes:
     path = key_path()
     if not path.exists():
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # Private from its first byte, and linked into place: never torn, never replacing another.
+        # A temporary file is private from the start. A hard link then publishes it atomically, and
+        # cannot replace a key that another process has just made.
         with tempfile.NamedTemporaryFile("w", dir=path.parent) as file:
             file.write(f"{_HEADING}\n{secrets.token_hex(KEY_SIZE)}\n")
             file.flush()

@@ -19,7 +19,7 @@ from . import raw_repl
 FEED = ("exec", "feed()")
 
 _HELPERS = Path(__file__).with_name("on_board") / "installing.py"
-_MPREMOTE_S = 60
+_MPREMOTE_S = 60  # The time limit for one run of mpremote.
 _RESULT = re.compile("ssf-result:(.*)")
 _RAISED = re.compile(r"^OSError: .*|(?<=: )No space left on device", re.MULTILINE)
 _TRIES = 3
@@ -59,8 +59,8 @@ class Mpremote:
         raise other_readers(self.port) or failure
 
     def reset(self) -> str | None:
-        """Returns the board's id, if it said that before it went."""
-        # A native USB port may vanish before mpremote has closed it, which it takes for a failure.
+        """Reset the board. Returns its id, if it printed that before the reset."""
+        # Ignore the exit status: mpremote fails if a native USB port vanishes before it is closed.
         steps = ("exec", "result(board_id())", "exec", "--no-follow", "reset()")
         found = _RESULT.search(self._mpremote([], steps, 12)[1])
         return found[1].strip("'\r") if found and "'" in found[1] else None
@@ -90,7 +90,7 @@ class Mpremote:
 
 
 def _failure(output: str) -> BoardError:
-    """mpremote tells why it failed only in what it prints."""
+    """The error for a failed run of mpremote, which gives the cause only in its output."""
     if raised := _RAISED.search(output):
         cause, reason = explain(raised[0] if raised[0].startswith("OSError") else str(ENOSPC))
         return BoardError(f"cannot be flashed: {cause}.", reason)

@@ -1,7 +1,10 @@
-"""Taking a board's console from whatever program has it, and leaving a fresh interpreter there.
+"""Interrupts whatever program runs on a board, and leaves it at a freshly reset raw REPL.
 
 mpremote sends one Ctrl-C and then trusts every byte, so it cannot do this for a program that
 catches KeyboardInterrupt, prints from a timer, or has a short watchdog.
+
+The REPL's keys are Ctrl-A (raw REPL), Ctrl-B (normal REPL), Ctrl-C (interrupt) and Ctrl-D (run the
+input, or soft reset if there is none): bytes 1 to 4.
 """
 
 import re
@@ -41,11 +44,11 @@ _FEED = (
     b"try:\n import umachine as m\nexcept ImportError:\n import machine as m\n"
     b"m.WDT(timeout=8000)\x04"
 )
-_BANNER_S = 5.0
-_ASK_S = 1.0
-_INSIST_S = 6.0
-_AFTER_RESET_S = 6.0
-_QUIET_S = 0.25
+_BANNER_S = 5.0  # How long to wait for MicroPython's banner.
+_ASK_S = 1.0  # How long to wait for the answer to one key.
+_INSIST_S = 6.0  # How long to send a stream of Ctrl-C.
+_AFTER_RESET_S = 6.0  # The same after a hard reset.
+_QUIET_S = 0.25  # A console that is silent for this long has no program printing to it.
 _SOFT_RESETS = 4
 
 
@@ -91,7 +94,10 @@ class _RawRepl:
             close_port(self._link)
 
     def break_in(self) -> bool:
-        """To the raw REPL, by ever stronger means. The first lets a program clean up in peace."""
+        """Reach the raw REPL: by one Ctrl-C, then a stream of them, then a hard reset.
+
+        The single Ctrl-C comes first so that a program can run its clean-up.
+        """
         if self.repeat(b"\r\x03\r\x01", _RAW_PROMPT, _ASK_S, _ASK_S / 2) or self._insist(_INSIST_S):
             return True
         if self._link and "://" not in self._port:
@@ -103,7 +109,10 @@ class _RawRepl:
         return self._insist(_AFTER_RESET_S)
 
     def soft_reset(self) -> bool:
-        """From the raw REPL, which skips main.py; boot.py is interrupted as it starts."""
+        """Soft reset, and return whether the console then stays quiet.
+
+        A reset from the raw REPL skips main.py, and boot.py is interrupted as it starts.
+        """
         self.repeat(_FEED, _DONE, _ASK_S, _ASK_S)
         self.repeat(b"\x04", _SOFT_RESET, _ASK_S, _ASK_S)
         if not self._insist(_INSIST_S):
@@ -114,6 +123,7 @@ class _RawRepl:
     def repeat(
         self, keys: bytes, awaited: re.Pattern[bytes], seconds: float, every_s: float
     ) -> re.Match[bytes] | None:
+        """Send `keys` every `every_s`, until the output matches `awaited` or `seconds` pass."""
         heard, now = b"", time.monotonic()
         until, due = now + seconds, now
         while (now := time.monotonic()) < until:
@@ -126,10 +136,13 @@ class _RawRepl:
         return None
 
     def _insist(self, seconds: float) -> bool:
-        """One Ctrl-C of a stream comes while the last is being handled, or before it is caught."""
+        """Send a stream of Ctrl-C until the raw REPL answers.
+
+        This stops a program that catches KeyboardInterrupt, since one arrives outside its `try`.
+        """
         until = time.monotonic() + seconds
         while self.repeat(b"\x03" * 16 + b"\r\x01", _RAW_PROMPT, until - time.monotonic(), 0):
-            # The answers to the rest of the stream must not be taken for later ones.
+            # Discard the output for the rest of the stream, which would pass for later replies.
             self.repeat(b"", _NOTHING, 0.1, 1)
             if self.repeat(b"\r\x01", _RAW_PROMPT, _ASK_S, _ASK_S):
                 return True

@@ -1,7 +1,8 @@
-"""The folder of a calibration or a run, as protocol_spec/record.md has it.
+"""Reads the folder of a calibration or a run as a trace of packet delivery on each link.
 
-A board counts frames, and the air loses packets. Under `direct` they are the same. Under `split` a
-frame is two packets, of which two arrived if it came whole, and one if it gave any other sample.
+Boards count frames, but a trace needs packets. Under the `direct` code a frame is one packet. Under
+`split` it is two: both arrived if the frame came whole, and one if it gave any other sample.
+protocol_spec/record.md describes the folder.
 """
 
 import hashlib
@@ -25,7 +26,7 @@ from .links import MAX_NODES, Steps, Trace, averaged, check_size
 FILES = (CALIBRATION, HEADER, JOURNAL)
 MAX_EVENTS_BYTES = 1_000_000_000
 
-_MAX_COUNTS = 600_000  # Stretches times links. A longer run is played in longer stretches.
+_MAX_COUNTS = 600_000  # Bounds memory: stretches times links. Beyond it, stretches are merged.
 _MAX_STRETCHES = 500
 
 
@@ -62,7 +63,7 @@ def read_folder(folder: Path) -> tuple[Trace, str]:
 
 
 def _calibration(folder: Path) -> Calibration:
-    """A run's plan has the boards that its entries count, which may be fewer than calibrated."""
+    """The folder's calibration. For a run it is the plan's, which has only the boards that ran."""
     if (folder / HEADER).exists():
         return load_header(folder).plan.calibration
     if (folder / CALIBRATION).exists():
@@ -100,7 +101,7 @@ def _packets(
 
 
 def _pooled(stretches: Iterator[_PacketCounts], n: int) -> list[_PacketCounts]:
-    """Neighbours added together, as many at a time as it takes to bound the memory."""
+    """Merge consecutive stretches, in groups just large enough to bound the memory."""
     most = 2 * max(1, min(_MAX_STRETCHES, _MAX_COUNTS // n**2) // 2)
     kept: list[_PacketCounts] = []
     width = 1

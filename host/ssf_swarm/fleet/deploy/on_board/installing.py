@@ -1,4 +1,4 @@
-"""Runs on a board that is being flashed, at the start of each mpremote connection."""
+"""Helpers that `ssf flash` calls on the board. mpremote runs this file at each connection."""
 
 import sys
 
@@ -17,7 +17,8 @@ def kind(path: str) -> "str | None":
         return None
 
 
-# Where MicroPython is a program among others, "/" is not the board's, and it has more on its path.
+# On the Unix port, which has /dev/null, "/" is not the board's root, and the library folders
+# outside that root must stay on the path.
 if not kind("/dev/null") and os.statvfs("/")[0]:
     os.chdir("/")
 root = os.getcwd().rstrip("/") + "/"
@@ -33,7 +34,7 @@ import machine  # noqa: E402
 
 
 def feed() -> None:
-    """This starts a watchdog if none runs: if we are cut off, the board restarts what it had."""
+    """Feed the watchdog, or start it: if flashing is cut off, the board reboots what it had."""
     if hasattr(machine, "WDT"):
         machine.WDT(timeout=8000).feed()
 
@@ -81,7 +82,8 @@ def digest(path: str) -> "str | None":
 def remove(path: str) -> None:
     feed()
     if kind(path) == "folder":
-        for name in sorted(os.listdir(path)):  # So ssf_node, which marks a build, goes last.
+        # ssf_node goes last, so `builds` still lists a half-removed build.
+        for name in sorted(os.listdir(path)):
             remove(path + "/" + name)
         os.rmdir(path)
     elif kind(path):
@@ -89,7 +91,7 @@ def remove(path: str) -> None:
 
 
 def builds() -> "list[str]":
-    """Anything else in that folder is the user's."""
+    """The names of the builds in the folder BUILDS. Anything else there is the user's."""
     names = os.listdir(BUILDS) if kind(BUILDS) == "folder" else []
     hashes = [name for name in names if len(name) == 8 and not name.strip("0123456789abcdef")]
     return [name for name in hashes if kind(BUILDS + "/" + name + "/ssf_node")]
@@ -106,13 +108,13 @@ def is_newcomer() -> bool:
 
 
 def marks() -> "list[str]":
-    """What updates by air have left. The first two kinds outrank the build in main.py."""
+    """Marker files left by updates by air. `kept` and `trial` override the build in main.py."""
     paths = [name + "/ssf_node/kept" for name in builds()] + ["trial", "failed"]
     return [BUILDS + "/" + path for path in paths if builds() and kind(BUILDS + "/" + path)]
 
 
 def remove_builds(but: str) -> None:
-    """Also spares those that the board may boot."""
+    """Remove every build except `but`, the one that main.py names, and any marked `kept`."""
     main = b""
     if kind("main.py") == "file":
         with open("main.py", "rb") as file:
@@ -145,7 +147,7 @@ def set_aside(path: str) -> "str | None":
 
 
 def keep(path: str, scratch: str) -> "str | None":
-    """Like set_aside, but the file stays too, until a rename replaces it in one step."""
+    """Copy a file to a backup name. The original stays until a rename replaces it in one step."""
     if not kind(path):
         return None
     with open(path, "rb") as old, open(scratch, "wb") as copy:

@@ -13,25 +13,51 @@ users_path = sys.path[:]
 sys.path.clear()
 import os  # noqa: E402
 
+import machine  # noqa: E402
+
 ROOT = os.getcwd().rstrip("/") + "/"
 BUILDS = ROOT + "ssf/"
+MAX_RESETS = 6  # By then the build has tried without the hook, and without the protocol file.
 
 
-def exists(name: str) -> bool:
+def size(name: str) -> int:
+    """-1 if there is no such file."""
     try:
-        return bool(os.stat(BUILDS + name))
+        return os.stat(BUILDS + name)[6]
     except OSError:
-        return False
+        return -1
+
+
+def write(name: str, text: str) -> None:
+    with open(name, "w") as file:
+        file.write(text)
 
 
 def blame(cause: str) -> None:
-    with open(BUILDS + "failed", "w") as file:
-        file.write(cause)
+    write(BUILDS + "failed", cause)
+
+
+def count_resets() -> int:
+    """The watchdog's resets in a row. "ssf/resets" has a byte for each, until a build settles."""
+    before = max(0, size("resets"))
+    count = before + 1 if machine.reset_cause() == machine.WDT_RESET else 0
+    if count != before:
+        write(BUILDS + "resets", "." * count)
+    return count
+
+
+def roll_back(kept: "list[str]") -> None:
+    """Give up the builds that came by air, for the one that came by cable."""
+    cause = "build %s was reset by the watchdog %d times in a row" % (kept[0], MAX_RESETS)
+    while kept:
+        os.remove(BUILDS + kept.pop() + "/ssf_node/kept")
+    write(BUILDS + "resets", "")
+    write(ROOT + "ssf_error", "0 firmware main.py 0 Hang: %s, and was given up" % cause)
 
 
 # "ssf/trial" orders a test boot: a new build's first, after which a host must confirm the build.
 def take_test_boot() -> "tuple[str, int] | None":
-    """The build to try and its seconds. The order is used up, so any reset ends the trial."""
+    """The build to try and its seconds. The order is used up, so any reset ends a test boot."""
     try:
         with open(BUILDS + "trial") as file:
             order = file.read(64)
@@ -58,25 +84,27 @@ def main() -> None:
         path = getattr(module, "__file__", None)
         if path and (path[:1] != "/" or path.startswith(ROOT)):
             del sys.modules[name]
-    kept = [name for name in os.listdir(BUILDS[:-1]) if exists(name + "/ssf_node/kept")]
+    kept = [name for name in os.listdir(BUILDS[:-1]) if size(name + "/ssf_node/kept") >= 0]
+    try:
+        if count_resets() >= MAX_RESETS and kept and kept != [BUILD]:
+            roll_back(kept)
+    except OSError:
+        pass  # A full flash must not keep the board from starting.
     build, seconds = take_test_boot() or ((kept + [BUILD])[0], 0)
     sys.path.extend([BUILDS + build] + outside)
+    machine.WDT(timeout=8000)  # ms; the RP2040 allows at most 8,388
     if not seconds:
         run(build, False)
         return
 
-    import machine
-
     def give_up(cause: str) -> None:
-        if exists("failed"):
+        if size("failed") >= 0:
             try:
                 blame(cause[:80])
             finally:
                 machine.reset()
 
     try:
-        if hasattr(machine, "WDT"):
-            machine.WDT(timeout=8000)  # ms; the RP2040 allows at most 8,388
         # A timer, since a build can be stuck and still feed the watchdog.
         alarm = machine.Timer(0 if sys.platform == "esp32" else -1)
         alarm.init(

@@ -6,22 +6,33 @@ A board keeps its `main.py` through updates by air, so `run` must always take th
 import sys
 
 from .hardware import Hardware
-from .node import Node
 
-# The built-in modules that a file of the user's could stand in for, and that the firmware or a
-# protocol imports later, when the user's files are on the path.
+# Built-in modules that the firmware or a protocol imports later. By then the user's files are on
+# the path, and one of them could shadow a built-in.
 _PINNED = "array binascii errno hashlib io os random struct"
+# Each of these needs few others that are not loaded yet, so slow flash cannot outlast the watchdog.
+_IN_STEPS = "settings framing linecode radio protocol_runner store runner commands node"
 
 
 def run(build: str, flashed: str, in_test_boot: bool, users_path: "list[str]") -> None:
     """`flashed` is the build that came by cable."""
     hardware = Hardware(build, flashed, in_test_boot)
+    if not hasattr(__import__("__main__"), "count_resets"):
+        from .legacy import count_resets
+
+        count_resets(hardware)
     for name in _PINNED.split():
         sys.modules[name] = __import__(name)
+    for name in _IN_STEPS.split():
+        hardware.feed_watchdog()
+        __import__("ssf_node." + name)
+    from .node import Node
+
     sys.path.extend(users_path)  # For the hook.
     node = None
     try:
         try:
+            hardware.feed_watchdog()
             node = Node(hardware)
             while True:
                 hardware.wait(node.poll())

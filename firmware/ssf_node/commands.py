@@ -23,9 +23,9 @@ MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # At any slot length, the 16-bit counts cannot wrap.
 _EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
-_ABILITIES = "links,timetable,protocols,files,update"
+_ABILITIES = "links,timetable,protocols,files,update,steps,radio"
 # Commands after which garbage is collected. They come between trials, when a pause does no harm.
-_COLLECTING = ("commit", "calibrate", "start", "timetable", "stop", "update")
+_COLLECTING = ("commit", "calibrate", "start", "timetable", "stop")
 
 
 def _chunk(data: bytes, at: int) -> "list[object]":
@@ -36,26 +36,33 @@ class Commands:
     def __init__(self, node: "Runner") -> None:
         self._node = node
         self._staged: "bytes | bytearray" = b""
+        self._last: "tuple[int, list[str]] | None" = None
+        self._last_reply: "list[object]" = []
 
     def answer(self, line: bytes) -> bytes:
         """The reply to a line; empty if the line is not a command."""
         frame = framing.decode(framing.COMMAND, line)
         if frame is None:
             return b""
-        return framing.encode(
-            framing.REPLY, frame[0], framing.format_fields(self.execute(frame[1]))
-        )
+        return framing.encode(framing.REPLY, frame[0], framing.format_fields(self.execute(frame)))
 
-    def execute(self, words: "list[str]") -> "list[object]":
-        """The fields of the reply, from its `ok` or `no` on."""
+    def execute(self, frame: "tuple[int, list[str]]") -> "list[object]":
+        """The fields of the reply, from its `ok` or `no` on. A repeat gets the same ones again."""
+        sequence, words = frame
+        # By air, a 0.1.0 host numbers every command 0.
+        if frame == self._last and sequence and words[0] not in framing.READ_THE_CLOCK:
+            return self._last_reply
+        hardware = self._node.hardware
+        hardware.feed_watchdog()  # A command may take all of its period, and no more.
         try:
             fields: "list[object]" = ["ok"]
             fields.extend(self._execute(words[0], words[1:]) or ())
             if words[0] in _COLLECTING:
-                self._node.hardware.collect()
-            return fields
+                hardware.collect()
         except (ValueError, OSError, MemoryError) as error:
-            return ["no", str(error)[:80] or "out of memory"]
+            fields = ["no", str(error)[:80] or "out of memory"]
+        self._last, self._last_reply = frame, fields
+        return fields
 
     def _execute(self, verb: str, args: "list[str]") -> "Sequence[object] | None":
         node = self._node
@@ -90,9 +97,9 @@ class Commands:
 
             return transfer.execute(node, verb, args, self._whole())
         if verb == "update" and args:
-            from .ota import Ota
+            from . import ota
 
-            return Ota(node).execute(args[0], args[1:])
+            return ota.execute(node, args)
         if usage == ("fault", 0):
             return node.protocol.fault.split()
         if usage == ("error", 0):

@@ -18,6 +18,9 @@ BLOCK = const(8)  # Bytes per console step where each byte costs a call or two.
 BURST = const(32)  # Bytes per console step where one call writes all: a UART blocks for 3 ms.
 
 
+LED_PIN = const(254)  # Stands for the pin that the port calls "LED".
+
+
 def ticks_diff(later: int, earlier: int) -> int:
     ahead = (later - earlier) & TICKS_MAX
     return ahead if ahead <= TICKS_MAX >> 1 else ahead - TICKS_MAX - 1

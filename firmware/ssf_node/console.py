@@ -1,8 +1,8 @@
 """Control frames on the serial console.
 
-The board speaks only when asked, and holds one reply at most, so it keeps its pace with no host.
-A command takes many polls, each of which does one small step: read a block, check the frame, obey
-it, put a few fields into words, or write a block. With nothing to do, a poll allocates nothing.
+The board prints only replies, and holds at most one, so it keeps its pace when no host is reading.
+A command is spread over many polls, each of which does one small step: read a block, check the
+frame, execute it, format a few fields, or write a block. An idle poll allocates nothing.
 """
 
 from . import framing
@@ -13,16 +13,16 @@ if TYPE_CHECKING:
 
     from .hardware import Hardware
 
-_FIELDS = const(6)
-_STALLED_MS = const(5)
+    Execute = Callable[[tuple[int, list[str]]], list[object]]
+
+_FIELDS = const(6)  # formatted in one step
+_STALLED_MS = const(5)  # until the next try to write to a full console
 _IDLE_MS = const(1000)
-_RARE_MS = const(10)  # With polls further apart, a reply would outlast the host's patience.
+_RARE_MS = const(10)  # With polls further apart, a reply would take seconds.
 
 
 class Console:
-    def __init__(
-        self, hardware: "Hardware", execute: "Callable[[list[str]], list[object]]"
-    ) -> None:
+    def __init__(self, hardware: "Hardware", execute: "Execute") -> None:
         self._hardware = hardware
         self._execute = execute
         self._steps = self._serve()
@@ -50,7 +50,7 @@ class Console:
 
     def _serve(self) -> "Iterator[int]":
         hardware, lines = self._hardware, framing.Lines()
-        unsent = memoryview(b"")
+        unsent, answering = memoryview(b""), None
         while True:
             # Read first: the reply to a later command takes the place of one that is stuck.
             data = hardware.read()
@@ -67,9 +67,10 @@ class Console:
                 head = framing.check_crc(framing.COMMAND, line)
                 yield 0
                 frame = framing.parse(head)
-                if frame:
+                # A host repeats a slow command. The reply that is waiting answers the repeats too.
+                if frame and not (unsent and frame[1] == answering):
                     yield 0
-                    fields = self._execute(frame[1])
+                    fields, answering = self._execute(frame), frame[1]
                     parts = []
                     for at in range(0, len(fields), _FIELDS):
                         yield 0

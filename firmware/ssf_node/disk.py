@@ -47,8 +47,11 @@ def copy(old: str, new: str) -> None:
 
 def remove(name: str) -> None:
     """A file or an empty folder, if it is there."""
-    if size(name) >= 0:
-        (os.rmdir if os.stat(name)[0] & 0x4000 else os.remove)(name)  # 0x4000 is S_IFDIR.
+    try:
+        mode = os.stat(name)[0]
+    except OSError:
+        return
+    (os.rmdir if mode & 0x4000 else os.remove)(name)  # 0x4000 is S_IFDIR.
 
 
 def rename(old: str, new: str) -> None:

@@ -1,9 +1,11 @@
 """Control frames over a GATT service, for the holder of the swarm key. See protocol_spec/gatt.md.
 
-One connection at a time. It is dropped at its first fault, and whenever it has gone PATIENCE_MS
-without an authentic command. It allows longer for the first, if hosts are seen to need that for
-their service discovery. A poll answers at most one command, and only once the replies before it
-have all but left, so a host that sends ahead neither holds the loop nor fills the heap.
+The node serves one connection at a time, and hangs up at a wrong signature or when no authentic
+command has come for IDLE_TIMEOUT_MS. A poll executes at most one command, and only once the earlier
+replies have nearly left, so a host that sends ahead neither holds the loop nor fills the heap.
+
+BTstack queues the notifications that it has no buffer for on the heap, and leaks them if the link
+breaks. So there the host acknowledges notifications, and only a few may be unacknowledged.
 """
 
 from .auth import NONCE_SIZE, AuthSession
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from typing import Any, Callable
 
     from .hardware import Hardware
+    from .radio import Radio
 
 SERVICE = "5f5f0000-7a3e-4c1d-9b62-53f0c0de2b17"
 CHALLENGE = "5f5f0001-7a3e-4c1d-9b62-53f0c0de2b17"
@@ -21,7 +24,8 @@ REPLIES = "5f5f0003-7a3e-4c1d-9b62-53f0c0de2b17"
 IDLE_TIMEOUT_MS = const(5000)
 MIN_CHUNK = const(20)
 MAX_CHUNK = const(244)
-WINDOW = const(512)  # The bytes of sealed commands that a host may have unanswered.
+WINDOW = const(512)  # The bytes of signed commands that a host may have unanswered.
+ACK = b"\xff\xff"  # And then one byte: the notifications received so far, modulo 256.
 
 _IRQ_CONNECT = const(1)
 _IRQ_DISCONNECT = const(2)
@@ -30,17 +34,20 @@ _IRQ_MTU = const(21)
 _READ = const(0x02)
 _WRITE = const(0x0C)  # with response, or without
 _NOTIFY = const(0x10)
-_SLOW_HOST_MS = const(12_000)
-_MAX_QUEUED = const(48)
+_SLOW_HOST_MS = const(12_000)  # For the first command, if a host's service discovery proved slow.
+_MAX_QUEUED = const(48)  # Writes: a full WINDOW in the smallest chunks, and acknowledgements.
+_IN_FLIGHT = const(4)  # Notifications, which the controller's own buffers are taken to hold.
+_HANG_UP_MS = const(4000)  # A stack that has not ended a connection by then never will.
+_LOW_HEAP = const(20_000)
 
 
 class Gatt:
     def __init__(
-        self, hardware: "Hardware", board: int, key: bytes, answer: "Callable[[bytes], bytes]"
+        self, hardware: "Hardware", radio: "Radio", key: bytes, answer: "Callable[[bytes], bytes]"
     ) -> None:
         self._hardware = hardware
         self._ble: "Any" = hardware.ble  # The stubs have the GATT calls' signatures wrong.
-        self._board = board
+        self._radio = radio
         self._key = key
         self._answer = answer
         self._queue: "list[tuple[int, int, Any]]" = []
@@ -59,10 +66,12 @@ class Gatt:
         (handles,) = self._ble.gatts_register_services(((uuid(SERVICE), offered),))
         self._challenge_handle, self._commands_handle, self._replies_handle = handles
         self._ble.gatts_set_buffer(self._commands_handle, MAX_CHUNK)
+        self._closing: "int | None" = None  # A connection that the stack was told to end.
+        self._closing_at = 0
         self._reset()
 
     def irq(self, event: int, data: "Any") -> None:
-        # An event that cannot be queued breaks the seal or runs out the patience: both disconnect.
+        # An event that cannot be queued leads to a wrong signature or a time-out, and a hang-up.
         if len(self._queue) >= _MAX_QUEUED + (0 if event == _IRQ_WRITE else 8):
             return
         try:
@@ -75,7 +84,8 @@ class Gatt:
             return
 
     def poll(self, now: int) -> None:
-        if self._queue or self.connection is not None:  # Apart, as a large call frame allocates.
+        # The work is in another function, whose large call frame would allocate at every poll.
+        if self._queue or self.connection is not None or self._closing is not None:
             self._serve(now)
 
     def drop(self) -> None:
@@ -86,6 +96,8 @@ class Gatt:
     def _serve(self, now: int) -> None:
         for _ in range(len(self._queue)):
             event, connection, value = self._queue.pop(0)
+            if event == _IRQ_DISCONNECT and connection == self._closing:
+                self._closing = None
             # Some NimBLE versions report the MTU before the connection.
             if self.connection is None and event in (_IRQ_CONNECT, _IRQ_MTU):
                 self.connection = connection
@@ -94,27 +106,43 @@ class Gatt:
                 if event != _IRQ_DISCONNECT:
                     self._hang_up(connection)
             elif event == _IRQ_DISCONNECT:
+                self._check_heap()
                 self._reset()
             elif event == _IRQ_MTU:
                 self._chunk = min(value - 3, MAX_CHUNK)
             elif event == _IRQ_WRITE:
                 self._take(value)
+        if self._closing is not None and ticks_diff(now, self._closing_at) > _HANG_UP_MS:
+            self._closing = None
+            self._radio.restart_soon()  # NimBLE can hold a connection that it does not know of.
         if self._session and self._session.inbox and len(self._outbox) < self._chunk:
             self._execute(self._session, now)
-        if self.connection is not None:
-            if ticks_diff(now, self._heard_at) > (
-                IDLE_TIMEOUT_MS if self._authenticated else self._opening_ms
-            ):
-                if not self._authenticated:
-                    self._opening_ms = _SLOW_HOST_MS
-                self.drop()
-            elif self._outbox:
-                self._send(self.connection)
+        if self.connection is None:
+            return
+        timeout_ms = IDLE_TIMEOUT_MS if self._authenticated else self._opening_ms
+        if ticks_diff(now, self._heard_at) > timeout_ms:
+            if not self._authenticated:
+                self._opening_ms = _SLOW_HOST_MS
+            self.drop()
+        elif self._outbox and (self._acked < 0 or self._notified - self._acked & 0xFF < _IN_FLIGHT):
+            self._send(self.connection)
+
+    def _check_heap(self) -> None:
+        """A 0.1.0 host acknowledges nothing, and only a reset frees what its broken links leak."""
+        hardware = self._hardware
+        if hardware.queues_notifications and self._authenticated and self._acked < 0:
+            hardware.collect()
+            if 0 <= hardware.free_heap() < _LOW_HEAP:
+                hardware.reset()
 
     def _take(self, data: bytes) -> None:
         session = self._session
         if session is None and len(data) == NONCE_SIZE:
-            self._session = AuthSession(self._key, self._board, self._challenge, data, False)
+            self._session = AuthSession(
+                self._key, self._radio.board_id, self._challenge, data, False
+            )
+        elif len(data) == len(ACK) + 1 and data.startswith(ACK):
+            self._acked = data[-1]
         elif session and len(session.inbox) + len(data) <= WINDOW:
             session.inbox += data
         else:
@@ -129,9 +157,11 @@ class Gatt:
         if line is not None:
             if not self._authenticated and ticks_diff(now, self._heard_at) < IDLE_TIMEOUT_MS // 2:
                 self._opening_ms = IDLE_TIMEOUT_MS
-            self._heard_at, self._authenticated = now, True
+            self._authenticated = True
             stamp = (self._hardware.ticks_ms() & 0xFFFF).to_bytes(2, "big")
-            reply = self._answer(line).rstrip() if line else bytes((self._chunk,))
+            limits = bytes((self._chunk, _IN_FLIGHT * self._hardware.queues_notifications))
+            reply = self._answer(line).rstrip() if line else limits
+            self._heard_at = self._hardware.ticks_ms()  # A slow command is no silence of the host.
             if session is self._session:  # The command may have ended the connection.
                 self._outbox += session.sign(stamp + reply)
 
@@ -141,8 +171,11 @@ class Gatt:
         except OSError:
             return  # The stack is out of buffers; the next poll tries again.
         self._outbox = self._outbox[self._chunk :]
+        self._notified += 1
 
     def _hang_up(self, connection: int) -> None:
+        if connection != self._closing:
+            self._closing, self._closing_at = connection, self._hardware.ticks_ms()
         try:
             self._ble.gap_disconnect(connection)
         except OSError:
@@ -152,6 +185,7 @@ class Gatt:
         self.connection = self._session = None
         self._outbox = b""
         self._chunk, self._authenticated = MIN_CHUNK, False
+        self._notified, self._acked = 0, -1  # Until the host first acknowledges, there is no limit.
         # Drawn now, so that it is in place before the next central can ask for it.
         self._challenge = self._hardware.urandom(NONCE_SIZE)
         try:

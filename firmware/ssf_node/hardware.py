@@ -13,8 +13,7 @@ import time
 import bluetooth
 import machine
 
-from .compat import BLOCK, BURST, TICKS_MAX, TYPE_CHECKING, const
-from .settings import LED_PIN
+from .compat import BLOCK, BURST, LED_PIN, TICKS_MAX, TYPE_CHECKING, const
 
 if TYPE_CHECKING:
     from typing import Any, Callable
@@ -33,6 +32,8 @@ class Hardware:
         # Start the watchdog before the radio, whose start can hang.
         self._watchdog = machine.WDT(timeout=WATCHDOG_MS) if hasattr(machine, "WDT") else None
         self.ble = bluetooth.BLE()
+        # With no buffer for a notification, NimBLE raises. BTstack queues a copy on the heap.
+        self.queues_notifications = sys.platform != "esp32"
         self.uuid = bluetooth.UUID
         self.random_bits: "Callable[[int], int]" = random.getrandbits
         self.urandom = os.urandom

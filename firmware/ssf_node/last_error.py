@@ -29,12 +29,12 @@ def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseExc
         what = type(error).__name__
     traceback = disk.traceback(error)
     before, found, after = traceback.rpartition(file + '", line ')
-    if not found and source == "protocol":
+    if not found and source == "protocol" and isinstance(error, ValueError):
         line = str(_line_of_method(file, what, disk))
     else:
         if not (found and file):
             before, _, after = traceback.rpartition('", line ')
-            file = before.rpartition('"')[2].rpartition("/")[2][-_MAX_NAME:] or "-"
+            file = before.rpartition('"')[2].rpartition("/")[2][-_MAX_NAME:] or file or "-"
         line = (after.split() + ["0"])[0].rstrip(",")
     text = "%s %s %s" % (file.replace(" ", "_"), line if line.isdigit() else 0, what[:_MAX_TEXT])
     # A frame is printable ASCII, and `#` would open another one within it.

@@ -7,6 +7,7 @@ from .commands import Commands
 from .compat import TYPE_CHECKING, const, ticks_diff
 from .console import Console
 from .runner import Runner
+from .store import RESETS_FILE
 
 if TYPE_CHECKING:
     from typing import Iterator
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 KEY_FILE = "ssf_key"
 _SOON_MS = const(5)  # The time between polls while a host is connected or the radio is not ready.
+_RESETS_WITHOUT_HOOK = const(3)  # After this many by the watchdog in a row, the hook is suspect.
+_SETTLED_MS = const(60_000)  # A board that has run for this long did not hang at boot.
 
 
 class Node(Runner):
@@ -34,11 +37,14 @@ class Node(Runner):
             from .stop_relay import StopRelay
 
             self.stop_relay = StopRelay(self.radio, key)
-            self.gatt = self.radio.gatt = Gatt(hardware, self.radio.board_id, key, self.answer)
+            self.gatt = self.radio.gatt = Gatt(hardware, self.radio, key, self.answer)
         self._hook: "Iterator[None] | None" = None
+        self._booted_at = hardware.ticks_ms()
+        hardware.feed_watchdog()
         try:
-            module = hardware.user_hook()
-            if module:
+            if self.resets >= _RESETS_WITHOUT_HOOK and hardware.load("ssf_hook.py"):
+                self._drop_hook(self.suspected_hang())
+            elif module := hardware.user_hook():
                 from .hook import calls
 
                 self._hook = calls(module, self, self._drop_hook)
@@ -81,9 +87,21 @@ class Node(Runner):
     def _housekeep(self, now: int) -> None:
         self.hardware.feed_watchdog()
         if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
+            self._forget_resets()  # An RP2 chip will report this one as the watchdog's.
             self.hardware.reset()
+        if self.resets and ticks_diff(now, self._booted_at) > _SETTLED_MS:
+            self._forget_resets()
         if self._hook:
             next(self._hook)
+
+    def _forget_resets(self) -> None:
+        if self.resets:
+            self.resets = 0
+            self.radio.pause()
+            try:
+                self.hardware.save(RESETS_FILE, b"")
+            except OSError:
+                return
 
     def _drop_hook(self, error: BaseException) -> None:
         """The user's bug must not take the board off the air, nor leave it driving."""

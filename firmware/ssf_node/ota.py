@@ -1,13 +1,16 @@
-"""Changing builds without a cable. Loaded for one command at a time. See protocol_spec/update.md.
+"""Changing builds without a cable. Loaded only during an update. See protocol_spec/update.md.
 
-A build arrives in a folder of its own, runs once on trial, and counts only when it is kept. Each
-step makes or removes one file, so a power cut anywhere leaves `main.py` a whole build to boot.
+A build arrives in a folder of its own, gets one test boot, and counts only when the host keeps it.
+Each change makes or removes one file, so a power cut anywhere leaves `main.py` a whole build.
+
+Work that grows with a build is a generator, which yields None after each file and last its reply.
+`update step` runs such work for a moment at a time, so that slow flash never starves the main loop.
 """
 
 from binascii import hexlify
 from hashlib import sha256
 
-from .compat import TYPE_CHECKING, const
+from .compat import TYPE_CHECKING, const, ticks_diff
 from .framing import number
 from .store import ERROR_FILE
 from .transfer import PART, digest
@@ -16,6 +19,8 @@ if TYPE_CHECKING:
     from typing import Iterable, Iterator
 
     from .runner import Runner
+
+    Work = Iterator[list[object] | None]
 
 HOOK = "ssf_hook.py"
 NEXT_HOOK = "ssf/next/ssf_hook.py"
@@ -30,7 +35,8 @@ IN_TEST_BOOT = const(1)
 ROLLED_BACK = const(2)
 
 _SCRATCH = "ssf/part"
-_REMOVALS = const(6)  # in one command, since each can take 100 ms of flash
+_STEP_MS = const(100)  # A step ends at the first file that is done after this time.
+_TIDY_MS = const(600)  # The same for a `tidy` that is not in steps, which a 0.1.0 host repeats.
 
 
 def package(build: str) -> str:
@@ -47,35 +53,58 @@ def build_digest(files: "Iterable[tuple[str, object]]") -> str:
     return hexlify(hashed.digest()).decode()
 
 
+def execute(node: "Runner", words: "list[str]") -> "list[object]":
+    unfinished, node.update_work = node.update_work, None
+    in_steps = words[0] == "step"
+    words = words[in_steps:]
+    work = unfinished[1] if unfinished and unfinished[0] == words else Ota(node).begin(words)
+    limit_ms = _STEP_MS if in_steps else _TIDY_MS if words[0] == "tidy" else None
+    hardware = node.hardware
+    began = hardware.ticks_ms()
+    if words[0] != "state":
+        node.radio.pause()
+    while (reply := next(work)) is None:
+        if limit_ms and ticks_diff(hardware.ticks_ms(), began) >= limit_ms:
+            node.update_work = words, work
+            return ["more" if in_steps else 1]
+    if words in (["run"], ["tidy", NONE]):  # A host's last command.
+        hardware.collect()
+    if in_steps:
+        reply.insert(0, "done")
+    return reply
+
+
 class Ota:
     def __init__(self, node: "Runner") -> None:
         self._node = node
         self._hardware = node.hardware
         self._disk = node.hardware.disk()
 
-    def execute(self, step: str, args: "list[str]") -> "list[object] | None":
-        node, hardware, usage = self._node, self._hardware, (step, len(args))
-        if usage == ("state", 0):
-            return self._state()
+    def begin(self, words: "list[str]") -> "Work":
+        node, args = self._node, words[1:]
+        usage = (words[0], len(args)) if words else None
+        reply: "list[object]" = []
         if usage == ("seal", 1):
-            return [self._build_digest(args[0])]
-        node.radio.pause()
+            return self._digest(args[0])
         if usage == ("tidy", 1):
-            return [self._tidy(args[0])]
+            return self._tidy(args[0])
         if usage == ("keep", 1):
             return self._keep(args[0])
-        if usage == ("copy", 2):
-            self._copy(package(hardware.build) + "/" + args[1], package(args[0]) + "/" + args[1])
-        elif usage == ("try", 5):
+        if usage == ("try", 5):
             if number(args[0]) == node.boot and node.reboot_at is None:  # Or else it is a repeat.
-                self._order_test_boot(
-                    args[1], args[2], args[3], number(args[4], 1, MAX_TEST_BOOT_S)
-                )
+                seconds = number(args[4], 1, MAX_TEST_BOOT_S)
+                return self._order_test_boot(args[1], args[2], args[3], seconds)
+        elif usage == ("state", 0):
+            reply = self._state()
+        elif usage == ("copy", 2):
+            node.radio.pause()
+            running = package(self._hardware.build)
+            self._copy(running + "/" + args[1], package(args[0]) + "/" + args[1])
         elif usage == ("run", 0):
-            node.start(0, hardware.ticks_ms(), 0)
+            node.start(0, self._hardware.ticks_ms(), 0)
         else:
             raise ValueError("unknown command")
-        return None
+        return iter([reply])
 
     def _state(self) -> "list[object]":
         hardware = self._hardware
@@ -86,57 +115,62 @@ class Ota:
         fields.extend(cause.decode().split())
         return fields
 
-    def _build_digest(self, build: str) -> str:
-        modules = sorted(path for path in self._walk(package(build)) if path.endswith("py"))
-        return (
-            build_digest((path, digest(self._node, path)[1]) for path in modules)
-            if modules
-            else NONE
-        )
+    def _digest(self, build: str) -> "Work":
+        files = []
+        for path in sorted(path for path in self._walk(package(build)) if path.endswith("py")):
+            yield None
+            files.append((path, digest(self._node, path)[1]))
+        yield [build_digest(files) if files else NONE]
 
-    def _tidy(self, coming: str) -> int:
-        """Remove some of what no boot can choose. Returns 1 if there may be more."""
-        spared, removed = (coming, self._hardware.build, self._hardware.flashed), 0
+    def _tidy(self, coming: str) -> "Work":
+        """Remove the builds that no boot can choose, except the one that is being sent."""
+        spared = (coming, self._hardware.build, self._hardware.flashed)
         if coming == NONE:
             self._disk.remove(PART)
             self._disk.remove(_SCRATCH)
-        for build in self._builds():
-            if build not in spared and self._disk.size(package(build) + KEPT) < 0:
+        for build in self._builds(spared):
+            if self._disk.size(package(build) + KEPT) < 0:
                 for path in self._walk("ssf/" + build):
-                    if removed == _REMOVALS:
-                        return 1
+                    yield None
                     self._disk.remove(path)
-                    removed += 1
-        return 0
+        yield [0]
 
-    def _order_test_boot(self, build: str, expected: str, hook: str, seconds: int) -> None:
+    def _order_test_boot(self, build: str, expected: str, hook: str, seconds: int) -> "Work":
         node = self._node
-        whole = self._build_digest(build) == expected != NONE
-        if not whole or (hook != NONE and digest(node, NEXT_HOOK)[1:] != [hook]):
+        if build != self._hardware.build:  # The running build was checked before it first ran.
+            for found in self._digest(build):
+                if found is not None and (found != [expected] or expected == NONE):
+                    raise ValueError("digest differs")
+                yield None
+        if hook != NONE and digest(node, NEXT_HOOK)[1:] != [hook]:
             raise ValueError("digest differs")
+        yield None
         node.stop()
         self._disk.remove(ERROR_FILE)  # It was raised by the code that is being replaced.
         if hook == NONE:
             self._disk.remove(NEXT_HOOK)
         self._hardware.save(TEST_BOOT_ORDER, ("%s %d end" % (build, seconds)).encode())
         node.reboot_soon()
+        yield []
 
-    def _keep(self, build: str) -> "list[object]":
-        """Returns the name under which the old hook was kept, if there was one."""
+    def _keep(self, build: str) -> "Work":
+        """The reply is the name under which the old hook was kept, if there was one."""
         hardware, disk = self._hardware, self._disk
         backups: "list[object]" = []
         if hardware.in_test_boot and build == hardware.build:
             hardware.save(package(build) + KEPT, b"")
-            for other in self._builds():
-                if other != build:
-                    disk.remove(package(other) + KEPT)
+            for other in self._builds((build,)):
+                disk.remove(package(other) + KEPT)
+                yield None
             if disk.size(NEXT_HOOK) >= 0:
                 if disk.size(HOOK) > 0:
+                    yield None
                     backups.append(self._back_up(HOOK))
+                    yield None
                 disk.rename(NEXT_HOOK, HOOK)
             disk.remove(FAILED)
             hardware.in_test_boot = False
-        return backups
+        yield backups
 
     def _back_up(self, name: str) -> str:
         own, count = digest(self._node, name), 1
@@ -151,14 +185,15 @@ class Ota:
         self._disk.copy(old, _SCRATCH)
         self._disk.rename(_SCRATCH, new)
 
-    def _builds(self) -> "list[str]":
-        """Anything else in that folder is the user's."""
+    def _builds(self, but: "tuple[str, ...]") -> "list[str]":
+        """The builds in the folder `ssf`. Anything else there is the user's."""
         names = self._disk.names
-        found = [name for name in names("ssf") if len(name) == 8]
+        found = [name for name in names("ssf") if len(name) == 8 and name not in but]
         return [name for name in found if "ssf_node" in names("ssf/" + name)]
 
     def _walk(self, path: str) -> "Iterator[str]":
-        """A folder comes after what it holds."""
-        for name in sorted(self._disk.names(path)):
-            yield from self._walk(path + "/" + name)
+        """Every path below this one, and then itself. A module is not asked what it holds."""
+        if not path.endswith("py"):
+            for name in sorted(self._disk.names(path)):
+                yield from self._walk(path + "/" + name)
         yield path

@@ -25,7 +25,7 @@ _IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)  # The ring's size in packets, of two words each.
 _LAST = const(254)  # The index of the ring's last packet.
-_SCAN_US = const(30_000)  # Both scan interval and window. The default listens 1% of the time.
+_DEAD_SCAN_MS = const(400)  # Over three slots in which no neighbour was heard.
 _SILENCE_MS = const(1500)  # Restart the radio if a scan hears nothing for this long.
 _CONNECTED_SILENCE_MS = const(8000)  # The same, while a host may be connected to neighbours.
 _MAX_SILENCE_MS = const(48_000)  # The wait doubles at each restart, up to this.
@@ -53,6 +53,7 @@ class Radio:
         self.gatt: "Gatt | None" = None
         self.on_token: "Callable[[memoryview], None] | None" = None
         self.scan_for_tokens = False  # Whether to scan for relayed tokens outside a run.
+        self.scan_interval_us = self.scan_window_us = 0
         self.overflows = self.restarts = self.errors = 0
         self._activate()
         self.board_id = int.from_bytes(ble.config("mac")[1][3:], "big")
@@ -147,6 +148,11 @@ class Radio:
         """Restart at the next `poll`: a host has found this radio mute."""
         self._restart_asked = True
 
+    def restart_if_deaf(self, now: int) -> None:
+        """For a moment when all neighbours are sending, so that even a short silence tells."""
+        if not self._alive and ticks_diff(now, self._alive_at) > _DEAD_SCAN_MS:
+            self._restart_asked = True
+
     def poll(self, now: int) -> bool:
         """Bring the radio to the state asked for. False means not yet: poll again soon."""
         if self._connection_changed:
@@ -198,7 +204,7 @@ class Radio:
         if self._scanning:
             self.pause()
         else:
-            self._ble.gap_scan(0, _SCAN_US, _SCAN_US, False)
+            self._ble.gap_scan(0, self.scan_interval_us, self.scan_window_us, False)
             self._scanning = True
             self._alive_at = now
 

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 
 _LATE_MS = const(10)  # A slot that begins later than this counts in `late_slots`.
-_AFTER_HANG_MS = const(30_000)  # How long a user's protocol waits after a watchdog reset.
-_BEACON_MS = const(100)  # The advertising interval while no frames are sent.
+_RESETS_WITHOUT_FILE = const(4)  # After this many by the watchdog, a protocol file is suspect.
+_BEACON_MS = const(80)  # A Pico W is reported to stretch connectable intervals from about 100 ms.
 _IDLE_SLOT_MS = const(500)  # The slot length while no frames are sent.
 _REPLY_MS = const(500)  # Time for a reply to be sent before a reboot.
 
@@ -52,10 +52,9 @@ class Runner:
         self.decoder = linecode.Decoder(hardware.random_bits)
         self.tally: "Tally | None" = None
         self.driver: "Driver | None" = None
+        self.update_work: "Any" = None  # An `update step` command that has more to do.
         self.batch: "Any" = None  # The last timetable, kept for its log.
-        self.stop_relay: "StopRelay | None" = (
-            None  # Set if the node has a key, which also makes it connectable.
-        )
+        self.stop_relay: "StopRelay | None" = None  # Only with a key.
         self.radio = Radio(hardware.ble)
         self._packet = advert.blank(self.radio.board_id)
         self._frame = self._half = self._latched = self._duration_ms = 0
@@ -64,11 +63,15 @@ class Runner:
         self.has_error = bool(hardware.load(store.ERROR_FILE))
         self.reboot_at: "int | None" = None
         self.take_role(self.settings.role)
+        self.resets = len(hardware.load(store.RESETS_FILE))
+        self._tune_radio()
+        name = self.settings.name
+        if name.endswith(".py") and self.resets >= _RESETS_WITHOUT_FILE:
+            self.protocol.fault = self.keep_error("protocol", name, self.suspected_hang())
+            return
         self.protocol.choose(self.settings)
         if self.stored and not self.protocol.scheduled:
-            # If the user's file hung, it may hang again, so give a host time to stop it first.
-            hung = self.settings.name.endswith(".py") and hardware.was_hung()
-            self._schedule(0, ticks_add(self._begin_at, _AFTER_HANG_MS if hung else 0), 0)
+            self._schedule(0, self._begin_at, 0)
 
     def configure(self, data: bytes) -> None:
         """Check, store and apply settings.
@@ -81,13 +84,13 @@ class Runner:
             built_in(new.name)
         elif not self.hardware.load(new.name):
             raise ValueError("no file " + new.name)
-        body = self._outputs_for(new)
+        outputs = self._outputs_for(new)
         self.radio.pause()
         store.save(self.hardware, data)
         same = new.name == self.settings.name and not protocol.scheduled
         carry_on = same and self.mode == RUNNING and not self.driver
         self.stored, self.settings, self._active = data, new, new
-        self._set_outputs(body)
+        self._set_outputs(outputs)
         if not carry_on:
             self.stop()
         self.take_role(new.role)
@@ -101,7 +104,7 @@ class Runner:
         if not self.stored:
             raise ValueError("not configured")
         self.stop()
-        self.tally = self.batch = None
+        self.tally = self.batch = self.update_work = None
         if self.protocol.fault:
             self.protocol.choose(self.settings)
         self._schedule(run, at, duration_ms)
@@ -111,14 +114,12 @@ class Runner:
         from .tally import Tally
 
         temporary = settings.decode(data)
-        body = self._outputs_for(temporary)
+        outputs = self._outputs_for(temporary)
         self.stop()
         self.tally = self.batch = None  # Free the last one before asking for the next.
-        self.tally, self._active = (
-            Tally(self._random_bits, duration_ms, temporary.slot_ms),
-            temporary,
-        )
-        self._set_outputs(body)
+        self.tally = Tally(self._random_bits, duration_ms, temporary.slot_ms)
+        self._active = temporary
+        self._set_outputs(outputs)
         self._schedule(run, at, duration_ms)
 
     def stop(self) -> None:
@@ -129,6 +130,7 @@ class Runner:
             self.stop_relay.leave()
         if self.mode == CALIBRATING:
             self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
+            self.radio.restart_if_deaf(self.hardware.ticks_ms())
         self._leave_the_air()
         if self.outputs.pins != self.settings.pins:
             self._set_outputs(Outputs(self.hardware, self.settings.pins))
@@ -173,6 +175,10 @@ class Runner:
         self.has_error = True
         return last_error.keep(self.hardware, self.boot, source, file, error)
 
+    def suspected_hang(self) -> Exception:
+        why = "the watchdog reset the board %d times in a row, so it started without this file"
+        return RuntimeError(why % self.resets)
+
     def take_role(self, role: int) -> None:
         self.protocol.preference = None if role == settings.NOT_SOURCE else role
 
@@ -214,16 +220,16 @@ class Runner:
     def _outputs_for(self, new: settings.Settings) -> Outputs:
         if new.pins == self.outputs.pins:
             return self.outputs
-        body = Outputs(self.hardware, new.pins)
-        if body.missing:
-            raise ValueError("no pin %d" % body.missing[0])
-        return body
+        outputs = Outputs(self.hardware, new.pins)
+        if outputs.missing:
+            raise ValueError("no pin %d" % outputs.missing[0])
+        return outputs
 
-    def _set_outputs(self, body: Outputs) -> None:
-        if body is not self.outputs:
+    def _set_outputs(self, outputs: Outputs) -> None:
+        if outputs is not self.outputs:
             self.outputs.stand()
             self.outputs.show(0)
-            self.outputs = body
+            self.outputs = outputs
 
     def _schedule(self, run: int, at: int, duration_ms: int) -> None:
         self._change_mode(modes.SCHEDULE)
@@ -242,7 +248,13 @@ class Runner:
             self.stop()
         return _IDLE_SLOT_MS
 
+    def _tune_radio(self) -> None:
+        interval_ms, window_ms, self._connectable_in_trials = self._active.radio()
+        self.radio.scan_interval_us = 1000 * interval_ms
+        self.radio.scan_window_us = 1000 * window_ms
+
     def _listen(self) -> None:
+        self._tune_radio()
         if self.tally:
             self.decoder.open(advert.CALIBRATION, self._active.injected, self.tally.add)
         else:
@@ -286,15 +298,21 @@ class Runner:
         return self.tally.latch(ticks_diff(now, self._begin_at))
 
     def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
-        advert.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
-        self.radio.advertise(interval_ms, self._packet, self.stop_relay is not None)
+        status = self._status()
+        advert.fill(self._packet, self._active.swarm, frame << 8 | body, status)
+        # A run without end is always connectable, or nothing by air could stop it.
+        closed = status & (advert.TIMED | advert.OPEN) == advert.TIMED
+        self.radio.advertise(interval_ms, self._packet, self.stop_relay is not None and not closed)
 
     def _status(self) -> int:
         protocol = self.protocol
         status = self.mode << advert.MODE_SHIFT | protocol.weak << 1 | protocol.opinion
         status |= 0 if protocol.preference is None else advert.SOURCE
-        timed = self.driver or (self.mode >= RUNNING and self._duration_ms)
-        return status | (advert.TIMED | advert.OPEN if timed else 0)
+        if self.driver or (self.mode >= RUNNING and self._duration_ms):
+            status |= advert.TIMED
+            if self._connectable_in_trials or self.mode < RUNNING:
+                status |= advert.OPEN
+        return status
 
     def _stagger(self) -> None:
         """Delay the first slot at random, so that boards that start together do not collide."""

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .noise import NoiseTable
 
 FORMAT = const(1)
+FORMAT_WITH_OPTIONS = const(2)  # Used only if there are any, since 0.1.0 firmware refuses it.
 SSF = const(1)
 SF = const(2)
 NAMED = const(3)  # Any other protocol: its name follows the links.
@@ -21,11 +22,14 @@ NOT_SOURCE = const(2)  # The other roles, 0 and 1, are a source's preference.
 SPLIT = const(0)
 DIRECT = const(1)
 NO_PIN = const(255)
-LED_PIN = const(254)  # The pin that the port calls "LED".
 MAX_M = const(10_000_000)
 MAX_LINKS = const(127)
-MAX_SIZE = const(3924)  # Bytes. The most staged data that `put` and `stage` may append to.
+MAX_SIZE = const(4180)  # Bytes. The most staged data that `put` and `stage` may append to.
 LED_AT = const(14)  # The offset of the LED's pin, for a host that has read only the first bytes.
+
+# Options, by tag.
+RADIO = const(1)  # the scan's interval and window in ms, and 1 if connectable in a timed run
+USUAL_RADIO = (30, 30, 1)
 
 _NUMBERED = ("ssf", "sf")
 _MAX_NAME = const(32)
@@ -50,6 +54,10 @@ class Settings:
         self.artificial = noise.IDENTITY
         self.injected = noise.IDENTITY
         self.links: "dict[int, NoiseTable]" = {}
+        self.options: "dict[int, bytes]" = {}
+
+    def radio(self) -> "tuple[int, ...]":
+        return struct.unpack("<3H", self.options[RADIO]) if RADIO in self.options else USUAL_RADIO
 
     @property
     def name(self) -> str:
@@ -63,14 +71,22 @@ class Settings:
         self._name = "" if numbered else name
 
     def encode(self) -> bytes:
-        head = [FORMAT, self.protocol, self.role, self.code, self.swarm]
+        head = [
+            FORMAT_WITH_OPTIONS if self.options else FORMAT,
+            self.protocol,
+            self.role,
+            self.code,
+            self.swarm,
+        ]
         head += [self.interval_ms, self.slot_ms, self.m]
         head.extend(self.pins + self.schedule + (len(self.links),))
         data = struct.pack(_HEAD, *head)
         data += struct.pack("<12H", *self.artificial) + struct.pack("<12H", *self.injected)
         for sender in sorted(self.links):
             data += struct.pack("<I13H", sender, *self.links[sender])
-        data += self._name.encode()
+        for tag in sorted(self.options):
+            data += bytes((tag, len(self.options[tag]))) + self.options[tag]
+        data += (b"\0" if self.options else b"") + self._name.encode()
         return data + struct.pack("<I", crc32(data))
 
 
@@ -78,13 +94,18 @@ def decode(data: bytes) -> Settings:
     if len(data) < _LINKS_AT + 4 or struct.pack("<I", crc32(data[:-4])) != data[-4:]:
         raise ValueError("settings damaged")
     head = struct.unpack_from(_HEAD, data)
-    if head[0] != FORMAT:
+    if head[0] not in (FORMAT, FORMAT_WITH_OPTIONS):
         raise ValueError("settings format unknown")
-    name_at = _LINKS_AT + _LINK_SIZE * head[15]
+    new = Settings()
+    name_at = links_end = _LINKS_AT + _LINK_SIZE * head[15]
+    if head[0] == FORMAT_WITH_OPTIONS:
+        while name_at < len(data) - 5 and data[name_at]:
+            end = name_at + 2 + data[name_at + 1]
+            new.options[data[name_at]], name_at = data[name_at + 2 : end], end
+        name_at += 1
     name = data[name_at:-4]
     if head[15] > MAX_LINKS or len(data) < name_at + 4 or bool(name) != (head[1] == NAMED):
         raise ValueError("settings length wrong")
-    new = Settings()
     new.protocol, new.role, new.code, new.swarm, new.interval_ms, new.slot_ms, new.m = head[1:8]
     if name:
         if len(name) > _MAX_NAME or min(name) <= 0x20 or max(name) > 0x7E:
@@ -94,7 +115,7 @@ def decode(data: bytes) -> Settings:
     new.schedule = head[11:15]
     new.artificial = noise.checked(struct.unpack_from("<12H", data, _HEAD_SIZE))
     new.injected = noise.checked(struct.unpack_from("<12H", data, _HEAD_SIZE + 24))
-    for at in range(_LINKS_AT, name_at, _LINK_SIZE):
+    for at in range(_LINKS_AT, links_end, _LINK_SIZE):
         link = struct.unpack_from("<I13H", data, at)
         new.links[link[0]] = noise.checked(link[1:])
     _check(new)
@@ -110,6 +131,12 @@ def _check(new: Settings) -> None:
         raise ValueError("slot out of range")
     if (new.pins[1] == NO_PIN) != (new.pins[2] == NO_PIN):
         raise ValueError("one motor only")
+    for tag, value in new.options.items():
+        if (tag, len(value)) != (RADIO, 6):
+            raise ValueError("option unknown")
+    interval_ms, window_ms, _ = new.radio()
+    if not 3 <= window_ms <= interval_ms <= 10_240:  # Bluetooth's limits.
+        raise ValueError("scan out of range")
     phase_ms, guard_ms, w, _ = new.schedule
     if new.protocol == SF and not (2 * guard_ms < phase_ms < 1 << 27 and 1 <= w <= MAX_M):
         raise ValueError("schedule out of range")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 ANY_GROUP = "-"
 _TOKEN_SIZE = const(12)
-_CALL_MS = const(100)  # The advertising interval of a call.
+_CALL_MS = const(80)  # The advertising interval of a call.
 _CALLS = const(8)  # A call lasts this many beacon slots: 4 s.
 _LISTEN_SLOTS = const(360)  # Scan for calls for this many beacon slots after a run: 3 minutes.
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 PART = "ssf_part"
+_NO_SUCH_FILE = (2, 20)  # ENOENT and ENOTDIR
 _KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)  # `install` may not replace these.
 
 
@@ -30,14 +31,17 @@ def execute(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "lis
 
 
 def digest(node: "Runner", name: str) -> "list[object]":
-    """The file's size and SHA-256; nothing if it is missing."""
-    disk = node.hardware.disk()
-    if disk.size(name) < 0:
-        return []
-    hashed = sha256()
-    for block in disk.blocks(name):
-        hashed.update(block)
-    return [disk.size(name), hexlify(hashed.digest()).decode()]
+    """The file's size and SHA-256; nothing if it is missing. It looks the path up only once."""
+    size, hashed = 0, sha256()
+    try:
+        for block in node.hardware.disk().blocks(name):
+            size += len(block)
+            hashed.update(block)
+    except OSError as error:
+        if error.args[0] in _NO_SUCH_FILE:
+            return []
+        raise
+    return [size, hexlify(hashed.digest()).decode()]
 
 
 def append(node: "Runner", at: int, data: bytes) -> None:

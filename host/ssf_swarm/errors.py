@@ -25,6 +25,7 @@ class Reason(StrEnum):
 
     # Reaching a board.
     NO_ANSWER = auto()
+    TOO_SLOW = auto()
     WRONG_KEY = auto()
     IN_A_TRIAL = auto()
 

@@ -108,10 +108,10 @@ def files_on(board):
     return held
 
 
-def install(swarm, board, files):
+def install(swarm, board, files, cause="power"):
     with swarm.air.timeline.lock:
         write_files(board.folder, files)
-        board.reboot()
+        board.reboot(cause)
 
 
 def radios(*profiles, **scene):

@@ -59,6 +59,7 @@ class Ble:
 
 class Bench:
     uuid = str
+    queues_notifications = False
 
     def __init__(self, files=None, hook=None, now=0):
         random.seed(1)
@@ -131,6 +132,8 @@ class Bench:
         return len(self.files[name]) if name in self.files else -1
 
     def blocks(self, name):
+        if name not in self.files:
+            raise OSError(2)
         return [self.files[name]]
 
     def traceback(self, error):

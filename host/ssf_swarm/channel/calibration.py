@@ -58,6 +58,8 @@ class Calibration(Stored):
     `scatter_s` is their mixing time.
     """
     scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
+    tuning: str | None = None
+    """What calibration did, if the usual radio settings delivered too little."""
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
@@ -167,6 +169,10 @@ class Calibration(Stored):
             "injected": self.options.inject is not None,
             "code": self.options.code,
             "slot_ms": self.options.slot_ms,
+            "scan_interval_ms": self.options.radio[0],
+            "scan_window_ms": self.options.radio[1],
+            "connectable": bool(self.options.radio[2]),
+            "tuning": self.tuning,
             "seconds": self.seconds,
             "boards": boards,
         }

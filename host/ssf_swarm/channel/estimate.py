@@ -17,6 +17,7 @@ _MIXING_S = (10, 600)  # bounds on the estimated mixing time
 _WINDOWS = 4  # in a trial, by default
 # A typical plan puts the right value this many standard deviations ahead among tagged samples.
 _WEAK_Z = 1.2
+_LEAST_LEVEL = 0.03  # Below this δ′, a window's length is set by its least number of frames.
 
 
 def estimate(rounds: list[Calibration]) -> Calibration:
@@ -86,6 +87,17 @@ def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
     of_rates = sources.total / sources.bias**2 * (1 - intact) / 4 / intact * channel.frame_s
     blur_s = float(np.median(of_noise) + of_rates * (not channel.moving))
     return blur_s + math.sqrt(blur_s * trials * trial_s)
+
+
+def relative_trial_time(channel: Calibration) -> float:
+    """Proportional to the time that a trial would take on this channel, to compare settings by.
+
+    A window needs about δ′/(1 − 4δ′)² samples, and any board may be the source, so the samples
+    come at the rate of the senders that are heard least.
+    """
+    level = max(_LEAST_LEVEL, float(np.median(_levels(channel))))
+    rate = float(np.quantile(channel.samples.sum(axis=0), 0.2)) / channel.seconds
+    return level / (1 - 4 * level) ** 2 / rate if rate else math.inf
 
 
 def _levels(channel: Calibration) -> Floats:

@@ -3,6 +3,8 @@
 A round also finds strangers: boards that send on this swarm's id and are not in the fleet.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ssf_node.commands import MAX_CALIBRATION_MS
@@ -24,17 +26,26 @@ _STRANGER_FRAMES = 6  # Frames to listen for: enough to hear any stranger that c
 _log = Log(__name__)
 
 
+@dataclass(frozen=True)
+class Probe:
+    channel: Calibration
+    overflowed: bool = False
+    """Whether any board got packets faster than it could take them."""
+    dead_scans: frozenset[str] = frozenset()
+    """The boards whose scan died in the round, so that they heard less than the air brought."""
+
+
 def measure(
     fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
 ) -> Calibration:
     """One round of about this many frames from each board."""
-    return probe(fleet, options, frames, boards)[0]
+    return probe(fleet, options, frames, boards).channel
 
 
 def probe(
     fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
-) -> tuple[Calibration, bool]:
-    """`measure`, and whether any board got packets faster than it could take them."""
+) -> Probe:
+    """`measure`, and how the boards bore it."""
     settings = options.settings()
     frame_s = options.slots_per_frame * settings.slot_ms / 1000
     margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000
@@ -48,13 +59,12 @@ def probe(
     with stopped_if_cut_short(fleet):
         moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
         fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
-    senders, overrun = set[str](), set[Board]()
+    senders, after = set[str](), dict[Board, Status]()
 
     def fetch(board: Board) -> Script[tuple[int, dict[str, TallyRow]] | None]:
         if fleet.session.strangers is None and board.can("links"):
             senders.update((yield from commands.fetch_counts()).links)
-        if (yield from commands.status()).overflows > started[board].overflows:
-            overrun.add(board)
+        after[board] = yield from commands.status()
         return (yield from commands.fetch_tally())
 
     tallies = fleet.each(fetch, started)
@@ -82,7 +92,18 @@ def probe(
         whole=whole,
         offered=offered,
     )
-    return channel, bool(overrun)
+    pairs = {str(board.id): (started[board], status) for board, status in after.items()}
+    return Probe(
+        channel,
+        any(now.overflows > before.overflows for before, now in pairs.values()),
+        frozenset(
+            id
+            for id, (before, now) in pairs.items()
+            # A radio also restarts when it refuses to advertise, and then it counts errors.
+            if now.radio_restarts > before.radio_restarts
+            and now.radio_errors == before.radio_errors
+        ),
+    )
 
 
 def find_strangers(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:

@@ -1,23 +1,32 @@
 """The boards' radio and pin options. A calibration holds only for the options that it ran with."""
 
+import struct
 from array import array
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from ssf_node import noise, settings
+from ssf_node.compat import LED_PIN
 from ssf_swarm.files.schema import Strict
 from ssf_swarm.theory.noise import Floats, reduce_noise
 
 Code = Literal["split", "direct"]
-Pin = Annotated[int, Field(ge=0, lt=settings.LED_PIN)]
+Pin = Annotated[int, Field(ge=0, lt=LED_PIN)]
 
 SAFE_SLOT_MS = 125  # Bluetooth 4 controllers refuse non-connectable intervals under 100 ms.
 FAST_SLOTS_MS = (45, 75)
 # A slot is longer than the advertising interval by Bluetooth's own delay (10 ms), the firmware's
 # jitter (7 ms) and some lateness, so that it holds a packet even if the first one goes out late.
 _SLOT_MARGIN_MS = 25
+RADIO_KEYS = ("scan_interval_ms", "scan_window_ms", "advertising_interval_ms", "connectable")
 
 
 class NodeOptions(Strict):
@@ -30,6 +39,14 @@ class NodeOptions(Strict):
     led: Pin | Literal["LED", "off"] | None = None
     """By default, each board keeps the LED pin that it has."""
     motors: tuple[Pin, Pin] | None = None
+    scan_interval_ms: int | None = Field(default=None, ge=3, le=10_240)
+    scan_window_ms: int | None = Field(default=None, ge=3, le=10_240)
+    """How long a board listens in each scan interval. If one of the two is given alone, the other
+    is the same. By default both are 30 ms, unless calibration measures that others do better."""
+    advertising_interval_ms: int | None = Field(default=None, ge=20)
+    """By default, 25 ms less than the slot."""
+    connectable: bool | None = None
+    """Whether a host can connect in a trial, and so stop it by air. By default it can."""
 
     @field_validator("inject")
     @classmethod
@@ -43,6 +60,31 @@ class NodeOptions(Strict):
         if self.motors and len({self.led, *self.motors}) < 3:
             raise ValueError("the LED and each motor need a pin of their own")
         return self
+
+    @model_validator(mode="after")
+    def _times_fit(self) -> Self:
+        interval_ms, window_ms, _ = self.radio
+        if window_ms > interval_ms:
+            raise ValueError("`scan_window_ms` cannot be longer than `scan_interval_ms`")
+        if (self.advertising_interval_ms or 0) > (self.slot_ms or SAFE_SLOT_MS) - _SLOT_MARGIN_MS:
+            raise ValueError(
+                f"`advertising_interval_ms` must be at least {_SLOT_MARGIN_MS} ms below `slot_ms`"
+            )
+        return self
+
+    @model_serializer(mode="wrap")
+    def _readable_by_earlier_releases(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """They refuse keys that they do not know, so these are left out unless they are set."""
+        return {k: v for k, v in dump(self).items() if v is not None or k not in RADIO_KEYS}
+
+    @property
+    def radio(self) -> tuple[int, int, int]:
+        """As a board's settings hold it: scan interval, scan window, and 1 if connectable."""
+        interval_ms = self.scan_interval_ms or self.scan_window_ms or settings.USUAL_RADIO[0]
+        return interval_ms, self.scan_window_ms or interval_ms, int(self.connectable is not False)
+
+    def fits_in(self, slot_ms: int) -> bool:
+        return (self.advertising_interval_ms or 0) <= slot_ms - _SLOT_MARGIN_MS
 
     @property
     def slots_per_frame(self) -> int:
@@ -58,8 +100,10 @@ class NodeOptions(Strict):
         new.code = settings.SPLIT if self.code == "split" else settings.DIRECT
         new.swarm = self.swarm
         new.slot_ms = self.slot_ms or SAFE_SLOT_MS
-        new.interval_ms = new.slot_ms - _SLOT_MARGIN_MS
-        named = {None: led_now, "LED": settings.LED_PIN, "off": settings.NO_PIN}
+        new.interval_ms = self.advertising_interval_ms or new.slot_ms - _SLOT_MARGIN_MS
+        if self.radio != settings.USUAL_RADIO:
+            new.options[settings.RADIO] = struct.pack("<3H", *self.radio)
+        named = {None: led_now, "LED": LED_PIN, "off": settings.NO_PIN}
         led = self.led if isinstance(self.led, int) else named[self.led]
         new.pins = (led, *(self.motors or (settings.NO_PIN, settings.NO_PIN)))
         new.injected = thresholds(self.injected)

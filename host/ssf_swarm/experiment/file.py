@@ -8,7 +8,7 @@ from pydantic import Field
 
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.channel.options import NodeOptions
+from ssf_swarm.channel.options import RADIO_KEYS, NodeOptions
 from ssf_swarm.choices import Per, Replan
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.files.matrix import matrix_in, read_matrix
@@ -93,7 +93,7 @@ class Experiment(NodeOptions):
         If a setting cannot be written as a flag, the command names the run's header instead.
         """
         given = self.model_dump(exclude_defaults=True, exclude={"out", "note"})
-        if given.keys() & {"scene", "sources", "inject", "motors", "disturbances"}:
+        if given.keys() & {"scene", "sources", "inject", "motors", "disturbances", *RADIO_KEYS}:
             return shlex.join(["ssf", "run", str(Path(folder or "DIR", HEADER))])
         flags = {"boards": self.boards} | given | {"seed": self.seed}
         words = [word for k, v in flags.items() for word in (f"--{k.replace('_', '-')}", str(v))]

@@ -12,12 +12,17 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Generic, Literal, TypeVar, cast, get_args, get_origin
 
-from ssf_swarm.errors import BoardError
+from ssf_swarm.errors import BoardError, Reason
 
 from .board import Board
 from .errors import BadReply, Refused, explain
 
 T = TypeVar("T")
+
+COMMAND_S = 9.0
+"""How long a reply may take. A board's watchdog ends any command after 8 s."""
+# These read or write flash, or compile, so that even a healthy board may need seconds for them.
+_SLOW_VERBS = ("commit", "digest", "append", "install", "update")
 
 
 @dataclass(frozen=True)
@@ -109,6 +114,7 @@ class Conversation(Generic[T]):
         self._replies: list[Reply] = []
         self._refusal: Refused | None = None
         self._pipelined = False
+        self._stalled: set[str] = set()
         self._advance(lambda: next(script))
 
     @property
@@ -116,8 +122,33 @@ class Conversation(Generic[T]):
         """The command whose reply comes next."""
         return self.unanswered[0] if self.unanswered else None
 
+    @property
+    def is_slow(self) -> bool:
+        return (self.command or "").startswith(_SLOW_VERBS)
+
+    @property
+    def verb(self) -> str:
+        words = (self.command or "").replace("update step", "update").split()
+        return " ".join(words[: 2 if words[:1] == ["update"] else 1])
+
+    def stall(self) -> None:
+        """The board is there, but never answered the command. A second time, that is no chance."""
+        if (command := self.unanswered[0]) not in self._stalled:
+            self._stalled.add(command)
+            return
+        way_out = (
+            "Flash it by cable" if self.verb.startswith("update") else "Give it a smaller file"
+        )
+        message = (
+            f"is too slow for `{self.verb}`: its own time limit cut that off twice. {way_out}."
+        )
+        self.board.fail(BoardError(message, Reason.TOO_SLOW))
+        self.unanswered.clear()
+
     def hear(self, words: list[str], at: float, within_s: float = 0.0) -> None:
-        verb = self.unanswered.popleft().split()[0]
+        verb, command = self.verb, self.unanswered.popleft()
+        if words[0] == "ok":
+            self._stalled.discard(command)
         self._replies.append(Reply(words[1:], at, within_s))
         if words[0] != "ok" and self._refusal is None:
             complaint, reason = explain(" ".join(words[1:]))

@@ -49,6 +49,8 @@ _PAYS = {"auto": 4, "never": 10}
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
 
+_LATE_S = 2.0  # How long a board that is behind may take to end its batch.
+
 _log = Log(__name__)
 
 
@@ -200,7 +202,8 @@ class BatchLoop:
 
         def fetch(board: Board) -> Script[None]:
             yield from sent[board].fetch(self._clocks[board])
-            if sent[board].progress == "live":  # Its clock may be slightly behind: ask again.
+            until = self._fleet.clock.now() + _LATE_S
+            while sent[board].progress == "live" and self._fleet.clock.now() < until:
                 yield from sent[board].fetch(self._clocks[board])
             if sent[board].progress in ("live", "lost"):  # After a reboot it would run for ever.
                 yield from commands.stop()

@@ -15,8 +15,8 @@ from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.output import check_unused
 from ssf_swarm.files.text import printable
 from ssf_swarm.fleet.base import Fleet, Session
-from ssf_swarm.fleet.board import check_pins
 from ssf_swarm.fleet.control import legacy
+from ssf_swarm.fleet.control.configuration import check_settings
 from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.fleet.stop import leave_out, stopped_if_cut_short
 from ssf_swarm.log import Log
@@ -114,7 +114,7 @@ def check_run(
 def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     """Check that the boards can run the plan, and find the strangers that it must ignore."""
     boards = members(fleet, plan)
-    check_pins(boards, plan.calibration.options.settings().pins)
+    check_settings(boards, plan.calibration.options.settings())
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     check_plurality(fleet, plan)
     if old := legacy.among([board for board in boards if board.ok]):
@@ -129,6 +129,7 @@ def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]
         upload(fleet, plan)
     strangers = find_strangers(fleet, plan.calibration.options, boards)
     warnings = [stranger_warning(stranger) for stranger in strangers]
+    warnings += filter(None, [plan.calibration.tuning])
     if len(builds := {board.identity.build for board in boards if board.identity}) > 1:
         warnings.append(
             f"these boards run {len(builds)} different builds ({', '.join(sorted(builds))}). "

@@ -6,8 +6,9 @@ from functools import partial
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import BoardError, InputError, Reason
 from ssf_swarm.fleet.base import Fleet
-from ssf_swarm.fleet.board import Board, check_pins
+from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.fleet.control.configuration import check_settings
 from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import leave_out
 from ssf_swarm.planning.plan import Plan
@@ -20,7 +21,7 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
 
     With `start` they begin at once and run until stopped, as they would after a power cycle.
     """
-    check_pins(members(fleet, plan), plan.calibration.options.settings().pins)
+    check_settings(members(fleet, plan), plan.calibration.options.settings())
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
     check_plurality(fleet, plan)

@@ -4,8 +4,7 @@ import random
 from abc import ABC, abstractmethod
 from typing import Literal
 
-from ssf_node import settings
-from ssf_node.compat import TICKS_MAX
+from ssf_node.compat import LED_PIN, TICKS_MAX
 
 from .air import Air
 from .ble.stack import VirtualBLE
@@ -13,7 +12,7 @@ from .costs import costs_of
 from .scene import Profile
 
 _DRIFT = 50e-6  # the largest error of a board's crystal: 50 ppm
-_PINS = {"esp32": range(34), "pico": [*range(30), settings.LED_PIN]}
+_PINS = {"esp32": range(34), "pico": [*range(30), LED_PIN]}
 
 
 ResetCause = Literal["power", "reset", "watchdog"]

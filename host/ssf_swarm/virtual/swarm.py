@@ -13,7 +13,7 @@ from ssf_node.node import KEY_FILE
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Clock, WallClock
-from ssf_swarm.fleet.cable.fleet import Port
+from ssf_swarm.fleet.cable.endpoint import Port
 from ssf_swarm.fleet.cable.ports import SerialPort
 from ssf_swarm.fleet.deploy.bundle import firmware, write_files
 from ssf_swarm.theory.problem import check_range

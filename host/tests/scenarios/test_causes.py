@@ -203,8 +203,8 @@ def test_no_log_holds_a_part_of_the_key():
 
 def test_nor_does_it_when_a_board_echoes_the_key_or_is_reached_by_air(caplog, monkeypatch):
     key = ensure_key()
-    echo = subprocess.CompletedProcess([], 1, f"lost sync\n>>> w({key!r})".encode())
-    monkeypatch.setattr(subprocess, "run", lambda *_, **__: echo)
+    echo = False, f"lost sync\n>>> w({key!r})"
+    monkeypatch.setattr(mpremote, "_run_until_silent", lambda _: echo)
     monkeypatch.setattr(mpremote.Mpremote, "take", lambda _: None)
     with caplog.at_level(logging.DEBUG, "ssf_swarm"):
         with pytest.raises(ssf.BoardError, match="lost sync") as failure:

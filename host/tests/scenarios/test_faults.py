@@ -39,8 +39,7 @@ def test_a_mixed_swarm_converges(name):
         record = ssf.run(fleet, planned, trials=5, start="wrong")
     assert (record.converged, len(planned.boards), record.incidents) == (5, 6, [])
     assert [board.ble.handler_error for board in swarm.boards] == [None] * 6
-    if name != "scans die":  # One that dies in a short probe looks like a slot that is too fast.
-        assert (planned.calibration.options.slot_ms == 125) == (name == "old controllers")
+    assert (planned.calibration.options.slot_ms == 125) == (name == "old controllers")
     restarts, errors = (
         sum(h[k] for h in record.health.values()) for k in ("radio_restarts", "radio_errors")
     )

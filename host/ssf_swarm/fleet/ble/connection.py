@@ -16,18 +16,20 @@ from ssf_node import framing, gatt
 from ssf_node.auth import NONCE_SIZE, TAG_SIZE, AuthSession
 from ssf_swarm.errors import logged
 from ssf_swarm.fleet.base import Clock
-from ssf_swarm.fleet.conversation import Conversation
+from ssf_swarm.fleet.conversation import COMMAND_S, Conversation
 from ssf_swarm.log import Log
 
 BLEAK_ERRORS = (BleakError, OSError, EOFError)  # TimeoutError is an OSError.
 
-_CONNECT_S = 8.0
-_SILENCE_S = 3.0
+_SEQUENCES = 99  # More than a board's window holds, and short, since every byte costs air time.
+_CONNECT_S = 8.0  # Below the 12 s for which a board waits for a slow host's first command.
+_SILENCE_S = 3.0  # for a read or a write, which a board's stack serves without its main loop
 _HANG_UP_S = 1.0
-_SEAL_SIZE = 1 + TAG_SIZE
-_GOODBYE = bytes(_SEAL_SIZE)  # A wrong tag, at which every release hangs up.
+_OVERHEAD = 1 + TAG_SIZE  # A signed frame's length byte and tag.
+_GOODBYE = bytes(_OVERHEAD)  # A wrong tag, at which every release hangs up.
+_BURST = 4  # When paced, every so many writes one awaits its response, which empties the queue.
 _TICK_S = 0.001
-_DRIFT = 200e-6
+_DRIFT = 200e-6  # between a board's clock and the host's, at most
 
 
 _log = Log(__name__)
@@ -38,15 +40,21 @@ class LinkError(Exception):
 
 
 class Connection:
-    def __init__(self, board: str, device: BLEDevice, backend: Any, clock: Clock) -> None:
-        self._board = board
+    def __init__(
+        self, board: str, device: BLEDevice, backend: Any, clock: Clock, paced: bool
+    ) -> None:
+        """`paced` is for a host that drops writes without response when its queue is full."""
+        self._board, self._paced, self._writes = board, paced, 0
+        self._acknowledges, self._received, self._acknowledged = False, 0, -1
         self._client = BleakClient(
-            device, self._lost, [gatt.SERVICE], timeout=_CONNECT_S, backend=backend
+            device, self._on_disconnect, [gatt.SERVICE], timeout=_CONNECT_S, backend=backend
         )
         self._clock = clock
         self._notified: asyncio.Queue[tuple[bytes, float] | LinkError] = asyncio.Queue()
         self._gone = asyncio.Event()
-        self._awaited: deque[tuple[int, float]] = deque()  # sealed size, and when it was sent
+        self._awaited: deque[tuple[int, float]] = (
+            deque()
+        )  # Each command's size, and when it was sent.
         self._notified_at = 0.0
         self._chunk = gatt.MIN_CHUNK  # BlueZ does not report the MTU, and Picos botch long writes.
         self._streams = False  # Whether the board takes commands sent ahead, and stamps replies.
@@ -54,20 +62,20 @@ class Connection:
         self.challenged = self.trusted = False
 
     async def open(self) -> None:
-        """Raises what bleak does, since that tells a full adapter from an absent board."""
+        """Raises whatever bleak does."""
         await self._client.connect()
         self._notified = asyncio.Queue()  # BlueZ may have lost the link and tried again.
         self._gone.clear()
 
     async def handshake(self, key: bytes) -> None:
         async with _guarded():
-            await self._client.start_notify(gatt.REPLIES, self._note)
+            await self._client.start_notify(gatt.REPLIES, self._on_notification)
             challenge = bytes(await self._client.read_gatt_char(gatt.CHALLENGE))
             nonce = secrets.token_bytes(NONCE_SIZE)
             await self._client.write_gatt_char(gatt.COMMANDS, nonce, response=True)
         self.challenged = True
         self._session = AuthSession(key, int(self._board, 16), challenge, nonce, host=True)
-        # One packet each way: in time for the board's patience, and the best fix on its clock.
+        # An empty frame is quick: it beats the board's time-out, and best fixes its clock.
         await self._send([b""])
         line, earliest, latest = await self._receive()
         self.trusted = True
@@ -75,14 +83,20 @@ class Connection:
             self._streams = True
             self._chunk = max(gatt.MIN_CHUNK, min(line[2], gatt.MAX_CHUNK))
             self._narrow(line, earliest, latest)
+            self._acknowledges = any(line[3:4])
+            await self._acknowledge()
 
-    async def advance(self, conversation: Conversation[Any]) -> None:
-        """Send as many commands as the board has room for, and pass on one reply."""
+    async def advance(self, conversation: Conversation[Any], sequence: int) -> None:
+        """Send as many commands as the board has room for, and pass on one reply.
+
+        `sequence` counts the commands that this board has answered, over all connections.
+        """
         lines: list[bytes] = []
         room = gatt.WINDOW - sum(size for size, _ in self._awaited)
         for at in range(len(self._awaited), len(conversation.unanswered) if self._streams else 1):
-            line = framing.encode(framing.COMMAND, 0, conversation.unanswered[at]).rstrip()
-            if (room := room - len(line) - _SEAL_SIZE) < 0:
+            number = (sequence + at) % _SEQUENCES + 1
+            line = framing.encode(framing.COMMAND, number, conversation.unanswered[at]).rstrip()
+            if (room := room - len(line) - _OVERHEAD) < 0:
                 break
             lines.append(line)
         if self._notified.empty() or not self._awaited:  # Else there is soon room for more at once.
@@ -110,9 +124,9 @@ class Connection:
     async def _send(self, lines: list[bytes]) -> None:
         for line in filter(None, lines):
             _log.frame(self._clock.now(), self._board, f"> {line.decode()}")
-        sealed = [self._session.sign(line) for line in lines]
-        stream = b"".join(sealed)
-        ends = deque(zip(accumulate(map(len, sealed)), sealed, strict=True))
+        signed = [self._session.sign(line) for line in lines]
+        stream = b"".join(signed)
+        ends = deque(zip(accumulate(map(len, signed)), signed, strict=True))
         try:
             for at in range(0, len(stream), self._chunk):
                 while ends and ends[0][0] <= at + self._chunk:
@@ -123,7 +137,16 @@ class Connection:
             self._notified.put_nowait(error)  # The replies that came before the break still count.
 
     async def _write(self, data: bytes) -> None:
-        await self._client.write_gatt_char(gatt.COMMANDS, data, response=not self._streams)
+        self._writes += 1
+        response = not self._streams or (self._paced and self._writes % _BURST == 0)
+        await self._client.write_gatt_char(gatt.COMMANDS, data, response=response)
+
+    async def _acknowledge(self) -> None:
+        """Tell a board that asked for it how many notifications came, so that it sends more."""
+        if self._acknowledges and self._acknowledged != self._received:
+            self._acknowledged = self._received
+            async with _guarded():
+                await self._write(gatt.ACK + bytes([self._received & 0xFF]))
 
     async def _receive(self) -> tuple[bytes, float, float]:
         """The next reply, and two moments between which the board made it."""
@@ -141,7 +164,9 @@ class Connection:
                 if not self._awaited:
                     raise LinkError("it replied to no command")
                 return line, self._awaited.popleft()[1], began
-            async with _guarded():
+            if self._notified.empty():
+                await self._acknowledge()
+            async with _guarded(COMMAND_S):
                 notified = await self._notified.get()
             if isinstance(notified, LinkError):
                 raise notified
@@ -149,7 +174,7 @@ class Connection:
             began = self._notified_at if began is None else began
 
     def _narrow(self, line: bytes, earliest: float, latest: float) -> tuple[float, float]:
-        """The board's stamp says how long after its last reply this one was made."""
+        """Tighter bounds on when a reply was made, from the board's ticks in it and in the last."""
         stamp = int.from_bytes(line[:2], "big")
         earliest -= _TICK_S
         if self._stamp:
@@ -161,10 +186,11 @@ class Connection:
         self._stamp = stamp, earliest, latest
         return earliest, latest
 
-    def _note(self, _: object, data: bytearray) -> None:
+    def _on_notification(self, _: object, data: bytearray) -> None:
+        self._received += 1
         self._notified.put_nowait((bytes(data), self._clock.now()))
 
-    def _lost(self, _: object) -> None:
+    def _on_disconnect(self, _: object) -> None:
         self._notified.put_nowait(LinkError("the connection was closed"))
         self._gone.set()
 

@@ -28,7 +28,7 @@ _RELAYS = 2  # How many boards are asked to relay a restart token to a mute boar
 _BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
 _UNSTOPPABLE = (
     "takes no command until its trial or calibration has ended. "
-    "After `ssf flash` by cable it could be stopped over the air."
+    "That is so with `connectable = false`, and with early 0.1.0 firmware, until `ssf flash`."
 )
 
 

@@ -1,15 +1,18 @@
-"""A round of visits: many conversations, over the few connections that an adapter can hold.
+"""Many conversations, over the few connections that a Bluetooth adapter can hold.
 
 An adapter opens one connection at a time, which takes over a second, and that sets the pace of a
-round. The conversations are held meanwhile.
+round. The conversations on the connections that are open go on meanwhile.
 """
 
 import asyncio
+import sys
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 from bleak.exc import BleakDeviceNotFoundError
 
+from ssf_node.gatt import IDLE_TIMEOUT_MS
 from ssf_swarm.errors import BoardError, Reason
 from ssf_swarm.fleet.base import Clock
 from ssf_swarm.fleet.conversation import Conversation
@@ -18,17 +21,18 @@ from ssf_swarm.log import Log
 from .connection import BLEAK_ERRORS, Connection, LinkError
 from .scanner import Scanner
 
-_RESCAN_S = 1.0
-_MOST_CONNECTIONS = 7
-_PROBE_EVERY = 8  # connections opened, after which the adapter is asked to hold one more
+_MOST_CONNECTIONS = 7  # Few adapters hold more.
+# A connection that ends after this much silence was ended by a time limit of the board's own.
+_STALL_S = 0.9 * IDLE_TIMEOUT_MS / 1000
+_PROBE_EVERY = 32  # connections opened, after which the adapter is asked to hold one more
 
-# What a board may cost, in failed connections since its last reply, before it is given up.
+# A board is given up when its failed connections since its last reply have cost this much.
 RETRY_BUDGET = 24
 RETRY_BUDGET_ONCE_LOST = 8
 RETRY_BUDGET_URGENT = 4
 _COST_OF_SILENCE = 8  # A connection that timed out kept every other board waiting.
 _COST_OF_FAILURE = 4
-_COST_OF_BREAK = 1  # It had shown that it is there, and has the key.
+_COST_OF_BREAK = 1  # The board had shown that it is there, and has the key.
 
 
 _log = Log(__name__)
@@ -36,15 +40,19 @@ _log = Log(__name__)
 
 @dataclass(eq=False)
 class Job:
+    """One conversation, and what its connections so far have shown."""
+
     conversation: Conversation[Any]
     retry_budget: int
     challenged: bool = False
     trusted: bool = False
+    stalled: bool = False
+    """Whether the last connection ended while the board was at work on a slow command."""
     last_error: Exception | None = None
 
     @property
     def open(self) -> bool:
-        """Whether there is more to say, and hope of saying it."""
+        """Whether commands are unanswered, and the board has not been given up."""
         return bool(self.conversation.unanswered) and self.retry_budget > 0
 
     def charge(self, cost: int, error: Exception) -> None:
@@ -69,9 +77,10 @@ class ConnectionPool:
         self._held = self._opened = 0
         self._most_held = _MOST_CONNECTIONS
         self._freed = asyncio.Event()
+        self._sequences = Counter[str]()
 
     async def round(self, jobs: list[Job]) -> None:
-        """Begin them in order. One that meets silence is left `open`, for a later round."""
+        """Begin the jobs in order. One whose board does not answer is left `open`, for later."""
         tasks = [asyncio.create_task(self._run_job(job)) for job in jobs]
         try:
             # Not a TaskGroup: it would wrap a script's error, and cancel in no set order.
@@ -86,10 +95,12 @@ class ConnectionPool:
 
     async def _run_job(self, job: Job) -> None:
         """Carry a conversation through, over as many connections as that takes."""
-        conversation, board = job.conversation, job.conversation.board
+        board = str(job.conversation.board.id)
+        self._sequences[board] += 1  # A command that an earlier job left unanswered is no repeat.
         while job.open:
             try:
-                link = await self._connect(str(board.id))
+                # macOS drops writes when its queue is full. Elsewhere, a break may mean the same.
+                link = await self._connect(board, sys.platform == "darwin" or job.trusted)
             except TimeoutError as error:
                 job.charge(_COST_OF_SILENCE, error)
                 return
@@ -97,42 +108,65 @@ class ConnectionPool:
                 job.charge(_COST_OF_FAILURE, error)
                 continue
             try:
-                await link.handshake(self._key)
-                _log.info("connected to %s", board)
-                board.recover()
-                while conversation.unanswered:
-                    await link.advance(conversation)
-                    job.retry_budget = RETRY_BUDGET
-            except LinkError as error:
-                job.charge(_COST_OF_BREAK if link.trusted else _COST_OF_FAILURE, error)
-                job.challenged, job.trusted = link.challenged, job.trusted or link.trusted
+                await self._converse(job, link)
             finally:
                 await self._release(link)
 
-    async def _connect(self, board: str) -> Connection:
-        """Wait for a turn. How many connections the adapter holds shows only when it refuses."""
+    async def _converse(self, job: Job, link: Connection) -> None:
+        conversation, board = job.conversation, job.conversation.board
+        heard_at = self._clock.now()
+        try:
+            await link.handshake(self._key)
+            _log.info("connected to %s", board)
+            board.recover()
+            if job.stalled:
+                job.stalled = False
+                conversation.stall()
+            while conversation.unanswered:
+                heard_at = self._clock.now()
+                await link.advance(conversation, self._sequences[str(board.id)])
+                self._sequences[str(board.id)] += 1
+                job.retry_budget = RETRY_BUDGET
+        except LinkError as error:
+            silent = link.trusted and self._clock.now() - heard_at > _STALL_S
+            job.stalled |= silent and conversation.is_slow
+            job.challenged, job.trusted = link.challenged, job.trusted or link.trusted
+            job.charge(_COST_OF_BREAK if link.trusted and not silent else _COST_OF_FAILURE, error)
+
+    async def _connect(self, board: str, paced: bool) -> Connection:
+        """Wait for a turn, and connect.
+
+        No adapter says how many connections it holds, and bleak hides BlueZ's refusal behind a
+        time-out. So a board that advertises and cannot be connected to means that it is full.
+        """
         async with self._opening:
+            rescanned = False
             while True:
                 while self._held >= self._most_held:
                     self._freed.clear()
                     await self._freed.wait()
-                others = self._held
                 try:
-                    return await self._open(board)
-                except TimeoutError:
-                    raise
+                    return await self._open(board, paced)
                 except BLEAK_ERRORS as error:
-                    if not others or isinstance(error, BleakDeviceNotFoundError):
-                        await self._scanner.listen(_RESCAN_S)  # BlueZ forgets the long unheard.
+                    others, timed_out = self._held, isinstance(error, TimeoutError)
+                    if board not in await self._scanner.fresh_scan(lambda heard: board in heard):
                         raise
-                    _log.info("the adapter seems full with %d connections: %r", others, error)
-                    self._most_held, self._opened = others, 0
+                    if not (timed_out or rescanned):  # BlueZ forgets a device after 30 s.
+                        _log.info("scanned for board %s again, after %r", board, error)
+                    elif others:
+                        _log.info("the adapter seems full with %d connections: %r", others, error)
+                        self._most_held, self._opened = others, 0
+                    else:
+                        raise
+                    rescanned = True
 
-    async def _open(self, board: str) -> Connection:
+    async def _open(self, board: str, paced: bool) -> Connection:
         if board not in self._scanner.results:
             raise BleakDeviceNotFoundError(board, "it has not been heard advertising")
         await self._scanner.stop()  # Some adapters cannot scan and connect at once.
-        link = Connection(board, self._scanner.results[board].device, self._backend, self._clock)
+        link = Connection(
+            board, self._scanner.results[board].device, self._backend, self._clock, paced
+        )
         self._held += 1
         try:
             await link.open()

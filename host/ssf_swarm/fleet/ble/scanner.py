@@ -22,6 +22,7 @@ from ssf_swarm.log import Log
 from .connection import BLEAK_ERRORS
 
 _LOOK_S = 0.05  # How often to check whether a scan has heard enough.
+_RESTART_S = 1.0  # Linux reports a device once in a scan, even if its advertisement changes.
 _FRESH_SCAN_S = 1.0  # Long enough for ten beacons from each board.
 
 
@@ -57,6 +58,7 @@ class Scanner:
     def __init__(self, backend: Any, clock: Clock) -> None:
         self._backend, self._clock = backend, clock
         self._scanner: BleakScanner | None = None
+        self._started_at = 0.0
         self.results: dict[str, ScanResult] = {}
 
     async def open(self) -> None:
@@ -77,15 +79,14 @@ class Scanner:
 
     async def listen(self, seconds: float, enough: Callable[[], bool] | None = None) -> None:
         until = self._clock.now() + seconds
-        try:
-            await self._start()
-        except BLEAK_ERRORS as error:  # Not fatal: the boards run on, and no record needs a scan.
-            warn(f"cannot scan for the boards' status ({error}).")
-        while enough and self._clock.now() + _LOOK_S < until:
-            if enough():
-                return
-            await asyncio.sleep(_LOOK_S)
-        await asyncio.sleep(until - self._clock.now())
+        while (left_s := until - self._clock.now()) > 1e-6 and not (enough and enough()):
+            if self._clock.now() - self._started_at >= _RESTART_S:
+                await self.stop()
+            try:
+                await self._start()
+            except BLEAK_ERRORS as error:  # Not fatal: the boards run on, and need no scan.
+                warn(f"cannot scan for the boards' status ({error}).")
+            await asyncio.sleep(min(left_s, _LOOK_S if enough and self._scanner else _RESTART_S))
 
     async def fresh_scan(
         self, enough: Callable[[dict[str, ScanResult]], bool]
@@ -110,7 +111,7 @@ class Scanner:
         if self._scanner is None:
             scanner = BleakScanner(self._heard, backend=self._backend)
             await scanner.start()
-            self._scanner = scanner
+            self._scanner, self._started_at = scanner, self._clock.now()
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
         if found := advert.parse(advertisement.manufacturer_data.get(advert.COMPANY, b"")):

@@ -40,7 +40,10 @@ _log = Log(__name__)
 
 
 def likely_ports() -> list[str]:
-    return sorted(port.device for port in list_ports.comports() if (port.vid, port.pid) in USB_IDS)
+    """One for each USB device. With two drivers, macOS shows a bridge twice: Apple's is taken."""
+    found = [port for port in list_ports.comports() if (port.vid, port.pid) in USB_IDS]
+    found.sort(key=lambda port: "usbserial" in port.device)
+    return sorted({port.location or port.device: port.device for port in found}.values())
 
 
 def open_port(name: str) -> serial.Serial:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ssf_node import settings
 from ssf_node.commands import CHUNK
 from ssf_swarm.errors import BoardError, Reason
-from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.board import Board, check_pins
 from ssf_swarm.fleet.conversation import Script, pipeline
 from ssf_swarm.fleet.errors import Refused, room_for, too_old
 from ssf_swarm.protocols.base import Protocol
@@ -14,6 +14,9 @@ from ssf_swarm.protocols.base import Protocol
 from . import commands, legacy
 from .files import put_file
 from .replies import SettingsChunk
+
+# For each option of the settings: the ability that it takes, and its name for a user.
+_OPTIONS = {settings.RADIO: ("radio", "other scan settings, or `connectable = false`")}
 
 
 def read_settings() -> Script[bytes]:
@@ -99,3 +102,13 @@ def _read_fingerprint() -> Script[bytes]:
         return b"".join((yield "settings 0").read(SettingsChunk).data[:2])
     except Refused:
         return _fingerprint((yield from legacy.read_settings()))
+
+
+def check_settings(boards: list[Board], wanted: settings.Settings) -> None:
+    """Refuse, before any is sent, settings that one of these boards cannot take."""
+    check_pins(boards, wanted.pins)
+    for tag in wanted.options:
+        ability, what = _OPTIONS[tag]
+        for board in (board for board in boards if board.ok and not board.can(ability)):
+            error = too_old(f"for {what}")
+            raise BoardError(f"{board} {error}", error.reason)

@@ -9,6 +9,7 @@ import hashlib
 import math
 import tempfile
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -20,12 +21,12 @@ from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
 from ssf_node.ota import FAILED, TEST_BOOT_ORDER
 from ssf_node.settings import USERS_FILE
-from ssf_node.store import ERROR_FILE
+from ssf_node.store import ERROR_FILE, RESETS_FILE
 from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.base import WallClock
 from ssf_swarm.fleet.board import Board
-from ssf_swarm.fleet.cable.fleet import SerialFleet
+from ssf_swarm.fleet.cable.fleet import BOOT_S, SerialFleet
 from ssf_swarm.fleet.cable.ports import NewPorts, SerialPort, likely_ports
 from ssf_swarm.log import Log
 from ssf_swarm.progress import Progress, quietly
@@ -42,6 +43,7 @@ _WRITTEN_BY_FIRMWARE = (
     "ssf_settings.last",
     USERS_FILE,
     ERROR_FILE,
+    RESETS_FILE,
     PART,
     TEST_BOOT_ORDER,
     FAILED,
@@ -49,6 +51,7 @@ _WRITTEN_BY_FIRMWARE = (
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
 _FILES_A_CONNECTION = 8  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
+_BOOT_SHARE = 0.25  # of the time that flashing took
 _STEPS = 8  # The length of a board's progress bar.
 
 
@@ -105,9 +108,11 @@ def flash(
                 return False
             return prepared
 
-        more_ports = NewPorts(likely_ports())
+        more_ports, began = NewPorts(likely_ports()), time.monotonic()
         reset = [it for it, done in zip(chosen, pool.map(one, chosen), strict=True) if done]
-        _await_boot([outcome.board for outcome in reset], bundle.build, more_ports)
+        # A boot reads most of the build, so slow flash slows both alike.
+        boot_s = BOOT_S + _BOOT_SHARE * (time.monotonic() - began)
+        _await_boot([outcome.board for outcome in reset], bundle.build, more_ports, boot_s)
         return [outcome for outcome in reset if outcome.board.error]
 
     names = [board.port for board in boards]
@@ -168,7 +173,8 @@ def _install(
     step(6)
     remote.ask(
         f"[kind(old) and os.rename(old, new) for old, new in {renames!r}], "
-        f"[remove(mark) for mark in marks() + [{ERROR_FILE!r}]], remove_builds({bundle.build!r})"
+        f"[remove(mark) for mark in marks() + {[ERROR_FILE, RESETS_FILE]!r}], "
+        f"remove_builds({bundle.build!r})"
     )
     outcome.changed = bool(staged) or any(mark.endswith("/kept") for mark in marks)
     step(7)
@@ -231,13 +237,15 @@ def _with_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
     return False
 
 
-def _await_boot(boards: list[Board], build: str, more_ports: NewPorts) -> None:
+def _await_boot(boards: list[Board], build: str, more_ports: NewPorts, boot_s: float) -> None:
     """Check that each board boots `build`.
 
     They are opened as one fleet, since boards that reset together can swap their ports' names.
     """
     ports = [SerialPort(board.port) for board in boards]
-    with SerialFleet(ports, WallClock(), more_ports, [board.id for board in boards]) as fleet:
+    with SerialFleet(
+        ports, WallClock(), more_ports, [board.id for board in boards], boot_s
+    ) as fleet:
         for board, found in zip(boards, fleet.boards, strict=True):
             if found.identity and found.identity.build == build:
                 board.id, board.identity = found.id, found.identity

@@ -4,6 +4,7 @@ import os
 import secrets
 import stat
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from ssf_node.auth import KEY_SIZE
@@ -49,6 +50,6 @@ def ensure_key() -> bytes:
             file.write(f"{_HEADING}\n{secrets.token_hex(KEY_SIZE)}\n")
             file.flush()
             os.fsync(file.fileno())
-            if not path.exists():
+            with suppress(FileExistsError):
                 os.link(file.name, path)
     return load_key()

@@ -7,6 +7,7 @@ import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from ssf_swarm.errors import BoardError, Reason
@@ -19,9 +20,9 @@ from . import raw_repl
 FEED = ("exec", "feed()")
 
 _HELPERS = Path(__file__).with_name("on_board") / "installing.py"
-_MPREMOTE_S = 60  # The time limit for one run of mpremote.
+_SILENCE_S = 20  # A board prints a dot for each file that it handles, however slow its flash.
 _RESULT = re.compile("ssf-result:(.*)")
-_RAISED = re.compile(r"^OSError: .*|(?<=: )No space left on device", re.MULTILINE)
+_RAISED = re.compile(r"^\.*OSError: .*|(?<=: )No space left on device", re.MULTILINE)
 _TRIES = 3
 
 
@@ -62,37 +63,47 @@ class Mpremote:
         """Reset the board. Returns its id, if it printed that before the reset."""
         # Ignore the exit status: mpremote fails if a native USB port vanishes before it is closed.
         steps = ("exec", "result(board_id())", "exec", "--no-follow", "reset()")
-        found = _RESULT.search(self._mpremote([], steps, 12)[1])
+        found = _RESULT.search(self._mpremote([], steps)[1])
         return found[1].strip("'\r") if found and "'" in found[1] else None
 
-    def _mpremote(
-        self, before: list[str], steps: tuple[str, ...], seconds: float = _MPREMOTE_S
-    ) -> tuple[bool, str]:
+    def _mpremote(self, before: list[str], steps: tuple[str, ...]) -> tuple[bool, str]:
         if self._cancelled.is_set():
             raise BoardError(raw_repl.INTERRUPTED)
         command = ["connect", f"port:{self.port}", *before, "resume", "run", str(_HELPERS), *steps]
-        try:
-            done = subprocess.run(
-                [sys.executable, "-P", "-m", "mpremote", *command],  # -P: not from this folder.
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                timeout=seconds,
-            )
-        except subprocess.TimeoutExpired:
-            _log.info("mpremote on %s did not end within %g s", self.port, seconds)
-            return False, "it stopped answering"
-        output = done.stdout.decode(errors="replace")
         _log.debug("mpremote on %s: %.200s", self.port, " ".join(steps))
-        if done.returncode:
+        # -P: not from this folder. -u: unbuffered, so that its silence tells.
+        succeeded, output = _run_until_silent([sys.executable, "-Pu", "-m", "mpremote", *command])
+        if not succeeded:
             _log.info("mpremote on %s failed: %s", self.port, console_text(output)[-2000:])
-        return done.returncode == 0, output
+        return succeeded, output
+
+
+def _run_until_silent(command: list[str]) -> tuple[bool, str]:
+    """Whether the program succeeded, and what it printed. It is ended if it stops printing."""
+    chunks, output = SimpleQueue[bytes](), b""
+    pipe, none = subprocess.PIPE, subprocess.DEVNULL
+    with subprocess.Popen(command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT) as child:
+
+        def read() -> None:
+            with suppress(OSError, ValueError):  # The pipe is closed once the program is killed.
+                while child.stdout and (chunk := child.stdout.read(4096)):
+                    chunks.put(chunk)
+            chunks.put(b"")
+
+        threading.Thread(target=read, daemon=True).start()
+        try:
+            while chunk := chunks.get(timeout=_SILENCE_S):
+                output += chunk
+        except Empty:
+            child.kill()
+            output += b"\nit stopped answering"
+    return child.returncode == 0, output.decode(errors="replace")
 
 
 def _failure(output: str) -> BoardError:
     """The error for a failed run of mpremote, which gives the cause only in its output."""
     if raised := _RAISED.search(output):
-        cause, reason = explain(raised[0] if raised[0].startswith("OSError") else str(ENOSPC))
+        cause, reason = explain(raised[0].lstrip(".") if "OSError" in raised[0] else str(ENOSPC))
         return BoardError(f"cannot be flashed: {cause}.", reason)
     if "could not enter raw repl" in output:
         message = f"starts its program whenever the port is opened. If {raw_repl.HELD}"

@@ -1,8 +1,8 @@
 """Bringing boards that run the firmware to this host's build, over whatever link the fleet has.
 
-A pass sends what is lacking, has the boards reboot into it on trial, and keeps it on those that
-answer. A board needs no host to go back from a trial. Passes repeat until one finds nothing to do,
-so a break or a power cut anywhere only costs the next pass some work.
+A pass sends each board what it lacks, orders a test boot, and keeps the build on the boards that
+answer. A board that does not goes back to its old build by itself. Passes repeat until one finds
+nothing to do, so a broken link or a power cut only leaves the next pass some work.
 """
 
 import math
@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ssf_node import settings
 from ssf_node.modes import RUNNING
-from ssf_node.ota import IN_TEST_BOOT, MAX_TEST_BOOT_S, ROLLED_BACK
+from ssf_node.ota import IN_TEST_BOOT, ROLLED_BACK, SETTLED
 from ssf_swarm.errors import BoardError, InputError, Reason
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
@@ -30,11 +30,11 @@ from .flash import Flashed
 from .hook import read_hook
 
 _TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by cable."
-_PASSES = 5
+_PASSES = 5  # Two if all goes well: one to send and test, and one to see that it is done.
 _SILENT_FAILURES = 2  # One may be a power cut, or a host that was held up.
-_BOOT_S = 2.0
+_BOOT_S = 2.0  # between two looks at boards that are restarting
 _TEST_BOOT_S = 25.0  # A board that compiles source files takes many seconds to boot.
-_TEST_BOOT_ROUNDS = 3
+_TEST_BOOT_ROUNDS = 3  # of connections to all boards, for which a test boot also waits
 _RETURN_S = 25.0  # for the watchdog, and the old build's boot
 _SENDING = 0.9  # its share of the progress
 
@@ -83,26 +83,33 @@ class Updater:
             for board in met
             if not board.can("update")
         }
-        """Of the failures that another pass would not mend."""
+        """The failures that another pass would not mend."""
         self._left = {
             board: ota_board.BoardUpdate(board, bundle, hook)
             for board in met
             if board.can("update")
         }
-        self._tried: set[Board] = set()
+        self._tried = Counter[Board]()
         self._hook_errors: dict[Board, str] = {}
         self._silent_failures: Counter[Board] = Counter()
         self._test_boot_s = (
             _TEST_BOOT_S + _TEST_BOOT_ROUNDS * fleet.round_s()
-        )  # Before any long round.
+        )  # Before transfers slow it.
 
     def run(self) -> list[Flashed]:
         for passes_left in reversed(range(_PASSES)):
-            if any(board.error for board in self._left):
-                self._fleet.wait(_BOOT_S)
+            for board in list(self._left):
+                if board.failure and board.reason is Reason.TOO_SLOW:
+                    self._causes[board] = board.failure
+                    del self._left[board]
+            until = self._fleet.clock.now() + _RETURN_S
+            while any(board.error for board in self._left) and self._fleet.clock.now() < until:
+                self._fleet.wait(_BOOT_S)  # By cable, a board is taken back when it answers.
+                if not self._fleet.answers_while_running:
+                    break
             staged = [board for board, due in self._each(self._stage, self._left).items() if due]
             if staged and passes_left:
-                self._try(staged)
+                self._test_boot(staged)
         for board in self._left:
             if not board.error:
                 board.fail("keeps losing its update. Check its power, and update again.")
@@ -113,35 +120,39 @@ class Updater:
     def _each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
     ) -> dict[Board, T | None]:
-        """What a board refuses ends its update. What the link breaks does not."""
+        """`Fleet.each`, where a refusal ends a board's update and a broken link does not."""
 
-        def noting(board: Board) -> Script[T | None]:
+        def ending_on_refusal(board: Board) -> Script[T | None]:
             try:
                 return (yield from script(board))
             except BoardError as error:
                 self._causes[board] = error
                 del self._left[board]
             with suppress(Refused):
-                yield from ota_board.tidy()  # Its flash may be full of what was sent.
+                yield from ota_board.tidy(board)  # Its flash may be full of what was sent.
             return None
 
-        return self._fleet.each(noting, [board for board in boards if board in self._left])
+        return self._fleet.each(
+            ending_on_refusal, [board for board in boards if board in self._left]
+        )
 
     def _stage(self, board: Board) -> Script[bool]:
-        """Returns whether a trial is due. If not, the board is done."""
+        """Returns whether a test boot is due. If not, the board is done."""
         label, outcome = str(board), self._outcomes[board]
-        delivery = self._left[board]
-        if (yield from delivery.stage(lambda share: self._progress(label, _SENDING * share, 1))):
+        board_update = self._left[board]
+        if (
+            yield from board_update.stage(lambda share: self._progress(label, _SENDING * share, 1))
+        ):
             return True
         outcome.changed |= board in self._tried
         if self._protocol:
-            yield from self._give(outcome, self._protocol)
-        yield from ota_board.tidy()
+            yield from self._give_protocol(outcome, self._protocol)
+        yield from ota_board.tidy(board)
         self._progress(label, 1, 1)
         del self._left[board]
         return False
 
-    def _give(self, outcome: Flashed, protocol: Protocol) -> Script[None]:
+    def _give_protocol(self, outcome: Flashed, protocol: Protocol) -> Script[None]:
         stored = yield from configuration.read_settings()
         try:
             wanted = settings.decode(stored) if stored else settings.Settings()
@@ -157,17 +168,18 @@ class Updater:
             yield "update run"
             yield from configuration.check_no_fault(protocol)
 
-    def _try(self, boards: list[Board]) -> None:
+    def _test_boot(self, boards: list[Board]) -> None:
         fleet = self._fleet
-        again = 1 + max(self._silent_failures[board] for board in boards)
-        seconds = min(math.ceil(again * self._test_boot_s), MAX_TEST_BOOT_S)
+        # A board whose flash is slow may need longer than it was given the last time.
+        again = 2 ** max(self._tried[board] for board in boards)
+        seconds = math.ceil(again * self._test_boot_s)
         self._tried.update(boards)
         begun = self._each(lambda board: self._begin(board, seconds), boards)
         boots = {board: boot for board, boot in begun.items() if boot is not None}
         until = fleet.clock.now() + seconds + _RETURN_S
         while boots and fleet.clock.now() < until:
             fleet.wait(_BOOT_S)
-            over = self._each(lambda board: self._judge(board, boots[board]), boots)
+            over = self._each(lambda board: self._check_test_boot(board, boots[board]), boots)
             for board in [board for board in boots if over.get(board) or board not in self._left]:
                 del boots[board]
 
@@ -177,24 +189,32 @@ class Updater:
         except Refused as refusal:
             if refusal.reason is not Reason.DIGEST_DIFFERS:
                 raise
-            yield from ota_board.tidy()  # What was staged has changed since: begin anew.
+            yield from ota_board.tidy(board)  # What was staged has changed since: begin anew.
             return None
 
-    def _judge(self, board: Board, boot_before: int) -> Script[bool]:
-        """Returns whether the board's trial is over."""
-        delivery, now = self._left[board], (yield from ota_board.ota_state(board))
+    def _check_test_boot(self, board: Board, boot_before: int) -> Script[bool]:
+        """Returns whether the board's test boot is over."""
+        board_update, now = self._left[board], (yield from ota_board.ota_state(board))
         if now.boot == boot_before:
             return False
         if now.phase == IN_TEST_BOOT:
             status = yield from commands.status()
             if status.boot != now.boot:
                 return False
-            if delivery.brings_hook and status.hook_failed:
+            if board_update.brings_hook and status.hook_failed:
                 where = f" in {status.error.fault}" if status.error else ""
                 self._hook_errors[board] = f"had a hook that raised{where}"
                 yield from commands.reboot()
                 return False
-            self._outcomes[board].backups += yield from delivery.keep()
+            self._outcomes[board].backups += yield from board_update.keep()
+        elif now.phase == SETTLED and not board.can("steps"):
+            # 0.1.0 firmware hashes the whole build in one command, which its watchdog cut off.
+            self._silent_failures[board] += 1
+            if self._silent_failures[board] >= _SILENT_FAILURES:
+                raise BoardError(
+                    "is too slow to check a build within its watchdog's time. Flash it by cable.",
+                    Reason.TOO_SLOW,
+                )
         elif now.phase == ROLLED_BACK:
             self._silent_failures[board] += 1
             cause = self._hook_errors.get(board, now.cause)

@@ -1,20 +1,22 @@
 """Conversations that move one board to another build. See protocol_spec/update.md."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import sha256
 
 from ssf_node import ota
 from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.chips import family
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.control.files import digests, put_file
-from ssf_swarm.fleet.control.replies import UpdateStatus, Word
+from ssf_swarm.fleet.control.replies import UpdateStatus
 from ssf_swarm.fleet.conversation import Script, pipeline
-from ssf_swarm.fleet.errors import Refused, room_for
+from ssf_swarm.fleet.errors import BadReply, Refused, room_for
 
 from .bundle import Bundle
 
-_MOST_TIDYINGS = 100
+_MOST_STEPS = 500  # of one command: far more than a board has files
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class OtaState:
     boot: int
     phase: int
     cause: str
-    """Why it went back from its last trial, where it had the time to say."""
+    """Why it went back from its last test boot, if it had the time to say."""
 
     @property
     def raised(self) -> bool:
@@ -34,15 +36,26 @@ class OtaState:
 def ota_state(board: Board) -> Script[OtaState]:
     """Also brings the board's identity up to date."""
     status = (yield "update state").read(UpdateStatus)
-    # Second, so that a reboot between the two cannot pair a trial with the build before it.
+    # Second, so that a reboot between the two cannot pair a test boot with the build before it.
     board.identity = identity = yield from commands.identify()
     return OtaState(identity.build, status.boot, status.phase, " ".join(status.cause))
 
 
-def tidy(sparing: str = ota.NONE) -> Script[None]:
-    for _ in range(_MOST_TIDYINGS):
-        if (yield f"update tidy {sparing}").words == ["0"]:
+def tidy(board: Board, sparing: str = ota.NONE) -> Script[None]:
+    """Remove the builds that the board can no longer boot, and files that were only half sent."""
+    for _ in range(_MOST_STEPS):
+        if (yield from _in_steps(board, f"tidy {sparing}")) == ["0"]:
             return
+
+
+def _in_steps(board: Board, command: str) -> Script[list[str]]:
+    """An `update` command whose work grows with a build. 0.1.0 firmware does it all at once."""
+    if not board.can("steps"):
+        return (yield f"update {command}").words
+    for _ in range(_MOST_STEPS):
+        if (words := (yield f"update step {command}").words)[:1] != ["more"]:
+            return words[1:]
+    raise BadReply("an update's work never ends")
 
 
 class BoardUpdate:
@@ -61,16 +74,17 @@ class BoardUpdate:
         self.brings_hook = False
 
     def stage(self, done: Callable[[float], None]) -> Script[bool]:
-        """Put on the board whatever it lacks. Returns whether that calls for a trial."""
+        """Put on the board whatever it lacks. Returns whether that calls for a test boot."""
         now = yield from ota_state(self.board)
-        stale = yield from self._stale()
+        # A build's name is the hash of its files, and it was checked before it first ran.
+        stale = {} if now.build == self.build else (yield from _lacking(self._modules))
         hooks = {} if self._hook is None else {ota.HOOK: self._hook}
         self.brings_hook = bool((yield from _lacking(hooks)))
         current = now.build == self.build and now.phase != ota.IN_TEST_BOOT
-        if current and not stale and not self.brings_hook:
+        if current and not self.brings_hook:
             return False
         yield from commands.stop()  # A robot would drive out of range.
-        yield from tidy(self.build)
+        yield from tidy(self.board, self.build)
         whole = [*stale.values(), *hooks.values()]
         if now.build != self.build:
             stale = yield from self._reuse(stale, now.build)
@@ -87,22 +101,17 @@ class BoardUpdate:
         """Returns the boot number that the board had."""
         boot = (yield from commands.status()).boot
         hook = _sha(self._hook or b"") if self.brings_hook else ota.NONE
-        yield f"update try {boot} {self.build} {self._build_digest} {hook} {seconds}"
+        seconds = min(seconds * _timer_speed(self.board), ota.MAX_TEST_BOOT_S)
+        order = f"{boot} {self.build} {self._build_digest} {hook} {seconds}"
+        yield from _in_steps(self.board, f"try {order}")
         return boot
 
     def keep(self) -> Script[list[str]]:
         """Returns the names under which the board kept files of the user's."""
-        return (yield f"update keep {self.build}").words
-
-    def _stale(self) -> Script[dict[str, bytes]]:
-        """One question settles it, unless the board has a part of the build."""
-        build_digest = (yield f"update seal {self.build}").read(Word).text
-        if build_digest == ota.NONE:
-            return dict(self._modules)
-        return {} if build_digest == self._build_digest else (yield from _lacking(self._modules))
+        return (yield from _in_steps(self.board, f"keep {self.build}"))
 
     def _reuse(self, stale: dict[str, bytes], running: str) -> Script[dict[str, bytes]]:
-        """The board copies what its own build has already. Returns the rest."""
+        """Have the board copy the modules that its own build shares. Returns the others."""
         folder = f"{ota.package(running)}/"
         old = {name.replace(self._folder, folder): data for name, data in stale.items()}
         differing = yield from _lacking(old)
@@ -112,6 +121,13 @@ class BoardUpdate:
         except Refused:
             return (yield from _lacking(stale))
         return {name.replace(folder, self._folder): data for name, data in differing.items()}
+
+
+def _timer_speed(board: Board) -> int:
+    """Before MicroPython 1.26, an ESP32-C6's timers run at twice their speed."""
+    if not board.identity or family(board.identity.chip) != "esp32c6":
+        return 1
+    return 2 if [int(n) for n in re.findall(r"\d+", board.identity.micropython)] < [1, 26] else 1
 
 
 def _lacking(files: dict[str, bytes]) -> Script[dict[str, bytes]]:

@@ -33,7 +33,7 @@ class _Reset(BaseException):
 
 
 class _MeteredConsole(Console):
-    def __init__(self, board: Any, execute: Callable[[list[str]], list[object]]) -> None:
+    def __init__(self, board: Any, execute: Callable[..., list[object]]) -> None:
         super().__init__(board, execute)
         self._cpu: Cpu = board.cpu
 
@@ -68,6 +68,7 @@ class VirtualBoard(Chassis):
         super().__init__(air, seed)
         self.files = dict(files)
         self.hook = hook
+        self.queues_notifications = self.profile == "pico"
         self.build, self.in_test_boot = self.flashed, False
         self.node: Node | None = None
         self.port = VirtualPort(self, air.scene.faults, self._rng)
@@ -96,11 +97,11 @@ class VirtualBoard(Chassis):
         self._life += 1
         self._release()
 
-    def reboot(self, after_s: float = 0.0, cause: ResetCause = "power") -> None:
+    def reboot(self, cause: ResetCause = "power") -> None:
         self.reset_cause = self.reset_cause_after(cause)
         self.power_off()
         self._booting = True
-        self._timeline.after(after_s + self._rng.uniform(*_POWER_UP_S), self._run_main, self._life)
+        self._timeline.after(self._rng.uniform(*_POWER_UP_S), self._run_main, self._life)
 
     def wake(self) -> None:
         if self.node:
@@ -116,7 +117,7 @@ class VirtualBoard(Chassis):
             return
         self._booted_at = self._timeline.time
         self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
-        self.build, test_boot_s = boot.choose(self.files, self.flashed)
+        self.build, test_boot_s = boot.choose(self.files, self.flashed, self.was_hung())
         self.in_test_boot = bool(test_boot_s)
         if test_boot_s:
             timer_s = test_boot_s / self._air.scene.faults.timer_speed
@@ -140,7 +141,14 @@ class VirtualBoard(Chassis):
             self.reboot(cause="reset")
 
     def _hang(self) -> None:
-        self.reboot(max(0, self.cpu.fed_at + WATCHDOG_S - self._timeline.time), "watchdog")
+        """The main loop is stuck. The radio and the motors go on until the watchdog's reset."""
+        self.node = None
+        bites_at = max(self._timeline.time, self.cpu.fed_at + WATCHDOG_S)
+        self._timeline.at(bites_at, self._bite, self._life)
+
+    def _bite(self, life: int) -> None:
+        if life == self._life:
+            self.reboot(cause="watchdog")
 
     def _turn(self, alarm: int) -> None:
         if alarm != self._alarm or not (node := self.node):

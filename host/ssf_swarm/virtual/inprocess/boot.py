@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from ssf_node import ota
+from ssf_node.store import ERROR_FILE, RESETS_FILE
 from ssf_swarm.protocols.user.program import as_on_a_board
 from ssf_swarm.virtual.chassis import Chassis
 
@@ -15,15 +16,24 @@ from .user_code import Meter
 
 FLASHED = "source"
 TOO_LATE = b"did not answer in time"
+_MAX_RESETS = 6
 
 
-def choose(files: dict[str, bytes], flashed: str) -> tuple[str, int]:
+def choose(files: dict[str, bytes], flashed: str, hung: bool = False) -> tuple[str, int]:
     """The build to boot, and the time limit of its test boot in seconds (0 for a normal boot)."""
+    kept = [name.split("/")[1] for name in files if name.endswith(f"/ssf_node{ota.KEPT}")]
+    if hung or RESETS_FILE in files:
+        files[RESETS_FILE] = files.get(RESETS_FILE, b"") + b"." if hung else b""
+    if len(files.get(RESETS_FILE, b"")) >= _MAX_RESETS and kept and kept != [flashed]:
+        cause = f"build {kept[0]} was reset by the watchdog {_MAX_RESETS} times in a row"
+        while kept:
+            del files[ota.package(kept.pop()) + ota.KEPT]
+        files[RESETS_FILE] = b""
+        files[ERROR_FILE] = f"0 firmware main.py 0 Hang: {cause}, and was given up".encode()
     match files.pop(ota.TEST_BOOT_ORDER, b"").decode().split(" "):
         case [build, seconds, _]:
             files[ota.FAILED] = b""
             return build, int(seconds)
-    kept = [name.split("/")[1] for name in files if name.endswith(f"/ssf_node{ota.KEPT}")]
     return [*kept, flashed][0], 0
 
 

@@ -40,7 +40,7 @@ class VirtualPort:
 
     def open(self) -> "VirtualPort":
         self.openings += 1
-        self.problem = None
+        self.problem, self._to_host = None, b""
         self._lines_high = False
         self.toggle_handshake_lines()
         if self._opening == "resets":

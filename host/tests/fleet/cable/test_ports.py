@@ -106,8 +106,10 @@ def test_boards_behind_ser2net():
 def test_auto_and_ids_look_only_at_likely_usb_ports_and_follow_a_replug(monkeypatch, tmp_path):
     with ssf.MicroPythonSwarm(2) as swarm:
         usb = {swarm.ports[0]: (0x2E8A, 0x0005), swarm.ports[1]: (0x10C4, 0xEA60), "modem": (1, 2)}
-        listing = lambda: [SimpleNamespace(device=d, vid=v, pid=p) for d, (v, p) in usb.items()]  # noqa: E731
-        monkeypatch.setattr(ports.list_ports, "comports", listing)
+        listing = [
+            SimpleNamespace(device=d, vid=v, pid=p, location=None) for d, (v, p) in usb.items()
+        ]
+        monkeypatch.setattr(ports.list_ports, "comports", lambda: listing)
         ids = [board.id for board in swarm.boards]
         assert sorted(board.id for board in ssf.devices("auto")) == sorted(ids)
         with ssf.connect(f"{ids[1].upper()},abcdef") as fleet:

@@ -173,14 +173,3 @@ def test_status_tells_of_a_protocols_mistake_and_of_a_missing_pin():
         (row,) = ssf.status(fleet)
     assert (row["mode"], row["missing_pins"]) == ("idle", [99])
     assert row["protocol_error"].startswith("ssf_protocol.py, line 4: ZeroDivisionError")
-
-
-def test_after_a_hang_a_users_file_waits_for_a_host_and_a_built_in_does_not():
-    file = ROOT / "firmware/ssf_node/protocols/majority.py"
-    for protocol, mode in ((file, "waiting"), ("majority", "running")):
-        with configured(1, protocol) as (swarm, fleet):
-            swarm.boards[0].reboot(hung=True)
-            fleet.wait(25)
-            assert [row["mode"] for row in ssf.status(fleet)] == [mode]
-            fleet.wait(10)
-            assert [row["mode"] for row in ssf.status(fleet)] == ["running"]

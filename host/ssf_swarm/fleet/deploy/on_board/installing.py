@@ -37,6 +37,7 @@ def feed() -> None:
     """Feed the watchdog, or start it: if flashing is cut off, the board reboots what it had."""
     if hasattr(machine, "WDT"):
         machine.WDT(timeout=8000).feed()
+    print(".", end="")  # A sign of life for the host.
 
 
 def result(value: object) -> None:

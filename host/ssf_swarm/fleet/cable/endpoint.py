@@ -1,0 +1,197 @@
+"""The host's end of one port: it sends a command, repeats it, and finds its reply among the noise.
+
+A line can be lost, so a command is repeated at growing intervals. A repeat has the same sequence
+number, by which the board knows not to execute it again.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ssf_node import framing
+from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.conversation import COMMAND_S, Conversation
+from ssf_swarm.log import Log, console_text
+
+from .repl_detect import ReplDetector
+
+_PROBE_S = 0.5  # between two `hello`s to a port whose board is not known
+
+_REPEAT_S = (0.25, 1.0)  # The least and the most time before a repeat.
+_LAST_REPEAT_S = 6.0  # A later one could reach a board that the first had made the watchdog reset.
+_COMES_BACK_S = 3.0  # for such a board to boot
+_HELD_UP_S = 0.1  # A longer time between two looks at the port was the host's own delay.
+_HANDSHAKE_LINES_S = 2.0
+_TOGGLES = 4
+_ESP32_BOOTS = b"rst:0x"  # in its boot loader's text
+
+_log = Log(__name__)
+
+
+class Port(Protocol):
+    """A lossy byte stream that never blocks and never raises."""
+
+    name: str
+    problem: BoardError | None
+    """Why the port is not open, if it is not."""
+    openings: int
+    """Goes up each time the port is opened: another board may then be on it."""
+
+    def read(self) -> bytes: ...
+
+    def write(self, data: bytes) -> None: ...
+
+    def other_reader(self) -> BoardError | None:
+        """A complaint, if another program reads the port too."""
+
+    def toggle_handshake_lines(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
+@dataclass
+class _Request:
+    """A command that awaits its reply."""
+
+    looked_at: float
+    repeat_s: float
+    waited_s: float = 0.0
+    due_s: float = 0.0
+    sent: dict[int, float] = field(default_factory=dict)
+    """When each of its sequence numbers was first used."""
+
+
+class Endpoint:
+    def __init__(self, port: Port, now: float) -> None:
+        self.port = port
+        self.board: Board | None = None
+        self.trouble: BoardError | None = None
+        self.boot_began_at: float | None = None
+        self._openings = self._sequence = 0
+        self._lines, self._repl = framing.Lines(), ReplDetector()
+        self._request: _Request | None = None
+        self._probes: list[int] = []
+        self._probed_at = -math.inf
+        self._pace_s = 0.0  # How long the last reply took.
+        self._toggled_at, self._toggles = now, (0, 0)  # Of which opening, and how many.
+
+    def bind(self, board: Board) -> None:
+        self.board, self._openings, self.trouble = board, self.port.openings, None
+        self._repl, self.boot_began_at = ReplDetector(), None
+
+    def abandon(self) -> None:
+        """Wait no longer for the reply to a command that was sent."""
+        self._request = None
+
+    def serve(self, conversation: Conversation[Any], now: float) -> bool:
+        """Do what is due for the conversation. Returns whether it goes on."""
+        if conversation.command and (self.port.problem or self.port.openings != self._openings):
+            conversation.board.fail(self.cause())
+        elif conversation.command:
+            self._hear(conversation, now)
+            if conversation.command:
+                self._ask(conversation, conversation.command, now)
+        if conversation.board.error:
+            self.board = self._request = None
+        return bool(conversation.command and self.board)
+
+    def probe(self, now: float) -> list[str] | None:
+        """Ask who is there, now and then. Returns the words of a reply to that."""
+        for sequence, words in self._replies(now):
+            if sequence in self._probes:
+                self._probes, self._probed_at = [], now
+                return words
+        if now - self._probed_at > _PROBE_S:
+            self._say_hello(now)
+            self._toggle_handshake_lines(now)
+        return None
+
+    def cause(self, verb: str = "") -> BoardError:
+        """Why nothing answers."""
+        asked = f" to `{verb}`" if verb else ""
+        message = f"gave no answer{asked}. Check its cable and power, or run `ssf flash` on it."
+        silent = BoardError(message, Reason.NO_ANSWER)
+        return self.port.problem or self.port.other_reader() or self.diagnosis() or silent
+
+    def diagnosis(self) -> BoardError | None:
+        return self.trouble or self._repl.trouble
+
+    def _hear(self, conversation: Conversation[Any], now: float) -> None:
+        for sequence, words in self._replies(now):
+            if (request := self._request) and sequence in request.sent:
+                self._request, self._probes, self._pace_s = None, [], request.waited_s
+                conversation.hear(words, request.sent[sequence])
+            elif request and sequence in self._probes:
+                self._request, self._probes = None, []
+                conversation.stall()
+
+    def _ask(self, conversation: Conversation[Any], command: str, now: float) -> None:
+        board, slow = conversation.board, conversation.is_slow
+        first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
+        request = self._request = self._request or _Request(now, first_s)
+        request.waited_s += min(now - request.looked_at, _HELD_UP_S)
+        request.looked_at = now
+        if request.waited_s > COMMAND_S + _COMES_BACK_S * slow:
+            board.fail(self.cause(conversation.verb))
+        elif request.waited_s > COMMAND_S:  # Is it gone, or was the command too much for it?
+            if now - self._probed_at > _PROBE_S:
+                self._say_hello(now)
+        elif request.due_s <= request.waited_s < (_LAST_REPEAT_S if slow else COMMAND_S):
+            if request.sent:
+                _log.info("%s has not answered `%s`: repeating it", board, conversation.verb)
+            # If the reply tells the time, its number must say which of the tries it answers.
+            fresh = not request.sent or conversation.verb in framing.READ_THE_CLOCK
+            sequence = self._next_sequence() if fresh else next(iter(request.sent))
+            request.sent.setdefault(sequence, now)
+            self._write(sequence, command, now)
+            # 0.1.0 firmware executes every repeat, and replies only once it has read them all.
+            once = slow and not board.can("steps")
+            request.due_s = math.inf if once else request.waited_s + request.repeat_s
+            request.repeat_s = min(2 * request.repeat_s, _REPEAT_S[1])
+
+    def _say_hello(self, now: float) -> None:
+        self._probes, self._probed_at = [*self._probes[-15:], self._next_sequence()], now
+        self._write(self._sequence, "hello", now)
+
+    def _next_sequence(self) -> int:
+        self._sequence = self._sequence % 65535 + 1
+        return self._sequence
+
+    def _write(self, sequence: int, command: str, now: float) -> None:
+        _log.frame(now, self._who, f"> {sequence} {command}")
+        self.port.write(framing.encode(framing.COMMAND, sequence, command))
+
+    def _replies(self, now: float) -> list[tuple[int, list[str]]]:
+        if not (data := self.port.read()):
+            return []
+        frames = []
+        for line in self._lines.feed(data):
+            if frame := framing.decode(framing.REPLY, line):
+                _log.frame(now, self._who, f"< {frame[0]} {' '.join(frame[1])}")
+                frames.append(frame)
+            elif framing.COMMAND not in line:  # That would be the REPL's echo.
+                self._note_printed(line, now)
+        if not self.board and (keys := self._repl.answer(data)):
+            self.port.write(keys)
+        return frames
+
+    def _note_printed(self, line: bytes, now: float) -> None:
+        """A traceback, the boot loader's text, or a damaged frame."""
+        if _ESP32_BOOTS in line and self.boot_began_at is None:
+            self.boot_began_at = now
+        if text := console_text(line.decode(errors="replace")):
+            _log.info("%s printed: %r", self._who, text)
+
+    def _toggle_handshake_lines(self, now: float) -> None:
+        """Try the other level of DTR and RTS, but not for ever: it may not be a board at all."""
+        count = self._toggles[1] if self._toggles[0] == self.port.openings else 0
+        if now - self._toggled_at > _HANDSHAKE_LINES_S and count < _TOGGLES:
+            self._toggled_at, self._toggles = now, (self.port.openings, count + 1)
+            self.port.write(b"\x02")  # Ctrl-B, for a board in the raw REPL, which does not echo.
+            if self.boot_began_at is None:  # Or it is booting, and must not be held in reset.
+                self.port.toggle_handshake_lines()
+
+    @property
+    def _who(self) -> str:
+        return self.board.id if self.board and self.board.id else self.port.name

@@ -1,0 +1,64 @@
+"""A hook, a protocol file or a kept build that hangs needs no cable."""
+
+import pytest
+from helpers import MAJORITY_FILE, files_on, install, wait_for
+from old_firmware import second_bundle
+
+import ssf_swarm as ssf
+from ssf_node import modes, ota, settings
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.deploy.bundle import firmware
+
+LOOP = b"while True:\n    pass\n"
+STORED = {"ssf_settings": settings.Settings().encode()}
+
+
+def status_after(seconds, files):
+    swarm = ssf.VirtualSwarm(1, ssf.Scene(slowness=10, profile="pico"))
+    swarm.boards[0].files |= files
+    swarm.clock.sleep(seconds)
+    with ssf.connect(swarm) as fleet:
+        return ssf.status(fleet)[0], swarm
+
+
+@pytest.mark.parametrize("hook", [LOOP, b"def preference():\n    while True:\n        pass\n"])
+def test_a_board_starts_without_a_hook_that_hangs_and_says_so(hook):
+    row, swarm = status_after(70, STORED | {"ssf_hook.py": hook})
+    assert (row["mode"], row["hook_failed"]) == ("running", True)
+    assert (
+        "ssf_hook.py: RuntimeError: the watchdog reset the board 3 times" in row["last_exception"]
+    )
+    swarm.clock.sleep(70)
+    assert swarm.boards[0].files["ssf/resets"] == b""
+
+
+def test_and_without_a_protocol_file_that_hangs():
+    wanted = settings.Settings()
+    wanted.choose(settings.USERS_FILE)
+    files = {"ssf_settings": wanted.encode(), settings.USERS_FILE: MAJORITY_FILE.encode() + LOOP}
+    row, _ = status_after(85, files)
+    assert row["mode"] == "idle" and "reset the board 4 times" in row["protocol_error"]
+
+
+@pytest.mark.slow
+def test_on_real_micropython_a_hook_is_dropped_and_a_kept_build_is_given_up():
+    """The last board has the main.py of 0.1.0. Each begins one reset short, to save 8 s a time."""
+    ours = firmware()
+    folder = ota.package("badbad00")
+    bad = {name.replace(ours.build, "badbad00"): data for name, data in ours.modules.items()}
+    bad[folder + ota.KEPT] = b""
+    boards = [
+        (2, ours.files | {"ssf_hook.py": LOOP}),
+        (5, ours.files | bad | {f"{folder}/boot.py": LOOP}),
+        (5, second_bundle().files | bad | {f"{folder}/node.py": LOOP}),
+    ]
+    with ssf.MicroPythonSwarm(3, ssf.Scene(profile="pico"), blank=True) as swarm:
+        for board, (resets, files) in zip(swarm.boards, boards, strict=True):
+            install(swarm, board, files | STORED | {"ssf/resets": b"." * (resets - 1)}, "watchdog")
+        wait_for(lambda: all(files_on(board).get("ssf_error") for board in swarm.boards))
+        with ssf.connect(swarm) as fleet:
+            hooked, rolled_back, old = fleet.each(lambda _: commands.status()).values()
+        assert [board.watchdog_resets for board in swarm.boards] == [1, 1, 1]
+    assert {hooked.mode, rolled_back.mode, old.mode} == {modes.RUNNING} and hooked.hook_failed
+    assert "badbad00 was reset by the watchdog 6 times" in rolled_back.last_exception
+    assert [it.identity.build for it in fleet.boards[1:]] == [ours.build, second_bundle().build]

@@ -24,7 +24,7 @@ WORST = ssf.Scene(
 
 
 def air() -> Iterator[Result]:
-    for count, seeds, target_s in ((16, 3, 480), (32, 2, 1000)):
+    for count, seeds, target_s in ((16, 3, 240), (32, 2, 1000)):
         runs = [whole_run(f"virtual-ble:{count}", seed) for seed in range(seeds)]
         slowest = max(runs, key=lambda times: times.total)
         what = f"20 trials on {count} boards by air, the slowest of {seeds}"
@@ -50,7 +50,7 @@ def stopping() -> Iterator[Result]:
 
 
 def stop_delay_s(count: int, scene: ssf.Scene, seed: int) -> float:
-    """From Ctrl-C until the last board is idle. Odd seeds press it in the midst of visits."""
+    """From Ctrl-C until the last board is idle. Odd seeds press it in the midst of connections."""
     swarm = ssf.VirtualSwarm(count, scene, seed, key=KEY)
     clock, settings = swarm.air.timeline, ssf.NodeOptions(motors=(4, 5)).settings().encode()
     pressed_at = last_going_at = 0.0

@@ -23,7 +23,7 @@ _MAX_WAIT_MS = const(10)  # Scan results do not end a wait, so wake before their
 _HOOK = "ssf_hook"
 _NEXT = "ssf/next"  # Holds a new hook during its test boot.
 # Modules that a node has no use for while it runs. `collect` unloads them.
-_TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy")
+_TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy", "tally")
 
 
 class Hardware:

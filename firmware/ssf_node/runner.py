@@ -298,11 +298,13 @@ class Runner:
         return self.tally.latch(ticks_diff(now, self._begin_at))
 
     def _advertise(self, interval_ms: int, frame: int, body: int) -> None:
-        status = self._status()
-        advert.fill(self._packet, self._active.swarm, frame << 8 | body, status)
-        # A run without end is always connectable, or nothing by air could stop it.
-        closed = status & (advert.TIMED | advert.OPEN) == advert.TIMED
-        self.radio.advertise(interval_ms, self._packet, self.stop_relay is not None and not closed)
+        advert.fill(self._packet, self._active.swarm, frame << 8 | body, self._status())
+        self.radio.advertise(interval_ms, self._packet, self._connectable())
+
+    def _connectable(self) -> bool:
+        """A run without end always is, or nothing by air could stop it."""
+        closed = self._status() & (advert.TIMED | advert.OPEN) == advert.TIMED
+        return self.stop_relay is not None and not closed
 
     def _status(self) -> int:
         protocol = self.protocol

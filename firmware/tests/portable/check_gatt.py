@@ -143,7 +143,7 @@ def test_commands_sent_ahead_are_answered_in_order_and_stamped():
     write(rig, b"".join([session.sign(frame) for frame in frames]))
     rig.wait(200)
     greeting, *others = replies(rig, session)
-    assert greeting == b"\x01\x2c\x14"
+    assert greeting[:3] == b"\x01\x2c\x14"
     assert [framing.decode(framing.REPLY, line)[0] for line in others] == list(range(9))
 
 

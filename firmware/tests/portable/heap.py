@@ -8,6 +8,7 @@ import sys
 from array import array
 
 NEIGHBOURS = 64
+LOADED_FOR = {"calibration": ("tally",), "timetable": ("timetable",)}
 
 
 def steps(activity, per, log_bytes):
@@ -16,7 +17,7 @@ def steps(activity, per, log_bytes):
     before = gc.mem_alloc()
     # Only so that the real edge module loads, and is counted.
     sys.modules["bluetooth"] = sys.modules["machine"] = sys
-    for name in ("hardware", "node", "gatt", "tally") + ("timetable",) * (activity == "timetable"):
+    for name in ("hardware", "node", "gatt") + LOADED_FOR.get(activity, ()):
         __import__("ssf_node." + name)
     yield
     code = gc.mem_alloc() - before

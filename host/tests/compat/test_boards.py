@@ -74,9 +74,9 @@ def test_a_whole_run_on_old_boards_and_on_a_mixture(downgrade, kind, nth, protoc
     with ssf.connect(f"{kind}:6", loss=0.1) as fleet:
         assert sum(not board.can("timetable") for board in fleet.boards) == 6 // nth
         plan = ssf.plan(ssf.calibrate(fleet), protocol=protocol, target=0.999)
-        record = ssf.run(fleet, plan, trials=10, start="wrong")
+        record = ssf.run(fleet, plan, trials=16, start="wrong")
         assert len(fleet.working) == 6
-    assert (record.converged, ssf.compare(record).verdict) == (10, "consistent")
+    assert (record.converged, ssf.compare(record).verdict) == (16, "consistent")
 
 
 def test_an_old_board_is_named_when_more_is_asked_of_it(old_boards):

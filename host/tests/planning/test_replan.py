@@ -100,10 +100,11 @@ def test_the_time_is_told_beforehand_and_accounted_for_afterwards():
 
     asked = ssf.Experiment(boards="virtual:6", loss=0.2, replan="never")
     with asked.connect() as fleet:
+        began = fleet.session.began
         channel = ssf.calibrate(fleet, progress=progress)
-        calibrated_s = fleet.clock.now()
+        calibrated_s = fleet.clock.now() - began
         record = ssf.run(fleet, ssf.plan(channel), trials=10, replan="never", progress=progress)
-        ended_s = fleet.clock.now()
+        ended_s = fleet.clock.now() - began
     spent = record.summary()["time_s"]
     assert spent["total"] == pytest.approx(ended_s, abs=0.01)
     assert calibrated_s - 2 < spent["calibrating"] < calibrated_s  # Less the time to connect.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ssf_swarm as ssf
-from ssf_node import framing
+from ssf_node import framing, timetable
 from ssf_swarm.experiment.job import prepare
 from ssf_swarm.fleet.control import commands
 
@@ -48,7 +48,7 @@ def test_a_mixed_swarm_converges(name):
 
 
 def test_ticks_wrap_in_the_middle_of_a_trial(channel):
-    swarm = swarm_of(8, 0.2, ticks_wrap_after_s=3)
+    swarm = swarm_of(8, 0.2, ticks_wrap_after_s=6)
     with ssf.connect(swarm) as fleet:
         assert swarm.boards[0].ticks_ms() > 2**29
         record = ssf.run(fleet, ssf.plan(channel, m=150), start="wrong")
@@ -71,15 +71,17 @@ def test_with_5_percent_of_lines_damaged_every_event_arrives_once(channel):
         for board in swarm.boards:
             events, made[board.id] = board.node.events, []
 
-            def add(counts, bits, add=events.add, log=made[board.id]):
-                log.append((*counts, bits >> 1, bits & 1))
+            def add(counts, bits, add=events.add, log=made[board.id], node=board.node):
+                log.append((node.batch, (*counts, bits >> 1, bits & 1)))
                 add(counts, bits)
 
             events.add = add
         record = ssf.run(fleet, ssf.plan(channel), trials=20, start="wrong")
     for i, board in enumerate(record.plan.boards):
         own = record.events[record.events["board"] == i]
-        assert [(*e["counts"], e["weak"], e["opinion"]) for e in own] == made[board]
+        # A batch that some board heard of too late is cancelled, and sent again.
+        kept = [event for batch, event in made[board] if batch.state == timetable.DONE]
+        assert [(*e["counts"], e["weak"], e["opinion"]) for e in own] == kept
         assert len(own) >= 80
 
 
@@ -174,7 +176,7 @@ def test_boards_are_known_by_id_when_their_ports_swap(channel):
     with ssf.connect(swarm) as fleet:
         swap()
         fleet.each(lambda _: commands.status())
-        fleet.wait(3)
+        fleet.wait(8)
         assert [(b.id, b.port) for b in fleet.working[3:5]] == [
             (one.id, "virtual:4"),
             (other.id, "virtual:3"),

@@ -20,6 +20,7 @@ def ours_and_a_wrong_source():
 def test_a_source_that_was_left_on_is_named_before_the_trials(calibrates):
     swarm, fleet, channel = ours_and_a_wrong_source()
     (stranger := swarm.boards[6]).reboot()
+    swarm.wait_for_boot()
     with pytest.warns(ssf.SwarmWarning, match=f"{stranger.id} sends.*ssf stop --boards"):
         channel = ssf.calibrate(fleet) if calibrates else channel.only(channel.boards[:6])
         record = ssf.run(fleet, ssf.plan(channel), trials=10, start="wrong")

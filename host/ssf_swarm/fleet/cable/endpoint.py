@@ -51,7 +51,7 @@ class Port(Protocol):
 
 
 @dataclass
-class _Request:
+class _Outstanding:
     """A command that awaits its reply."""
 
     looked_at: float
@@ -70,7 +70,7 @@ class Endpoint:
         self.boot_began_at: float | None = None
         self._openings = self._sequence = 0
         self._lines, self._repl = framing.Lines(), ReplDetector()
-        self._request: _Request | None = None
+        self._request: _Outstanding | None = None
         self._probes: list[int] = []
         self._probed_at = -math.inf
         self._pace_s = 0.0  # How long the last reply took.
@@ -129,7 +129,7 @@ class Endpoint:
     def _ask(self, conversation: Conversation[Any], command: str, now: float) -> None:
         board, slow = conversation.board, conversation.is_slow
         first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
-        request = self._request = self._request or _Request(now, first_s)
+        request = self._request = self._request or _Outstanding(now, first_s)
         request.waited_s += min(now - request.looked_at, _HELD_UP_S)
         request.looked_at = now
         if request.waited_s > COMMAND_S + _COMES_BACK_S * slow:

@@ -15,7 +15,7 @@ from ssf_swarm.fleet.conversation import Reply, Script, pipeline
 from ssf_swarm.fleet.errors import BadReply, Refused, TooLate
 
 from .replies import (
-    Events,
+    EventsPage,
     Fault,
     Hello,
     LastError,
@@ -99,7 +99,7 @@ def read_chunks(verb: str) -> Script[bytes]:
 
 def opinion() -> Script[int]:
     """The board's opinion. Avoids `status`, at which older firmware collects garbage."""
-    return (yield f"events {TICKS_MAX}").read(Events).opinion
+    return (yield f"events {TICKS_MAX}").read(EventsPage).opinion
 
 
 def staging(data: bytes) -> list[str]:

@@ -18,7 +18,7 @@ from ssf_swarm.fleet.errors import too_old
 from . import commands
 from .batch_log import Batch, LoggedState, LoggedUpdate, TrialLog
 from .clock_sync import BoardClock
-from .replies import Events
+from .replies import EventsPage
 from .timetable import Timetable
 
 _EARLY_S = 0.5  # A board that is idle more than this long before the trial's end was stopped.
@@ -89,7 +89,7 @@ class _SingleTrial(Batch):
     def _fetch_events(self, trial: TrialLog) -> Script[None]:
         while True:
             reply = yield f"events {self.next_event}"
-            page = reply.read(Events)
+            page = reply.read(EventsPage)
             if page.boot != self.boot:
                 self.rebooted = True
                 return

@@ -105,7 +105,7 @@ class Event:
 
 
 @dataclass(frozen=True)
-class Events:
+class EventsPage:
     boot: int
     ticks: int
     count: int

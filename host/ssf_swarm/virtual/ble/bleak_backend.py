@@ -60,8 +60,8 @@ class VirtualAdapter(Adapter):
         for radio in cast(list[VirtualBLE], air.radios):
             self.radios[str(uuid.uuid5(uuid.NAMESPACE_OID, radio.address.hex())).upper()] = radio
             radio.has_host = True
-        self.scanner_backend = type("VirtualScanner", (_Scanner,), {"adapter": self})
-        self.client_backend = type("VirtualClient", (_Client,), {"adapter": self})
+        self.scanner_backend = type("VirtualScanner", (_ScannerBackend,), {"adapter": self})
+        self.client_backend = type("VirtualClient", (_ClientBackend,), {"adapter": self})
 
     def hears_one_of(self, packets: int) -> bool:
         return packets > 0 and self.random.random() >= self.timings.missed**packets
@@ -104,7 +104,7 @@ class _Stepper(selectors.SelectSelector):
         return []
 
 
-class _Scanner(BaseBleakScanner):
+class _ScannerBackend(BaseBleakScanner):
     adapter: VirtualAdapter
 
     def __init__(self, detection_callback: Any, service_uuids: Any, *_: Any, **__: Any) -> None:
@@ -150,7 +150,7 @@ def _manufacturer_data(data: bytes) -> dict[int, bytes]:
     return found
 
 
-class _Client(BaseBleakClient):
+class _ClientBackend(BaseBleakClient):
     adapter: VirtualAdapter
     _link: VirtualConnection | None = None
 

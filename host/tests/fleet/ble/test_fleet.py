@@ -179,8 +179,12 @@ def test_a_dead_robot_or_a_failed_scan_does_not_end_the_run(monkeypatch):
     with connect_by_air(swarm, KEY) as fleet:
         planned = ssf.plan(ssf.calibrate(fleet), {swarm.boards[4].id: 1}, m=2000)
 
-        async def refuse(scanner):
-            raise BleakError("org.bluez.Error.InProgress")
+        start, until = fleet._adapter.scanner_backend.start, fleet.clock.now() + 60
+
+        async def refuse(scanner):  # Not for ever: BlueZ connects only to what it has lately heard.
+            if fleet.clock.now() < until:
+                raise BleakError("org.bluez.Error.InProgress")
+            await start(scanner)
 
         def sabotage(task, done, total):
             swarm.boards[0].power_off()

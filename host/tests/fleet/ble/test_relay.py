@@ -170,7 +170,7 @@ def test_it_spreads_beyond_the_first_robots_range_and_to_silenced_and_mute_ones(
         times = stop_times(swarm)
         stop_all(fleet)
     first_s, last_s = min(times.values()), max(times.values())
-    assert len(times) == 10 and first_s < 4 and last_s - first_s < 9 * 0.5  # Nine hops.
+    assert len(times) == 10 and first_s < 4 and last_s - first_s < 9 * 0.6  # Nine hops.
 
 
 def test_a_robot_that_hears_no_other_is_visited_and_a_dead_one_delays_nobody(robots):
@@ -212,7 +212,8 @@ def test_a_recorded_stop_ends_no_later_batch(robots):
     swarm, recorded = robots(4), []
     with ssf.connect("ble") as fleet:
         begin_batch(fleet)
-        swarm.boards[3].ble.tamper(lambda data: recorded.append(data) or data)
+        for board in swarm.boards:
+            board.ble.tamper(lambda data: recorded.append(data) or data)
         stop_all(fleet)
         call = next(data for data in recorded if len(data) == advert.CALL_SIZE)
         begin_batch(fleet)

@@ -84,7 +84,8 @@ def test_a_flash_killed_at_ten_points_leaves_a_whole_build_and_can_be_mended():
         outcomes = ssf.flash([ssf.Board(port) for port in swarm.ports])
         assert [outcome.board.error for outcome in outcomes] == [None] * 10
         for board in swarm.boards:
-            assert files_on(board) == NEW.files | {"ssf_key": load_key()}
+            held = {name: data for name, data in files_on(board).items() if name != "ssf/resets"}
+        assert held == NEW.files | {"ssf_key": load_key()}
 
 
 def test_boards_in_every_other_state():

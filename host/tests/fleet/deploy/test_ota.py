@@ -22,7 +22,7 @@ from ssf_swarm.virtual.inprocess import boot
 pytestmark = pytest.mark.slow
 
 KEY = bytes(range(32))
-QUICK = ssf.Scene(adapter="instant")
+QUICK = ssf.Scene(adapter="instant", slowness=0.2)  # test_real_parts.py has the full costs.
 NEW = firmware()
 STORED = {"ssf_key": KEY, "ssf_settings": ssf.NodeOptions(swarm=77).settings().encode()}
 OLD_HOOK, NEW_HOOK = (b"def preference():\n    return %d\n" % role for role in (0, 1))
@@ -99,9 +99,9 @@ def test_with_power_cut_at_twenty_points_every_boot_finds_a_whole_build():
         for board, cuts in zip(swarm.boards, CUTS, strict=True):
             board.power_cuts = list(cuts)
             install(swarm, board, before)
-            board.reboot = lambda board=board, reboot=board.reboot: (
+            board.reboot = lambda *cause, board=board, reboot=board.reboot: (
                 at_cuts.append(files_on(board)),
-                reboot(),
+                reboot(*cause),
             )
         with by_air(swarm) as fleet:
             outcomes = ssf.update(fleet, hook="hook.py")
@@ -208,7 +208,7 @@ def test_only_what_differs_is_sent_and_a_transfer_resumes(virtual, said):
     assert (
         sum(int(command.split()[2]) for command in said if command.startswith("append")) == 10_000
     )
-    assert sum(command.startswith("update try") for command in said) == 1
+    assert len({command for command in said if command.startswith("update step try")}) == 1
     assert board.files.items() >= STORED.items()
 
 
@@ -239,7 +239,8 @@ def test_a_running_pico_stops_its_scan_for_every_write_of_an_update():
         board.files |= OLD.modules | STORED | {ota.package(OLD.build) + ota.KEPT: b""}
         with ssf.connect(swarm) as fleet:
             assert errors(Updater(fleet, NEW, NEW_HOOK).run()) == [None]
-        assert not board.was_hung() and (board.build, board.node.mode) == (NEW.build, RUNNING)
+        assert board.node.resets <= 1  # A Pico counts the reset into its test boot.
+        assert (board.build, board.node.mode) == (NEW.build, RUNNING)
 
 
 @pytest.mark.parametrize("name", [f"{ota.package(NEW.build)}/node.mpy", ota.NEXT_HOOK])
@@ -254,7 +255,9 @@ def test_a_byte_that_changes_in_flash_is_never_run(virtual, name):
             yield from delivery.begin_test_boot(30)
 
     assert fleet.each(spoil)
-    assert boot.choose(dict(board.files)) == (OLD.build, 0) and ota.HOOK not in board.files
+    assert (
+        boot.choose(dict(board.files), OLD.build) == (OLD.build, 0) and ota.HOOK not in board.files
+    )
     assert errors(Updater(fleet, NEW, NEW_HOOK).run()) == [None]
     assert board.files[ota.HOOK] == NEW_HOOK and board.build == NEW.build
 

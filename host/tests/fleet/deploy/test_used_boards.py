@@ -153,7 +153,8 @@ def test_a_board_is_found_by_its_id_when_its_port_comes_back_under_another_name(
         (board,) = swarm.boards
         os.symlink(board.port_name, "ttyACM0")
         usb = lambda: [  # noqa: E731
-            SimpleNamespace(device=str(path), vid=0x2E8A, pid=5) for path in Path().glob("ttyACM*")
+            SimpleNamespace(device=str(path), vid=0x2E8A, pid=5, location=None)
+            for path in Path().glob("ttyACM*")
         ]
         monkeypatch.setattr(ports.list_ports, "comports", usb)
         reset = flash.Mpremote.reset

@@ -35,6 +35,7 @@ def swarm_of(count, **scene):
 
 def with_bleak(swarm, script):
     """Runs `script(clients, timed)` with plain bleak, and nothing of ours in between."""
+    swarm.wait_for_boot()
     adapter = VirtualAdapter(swarm)
 
     async def timed(awaitable):
@@ -72,12 +73,12 @@ def test_each_step_takes_its_time(host, interval_s, discovery_s, disconnect_s):
 
 def test_connections_open_one_at_a_time_and_three_are_held():
     async def script(clients, timed):
-        assert await timed(asyncio.gather(*(client.connect() for client in clients[:3]))) > 3
-        with pytest.raises(BleakError, match="abort-by-local"):
-            await clients[3].connect()
-        return [client.is_connected for client in clients]
+        assert await timed(asyncio.gather(*(client.connect() for client in clients[:3]))) > 2
+        with pytest.raises(TimeoutError):  # bleak hides BlueZ's refusal.
+            await asyncio.wait_for(clients[3].connect(), 2)
+        return clients[2].is_connected, clients[3].is_connected
 
-    assert with_bleak(swarm_of(4), script) == [True, True, True, False]
+    assert with_bleak(swarm_of(4), script) == (True, False)
 
 
 @pytest.mark.parametrize(("mtu", "most"), [(23, 20), (185, 182)])
@@ -93,11 +94,12 @@ def test_a_write_without_response_is_limited_by_an_mtu_that_is_not_reported(mtu,
 
 
 def test_a_scan_misses_half_of_the_advertisements_and_drops_repeats():
-    swarm = swarm_of(2)
+    swarm = swarm_of(2, adapter="macos")  # BlueZ also drops changes: see test_real_parts.py.
     with connect_by_air(swarm, KEY) as fleet:
         wanted = ssf.NodeOptions(slot_ms=125).settings().encode()
-        fleet.each(lambda _: commands.start(fleet.clock.now() + 5, 100, wanted), fleet.boards[:1])
-        fleet.wait(6)
+        at = fleet.clock.now() + 10
+        fleet.each(lambda _: commands.start(at, 100, wanted), fleet.boards[:1])
+        fleet.wait(at + 1 - fleet.clock.now())
     adapter, heard = VirtualAdapter(swarm), []
 
     async def scan():

@@ -90,4 +90,4 @@ def test_a_file_arrives_whole_in_a_new_folder(fleet):
     for content in (data, b""):
         assert everyone(fleet, lambda _, c=content: files.put_file("ssf_test/a", c), board)[0]
         (found,) = everyone(fleet, lambda _: files.digests(["ssf_test/a", "ssf_test/b"]), board)
-        assert found == {"ssf_test/a": sha256(content).hexdigest(), "ssf_test/b": None}
+        assert found == {"ssf_test/a": sha256(content).hexdigest(), "ssf_test/b": ""}

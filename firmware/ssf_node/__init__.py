@@ -6,10 +6,11 @@ The package is flat, because a folder costs flash and heap. Its modules fall int
     the node       node, runner, modes, settings, store, last_error
     the radio      radio, advert, linecode, noise, tally
     the protocol   protocol_runner, window, events, protocols/
-    the robot      outputs, walk, hook
-    commands       console, gatt, auth, framing, commands, legacy, stop_relay
+    the robot      outputs, led, walk, hook
+    commands       console, gatt, auth, framing, commands, queries, legacy, stop_relay
     batches        timetable, batch_log
     updates        transfer, ota
+    for a host     encoding
 """
 
 VERSION = "0.2.0"

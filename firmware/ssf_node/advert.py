@@ -6,7 +6,6 @@ SIZE = const(16)
 CALL_SIZE = const(28)  # A beacon followed by a 12-byte token: see stop_relay.py.
 VERSION = const(0x51)
 COMPANY = const(0xFFFF)  # The manufacturer id that Bluetooth sets aside for tests.
-_DATA_AT = const(7)  # Where the manufacturer's data begins, after its field's header.
 
 # The body byte: kind (2 bits), which halves it carries (2), true symbol (2), symbol (2).
 KIND = const(0xC0)
@@ -34,20 +33,3 @@ def fill(packet: bytearray, swarm: int, content: int, status: int) -> None:
     """`content` is frame << 8 | body."""
     packet[8], packet[9] = swarm >> 8, swarm & 0xFF
     packet[13], packet[14], packet[15] = content >> 8, content & 0xFF, status
-
-
-def parse(data: bytes) -> "tuple[int, int, int] | None":
-    """Swarm id, board id and status byte from manufacturer data; None if it is not our format."""
-    if _DATA_AT + len(data) not in (SIZE, CALL_SIZE) or data[0] != VERSION:
-        return None
-    return int.from_bytes(data[1:3], "big"), int.from_bytes(data[3:6], "big"), data[8]
-
-
-def opinion_in(status: int) -> int:
-    return status & 1
-
-
-def advertisement(swarm: int, board: int, frame: int, body: int, status: int) -> bytes:
-    packet = blank(board)
-    fill(packet, swarm, frame << 8 | body, status)
-    return bytes(packet)

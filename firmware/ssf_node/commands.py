@@ -1,17 +1,16 @@
 """Executes the host's commands on a node. See protocol_spec/control.md.
 
 Any command may arrive twice, so each is harmless to repeat. One that is refused changes nothing.
-Timetables, file transfer and updates are in modules that are imported only when one of their
-commands arrives, to save heap.
+Queries, timetables, file transfer and updates are in modules that are imported only when one of
+their commands arrives, to save heap.
 """
 
-from binascii import a2b_base64, hexlify, unhexlify
+from binascii import a2b_base64, unhexlify
 
 from . import VERSION, framing, settings
 from .compat import TICKS_MAX, TYPE_CHECKING, const
 from .framing import number
-from .modes import IDLE, RUNNING
-from .store import ERROR_FILE
+from .modes import IDLE
 
 if TYPE_CHECKING:
     from typing import Sequence
@@ -19,17 +18,13 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 CHUNK = const(64)  # The bytes that one line carries in hex.
+MAX_NAME = const(48)  # bytes
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # At any slot length, the 16-bit counts cannot wrap.
 _EVENTS_PER_REPLY = const(2)
-_LINKS_PER_REPLY = const(6)
-_ABILITIES = "links,timetable,protocols,files,update,steps,radio"
+_ABILITIES = "links,timetable,protocols,files,update,steps,radio,lab"
 # Commands after which garbage is collected. They come between trials, when a pause does no harm.
 _COLLECTING = ("commit", "calibrate", "start", "timetable", "stop")
-
-
-def _chunk(data: bytes, at: int) -> "list[object]":
-    return [len(data), hexlify(data[at : at + CHUNK]).decode()]
 
 
 class Commands:
@@ -71,28 +66,14 @@ class Commands:
         if usage == ("hello", 0):
             board = "%06x" % node.radio.board_id
             keyed = 1 if node.radio.gatt else 0
-            abilities = _ABILITIES + ",alarm" * keyed
+            abilities = _ABILITIES + ",alarm" * keyed + ",named" * bool(node.name)
             return [framing.VERSION, board, VERSION, keyed, hardware.describe(), abilities]
         if usage == ("status", 0):
             return self._status()
         if usage == ("events", 1):
             held = node.events.fetch(number(args[0]), _EVENTS_PER_REPLY)
             return [node.boot, hardware.ticks_ms(), node.events.count, node.protocol.opinion] + held
-        if usage == ("tally", 1):
-            if node.tally is None:
-                raise ValueError("not calibrated")
-            return [node.run, node.tally.frames_sent] + node.tally.fetch(number(args[0]))
-        if usage == ("symbols", 0):
-            return [node.run] + node.shown + node.read
-        if usage == ("links", 1):
-            return node.decoder.links(number(args[0]), _LINKS_PER_REPLY)
-        if usage == ("get", 1):
-            from .legacy import readable_settings
-
-            return _chunk(readable_settings(node.stored), number(args[0]))
-        if usage == ("settings", 1):
-            return _chunk(node.stored, number(args[0])) + [hexlify(node.stored[-4:]).decode()]
-        if usage in (("digest", 1), ("append", 2), ("install", 2)):
+        if usage in (("digest", 1), ("append", 2), ("install", 2), ("discard", 0)):
             from . import transfer
 
             return transfer.execute(node, verb, args, self._whole())
@@ -100,12 +81,6 @@ class Commands:
             from . import ota
 
             return ota.execute(node, args)
-        if usage == ("fault", 0):
-            return node.protocol.fault.split()
-        if usage == ("error", 0):
-            return hardware.load(ERROR_FILE).decode().split()
-        if usage == ("pins", 0):
-            return node.outputs.missing
         if usage in (("timetable", 2), ("batch", 0), ("log", 2)):
             from . import timetable
 
@@ -135,14 +110,10 @@ class Commands:
         elif usage == ("reboot", 1):
             if number(args[0]) == node.boot:  # So that a repeat does not reboot it twice.
                 node.reboot_soon()
-        elif usage == ("state", 6):
-            if node.mode == RUNNING and node.protocol.scheduled:
-                raise ValueError("SF is running")
-            weak, opinion = number(args[0], 0, 1), number(args[1], 0, 1)
-            node.protocol.window.counts = [number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
-            node.protocol.set_opinions(weak, opinion)
         else:
-            raise ValueError("unknown command")
+            from . import queries
+
+            return queries.execute(node, verb, args)
         return None
 
     def _put(self, at: int, data: bytes) -> None:
@@ -164,4 +135,4 @@ class Commands:
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
         fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + protocol.window.counts
         fields += [1 if protocol.fault else 0, len(node.outputs.missing), node.late_slots]
-        return fields + [1] * node.has_error
+        return fields + [int(node.has_error), node.battery_mv]

@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
 _MAX_WAIT_MS = const(10)  # Scan results do not end a wait, so wake before their ring overflows.
 _HOOK = "ssf_hook"
+_WS2812_NS = (400, 850, 800, 450)  # High and then low, for a 0 and for a 1.
 _NEXT = "ssf/next"  # Holds a new hook during its test boot.
 # Modules that a node has no use for while it runs. `collect` unloads them.
-_TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy", "tally")
+_TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy", "tally", "queries")
 
 
 class Hardware:
@@ -111,6 +112,10 @@ class Hardware:
             return machine.Pin("LED" if number == LED_PIN else number, machine.Pin.OUT, value=0)
         except (AttributeError, TypeError, ValueError):
             raise ValueError("no pin %d" % number)
+
+    def ws2812(self, number: int) -> "Callable[[bytearray], None]":
+        pin: "Any" = self.output(number)
+        return lambda colour: machine.bitstream(pin, 0, _WS2812_NS, colour)
 
     def feed_watchdog(self) -> None:
         if self._watchdog:

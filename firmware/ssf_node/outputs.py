@@ -1,41 +1,68 @@
 """The optional outputs: an LED for the opinion, and motors. Every pin starts low."""
 
-from .compat import TYPE_CHECKING
-from .settings import NO_PIN
+from .compat import TYPE_CHECKING, const
+from .settings import NO_PIN, PLAIN
 
 if TYPE_CHECKING:
-    from typing import Callable
+    from typing import Callable, Iterator
 
     from .hardware import Hardware
 
+    Output = Callable[[int], object]
+
+# What an LED can be told to show, besides an opinion.
+DARK = const(5)
+WHITE = const(6)
+SOURCE = const(8)  # Added to the opinion of a source.
+
+
+def is_lit(look: int) -> int:
+    """For an LED of one colour."""
+    return 1 if look & ~SOURCE == 1 or look == WHITE else 0
+
+
+def open_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
+    """Raises ValueError if the board has no such pin."""
+    if kind == PLAIN:
+        output = hardware.output(pin)
+        return lambda look: output(is_lit(look))
+    from .led import special_led
+
+    return special_led(hardware, pin, kind)
+
 
 class Outputs:
-    def __init__(self, hardware: "Hardware", pins: "tuple[int, int, int]") -> None:
-        self.pins = pins
+    def __init__(self, hardware: "Hardware", wiring: "tuple[int, ...]") -> None:
+        self.wiring = wiring
         self.missing: "list[int]" = []  # Stored settings may have been made for another board.
-        outputs = [self._open(hardware, pin) for pin in pins]
-        self._led, left, right = outputs
-        self._lit = 0
+        self.blinking: "Iterator[bool] | None" = None
+        self._led = self._open(lambda pin: open_led(hardware, pin, wiring[3]), wiring[0])
+        self._look = DARK
         self.walk = None
+        left, right = (self._open(hardware.output, pin) for pin in wiring[1:3])
         if left and right:
             from .walk import Walk  # Imported here, so it costs no heap on a board without motors.
 
             self.walk = Walk(hardware.random_bits, left, right)
 
-    def show(self, opinion: int) -> None:
+    def show(self, look: int) -> None:
+        if self.blinking:
+            if next(self.blinking):
+                return
+            self.blinking, self._look = None, DARK
         # Write only on a change: the Pico W's LED is on the radio chip, so it costs a bus transfer.
-        if self._led and opinion != self._lit:
-            self._lit = opinion
-            self._led(opinion)
+        if self._led and look != self._look:
+            self._look = look
+            self._led(look)
 
     def stand(self) -> None:
         """Turn the motors off."""
         if self.walk:
             self.walk.stand()
 
-    def _open(self, hardware: "Hardware", pin: int) -> "Callable[[int], object] | None":
+    def _open(self, opener: "Callable[[int], Output]", pin: int) -> "Output | None":
         try:
-            return None if pin == NO_PIN else hardware.output(pin)
+            return None if pin == NO_PIN else opener(pin)
         except ValueError:
             self.missing.append(pin)
             return None

@@ -9,7 +9,7 @@ from .compat import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
 from .events import Events
 from .modes import CALIBRATING, IDLE, RUNNING, WAITING
 from .noise import BITS, KEEP, apply
-from .outputs import Outputs
+from .outputs import DARK, SOURCE, Outputs
 from .protocol_runner import ProtocolRunner, built_in
 from .radio import Radio
 
@@ -46,7 +46,8 @@ class Runner:
         self.stored = store.load(hardware)
         self.settings = settings.decode(self.stored) if self.stored else settings.Settings()
         self._active = self.settings  # Differs only while calibrating.
-        self.outputs = Outputs(hardware, self.settings.pins)  # First, so that the motors are off.
+        self._wiring = self.settings.wiring()
+        self.outputs = Outputs(hardware, self._wiring)  # First: it turns the motors off.
         self.events = Events(hardware.ticks_ms)
         self.protocol = ProtocolRunner(hardware, self.events, self.keep_error)
         self.decoder = linecode.Decoder(hardware.random_bits)
@@ -60,6 +61,8 @@ class Runner:
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
         self.may_walk = self._silent = self.hook_failed = False
+        self.name = hardware.load(store.NAME_FILE)
+        self.battery_mv = -1  # Unless a hook measures it.
         self.has_error = bool(hardware.load(store.ERROR_FILE))
         self.reboot_at: "int | None" = None
         self.take_role(self.settings.role)
@@ -90,6 +93,7 @@ class Runner:
         same = new.name == self.settings.name and not protocol.scheduled
         carry_on = same and self.mode == RUNNING and not self.driver
         self.stored, self.settings, self._active = data, new, new
+        self._wiring = outputs.wiring
         self._set_outputs(outputs)
         if not carry_on:
             self.stop()
@@ -132,8 +136,8 @@ class Runner:
             self.decoder.age(2 * linecode.ROWS)  # Count the frames that still await a half.
             self.radio.restart_if_deaf(self.hardware.ticks_ms())
         self._leave_the_air()
-        if self.outputs.pins != self.settings.pins:
-            self._set_outputs(Outputs(self.hardware, self.settings.pins))
+        if self.outputs.wiring != self._wiring:
+            self._set_outputs(Outputs(self.hardware, self._wiring))
         self._change_mode(modes.STOP)
         self._active = self.settings
 
@@ -193,7 +197,7 @@ class Runner:
         return due_ms
 
     def next_slot(self, now: int) -> None:
-        self.outputs.show(self.protocol.opinion)
+        self.outputs.show(self.protocol.opinion | SOURCE * (self.protocol.preference is not None))
         if self.mode >= RUNNING and self.may_walk and self.outputs.walk:
             self.outputs.walk.step(now)
         if self.mode >= RUNNING and not self._silent:
@@ -218,9 +222,9 @@ class Runner:
         self.slot_at = self.hardware.ticks_ms()
 
     def _outputs_for(self, new: settings.Settings) -> Outputs:
-        if new.pins == self.outputs.pins:
+        if new.wiring() == self.outputs.wiring:
             return self.outputs
-        outputs = Outputs(self.hardware, new.pins)
+        outputs = Outputs(self.hardware, new.wiring())
         if outputs.missing:
             raise ValueError("no pin %d" % outputs.missing[0])
         return outputs
@@ -228,7 +232,9 @@ class Runner:
     def _set_outputs(self, outputs: Outputs) -> None:
         if outputs is not self.outputs:
             self.outputs.stand()
-            self.outputs.show(0)
+            self.outputs.blinking = None
+            if self.outputs.wiring[0] != outputs.wiring[0]:
+                self.outputs.show(DARK)
             self.outputs = outputs
 
     def _schedule(self, run: int, at: int, duration_ms: int) -> None:

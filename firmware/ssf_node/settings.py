@@ -29,11 +29,17 @@ LED_AT = const(14)  # The offset of the LED's pin, for a host that has read only
 
 # Options, by tag.
 RADIO = const(1)  # the scan's interval and window in ms, and 1 if connectable in a timed run
+LED = const(2)  # the kind of LED, unless it is PLAIN
+_OPTION_SIZES = {RADIO: 6, LED: 1}
+
 USUAL_RADIO = (30, 30, 1)
+PLAIN = const(0)  # The kinds of LED.
+ACTIVE_LOW = const(1)
+WS2812 = const(2)
 
 _NUMBERED = ("ssf", "sf")
 _MAX_NAME = const(32)
-_HEAD = "<4B3HI3BIHIBB"  # The fields before the noise tables, in the order of `encode`.
+HEAD = "<4B3HI3BIHIBB"  # The fields before the noise tables, in the order of encoding.py.
 _HEAD_SIZE = const(29)
 _LINKS_AT = const(77)
 _LINK_SIZE = const(30)
@@ -59,6 +65,10 @@ class Settings:
     def radio(self) -> "tuple[int, ...]":
         return struct.unpack("<3H", self.options[RADIO]) if RADIO in self.options else USUAL_RADIO
 
+    def wiring(self) -> "tuple[int, ...]":
+        """The three pins, and the kind of LED."""
+        return self.pins + (self.options[LED][0] if LED in self.options else PLAIN,)
+
     @property
     def name(self) -> str:
         """The protocol: a built-in's name, or that of a file on the board."""
@@ -71,29 +81,14 @@ class Settings:
         self._name = "" if numbered else name
 
     def encode(self) -> bytes:
-        head = [
-            FORMAT_WITH_OPTIONS if self.options else FORMAT,
-            self.protocol,
-            self.role,
-            self.code,
-            self.swarm,
-        ]
-        head += [self.interval_ms, self.slot_ms, self.m]
-        head.extend(self.pins + self.schedule + (len(self.links),))
-        data = struct.pack(_HEAD, *head)
-        data += struct.pack("<12H", *self.artificial) + struct.pack("<12H", *self.injected)
-        for sender in sorted(self.links):
-            data += struct.pack("<I13H", sender, *self.links[sender])
-        for tag in sorted(self.options):
-            data += bytes((tag, len(self.options[tag]))) + self.options[tag]
-        data += (b"\0" if self.options else b"") + self._name.encode()
-        return data + struct.pack("<I", crc32(data))
+        # By name, since encoding.py imports this module.
+        return __import__("ssf_node.encoding", None, None, ("",)).encode_settings(self)
 
 
 def decode(data: bytes) -> Settings:
     if len(data) < _LINKS_AT + 4 or struct.pack("<I", crc32(data[:-4])) != data[-4:]:
         raise ValueError("settings damaged")
-    head = struct.unpack_from(_HEAD, data)
+    head = struct.unpack_from(HEAD, data)
     if head[0] not in (FORMAT, FORMAT_WITH_OPTIONS):
         raise ValueError("settings format unknown")
     new = Settings()
@@ -132,7 +127,7 @@ def _check(new: Settings) -> None:
     if (new.pins[1] == NO_PIN) != (new.pins[2] == NO_PIN):
         raise ValueError("one motor only")
     for tag, value in new.options.items():
-        if (tag, len(value)) != (RADIO, 6):
+        if len(value) != _OPTION_SIZES.get(tag) or (tag == LED and value[0] > WS2812):
             raise ValueError("option unknown")
     interval_ms, window_ms, _ = new.radio()
     if not 3 <= window_ms <= interval_ms <= 10_240:  # Bluetooth's limits.

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .hardware import Hardware
 
 ERROR_FILE = "ssf_error"  # See last_error.py.
+NAME_FILE = "ssf_name"
 RESETS_FILE = "ssf/resets"  # See main.py.
 
 _NEWEST = "ssf_settings"

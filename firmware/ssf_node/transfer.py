@@ -9,6 +9,7 @@ from hashlib import sha256
 
 from .compat import TYPE_CHECKING
 from .framing import number
+from .store import RESETS_FILE
 
 if TYPE_CHECKING:
     from .runner import Runner
@@ -21,7 +22,12 @@ _KEPT = ("ssf_key", "ssf_settings", "ssf_settings.last", PART)  # `install` may 
 def execute(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "list[object]":
     if verb == "digest":
         return digest(node, args[0])
-    if verb == "install":
+    if verb == "discard":
+        node.radio.pause()
+        node.resets = 0
+        for name in (PART, RESETS_FILE):
+            node.hardware.disk().remove(name)
+    elif verb == "install":
         install(node, args[0], args[1])
     elif number(args[1]) > len(staged):
         raise ValueError("bytes are missing")

@@ -4,7 +4,7 @@ import random
 import sys
 from pathlib import Path
 
-from ssf_node import advert
+from ssf_node import encoding
 
 
 def test_no_packet_is_lost_or_doubled_wherever_the_handler_runs(monkeypatch):
@@ -18,7 +18,7 @@ def test_no_packet_is_lost_or_doubled_wherever_the_handler_runs(monkeypatch):
         frame.f_trace_opcodes = True
         if "ssf_node" in frame.f_code.co_filename and rng.random() < chance:
             sent += 1
-            data = advert.advertisement(1, sent % 7, sent // 7 & 255, 0x70 | sent & 3, 0)
+            data = encoding.advertisement(1, sent % 7, sent // 7 & 255, 0x70 | sent & 3, 0)
             rig.ble.handler(5, scan_result(data))
         return interrupt
 

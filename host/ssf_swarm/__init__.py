@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .channel.calibrate import calibrate
     from .channel.calibration import Calibration, load_calibration
     from .channel.options import NodeOptions
+    from .diagnosis.examine import doctor
+    from .diagnosis.results import Diagnosis
     from .errors import BoardError, InputError, Reason, SwarmError, SwarmWarning
     from .experiment.connect import connect, halt
     from .experiment.demo import demo
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
     from .fleet.board import Board
     from .fleet.deploy.flash import flash
     from .fleet.deploy.ota import update
+    from .fleet.identify import identify, set_name
+    from .fleet.install.installer import install
     from .fleet.stop import stop
     from .planning.api import plan
     from .planning.disturbances import Disturbance
@@ -46,6 +50,7 @@ if TYPE_CHECKING:
     from .theory.problem import Sources
     from .trials.fetch import fetch
     from .trials.run import run
+    from .trials.spare import add_spares
     from .trials.upload import upload
     from .verdict.compare import Verdict, compare
     from .virtual.scene import Faults, Scene
@@ -55,6 +60,7 @@ __all__ = [
     "Board",
     "BoardError",
     "Calibration",
+    "Diagnosis",
     "Disturbance",
     "Experiment",
     "Faults",
@@ -76,14 +82,18 @@ __all__ = [
     "Verdict",
     "VirtualSwarm",
     "__version__",
+    "add_spares",
     "calibrate",
     "compare",
     "connect",
     "demo",
     "devices",
+    "doctor",
     "fetch",
     "flash",
     "halt",
+    "identify",
+    "install",
     "load_calibration",
     "load_experiment",
     "load_record",
@@ -95,6 +105,7 @@ __all__ = [
     "report",
     "run",
     "run_experiment",
+    "set_name",
     "simulate",
     "status",
     "stop",
@@ -109,6 +120,11 @@ __all__ = [
 _lazy.install(
     __name__,
     {
+        ".fleet.identify": "identify set_name",
+        ".fleet.install.installer": "install",
+        ".trials.spare": "add_spares",
+        ".diagnosis.examine": "doctor",
+        ".diagnosis.results": "Diagnosis",
         ".channel.calibrate": "calibrate",
         ".channel.calibration": "Calibration load_calibration",
         ".channel.options": "NodeOptions",

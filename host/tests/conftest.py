@@ -1,3 +1,4 @@
+import shutil
 import signal
 
 import pytest
@@ -18,6 +19,8 @@ for ending in (signal.SIGHUP, signal.SIGQUIT):
 def scratch_home(tmp_path, monkeypatch):
     """No test touches the user's swarm key, or writes to the checkout."""
     monkeypatch.setenv("SSF_KEY_FILE", str(tmp_path / "key" / "swarm.key"))
+    monkeypatch.setenv("SSF_IMAGE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("SSF_IMAGE_URL", (tmp_path / "no-site").as_uri())
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     monkeypatch.chdir(tmp_path)
 
@@ -26,3 +29,14 @@ def scratch_home(tmp_path, monkeypatch):
 def channel():
     with ssf.connect("virtual:8", loss=0.2) as fleet:
         return ssf.calibrate(fleet)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    names = ("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        path = next(filter(None, map(shutil.which, names)))
+        yield (browser := playwright.chromium.launch(executable_path=path))
+        browser.close()

@@ -50,7 +50,7 @@ def ssf_command(line, *more, status=0):
         text=True,
         timeout=400,
     )
-    assert done.returncode == status, done.stdout + done.stderr
+    assert status in (None, done.returncode), done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
 

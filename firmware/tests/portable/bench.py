@@ -4,7 +4,7 @@ import gc
 import random
 import sys
 
-from ssf_node import advert, framing, settings
+from ssf_node import encoding, framing, settings
 from ssf_node.node import Node
 
 BOARD = 0x4F2A07
@@ -105,7 +105,9 @@ class Bench:
             self.node.poll()
 
     def hear(self, sender, frame, body, swarm=1):
-        self.ble.handler(5, scan_result(advert.advertisement(swarm, sender, frame & 255, body, 0)))
+        self.ble.handler(
+            5, scan_result(encoding.advertisement(swarm, sender, frame & 255, body, 0))
+        )
         self.node.absorb()
 
     def ticks_ms(self):

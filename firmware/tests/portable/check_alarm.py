@@ -2,7 +2,7 @@
 
 from bench import BOARD, Bench, allocated, scan_result
 
-from ssf_node import advert, stop_relay
+from ssf_node import advert, encoding, stop_relay
 from ssf_node.modes import IDLE, RUNNING
 
 KEY = bytes(range(32))
@@ -24,7 +24,7 @@ def drives(rig):
 
 
 def call(token):
-    plain = advert.advertisement(1, 77, 0, advert.BEACON, 0)
+    plain = encoding.advertisement(1, 77, 0, advert.BEACON, 0)
     return plain[:3] + b"\x18" + plain[4:] + token
 
 

@@ -6,7 +6,7 @@ from random import choice, getrandbits, randrange
 
 from bench import Bench, encoded, scan_result
 
-from ssf_node import advert, framing
+from ssf_node import encoding, framing
 
 LINES = 2000 if sys.platform == "webassembly" else 10000  # A round. That build is slow.
 VERBS = {"hello": 0, "status": 0, "events": 1, "tally": 1, "get": 1, "put": 2, "commit": 0}
@@ -36,7 +36,9 @@ def noise(most):
 
 
 def advertisement():
-    ours = advert.advertisement(1, getrandbits(choice((3, 24))), getrandbits(8), getrandbits(8), 0)
+    ours = encoding.advertisement(
+        1, getrandbits(choice((3, 24))), getrandbits(8), getrandbits(8), 0
+    )
     return choice((ours, ours, ours[: randrange(16)], ours[: randrange(16)] + noise(16)))
 
 

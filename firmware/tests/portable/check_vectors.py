@@ -5,7 +5,7 @@ from array import array
 
 from bench import Bench, encoded
 
-from ssf_node import advert, auth, framing, linecode, noise, settings
+from ssf_node import advert, auth, encoding, framing, linecode, noise, settings
 
 with open("../../../protocol_spec/vectors.json") as file:
     VECTORS = json.load(file)
@@ -14,7 +14,7 @@ with open("../../../protocol_spec/vectors.json") as file:
 def test_advertisements():
     for v in VECTORS["advertisements"]:
         body = linecode.body(v["latched"], v["direct"], v["half"])
-        data = advert.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
+        data = encoding.advertisement(v["swarm"], v["board"], v["frame"], body, v["status"])
         assert data.hex() == v["bytes"], v["what"]
 
 

@@ -11,7 +11,7 @@ import micropython
 from bench import Bench, allocated, encoded, scan_result
 from check_timetable import give, table
 
-from ssf_node import advert, batch_log, modes, settings
+from ssf_node import advert, batch_log, encoding, modes, settings
 from ssf_node.compat import TICKS_MAX
 
 BLUR = array("H", (30000, 31000, 32000, 900, 31000, 32000, 900, 1800, 32000, 900, 1800, 2700))
@@ -38,7 +38,7 @@ def bench():
 def crowd(kind):
     halves = (kind | advert.HAS_TAG | 2, kind | advert.HAS_VALUE | 1)
     events = [
-        scan_result(advert.advertisement(1, sender, frame, halves[half], 0))
+        scan_result(encoding.advertisement(1, sender, frame, halves[half], 0))
         for frame in range(4)
         for half in range(2)
         for sender in SENDERS

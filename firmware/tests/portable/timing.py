@@ -15,6 +15,7 @@ from time import ticks_diff, ticks_us
 import bench
 import micropython
 
+from ssf_node import encoding
 from ssf_node.commands import Commands
 
 try:
@@ -73,7 +74,7 @@ def receiving(board):
             handler(5, event)
 
     def crowd(frame, senders=range(BATCH)):
-        packets = (advert.advertisement(1, sender, frame & 255, WHOLE, 0) for sender in senders)
+        packets = (encoding.advertisement(1, sender, frame & 255, WHOLE, 0) for sender in senders)
         return [bench.scan_result(packet) for packet in packets]
 
     def handle(events):

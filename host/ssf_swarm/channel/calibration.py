@@ -60,6 +60,8 @@ class Calibration(Stored):
     scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
     tuning: str | None = None
     """What calibration did, if the usual radio settings delivered too little."""
+    names: dict[BoardId, str] = Field(default_factory=dict)
+    """Of the boards that have one."""
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:

@@ -85,6 +85,7 @@ def probe(
     channel = Calibration(
         kind=fleet.kind,
         boards=ids,
+        names=fleet.names,
         options=options,
         seconds=sending_s,
         frame_s=sending_s / float(np.mean(sent)) if sent else frame_s,

@@ -16,6 +16,7 @@ from pydantic import (
 from ssf_node import noise, settings
 from ssf_node.compat import LED_PIN
 from ssf_swarm.files.schema import Strict
+from ssf_swarm.fleet.led import NO_LED, parse_led
 from ssf_swarm.theory.noise import Floats, reduce_noise
 
 Code = Literal["split", "direct"]
@@ -36,8 +37,8 @@ class NodeOptions(Strict):
     """By default, calibration finds the shortest that every board sustains."""
     inject: list[list[float]] | None = None
     """A noise matrix that each board applies on top of the radio's own."""
-    led: Pin | Literal["LED", "off"] | None = None
-    """By default, each board keeps the LED pin that it has."""
+    led: int | str | None = None
+    """As `--led` takes it. By default, each board keeps the LED that it has."""
     motors: tuple[Pin, Pin] | None = None
     scan_interval_ms: int | None = Field(default=None, ge=3, le=10_240)
     scan_window_ms: int | None = Field(default=None, ge=3, le=10_240)
@@ -55,9 +56,16 @@ class NodeOptions(Strict):
             raise ValueError("boards take a 4×4 matrix for SSF, or a 2×2 one for SF")
         return inject
 
+    @field_validator("led")
+    @classmethod
+    def _names_an_led(cls, led: int | str | None) -> int | str | None:
+        if led is not None:
+            parse_led(led)
+        return int(led) if isinstance(led, str) and led.isdecimal() else led
+
     @model_validator(mode="after")
     def _pins_differ(self) -> Self:
-        if self.motors and len({self.led, *self.motors}) < 3:
+        if self.motors and len({self._led()[0], *self.motors}) < 3:
             raise ValueError("the LED and each motor need a pin of their own")
         return self
 
@@ -95,7 +103,12 @@ class NodeOptions(Strict):
         """The injected noise as it acts on all four symbols."""
         return np.eye(4) if self.inject is None else widened(np.array(self.inject))
 
-    def settings(self, led_now: int = settings.NO_PIN) -> settings.Settings:
+    def _led(self, now: tuple[int, int] = NO_LED) -> tuple[int, int]:
+        return now if self.led is None else parse_led(self.led)
+
+    def settings(
+        self, led_now: int = settings.NO_PIN, kind_now: int = settings.PLAIN
+    ) -> settings.Settings:
         new = settings.Settings()
         new.code = settings.SPLIT if self.code == "split" else settings.DIRECT
         new.swarm = self.swarm
@@ -103,8 +116,9 @@ class NodeOptions(Strict):
         new.interval_ms = self.advertising_interval_ms or new.slot_ms - _SLOT_MARGIN_MS
         if self.radio != settings.USUAL_RADIO:
             new.options[settings.RADIO] = struct.pack("<3H", *self.radio)
-        named = {None: led_now, "LED": LED_PIN, "off": settings.NO_PIN}
-        led = self.led if isinstance(self.led, int) else named[self.led]
+        led, kind = self._led((led_now, kind_now))
+        if kind != settings.PLAIN:
+            new.options[settings.LED] = bytes([kind])
         new.pins = (led, *(self.motors or (settings.NO_PIN, settings.NO_PIN)))
         new.injected = thresholds(self.injected)
         return new

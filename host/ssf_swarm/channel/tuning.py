@@ -32,7 +32,7 @@ _UNCROWDED = 0.965
 _QUIET_ROOM = 0.985  # If this share of frames gives a sample, no slower slot can do much better.
 # A sender is starved if even its best link delivers under this share of its packets. Distance does
 # not do that, since every board has a near neighbour.
-_STARVED = 0.55
+STARVED = 0.55
 _MANY = 0.25  # of the boards: fewer starved ones are their own fault, and not the settings'
 # Starved senders fall silent in bursts, which slow a trial by more than their mean delivery says.
 _FLATTERY = 2
@@ -128,7 +128,7 @@ def _best_links(channel: Calibration) -> Floats:
 
 
 def _is_starved(channel: Calibration) -> bool:
-    return bool((_best_links(channel) < _STARVED).mean() >= _MANY)
+    return bool((_best_links(channel) < STARVED).mean() >= _MANY)
 
 
 def _told(usual: Calibration, tuned: Calibration) -> str:

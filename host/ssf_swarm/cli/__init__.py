@@ -11,10 +11,11 @@ from ssf_swarm import __version__
 from ssf_swarm.errors import BoardError, InputError, SwarmError, SwarmWarning
 from ssf_swarm.signals import interruptible
 
-from . import boards, experiments, theory
+from . import boards, experiments, lab, theory
 from .log_flags import with_log_flags
 from .output import LOG_HINT, claims, say
 from .streams import sturdy_streams
+from .views import WithOptionalPort
 
 app = typer.Typer(
     help="A testbed for the Self-stabilizing Source Filter. Start with `ssf demo`.",
@@ -24,11 +25,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (*experiments.COMMANDS, *theory.COMMANDS, *boards.COMMANDS):
+for command in (*experiments.COMMANDS, *theory.COMMANDS, *lab.COMMANDS, *boards.COMMANDS):
     reaches_boards = (
         "boards" in inspect.signature(command).parameters or command is experiments.demo
     )
-    app.command()(with_log_flags(command) if reaches_boards else command)
+    app.command(cls=WithOptionalPort)(with_log_flags(command) if reaches_boards else command)
 
 
 def _print_version(asked: bool) -> None:

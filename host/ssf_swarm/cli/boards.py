@@ -2,25 +2,24 @@
 
 import json as json_module
 import math
-import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Argument, Option
 
 import ssf_swarm as ssf
 from ssf_swarm.files.text import printable
 
 from . import flags
-from .output import emit, emit_boards, live, say, table
+from .output import confirm, emit, emit_boards, live, say, table
+from .views import views
 
 if TYPE_CHECKING:
     from ssf_swarm.fleet.deploy.flash import Flashed
 
-_DEVICE_COLUMNS = ("port", "id", "chip", "micropython", "firmware", "build")
+_DEVICE_COLUMNS = ("port", "id", "name", "chip", "micropython", "firmware", "build")
 _NONE_FOUND = "No USB port looks like an ESP32 or a Pico."
 
 
@@ -37,7 +36,7 @@ def flash(
     boards: Annotated[
         str, Option(help="auto, ble, or ports, ids and URLs with commas between.")
     ] = "auto",
-    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask first.")] = False,
+    yes: flags.Yes = False,
     hook: Annotated[Path | None, Option(help="A user hook to install as well.")] = None,
     protocol: Annotated[
         str | None, Option(help="A protocol for the boards to run.", metavar="NAME|FILE")
@@ -74,7 +73,7 @@ def flash(
         if protocol is not None:
             _give(protocol, {it.board.port: it for it in outcomes if it.board.ok})
     rows = [outcome.summary() for outcome in outcomes]
-    emit_boards(json, rows, "port id kind build changed backups ok")
+    emit_boards(json, rows, "port id name kind build changed backups ok")
 
 
 def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
@@ -93,8 +92,8 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
             say(f"warning: board {row['id']}: {error}")
         for pin in row.get("missing_pins", ()):
             say(f"warning: board {row['id']} has no pin {pin}, and runs without that part.")
-    health = "sample_rate late_slots overflows radio_restarts free_heap"
-    emit_boards(json, rows, f"id port kind mode role opinion {health}")
+    health = "sample_rate late_slots overflows radio_restarts free_heap battery_mv"
+    emit_boards(json, rows, f"id name port kind mode role opinion {health}")
 
 
 def stop(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
@@ -102,12 +101,13 @@ def stop(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
 
     Example: ssf stop --boards auto
     """
-    emit_boards(json, [board.summary() for board in ssf.halt(boards)], "id port kind ok")
+    emit_boards(json, [board.summary() for board in ssf.halt(boards)], "id name port kind ok")
 
 
 def watch(
     boards: flags.Boards = "auto",
     seconds: Annotated[float | None, Option(min=0, help="[default: until Ctrl-C]")] = None,
+    web: flags.Web = None,
 ) -> None:
     """Show the boards' opinions as they change.
 
@@ -115,7 +115,8 @@ def watch(
     """
     from rich.console import Console
 
-    from ssf_swarm.reports.live import LiveView
+    from ssf_swarm.live.pace import Pacer
+    from ssf_swarm.live.terminal import LiveView
 
     with ssf.connect(boards) as fleet, suppress(KeyboardInterrupt):
         for board in fleet.boards:
@@ -123,11 +124,10 @@ def watch(
                 say(f"warning: {board.error}")
         if fleet.kind:
             say(f"These are {fleet.kind} boards.")
-        began = time.monotonic()
-        with LiveView(Console()) as view:
+        pacer = Pacer()
+        with views(web, LiveView(Console())) as view:
             for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):
-                # Simulated time runs faster than real time, so slow the display to match.
-                time.sleep(max(0, began + snapshot.time_s - time.monotonic()))
+                pacer.wait_for(snapshot)
                 view.show(snapshot)
 
 
@@ -135,6 +135,7 @@ def virtual(
     count: Annotated[int, Argument(metavar="N", help="How many boards.")],
     loss: flags.Loss = None,
     blank: Annotated[bool, Option("--blank", help="With empty file systems, to flash.")] = False,
+    bare: Annotated[bool, Option("--bare", help="With no MicroPython, to install.")] = False,
     seed: flags.Seed = 0,
     json: flags.Json = False,
 ) -> None:
@@ -147,9 +148,14 @@ def virtual(
     scene = validated(ssf.Scene, {"loss": loss}, "--loss")
     with (
         suppress(KeyboardInterrupt),
-        ssf.MicroPythonSwarm(count, scene, seed, blank=blank) as swarm,
+        ssf.MicroPythonSwarm(count, scene, seed, blank=blank, bare=bare) as swarm,
     ):
         document = {"ports": swarm.ports, "kind": "micropython"}
+        if bare:
+            document |= {"drives": swarm.drives, "images": swarm.write_placeholder_images()}
+            words = [f"--drive {drive}" for drive in swarm.drives]
+            say(f"Next: ssf install --boards {','.join(swarm.ports)} {' '.join(words)}")
+            say(f"With no network, add: --image {' --image '.join(document['images'])}")
         print(json_module.dumps(document) if json else ",".join(swarm.ports), flush=True)
         say("Serving simulated boards on these ports. Ctrl-C stops them.")
         while True:
@@ -160,10 +166,7 @@ def _confirm(found: "list[ssf.Board]", yes: bool) -> None:
     if not found:
         raise ssf.BoardError(f"{_NONE_FOUND} Plug one in, or name its port.")
     say(_listing(found, expected=ssf.Reason.NO_FIRMWARE))
-    if not yes:
-        if not sys.stdin.isatty():
-            raise ssf.InputError("nothing was flashed: there is no terminal to ask on. Add --yes.")
-        typer.confirm(f"Flash these {len(found)}?", abort=True, err=True)
+    confirm(f"Flash these {len(found)}?", "nothing was flashed", yes)
 
 
 def _give(protocol: str, flashed: "dict[str, Flashed]") -> None:

@@ -9,19 +9,23 @@ import ssf_swarm as ssf
 
 from . import flags
 from .output import emit, emit_boards, fresh_folder, live, matrix, say, table
+from .views import views
 
 if TYPE_CHECKING:
     from ssf_swarm.reports.overlay import Overlay
     from ssf_swarm.reports.page import Report
 
 
-def demo(seed: flags.Seed = 0, out: flags.Out = None, json: flags.Json = False) -> None:
+def demo(
+    seed: flags.Seed = 0, out: flags.Out = None, web: flags.Web = None, json: flags.Json = False
+) -> None:
     """Run the whole job on 16 virtual boards, with artificial noise and without.
 
     Example: ssf demo
     """
-    with live() as view:
-        record, control = ssf.demo(fresh_folder(out, "demo"), seed=seed, progress=view.progress)
+    with views(web) as view:
+        folder, watch = fresh_folder(out, "demo"), view.show_on_the_page
+        record, control = ssf.demo(folder, seed=seed, progress=view.progress, watch=watch)
         view.progress("reporting", 0, 1)
         written = ssf.report(record, control=control)
     calibration, trials = record.plan.calibration, record.history.trials
@@ -70,13 +74,14 @@ def run(
     inject: flags.Inject = None,
     led: flags.Led = None,
     max_seconds: flags.MaxSeconds = None,
+    web: flags.Web = None,
     json: flags.Json = False,
 ) -> None:
     """Calibrate, plan, upload, run trials, and report.
 
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
-    given = {name: value for name, value in locals().items() if name not in ("file", "json")}
+    given = {name: value for name, value in locals().items() if name not in ("file", "web", "json")}
     from ssf_swarm.records.header import HEADER
 
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
@@ -84,7 +89,7 @@ def run(
     experiment = _experiment(file, given)
     folder = fresh_folder(experiment.out, "run")
     try:
-        with live() as view:
+        with views(web) as view:
             experiment = experiment.model_copy(update={"out": str(folder)})
             record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
             view.progress("reporting", 0, 1)
@@ -227,30 +232,29 @@ def upload(
 ) -> None:
     """Give each board its protocol, role, m and P, and leave it running, also after a power cycle.
 
+    One board alone, with --calibration, is added to that swarm as a spare.
+
     Example: ssf upload --boards virtual:16 --calibration runs/channel
     """
     experiment = _experiment(None, {name: v for name, v in locals().items() if name != "json"})
-    from ssf_swarm.experiment.job import check_experiment, prepare
+    from ssf_swarm.experiment.job import check_experiment, deploy
 
     check_experiment(experiment)
     with live() as view, experiment.connect() as fleet:
-        plan = prepare(fleet, experiment, view.progress)
-        ssf.upload(fleet, plan, start=True)
+        plan = deploy(fleet, experiment, view.progress)
     prefers = dict(zip(plan.boards, plan.preferences, strict=True))
     rows = [
         board.summary()
-        | ({"m": plan.m, "preference": prefers[board.id]} if board.id in prefers else {})
+        | ({"m": plan.m, "preference": prefers.get(str(board.id))} if board.ok else {})
         for board in fleet.boards
     ]
-    emit_boards(json, rows, "id port kind preference m ok")
+    emit_boards(json, rows, "id name port kind preference m ok")
 
 
 def _experiment(file: Path | None, given: dict[str, object]) -> "ssf.Experiment":
     values = {
         name: str(value) if isinstance(value, Path) else value for name, value in given.items()
     }
-    if isinstance(led := values.get("led"), str) and led.isdecimal():
-        values["led"] = int(led)
     return ssf.load_experiment(file, **values)
 
 

@@ -10,7 +10,7 @@ from typer import BadParameter, Option
 from ssf_swarm import choices
 from ssf_swarm.protocols.registry import names
 
-_BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids and URLs with commas between."
+BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids, names and URLs with commas between."
 
 
 def large(help: str) -> Any:
@@ -30,8 +30,8 @@ def _whole(given: str | int) -> int:
 
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
-Boards = Annotated[str, Option(help=_BOARDS)]
-MaybeBoards = Annotated[str | None, Option("--boards", help=f"{_BOARDS} [default: virtual:16]")]
+Boards = Annotated[str, Option(help=BOARDS)]
+MaybeBoards = Annotated[str | None, Option("--boards", help=f"{BOARDS} [default: virtual:16]")]
 Loss = Annotated[
     float | None, Option(help="Independent packet loss for simulated boards, in place of a room.")
 ]
@@ -72,7 +72,10 @@ Code = Annotated[choices.Code | None, Option(help="The line code. [default: spli
 Swarm = Annotated[int | None, Option(help="Boards sample only their own swarm. [default: 1]")]
 SlotMs = Annotated[int | None, Option(help="[default: the shortest that all boards sustain]")]
 Inject = Annotated[Path | None, Option(help="A noise matrix for boards to add to the radio's.")]
-Led = Annotated[str | None, Option(help="The pin that shows the opinion: a number, LED or off.")]
+Led = Annotated[
+    str | None,
+    Option(help="The LED: a pin, PIN:low if lit when low, PIN:rgb for a WS2812, LED, or off."),
+]
 MaxSeconds = Annotated[float | None, Option(help="The longest to calibrate. [default: 900]")]
 Calibration = Annotated[
     Path | None, Option(help="A folder that `calibrate` or `run` wrote, to save calibrating.")
@@ -90,3 +93,12 @@ Replan = Annotated[
     ),
 ]
 Seconds = Annotated[float | None, Option(help="The length of a trial, in place of --windows.")]
+
+
+Yes = Annotated[bool, Option("--yes", "-y", help="Do not ask first.")]
+
+
+Web = Annotated[
+    int | None,
+    Option(metavar="[PORT]", help="Serve a live page. Simulated boards then run in real time."),
+]

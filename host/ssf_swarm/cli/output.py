@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import claimed, claimed_new
 from ssf_swarm.files.text import printable
 
 if TYPE_CHECKING:
-    from ssf_swarm.reports.live import LiveView
+    from ssf_swarm.live.terminal import LiveView
 
 LOG_HINT = "For the log, run it again with -v, or with --log FILE."
+_OPTIONAL = ("name", "battery_mv")  # Columns that are left out if no board has a value.
 
 claims = ExitStack()
 """Locks on the folders that the running command writes to. `main` releases them."""
@@ -30,7 +32,7 @@ def say(text: str) -> None:
 def live() -> "LiveView":
     from rich.console import Console
 
-    from ssf_swarm.reports.live import LiveView
+    from ssf_swarm.live.terminal import LiveView
 
     return LiveView(Console(stderr=True))
 
@@ -42,7 +44,7 @@ def emit(as_json: bool, document: dict[str, Any], *lines: str) -> None:
 
 def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str) -> None:
     """A table of boards, and their errors. The command fails if any board did."""
-    names = columns.split()
+    names = [name for name in columns.split() if name not in _OPTIONAL or _any(rows, name)]
     body = [[row.get(name) for name in names] for row in rows]
     emit(as_json, {"boards": rows}, table([names, *body]))
     for row in rows:
@@ -51,6 +53,10 @@ def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str) -> None
     if not all(row["ok"] for row in rows):
         say(LOG_HINT)
         raise typer.Exit(1)
+
+
+def _any(rows: list[dict[str, Any]], column: str) -> bool:
+    return any(row.get(column) is not None for row in rows)
 
 
 def table(rows: Iterable[Sequence[object]]) -> str:
@@ -73,3 +79,10 @@ def fresh_folder(out: Path | str | None, kind: str) -> Path:
     """`out`, or a new folder under runs/. It is locked until this command ends."""
     stem = Path("runs", f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}")
     return claims.enter_context(claimed_new(stem) if out is None else claimed(Path(out)))
+
+
+def confirm(question: str, otherwise: str, yes: bool) -> None:
+    if not yes:
+        if not sys.stdin.isatty():
+            raise InputError(f"{otherwise}: there is no terminal to ask on. Add --yes.")
+        typer.confirm(question, abort=True, err=True)

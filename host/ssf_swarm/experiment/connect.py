@@ -3,9 +3,11 @@
 All kinds have the same `Fleet` interface, so no caller needs to know which it has.
 """
 
+import os
 import secrets
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from ssf_node.auth import KEY_SIZE
@@ -16,8 +18,9 @@ from ssf_swarm.fleet.base import Fleet, WallClock
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.cable.ports import NewPorts, SerialPort
-from ssf_swarm.fleet.control.commands import BOARD_ID
+from ssf_swarm.fleet.control.commands import learn_identity
 from ssf_swarm.fleet.deploy.key import load_key
+from ssf_swarm.fleet.names import BOARD_ID, id_of, looks_like_a_port
 from ssf_swarm.fleet.stop import stop
 from ssf_swarm.virtual.scene import Scene
 from ssf_swarm.virtual.swarm import MicroPythonSwarm, SimulatedSwarm, VirtualSwarm
@@ -62,16 +65,35 @@ def halt(boards: str = "auto") -> list[Board]:
 
 
 def _open(boards: str, stopping: bool = False) -> Fleet:
-    names = split_names(boards)
-    ids = [name.lower() for name in names if BOARD_ID.fullmatch(name.lower())]
-    others = [name for name in names if name.lower() not in ids]
-    if "ble" in others:
-        if len(others) > 1:
-            raise InputError("--boards ble can be narrowed by board ids, but not mixed with ports.")
-        from ssf_swarm.fleet.ble.fleet import Adapter, BleFleet
+    words = split_names(boards)
+    ports = [word for word in words if looks_like_a_port(word) or _is_device(word)]
+    wanted = [id_of(word, {}) for word in words if word not in (*ports, "auto", "ble")]
+    if "ble" not in words:
+        return _by_cable(ports, wanted, "auto" in words)
+    if ports or "auto" in words:
+        raise InputError("--boards ble can be narrowed by ids and names, but not mixed with ports.")
+    return _by_air(wanted, stopping)
 
-        return BleFleet(Adapter(), load_key, ids, stopping)
-    return _by_cable([name for name in others if name != "auto"], ids, "auto" in others)
+
+def _is_device(word: str) -> bool:
+    """A port given by a relative path, even one that is missing for now."""
+    return os.path.lexists(word) and not (os.path.isfile(word) or os.path.isdir(word))
+
+
+def _by_air(wanted: list[str], stopping: bool) -> Fleet:
+    from ssf_swarm.fleet.ble.fleet import Adapter, BleFleet
+
+    if all(map(BOARD_ID.fullmatch, wanted)):
+        return BleFleet(Adapter(), load_key, wanted, stopping)
+    # An advertisement has no room for a name, so every board in range is asked for its own.
+    with ExitStack() as unless_opened:
+        fleet = unless_opened.enter_context(BleFleet(Adapter(), load_key, []))
+        if stopping:
+            fleet.reclaim(fleet.boards)
+            fleet.each(learn_identity, [board for board in fleet.boards if not board.identity])
+        fleet.keep(_chosen(fleet, [], wanted, "among the boards that take a connection"))
+        unless_opened.pop_all()
+    return fleet
 
 
 def parse_simulated(boards: str) -> tuple[str, int] | None:
@@ -81,7 +103,7 @@ def parse_simulated(boards: str) -> tuple[str, int] | None:
     if kind in SIMULATED or (colon and count.isdecimal() and kind.isalpha()):
         raise InputError(
             f"cannot read --boards {boards}. Use virtual:16, micropython:6, auto, ble, "
-            "or ports, board ids and URLs with commas between."
+            "or ports, board ids, names and URLs with commas between."
         )
     return None
 
@@ -121,28 +143,39 @@ def connect_by_air(swarm: SimulatedSwarm, key: bytes) -> Fleet:
 
 
 def _tracked(fleet: Fleet, swarm: SimulatedSwarm) -> Fleet:
-    fleet.tracker, fleet.trace = swarm.positions, swarm.trace
+    # Under a trace or a fixed loss, where a board stands has no effect on what it hears.
+    scene, fleet.trace = swarm.air.scene, swarm.trace
+    fleet.tracker = partial(_positions, swarm, scene.loss is None and not swarm.trace)
     return fleet
 
 
-def _by_cable(named: list[str], ids: list[str], everything: bool) -> Fleet:
+def _positions(swarm: SimulatedSwarm, matter: bool) -> dict[str, tuple[float, float]]:
+    return swarm.positions() if matter or swarm.air.room.motors.any() else {}
+
+
+def _by_cable(named: list[str], wanted: list[str], everything: bool) -> Fleet:
     more_ports = NewPorts()
-    search = everything or bool(ids)
+    search = everything or bool(wanted)
     ports = [*map(SerialPort, named), *(more_ports(set(named)) if search else [])]
-    if not ports and not ids:
+    if not ports and not wanted:
         raise BoardError(
             "no USB port looks like an ESP32 or a Pico. Plug one in, or name its port.",
             Reason.NO_PORT,
         )
     fleet = SerialFleet(ports, WallClock(), more_ports if search else None)
-    if ids:
-        found = {board.id: board for board in fleet.boards}
+    if wanted:
         kept = [board for board in fleet.boards if everything or board.port in named]
-        for id in ids:
-            board = found.get(id) or Board("no port", id)
-            if id not in found:
-                message = "was not found on any USB port. See `ssf devices`."
-                board.exclude(BoardError(message, Reason.NO_PORT))
-            kept.append(board)
-        fleet.keep(list(dict.fromkeys(kept)))
+        fleet.keep(_chosen(fleet, kept, wanted, "on any USB port"))
     return fleet
+
+
+def _chosen(fleet: Fleet, kept: list[Board], wanted: list[str], where: str) -> list[Board]:
+    """`kept`, and the boards with the `wanted` ids or names. One that is missing has an error."""
+    found = {board.id: board for board in fleet.boards}
+    for id in (id_of(word, fleet.names) for word in wanted):
+        if id not in found:
+            found[id] = Board("no port", id)
+            message = f"was not found {where}. See `ssf devices`."
+            found[id].exclude(BoardError(message, Reason.NO_PORT))
+        kept.append(found[id])
+    return list(dict.fromkeys(kept))

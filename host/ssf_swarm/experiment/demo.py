@@ -8,6 +8,7 @@ from ssf_swarm.files.output import check_unused
 from ssf_swarm.planning.api import plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.records.record import Record
+from ssf_swarm.snapshot import Watch
 
 from .file import Experiment
 from .job import prepare, run_plan
@@ -17,7 +18,11 @@ WITHOUT_P = "without-P"
 
 @plain_numbers
 def demo(
-    out: str | Path | None = None, *, seed: int = 0, progress: Progress = quietly
+    out: str | Path | None = None,
+    *,
+    seed: int = 0,
+    progress: Progress = quietly,
+    watch: Watch | None = None,
 ) -> tuple[Record, Record]:
     """The records with P and without it. The second goes in a folder inside the first."""
     if out is not None:
@@ -30,5 +35,5 @@ def demo(
     with host_log(out), with_p.connect() as fleet:
         planned = prepare(fleet, with_p, progress)
         unaided = plan(planned.calibration, artificial="none")
-        record = run_plan(fleet, planned, with_p, progress)
-        return record, run_plan(fleet, unaided, without, progress)
+        record = run_plan(fleet, planned, with_p, progress, watch)
+        return record, run_plan(fleet, unaided, without, progress, watch)

@@ -9,20 +9,25 @@ from ssf_swarm.files.host_log import host_log
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control.configuration import is_able
 from ssf_swarm.fleet.errors import too_old
+from ssf_swarm.fleet.names import id_of
 from ssf_swarm.planning.api import check_request, plan, preferences_of
 from ssf_swarm.planning.disturbances import check_disturbances, steps_of
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.registry import find
 from ssf_swarm.records.header import HEADER
+from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.signals import interruptible
 from ssf_swarm.snapshot import Watch
 from ssf_swarm.trials.run import check_run, run
-from ssf_swarm.trials.upload import matched, require_plurality
+from ssf_swarm.trials.spare import add_spares
+from ssf_swarm.trials.upload import matched, require_plurality, upload
 
 from .connect import parse_simulated
 from .file import Experiment, warn_of_missing
+
+_PLANNING_KEYS = {"protocol", "s1", "s0", "m", "artificial", "per", "target"}
 
 
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
@@ -41,8 +46,8 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
         raise BoardError(f"every board {error}", error.reason)
     if experiment.disturbances:  # Check them now, so that a mistake wastes no calibration.
         ids = [str(board.id) for board in fleet.working]
-        named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
-        steps_of(experiment.disturbances, ids, preferences_of(ids, named or sources))
+        preferences = preferences_of(ids, experiment.sources or sources, fleet.names)
+        steps_of(experiment.disturbances, ids, preferences, fleet.names)
     if not experiment.calibration:
         return experiment.calibrate(fleet, progress)
     channel = matched(fleet, _earlier_calibration(experiment))
@@ -52,7 +57,7 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
 
 def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
     sources = experiment.counted_sources()
-    named = {id.lower(): prefers for id, prefers in (experiment.sources or {}).items()}
+    named = {id_of(word, fleet.names): it for word, it in (experiment.sources or {}).items()}
     if gone := [board for board in fleet.boards if board.id in named and not board.ok]:
         for board in gone:
             named.pop(str(board.id), None)
@@ -135,3 +140,22 @@ def _earlier_calibration(experiment: Experiment) -> Calibration:
                 "Calibrate again, or leave that setting out."
             )
     return calibration.model_copy(update={"options": calibration.options.model_copy(update=asked)})
+
+
+def deploy(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
+    """Plan, upload and start. A lone board joins the swarm of the experiment's calibration."""
+    if len(fleet.boards) > 1 or not experiment.calibration:
+        planned = prepare(fleet, experiment, progress)
+        upload(fleet, planned, start=True)
+        return planned
+    channel, folder = _earlier_calibration(experiment), Path(experiment.calibration)
+    if (folder / HEADER).exists() and not experiment.model_fields_set & _PLANNING_KEYS:
+        planned = load_record(folder).plans[-1]
+        channel = planned.calibration.model_copy(update={"options": channel.options})
+        planned = planned.model_copy(update={"calibration": channel})
+        if planned.protocol_source is not None:
+            raise InputError(f"that run's protocol is a file. Add --protocol {planned.protocol}.")
+    else:
+        planned = _plan_on(channel, fleet, experiment)
+    add_spares(fleet, planned)
+    return planned

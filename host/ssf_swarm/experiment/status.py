@@ -4,22 +4,26 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from ssf_node.advert import opinion_in
 from ssf_node.compat import TICKS_MAX
+from ssf_node.encoding import opinion_in
+from ssf_node.settings import NOT_SOURCE
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import Reason, logged
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.cable.ports import likely_ports
 from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.replies import Status
 from ssf_swarm.fleet.deploy.raw_repl import banner
 from ssf_swarm.log import Log
 from ssf_swarm.snapshot import Snapshot
+from ssf_swarm.trials.snapshots import backdrop_of, health_of
 
 from .connect import connect
 
 _RATE_S = 2.0
 _WATCH_S = 0.5
+_HEALTH_S = 5.0
 
 _log = Log(__name__)
 
@@ -59,6 +63,7 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
                 "radio_restarts": now.radio_restarts,
                 "radio_errors": now.radio_errors,
                 "free_heap": now.free_heap if now.free_heap >= 0 else None,
+                "battery_mv": now.battery_mv if now.battery_mv >= 0 else None,
                 "hook_failed": bool(now.hook_failed),
                 "protocol_error": now.fault and str(now.fault),
                 "last_exception": now.last_exception,
@@ -74,6 +79,8 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     overheard = fleet.overheard()
     boards = [board for board in fleet.boards if board.ok or board.id in overheard]
     boards, began = boards or fleet.require(1), fleet.clock.now()
+    backdrop, asked_at = backdrop_of(fleet), -math.inf
+    statuses: dict[Board, Status] = {}
     while True:
         opinions: dict[str, int | None] = {str(board.id): None for board in boards}
         if fleet.answers_while_running:
@@ -83,7 +90,20 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
             id: opinion_in(byte) for id, byte in fleet.overheard().items() if id in opinions
         }
         elapsed = fleet.clock.now() - began
-        yield Snapshot(None, elapsed, None, opinions)
+        if fleet.answers_while_running and elapsed >= asked_at + _HEALTH_S:
+            asked_at = elapsed
+            statuses = fleet.each(lambda _: commands.status(), [b for b in boards if b.can("lab")])
+        yield Snapshot(
+            None,
+            elapsed,
+            None,
+            opinions,
+            sources={str(b.id): it.role for b, it in statuses.items() if it.role != NOT_SOURCE},
+            positions=fleet.positions(),
+            health=health_of(fleet, statuses),
+            clock_s=fleet.clock.now(),
+            backdrop=backdrop,
+        )
         if elapsed >= seconds:
             return
         fleet.wait(_WATCH_S)

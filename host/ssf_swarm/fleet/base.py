@@ -11,13 +11,14 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
-from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.errors import BoardError, InputError, Reason
 from ssf_swarm.log import Log
 
 from .board import Board
 from .control.cohort import group_of, new_cohort
 from .conversation import Script, T
 from .errors import TooLate
+from .names import id_of, label
 
 _STARTS = 6  # attempts at a common start, each with twice the lead of the last
 
@@ -140,6 +141,28 @@ class Fleet(ABC):
 
     def reclaim(self, boards: list[Board]) -> None:  # noqa: B027
         """Include again the boards that were excluded only because they were in a trial."""
+
+    def positions(self) -> dict[str, tuple[float, float]]:
+        """Each board's, in metres. Empty where nothing sees them, or they play no part."""
+        return self.tracker() if self.tracker else {}
+
+    def keep(self, boards: list[Board]) -> None:
+        """Narrow the fleet to these boards, in this order."""
+        self.boards = boards
+
+    def find(self, word: str) -> Board:
+        """The board with this id or name."""
+        id = id_of(word, self.names)
+        for board in self.boards:
+            if board.id == id:
+                return board
+        known = ", ".join(label(board.id, board.name) for board in self.boards if board.id)
+        raise InputError(f"no board has the id or name {word}. These answer: {known or 'none'}.")
+
+    @property
+    def names(self) -> dict[str, str]:
+        """By id, for the boards that have one."""
+        return {str(board.id): board.name for board in self.boards if board.name}
 
     def wait(self, seconds: float) -> None:
         self.clock.sleep(seconds)

@@ -44,12 +44,18 @@ class Board:
     """The name shared by the boards last started with it, from which stop tokens are derived."""
     failure: BoardError | None = None
     """The exception behind `error`. Its `__cause__` is what bleak or pyserial raised, if any."""
+    name: str | None = None
+    """As `set_name` stored it on the board."""
+    retries: int = 0
+    """How many commands had to be repeated, or connections made again."""
 
     @property
     def ok(self) -> bool:
         return self.identity is not None and self.error is None
 
     def __str__(self) -> str:
+        if self.name:
+            return f"board {self.name} ({self.id}, {self.port})"
         return f"board {self.id} ({self.port})" if self.id else f"port {self.port}"
 
     def can(self, ability: str) -> bool:
@@ -77,7 +83,8 @@ class Board:
         self.error = self.failure = None
 
     def summary(self) -> dict[str, Any]:
-        summary: dict[str, Any] = {"id": self.id, "ok": self.ok, "port": self.port}
+        summary: dict[str, Any] = {"id": self.id, "name": self.name}
+        summary |= {"ok": self.ok, "port": self.port}
         if self.identity:
             summary |= asdict(self.identity) | {"kind": self.identity.kind}
         elif self.banner:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 COMMAND_S = 9.0
 """How long a reply may take. A board's watchdog ends any command after 8 s."""
 # These read or write flash, or compile, so that even a healthy board may need seconds for them.
-_SLOW_VERBS = ("commit", "digest", "append", "install", "update")
+_SLOW_VERBS = ("commit", "digest", "append", "install", "update", "name ", "discard")
 
 
 @dataclass(frozen=True)

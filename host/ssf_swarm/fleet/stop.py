@@ -13,7 +13,7 @@ from .control import commands
 from .conversation import Script
 
 _BOOT_S = 3.0  # The wait before each check that a board has rebooted.
-_BOOT_TRIES = 5
+_BOOT_TRIES = 8
 
 _log = Log(__name__)
 
@@ -50,18 +50,23 @@ def stopped_if_cut_short(fleet: Fleet) -> Iterator[None]:
 def _stop(board: Board) -> Script[None]:
     yield from commands.stop()
     if board.identity is None:
-        board.identity = yield from commands.identify()
+        yield from commands.learn_identity(board)
 
 
-def restart(fleet: Fleet, boards: Iterable[Board]) -> list[Board]:
+def restart(
+    fleet: Fleet, boards: Iterable[Board], ordered_at: dict[Board, float] | None = None
+) -> list[Board]:
     """Reboot boards, radio and all, and return those that came back. They are left stopped.
 
     This cures a board that no neighbour hears: BTstack can stop advertising and report no error.
+    `ordered_at` is filled with the time at which each was told.
     """
 
-    def reboot(_: Board) -> Script[int]:
+    def reboot(board: Board) -> Script[int]:
         boot = (yield from commands.status()).boot
-        yield f"reboot {boot}"
+        reply = yield f"reboot {boot}"
+        if ordered_at is not None:
+            ordered_at[board] = reply.at
         return boot
 
     def is_back(board: Board) -> Script[bool]:

@@ -7,6 +7,7 @@ from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.choices import Artificial, Per
 from ssf_swarm.errors import InputError, warn
+from ssf_swarm.fleet.names import id_of
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.protocols.registry import Named, find
 from ssf_swarm.theory.noise import reduce_noise
@@ -42,7 +43,7 @@ def plan(
     warns and names the weakest links.
 
     `sources` is a count for each preference, taken from the first boards, or a preference for each
-    board id. `protocol` is a built-in's name or the path of a file; one without a planner needs
+    board id or name. `protocol` is a built-in's name or a file's path; one with no planner needs
     `m`. `per="auto"` gives each link a P where one for each board would miss the target, or take
     twice as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a
     trial in place of `windows`; with `disturbances`, the target is to recover from them all.
@@ -51,9 +52,12 @@ def plan(
     check_request(chosen, artificial, per, m, target, windows, seconds, calibration.options.inject)
     if per == "link" and calibration.moving:
         raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
-    preferences = preferences_of(calibration.boards, sources)
+    preferences = preferences_of(calibration.boards, sources, calibration.names)
     steps = steps_of(
-        check_disturbances(disturbances, chosen, seconds), calibration.boards, preferences
+        check_disturbances(disturbances, chosen, seconds),
+        calibration.boards,
+        preferences,
+        calibration.names,
     )
     request = Request(chosen, preferences, artificial, per, m, target, windows, seconds, steps)
     result = Planner(calibration, request).plan()
@@ -87,10 +91,13 @@ def check_request(
         reduce_noise(inject, "paper" if artificial == "paper" else "tight")
 
 
-def preferences_of(boards: list[str], sources: Sources | Mapping[str, int]) -> list[int | None]:
+def preferences_of(
+    boards: list[str], sources: Sources | Mapping[str, int], names: Mapping[str, str]
+) -> list[int | None]:
     if isinstance(sources, Sources):
         sources.check(len(boards))
         return [1] * sources.ones + [0] * sources.zeros + [None] * (len(boards) - sources.total)
+    sources = {id_of(word, names): prefers for word, prefers in sources.items()}
     if unknown := [board for board in sources if board not in boards]:
         raise InputError(f"source {unknown[0]} is not one of the boards: {', '.join(boards)}.")
     if set(sources.values()) - {0, 1}:

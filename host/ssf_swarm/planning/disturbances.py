@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Strict, validated
+from ssf_swarm.fleet.names import id_of
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.reference.course import Do, Step, epochs
 
@@ -21,7 +22,7 @@ class Disturbance(Strict):
     at_s: float = Field(ge=0)
     do: Do
     boards: list[Annotated[int, Field(ge=0)] | str] | None = Field(default=None, min_length=1)
-    """Ids, or numbers from 0. All boards if left out."""
+    """Ids, names, or numbers from 0. All boards if left out."""
     value: Literal[0, 1, "none"] | None = None
     """The preference that `prefer` gives."""
 
@@ -71,14 +72,18 @@ def check_disturbances(
 
 
 def steps_of(
-    disturbances: list[Disturbance], boards: list[str], preferences: Sequence[int | None]
+    disturbances: list[Disturbance],
+    boards: list[str],
+    preferences: Sequence[int | None],
+    names: Mapping[str, str],
 ) -> list[Step]:
     """Resolve disturbances to board indices. Refuse any that leave no opinion correct."""
+    everyone = range(len(boards))
     steps = [
         Step(
             round(each.at_s, 3),
             each.do,
-            tuple(sorted({_place(each, b, boards) for b in each.boards or range(len(boards))})),
+            tuple(sorted({_place(each, b, boards, names) for b in each.boards or everyone})),
             None if each.value == "none" else each.value,
         )
         for each in disturbances
@@ -96,14 +101,16 @@ def futile(preferences: Sequence[int | None], steps: list[Step]) -> list[str]:
     ]
 
 
-def _place(disturbance: Disturbance, board: int | str, boards: list[str]) -> int:
-    if isinstance(board, str) and board.lower() in boards:
-        return boards.index(board.lower())
+def _place(
+    disturbance: Disturbance, board: int | str, boards: list[str], names: Mapping[str, str]
+) -> int:
+    if isinstance(board, str) and (id := id_of(board, names)) in boards:
+        return boards.index(id)
     if isinstance(board, int) and board < len(boards):
         return board
     raise InputError(
         f"{_named(disturbance)} names board {board}, and there is no such board. Give numbers "
-        f"from 0 to {len(boards) - 1}, or ids in quotes, as `ssf devices` lists them."
+        f"from 0 to {len(boards) - 1}, or ids or names in quotes, as `ssf devices` lists them."
     )
 
 

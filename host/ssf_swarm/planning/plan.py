@@ -153,9 +153,11 @@ class Plan(Stored):
             self.schedule,
         )
 
-    def settings(self, board: str, led_now: int = settings.NO_PIN) -> bytes:
+    def settings(
+        self, board: str, led_now: int = settings.NO_PIN, kind_now: int = settings.PLAIN
+    ) -> bytes:
         i, remedy = self.boards.index(board), self.remedy
-        new = self.calibration.options.settings(led_now)
+        new = self.calibration.options.settings(led_now, kind_now)
         preference = self.preferences[i]
         new.role = settings.NOT_SOURCE if preference is None else preference
         new.m = self.m

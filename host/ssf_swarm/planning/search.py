@@ -9,6 +9,7 @@ import numpy as np
 from ssf_node.settings import MAX_M
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import InputError
+from ssf_swarm.fleet.names import with_names
 from ssf_swarm.reference.course import Epoch, epochs
 from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
@@ -42,7 +43,7 @@ class Planner:
         m = protocol.settle_m(request.m) or chosen.m
         warnings: list[str] = []
         if protocol.has_planner and chosen.misses and chosen.converges(chosen.m) < request.target:
-            warnings.append(chosen.diagnosis())
+            warnings.append(with_names(chosen.diagnosis(), self.calibration.names))
         if request.artificial == "none":
             chosen = self.attempt(chosen.remedy.withheld())
         p_weak, p_converged = chosen.chances(m) if protocol.has_planner else (None, None)

@@ -11,7 +11,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import printable
@@ -33,10 +33,15 @@ def embed(figure: Figure, folder: Path, name: str, png: bool = False) -> str:
     return base64.b64encode(stem.with_suffix(".svg").read_bytes()).decode()
 
 
-def write_page(folder: Path, template: str, script: str | None = None, **values: Any) -> Path:
-    """Render the page. `script` names this package's one JavaScript file that the page may run."""
+def write_page(folder: Path, template: str, scripts: Iterable[str] = (), **values: Any) -> Path:
+    write_text(folder / PAGE, render(template, scripts, **values))
+    return folder / PAGE
+
+
+def render(template: str, scripts: Iterable[str] = (), **values: Any) -> str:
+    """`scripts` are the only JavaScript that the page may run, as paths within the package."""
     templates = Environment(
-        loader=PackageLoader(__package__, ""),
+        loader=ChoiceLoader([PackageLoader(name, "") for name in (__package__, "ssf_swarm")]),
         autoescape=True,
         undefined=StrictUndefined,
         finalize=_shown,
@@ -51,9 +56,8 @@ def write_page(folder: Path, template: str, script: str | None = None, **values:
         sha256=_sha256,
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    code = script and files(__package__).joinpath(script).read_text("utf-8")
-    write_text(folder / PAGE, templates.get_template(template).render(script=code, **values))
-    return folder / PAGE
+    code = "".join(files("ssf_swarm").joinpath(path).read_text("utf-8") for path in scripts)
+    return templates.get_template(template).render(script=code, **values)
 
 
 def number(value: float) -> str:

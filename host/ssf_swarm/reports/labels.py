@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from ssf_swarm.files.text import printable
 from ssf_swarm.records.record import Record
 
 from .series import swarm
@@ -21,8 +22,11 @@ def titled(record: Record, subject: str, height: float) -> Figure:
 
 
 def board_names(record: Record) -> list[str]:
-    """Each board's id, with its preference if it is a source when a trial begins."""
-    pairs = zip(record.plan.boards, record.plan.preferences, strict=True)
+    """Each board's name or id, with its preference if it is a source when a trial begins."""
+    names = record.plan.calibration.names
+    # matplotlib would take the text between two dollar signs for a formula.
+    shown = [printable(names.get(id, id)).replace("$", r"\$") for id in record.plan.boards]
+    pairs = zip(shown, record.plan.preferences, strict=True)
     return [board if prefers is None else f"source {prefers}: {board}" for board, prefers in pairs]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import overload
 
 from ssf_swarm.errors import InputError
+from ssf_swarm.fleet.names import with_names
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
@@ -79,7 +80,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
     page = write_page(
         folder,
         "page.html",
-        script="replay.js",
+        scripts=("reports/tiles.js", "reports/replay.js"),
         record=record,
         header=record.header,
         plan=record.plan,
@@ -91,6 +92,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
         disturbances_at=partial(_disturbances_at, record.plan),
         plans=_plans(record),
         incidents=record.incidents[:_MOST_INCIDENTS],
+        named=partial(with_names, names=record.plan.calibration.names),
         roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),
     )
     return Report(page, folder / FIGURES / "convergence.png", verdict)

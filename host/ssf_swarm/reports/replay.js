@@ -1,4 +1,3 @@
-"use strict";
 // The report's trial player, for the data that replay.py embeds in the page. The display depends
 // only on the chosen trial and the slider. A board's state is opinion + 2 * weak opinion.
 
@@ -10,11 +9,7 @@ const LONGEST_PLAY_S = 20; // A longer trial is sped up to play in this time.
 
 let trial, arena, frame = null;
 
-const tiles = swarm.boards.map((id) => {
-  const tile = part("tile").content.firstElementChild.cloneNode(true);
-  tile.dataset.board = tile.querySelector(".name").textContent = id;
-  return stage.appendChild(tile);
-});
+const tiles = swarm.boards.map((id) => addTile(stage, id, swarm.names[id], hasWeak));
 
 /** How many of the sorted `times` are at or before `now`. */
 function passed(times, now) {
@@ -27,41 +22,10 @@ function passed(times, now) {
   return low;
 }
 
-/** The rectangle that the boards stay in, widened so that a row of boards still has an area. */
-function arenaOf(places) {
-  const ends = [0, 1].map((axis) => places.flat().reduce(
-    ([low, high], xy) => [Math.min(low, xy[axis]), Math.max(high, xy[axis])], [Infinity, -Infinity]));
-  const longest = Math.max(0.1, ...ends.map(([low, high]) => high - low));
-  return ends.map(([low, high], axis) => {
-    const size = Math.max(high - low, axis ? longest / 4 : longest);
-    return { from: (low + high - size) / 2, size };
-  });
-}
-
 function showBoard(i, state, epoch, xy) {
-  const tile = tiles[i], preference = epoch.preferences[i], correct = epoch.correct;
-  const opinion = state === null ? "?" : state & 1, weak = state === null ? "?" : state >> 1;
-  const judge = (value) => (state === null ? "unknown" : value === correct ? "correct" : "wrong");
-  const words = [`board ${tile.dataset.board}`];
-  if (preference !== null) words.push(`source for ${preference}`);
-  if (!epoch.on_air[i]) words.push("off the air");
-  words.push(state === null ? "not recorded" : `opinion ${opinion} (${judge(opinion)})`);
-  if (hasWeak && state !== null) words.push(`weak opinion ${weak} (${judge(weak)})`);
-  if (xy) words.push(`at ${xy[0]}, ${xy[1]} m`);
-  const label = words.join(", ");
-  if (xy) {
-    tile.style.left = `${(100 * (xy[0] - arena[0].from)) / arena[0].size}%`;
-    tile.style.top = `${100 - (100 * (xy[1] - arena[1].from)) / arena[1].size}%`;
-  }
-  if (label === tile.title) return;
-  tile.setAttribute("aria-label", (tile.title = label));
-  tile.classList.toggle("source", preference !== null);
-  tile.classList.toggle("silent", !epoch.on_air[i]);
-  for (const [name, value] of Object.entries(hasWeak ? { opinion, weak } : { opinion })) {
-    const mark = tile.querySelector(`.${name}`);
-    mark.className = `${name} ${judge(value)}`;
-    mark.textContent = tile.dataset[name] = value;
-  }
+  const board = { opinion: state && state & 1, preference: epoch.preferences[i], on_air: epoch.on_air[i], xy };
+  if (hasWeak) board.weak = state && state >> 1;
+  drawTile(tiles[i], board, epoch.correct, arena);
 }
 
 function show() {
@@ -118,8 +82,7 @@ function skip(direction) {
 
 function layOut() {
   const onMap = arena !== null && placed.checked;
-  stage.classList.toggle("map", onMap);
-  stage.style.aspectRatio = onMap ? arena[0].size / arena[1].size : "";
+  layOutTiles(stage, onMap ? arena : null);
   part("scale").textContent = onMap ? `(${arena.map((side) => side.size.toFixed(1)).join(" × ")} m)` : "";
 }
 
@@ -141,6 +104,5 @@ slider.addEventListener("input", () => (pause(), show()));
 button.addEventListener("click", () => (frame === null ? play() : pause()));
 part("earlier").addEventListener("click", () => skip(-1));
 part("later").addEventListener("click", () => skip(+1));
-stage.classList.toggle("crowded", tiles.length > 24);
 part("player").hidden = false;
 choose();

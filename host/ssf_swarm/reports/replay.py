@@ -46,7 +46,8 @@ def replay(record: Record) -> Replay:
             break
         trials.append(trial)
     plan = record.plan
-    swarm = {"boards": plan.boards, "has_weak": plan.rules.has_weak, "epochs": _epochs(plan)}
+    swarm: dict[str, Any] = {"boards": plan.boards, "names": plan.calibration.names}
+    swarm |= {"has_weak": plan.rules.has_weak, "epochs": _epochs(plan)}
     return Replay(sorted(trials, key=lambda trial: (trial["converged"], trial["number"])), swarm)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssf_swarm.files.text import printable
+from ssf_swarm.fleet.names import with_names
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.course import Epoch, Step
@@ -37,7 +38,7 @@ def step_action(step: Step) -> str:
 
 
 def step_boards(step: Step, plan: Plan) -> str:
-    named = ", ".join(plan.boards[board] for board in step.boards)
+    named = ", ".join(with_names(plan.boards[at], plan.calibration.names) for at in step.boards)
     return "all" if len(step.boards) == len(plan.boards) else named
 
 

@@ -14,6 +14,7 @@ _ROWS_AT_ONCE = 10_000  # Bounds the memory used to convert events to Python lis
 def write_events(record: Record, path: Path) -> None:
     counts = record.plan.rules.count_names
     names = ["kind", "trial", "board", "window", "time_s", *counts, "weak", "opinion"]
+    names += ["name"] * bool(record.plan.calibration.names)
     _write(path, names, _event_rows(record, len(counts)))
 
 
@@ -21,6 +22,8 @@ def _event_rows(record: Record, counts: int) -> Iterator[Sequence[object]]:
     kind = spreadsheet_safe(record.header.kind)
     # Without the prefix, an id such as 12e345 would be read as a number.
     ids = [f"id:{board}" for board in record.plan.boards]
+    named = record.plan.calibration.names
+    names = [spreadsheet_safe(named.get(board, "")) for board in record.plan.boards]
     for start in range(0, len(record.events), _ROWS_AT_ONCE):
         some = record.events[start : start + _ROWS_AT_ONCE]
         yield from zip(
@@ -32,6 +35,7 @@ def _event_rows(record: Record, counts: int) -> Iterator[Sequence[object]]:
             *some["counts"].T[:counts].tolist(),
             some["weak"].tolist(),
             some["opinion"].tolist(),
+            *[[names[board] for board in some["board"].tolist()]] * bool(named),
             strict=True,
         )
 

@@ -42,6 +42,7 @@ _HEALTH = (
     "radio_errors",
     "free_heap",
     "hook_failed",
+    "battery_mv",
 )
 # By `replan`: a batch lasts up to this many times its connection overhead. Longer batches waste
 # less time, and shorter ones let the plan follow the channel sooner.
@@ -59,14 +60,15 @@ class BatchLoop:
         self, fleet: Fleet, recorder: Recorder, progress: Progress, watch: Watch | None
     ) -> None:
         self._fleet, self._recorder, self._header = fleet, recorder, recorder.header
-        self._progress, self._snapshots = progress, SnapshotSource(fleet, recorder, watch)
+        self._statuses: dict[Board, Status] = {}
+        self._progress = progress
+        self._snapshots = SnapshotSource(fleet, recorder, watch, self._statuses)
         self._roster = Roster(fleet, recorder)
         self._replanner = Replanner(self._header.plan) if self._header.replan == "auto" else None
         self._layout = lay_out(self._header.plan, self._header.start, self._header.seed)
         self._plan_number = 0
         self._configured: set[Board] = set()
         self._clocks = defaultdict[Board, BoardClock](BoardClock)
-        self._statuses: dict[Board, Status] = {}
         self._first_began: float | None = None
         self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
         self._undisturbed_s = 0.0  # seconds of the running batch known to precede any stop
@@ -207,7 +209,8 @@ class BatchLoop:
                 yield from sent[board].fetch(self._clocks[board])
             if sent[board].progress in ("live", "lost"):  # After a reboot it would run for ever.
                 yield from commands.stop()
-            if trials.stop == self._header.trials or sent[board].rebooted:
+            # 0.1.0 firmware collects garbage at every `status`.
+            if trials.stop == self._header.trials or sent[board].rebooted or board.can("lab"):
                 self._statuses[board] = yield from commands.status()
 
         self._fleet.each(fetch, sent)
@@ -239,6 +242,7 @@ class BatchLoop:
         self._layout = lay_out(plan, self._header.start, self._header.seed)
         self._plan_number += 1
         self._configured.clear()
+        self._snapshots.follow(plan)
         self._recorder.add(journal.PlanEntry(number=self._plan_number, plan=plan))
         _log.info("plan %d has m = %d", self._plan_number, plan.m)
 

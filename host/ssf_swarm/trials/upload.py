@@ -53,7 +53,8 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
             f"{', '.join(calibration.boards[:3])}, …). Calibrate these."
         )
     leave_out(fleet, calibration.boards, NOT_CALIBRATED)
-    return calibration.only([str(board.id) for board in here])
+    named = calibration.model_copy(update={"names": fleet.names})
+    return named.only([str(board.id) for board in here])
 
 
 def check_plurality(fleet: Fleet, plan: Plan) -> None:

@@ -14,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ssf_swarm.errors import InputError
+from ssf_swarm.fleet.names import with_names
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.history import History
 
@@ -95,6 +96,7 @@ def compare(record: Record) -> Verdict:
         verdict, more = "inconsistent", None
         sentence = f"{boards} did not behave as the reference does: "
         sentence += "; ".join(cause.text for cause in faults) + "."
+        sentence = with_names(sentence, record.plan.calibration.names)
     elif skip_reason:
         sentence, more = f"{boards} were not held against the reference: {skip_reason}.", None
     elif more is None:

@@ -28,9 +28,12 @@ class Chassis(ABC):
         # The address ignores the seed, so that one calibration serves any later run on these
         # boards.
         self.ble = VirtualBLE(air, self.profile, random.Random(f"address {index}").randbytes(6))
-        self.costs = costs_of(self.profile, air.scene.slowness)
+        self.slowness = air.scene.slowness_of(index)
+        self.costs = costs_of(self.profile, self.slowness)
         self.id = self.ble.address[3:].hex()
         self.pins: dict[int, int] = {}
+        self.colours: dict[int, tuple[int, int, int]] = {}
+        """The red, green and blue of each pin's WS2812, which keeps them through a reset."""
         self._ms_per_s = 1000 * (1 + self._rng.uniform(-_DRIFT, _DRIFT))
         wrap_s = air.scene.faults.ticks_wrap_after_s
         self._first_tick = 0 if wrap_s is None else -round(wrap_s * 1000) & TICKS_MAX
@@ -61,6 +64,10 @@ class Chassis(ABC):
         wheels = self._air.scene.motor_pins
         if number in wheels:
             self._air.drive(self.ble.index, wheels.index(number), level)
+
+    def send_colour(self, number: int, data: bytes | bytearray) -> None:
+        green, red, blue = data
+        self.colours[number] = red, green, blue
 
     def _release(self) -> None:
         self.ble.power_off()

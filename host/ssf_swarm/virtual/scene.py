@@ -8,6 +8,7 @@ from ssf_swarm.files.schema import Strict
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Metres = Annotated[float, Field(gt=0, le=10_000)]
+Slowness = Annotated[float, Field(ge=0, le=100)]
 Profile = Literal["esp32", "pico"]
 
 
@@ -101,6 +102,11 @@ class Scene(Strict):
     mtu: int = Field(default=23, ge=23, le=517)
     """The ATT MTU that the host and a board negotiate."""
     profile: Profile | Literal["mixed"] = "mixed"
-    slowness: float = Field(default=1, ge=0, le=100)
-    """Multiplies all the time that a board pays for its work."""
+    slowness: Slowness | list[Slowness] = 1
+    """Multiplies all the time that a board pays for its work. A list is for the first boards."""
     faults: Faults = Faults()
+
+    def slowness_of(self, board: int) -> float:
+        if not isinstance(self.slowness, list):
+            return self.slowness
+        return self.slowness[board] if board < len(self.slowness) else 1

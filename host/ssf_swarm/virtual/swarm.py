@@ -16,9 +16,11 @@ from ssf_swarm.fleet.base import Clock, WallClock
 from ssf_swarm.fleet.cable.endpoint import Port
 from ssf_swarm.fleet.cable.ports import SerialPort
 from ssf_swarm.fleet.deploy.bundle import firmware, write_files
+from ssf_swarm.fleet.install.images import CHIPS
 from ssf_swarm.theory.problem import check_range
 
 from .air import Air
+from .bare.placeholders import placeholder
 from .chassis import Chassis
 from .inprocess.board import VirtualBoard
 from .scene import Scene
@@ -92,7 +94,10 @@ class VirtualSwarm(SimulatedSwarm):
 
 
 class MicroPythonSwarm(SimulatedSwarm):
-    """Real MicroPython processes on pseudo-terminals, in real time. `blank` ones have no files."""
+    """Real MicroPython processes on pseudo-terminals, in real time.
+
+    `blank` ones have no files. `bare` ones have no MicroPython either, until it is installed.
+    """
 
     @plain_numbers
     def __init__(
@@ -103,14 +108,16 @@ class MicroPythonSwarm(SimulatedSwarm):
         *,
         key: bytes | None = None,
         blank: bool = False,
+        bare: bool = False,
     ) -> None:
         check_range("the number of micropython boards", count, 1, MAX_PROCESSES)
         try:
+            from .bare.board import BareBoard
             from .unix_port.board import ProcessBoard, micropython_command
         except ImportError as error:
             raise BoardError("micropython boards need Linux or macOS. Use virtual:N.") from error
         micropython_command()
-        files = {} if blank else firmware().files | ({KEY_FILE: key} if key else {})
+        files = {} if blank or bare else firmware().files | ({KEY_FILE: key} if key else {})
         self.air = Air(scene, count, seed)
         self.clock = WallClock()
         self._folder = tempfile.TemporaryDirectory(prefix="ssf-boards-")
@@ -123,7 +130,8 @@ class MicroPythonSwarm(SimulatedSwarm):
                 folder = Path(self._folder.name, str(index))
                 folder.mkdir()
                 write_files(folder, files)
-                self.boards.append(ProcessBoard(self.air, seed, folder, self._selector))
+                kind = BareBoard if bare else ProcessBoard
+                self.boards.append(kind(self.air, seed, folder, self._selector))
                 self.boards[-1].reboot()
             self._thread.start()
         except BaseException:
@@ -133,6 +141,20 @@ class MicroPythonSwarm(SimulatedSwarm):
     @property
     def ports(self) -> list[str]:
         return [board.port_name for board in self.boards]
+
+    @property
+    def drives(self) -> list[str]:
+        """Those of bare Picos."""
+        return [str(drive) for board in self.boards if (drive := getattr(board, "drive", None))]
+
+    def write_placeholder_images(self) -> list[str]:
+        """Files that bare boards take for MicroPython, and that would do nothing on a real one."""
+        paths = {
+            Path(self._folder.name, f"placeholder-{it.file_name}"): it for it in CHIPS.values()
+        }
+        for path, chip in paths.items():
+            path.write_bytes(placeholder(chip))
+        return list(map(str, paths))
 
     def open_ports(self) -> list[Port]:
         return [SerialPort(name) for name in self.ports]

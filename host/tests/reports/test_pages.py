@@ -1,14 +1,12 @@
 """Both pages in a browser, and the replay against the journal that it was made from."""
 
 import json
-import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import ROOT
-from playwright.sync_api import sync_playwright
 
 import ssf_swarm as ssf
 from ssf_swarm.files.text import printable
@@ -21,15 +19,6 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*m = 60")]
 NOTE = "</script><script>alert(1)</script><img src=x> [bold]=1+1 \x1b[2J $x^$ {{ 7*7 }}"
 LAPTOP, PHONE = 1366, 375
 TILES = "#replay-boards li"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    names = ("chromium", "chromium-browser", "google-chrome")
-    with sync_playwright() as playwright:
-        path = next(filter(None, map(shutil.which, names)))
-        yield (browser := playwright.chromium.launch(executable_path=path))
-        browser.close()
 
 
 @contextmanager

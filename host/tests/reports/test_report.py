@@ -13,9 +13,9 @@ from rich.console import Console
 
 import ssf_swarm as ssf
 from ssf_swarm.files.text import printable, spreadsheet_safe
+from ssf_swarm.live.terminal import LiveView
 from ssf_swarm.reports import channel_figures, figures
 from ssf_swarm.reports.html import number, ranges
-from ssf_swarm.reports.live import LiveView
 from ssf_swarm.verdict.measures import WEAK
 
 pytestmark = pytest.mark.slow

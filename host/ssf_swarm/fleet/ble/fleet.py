@@ -129,6 +129,10 @@ class BleFleet(Fleet):
             board.excluded = False
             board.recover()
 
+    def keep(self, boards: list[Board]) -> None:
+        super().keep(boards)
+        self._wanted = [str(board.id) for board in boards]
+
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         ids = {str(board.id): board for board in boards if not board.excluded}
         group = self._widest_group() if set(boards) == set(self.boards) else group_of(ids)
@@ -166,8 +170,7 @@ class BleFleet(Fleet):
                 message = _BUSY if seen.connectable else _UNSTOPPABLE
                 board.exclude(BoardError(message, Reason.IN_A_TRIAL))
                 self._busy.append(board)
-        for board, identity in self.each(lambda _: commands.identify()).items():
-            board.identity = identity
+        self.each(commands.learn_identity)
         for board in self.boards:
             board.excluded = board.identity is None
 

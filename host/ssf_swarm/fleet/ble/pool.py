@@ -58,6 +58,7 @@ class Job:
     def charge(self, cost: int, error: Exception) -> None:
         self.retry_budget -= cost
         self.last_error = error
+        self.conversation.board.retries += 1
         _log.info("a connection to %s failed: %r", self.conversation.board, error)
 
     def failure(self) -> BoardError:

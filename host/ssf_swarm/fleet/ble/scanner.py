@@ -14,7 +14,7 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError
 
-from ssf_node import advert, modes
+from ssf_node import advert, encoding, modes
 from ssf_swarm.errors import BoardError, Reason, logged, warn
 from ssf_swarm.fleet.base import Clock
 from ssf_swarm.log import Log
@@ -114,7 +114,9 @@ class Scanner:
             self._scanner, self._started_at = scanner, self._clock.now()
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
-        if found := advert.parse(advertisement.manufacturer_data.get(advert.COMPANY, b"")):
+        if found := encoding.parse_advertisement(
+            advertisement.manufacturer_data.get(advert.COMPANY, b"")
+        ):
             swarm, board, status = found
             if (id := f"{board:06x}") not in self.results:
                 _log.info("heard board %s at %d dBm", id, advertisement.rssi)

@@ -110,7 +110,8 @@ class Endpoint:
     def cause(self, verb: str = "") -> BoardError:
         """Why nothing answers."""
         asked = f" to `{verb}`" if verb else ""
-        message = f"gave no answer{asked}. Check its cable and power, or run `ssf flash` on it."
+        message = f"gave no answer{asked}. Check its cable and power, or run `ssf flash` on it"
+        message += "." if verb else ", after `ssf install` if it is new."
         silent = BoardError(message, Reason.NO_ANSWER)
         return self.port.problem or self.port.other_reader() or self.diagnosis() or silent
 
@@ -139,6 +140,7 @@ class Endpoint:
                 self._say_hello(now)
         elif request.due_s <= request.waited_s < (_LAST_REPEAT_S if slow else COMMAND_S):
             if request.sent:
+                board.retries += not slow
                 _log.info("%s has not answered `%s`: repeating it", board, conversation.verb)
             # If the reply tells the time, its number must say which of the tries it answers.
             fresh = not request.sent or conversation.verb in framing.READ_THE_CLOCK

@@ -10,7 +10,7 @@ from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError
 from ssf_swarm.fleet.base import Clock, Fleet
 from ssf_swarm.fleet.board import Board
-from ssf_swarm.fleet.control.commands import parse_identity
+from ssf_swarm.fleet.control.commands import learn_name, parse_identity
 from ssf_swarm.fleet.conversation import Conversation, Reply, Script, T
 from ssf_swarm.log import Log
 
@@ -48,6 +48,7 @@ class SerialFleet(Fleet):
         self.resources.callback(self._close_ports)
         try:
             self._discover(boot_s if booting else None)
+            self.each(learn_name)
         except BaseException:
             self.close()
             raise
@@ -83,8 +84,8 @@ class SerialFleet(Fleet):
         return {board: results[board] for board in self.boards if board in results}
 
     def keep(self, boards: list[Board]) -> None:
-        """Narrow the fleet to these boards, in this order, and free the others' ports."""
-        self.boards, self._expected = boards, {}
+        super().keep(boards)
+        self._expected = {}
         for endpoint in [endpoint for endpoint in self._endpoints if endpoint.board not in boards]:
             endpoint.port.close()
             self._endpoints.remove(endpoint)

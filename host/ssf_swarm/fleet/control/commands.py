@@ -1,6 +1,5 @@
 """Scripts for the basic commands of protocol_spec/control.md, each with one board."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,9 +9,10 @@ from ssf_node.compat import TICKS_MAX
 from ssf_node.linecode import ROWS
 from ssf_node.settings import MAX_SIZE
 from ssf_swarm.errors import BoardError, Reason
-from ssf_swarm.fleet.board import Identity
+from ssf_swarm.fleet.board import Board, Identity
 from ssf_swarm.fleet.conversation import Reply, Script, pipeline
 from ssf_swarm.fleet.errors import BadReply, Refused, TooLate
+from ssf_swarm.fleet.names import BOARD_ID
 
 from .replies import (
     EventsPage,
@@ -20,6 +20,7 @@ from .replies import (
     Hello,
     LastError,
     LinksPage,
+    Name,
     SettingsChunk,
     Status,
     SymbolCounts,
@@ -31,7 +32,6 @@ MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
 _LAST_CALL_S = 0.2  # A run with a duration is not ordered any closer to its start than this.
 _PARTS = 4  # A tally is fetched in this many parts at once, to keep a slow link busy.
-BOARD_ID = re.compile(r"[0-9a-f]{6}")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,17 @@ def parse_identity(reply: Reply) -> Identity:
 
 def identify() -> Script[Identity]:
     return parse_identity((yield "hello"))
+
+
+def learn_identity(board: Board) -> Script[None]:
+    """Learn who the board is, and its name."""
+    board.identity = yield from identify()
+    yield from learn_name(board)
+
+
+def learn_name(board: Board) -> Script[None]:
+    if board.can("named"):
+        board.name = (yield "name").read(Name).text.decode(errors="replace") or None
 
 
 def status() -> Script[Status]:

@@ -9,14 +9,18 @@ from ssf_swarm.errors import BoardError, Reason
 from ssf_swarm.fleet.board import Board, check_pins
 from ssf_swarm.fleet.conversation import Script, pipeline
 from ssf_swarm.fleet.errors import Refused, room_for, too_old
+from ssf_swarm.fleet.led import NO_LED
 from ssf_swarm.protocols.base import Protocol
 
 from . import commands, legacy
 from .files import put_file
-from .replies import SettingsChunk
+from .replies import Led, SettingsChunk
 
 # For each option of the settings: the ability that it takes, and its name for a user.
-_OPTIONS = {settings.RADIO: ("radio", "other scan settings, or `connectable = false`")}
+_OPTIONS = {
+    settings.RADIO: ("radio", "other scan settings, or `connectable = false`"),
+    settings.LED: ("lab", "this kind of LED"),
+}
 
 
 def read_settings() -> Script[bytes]:
@@ -48,16 +52,17 @@ def is_able(board: Board, protocol: Protocol) -> bool:
     return board.can("protocols") or legacy.can_run(_name_on_board(protocol))
 
 
-def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) -> Script[bool]:
-    """Store the protocol, and the settings that `wanted` gives for the board's present LED pin.
+def configure(
+    board: Board, protocol: Protocol, wanted: Callable[[int, int], bytes]
+) -> Script[bool]:
+    """Store the protocol, and the settings that `wanted` gives for the board's LED pin and kind.
 
     Only what differs is sent. Returns whether anything did.
     """
     if not is_able(board, protocol):
         raise too_old(f"to run {protocol.title}")
     stored = yield from _read_fingerprint()
-    led = stored[settings.LED_AT] if len(stored) > settings.LED_AT else settings.NO_PIN
-    new = settings.decode(wanted(led))
+    new = settings.decode(wanted(*(yield from _led_in(stored, board))))
     new.choose(_name_on_board(protocol))
     data = new.encode()
     differ = _fingerprint(data) != stored
@@ -70,6 +75,20 @@ def configure(board: Board, protocol: Protocol, wanted: Callable[[int], bytes]) 
         yield from _store_for(protocol, data)
     yield from check_no_fault(protocol)
     return differ or sent
+
+
+def read_led(board: Board) -> Script[tuple[int, int]]:
+    """The pin and kind of the LED in the board's settings."""
+    return (yield from _led_in((yield from _read_fingerprint()), board))
+
+
+def _led_in(fingerprint: bytes, board: Board) -> Script[tuple[int, int]]:
+    if len(fingerprint) <= settings.LED_AT:
+        return NO_LED
+    if fingerprint[0] == settings.FORMAT_WITH_OPTIONS and board.can("lab"):
+        led = (yield "led").read(Led)
+        return led.pin, led.kind
+    return fingerprint[settings.LED_AT], settings.PLAIN
 
 
 def check_no_fault(protocol: Protocol) -> Script[None]:

@@ -37,7 +37,7 @@ def put_file(name: str, data: bytes) -> Script[bool]:
         try:
             with room_for(name, [len(data)]):
                 for at in range(begun, max(len(data), 1), _BLOCK):
-                    yield from pipeline(_appending(at, data[at : at + _BLOCK]))
+                    yield from pipeline(appending(at, data[at : at + _BLOCK]))
                 yield f"install {name} {wanted}"
             return True
         except Refused as refusal:  # A reboot midway loses what was staged.
@@ -45,7 +45,7 @@ def put_file(name: str, data: bytes) -> Script[bool]:
     raise BoardError(f"did not take {name}: it {cause}", cause.reason) from cause
 
 
-def _appending(at: int, block: bytes) -> list[str]:
+def appending(at: int, block: bytes) -> list[str]:
     staging = [
         f"stage {offset} {b64encode(block[offset : offset + WIDE_CHUNK]).decode()}"
         for offset in range(0, len(block), WIDE_CHUNK)

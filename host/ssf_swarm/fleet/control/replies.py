@@ -72,6 +72,8 @@ class Status:
     lacks_pins: int = 0
     late_slots: int = 0
     has_error: int = 0
+    battery_mv: int = -1
+    """−1 unless its hook measures it."""
     _: KW_ONLY
     at: float
     """The fleet's time when the board answered."""
@@ -181,6 +183,17 @@ class UpdateStatus:
     boot: int
     phase: int
     cause: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Name:
+    text: bytes = b""
+
+
+@dataclass(frozen=True)
+class Led:
+    pin: int
+    kind: int
 
 
 @dataclass(frozen=True)

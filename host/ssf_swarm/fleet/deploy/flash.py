@@ -21,7 +21,7 @@ from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
 from ssf_node.ota import FAILED, TEST_BOOT_ORDER
 from ssf_node.settings import USERS_FILE
-from ssf_node.store import ERROR_FILE, RESETS_FILE
+from ssf_node.store import ERROR_FILE, NAME_FILE, RESETS_FILE
 from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.base import WallClock
@@ -43,6 +43,7 @@ _WRITTEN_BY_FIRMWARE = (
     "ssf_settings.last",
     USERS_FILE,
     ERROR_FILE,
+    NAME_FILE,
     RESETS_FILE,
     PART,
     TEST_BOOT_ORDER,
@@ -248,7 +249,7 @@ def _await_boot(boards: list[Board], build: str, more_ports: NewPorts, boot_s: f
     ) as fleet:
         for board, found in zip(boards, fleet.boards, strict=True):
             if found.identity and found.identity.build == build:
-                board.id, board.identity = found.id, found.identity
+                board.id, board.identity, board.name = found.id, found.identity, found.name
                 board.port = found.port
                 board.recover()
             else:

@@ -12,7 +12,7 @@ from ssf_swarm.files.text import decode, read_bytes
 from .bundle import HOOK_FILE, compile_module, write_files
 
 MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
-_ARGUMENTS = {"preference": (), "on_update": ("opinion", "weak")}
+_ARGUMENTS = {"preference": (), "battery_mv": (), "on_update": ("opinion", "weak")}
 
 
 def read_hook(path: str | Path) -> bytes:

@@ -2,12 +2,10 @@
 
 import ast
 import re
-import subprocess
 import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from typing import Any
 
 from ssf_swarm.errors import BoardError, Reason
@@ -16,6 +14,7 @@ from ssf_swarm.fleet.errors import ENOSPC, explain
 from ssf_swarm.log import Log, console_text
 
 from . import raw_repl
+from .program import run_until_silent
 
 FEED = ("exec", "feed()")
 
@@ -72,32 +71,11 @@ class Mpremote:
         command = ["connect", f"port:{self.port}", *before, "resume", "run", str(_HELPERS), *steps]
         _log.debug("mpremote on %s: %.200s", self.port, " ".join(steps))
         # -P: not from this folder. -u: unbuffered, so that its silence tells.
-        succeeded, output = _run_until_silent([sys.executable, "-Pu", "-m", "mpremote", *command])
+        program = [sys.executable, "-Pu", "-m", "mpremote"]
+        succeeded, output = run_until_silent([*program, *command], _SILENCE_S)
         if not succeeded:
             _log.info("mpremote on %s failed: %s", self.port, console_text(output)[-2000:])
         return succeeded, output
-
-
-def _run_until_silent(command: list[str]) -> tuple[bool, str]:
-    """Whether the program succeeded, and what it printed. It is ended if it stops printing."""
-    chunks, output = SimpleQueue[bytes](), b""
-    pipe, none = subprocess.PIPE, subprocess.DEVNULL
-    with subprocess.Popen(command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT) as child:
-
-        def read() -> None:
-            with suppress(OSError, ValueError):  # The pipe is closed once the program is killed.
-                while child.stdout and (chunk := child.stdout.read(4096)):
-                    chunks.put(chunk)
-            chunks.put(b"")
-
-        threading.Thread(target=read, daemon=True).start()
-        try:
-            while chunk := chunks.get(timeout=_SILENCE_S):
-                output += chunk
-        except Empty:
-            child.kill()
-            output += b"\nit stopped answering"
-    return child.returncode == 0, output.decode(errors="replace")
 
 
 def _failure(output: str) -> BoardError:

@@ -161,7 +161,7 @@ class Updater:
         with suppress(InputError):  # Unless the protocol has an m of its own, the board's stays.
             wanted.m = protocol.settle_m(None) or wanted.m
         differed = yield from configuration.configure(
-            outcome.board, protocol, lambda _: wanted.encode()
+            outcome.board, protocol, lambda *_: wanted.encode()
         )
         outcome.changed |= differed
         if outcome.changed or (yield from commands.status()).mode != RUNNING:

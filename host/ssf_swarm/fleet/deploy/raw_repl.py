@@ -23,11 +23,7 @@ from ssf_swarm.fleet.cable.ports import (
     port_error,
 )
 
-INSTALL_MICROPYTHON = (
-    "Get the board's file from micropython.org/download. On an ESP32, run `esptool --port PORT "
-    "write-flash OFFSET FILE.bin` (OFFSET is 0x1000 on the original ESP32 and the S2, else 0). "
-    "On a Pico W, hold BOOTSEL, plug it in and run `picotool load -x FILE.uf2`."
-)
+INSTALL_MICROPYTHON = "Run `ssf install` on it first."
 HELD = (
     "a program holds its console and ignores Ctrl-C, flash again and press the board's reset "
     "button meanwhile, to stop that program as it starts."
@@ -63,8 +59,8 @@ def take(port: str, cancelled: threading.Event) -> None:
     """Leave the board at the REPL with nothing running, and 8 s on its watchdog."""
     with _RawRepl(port, cancelled) as console:
         if not console.break_in():
-            message = f"does not answer as MicroPython. If {HELD} If it has no MicroPython: "
-            silent = BoardError(message + INSTALL_MICROPYTHON, Reason.NO_MICROPYTHON)
+            message = f"does not answer as MicroPython. If it is new, run `ssf install`. If {HELD}"
+            silent = BoardError(message, Reason.NO_MICROPYTHON)
             raise other_readers(port) or console.problem or silent
         for _ in range(_SOFT_RESETS):
             if console.soft_reset():

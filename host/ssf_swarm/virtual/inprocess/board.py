@@ -75,7 +75,7 @@ class VirtualBoard(Chassis):
         self.read, self.write = self.port.board_read, self.port.board_write
         self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
         self._timeline = air.timeline
-        self.cpu = Cpu(air.timeline, self.ble, len(air.room.positions), air.scene.slowness)
+        self.cpu = Cpu(air.timeline, self.ble, len(air.room.positions), self.slowness)
         self._disk = MemoryDisk(self.files, self.costs, self.cpu.work, self.ble.stall_for_flash)
         self._meter = Meter(self.cpu, self.costs.line)
         self._booting = self._disk_loaded = False
@@ -219,6 +219,10 @@ class VirtualBoard(Chassis):
     def output(self, number: int) -> Callable[[int], None]:
         self.open_pin(number)
         return partial(self.set_pin, number)
+
+    def ws2812(self, number: int) -> Callable[[bytearray], None]:
+        self.open_pin(number)
+        return partial(self.send_colour, number)
 
     def feed_watchdog(self) -> None:
         self.cpu.heed_watchdog()

@@ -217,7 +217,7 @@ class ProcessBoard(Chassis):
             self._console.begin_repl()
         elif name == "irq":
             self.ble.irq(self._forward if args[0] else None)
-        elif name in ("open_pin", "set_pin"):
+        elif name in ("open_pin", "set_pin", "send_colour"):
             getattr(self, name)(*args)
         elif name == "leaked":
             return self.ble.leaked

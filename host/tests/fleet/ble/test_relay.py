@@ -9,7 +9,7 @@ import pytest
 from helpers import wait_for
 
 import ssf_swarm as ssf
-from ssf_node import advert, stop_relay
+from ssf_node import advert, encoding, stop_relay
 from ssf_node.modes import IDLE, RUNNING
 from ssf_swarm.cli import app
 from ssf_swarm.experiment.connect import connect_by_air
@@ -204,7 +204,7 @@ def test_a_wrong_key_stops_nothing(robots):
     with connect_by_air(swarm, bytes(32)) as fleet:
         assert ssf.stop(fleet) == []
     assert all("another swarm key" in board.error for board in fleet.boards)
-    play(swarm, advert.advertisement(1, 7, 0, advert.BEACON, 0) + forged)
+    play(swarm, encoding.advertisement(1, 7, 0, advert.BEACON, 0) + forged)
     assert all(drives(swarm))
 
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ssf_swarm as ssf
-from ssf_node import advert, framing, settings
+from ssf_node import encoding, framing, settings
 from ssf_swarm.fleet.control import batches, commands, configuration, files
 from ssf_swarm.fleet.conversation import Conversation, Reply
 from ssf_swarm.fleet.deploy import ota_board
@@ -79,7 +79,9 @@ def test_100000_random_lines_and_advertisements_do_not_upset_the_host():
         tracemalloc.start()
         for batch in range(1, 201):
             assert len(fleet.each(lambda _: commands.status())) == 1
-            parsed = [advert.parse(rng.randbytes(rng.randrange(12))) for _ in range(500)]
+            parsed = [
+                encoding.parse_advertisement(rng.randbytes(rng.randrange(12))) for _ in range(500)
+            ]
             assert parsed.count(None) > 490
             fleet.wait(0.5)
             if batch in (50, 200):

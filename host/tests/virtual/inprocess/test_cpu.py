@@ -3,7 +3,7 @@
 import time
 
 import ssf_swarm as ssf
-from ssf_node import advert, framing
+from ssf_node import advert, encoding, framing
 
 SLOT_MS = 45
 
@@ -27,7 +27,7 @@ def flooded(per_s, profile="pico", seconds=4):
         for count in range(per_s * (seconds + 1)):
             if count == per_s:
                 late, lost = board.node.late_slots, board.node.radio.overflows
-            packet = advert.advertisement(1, count % 16, count // 32 % 256, body, 0)
+            packet = encoding.advertisement(1, count % 16, count // 32 % 256, body, 0)
             board.ble.heard += 1
             board.ble.listener(5, [0, b"", 2, -60, packet])
             swarm.clock.sleep(1 / per_s)
@@ -50,7 +50,7 @@ def test_the_air_s_packets_are_charged_and_so_are_strangers():
     swarm = ssf.VirtualSwarm(2, ssf.Scene(loss=0, profile="pico"))
     with running(swarm):
         for _ in range(4000):
-            swarm.air.transmit(0, b"", 2, advert.advertisement(1, 7, 0, advert.SSF, 0))
+            swarm.air.transmit(0, b"", 2, encoding.advertisement(1, 7, 0, advert.SSF, 0))
             swarm.clock.sleep(1 / 4000)
         assert [board.node.late_slots > 5 for board in swarm.boards] == [False, True]
         late = swarm.boards[0].node.late_slots

@@ -96,3 +96,11 @@ def reset_cause() -> int:
 
 def soft_reset() -> None:
     raise SystemExit
+
+
+def bitstream(pin: Pin, encoding: int, timing: "tuple[int, ...]", data: bytes) -> None:
+    """Only a WS2812's times, in ns and within its data sheet's 150, give it a colour."""
+    if encoding != 0:
+        raise ValueError("encoding")
+    if all(abs(ns - due) <= 150 for ns, due in zip(timing, (400, 850, 800, 450))):
+        host_link.call("send_colour", pin._number, data)

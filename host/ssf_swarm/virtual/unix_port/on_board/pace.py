@@ -33,7 +33,10 @@ def exec(code: object, *scopes: "dict[str, object]") -> None:
         _exec(code, *scopes)
         return
     names = scopes[0]
-    _slowly(_exec, code, names)
+    began, cpu_began = utime.ticks_us(), _cpu_s()
+    _exec(code, names)
+    # A busy host stretches the time on the wall, and processor time may come in steps of 10 ms.
+    pay(min(_seconds_since(began), _cpu_s() - cpu_began) * _SLOWER)
     agent = names.get("Agent")
     for method in ("display", "update", "tick"):
         if hasattr(agent, method):
@@ -41,26 +44,32 @@ def exec(code: object, *scopes: "dict[str, object]") -> None:
 
 
 def _slowed(method: object) -> object:
-    return lambda *arguments: _slowly(method, *arguments)
+    """It pays for the quickest of its last three calls, since the host may have held one up."""
+    times_s = [0.0] * 3
+
+    def slowly(*arguments: object) -> object:
+        began = utime.ticks_us()
+        result = method(*arguments)
+        times_s[:] = times_s[1:] + [_seconds_since(began)]
+        pay(min(times_s) * _SLOWER)
+        return result
+
+    return slowly
 
 
-def _slowly(function: object, *arguments: object) -> object:
-    began = _cpu_s()
-    result = function(*arguments)
-    pay((_cpu_s() - began) * _SLOWER)
-    return result
+def _seconds_since(ticks_us: int) -> float:
+    return utime.ticks_diff(utime.ticks_us(), ticks_us) / 1e6
 
 
 def _cpu_s() -> float:
-    """Processor time where this build tells it: a busy host stretches the time on the wall."""
-    return utime.clock() if hasattr(utime, "clock") else utime.ticks_us() / 1e6
+    return utime.clock() if hasattr(utime, "clock") else 0.0
 
 
 def _line_s() -> float:
-    began, total = _cpu_s(), 0
+    began, total = utime.ticks_us(), 0
     for count in range(5000):
         total += abs(count & 3)
-    return (_cpu_s() - began) / 10_000
+    return _seconds_since(began) / 10_000
 
 
-_SLOWER = COSTS["line"] / max(1e-9, min(_line_s() for _ in range(3)))
+_SLOWER = COSTS["line"] / min(_line_s() for _ in range(3))

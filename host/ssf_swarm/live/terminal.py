@@ -1,6 +1,8 @@
 """The live view of a run: progress bars and opinions on a terminal, plain lines in a log."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from rich.columns import Columns
@@ -11,9 +13,8 @@ from rich.text import Text
 
 from ssf_swarm.files.text import printable
 from ssf_swarm.progress import Task, spoken
+from ssf_swarm.reports.style import ORANGE, SKY
 from ssf_swarm.snapshot import Snapshot
-
-from .style import ORANGE, SKY
 
 _MARKS = {1: ("● 1", SKY), 0: ("○ 0", ORANGE), None: ("? ?", "dim")}
 _LINE_EVERY_S = 5.0  # Outside any trial, an unchanged swarm is printed again this often.
@@ -45,6 +46,13 @@ class LiveView:
     def __exit__(self, *exception: object) -> None:
         self._live.stop()
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Leave the terminal free, for a question."""
+        self._live.stop()
+        yield
+        self.__enter__()
+
     def progress(self, task: str, done: float, total: float) -> None:
         left_s = task.left_s if isinstance(task, Task) and done < total else 0
         left = f" about {spoken(left_s)} to go" if left_s else ""
@@ -68,7 +76,7 @@ class LiveView:
                 return
         self._printed = snapshot
         bits = "".join("?" if bit is None else str(bit) for bit in snapshot.opinions.values())
-        self._say(f"{_headline(snapshot)}  {bits}")
+        self._say(f"{headline(snapshot)}  {bits}")
 
     def _say(self, line: str) -> None:
         if not self._console.is_terminal:
@@ -78,17 +86,20 @@ class LiveView:
         if (snapshot := self._snapshot) is None:
             return self._bars
         cells = [
-            Text.assemble((f"{board} ", "dim"), _mark(snapshot, board))
+            Text.assemble(
+                (f"{printable(snapshot.backdrop.names.get(board, board))} ", "dim"),
+                _mark(snapshot, board),
+            )
             for board in snapshot.opinions
         ]
-        return Group(self._bars, Text(_headline(snapshot)), Columns(cells, padding=(0, 3)))
+        return Group(self._bars, Text(headline(snapshot)), Columns(cells, padding=(0, 3)))
 
 
 def _mark(snapshot: Snapshot, board: str) -> tuple[str, str]:
     return ("off", "dim") if board in snapshot.silent else _MARKS[snapshot.opinions[board]]
 
 
-def _headline(snapshot: Snapshot) -> str:
+def headline(snapshot: Snapshot) -> str:
     held = [bit for board, bit in snapshot.opinions.items() if board not in snapshot.silent]
     if snapshot.correct is None:
         return f"{snapshot.time_s:.1f} s: {held.count(1)} hold 1, {held.count(0)} hold 0"

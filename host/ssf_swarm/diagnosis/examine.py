@@ -1,0 +1,98 @@
+"""Runs the doctor's checks in order, and leaves the boards as they were."""
+
+from ssf_node.modes import IDLE
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.options import RADIO_KEYS, NodeOptions
+from ssf_swarm.errors import BoardError
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.configuration import check_settings
+from ssf_swarm.fleet.conversation import Script
+from ssf_swarm.progress import Progress, Task, quietly
+
+from . import boards, radio
+from .host import check_host
+from .results import Diagnosis, Finding, finding
+
+_TRIED = {"code", "swarm", "slot_ms", *RADIO_KEYS}  # No motor turns, and no noise is injected.
+
+
+def doctor(
+    fleet: Fleet, options: NodeOptions = NodeOptions(), *, progress: Progress = quietly
+) -> Diagnosis:
+    """Check this computer, each board, and the radio under these options.
+
+    Each board is reset once. Its settings and files stay as they are, and one that was running its
+    protocol starts it again, with its motors off.
+    """
+    began, checks = fleet.clock.now(), check_host()
+    options = NodeOptions(**options.model_dump(include=_TRIED, exclude_none=True))
+    progress("checking each board", 0, 1)
+    as_found = fleet.each(lambda _: commands.status())
+    examined = fleet.each(lambda board: boards.check_board(fleet, board), as_found)
+    checks += [check for found, _ in examined.values() for check in found]
+    progress("checking each board", 1, 1)
+    channel = _check_the_air(
+        fleet, options, {b: it[1] for b, it in examined.items()}, checks, progress
+    )
+    checks += [boards.check_link(fleet, board) for board in examined]
+    progress("resetting", 0, 1)
+    checks += boards.check_resets(fleet, fleet.working)
+    running = [
+        board for board in fleet.working if board in as_found and as_found[board].mode != IDLE
+    ]
+    fleet.each(_start_again, running)
+    progress("resetting", 1, 1)
+    checks[2:2] = [
+        finding("answers", it, "ok", "" if it.error else "Yes.", it.error) for it in fleet.boards
+    ]
+    return Diagnosis(checks, fleet.boards, fleet.kind, fleet.clock.now() - began, channel)
+
+
+def without_boards(error: BoardError) -> Diagnosis:
+    """For a fleet that could not be opened."""
+    return Diagnosis([*check_host(), Finding("answers", None, False, str(error))])
+
+
+def _check_the_air(
+    fleet: Fleet,
+    options: NodeOptions,
+    early: dict[Board, list[boards.Reading]],
+    checks: list[Finding],
+    progress: Progress,
+) -> Calibration | None:
+    """Adds to `checks`. The clocks are compared over the same half minute."""
+    channel = None
+    progress(Task("listening", radio.LISTEN_S), 0, 1)
+    try:
+        check_settings(fleet.working, options.settings())
+        channel = radio.listen(fleet, options)
+    except BoardError as error:
+        checks.append(Finding("hears", None, False, f"The radio was not checked: {error}"))
+        fleet.wait(radio.LISTEN_S * bool(early))
+    progress("listening", 1, 1)
+    late = fleet.each(lambda _: boards.read_clock(fleet), early)
+    checks += [boards.check_clock(board, early[board], late[board]) for board in late]
+    if channel is None:
+        return None
+    checks += [*radio.check_links(list(late), channel), radio.check_strangers(fleet)]
+    for board, (first, *_) in late.items():
+        if first.status.boot == early[board][-1].status.boot:
+            checks += radio.check_radio(board, early[board][-1].status, first.status, channel)
+    working = fleet.working
+    try:
+        checks.append(radio.check_slot(fleet, options, progress))
+    except BoardError as error:
+        checks.append(Finding("slot", None, False, f"No slot was found: {error}"))
+    for board in working:  # The search leaves out the deaf and the mute, which are named already.
+        if board.excluded:
+            board.excluded = False
+            board.recover()
+    return channel
+
+
+def _start_again(board: Board) -> Script[None]:
+    """As at power-up, where the firmware can. Otherwise its next power-up does."""
+    if board.can("update"):
+        yield "update run"

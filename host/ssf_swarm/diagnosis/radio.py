@@ -1,0 +1,106 @@
+"""The checks of the radio: who hears whom, whether each board keeps up, and the shortest slot."""
+
+import warnings
+
+import numpy as np
+
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.measure import measure
+from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions
+from ssf_swarm.channel.tuning import STARVED, Tuner
+from ssf_swarm.errors import SwarmWarning
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control.replies import Status
+from ssf_swarm.progress import Progress
+
+from .results import Finding, finding
+
+LISTEN_S = 30
+
+_FAINT = 0.55  # of what a good board, at the upper quartile, delivers or receives
+_LATE_SHARE = 0.05  # of its slots
+
+
+def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
+    """Count who hears whom, at the slot that every controller allows unless one is given."""
+    options = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
+    frame_s = options.slots_per_frame * options.settings().slot_ms / 1000
+    return measure(fleet, options, round(LISTEN_S / frame_s))
+
+
+def check_links(boards: list[Board], channel: Calibration) -> list[Finding]:
+    arrived, sent = channel.packets()
+    shares, others = arrived / np.maximum(sent, 1), len(channel.boards) - 1
+    found = []
+    for name, table, words in (("hears", shares, _RECEIVER), ("is heard", shares.T, _SENDER)):
+        means, best = table.sum(axis=1) / max(1, others), table.max(axis=1)
+        usual = float(np.quantile(means, 0.75))
+        for board in (board for board in boards if board.id in channel.boards):
+            at, problem = channel.boards.index(str(board.id)), None
+            if not best[at]:
+                problem = words["none"]
+            elif means[at] < _FAINT * usual:
+                problem = f"{words['faint']}, against {usual:.0%} for a good one. {_CLOSER}"
+            elif best[at] < STARVED:
+                problem = f"Even its best link delivers only {best[at]:.0%}. {words['starved']}"
+            fact = words["fact"].format(np.count_nonzero(table[at]), others, means[at])
+            found.append(finding(name, board, f"{means[at]:.0%}", fact, problem))
+    return found
+
+
+_CLOSER = "Move it closer, and keep metal away from its antenna."
+_RECEIVER = {
+    "fact": "It hears {} of {} boards, and {:.0%} of their slots.",
+    "none": f"It is deaf. {_CLOSER}",
+    "faint": "It is hard of hearing",
+    "starved": "Its scan misses packets, or the senders are starved. See the check `slot`.",
+}
+_SENDER = {
+    "fact": "{} of {} boards hear it, and {:.0%} of its slots.",
+    "none": f"It is mute. Reset it. {_CLOSER}",
+    "faint": "It is faint",
+    "starved": "Its advertising is starved or falls mute, or the air is lossy. See `slot`.",
+}
+
+
+def check_radio(board: Board, before: Status, after: Status, channel: Calibration) -> list[Finding]:
+    """What the board itself counted while it listened."""
+    errors = after.radio_errors - before.radio_errors
+    restarts = after.radio_restarts - before.radio_restarts
+    problem = None
+    if errors > 0:
+        problem = "Its stack refuses to advertise at times. Try a longer --slot-ms."
+    elif restarts > 0:
+        problem = "Its scan dies, or hears nothing. Look for many other advertisers nearby."
+    fact = f"{errors} calls failed, and its radio was restarted {restarts} times."
+    found = [finding("radio", board, "ok", fact, problem)]
+    late, lost = after.late_slots - before.late_slots, after.overflows - before.overflows
+    slots = 1000 * channel.seconds / channel.options.settings().slot_ms
+    problem = "The board is too slow. Shorten its hook, or use a longer --slot-ms."
+    fact = f"{late} of {slots:.0f} slots began late, and {lost} packets found no room."
+    behind = late > _LATE_SHARE * slots or lost > 0
+    return [*found, finding("pace", board, f"{late} late", fact, problem if behind else None)]
+
+
+def check_slot(fleet: Fleet, options: NodeOptions, progress: Progress) -> Finding:
+    with warnings.catch_warnings(action="ignore", category=SwarmWarning):
+        channel = Tuner(fleet, LISTEN_S, progress).first_round(options)
+    slot_ms, problem = channel.options.slot_ms, None
+    if channel.tuning:
+        keys = channel.options.model_dump(exclude_defaults=True, exclude=options.model_fields_set)
+        problem = (
+            f"Scanning or being connectable starves the boards' advertising: {channel.tuning} Each "
+            "calibration finds that again, unless the experiment file has "
+            f"{', '.join(f'{key} = {str(value).lower()}' for key, value in keys.items())}."
+        )
+    fact = f"The shortest that all boards sustain is {slot_ms} ms."
+    return finding("slot", None, f"{slot_ms} ms", fact, problem)
+
+
+def check_strangers(fleet: Fleet) -> Finding:
+    if strangers := fleet.session.strangers:
+        problem = "Stop them with `ssf stop`, or give this swarm another `swarm` id."
+        fact = f"Boards {', '.join(strangers)} send on this swarm's id, and are not in --boards."
+        return finding("strangers", None, "ok", fact, problem)
+    return Finding("strangers", None, True, "No other board sends on this swarm's id.")

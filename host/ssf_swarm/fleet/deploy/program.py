@@ -1,0 +1,28 @@
+"""Runs another program that talks to a board, for as long as it shows signs of life."""
+
+import subprocess
+import threading
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+
+
+def run_until_silent(command: list[str], silence_s: float) -> tuple[bool, str]:
+    """Whether the program succeeded, and what it printed. It is ended if it stops printing."""
+    chunks, output = SimpleQueue[bytes](), b""
+    pipe, none = subprocess.PIPE, subprocess.DEVNULL
+    with subprocess.Popen(command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT) as child:
+
+        def read() -> None:
+            with suppress(OSError, ValueError):  # The pipe is closed once the program is killed.
+                while child.stdout and (chunk := child.stdout.read(4096)):
+                    chunks.put(chunk)
+            chunks.put(b"")
+
+        threading.Thread(target=read, daemon=True).start()
+        try:
+            while chunk := chunks.get(timeout=silence_s):
+                output += chunk
+        except Empty:
+            child.kill()
+            output += b"\nit stopped answering"
+    return child.returncode == 0, output.decode(errors="replace")

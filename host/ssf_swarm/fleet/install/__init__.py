@@ -1,0 +1,1 @@
+"""Putting MicroPython on boards that have none."""

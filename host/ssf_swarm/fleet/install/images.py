@@ -1,0 +1,156 @@
+"""MicroPython's images: which chip one is for, whether it is whole, and where to get one."""
+
+import hashlib
+import http.client
+import os
+import struct
+import urllib.request
+from dataclasses import dataclass
+from functools import reduce
+from operator import xor
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from ssf_swarm.errors import InputError, SwarmError
+from ssf_swarm.files.output import replacing
+from ssf_swarm.files.text import read_bytes
+
+RELEASE = "20251209-v1.27.0"
+SITE = "https://micropython.org/resources/firmware"
+APPLICATION_AT = 0x10000  # In an ESP32's flash. The boot loader and the partition table come first.
+ESP_MAGIC = 0xE9
+ESP_HEADER = struct.Struct("<BB10xH9xB")  # magic, segments, chip, and whether a SHA-256 follows
+UF2_MAGIC = (0x0A324655, 0x9E5D5157, 0x0AB16F30)
+# Two magic numbers, flags, address, size, block number, blocks, family, data and a last magic.
+UF2_BLOCK = struct.Struct("<8I476xI")
+
+_MAX_BYTES = 20_000_000
+_TIMEOUT_S = 30
+_RP2350_RISC_V = 0xE48BFF5A
+
+
+@dataclass(frozen=True)
+class Chip:
+    name: str
+    board: str
+    """MicroPython's name for its build."""
+    number: int
+    """What stands for the chip in an image: an ESP32's chip id, or a UF2 family."""
+    offset: int | None = None
+    """Where an ESP32's image goes in flash. None for a Pico."""
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.board}-{RELEASE}.{'uf2' if self.offset is None else 'bin'}"
+
+
+CHIPS = {
+    chip.name: chip
+    for chip in (
+        Chip("ESP32", "ESP32_GENERIC", 0, 0x1000),
+        Chip("ESP32-C3", "ESP32_GENERIC_C3", 5, 0),
+        Chip("ESP32-S3", "ESP32_GENERIC_S3", 9, 0),
+        Chip("ESP32-C6", "ESP32_GENERIC_C6", 13, 0),
+        Chip("RP2040", "RPI_PICO_W", 0xE48BFF56),
+        Chip("RP2350", "RPI_PICO2_W", 0xE48BFF59),
+    )
+}
+_BY_NUMBER = {chip.number: chip for chip in CHIPS.values()} | {_RP2350_RISC_V: CHIPS["RP2350"]}
+
+
+def chip_of(image: bytes) -> Chip:
+    """The chip that a whole image is for. Raises ValueError, with what is wrong with it."""
+    try:
+        if image[:4] == UF2_MAGIC[0].to_bytes(4, "little"):
+            return _chip_of_uf2(image)
+        if image[:1] == bytes([ESP_MAGIC]):
+            return _chip_of_bin(image)
+    except (struct.error, IndexError) as error:
+        raise ValueError("it is cut short") from error
+    raise ValueError("it is neither an ESP32's .bin nor a Pico's .uf2")
+
+
+def read_image(path: Path) -> Chip:
+    try:
+        return chip_of(read_bytes(path, _MAX_BYTES))
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(
+            f"{path} cannot be installed: {error}. Get it again from micropython.org/download."
+        ) from error
+
+
+def download(chip: Chip) -> Path:
+    """The pinned image, from the cache if it is whole there. SSF_IMAGE_URL can name a mirror."""
+    folder = os.environ.get("SSF_IMAGE_CACHE") or user_cache_path("ssf-swarm", appauthor=False)
+    path = Path(folder, chip.file_name)
+    if path.is_file() and _problem(path.read_bytes(), chip) is None:
+        return path
+    url = f"{os.environ.get('SSF_IMAGE_URL', SITE).rstrip('/')}/{chip.file_name}"
+    way_out = "Run this again, or get the file some other way and give it with --image."
+    try:
+        with urllib.request.urlopen(url, timeout=_TIMEOUT_S) as response:
+            image = response.read(_MAX_BYTES)
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise SwarmError(f"cannot download {url} ({error}). {way_out}") from error
+    if problem := _problem(image, chip):
+        raise SwarmError(f"the download of {url} is of no use: {problem}. {way_out}")
+    with replacing(path) as scratch:
+        scratch.write_bytes(image)
+    return path
+
+
+def esp_checksum(segments: bytes) -> int:
+    return reduce(xor, segments, 0xEF)
+
+
+def _problem(image: bytes, chip: Chip) -> str | None:
+    try:
+        found = chip_of(image)
+    except ValueError as error:
+        return str(error)
+    return None if found is chip else f"it is for the {found.name}"
+
+
+def _chip_of_bin(image: bytes) -> Chip:
+    chip = _BY_NUMBER.get(ESP_HEADER.unpack_from(image)[2])
+    if chip is None or chip.offset is None:
+        raise ValueError("it is for a chip that this firmware does not run on")
+    _check_program(image)
+    _check_program(image[APPLICATION_AT - chip.offset :])
+    return chip
+
+
+def _check_program(data: bytes) -> None:
+    """A header, segments, a checksum that ends a 16-byte line, and perhaps a SHA-256."""
+    magic, count, _, hashed = ESP_HEADER.unpack_from(data)
+    if magic != ESP_MAGIC:
+        raise ValueError("it is not a boot loader followed by MicroPython")
+    at, segments = ESP_HEADER.size, b""
+    for _ in range(count):
+        (size,) = struct.unpack_from("<4xI", data, at)
+        segments += data[at + 8 : at + 8 + size]
+        at += 8 + size
+    end = (at | 15) + 1
+    checksum, digest = struct.unpack_from(f"B{32 * bool(hashed)}s", data, end - 1)
+    if checksum != esp_checksum(segments) or digest not in (b"", _sha256(data[:end])):
+        raise ValueError("its checksum is wrong")
+
+
+def _chip_of_uf2(image: bytes) -> Chip:
+    blocks = list(UF2_BLOCK.iter_unpack(image))
+    if any((*block[:2], block[-1]) != UF2_MAGIC for block in blocks):
+        raise ValueError("a block of it is damaged")
+    # An RP2350's image may begin with a block of another family, which works round a chip's bug.
+    ours = [block for block in blocks if block[7] in _BY_NUMBER and block[7] > 0xFFFF]
+    if not ours:
+        raise ValueError("it is for a chip that is no Pico's")
+    if sorted(block[5] for block in ours) != list(range(min(ours[0][6], len(ours) + 1))):
+        raise ValueError("it is cut short")
+    return _BY_NUMBER[ours[0][7]]
+
+
+def _sha256(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()

@@ -1,0 +1,54 @@
+"""The names that users give their boards. A name stands wherever an id is taken or shown."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from ssf_node.commands import MAX_NAME
+from ssf_swarm.errors import InputError
+
+BOARD_ID = re.compile(r"[0-9a-f]{6}")
+
+_ID_IN_TEXT = re.compile(r"(?<![\w(`,.])[0-9a-f]{6}\b(?![`)])")
+_PORT = re.compile(r"^(/|\.\.?/|\\\\|COM\d+$|\w+://)", re.IGNORECASE)
+_KEYWORD = re.compile(r"(auto|ble|(virtual|micropython)(-ble)?|[a-z-]+:\d+)", re.IGNORECASE)
+
+
+def looks_like_a_port(word: str) -> bool:
+    return bool(_PORT.match(word))
+
+
+def check_name(name: str) -> str:
+    """The name as it is stored, if `--boards` could tell it from all else that it takes."""
+    name = unicodedata.normalize("NFC", name.strip())
+    problem = None
+    if not name.isprintable() or "," in name:
+        problem = "has a comma or a control character"
+    elif len(name.encode()) > MAX_NAME:
+        problem = f"is longer than {MAX_NAME} bytes"
+    elif BOARD_ID.fullmatch(name.lower()) or looks_like_a_port(name) or _KEYWORD.fullmatch(name):
+        problem = "would be taken for an id, a port or a kind of board"
+    if problem:
+        raise InputError(f"the name {name!r:.60} {problem}. Choose another.")
+    return name
+
+
+def id_of(word: str, names: Mapping[str, str]) -> str:
+    """The id that a user means by a word, given each id's name."""
+    bearers = [id for id, name in names.items() if name == unicodedata.normalize("NFC", word)]
+    if len(bearers) > 1:
+        raise InputError(
+            f"boards {' and '.join(bearers)} are both named {word}. Rename one with `ssf name`."
+        )
+    if bearers:
+        return bearers[0]
+    return word.lower() if BOARD_ID.fullmatch(word.lower()) else word
+
+
+def label(id: str, name: str | None) -> str:
+    return f"{name} ({id})" if name else id
+
+
+def with_names(text: str, names: Mapping[str, str]) -> str:
+    """The text with a name before each id, except within a quoted command."""
+    return _ID_IN_TEXT.sub(lambda found: label(found[0], names.get(found[0])), text)

@@ -1,0 +1,20 @@
+"""Slows simulated boards down to the pace of the clock on the wall, for someone who watches."""
+
+import time
+
+from ssf_swarm.snapshot import Snapshot
+
+_LONGEST_S = 1.0  # A longer gap between snapshots has nothing to see, as while calibrating.
+
+
+class Pacer:
+    def __init__(self) -> None:
+        self._last: tuple[float, float] | None = None  # The fleet's time, and the wall's.
+
+    def wait_for(self, snapshot: Snapshot) -> None:
+        """Real boards are never ahead of the wall, so for them this does nothing."""
+        due = time.monotonic()
+        if self._last:
+            due = max(due, self._last[1] + min(snapshot.clock_s - self._last[0], _LONGEST_S))
+        time.sleep(max(0.0, due - time.monotonic()))
+        self._last = snapshot.clock_s, due

@@ -1,0 +1,130 @@
+"""Serves the live page on loopback, from threads of the command's own process.
+
+Every path begins with a secret, so that another user of this computer, or a page from another
+site, can neither watch nor stop the run.
+"""
+
+import _thread
+import secrets
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, Self
+
+from ssf_swarm.errors import InputError
+from ssf_swarm.reports.html import render
+from ssf_swarm.snapshot import Snapshot
+
+from .pace import Pacer
+from .state import PageState
+
+_HOSTS = ("127.0.0.1", "localhost")  # Any other name could be a site's, pointed at this computer.
+_PATIENCE_S = 10  # with a browser that reads nothing
+_LEAST_GAP_S = 0.1  # between two messages to a browser
+_FAREWELL_S = 0.5  # for open pages to hear that the command has ended
+
+
+class LivePage(ThreadingHTTPServer):
+    def __init__(self, port: int = 0) -> None:
+        try:
+            super().__init__((_HOSTS[0], port), _PageHandler)
+        except (OSError, OverflowError) as error:
+            raise InputError(f"--web cannot use port {port} ({error}). Choose another.") from error
+        self.secret, self.state = secrets.token_urlsafe(16), PageState()
+        self.html = render("live/page.html", ("reports/tiles.js", "live/page.js")).encode()
+        self.to_blink: dict[str, bool] = {}  # By id, so that it cannot grow.
+        self._pacer = Pacer()
+        self.progress = self.state.progress
+
+    @property
+    def address(self) -> str:
+        return f"http://{_HOSTS[0]}:{self.server_port}/{self.secret}/"
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self.serve_forever, args=(0.1,), name="page", daemon=True).start()
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        stopped = kind is KeyboardInterrupt
+        self.state.put(ended="Stopped." if stopped else "Failed." if kind else "Finished.")
+        time.sleep(_FAREWELL_S)
+        self.shutdown()
+        self.server_close()
+
+    def show(self, snapshot: Snapshot) -> None:
+        self._pacer.wait_for(snapshot)
+        self.state.show(snapshot)
+        for id in snapshot.opinions:
+            asked, self.to_blink[id] = self.to_blink.get(id), False
+            if asked and snapshot.backdrop.blink:
+                snapshot.backdrop.blink(id)
+
+    def handle_error(self, *_: Any) -> None:
+        if not isinstance(sys.exception(), OSError):  # That would be a browser that went away.
+            super().handle_error(*_)
+
+
+class _PageHandler(BaseHTTPRequestHandler):
+    server: LivePage
+    timeout = _PATIENCE_S
+
+    def do_GET(self) -> None:
+        match self._route():
+            case [""]:
+                self._begin(HTTPStatus.OK, "text/html; charset=utf-8")
+                self.wfile.write(self.server.html)
+            case ["events"]:
+                self._stream()
+            case _:
+                self._begin(HTTPStatus.FORBIDDEN)
+
+    def do_POST(self) -> None:
+        match self._route():
+            case ["blink", id] if id in self.server.to_blink:
+                self.server.to_blink[id] = True
+                self._begin(HTTPStatus.OK)
+            case ["stop"]:
+                self._begin(HTTPStatus.OK)
+                _interrupt_the_command()
+            case _:
+                self._begin(HTTPStatus.FORBIDDEN)
+
+    def log_message(self, *_: Any, **__: Any) -> None:
+        """A request's line holds the secret."""
+
+    def _route(self) -> list[str]:
+        """The parts of the path after the secret; none if the request is to be refused."""
+        _, secret, *rest = [*self.path.split("/"), ""][: max(2, self.path.count("/") + 1)]
+        ours = self.headers.get("Host", "").partition(":")[0] in _HOSTS
+        known = secrets.compare_digest(secret.encode(), self.server.secret.encode())
+        return rest if ours and known else []
+
+    def _begin(self, status: HTTPStatus, kind: str = "text/plain") -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", kind)
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Referrer-Policy", "no-referrer")
+        self.send_header("X-Frame-Options", "DENY")
+        self.end_headers()
+
+    def _stream(self) -> None:
+        """Server-sent events, after whose loss a browser connects again by itself."""
+        self._begin(HTTPStatus.OK, "text/event-stream")
+        version, ended = 0, False
+        with suppress(OSError):
+            while not ended:
+                version, parts, ended = self.server.state.since(version, _PATIENCE_S)
+                self.wfile.write(f"retry: 1000\ndata: {parts}\n\n".encode())
+                time.sleep(_LEAST_GAP_S)
+
+
+def _interrupt_the_command() -> None:
+    """As Ctrl-C does. SIGTERM, because a command that runs in the background ignores SIGINT."""
+    if sys.platform == "win32":
+        _thread.interrupt_main()
+    else:
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)

@@ -1,0 +1,1 @@
+"""Simulated boards that have no MicroPython yet, for rehearsing `ssf install`."""

@@ -1,0 +1,73 @@
+"""A `micropython` board as it comes out of the box: it starts once it has been given an image."""
+
+import os
+import selectors
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from ssf_swarm.fleet.install import drives
+from ssf_swarm.fleet.install.images import CHIPS, chip_of
+from ssf_swarm.virtual.air import Air
+from ssf_swarm.virtual.chassis import ResetCause
+from ssf_swarm.virtual.unix_port.board import ProcessBoard
+
+from .serial_loader import SerialLoader
+
+_CHIPS = {"esp32": ("ESP32", "ESP32-C3", "ESP32-S3", "ESP32-C6"), "pico": ("RP2040", "RP2350")}
+_RESET_S = 1.0  # The silence after a checked write that stands for the host's reset.
+_LOOK_S = 0.1  # between two looks at a Pico's drive
+
+
+class BareBoard(ProcessBoard):
+    """An ESP32 is a port with a boot loader behind it. A Pico is a drive, and has no port yet."""
+
+    def __init__(self, air: Air, seed: int, folder: Path, selector: selectors.BaseSelector) -> None:
+        super().__init__(air, seed, folder, selector)
+        kinds, index = _CHIPS[self.profile], self.ble.index
+        self.chip = CHIPS[kinds[index // (1 + (air.scene.profile == "mixed")) % len(kinds)]]
+        self.has_micropython = False
+        self.loader = SerialLoader(self.chip) if self.profile == "esp32" else None
+        self.drive = None if self.loader else folder.with_name(f"drive-{index}")
+        self._heard_at = 0.0
+        if self.drive:
+            self.port_name = str(folder.with_name(f"port-{index}"))
+            self.drive.mkdir()
+            board_id = next(id for id, chip in drives.BOARD_IDS.items() if chip is self.chip)
+            (self.drive / drives.INFO).write_text(f"UF2 Bootloader v3.0\nBoard-ID: {board_id}\n")
+        air.timeline.after(_LOOK_S, self._look)
+
+    def reboot(self, cause: ResetCause = "power") -> None:
+        if self.has_micropython:
+            super().reboot(cause)
+
+    def _from_user(self) -> None:
+        if self.has_micropython or not self.loader:
+            super()._from_user()
+            return
+        with suppress(OSError):
+            if reply := self.loader.receive(os.read(self._port, 65536)):
+                self._heard_at = self._air.timeline.time
+            while reply:
+                reply = reply[os.write(self._port, reply) :]
+
+    def _look(self) -> None:
+        if not self._has_an_image():
+            self._air.timeline.after(_LOOK_S, self._look)
+            return
+        if self.drive:
+            shutil.rmtree(self.drive)
+            os.symlink(os.ttyname(self._users_end), self.port_name)
+        self.has_micropython = True
+        self.reboot()
+
+    def _has_an_image(self) -> bool:
+        if loader := self.loader:
+            is_reset = loader.verified and self._air.timeline.time > self._heard_at + _RESET_S
+            loader.verified &= not is_reset
+            return is_reset and loader.can_boot()
+        for file in Path(str(self.drive)).glob("*.uf2"):
+            with suppress(OSError, ValueError):  # A Pico ignores another chip's image in silence.
+                if chip_of(file.read_bytes()) is self.chip:
+                    return True
+        return False

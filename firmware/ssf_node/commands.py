@@ -17,9 +17,6 @@ if TYPE_CHECKING:
 
     from .runner import Runner
 
-CHUNK = const(64)  # The bytes that one line carries in hex.
-MAX_NAME = const(48)  # bytes
-MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 MAX_CALIBRATION_MS = const(1_200_000)  # At any slot length, the 16-bit counts cannot wrap.
 _EVENTS_PER_REPLY = const(2)
 _ABILITIES = "links,timetable,protocols,files,update,steps,radio,lab"

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 VERSION = const(1)
 MAX_LINE = const(200)
+CHUNK = const(64)  # The bytes that a line carries in hex.
 WIDE_CHUNK = const(126)  # The bytes that a line can carry in base64.
 # Their replies tell the time, so a repeat gets a new reply, and a host gives it a new number.
 READ_THE_CLOCK = ("status", "events", "batch")

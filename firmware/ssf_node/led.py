@@ -1,14 +1,14 @@
-"""Blinking, and the LEDs that need more than a pin set high. Loaded only when one is used."""
+"""Drives an LED of any kind, and blinks it. Loaded only on a board that has one."""
 
 from .compat import TYPE_CHECKING, const, ticks_diff
-from .outputs import DARK, WHITE, is_lit, open_led
-from .settings import ACTIVE_LOW
+from .settings import ACTIVE_LOW, DARK, PLAIN, SOURCE, WHITE
 
 if TYPE_CHECKING:
-    from typing import Iterator
+    from typing import Callable, Iterator
 
     from .hardware import Hardware
-    from .outputs import Output, Outputs
+
+    Output = Callable[[int], object]
 
 _FLASH_MS = const(200)  # The least. An idle board changes its LED only every half second.
 # Green, red and blue for each look. They are dim, since a WS2812 dazzles and draws up to 60 mA.
@@ -20,11 +20,17 @@ _COLOURS = (
 )
 
 
-def special_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
-    if kind == ACTIVE_LOW:
-        output = hardware.output(pin)
-        output(1)
-        return lambda look: output(1 - is_lit(look))
+def is_lit(look: int) -> int:
+    """For an LED of one colour."""
+    return 1 if look & ~SOURCE == 1 or look == WHITE else 0
+
+
+def open_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
+    """Raises ValueError if the board has no such pin."""
+    if kind in (PLAIN, ACTIVE_LOW):
+        output, dark = hardware.output(pin), int(kind == ACTIVE_LOW)
+        output(dark)
+        return lambda look: output(is_lit(look) ^ dark)
     send, colour = hardware.ws2812(pin), bytearray(3)
 
     def show(look: int) -> None:
@@ -36,13 +42,7 @@ def special_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
     return show
 
 
-def blink(hardware: "Hardware", outputs: "Outputs", pin: int, kind: int, duration_ms: int) -> None:
-    if pin in outputs.wiring[1:3]:
-        raise ValueError("pin %d drives a motor" % pin)
-    outputs.blinking = _flashes(hardware, open_led(hardware, pin, kind), duration_ms)
-
-
-def _flashes(hardware: "Hardware", led: "Output", duration_ms: int) -> "Iterator[bool]":
+def flashes(hardware: "Hardware", led: "Output", duration_ms: int) -> "Iterator[bool]":
     """Each step says whether the blinking goes on."""
     began, look = hardware.ticks_ms(), WHITE
     while ticks_diff(changed_at := hardware.ticks_ms(), began) < duration_ms:

@@ -1,7 +1,7 @@
 """The optional outputs: an LED for the opinion, and motors. Every pin starts low."""
 
-from .compat import TYPE_CHECKING, const
-from .settings import NO_PIN, PLAIN
+from .compat import TYPE_CHECKING
+from .settings import DARK, NO_PIN
 
 if TYPE_CHECKING:
     from typing import Callable, Iterator
@@ -10,33 +10,17 @@ if TYPE_CHECKING:
 
     Output = Callable[[int], object]
 
-# What an LED can be told to show, besides an opinion.
-DARK = const(5)
-WHITE = const(6)
-SOURCE = const(8)  # Added to the opinion of a source.
-
-
-def is_lit(look: int) -> int:
-    """For an LED of one colour."""
-    return 1 if look & ~SOURCE == 1 or look == WHITE else 0
-
-
-def open_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
-    """Raises ValueError if the board has no such pin."""
-    if kind == PLAIN:
-        output = hardware.output(pin)
-        return lambda look: output(is_lit(look))
-    from .led import special_led
-
-    return special_led(hardware, pin, kind)
-
 
 class Outputs:
     def __init__(self, hardware: "Hardware", wiring: "tuple[int, ...]") -> None:
         self.wiring = wiring
         self.missing: "list[int]" = []  # Stored settings may have been made for another board.
         self.blinking: "Iterator[bool] | None" = None
-        self._led = self._open(lambda pin: open_led(hardware, pin, wiring[3]), wiring[0])
+        self._led = None
+        if wiring[0] != NO_PIN:
+            from .led import open_led
+
+            self._led = self._open(lambda pin: open_led(hardware, pin, wiring[3]), wiring[0])
         self._look = DARK
         self.walk = None
         left, right = (self._open(hardware.output, pin) for pin in wiring[1:3])

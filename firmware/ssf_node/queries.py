@@ -3,9 +3,8 @@
 from binascii import hexlify, unhexlify
 
 from . import settings
-from .commands import CHUNK, MAX_CALIBRATION_MS, MAX_COUNT, MAX_NAME
 from .compat import TYPE_CHECKING, const
-from .framing import number
+from .framing import CHUNK, number
 from .modes import RUNNING
 from .store import ERROR_FILE, NAME_FILE
 
@@ -14,6 +13,9 @@ if TYPE_CHECKING:
 
     from .runner import Runner
 
+MAX_NAME = const(48)  # bytes
+MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
+_MAX_BLINK_MS = const(600_000)
 _LINKS_PER_REPLY = const(6)
 
 
@@ -53,10 +55,13 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
         hardware.save(NAME_FILE, name)
         node.name = name
     elif usage == ("blink", 3):
-        from .led import blink
+        from .led import flashes, open_led
 
         pin, kind = number(args[0], 0, settings.NO_PIN - 1), number(args[1], 0, settings.WS2812)
-        blink(hardware, node.outputs, pin, kind, number(args[2], 1, MAX_CALIBRATION_MS))
+        if pin in node.outputs.wiring[1:3]:
+            raise ValueError("pin %d drives a motor" % pin)
+        duration_ms = number(args[2], 1, _MAX_BLINK_MS)
+        node.outputs.blinking = flashes(hardware, open_led(hardware, pin, kind), duration_ms)
     elif usage == ("state", 6):
         if node.mode == RUNNING and node.protocol.scheduled:
             raise ValueError("SF is running")

@@ -9,7 +9,7 @@ from .compat import TICKS_MAX, TYPE_CHECKING, const, ticks_add, ticks_diff
 from .events import Events
 from .modes import CALIBRATING, IDLE, RUNNING, WAITING
 from .noise import BITS, KEEP, apply
-from .outputs import DARK, SOURCE, Outputs
+from .outputs import Outputs
 from .protocol_runner import ProtocolRunner, built_in
 from .radio import Radio
 
@@ -197,7 +197,7 @@ class Runner:
         return due_ms
 
     def next_slot(self, now: int) -> None:
-        self.outputs.show(self.protocol.opinion | SOURCE * (self.protocol.preference is not None))
+        self.outputs.show(self.protocol.opinion | self._source_look())
         if self.mode >= RUNNING and self.may_walk and self.outputs.walk:
             self.outputs.walk.step(now)
         if self.mode >= RUNNING and not self._silent:
@@ -210,6 +210,9 @@ class Runner:
             if self.stop_relay:
                 self._advertise(_BEACON_MS, 0, advert.BEACON)
                 self.stop_relay.on_beacon_slot(self._packet)
+
+    def _source_look(self) -> int:
+        return 0 if self.protocol.preference is None else settings.SOURCE
 
     def _change_mode(self, event: int) -> None:
         self.mode = modes.after(self.mode, event)
@@ -234,7 +237,7 @@ class Runner:
             self.outputs.stand()
             self.outputs.blinking = None
             if self.outputs.wiring[0] != outputs.wiring[0]:
-                self.outputs.show(DARK)
+                self.outputs.show(settings.DARK)
             self.outputs = outputs
 
     def _schedule(self, run: int, at: int, duration_ms: int) -> None:

@@ -36,6 +36,10 @@ USUAL_RADIO = (30, 30, 1)
 PLAIN = const(0)  # The kinds of LED.
 ACTIVE_LOW = const(1)
 WS2812 = const(2)
+# What an LED can be told to show, besides an opinion.
+DARK = const(5)
+WHITE = const(6)
+SOURCE = const(8)  # Added to the opinion of a source.
 
 _NUMBERED = ("ssf", "sf")
 _MAX_NAME = const(32)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from ssf_node.commands import MAX_NAME
+from ssf_node.queries import MAX_NAME
 from ssf_swarm.errors import InputError
 
 BOARD_ID = re.compile(r"[0-9a-f]{6}")

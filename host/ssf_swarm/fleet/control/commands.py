@@ -4,8 +4,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from ssf_node import framing
-from ssf_node.commands import CHUNK
 from ssf_node.compat import TICKS_MAX
+from ssf_node.framing import CHUNK
 from ssf_node.linecode import ROWS
 from ssf_node.settings import MAX_SIZE
 from ssf_swarm.errors import BoardError, Reason

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from ssf_node import settings
-from ssf_node.commands import CHUNK
+from ssf_node.framing import CHUNK
 from ssf_swarm.errors import BoardError, Reason
 from ssf_swarm.fleet.board import Board, check_pins
 from ssf_swarm.fleet.conversation import Script, pipeline

@@ -18,7 +18,7 @@ from typing import Any
 Result = tuple[str, float, str, float]  # what, measured, "at least" or "at most", target
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "4247bdf"
+FIRST_RELEASE, SECOND_RELEASE = "4247bdf", "2b900e3"
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -31,12 +31,12 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 @cache
-def released() -> Path:
-    """Commit 4247bdf's `host` and `firmware`, unpacked from git into a temporary folder."""
-    command = ["git", "archive", FIRST_RELEASE, "host", "firmware"]
+def released(commit: str = FIRST_RELEASE) -> Path:
+    """That commit's `host` and `firmware`, unpacked from git into a temporary folder."""
+    command = ["git", "archive", commit, "host", "firmware"]
     packed = subprocess.run(command, cwd=ROOT, capture_output=True, check=False)
     if packed.returncode:
-        sys.exit(f"this part needs commit {FIRST_RELEASE} as its baseline: use a whole git clone.")
+        sys.exit(f"this part needs commit {commit} as its baseline: use a whole git clone.")
     folder = Path(tempfile.mkdtemp(prefix="ssf-released-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:

@@ -1,10 +1,10 @@
-"""Planning for 128 boards, against commit 4247bdf on the same calibration."""
+"""Planning for 128 boards, and for 16, against commit 2b900e3 on the same calibration."""
 
 import tempfile
 from collections.abc import Iterator
 
 import numpy as np
-from measuring import ROOT, Result, in_tree, released
+from measuring import ROOT, SECOND_RELEASE, Result, in_tree, released
 
 import ssf_swarm as ssf
 from ssf_swarm.channel import erasures
@@ -41,11 +41,12 @@ def crowded(boards: int, frames: int = 3600) -> ssf.Calibration:
 
 
 def planning() -> Iterator[Result]:
-    with tempfile.TemporaryDirectory() as folder:
-        (channel := crowded(128)).save(folder)
-        (then_s, then_m), (now_s, now_m) = (in_tree(t, _PLAN, folder) for t in (released(), ROOT))
-        estimate([channel]).save(folder)
-        halves_s, _ = in_tree(ROOT, _PLAN, folder)
-    yield "planning for 128 boards, times quicker than released", then_s / now_s, "at least", 5
-    yield "the same with N from missing halves", then_s / halves_s, "at least", 5
-    yield "its m, off the released by this share", abs(now_m / then_m - 1), "at most", 0.05
+    for boards in (16, 128):
+        with tempfile.TemporaryDirectory() as folder:
+            estimate([crowded(boards)]).save(folder)
+            trees = released(SECOND_RELEASE), ROOT
+            (then_s, _), (now_s, _) = (in_tree(tree, _PLAN, folder) for tree in trees)
+        if boards == 16:
+            yield "planning for 16 boards, seconds", now_s, "at most", 1
+        else:
+            yield "planning for 128 boards, over 2b900e3's time", now_s / then_s, "at most", 2

@@ -5,6 +5,9 @@ Python and numpy allocate. A long record is a short one's trials written again a
 """
 
 import json
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import tracemalloc
@@ -12,7 +15,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from measuring import Result
+from measuring import ROOT, SECOND_RELEASE, Result, environment, released
 
 import ssf_swarm as ssf
 from ssf_swarm.records.header import HEADER
@@ -55,7 +58,22 @@ def growth(what: str, write: Callable[[Path], object], short: Path, long: Path) 
 
 def report() -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as scratch:
+        yield against_the_release(Path(scratch))
         yield from results(Path(scratch))
+
+
+def against_the_release(scratch: Path) -> Result:
+    """The whole command, imports included."""
+    ssf.run_experiment(ssf.Experiment(start="wrong", out=str(folder := scratch / "sixteen")))
+
+    def command_s(tree: Path) -> float:
+        began = os.times().children_user
+        command = [sys.executable, "-m", "ssf_swarm", "report", str(folder)]
+        subprocess.run(command, env=environment(tree), capture_output=True, check=True)
+        return os.times().children_user - began
+
+    then_s, now_s = (min(map(command_s, [tree] * 3)) for tree in (released(SECOND_RELEASE), ROOT))
+    return "`ssf report` of 16 boards, over 2b900e3's time", now_s / then_s, "at most", 0.33
 
 
 def results(scratch: Path) -> Iterator[Result]:

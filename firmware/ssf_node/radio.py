@@ -15,11 +15,21 @@ from .advert import CALL_SIZE, SIZE, VERSION
 from .compat import TYPE_CHECKING, const, ticks_diff
 
 if TYPE_CHECKING:
-    from typing import Any, Callable
+    from typing import Any, Callable, Protocol
 
     from bluetooth import BLE
 
-    from .gatt import Gatt
+    class Service(Protocol):
+        """The GATT service, as the radio needs it."""
+
+        connection: "int | None"
+
+        def irq(self, event: int, data: "Any") -> None: ...
+
+        def register(self) -> None: ...
+
+        def drop(self) -> None: ...
+
 
 _IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
@@ -50,7 +60,7 @@ class Radio:
         self._data: "bytes | bytearray | None" = None
         self._interval_us = 0
         self._connectable = self._unsent = False
-        self.gatt: "Gatt | None" = None
+        self.gatt: "Service | None" = None
         self.on_token: "Callable[[memoryview], None] | None" = None
         self.scan_for_tokens = False  # Whether to scan for relayed tokens outside a run.
         self.scan_interval_us = self.scan_window_us = 0

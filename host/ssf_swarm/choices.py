@@ -9,3 +9,6 @@ Method = Literal["tight", "paper"]
 Per = Literal["auto", "board", "link"]
 Replan = Literal["auto", "never"]
 Start = Literal["clean", "wrong", "random", "adversarial", "worst"]
+
+
+Boosting = Literal["planned", "paper"]

@@ -58,6 +58,10 @@ class Calibration(Stored):
     `scatter_s` is their mixing time.
     """
     scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
+    shared: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    """Losses that receivers share: a sender's mean delivery over k packets has this relative
+    variance, divided by k. None if it could not be measured.
+    """
     tuning: str | None = None
     """What calibration did, if the usual radio settings delivered too little."""
     names: dict[BoardId, str] = Field(default_factory=dict)
@@ -136,6 +140,15 @@ class Calibration(Stored):
         matrices *= (hits / np.maximum(hits + misses, 1e-300))[..., None, None]
         return matrices
 
+    @property
+    def swing(self) -> float:
+        """The relative variance of a sender's influence in one frame, at all receivers together.
+
+        Under the split code a symbol is intact only if two packets arrive, and half of the frames
+        that lack one are misread, so influence goes as delivery to the power 1.5.
+        """
+        return (self.shared or 0) * (1.5**2 / 2 if self.options.code == "split" else 1)
+
     def only(self, boards: list[str]) -> "Calibration":
         kept = [self.boards.index(board) for board in boards]
         pairs = np.ix_(kept, kept)
@@ -175,6 +188,7 @@ class Calibration(Stored):
             "scan_window_ms": self.options.radio[1],
             "connectable": bool(self.options.radio[2]),
             "tuning": self.tuning,
+            "shared": self.shared,
             "seconds": self.seconds,
             "boards": boards,
         }

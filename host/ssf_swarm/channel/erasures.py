@@ -55,6 +55,23 @@ def scatter(rounds: Sequence[tuple[Floats, Floats]], pooled: bool) -> Floats:
     return excess(squares.sum(axis=0), freedom, sent.sum(axis=0) / np.maximum(count, 1), pooled)
 
 
+def shared(rounds: Sequence[tuple[Floats, Floats]]) -> tuple[float, float]:
+    """How a sender's delivery varies at all receivers together, as when its packets collide.
+
+    Returns a sum of squares and its degrees of freedom. Their ratio is `Calibration.shared`: the
+    relative variance of a sender's mean delivery between rounds, beyond what independent links
+    explain, times the packets in a round.
+    """
+    arrived, sent = np.array(rounds, dtype=float).swapaxes(0, 1)  # by round, receiver and sender
+    mean = arrived.sum(axis=0) / np.maximum(sent.sum(axis=0), 1)
+    surplus = (arrived - mean * sent) / np.sqrt(np.maximum(sent, 1))
+    # The products of different receivers' surpluses, which average 0 if links are independent.
+    products = (surplus.sum(axis=1) ** 2 - (surplus**2).sum(axis=1)).sum(axis=0)
+    scale = mean.sum(axis=0) ** 2 - (mean**2).sum(axis=0)
+    freedom = ((sent.sum(axis=1) > 0).sum(axis=0) - 1).clip(0)
+    return float(products.sum()), float((scale * freedom).sum())
+
+
 def excess(squares: Floats, freedom: Floats, size: Floats, pooled: bool = False) -> Floats:
     """Overdispersion, from each link's chi-squared sum over rounds of `size` packets.
 

@@ -29,7 +29,14 @@ def estimate(rounds: list[Calibration]) -> Calibration:
     else:
         scatter = erasures.scatter([each.packets() for each in rounds], pooled=total.moving)
         scatter_s = total.seconds / len(rounds)
-    return total.model_copy(update={"own": _own(total), "scatter": scatter, "scatter_s": scatter_s})
+    found = {"own": _own(total), "scatter": scatter, "scatter_s": scatter_s}
+    return total.model_copy(update=found | {"shared": _shared(rounds, total)})
+
+
+def _shared(rounds: list[Calibration], total: Calibration) -> float | None:
+    """None for moving robots, whose scatter already holds all that changes."""
+    squares, freedom = erasures.shared([each.packets() for each in rounds])
+    return round(max(0.0, squares / freedom), 6) if freedom and not total.moving else None
 
 
 def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, float]:

@@ -28,6 +28,8 @@ class Tracker:
         self._squares, self._freedom, self._sizes = np.zeros_like(self._outcomes)
         self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
         self._shared = 0.0
+        self._last_packets = calibration.packets()
+        self._columns = np.zeros(2)  # The sums that `erasures.shared` returns.
 
     def add(self, trial: list[Stretch]) -> None:
         new = link_outcomes(trial)
@@ -36,6 +38,10 @@ class Tracker:
         if self._first.moving:
             self._outcomes = _MEMORY * self._outcomes + new
             return
+        whole, half, offered = new
+        packets = erasures.packets(whole, half, offered, self._first.options.slots_per_frame)
+        self._columns = _MEMORY * self._columns + erasures.shared([self._last_packets, packets])
+        self._last_packets = packets
         change, weight, size = self._surprise(new)
         known, squares = (size > 0).astype(float), weight * change**2
         shared = float((size * change).sum() / max(size.sum(), 1e-9))
@@ -57,7 +63,7 @@ class Tracker:
 
     def latest(self) -> Calibration:
         whole, half, offered = self._outcomes.round(2)
-        measured = offered[offered > 0]
+        measured, (squares, freedom) = offered[offered > 0], self._columns.tolist()
         return self._first.model_copy(
             update={
                 "seconds": self._first.frame_s * (float(measured.mean()) if len(measured) else 1),
@@ -67,6 +73,7 @@ class Tracker:
                 "offered": offered,
                 "scatter": None if self._scatter is None else self._scatter.round(6),
                 "scatter_s": self._scatter_s,
+                "shared": round(max(0.0, squares / freedom), 6) if freedom else self._first.shared,
             }
         )
 

@@ -279,6 +279,8 @@ def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
         ),
         f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
     ]
+    if uncounted := record.summary()["uncounted"]:
+        lines.append(f"Most boards missed {uncounted} of these trials, which show nothing.")
     sources = [i for e in plan.course for i, role in enumerate(e.preferences) if role is not None]
     if lacking := int((~record.history.present[:, sources]).any(axis=1).sum()):
         lines.append(f"{lacking} of these trials lack a source or its log: see trials.csv.")

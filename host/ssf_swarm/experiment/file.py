@@ -9,7 +9,7 @@ from pydantic import Field
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.options import RADIO_KEYS, NodeOptions
-from ssf_swarm.choices import Per, Replan
+from ssf_swarm.choices import Boosting, Per, Replan
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.files.matrix import matrix_in, read_matrix
 from ssf_swarm.files.schema import read_toml, validated
@@ -48,6 +48,7 @@ class Experiment(NodeOptions):
     target: float = 0.99
     replan: Replan | None = None
     """By default `auto`, unless `calibration` or `m` is given."""
+    boosting: Boosting = "planned"
     windows: int = 4
     seconds: float | None = None
     disturbances: list[Disturbance] = Field(default_factory=list)
@@ -79,6 +80,8 @@ class Experiment(NodeOptions):
         return self.replan or ("auto" if self.calibration is None and self.m is None else "never")
 
     def calibrate(self, fleet: Fleet, progress: Progress) -> Calibration:
+        if fleet.trace and fleet.trace.get("problem"):
+            raise InputError(fleet.trace["problem"])
         warn_of_missing(fleet)
         limits = self.model_dump(include={"max_seconds", "trials"})
         channel = calibrate(
@@ -93,7 +96,15 @@ class Experiment(NodeOptions):
         If a setting cannot be written as a flag, the command names the run's header instead.
         """
         given = self.model_dump(exclude_defaults=True, exclude={"out", "note"})
-        if given.keys() & {"scene", "sources", "inject", "motors", "disturbances", *RADIO_KEYS}:
+        if given.keys() & {
+            "scene",
+            "sources",
+            "inject",
+            "motors",
+            "disturbances",
+            "boosting",
+            *RADIO_KEYS,
+        }:
             return shlex.join(["ssf", "run", str(Path(folder or "DIR", HEADER))])
         flags = {"boards": self.boards} | given | {"seed": self.seed}
         words = [word for k, v in flags.items() for word in (f"--{k.replace('_', '-')}", str(v))]

@@ -10,7 +10,7 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control.configuration import is_able
 from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.fleet.names import id_of
-from ssf_swarm.planning.api import check_request, plan, preferences_of
+from ssf_swarm.planning.api import check_request, check_standing, plan, preferences_of
 from ssf_swarm.planning.disturbances import check_disturbances, steps_of
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
@@ -67,6 +67,7 @@ def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan
         ids = (f"{at} is {id}" for at, id in enumerate(channel.boards) if at in numbered)
         warn(f"the disturbances number only the boards that are left: {', '.join(ids)}.")
     fields = {"protocol", "artificial", "per", "m", "target", "windows", "seconds", "disturbances"}
+    fields |= {"start", "boosting"}
     chosen = sources if experiment.sources is None else named
     return plan(channel, chosen, **experiment.model_dump(include=fields))
 
@@ -83,6 +84,7 @@ def check_experiment(experiment: Experiment, *, planned: bool = True) -> None:
     inject = _earlier_calibration(e).options.inject if e.calibration else e.inject
     protocol, inject = find(e.protocol), inject if planned else None
     check_request(protocol, e.artificial, e.per, e.m, e.target, e.windows, e.seconds, inject)
+    check_standing(e.per, e.motors is not None)
     check_disturbances(e.disturbances, protocol, e.seconds)
     check_run(protocol, e.start, e.trials, e.seed, e.replanning(), e.out)
     if e.motors and simulated and e.motors != e.scene.motor_pins:

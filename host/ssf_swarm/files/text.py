@@ -49,6 +49,8 @@ def decode(data: bytes, path: Path, legacy: bool = False) -> str:
 
 def printable(text: str) -> str:
     """The text with control characters escaped, so that a terminal does not act on them."""
+    if text.isprintable():
+        return text
     return "".join(
         ascii(char)[1:-1]
         if unicodedata.category(char) in ("Cc", "Cf", "Cs") and char != "\n"

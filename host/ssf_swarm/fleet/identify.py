@@ -56,8 +56,8 @@ def identify(
             progress(task, 0, 1)
             fleet.wait(seconds)
             progress(task, 1, 1)
-    for board, error in failures.items():
-        board.fail(error)
+    for board, failure in failures.items():
+        board.fail(failure)
     return chosen or fleet.boards
 
 

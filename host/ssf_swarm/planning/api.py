@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from ssf_node.settings import MAX_M
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.choices import Artificial, Per
+from ssf_swarm.choices import Artificial, Boosting, Per, Start
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.fleet.names import id_of
 from ssf_swarm.protocols.base import Protocol
@@ -36,22 +36,26 @@ def plan(
     windows: int = 4,
     seconds: float | None = None,
     disturbances: Disturbances = (),
+    start: Start = "wrong",
+    boosting: Boosting = "planned",
 ) -> Plan:
     """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
-    The forecast allows for the calibration's uncertainty. If no m reaches the target, the plan
-    warns and names the weakest links.
+    The forecast is for trials from this `start`, and allows for the calibration's uncertainty. If
+    no m reaches the target, the plan has the best, and warns with the cause.
 
     `sources` is a count for each preference, taken from the first boards, or a preference for each
     board id or name. `protocol` is a built-in's name or a file's path; one with no planner needs
     `m`. `per="auto"` gives each link a P where one for each board would miss the target, or take
     twice as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a
     trial in place of `windows`; with `disturbances`, the target is to recover from them all.
+    `boosting="paper"` gives SF the paper's number of short sub-phases, and not just enough.
     """
     chosen = find(protocol)
     check_request(chosen, artificial, per, m, target, windows, seconds, calibration.options.inject)
-    if per == "link" and calibration.moving:
-        raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
+    check_choice("start", start, Start)
+    check_choice("boosting", boosting, Boosting)
+    check_standing(per, calibration.moving)
     preferences = preferences_of(calibration.boards, sources, calibration.names)
     steps = steps_of(
         check_disturbances(disturbances, chosen, seconds),
@@ -59,11 +63,19 @@ def plan(
         preferences,
         calibration.names,
     )
-    request = Request(chosen, preferences, artificial, per, m, target, windows, seconds, steps)
+    request = Request(
+        chosen, preferences, artificial, per, m, target, windows, seconds, steps, start, boosting
+    )
     result = Planner(calibration, request).plan()
-    for warning in futile(preferences, steps) + result.warnings:
+    result = result.model_copy(update={"warnings": futile(preferences, steps) + result.warnings})
+    for warning in result.warnings:
         warn(warning)
     return result
+
+
+def check_standing(per: Per, moving: bool) -> None:
+    if per == "link" and moving:
+        raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
 
 
 def check_request(

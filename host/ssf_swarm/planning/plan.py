@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from ssf_node import settings
 from ssf_swarm.channel.calibration import BoardId, Calibration
 from ssf_swarm.channel.options import thresholds
-from ssf_swarm.choices import Artificial, Per, Start
+from ssf_swarm.choices import Artificial, Boosting, Per, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored
 from ssf_swarm.protocols.base import Protocol
@@ -39,6 +39,8 @@ class Request:
     windows: int
     seconds: float | None
     steps: Sequence[Step]
+    start: Start
+    boosting: Boosting
 
 
 class Plan(Stored):
@@ -54,6 +56,8 @@ class Plan(Stored):
     m: int = Field(ge=1)
     planned_m: int | None = None
     """The m that the planner chose, or would have chosen. None if the protocol has no planner."""
+    unhurried_m: int | None = None
+    """The m that the planner would choose if a trial could take as long as it needs."""
     m_given: bool = False
     """Whether `m` was given by hand. Plans of version 0.1.0 do not say: see `holds_m`."""
     windows: int
@@ -66,6 +70,9 @@ class Plan(Stored):
     p_converged: float | None
     """The forecast chances of a right weak opinion, and of convergence. None with no planner."""
     asked_per: Per = "auto"
+    start: Start = "wrong"
+    """The start for which the forecast was checked."""
+    boosting: Boosting = "paper"
     ignored: list[BoardId] = Field(default_factory=list)
     """Boards that send on this swarm's id but are not in the plan. Their samples are dropped."""
     warnings: list[str]
@@ -131,6 +138,8 @@ class Plan(Stored):
             self.windows,
             self.seconds,
             self.disturbances,
+            self.start,
+            self.boosting,
         )
 
     def duration_s(self, start: Start) -> float:

@@ -47,29 +47,20 @@ class Replanner:
             planner = Planner(channel, plan.request(None if self._chooses_m else plan.m))
             if not (cleared or self._no_longer_fits(planner)):
                 return None
-            new = planner.plan(headroom=0.5)
-            if self._chooses_m:
-                new = self._with_m_capped(new, channel)
+            new = planner.plan(0.5, _MOST_GROWTH * self._last_good_m)
         except InputError as error:
             self._next_try = 2 * self._trials
             warn(f"the plan cannot follow the room, and stays as it is: {error}")
             return None
+        for warning in new.warnings:
+            if warning not in self.plan.warnings:
+                warn(f"after trial {self._trials - 1}, {warning}")
+        if (new.p_converged or 0) >= new.target:
+            self._last_good_m = new.m
+        elif self._chooses_m:  # A failed search is slow, so wait as many trials again, up to 20.
+            self._next_try = min(2 * self._trials, self._trials + 20)
         self.plan = new
         return self.plan
-
-    def _with_m_capped(self, new: Plan, channel: Calibration) -> Plan:
-        out_of_reach, most = (new.p_converged or 0) < new.target, _MOST_GROWTH * self._last_good_m
-        if out_of_reach:  # A failed search is slow, so wait as many trials again, up to 20.
-            self._next_try = min(2 * self._trials, self._trials + 20)
-            warn(f"after trial {self._trials - 1}, {' '.join(new.warnings[:1])}")
-        else:
-            self._last_good_m = min(new.m, most)
-        if new.m <= most:
-            return new
-        held = Planner(channel, new.request(most)).plan().model_copy(update={"m_given": False})
-        if held.warnings and not out_of_reach:
-            warn(f"after trial {self._trials - 1}, {held.warnings[0]} It may grow no faster.")
-        return held
 
     def _no_longer_fits(self, planner: Planner) -> bool:
         plan, channel = self.plan, planner.calibration
@@ -84,7 +75,8 @@ class Replanner:
         promised = min(plan.target, plan.p_converged or 0)
         if 1 - attempt.converges(plan.m) > _FAILS_MORE * (1 - promised):
             return True
-        smaller = int(_WASTEFUL * plan.m)
+        # By the formula's own m: the reference may have asked for more than it sees a need for.
+        smaller = int(_WASTEFUL * min(plan.m, plan.unhurried_m or plan.m))
         return smaller >= attempt.floor and 1 - attempt.converges(smaller) < (1 - plan.target) / 2
 
 

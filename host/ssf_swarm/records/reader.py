@@ -124,7 +124,8 @@ class _RecordBuilder:
         for trial, present in self._present.items():
             for board, state in self._starts[trial].items():
                 first[trial, self._index[board]] = state.opinion, state.weak
-            there[trial, present] = True
+            # What is left of a swarm that most boards missed says nothing about that swarm.
+            there[trial, present] = 2 * len(present) > max(2, len(self._starts[trial]))
         trials = [self._trials.get(t, Trial(0, None, header.duration_s)) for t in range(ended)]
         durations_s = np.array([trial.duration_s for trial in trials])
         history = History(

@@ -96,6 +96,19 @@ class Record:
         late = (incident.board for incident in self.incidents if incident.what == "stranger")
         return sorted({*self.plan.ignored, *late})
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the run, and of every plan."""
+        of_plans = (warning for plan in self.plans for warning in plan.warnings)
+        return list(dict.fromkeys([*self.header.warnings, *of_plans]))
+
+    @property
+    def forecast(self) -> float | None:
+        """The share of the recorded trials that their plans expected to converge."""
+        chances = [self.plans[trial.plan].p_converged for trial in self.trials]
+        known = [chance for chance in chances or [self.plan.p_converged] if chance is not None]
+        return round(float(np.mean(known)), 6) if known else None
+
     def recoveries(self) -> np.ndarray:
         """By trial and disturbance: seconds until all stayed correct, or infinity."""
         history, moments = self.history, [epoch.from_s for epoch in self.plan.course[1:]]
@@ -151,7 +164,9 @@ class Record:
             "time_s": self.times and self.times.model_dump(),
             "trace": self.header.trace,
             "complete": self.complete,
-            "warnings": self.header.warnings,
+            "warnings": self.warnings,
+            "forecast": self.forecast,
+            "uncounted": int((~self.history.present.any(axis=1)).sum()),
             "strangers": self.strangers,
             "incidents": [incident.model_dump() for incident in self.incidents],
             "boards": self.boards(),

@@ -32,7 +32,7 @@ def trial_rows(record: Record) -> list[dict[str, Any]]:
             *(header.seed, header.note, trial.plan, plan.m, plan.artificial, plan.per),
             *(plan.remedy.delta_prime.max(), plan.p_converged, trial.at_s, trial.duration_s),
             *_channel(record, record.stretches.get(number, [])),
-            int(history.converged[number]),
+            int(history.converged[number]) if present else None,
             history.seconds[number] if present else None,
             shares[number] if present else None,
             int(incidents[number]),

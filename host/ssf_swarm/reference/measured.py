@@ -23,6 +23,8 @@ from .starts import initial_state
 Places = NDArray[Any]
 """An index array of trials or of boards. `trial[k]` and `board[k]` together select one board."""
 
+_SWING_FRAMES = 4  # For how long a sender's strength holds: collisions come in runs.
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -52,6 +54,8 @@ class Setting:
     schedule: Schedule | None
     report_gap_s: float = 0
     """A board logs at most one update in this time: the latest."""
+    swing: float = 0
+    """The relative variance, in one frame, of a factor on a sender's links to all receivers."""
 
     @property
     def correct(self) -> int:
@@ -164,9 +168,10 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
     trial = np.arange(trials)
     order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
     latched = np.zeros((trials, n), np.int8)
-    delay = round(setting.latency_frames * n)
+    delay = min(n - 1, round(setting.latency_frames * n))
     epochs, ahead = list(setting.course), iter(stretches)
     coming = next(ahead, None)
+    strength = np.ones((trials, n), np.float32)
     for step in range(int(setting.duration_s / setting.frame_s * n)):
         now_s = (step + 0.5) * setting.frame_s / n
         while epochs and epochs[0].from_s <= now_s:
@@ -176,13 +181,19 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
             table = coming[1].astype(np.float32).cumsum(axis=4).transpose(0, 2, 3, 4, 1)
             first_row = trial // (trials // len(table)) * n
             table, coming = table.reshape(-1, d, n), next(ahead, None)
+        if setting.swing and step % (_SWING_FRAMES * n) == 0:
+            shape = _SWING_FRAMES / setting.swing
+            strength = (rng.standard_gamma(shape, (trials, n)) / shape).astype(np.float32)
         swarm.tick(now_s)
         sender = order[:, step % n]
         latched[trial, sender] = swarm.display(trial, sender)
         if step >= delay:
             sender = order[:, (step - delay) % n]
             rows = table[(first_row + sender) * d + latched[trial, sender]]
-            swarm.observe(rng.random((trials, 1, n), np.float32) < rows)
+            chance = rng.random((trials, 1, n), np.float32)
+            if setting.swing:  # A weak sender's frames are thinned. A strong one's cannot be more.
+                chance[rng.random(trials, np.float32) > strength[trial, sender]] = 1
+            swarm.observe(chance < rows)
     for epoch in epochs:  # These begin after the last simulated frame.
         swarm.enter(epoch)
     swarm.flush()

@@ -6,9 +6,10 @@ boards are sampled in turn, which varies less, so a forecast errs towards a larg
 tried on the same random numbers.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import count
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +23,13 @@ _KEPT_DRAWS = 8  # Arrays of random numbers that are cached. Later ones are draw
 class Outlook:
     """The channels and random numbers of a forecast. Values are relabelled so that 1 is correct."""
 
-    def __init__(self, channels: Floats, preferences: Sequence[int | None], correct: int) -> None:
-        """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P."""
+    def __init__(
+        self, channels: Floats, preferences: Sequence[int | None], correct: int, swing: float = 0
+    ) -> None:
+        """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P.
+
+        `swing` is as in `measured.Setting`.
+        """
         self._channels, self._flip = channels, 1 - correct
         self._per_frame = np.einsum("cijr->ci", channels[..., self._flip, :]).clip(1e-9)
         self.samples_per_frame = self._per_frame.mean(axis=0)
@@ -31,6 +37,9 @@ class Outlook:
         self.prefers = np.array([preference == correct for preference in preferences], dtype=int)
         self.shape = (len(channels), _SCENARIOS_PER_CHANNEL, len(preferences))
         self._rng, self._draws = np.random.default_rng(0), list[Floats]()
+        right, sources = int(self.prefers.sum()), int(self.source.sum())
+        self._swing = swing * sources / (2 * right - sources) ** 2
+        self._normals = np.random.default_rng(1).standard_normal((_KEPT_DRAWS, *self.shape[:2], 1))
 
     def heard(self, shown: NDArray[Any], read: int) -> Floats:
         """The share of a receiver's samples that come from a given sender and are read as `read`.
@@ -39,6 +48,14 @@ class Outlook:
         """
         chances = self._channels[:, :, np.arange(len(shown)), shown ^ self._flip, read ^ self._flip]
         return np.asarray(chances / self._per_frame[..., None])
+
+    def influence(self, m: int, window: int) -> Floats:
+        """By channel and scenario, the sources' net influence in one window, relative to its mean.
+
+        It varies because the sources' packets are lost at all receivers together.
+        """
+        frames = m / self.samples_per_frame.mean()
+        return np.asarray(1 + np.sqrt(self._swing / frames) * self._normals[window % _KEPT_DRAWS])
 
     def draws(self) -> Iterator[Floats]:
         """Uniform numbers by channel, scenario and board: the same ones at every call."""
@@ -50,13 +67,19 @@ class Outlook:
         yield from (rng.random(self.shape) for _ in count())
 
 
-class Forecast(Protocol):
+class Forecast(ABC):
+    @abstractmethod
     def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
         """The chance that a weak opinion is right, and that the trial converges.
 
         Only `windows` windows are simulated. A trial of `span` windows is extrapolated from them.
         """
 
+    def sub_phases(self, m: int, slack: float) -> int:
+        """For a protocol with a schedule: the fewest short sub-phases that lose at most `slack`."""
+        raise NotImplementedError
+
+    @abstractmethod
     def signal(self) -> Floats:
         """For each board, a sample's mean lead for the correct weak opinion, if all start wrong."""
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import binom
-from scipy.stats import t as student
+from scipy.special import bdtr, stdtrit
 
 from ssf_swarm.theory.noise import Floats
 
@@ -27,7 +26,7 @@ def median(seconds: Floats) -> Estimate:
     ordered = np.sort(seconds)
     if not len(ordered):
         return Estimate(np.nan, np.nan, np.nan)
-    rank = int(binom.ppf(0.025, len(ordered), 0.5))
+    rank = int((bdtr(np.arange(len(ordered)), len(ordered), 0.5) < 0.025).sum())
     ends = (ordered[rank - 1], ordered[-rank]) if rank else (np.nan, np.nan)
     return Estimate(float(np.median(ordered)), *map(float, ends))
 
@@ -39,5 +38,5 @@ def mean(shares: Floats) -> Estimate:
         only = shares.ravel()
         return Estimate(only, only * np.nan, only * np.nan)
     centre = shares.mean(axis=0)
-    reach = student.ppf(0.975, trials - 1) * shares.std(axis=0, ddof=1) / trials**0.5
+    reach = stdtrit(trials - 1, 0.975) * shares.std(axis=0, ddof=1) / trials**0.5
     return Estimate(centre, (centre - reach).clip(0, 1), (centre + reach).clip(0, 1))

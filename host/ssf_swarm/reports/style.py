@@ -83,7 +83,7 @@ def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) 
             rc_context({"svg.hashsalt": "ssf", "pdf.fonttype": 42}),
         ):
             figure.savefig(scratch, format=format, dpi=dpi, metadata=undated.get(format))
-        figure.set_layout_engine("none")  # Reuse this layout: it takes longer than drawing.
+        figure.set_layout_engine(None)  # Reuse this layout: it takes longer than drawing.
 
 
 @contextmanager

@@ -9,7 +9,6 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import binom, norm
 
 from .noise import Floats
 from .problem import Sources
@@ -67,6 +66,8 @@ def _at_most(count: Floats, n: int, p: Floats | float) -> Floats:
     """The binomial CDF. At a large variance scipy is slow, and Edgeworth's series good to 1e-7."""
     count, p = np.broadcast_arrays(count, p)
     chance, wide = np.empty(count.shape), n * p * (1 - p) > _WIDE
+    from scipy.stats import binom, norm  # It takes half a second, which a run need not pay.
+
     chance[~wide] = binom.cdf(count[~wide], n, p[~wide])
     count, p = count[wide], p[wide]
     spread = np.sqrt(n * p * (1 - p))
@@ -87,5 +88,7 @@ def _support(trials: int, p: float) -> tuple[NDArray[np.int64], Floats]:
     low, high = max(0, int(trials * p - reach)), min(trials, int(trials * p + reach))
     # The stride is odd, so that the grid has both odd and even counts: only even ones can tie.
     values = np.arange(low, high + 1, (high - low) // _TERMS | 1)
+    from scipy.stats import binom
+
     weights = binom.pmf(values, trials, p)
     return values, weights / weights.sum()

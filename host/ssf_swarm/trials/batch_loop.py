@@ -43,6 +43,7 @@ _HEALTH = (
     "free_heap",
     "hook_failed",
     "battery_mv",
+    "role",
 )
 # By `replan`: a batch lasts up to this many times its connection overhead. Longer batches waste
 # less time, and shorter ones let the plan follow the channel sooner.
@@ -215,9 +216,9 @@ class BatchLoop:
 
         self._fleet.each(fetch, sent)
         roster.note_lost_and_rejoined()
-        writer.copy_events(by_id := _by_id(sent))
-        unexplained, strangers, counted = set(sent), set[str](), []
+        by_id, unexplained, strangers, counted = _by_id(sent), set(sent), set[str](), []
         for trial in trials:
+            writer.copy_events(by_id, trial)  # A trial at a time, in case the disk fills up.
             roster.trial, logs = trial, writer.present(trial, by_id)
             for board in [board for board in sent if board in unexplained and board.id not in logs]:
                 roster.note_absence(board, sent[board], self._statuses.get(board))

@@ -33,10 +33,12 @@ class BatchWriter:
         """(trial, board) for each board that began a trial with an empty window."""
         self._missed = Counter[tuple[int, str]]()
 
-    def copy_events(self, batches: Mapping[str, Batch]) -> None:
+    def copy_events(self, batches: Mapping[str, Batch], only: int | None = None) -> None:
+        """Those of one trial, or of all."""
         for board, batch in batches.items():
             for log in batch.trials:
-                self._copy(self.sent.first + log.number, board, log)
+                if only in (None, trial := self.sent.first + log.number):
+                    self._copy(trial, board, log)
 
     def present(self, trial: int, batches: Mapping[str, Batch]) -> dict[str, TrialLog]:
         """The logs of the boards that ran the whole trial."""

@@ -148,7 +148,9 @@ def rule_violations(record: Record) -> list[Cause]:
     plan = record.plan
     stretches = [part for parts in record.stretches.values() for part in parts]
     mute, deaf = cut_off(stretches)
-    found = [*((i, "has gone silent") for i in mute), *((i, "has gone deaf") for i in deaf)]
+    found = [(i, "has gone silent" + _or_the_air(record, i, "from")) for i in mute if i not in deaf]
+    found += [(i, "has gone deaf" + _or_the_air(record, i, "to")) for i in deaf if i not in mute]
+    found += [(i, "has lost its radio") for i in mute if i in deaf and _radio_failed(record, i)]
     found += _broken_rules(record)
     lapses = defaultdict[tuple[int, str], set[int]](set)
     for lapse in (*_disobeyed(record, stretches), *_uncorrupted(record)):
@@ -159,6 +161,25 @@ def rule_violations(record: Record) -> list[Cause]:
         who = f"{'board' if plan.preferences[i] is None else 'source'} {plan.boards[i]}"
         causes.setdefault(i, Cause(plan.boards[i], f"{who} {what}"))
     return list(causes.values())
+
+
+def shadowed(record: Record) -> list[str]:
+    """A sentence for each board that was cut off both ways, with no sign of a fault of its own."""
+    mute, deaf = cut_off([part for parts in record.stretches.values() for part in parts])
+    return [
+        f"For a while, {record.plan.boards[i]} neither heard nor was heard, though it went on "
+        "sending: the air around it was blocked, or else its radio stopped with no error."
+        for i in mute
+        if i in deaf and not _radio_failed(record, i)
+    ]
+
+
+def _radio_failed(record: Record, board: int) -> bool:
+    return record.health.get(record.plan.boards[board], {}).get("radio_errors", 0) > 0
+
+
+def _or_the_air(record: Record, board: int, way: str) -> str:
+    return "" if _radio_failed(record, board) else f", or the air {way} it was blocked"
 
 
 @dataclass(frozen=True)

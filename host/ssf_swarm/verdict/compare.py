@@ -20,15 +20,17 @@ from ssf_swarm.reference.history import History
 
 from . import replicas
 from .assumptions import Assumption, assumptions
-from .board_faults import misreaders, miswired, rule_violations, sample_checks
+from .board_faults import misreaders, miswired, rule_violations, sample_checks, shadowed
 from .drift import Channel, Drift, drift
 from .findings import MIN_TRIALS_TO_REJECT, Cause, Findings, no_trials
 from .legacy import by_the_calibration
 from .measures import WEAK
+from .roles import as_the_hooks_had_it
 from .statistics import (
     Check,
     Comparison,
     against_replicas,
+    bracketed,
     clopper_pearson,
     holm,
 )
@@ -78,7 +80,19 @@ def compare(record: Record) -> Verdict:
 
     A protocol file is run for the reference only if the record is `trusted`.
     """
-    usable, skip_reason = _usable_trials(record), None
+    usable, skip_reason, notes = _usable_trials(record), None, shadowed(record)
+    try:
+        record, overruled = as_the_hooks_had_it(record)
+        if overruled:
+            notes.append(
+                f"Hooks gave {', '.join(overruled)} other roles than were uploaded, and the "
+                "reference was given those."
+            )
+    except InputError:
+        skip_reason, usable = (
+            "their hooks left no opinion with a plurality of sources",
+            usable & False,
+        )
     judge = _by_their_own_channels if record.stretches else by_the_calibration
     if record.plan.protocol_source is not None and not record.trusted:
         skip_reason = "it would run the code in this record. If you trust that, add --trust"
@@ -96,7 +110,6 @@ def compare(record: Record) -> Verdict:
         verdict, more = "inconsistent", None
         sentence = f"{boards} did not behave as the reference does: "
         sentence += "; ".join(cause.text for cause in faults) + "."
-        sentence = with_names(sentence, record.plan.calibration.names)
     elif skip_reason:
         sentence, more = f"{boards} were not held against the reference: {skip_reason}.", None
     elif more is None:
@@ -107,6 +120,7 @@ def compare(record: Record) -> Verdict:
         verdict, more = "consistent", None
         channel = "channel that each trial had" if record.stretches else "calibrated channel"
         sentence = f"{boards} behaved as the reference does on the {channel}, in {trials}."
+    sentence = with_names(" ".join([sentence, *notes]), record.plan.calibration.names)
     held = assumptions(record.plan.calibration, found.drift)
     return Verdict(
         verdict,
@@ -131,7 +145,13 @@ def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Fi
         of_boards = sample_checks(record, trials)
         if runs:
             ours = record.history.only(np.isin(np.arange(len(usable)), chosen))
-            comparisons = against_replicas(ours, reference, plan)
+            others = [
+                replicas.on_their_own_channels(record, trials, latency_frames)[1]
+                for latency_frames in replicas.doubtful_latencies(plan)
+            ]
+            comparisons = bracketed(
+                [against_replicas(ours, it, plan) for it in (reference, *others)]
+            )
     checks = holm([comparison.check for comparison in comparisons] + of_boards)
     found = rule_violations(record)
     named = {cause.board for cause in found}

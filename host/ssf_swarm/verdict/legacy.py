@@ -9,7 +9,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.planning.plan import Plan
@@ -122,7 +122,7 @@ def _two_shares(
     pooled = min(hits.sum() + 1, tries.sum() + 1) / (tries.sum() + 2)
     error = float(np.sqrt(_CLUSTER * pooled * (1 - pooled) * (1 / tries).sum()))
     effect = after - before
-    p_value = float(2 * norm.sf(max(0, abs(effect) - allowance) / error))
+    p_value = float(2 * ndtr(min(0, allowance - abs(effect)) / error))
     interval = (effect - 1.96 * error, effect + 1.96 * error)
     return [Check(name, board, after, before, interval, p_value)]
 

@@ -21,6 +21,7 @@ CHANNELS = 60
 _BUDGET = 4e8  # random draws for one verdict; it trades precision against running time
 _CHANNEL_TRIALS = (4, 20)  # (least, most) trials on each drawn channel
 _REPLICAS = (100, 1000)  # (least, most) in all
+_SHORT_WINDOW_FRAMES = 3
 _LEAST_EACH = 4  # replicas of each trial
 
 
@@ -28,6 +29,7 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
     """Simulate the first plan on `CHANNELS` drawn channels. Trials are grouped by channel."""
     plan, rng = record.plan, np.random.default_rng(0)
     setting = _setting(record, plan, record.header.duration_s, record.update_gap_s)
+    setting = replace(setting, swing=plan.calibration.swing)
     channels = plan.remedy.after(plan.calibration.plausible(CHANNELS, plan.d, rng))
     channels[:, :, ~present] = 0
     each = int(np.clip(_BUDGET / _draws(plan, setting.duration_s) / CHANNELS, *_CHANNEL_TRIALS))
@@ -38,7 +40,18 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
     return replace(reference, present=reference.present & present)
 
 
-def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int], History]:
+def doubtful_latencies(plan: Plan) -> tuple[float, ...]:
+    """The least and most frames from a choice of symbol to its count, if a window is that short.
+
+    The latency depends on the chip and on each board's phase, and no board reports it.
+    """
+    frames = plan.m / plan.remedy.samples_per_frame(plan.calibration).mean().clip(1e-9)
+    return (0.0, 1.0) if frames < _SHORT_WINDOW_FRAMES else ()
+
+
+def on_their_own_channels(
+    record: Record, trials: list[int], latency_frames: float | None = None
+) -> tuple[list[int], History]:
     """The trials chosen (all, or an even spread if many), and equally many replicas of each.
 
     A replica uses its trial's plan and measured links, stretch by stretch.
@@ -52,6 +65,8 @@ def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int],
         plan, group = record.plans[number], list(alike)
         about = record.trials[group[0]]
         setting = _setting(record, plan, about.duration_s, about.update_gap_s)
+        if latency_frames is not None:
+            setting = replace(setting, latency_frames=latency_frames)
         swarm = plan.rules.swarm(setting, len(group) * (replicas // count), rng)
         parts.append(measured.run(swarm, _stretches(record, plan, group)))
     reference = joined(parts)

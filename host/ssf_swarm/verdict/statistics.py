@@ -14,8 +14,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
-from scipy.stats import beta, binom
-from scipy.stats import t as student
+from scipy.special import bdtr, bdtrc, betaincinv, stdtr, stdtrit
 
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
@@ -71,6 +70,20 @@ def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Com
     return [comparison for comparison in found if comparison]
 
 
+def bracketed(versions: list[list[Comparison]]) -> list[Comparison]:
+    """The first version's comparisons, each with the best p-value that any version gives it.
+
+    The versions are of references that are all plausible. A value between two of them fits.
+    """
+    found = []
+    for first in versions[0]:
+        checks = [it.check for each in versions for it in each if it.check.name == first.check.name]
+        between = min(it.effect for it in checks) < 0 < max(it.effect for it in checks)
+        p_value = 1.0 if between else max(it.p_value for it in checks)
+        found.append(replace(first, check=replace(first.check, p_value=p_value)))
+    return found
+
+
 def holm(checks: list[Check]) -> list[Check]:
     """Holm's correction: mark failures so that the chance of any false one is at most ALPHA."""
     failed = set()
@@ -108,8 +121,8 @@ def t_test(
 ) -> Comparison:
     error, effect = max(1e-9, (fixed + per_trial / trials) ** 0.5), observed - expected
     excess = max(0.0, abs(effect) - allowance[0] - allowance[1] * abs(expected))
-    reach = float(student.ppf(1 - ALPHA / 2, freedom)) * error
-    p_value = float(2 * student.sf(excess / error, freedom))
+    reach = float(stdtrit(freedom, 1 - ALPHA / 2)) * error
+    p_value = float(2 * stdtr(freedom, -excess / error))
     check = Check(name, board, observed, expected, (effect - reach, effect + reach), p_value)
     return Comparison(check, per_trial, fixed)
 
@@ -119,7 +132,7 @@ def compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
     wins, trials, expected = int(ours.sum()), len(ours), float(theirs.mean())
     effective = len(theirs) / 4  # Trials on one channel are correlated, so they count for less.
     low, high = clopper_pearson(expected * effective, effective)
-    p_value = 2 * min(binom.cdf(wins, trials, low), binom.sf(wins - 1, trials, high))
+    p_value = 2 * min(bdtr(wins, trials, low), bdtrc(wins - 1, trials, high))
     ours_low, ours_high = clopper_pearson(wins, trials)
     interval = (ours_low - expected, ours_high - expected)
     check = Check(SUCCESS, None, wins / trials, expected, interval, min(1.0, float(p_value)))
@@ -127,6 +140,6 @@ def compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
 
 
 def clopper_pearson(wins: float, trials: float) -> tuple[float, float]:
-    low = beta.ppf(ALPHA / 2, wins, trials - wins + 1) if wins > 0 else 0
-    high = beta.ppf(1 - ALPHA / 2, wins + 1, trials - wins) if wins < trials else 1
+    low = betaincinv(wins, trials - wins + 1, ALPHA / 2) if wins > 0 else 0
+    high = betaincinv(wins + 1, trials - wins, 1 - ALPHA / 2) if wins < trials else 1
     return float(low), float(high)

@@ -24,7 +24,7 @@ from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
 from ssf_swarm.reference.starts import InitialState, initial_state
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
-from ssf_swarm.theory.planner import MAX_M
+from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.theory.problem import (
     Sources,
     Start,
@@ -190,7 +190,7 @@ def _reads(model: Model, ones: Ints) -> Floats:
     return model.reads(np.stack([model.n - ones, ones], axis=-1))
 
 
-class _SfForecast:
+class _SfForecast(Forecast):
     def __init__(self, outlook: Outlook, delta_prime: float) -> None:
         source, prefers = outlook.source, outlook.prefers
         self._outlook, self._boosting = outlook, sf_boosting(len(source), delta_prime)
@@ -200,9 +200,19 @@ class _SfForecast:
         self._all_wrong, self._gain = wrong.sum(axis=2)[:, None], (right - wrong).transpose(0, 2, 1)
 
     def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
-        (w, short), ones, zeros = self._boosting, self._ones, self._zeros
+        return self._chances(m, self._boosting[1])
+
+    def sub_phases(self, m: int, slack: float) -> int:
+        most = self._boosting[1]
+        enough = self._chances(m, most)[1] - slack
+        fewest = least(lambda short: self._chances(m, short)[1] >= enough, 1, most) or most
+        return min(most, fewest + 1)  # One more, since boards' sub-phases are out of step.
+
+    def _chances(self, m: int, short: int) -> tuple[float, float]:
+        w, ones, zeros = self._boosting[0], self._ones, self._zeros
         spread = np.sqrt(np.maximum(ones * (1 - ones) + zeros * (1 - zeros), 1e-12))
-        chance = p_weak = ndtr(np.sqrt(m) * (ones - zeros) / spread)[:, None]
+        lead = (np.sqrt(m) * (ones - zeros) / spread)[:, None]
+        chance = p_weak = ndtr(lead * self._outlook.influence(2 * m, 1))
         for samples, draw in zip([w] * short + [m], self._outlook.draws(), strict=False):
             right = self._all_wrong + (draw < chance).astype(float) @ self._gain
             chance = ndtr(lead_z(samples, right, 1 - right))

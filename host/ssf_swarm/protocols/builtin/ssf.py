@@ -62,7 +62,7 @@ class _SsfSwarm(MeasuredSwarm):
         self.weak[trial, board], self.opinion[trial, board] = ssf_update(counts, self.rng)
 
 
-class _SsfForecast:
+class _SsfForecast(Forecast):
     """Tracks the shares of each board's samples that are 10, that are 11, and that have value 1.
 
     Each share is its level when all weak opinions are wrong, plus a gain for each correct sender.
@@ -87,7 +87,7 @@ class _SsfForecast:
         fresh = 1 - np.clip((length[:, None] + 1) / length - (_DEADLINE - 1), 0, 1)
         # How many of a board's windows, from the third on, each simulated window stands for.
         repeats = np.maximum(1, (span * length.max() // length - 2) / (windows - 2))
-        p_weak = ndtr(lead_z(m, self._all_wrong[1], self._all_wrong[0]))
+        p_weak = ndtr(lead_z(m, self._all_wrong[1], self._all_wrong[0]) * outlook.influence(m, 1))
         log_chance = np.zeros(outlook.shape)
         for window, draw in zip(range(2, windows + 1), outlook.draws(), strict=False):
             weak = (draw < p_weak).astype(float)
@@ -98,7 +98,7 @@ class _SsfForecast:
             )
             if window >= _DEADLINE:
                 log_chance += repeats * log_ndtr(lead_z(m, ones, 1 - ones))
-            p_weak = ndtr(lead_z(m, n11, n10))
+            p_weak = ndtr(lead_z(m, n11, n10) * outlook.influence(m, window))
         followers = p_weak if outlook.source.all() else p_weak[..., ~outlook.source]
         return float(followers.mean()), float(np.exp(log_chance.sum(axis=2)).mean())
 

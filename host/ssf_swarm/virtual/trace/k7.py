@@ -1,7 +1,8 @@
 """Reads a k7 file, a format for link traces from IEEE 802.15.4 testbeds.
 
 The file is one line of JSON and then CSV. Nodes send bursts of packets, and each receiver that
-heard any of a burst has a row with its packet delivery ratio (pdr).
+heard any of a burst has a row with its packet delivery ratio (pdr). Some files also have a row for
+each receiver that heard none.
 """
 
 import json
@@ -54,10 +55,14 @@ def read_k7(lines: list[str], path: Path, channels: Sequence[int] | None) -> Tra
             f"from line {table.line_of_row[named.argmin()]}."
         )
     chosen, rows_of_channels = _channels(table, channels)
+    # Such a file says when a link was dead, so a row that is missing says nothing.
+    if lists_silences := bool((rows.delivery[named] == 0).any()):
+        note += " The file has rows with a pdr of 0, so a link keeps its value until its next row."
     room = MAX_STEPS
     measured = []
     for on_channel in rows_of_channels:
-        measured.append(_with_silences(rows[on_channel[named[on_channel]]], path, room))
+        own = rows[on_channel[named[on_channel]]]
+        measured.append(own if lists_silences else _with_silences(own, path, room))
         room -= len(measured[-1].time_s)
     return Trace("k7", nodes, averaged(measured), float(rows.time_s.max()), chosen or None, note)
 

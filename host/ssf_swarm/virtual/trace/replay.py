@@ -19,6 +19,8 @@ from .links import Steps, Trace
 from .nodes import best_connected, named_nodes
 from .sheet import read_sheet
 
+_USABLE = 0.05  # A link that never delivers this share of its packets is as good as dead.
+
 
 class TracePlayback:
     def __init__(self, steps: Steps, count: int, description: dict[str, Any]) -> None:
@@ -79,7 +81,29 @@ def open_replay(scene: Scene, count: int) -> TracePlayback | None:
         "seconds": trace.seconds,
         "note": trace.note,
     }
-    return TracePlayback(steps[(steps.sender >= 0) & (steps.receiver >= 0)], count, description)
+    steps = steps[(steps.sender >= 0) & (steps.receiver >= 0)]
+    if problem := _problem(steps, count):
+        description["problem"] = f"the trace {path} cannot give a working swarm: {problem}"
+    return TracePlayback(steps, count, description)
+
+
+def _problem(steps: Steps, count: int) -> str | None:
+    """Why most of the boards could never take part, whatever they did."""
+    best = np.zeros((count, count))
+    np.maximum.at(best, (steps.sender, steps.receiver), steps.delivery)
+    works = best >= _USABLE
+    if count > 1 and not works.any():
+        return (
+            f"no link among its {count} chosen nodes ever delivers more than {best.max():.2%} of "
+            "packets. Check that its delivery is a share of 1, and not divided by 100 twice."
+        )
+    if 2 * (sound := int((works.any(axis=0) & works.any(axis=1)).sum())) <= count > 1:
+        one_way = f"{(works & ~works.T).sum()} of the {works.sum()} links among them are one-way"
+        return (
+            f"only {sound} of its {count} chosen nodes both hear and are heard, and {one_way}. "
+            "Try fewer boards, or other `trace_nodes` or `trace_channels`."
+        )
+    return None
 
 
 def describe(scene: Scene, count: int) -> dict[str, Any] | None:

@@ -1,0 +1,96 @@
+"""Says why a plan misses its target, and what would help."""
+
+import math
+
+import numpy as np
+
+from ssf_swarm.fleet.names import with_names
+from ssf_swarm.reference.course import Epoch
+
+from .formula import Attempt
+from .plan import Plan, seconds_needed
+
+
+def why_it_misses(plan: Plan, attempt: Attempt) -> str:
+    forecast = (
+        f"m = {plan.m} is forecast to converge in only {percent(plan.p_converged or 0)} of trials, "
+        f"and the target is {100 * plan.target:g}%."
+    )
+    cause = _lacks_time(plan) or _cannot_recover(plan) or _hears_a_tie(plan)
+    if not cause and attempt.misses:
+        cause = _weak_links(plan, attempt)
+    if not cause and not plan.m_given and plan.m < (plan.unhurried_m or 0):
+        cause = f"It would take m = {plan.unhurried_m}, and m may grow no faster."
+    if not cause:
+        cause = "Leave --m out, or raise it." if plan.m_given else "Add boards or sources."
+    return with_names(f"{forecast} {cause}", plan.calibration.names)
+
+
+def percent(chance: float) -> str:
+    """Rounded down, to as many digits as tell it from a target such as 99% or 99.9%."""
+    digits = 2 if chance > 0.99 else 1
+    return f"{math.floor(chance * 10 ** (2 + digits) + 1e-9) / 10**digits:g}%"
+
+
+def _cannot_recover(plan: Plan) -> str | None:
+    if plan.rules.starts_alone or all(it.correct == plan.sources.correct for it in plan.course):
+        return None
+    return (
+        f"{plan.rules.title} listens to its sources only at the start, and does not recover when "
+        "they change their minds. Use SSF, or leave that disturbance out."
+    )
+
+
+def _lacks_time(plan: Plan) -> str | None:
+    if plan.seconds is None or _cannot_recover(plan):
+        return None
+    untils_s = [*(epoch.from_s for epoch in plan.course[1:]), plan.seconds]
+    settled: Epoch | None = None  # The previous epoch, if it should end with all correct.
+    for number, (epoch, until_s) in enumerate(zip(plan.course, untils_s, strict=True)):
+        needed = plan.model_copy(update={"m": max(plan.m, plan.unhurried_m or 0)})
+        needed_s, gap_s = seconds_needed(needed, plan.start, epoch), until_s - epoch.from_s
+        settled = epoch if gap_s >= needed_s or (settled and epoch.spares(settled)) else None
+        if not settled and (number or not plan.disturbances):
+            what = f"the disturbance at {epoch.from_s:g} s is followed by"
+            return (
+                f"It takes {needed_s:.1f} s at m = {needed.m} to converge, and "
+                f"{what if number else 'a trial has'} only {gap_s:g} s. Allow more time, or add "
+                "sources."
+            )
+    return None
+
+
+def _hears_a_tie(plan: Plan) -> str | None:
+    """A board does not hear itself, so each source on the right side hears one source fewer."""
+    for epoch in plan.course:
+        right, wrong = epoch.heard.count(epoch.correct), epoch.heard.count(1 - epoch.correct)
+        if right == wrong + 1 and right >= epoch.heard.count(None):
+            return (
+                f"A board does not hear itself, so each source for {epoch.correct} hears the "
+                f"sources tied at {wrong} each, and too few other boards break the tie. Widen the "
+                "sources' lead, or add boards."
+            )
+    return None
+
+
+def _weak_links(plan: Plan, attempt: Attempt) -> str:
+    calibration, d = plan.calibration, plan.d
+    ids, heard = calibration.boards, calibration.heard
+    signals = {epoch: attempt.forecast(epoch, attempt.window_s).signal() for epoch in plan.course}
+    epoch = min(signals, key=lambda epoch: signals[epoch].min())
+    on_air, prefers = np.flatnonzero(epoch.mask), epoch.preferences
+    misread = 1 - np.einsum("ijss->ij", calibration.noise("link", d)) / d
+    links = []
+    for i in on_air[np.argsort(signals[epoch])]:
+        if right := [j for j in on_air if prefers[j] == epoch.correct and j != i]:
+            j = min(right, key=lambda j: heard[i, j] * (1 - misread[i, j]))
+            links.append(
+                f"{ids[j]} to {ids[i]} ({heard[i, j]:.0%} heard, {misread[i, j]:.0%} misread)"
+            )
+    advice = "Move these boards closer, add sources, or calibrate for longer."
+    if plan.asked_per == "board" and not calibration.moving:
+        advice = "Try --per link, or move these boards closer."
+    return (
+        f"With one P a {plan.per}, no m reaches the target. The weakest links from right sources: "
+        f"{'; '.join(links[:3])}. {advice}"
+    )

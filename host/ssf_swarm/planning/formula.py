@@ -1,0 +1,120 @@
+"""The planner's quick way to a candidate: the least m for which a formula meets the target."""
+
+import math
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from ssf_node.settings import MAX_M
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.reference.course import Epoch, epochs
+from ssf_swarm.reference.outlook import Forecast, Outlook
+from ssf_swarm.theory.noise import Floats
+from ssf_swarm.theory.planner import least
+
+from .artificial_noise import ArtificialNoise
+from .plan import Request, seconds_for
+
+HOPELESS = 0.5  # A plan whose best chance is below this is not worth a long trial.
+
+_NEAR = 0.03
+_CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
+# Least frames in a window. A board changes its symbol only between frames, and that lag must be a
+# small part of a window.
+_LEAST_FRAMES = 4
+_LARGEST_M = MAX_M // 10
+
+
+class PlanningProblem:
+    """A request, and the channels that its trials may meet."""
+
+    def __init__(self, calibration: Calibration, request: Request) -> None:
+        self.calibration, self.request = calibration, request
+        self.course = epochs(request.preferences, request.steps)
+        self.channels = cache(self._channels)
+
+    def attempt(self, remedy: ArtificialNoise, headroom: float = 1) -> "Attempt":
+        """With a `headroom` under 1, aim at only that share of the failure rate allowed."""
+        return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
+
+    def _channels(self, window_s: float | None) -> Floats:
+        rng, d = np.random.default_rng(0), self.request.protocol.symbols
+        return self.calibration.plausible(_CHANNELS, d, rng, window_s)
+
+
+class Attempt:
+    """One choice of artificial noise, and the m that it needs."""
+
+    def __init__(self, problem: PlanningProblem, remedy: ArtificialNoise, target: float) -> None:
+        self.problem, self.remedy, self._target = problem, remedy, target
+        calibration = problem.calibration
+        self.seconds_for = partial(seconds_for, calibration=calibration, remedy=remedy)
+        self.floor = math.ceil(_LEAST_FRAMES * remedy.samples_per_frame(calibration).max()) or 1
+        self.chances, self._forecasts = cache(self._chances), cache(self._forecasts_for)
+
+    @property
+    def m(self) -> int:
+        return self._search[0]
+
+    @property
+    def misses(self) -> float:
+        """How far the best chance of convergence falls short of the target; 0 if it is met."""
+        return self._search[1]
+
+    @property
+    def window_s(self) -> float:
+        return self.seconds_for(self.m)
+
+    def converges(self, m: int) -> float:
+        return self.chances(m)[1]
+
+    def suffices_within(self, window_s: float) -> bool:
+        """Whether an m that fills within `window_s` meets the target. It costs one forecast."""
+        too_long = least(lambda m: self.seconds_for(m) >= window_s, 1, _LARGEST_M) or _LARGEST_M
+        return too_long > self.floor and self.converges(too_long - 1) >= self._target
+
+    @cached_property
+    def _search(self) -> tuple[int, float]:
+        m = least(lambda m: self.converges(m) >= self._target, self.floor, _LARGEST_M, slack=0.01)
+        if m is not None:
+            return m, 0.0
+        tried = [self.floor << doubling for doubling in range(1, 12)]
+        # No m meets the target. Take the least that comes near the best, or a short one if most
+        # trials will fail whatever m is.
+        best = max(map(self.converges, tried))
+        m = next(m for m in tried if best < HOPELESS or self.converges(m) >= best - _NEAR)
+        return m, max(1e-9, self._target - best)
+
+    def _chances(self, m: int) -> tuple[float, float]:
+        """The chances of a right weak opinion, and of convergence, at this m.
+
+        Each epoch (the time between disturbances) counts as a trial from an all-wrong start, and
+        all of them must converge.
+        """
+        request, course = self.problem.request, self.problem.course
+        windows, window_s = request.windows, self.seconds_for(m)
+        untils_s = [*(epoch.from_s for epoch in course[1:]), request.seconds or 0]
+        p_weak, p_converged = 1.0, 1.0
+        for epoch, until_s in zip(course, untils_s, strict=True):
+            # Only a trial without disturbances must stay right from its third window on.
+            span = max(windows, until_s / window_s if len(course) == 1 else 0)
+            weak, converged = self.forecast(epoch, window_s).chances(m, windows, span)
+            p_weak, p_converged = min(p_weak, weak), p_converged * converged
+        return p_weak, p_converged
+
+    def forecast(self, epoch: Epoch, window_s: float) -> Forecast:
+        return self._forecasts(Epoch(0, epoch.preferences, epoch.on_air), self.mixing_s(window_s))
+
+    def mixing_s(self, window_s: float) -> float | None:
+        """`window_s`, rounded down so that caches are hit. None unless the robots move."""
+        calibration = self.problem.calibration
+        mixing = calibration.moving and calibration.scatter is not None
+        return 2 ** (math.floor(4 * math.log2(window_s)) / 4) if mixing else None
+
+    def _forecasts_for(self, epoch: Epoch, window_s: float | None) -> Forecast:
+        channels = self.remedy.after(self.problem.channels(window_s))
+        if not epoch.mask.all():
+            channels = channels[:, epoch.mask][:, :, epoch.mask]
+        outlook = Outlook(channels, epoch.heard, epoch.correct, self.problem.calibration.swing)
+        level = float(self.remedy.delta_prime.max())
+        return self.problem.request.protocol.forecast(outlook, level)

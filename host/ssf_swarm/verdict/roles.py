@@ -1,0 +1,38 @@
+"""The roles that boards really had, where their hooks overruled the uploaded ones."""
+
+from dataclasses import replace
+
+from ssf_node.settings import NOT_SOURCE
+from ssf_swarm.records.record import Record
+from ssf_swarm.reference.course import epochs
+from ssf_swarm.theory.problem import Sources
+
+
+def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
+    """The record under the roles that the boards told at its end, and the boards that differed.
+
+    Raises InputError if those roles leave no opinion correct.
+    """
+    plan, roles = record.plan, list(record.plan.preferences)
+    for at, id in enumerate(plan.boards):
+        if (role := record.health.get(id, {}).get("role")) is not None:
+            roles[at] = None if role >= NOT_SOURCE else role
+    changed = [id for id, a, b in zip(plan.boards, roles, plan.preferences, strict=True) if a != b]
+    if not changed:
+        return record, []
+    Sources(roles.count(1), roles.count(0))
+    # A hook sets its board's role anew in every slot, whatever a disturbance made it.
+    steps = [
+        replace(step, boards=tuple(at for at in step.boards if plan.boards[at] not in changed))
+        if step.do in ("flip", "prefer")
+        else step
+        for step in plan.disturbances
+    ]
+    course = tuple(epochs(roles, steps))
+    first, *later = (
+        each.model_copy(update={"preferences": roles, "disturbances": steps})
+        for each in record.plans
+    )
+    history = replace(record.history, correct=course[0].correct, course=course)
+    header = record.header.model_copy(update={"plan": first})
+    return replace(record, header=header, later_plans=later, history=history), changed

@@ -31,7 +31,7 @@ quick: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 unit: .venv/.dev micropython wasm
-	$(BIN)/pytest -q -n 3 --dist worksteal --durations 5
+	$(BIN)/pytest -q -n 5 --dist worksteal --durations 5
 
 $(SIMULATED:%=hil-%): hil-%: .venv/.dev micropython
 	$(BIN)/pytest -q hil_tests --boards $*:6 --loss 0.2 --junitxml junit-$*.xml

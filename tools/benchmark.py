@@ -2,8 +2,9 @@
 
     python tools/benchmark.py [PART ...]
 
-The parts are boards, console, engines, scaling, memory, billion, planning, report, startup, air
-and stopping. Times are processor seconds, the best of a few repeats; the last two's are simulated.
+The parts are boards, console, engines, scaling, memory, billion, planning, report, sweeps,
+startup, air and stopping. Times are processor seconds, the best of a few repeats; the last two's
+are simulated.
 """
 
 import sys
@@ -15,10 +16,11 @@ from planning_cost import planning
 from report_cost import report
 from startup_cost import startup
 from swarm_cost import boards
+from sweep_cost import sweeps
 
 
 def main() -> None:
-    timed = (boards, console, engines, scaling, memory, billion, planning, report, startup)
+    timed = (boards, console, engines, scaling, memory, billion, planning, report, sweeps, startup)
     parts = {part.__name__: part for part in (*timed, air, stopping)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {min(unknown)}. The parts are {', '.join(parts)}.")

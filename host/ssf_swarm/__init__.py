@@ -45,10 +45,12 @@ if TYPE_CHECKING:
     from .reports.page import report
     from .snapshot import Snapshot
     from .sweeps.figures import plot_sweep
+    from .sweeps.folder import load_sweep_result
     from .sweeps.run import sweep
     from .theory.noise import Reduction, reduce_noise, uniform_noise
     from .theory.problem import Sources
     from .trials.fetch import fetch
+    from .trials.resume import resume
     from .trials.run import run
     from .trials.spare import add_spares
     from .trials.upload import upload
@@ -97,12 +99,14 @@ __all__ = [
     "load_calibration",
     "load_experiment",
     "load_record",
+    "load_sweep_result",
     "plan",
     "plot_sweep",
     "predict",
     "read_matrix",
     "reduce_noise",
     "report",
+    "resume",
     "run",
     "run_experiment",
     "set_name",
@@ -125,6 +129,8 @@ _lazy.install(
         ".trials.spare": "add_spares",
         ".diagnosis.examine": "doctor",
         ".diagnosis.results": "Diagnosis",
+        ".trials.resume": "resume",
+        ".sweeps.folder": "load_sweep_result",
         ".channel.calibrate": "calibrate",
         ".channel.calibration": "Calibration load_calibration",
         ".channel.options": "NodeOptions",

@@ -17,10 +17,12 @@ class Task(str):
     """A task's name, with `left_s`: its estimated remaining seconds, on the boards' clock."""
 
     left_s: float
+    news: str
+    """A line about the step that has just ended, or empty."""
 
-    def __new__(cls, name: str, left_s: float = 0) -> "Task":
+    def __new__(cls, name: str, left_s: float = 0, news: str = "") -> "Task":
         task = super().__new__(cls, name)
-        task.left_s = left_s
+        task.left_s, task.news = left_s, news
         return task
 
 

@@ -156,6 +156,17 @@ class Calibration(Stored):
         arrays |= {name: array[kept] for name, array in self._arrays("own").items()}
         return self.model_copy(update={"boards": boards, **arrays})
 
+    def renewed(self, later: "Calibration") -> "Calibration":
+        """A later measurement, with our counts for any boards that took no part in it."""
+        at = [self.boards.index(board) for board in later.boards]
+        arrays = {name: array.astype(float) for name, array in self._arrays(*_BY_LINK).items()}
+        arrays["own"] = self.own_noise.copy()
+        for name, array in arrays.items():
+            new = getattr(later, name)
+            array[at if name == "own" else np.ix_(at, at)] = 0 if new is None else new
+        absent = {name: None for name in _BY_LINK if name not in arrays}
+        return later.model_copy(update={"boards": self.boards, **absent, **arrays})
+
     def plus(self, later: "Calibration") -> "Calibration":
         """The sum of two measurements, for the boards that took part in the later one."""
         ours = self.only(later.boards)

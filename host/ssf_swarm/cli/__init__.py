@@ -11,7 +11,7 @@ from ssf_swarm import __version__
 from ssf_swarm.errors import BoardError, InputError, SwarmError, SwarmWarning
 from ssf_swarm.signals import interruptible
 
-from . import boards, experiments, lab, theory
+from . import boards, experiments, lab, sweeps, theory
 from .log_flags import with_log_flags
 from .output import LOG_HINT, claims, say
 from .streams import sturdy_streams
@@ -25,7 +25,13 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (*experiments.COMMANDS, *theory.COMMANDS, *lab.COMMANDS, *boards.COMMANDS):
+for command in (
+    *experiments.COMMANDS,
+    sweeps.sweep,
+    *theory.COMMANDS,
+    *lab.COMMANDS,
+    *boards.COMMANDS,
+):
     reaches_boards = (
         "boards" in inspect.signature(command).parameters or command is experiments.demo
     )

@@ -1,7 +1,7 @@
 """Commands that run an experiment, or one step of it."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -9,11 +9,14 @@ import ssf_swarm as ssf
 
 from . import flags
 from .output import emit, emit_boards, fresh_folder, live, matrix, say, table
+from .sweeps import emit_sweep
 from .views import views
 
 if TYPE_CHECKING:
     from ssf_swarm.reports.overlay import Overlay
     from ssf_swarm.reports.page import Report
+
+_NOT_KEYS = ("file", "resume", "trust", "web", "json")  # Flags that are no key of an experiment.
 
 
 def demo(
@@ -74,6 +77,8 @@ def run(
     inject: flags.Inject = None,
     led: flags.Led = None,
     max_seconds: flags.MaxSeconds = None,
+    resume: Annotated[bool, Option("--resume", help="Finish the run in this folder.")] = False,
+    trust: flags.Trust = False,
     web: flags.Web = None,
     json: flags.Json = False,
 ) -> None:
@@ -81,22 +86,30 @@ def run(
 
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
-    given = {name: value for name, value in locals().items() if name not in ("file", "web", "json")}
+    given = {name: value for name, value in locals().items() if name not in _NOT_KEYS}
+    from ssf_swarm.experiment.job import resume_experiment
     from ssf_swarm.records.header import HEADER
 
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
         raise ssf.InputError(f"put commas between ports: --boards {boards},{file}")
-    experiment = _experiment(file, given)
-    folder = fresh_folder(experiment.out, "run")
+    if resume:
+        folder = _to_resume(file, given)
+    else:
+        experiment = _experiment(file, given | {"trust": trust})
+        folder = fresh_folder(experiment.out, "run")
     try:
         with views(web) as view:
-            experiment = experiment.model_copy(update={"out": str(folder)})
-            record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
+            if resume:
+                record = resume_experiment(folder, boards, trust, view.progress, view.show)
+            else:
+                experiment = experiment.model_copy(update={"out": str(folder)})
+                record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
             view.progress("reporting", 0, 1)
             written = ssf.report(record)
-    except (KeyboardInterrupt, ssf.BoardError) as error:
-        if (folder / HEADER).exists():
+    except (KeyboardInterrupt, ssf.SwarmError) as error:
+        if (folder / HEADER).exists() and not isinstance(error, ssf.InputError):
             say(f"Stopped. What was recorded is kept: ssf report {folder}")
+            say(f"To run the rest: ssf run {folder} --resume")
         elif isinstance(error, KeyboardInterrupt):
             say("Stopped before the first trial.")
         raise
@@ -104,16 +117,24 @@ def run(
     _point_to(written, json)
 
 
+def _to_resume(folder: Path | None, given: dict[str, object]) -> Path:
+    if folder is None:
+        raise ssf.InputError("--resume needs the folder of a run: ssf run DIR --resume")
+    if others := [name for name, value in given.items() if value is not None and name != "boards"]:
+        flag = f"--{others[0].replace('_', '-')}"
+        raise ssf.InputError(f"a run is resumed with its own settings. Leave out {flag}.")
+    return folder.parent if folder.is_file() else folder
+
+
 def report(
     folders: Annotated[
-        list[Path], Argument(metavar="DIR...", help="The folder of a run, or those of several.")
+        list[Path],
+        Argument(metavar="DIR...", help="The folder of a run or a sweep, or several runs."),
     ],
     out: Annotated[
         Path | None, Option(help="Where to write. Several runs need it. [default: DIR]")
     ] = None,
-    trust: Annotated[
-        bool, Option("--trust", help="Run the record's protocol file, to make the reference.")
-    ] = False,
+    trust: flags.Trust = False,
     json: flags.Json = False,
 ) -> None:
     """Judge a recorded run and write its report, or draw several runs in one figure.
@@ -126,7 +147,10 @@ def report(
     from ssf_swarm.experiment.demo import WITHOUT_P
     from ssf_swarm.records.header import HEADER
 
-    folder = folders[0]
+    if ((folder := folders[0]) / "sweep.json").exists():
+        found = ssf.load_sweep_result(folder)
+        emit_sweep(found, ssf.plot_sweep(found, out), out or folder, json)
+        return
     record = ssf.load_record(folder, trust=trust)
     control = (
         ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
@@ -163,7 +187,9 @@ def fetch(
         record.summary() | {"fetched": added},
         f"Fetched {added} trials. The record has {record.history.trials} of {asked}.",
     )
-    say(f"Next: ssf report {folder}")
+    say(
+        f"Next: ssf {f'run {folder} --resume' if record.history.trials < asked else f'report {folder}'}"
+    )
 
 
 def calibrate(
@@ -252,7 +278,7 @@ def upload(
 
 
 def _experiment(file: Path | None, given: dict[str, object]) -> "ssf.Experiment":
-    values = {
+    values: dict[str, Any] = {
         name: str(value) if isinstance(value, Path) else value for name, value in given.items()
     }
     return ssf.load_experiment(file, **values)
@@ -286,6 +312,9 @@ def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
         lines.append(f"{lacking} of these trials lack a source or its log: see trials.csv.")
     if not record.complete:
         lines.append(f"This record is incomplete ({record.ending or 'the run was cut off'}).")
+        lines += [f"To run the rest: ssf run {record.folder} --resume"] * (
+            trials < record.header.trials
+        )
     lines += [f"Left out: {board['error']}" for board in record.boards() if board.get("error")]
     return lines + ([f"Note: {record.header.note}"] if record.header.note else [])
 

@@ -71,7 +71,10 @@ Start = Annotated[
 Code = Annotated[choices.Code | None, Option(help="The line code. [default: split]")]
 Swarm = Annotated[int | None, Option(help="Boards sample only their own swarm. [default: 1]")]
 SlotMs = Annotated[int | None, Option(help="[default: the shortest that all boards sustain]")]
-Inject = Annotated[Path | None, Option(help="A noise matrix for boards to add to the radio's.")]
+Inject = Annotated[
+    Path | None, Option(help="Noise for boards to add: a matrix file, or a uniform level.")
+]
+Trust = Annotated[bool, Option("--trust", help="Run the protocol file that the record holds.")]
 Led = Annotated[
     str | None,
     Option(help="The LED: a pin, PIN:low if lit when low, PIN:rgb for a WS2812, LED, or off."),

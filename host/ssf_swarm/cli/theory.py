@@ -11,7 +11,7 @@ from ssf_swarm.choices import Engine, Method
 from ssf_swarm.protocols.registry import find
 
 from . import flags
-from .output import emit, live, matrix, say, table
+from .output import emit, live, matrix, table
 
 _THEOREMS = {
     "theorem_3": "Theorem 3, lower bound",
@@ -148,36 +148,4 @@ def simulate(
     emit(json, {"kind": "reference", "protocol": chosen.name} | found, *lines, *notes)
 
 
-def sweep(
-    file: Annotated[Path, Argument(help="A sweep file.")],
-    out: Annotated[
-        Path | None, Option(help="The same folder again resumes. [default: runs/sweep-NAME]")
-    ] = None,
-    workers: Annotated[int | None, Option(help="Local processes. [default: one a core]")] = None,
-    scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
-    json: flags.Json = False,
-) -> None:
-    """Run a grid of settings, and write a CSV and figures.
-
-    Example: ssf sweep sweeps/sample-size.toml --out runs/sample-size
-    """
-    folder = out or Path("runs", f"sweep-{file.stem}")
-    with live() as view:
-        found = ssf.sweep(
-            file, folder, workers=workers, scheduler=scheduler, progress=view.progress
-        )
-    if found.resumed:
-        say(f"{found.resumed} points were there already.")
-    slopes = ssf.plot_sweep(found)
-    emit(
-        json,
-        {"points": found.rows, "slopes": slopes},
-        *(
-            f"{s['y']} against {s['x']}: slope {s['slope']:.3f} ± {s['error']:.3f}  {s['line']}"
-            for s in slopes
-        ),
-        f"{len(found.rows)} points are in {found.table}, with the figures beside it.",
-    )
-
-
-COMMANDS = (noise, plan, simulate, sweep)
+COMMANDS = (noise, plan, simulate)

@@ -1,6 +1,10 @@
 """An experiment's settings, read from a TOML file, an earlier run or command-line flags."""
 
+import atexit
+import re
 import shlex
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +20,11 @@ from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.planning.disturbances import Disturbance
 from ssf_swarm.progress import Progress
-from ssf_swarm.protocols.registry import is_path
+from ssf_swarm.protocols.registry import find, is_path
 from ssf_swarm.protocols.user.source import read_source
-from ssf_swarm.records.header import HEADER
+from ssf_swarm.records.header import HEADER, Header
 from ssf_swarm.records.reader import load_record
-from ssf_swarm.theory.noise import Artificial
+from ssf_swarm.theory.noise import Artificial, uniform_noise
 from ssf_swarm.theory.problem import Sources, Start
 from ssf_swarm.virtual.scene import Scene
 
@@ -111,13 +115,16 @@ class Experiment(NodeOptions):
         return shlex.join(["ssf", "run", *words])
 
 
-def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
+def load_experiment(
+    path: str | Path | None = None, *, trust: bool = False, **flags: Any
+) -> Experiment:
     """An experiment from a TOML file or an earlier run. Flags other than None override it.
 
-    Paths in a TOML file are relative to that file.
+    Paths in a TOML file are relative to that file. With `trust`, a run whose protocol file is gone
+    or has changed is repeated with the copy in its record.
     """
     flags = {name: value for name, value in flags.items() if value is not None}
-    values = {} if path is None else _read(Path(path), flags)
+    values = {} if path is None else _read(Path(path), flags, trust)
     if flags.keys() & {"s1", "s0"}:
         values.pop("sources", None)
     if "windows" in flags and "seconds" in flags:
@@ -125,28 +132,56 @@ def load_experiment(path: str | Path | None = None, **flags: Any) -> Experiment:
     if "windows" in flags and not values.get("disturbances"):
         values.pop("seconds", None)
     flags |= {key: str(flags[key]) for key in _PATHS if isinstance(flags.get(key), Path)}
-    if isinstance(flags.get("inject"), str | Path):
-        flags["inject"] = read_matrix(flags["inject"]).tolist()
-    return validated(Experiment, values | flags, "the experiment")
+    if isinstance(given := flags.get("inject"), str | Path):
+        is_number = re.fullmatch(r"\d*\.?\d+", str(given))
+        flags["inject"] = float(str(given)) if is_number else read_matrix(given).tolist()
+    return validated(Experiment, with_noise_matrix(values | flags), "the experiment")
 
 
-def _repeated(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
+def is_level(inject: object) -> bool:
+    return type(inject) in (int, float)
+
+
+def with_noise_matrix(values: dict[str, Any]) -> dict[str, Any]:
+    """A number for `inject` stands for uniform noise of that level, on the protocol's symbols."""
+    if not is_level(level := values.get("inject")):
+        return values
+    symbols = find(values.get("protocol", "ssf")).symbols
+    return values | {"inject": uniform_noise(level, symbols).tolist() if level else None}
+
+
+def has_its_protocol(header: Header) -> bool:
+    """Whether the run's protocol is a built-in, or a file that is still there as it ran."""
+    ran, file = header.plan.protocol_source, Path(str((header.experiment or {}).get("protocol")))
+    return ran is None or (file.is_file() and read_source(file) == ran)
+
+
+def _repeated(path: Path, flags: dict[str, Any], trust: bool) -> dict[str, Any]:
     header = load_record(path.parent).header
     if not header.experiment:
         raise InputError(f"{path} was made through the library, and holds no experiment.")
-    ran, file = header.plan.protocol_source, Path(str(header.experiment.get("protocol")))
-    if ran and "protocol" not in flags and not (file.is_file() and read_source(file) == ran):
-        warn(f"{file} is no longer the file that ran. {path} has that, as plan.protocol_source.")
-    return header.experiment | {"out": None}
+    values, file = header.experiment | {"out": None}, header.experiment.get("protocol")
+    if "protocol" in flags or has_its_protocol(header):
+        return values
+    if trust:
+        atexit.register(shutil.rmtree, folder := tempfile.mkdtemp(), ignore_errors=True)
+        copy = Path(folder, Path(header.plan.protocol).name)
+        copy.write_text(str(header.plan.protocol_source), "utf-8-sig", newline="")
+        return values | {"protocol": str(copy)}
+    way_out = "To run the copy that the record holds, add --trust."
+    if not Path(str(file)).is_file():
+        raise InputError(f"cannot read {file}, the protocol of {path.parent}. {way_out}")
+    warn(f"{file} is no longer the file that ran. {way_out}")
+    return values
 
 
-def _read(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
+def _read(path: Path, flags: dict[str, Any], trust: bool) -> dict[str, Any]:
     if path.is_dir():
         path /= HEADER
     if path.suffix == ".json":
         if path.name != HEADER:
             raise InputError(f"{path} is neither a TOML experiment file nor a run's {HEADER}.")
-        return _repeated(path, flags)
+        return _repeated(path, flags, trust)
     values = read_toml(path)
     if not values:
         raise InputError(f"{path} sets nothing. See docs/experiments.md for its keys.")
@@ -156,13 +191,13 @@ def _read(path: Path, flags: dict[str, Any]) -> dict[str, Any]:
         for key in table.keys() & _PATHS:
             if isinstance(table[key], str) and (key != "protocol" or is_path(table[key])):
                 table[key] = str(path.parent / table[key])
-    if "inject" in values:
+    if "inject" in values and not is_level(values["inject"]):
         values["inject"] = matrix_in(path, "inject", values["inject"])
     if isinstance(boards := values.get("boards"), list):
         values["boards"] = ",".join(map(str, boards))
     if "sources" in values and values.keys() & {"s1", "s0"}:
         raise InputError(f"{path} has both [sources] and s1 or s0. Keep one of them.")
-    validated(Experiment, values, path)
+    validated(Experiment, with_noise_matrix(values), path)
     return values
 
 

@@ -6,6 +6,7 @@ from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.errors import BoardError, InputError, SwarmError, warn
 from ssf_swarm.files.host_log import host_log
+from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control.configuration import is_able
 from ssf_swarm.fleet.errors import too_old
@@ -20,19 +21,20 @@ from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.signals import interruptible
 from ssf_swarm.snapshot import Watch
+from ssf_swarm.trials.resume import resume
 from ssf_swarm.trials.run import check_run, run
 from ssf_swarm.trials.spare import add_spares
 from ssf_swarm.trials.upload import matched, require_plurality, upload
 
 from .connect import parse_simulated
-from .file import Experiment, warn_of_missing
+from .file import Experiment, has_its_protocol, warn_of_missing
 
 _PLANNING_KEYS = {"protocol", "s1", "s0", "m", "artificial", "per", "target"}
 
 
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
     """Calibrate, unless the experiment names a calibration, and plan."""
-    return _plan_on(_channel_of(fleet, experiment, progress), fleet, experiment)
+    return plan_on(_channel_of(fleet, experiment, progress), fleet, experiment)
 
 
 def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Calibration:
@@ -55,7 +57,7 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
     return channel
 
 
-def _plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
+def plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
     sources = experiment.counted_sources()
     named = {id_of(word, fleet.names): it for word, it in (experiment.sources or {}).items()}
     if gone := [board for board in fleet.boards if board.id in named and not board.ok]:
@@ -102,7 +104,7 @@ def run_experiment(
     with interruptible(), host_log(experiment.out), experiment.connect() as fleet:
         channel = _channel_of(fleet, experiment, progress)
         try:
-            planned = _plan_on(channel, fleet, experiment)
+            planned = plan_on(channel, fleet, experiment)
             return run_plan(fleet, planned, experiment, progress, watch)
         except (SwarmError, KeyboardInterrupt):
             out = experiment.out
@@ -158,6 +160,22 @@ def deploy(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -
         if planned.protocol_source is not None:
             raise InputError(f"that run's protocol is a file. Add --protocol {planned.protocol}.")
     else:
-        planned = _plan_on(channel, fleet, experiment)
+        planned = plan_on(channel, fleet, experiment)
     add_spares(fleet, planned)
     return planned
+
+
+def resume_experiment(
+    folder: Path, boards: str | None, trust: bool, progress: Progress, watch: Watch
+) -> Record:
+    """Open the boards of a recorded run, or these, and resume it."""
+    record = load_record(folder)
+    asked = dict(record.header.experiment or {})
+    if not (asked or boards):
+        raise InputError(f"{folder} was made through the library. Name its --boards.")
+    # Another seed, or simulated boards would repeat the random numbers of the first trials.
+    seed = record.header.seed + record.history.trials + len(record.gaps) + 1
+    asked |= {"seed": seed} | ({"boards": boards} if boards else {})
+    trust = trust or has_its_protocol(record.header)
+    with validated(Experiment, asked, folder / HEADER).connect() as fleet:
+        return resume(fleet, folder, trust=trust, progress=progress, watch=watch)

@@ -37,7 +37,10 @@ def check_unused(folder: Path) -> None:
     _check_writable(folder)
     if holds_results(folder):
         holds = "holds a run already" if (folder / "run.json").exists() else "is not empty"
-        raise InputError(f"{folder} {holds}, and nothing is overwritten. Choose another --out.")
+        finish = f", or finish it with `ssf run {folder} --resume`" * holds.endswith("already")
+        raise InputError(
+            f"{folder} {holds}, and nothing is overwritten. Choose another --out{finish}."
+        )
 
 
 @contextmanager

@@ -6,8 +6,8 @@ connections.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
@@ -149,6 +149,15 @@ class Fleet(ABC):
     def keep(self, boards: list[Board]) -> None:
         """Narrow the fleet to these boards, in this order."""
         self.boards = boards
+
+    @contextmanager
+    def narrowed(self, boards: list[Board]) -> Iterator[None]:
+        """Within the block, the fleet is these boards, in this order."""
+        everyone, self.boards = self.boards, boards
+        try:
+            yield
+        finally:
+            self.boards = everyone
 
     def find(self, word: str) -> Board:
         """The board with this id or name."""

@@ -66,6 +66,8 @@ class LiveView:
             elif left_s > 1.5 * self._said_left_s > 0:  # The last printed estimate was far too low.
                 self._said_left_s = left_s
                 self._say(f"{task} ...{left}")
+            if isinstance(task, Task) and task.news:
+                self._say(f"{task} {done:.0f} of {total:.0f}: {task.news}{left and ';'}{left}")
             self._bars.update(self._tasks[task], completed=done, total=total, left=left)
 
     def show(self, snapshot: Snapshot) -> None:

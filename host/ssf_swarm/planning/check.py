@@ -16,7 +16,8 @@ from .plan import Plan, seconds_needed
 
 _BUDGET = 1e7  # random draws for one check
 _TRIALS = (1, 16)  # The least and the most on each channel.
-_MOST_STEPS = 12_000  # Frames sent in a trial. Windows of so many are beyond the formula's errors.
+# With more frames sent in a trial, or samples taken, windows are so long that the formula is right.
+_MOST_FRAMES, _MOST_SAMPLES = 12_000, 300_000
 _ENOUGH = 2  # An epoch is cut to this many times what it needs: the formula covers the rest.
 
 
@@ -27,8 +28,8 @@ def simulated_chance(plan: Plan, channels: Floats) -> float:
     """
     setting = _shortened(plan)
     n, steps = setting.boards, setting.duration_s / setting.frame_s * setting.boards
-    # A trial that the formula does not describe is checked however long it is.
-    if steps > _MOST_STEPS * (10 if plan.seconds else 1):
+    # The formula knows nothing of `seconds`, so such a trial is worth far more work.
+    if max(steps / _MOST_FRAMES, steps * n / _MOST_SAMPLES) > (10 if plan.seconds else 1):
         return 1.0
     trials = len(channels) * int(np.clip(_BUDGET / (steps * n * len(channels)), *_TRIALS))
     seen = plan.remedy.after(channels)

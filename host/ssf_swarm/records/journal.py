@@ -157,6 +157,19 @@ class Times(Entry):
     control: Seconds
     total: Seconds
 
+    def after(self, earlier: "Times | None") -> "Times":
+        """With the time that the run took before it was resumed."""
+        sums = {name: round(it + getattr(earlier, name, 0), 3) for name, it in vars(self).items()}
+        return Times(**sums)
+
+
+class ResumeEntry(Entry):
+    """The run goes on after a gap. Trials from this one on were cut short, and are run again."""
+
+    TYPE = "resume"
+    trial: Count
+    at: str
+
 
 class EndEntry(Entry):
     TYPE = "end"

@@ -77,9 +77,15 @@ class _RecordBuilder:
         self._check: Calibration | None = None
         self._times: Times | None = None
         self._ending: str | None = None
+        self._gaps: list[int] = []
+        self._torn = 0
 
     def add(self, entry: Entry | Damaged) -> None:
         match entry:
+            case journal.ResumeEntry():
+                self._resume(entry.trial)
+                # Killed hosts tore those lines. A trial that lacks an entry is found at its end.
+                self.damaged, self._torn = self.damaged - self._torn, 0
             case journal.UpdateEntry():
                 self._update(entry)
             case journal.OverwriteEntry():
@@ -108,11 +114,12 @@ class _RecordBuilder:
             case journal.CheckEntry():
                 self._check = entry.calibration
             case Times():
-                self._times = entry
+                self._times = entry.after(self._times)
             case journal.EndEntry():
                 self._ending = entry.reason
                 self.damaged += entry.reason == "done" and len(self._present) < self._header.trials
             case Damaged():
+                self._torn += entry.error is None
                 raise _Impossible
 
     def record(self) -> Record:
@@ -155,7 +162,22 @@ class _RecordBuilder:
             stretches=self._stretches,
             times=self._times,
             exceptions=self._health.exceptions,
+            gaps=[trial for trial in self._gaps if trial < header.trials],
         )
+
+    def _resume(self, first: int) -> None:
+        _require(first > max(self._present, default=-1))
+        events = np.frombuffer(self._events, EVENT)
+        self._events = bytearray(events[events["trial"] < first].tobytes())
+        self._incidents = [each for each in self._incidents if each.trial < first]
+        by_trial = (self._trials, self._starts, self._stretches, self._positions)
+        for table in (*by_trial, self._position_times):
+            for trial in [trial for trial in table if trial >= first]:
+                del table[trial]
+        for key in [key for key in self._next if key[0] >= first]:
+            del self._next[key], self._held[key]
+            self._troubled.discard(key)
+        self._gaps, self._ending = sorted({*self._gaps, first}), None
 
     def _plan(self, entry: journal.PlanEntry) -> None:
         same = ("boards", "protocol", "protocol_source", "preferences", "disturbances")

@@ -57,6 +57,8 @@ class Record:
     """Whether its protocol file may be run. False for a loaded record, unless `trust` was given."""
     exceptions: dict[str, str] = field(default_factory=dict)
     """The last exception of each board that held one when the run ended."""
+    gaps: list[int] = field(default_factory=list)
+    """The trials with which the run was resumed. The channel was measured again before each."""
 
     @property
     def plan(self) -> Plan:
@@ -164,6 +166,7 @@ class Record:
             "time_s": self.times and self.times.model_dump(),
             "trace": self.header.trace,
             "complete": self.complete,
+            "gaps": self.gaps,
             "warnings": self.warnings,
             "forecast": self.forecast,
             "uncounted": int((~self.history.present.any(axis=1)).sum()),

@@ -124,5 +124,5 @@ def _outcome(seconds: Floats, reached: str) -> str:
         return f"{outcome}, median not reached"
     # Print the interval as numbers too, since it is often narrower than the median's marker.
     wide = np.isfinite(middle.high) and middle.low < middle.high
-    within = f" ({middle.low:z.2f}–{middle.high:z.2f})" if wide else ""
+    within = f" ({middle.low:z.2f}–{middle.high:z.2f} over trials)" if wide else ""
     return f"{outcome}, {middle.value:z.2f} s{within}"

@@ -1,1 +1,1 @@
-"""Parameter sweeps: a grid of settings, measured on the reference simulator or virtual boards."""
+"""Parameter sweeps: a grid of settings, measured on the reference simulator or on boards."""

@@ -1,63 +1,138 @@
-"""Draws a sweep's figures, and fits a slope to each line in them."""
+"""Draws a sweep's figures at a journal's column width, and fits a slope to each line in them."""
 
 import json
-from itertools import cycle
+import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.stats import linregress
 
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import printable
-from ssf_swarm.reports.style import LINES, MARKERS, default_style, new_figure, plain_axes, save
+from ssf_swarm.reports.print_style import COLUMN_IN, MARKERS, TEXT_PT, style, wrapped
+from ssf_swarm.reports.style import default_style, new_figure, save
 
+from .folder import SweepResult
 from .grid import Figure
-from .run import SweepResult
+from .intervals import Row
+from .page import write_sweep_page
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_AXES = {
+    "seconds_median": "median time to consensus (s)",
+    "success_rate": "share of trials that converged",
+    "opinion_correct": "share of right opinions at the end",
+}
+
 
 @default_style()
-def plot_sweep(result: SweepResult) -> list[dict[str, Any]]:
-    """Draw the sweep's figures into its folder, and return the slopes, also kept in `slopes.json`.
+def plot_sweep(result: SweepResult, out: str | Path | None = None) -> list[dict[str, Any]]:
+    """Draw the sweep's figures, write its page, and return the slopes, also kept in `slopes.json`.
 
-    A slope is fitted by least squares on the figure's own axes, with natural logarithms.
+    They go into `out`, by default the sweep's folder. A slope is fitted by least squares on the
+    figure's own axes, with natural logarithms.
     """
-    slopes = []
+    folder, slopes, captions = Path(out or result.folder), [], []
     for number, wanted in enumerate(result.sweep.figures or _default_figures(result), 1):
-        source = "the reference" if result.sweep.on == "reference" else "virtual boards"
-        title = printable(f"{result.sweep.title or 'Sweep'} ({source})")
-        figure = new_figure(height=3.8)
-        axes = plain_axes(figure, title, wanted.x, wanted.y)
-        styles = zip(
-            cycle(LINES), cycle(MARKERS), _lines(result.rows, wanted).items(), strict=False
-        )
-        for colour, marker, (name, (xs, ys)) in styles:
-            label = name
-            fit = _fit(xs, ys, wanted.log)
-            if fit and wanted.fit:
-                slopes.append({"figure": number, "x": wanted.x, "y": wanted.y, "line": name} | fit)
-                label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
-            axes.plot(xs, ys, marker=marker, color=colour, label=label.replace("$", r"\$"))
-            if fit:  # Only then are the values known to suit logarithmic axes.
-                axes.set(xscale="log", yscale="log" if wanted.log == "xy" else "linear")
-        _tick_plainly(axes)
-        if axes.get_legend_handles_labels()[1]:
-            axes.legend(frameon=False, fontsize=9)
-        save(figure, result.folder / f"figure-{number}", ("svg", "pdf", "png"))
-    write_text(result.folder / "slopes.json", json.dumps(slopes, indent=1))
+        rows = [row for row in result.rows if None not in (row.get(wanted.x), row.get(wanted.y))]
+        fits = _draw(result, wanted, rows, folder / f"figure-{number}")
+        slopes += [{"figure": number, "x": wanted.x, "y": wanted.y} | fit for fit in fits]
+        captions.append(" ".join(_notes(wanted, rows)))
+    write_text(folder / "slopes.json", json.dumps(slopes, indent=1))
+    write_sweep_page(result, folder, captions)
     return slopes
 
 
-def _tick_plainly(axes: "Axes") -> None:
-    """Tick a short logarithmic axis at 1, 2 and 5, since matplotlib's own labels overlap there."""
-    from matplotlib.ticker import LogLocator, NullFormatter
+def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> list[dict[str, Any]]:
+    lines: dict[str, list[Row]] = {}
+    for row in rows:
+        name = printable(", ".join(f"{key} = {row.get(key)}" for key in wanted.by))
+        lines.setdefault(name, []).append(row)
+    notes = wrapped(" ".join(_notes(wanted, rows)))
+    figure = new_figure(COLUMN_IN, 2.7 + 0.14 * (len(lines) + notes.count("\n")))
+    axes, fits, text = figure.add_subplot(), [], {"fontsize": TEXT_PT, "parse_math": False}
+    for at, (name, own) in enumerate(lines.items()):
+        label = name
+        if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):
+            fits.append({"line": name} | fit)
+            label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
+        _draw_line(axes, wanted, own, label, style(at % len(MARKERS)) | {"ls": "-"})
+    kinds = " and ".join(sorted({str(row["kind"]) for row in rows if row.get("kind")}))
+    source = "the reference" if result.sweep.on == "reference" else f"{kinds} boards"
+    axes.set_title(wrapped(printable(f"{result.sweep.title or 'Sweep'} ({source})")), **text)
+    axes.set_xlabel("\n".join(filter(None, [_AXES.get(wanted.x, wanted.x), notes])), **text)
+    axes.set_ylabel(_AXES.get(wanted.y, wanted.y), **text)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=TEXT_PT, which="both")
+    for axis, column in zip("xy", (wanted.x, wanted.y), strict=True):
+        if axis in wanted.log and _is_positive(values := _cells(rows, column)):
+            _make_logarithmic(axes, axis, values)
+    if axes.get_legend_handles_labels()[1]:
+        figure.legend(loc="outside lower center", frameon=False, fontsize=TEXT_PT - 1)
+    save(figure, stem, ("svg", "pdf", "png"))
+    return fits
 
-    low, high = axes.get_xlim()
-    if axes.get_xscale() == "log" and high / low < 100:
-        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        axes.xaxis.set_major_formatter("{x:g}")
+
+def _draw_line(
+    axes: "Axes", wanted: Figure, rows: list[Row], label: str, look: dict[str, Any]
+) -> None:
+    xs, ys = _cells(rows, wanted.x), _cells(rows, wanted.y)
+    low, high, expected = (
+        np.array([row.get(f"{wanted.y}_{end}") for row in rows], float)
+        for end in ("low", "high", "reference")
+    )
+    axes.plot(xs, ys, lw=1, label=label.replace("$", r"\$"), **look)
+    if np.isfinite(low).any():
+        reach = np.array([np.subtract(ys, low), np.subtract(high, ys)]).clip(0)
+        axes.errorbar(xs, ys, reach, fmt="none", color=look["color"], lw=0.8, capsize=2)
+    if np.isfinite(expected).any():
+        axes.plot(xs, expected, color=look["color"], lw=0.8, ls=(0, (3, 2)), alpha=0.8)
+    for x, y, row in zip(xs, ys, rows, strict=True):
+        if _omits_trials(wanted, row):
+            place: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
+            share = f"{row['unconverged']}/{row['trials']}"
+            axes.annotate(share, (x, y), fontsize=TEXT_PT - 2, color=look["color"], **place)
+
+
+def _notes(wanted: Figure, rows: list[Row]) -> list[str]:
+    barred = [row for row in rows if row.get(f"{wanted.y}_low") is not None]
+    over = " or ".join(sorted({str(row.get("interval")) for row in barred}))
+    notes = [f"Bars: 95% over {over}."] * bool(barred)
+    if any(row.get(f"{wanted.y}_reference") is not None for row in rows):
+        notes.append("Dashed: the reference.")
+    if any(_omits_trials(wanted, row) for row in rows):
+        notes.append("Fractions: trials that did not converge, and are not in the median.")
+    return notes
+
+
+def _omits_trials(wanted: Figure, row: Row) -> bool:
+    return wanted.y == "seconds_median" and bool(row.get("unconverged"))
+
+
+def _cells(rows: list[Row], column: str) -> list[Any]:
+    values = (row[column] for row in rows)
+    return [
+        it if isinstance(it, int | float) else printable(str(it)).replace("$", r"\$")
+        for it in values
+    ]
+
+
+def _is_positive(values: list[Any]) -> bool:
+    return bool(values) and all(not isinstance(it, str) and 0 < it < math.inf for it in values)
+
+
+def _make_logarithmic(axes: "Axes", name: str, values: list[float]) -> None:
+    """A short axis is ticked plainly, since matplotlib's own labels overlap there."""
+    from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
+
+    axes.set(**{f"{name}scale": "log"})
+    if max(values) < 100 * min(values):
+        axis, few = getattr(axes, f"{name}axis"), name == "x" and len(set(values)) <= 5
+        ticks = FixedLocator(sorted(set(values))) if few else LogLocator(subs=(1, 2, 3, 5))
+        axis.set(major_locator=ticks, minor_formatter=NullFormatter())
+        axis.set_major_formatter("{x:g}")
 
 
 def _default_figures(result: SweepResult) -> list[Figure]:
@@ -65,7 +140,7 @@ def _default_figures(result: SweepResult) -> list[Figure]:
     varied = list(dict.fromkeys([*sweep.grid, *(key for case in sweep.cases[:1] for key in case)]))
     if not varied:
         return []
-    x = max(varied, key=lambda key: len({str(row[key]) for row in result.rows}))
+    x = max(varied, key=lambda key: len({str(row.get(key)) for row in result.rows}))
     searched = sweep.measure == "least_m"
     by = [key for key in sweep.grid if key != x]
     return [
@@ -73,23 +148,12 @@ def _default_figures(result: SweepResult) -> list[Figure]:
     ]
 
 
-def _lines(rows: list[dict[str, Any]], wanted: Figure) -> dict[str, tuple[list[Any], list[Any]]]:
-    lines: dict[str, tuple[list[Any], list[Any]]] = {}
-    for row in rows:
-        if row[wanted.x] is not None and row[wanted.y] is not None:
-            name = printable(", ".join(f"{key} = {row[key]}" for key in wanted.by))
-            for values, key in zip(
-                lines.setdefault(name, ([], [])), (wanted.x, wanted.y), strict=True
-            ):
-                numeric = isinstance(row[key], int | float)
-                values.append(row[key] if numeric else printable(str(row[key])).replace("$", r"\$"))
-    return lines
-
-
 def _fit(xs: list[Any], ys: list[Any], log: str) -> dict[str, float] | None:
-    if log == "none" or len(set(xs)) < 3 or any(isinstance(v, str) for v in xs + ys):
+    from scipy.stats import linregress
+
+    if log == "none" or len(set(xs)) < 3 or any(isinstance(y, str) for y in ys):
         return None
-    if min(xs + (ys if log == "xy" else [])) <= 0:
+    if not _is_positive(xs + (ys if log == "xy" else [])):
         return None
     fit = linregress(np.log(xs), np.log(ys) if log == "xy" else ys)
     return {"slope": float(fit.slope), "error": float(np.nan_to_num(fit.stderr))}

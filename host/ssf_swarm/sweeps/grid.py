@@ -10,21 +10,23 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from ssf_swarm.choices import Artificial, Engine, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connect import parse_simulated
-from ssf_swarm.experiment.file import Experiment
+from ssf_swarm.experiment.file import Experiment, with_noise_matrix
 from ssf_swarm.experiment.job import check_experiment
 from ssf_swarm.files.schema import Strict, read_toml, validated
 from ssf_swarm.protocols.registry import find
 from ssf_swarm.protocols.simulate import check_simulation
 from ssf_swarm.theory.problem import Sources
+from ssf_swarm.virtual.swarm import MAX_BOARDS
 
-from .inputs import Point, located, packed, placeless
+from .inputs import Point, dotted, located, nested, packed, placeless
 
 MAX_POINTS = 10_000  # Every point is checked and held in memory before the first one runs.
+OF_THE_FLEET = {"boards", "loss", "trace", "scene"}  # The keys that say how to open a fleet.
 
 
 class ReferencePoint(Strict):
@@ -64,14 +66,27 @@ class Figure(Strict):
 class Sweep(Strict):
     format: int = 1
     title: str = ""
-    on: Literal["reference", "virtual"] = "reference"
+    on: Literal["reference", "virtual", "boards"] = "reference"
     measure: Literal["outcome", "least_m"] = "outcome"
     seed: int = Field(default=0, ge=0)
+    repeats: int = Field(default=1, ge=1, le=1000)
     fixed: Point = Field(default_factory=dict)
     grid: dict[str, list[Any]] = Field(default_factory=dict)
     cases: list[Point] = Field(default_factory=list)
     """Settings that vary together. Each case is crossed with the whole grid."""
     figures: list[Figure] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidied(cls, values: Any) -> Any:
+        """An unquoted dotted key arrives as a table. A single value stands for a list of one."""
+        if isinstance(grid := values.get("grid"), dict):
+            lists = {key: it if isinstance(it, list) else [it] for key, it in dotted(grid).items()}
+            values = values | {"grid": lists}
+        if isinstance(fixed := values.get("fixed"), dict) and "repeats" in fixed:
+            others = {key: value for key, value in fixed.items() if key != "repeats"}
+            values = values | {"repeats": fixed["repeats"], "fixed": others}
+        return values
 
     def points(self) -> list[Point]:
         combinations = itertools.product(self.cases or [{}], *self.grid.values())
@@ -80,20 +95,16 @@ class Sweep(Strict):
             for case, *values in combinations
         ]
 
-    def extends(self, earlier: "Sweep") -> bool:
-        """Whether this sweep measures the same way as `earlier`, and includes all of its points."""
-        points = self.points()
-        same = (earlier.on, earlier.measure, earlier.seed) == (self.on, self.measure, self.seed)
-        return same and all(point in points for point in earlier.points())
-
 
 def load_sweep(path: Path) -> tuple[Sweep, list[Point], list[Point]]:
     """The sweep, its points as written, and the same points with every file read in."""
     sweep = validated(Sweep, read_toml(path), path)
-    count = max(1, len(sweep.cases)) * math.prod(map(len, sweep.grid.values()))
+    count = max(1, len(sweep.cases)) * math.prod(map(len, sweep.grid.values())) * sweep.repeats
     if not 1 <= count <= MAX_POINTS:
         raise InputError(f"{path} spans {count:,} points; the limit is 1 to {MAX_POINTS:,}.")
-    if twice := sweep.grid.keys() & set(sweep.fixed).union(*sweep.cases):
+    if twice := sweep.grid.keys() & {
+        key for it in (sweep.fixed, *sweep.cases) for key in (*it, *dotted(it))
+    }:
         raise InputError(f"{path}: `{min(twice)}` is in [grid] and is also set elsewhere.")
     model = ReferencePoint if sweep.on == "reference" else Experiment
     written = [_unquoted(point, model) for point in sweep.points()]
@@ -118,9 +129,11 @@ def _adapter(model: type[Strict], key: str) -> TypeAdapter[Any]:
 
 
 def _resolved(sweep: Sweep, point: Point, path: Path) -> Point:
-    point = located(point, path)
-    check = _check_on_reference if sweep.on == "reference" else _check_on_boards
-    check(sweep, point, path)
+    point = located(nested(point), path)
+    if sweep.on == "reference":
+        _check_on_reference(sweep, point, path)
+    else:
+        point = _checked_on_boards(sweep, with_noise_matrix(point), path)
     return packed(point)
 
 
@@ -139,17 +152,38 @@ def _check_on_reference(sweep: Sweep, point: Point, path: Path) -> None:
     check_simulation(**arguments)
 
 
-def _check_on_boards(sweep: Sweep, point: Point, path: Path) -> None:
-    experiment = validated(Experiment, point, path)
+def _checked_on_boards(sweep: Sweep, point: Point, path: Path) -> Point:
+    """On a fleet, the point keeps its `n`. On virtual boards, that becomes their number."""
+    settings = {key: value for key, value in point.items() if key != "n"}
+    experiment, n = validated(Experiment, settings, path), point.get("n")
     simulated = parse_simulated(experiment.boards)
-    if sweep.measure != "outcome" or not simulated or not simulated[0].startswith("virtual"):
-        raise InputError(f'{path}: on = "virtual" measures the outcome, on virtual:N boards.')
+    if sweep.measure != "outcome":
+        raise InputError(f'{path}: on = "{sweep.on}" measures the outcome, and searches for no m.')
+    if sweep.on == "virtual" and not (simulated and simulated[0].startswith("virtual")):
+        raise InputError(f'{path}: on = "virtual" takes virtual:N. For others, use on = "boards".')
     if refused := point.keys() & {"out", "calibration", "seed"}:
         raise InputError(f"{path}: a point of a sweep cannot set `{min(refused)}`.")
-    check_experiment(experiment)
+    if n is not None and not (type(n) is int and 2 <= n <= MAX_BOARDS):
+        raise InputError(f"{path}: `n` is a whole number from 2 to {MAX_BOARDS}, not {n!r}.")
+    kind = simulated[0] if simulated else "virtual"
+    boards = f"{kind}:{n}" if n else experiment.boards if sweep.on == "virtual" else "auto"
+    check_experiment(experiment.model_copy(update={"boards": boards}))
+    if sweep.on == "boards":
+        if (
+            varied := {key.split(".")[0] for it in (sweep.grid, *sweep.cases) for key in it}
+            & OF_THE_FLEET
+        ):
+            raise InputError(
+                f'{path}: one fleet has one `{min(varied)}`. To vary it, use on = "virtual", or '
+                "vary `n` or `inject`."
+            )
+        return point
+    return settings | ({"boards": boards} if n else {})
 
 
 def point_key(sweep: Sweep, point: Point) -> str:
     """A hash that identifies a point, independent of the rest of the grid. It is also the seed."""
+    if sweep.on == "boards":  # The same boards may be reached by another port, or by air.
+        point = {key: value for key, value in point.items() if key != "boards"}
     described = json.dumps([sweep.on, sweep.measure, sweep.seed, placeless(point)], sort_keys=True)
     return hashlib.sha256(described.encode()).hexdigest()[:15]

@@ -13,7 +13,7 @@ from typing import Any
 
 from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connect import parse_simulated
-from ssf_swarm.experiment.file import Experiment
+from ssf_swarm.experiment.file import Experiment, is_level
 from ssf_swarm.files.matrix import matrix_in
 from ssf_swarm.protocols.registry import find, is_path
 from ssf_swarm.virtual.trace import describe
@@ -21,11 +21,31 @@ from ssf_swarm.virtual.trace import describe
 Point = dict[str, Any]
 
 
+def dotted(table: Point) -> Point:
+    """Nested tables as keys such as `scene.range_m`."""
+    flat: Point = {}
+    for key, value in table.items():
+        inner = dotted(value) if isinstance(value, dict) else None
+        flat |= {key: value} if inner is None else {f"{key}.{k}": v for k, v in inner.items()}
+    return flat
+
+
+def nested(point: Point) -> Point:
+    """The reverse. A dotted key adds to its table, if the point has that too."""
+    whole = {key: value for key, value in point.items() if "." not in key}
+    for key in (key for key in point if "." in key):
+        table, _, rest = key.partition(".")
+        before = whole.get(table)
+        whole[table] = nested((before if isinstance(before, dict) else {}) | {rest: point[key]})
+    return whole
+
+
 def located(point: Point, sweep_file: Path) -> Point:
     """The point with its matrix files read, and other paths resolved against the sweep file."""
     point = dict(point)
     for key in point.keys() & {"noise", "inject"}:
-        point[key] = matrix_in(sweep_file, key, point[key])
+        if not (key == "inject" and is_level(point[key])):
+            point[key] = matrix_in(sweep_file, key, point[key])
     if isinstance(protocol := point.get("protocol"), str) and is_path(protocol):
         point["protocol"] = str((sweep_file.parent / protocol).absolute())
     if isinstance(point.get("scene"), dict):
@@ -79,8 +99,10 @@ def unpacked(point: Point) -> Iterator[Point]:
 
 
 def _trace_hash(point: Point) -> str:
-    experiment = Experiment(**{key: point[key] for key in point.keys() & {"boards", "scene"}})
+    experiment = Experiment(
+        **{"boards": "virtual:2"} | {k: point[k] for k in point.keys() & {"boards", "scene"}}
+    )
     simulated = parse_simulated(experiment.boards)
-    trace = simulated and describe(experiment.scene, simulated[1])
+    trace = describe(experiment.scene, simulated[1] if simulated else 2)
     assert trace
     return str(trace["sha256"])

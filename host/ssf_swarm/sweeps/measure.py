@@ -1,37 +1,80 @@
-"""Measures one point of a sweep, on the reference simulator or on virtual boards."""
+"""Measures one run of a point, on the reference simulator or on virtual boards."""
 
+import base64
+import gzip
+import tempfile
 import warnings
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ssf_swarm.experiment.file import Experiment
 from ssf_swarm.experiment.job import run_experiment
 from ssf_swarm.protocols.registry import find
 from ssf_swarm.protocols.simulate import Simulation, simulate
+from ssf_swarm.records.record import Record
+from ssf_swarm.reference.history import History
 from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.verdict.compare import compare
 
 from .grid import ReferencePoint
 from .inputs import Point, hashes, unpacked
+from .intervals import moments
+
+
+def seed_of(key: str) -> int:
+    """A run's key is its point's, followed by `-` and the repeat unless that is the first."""
+    of_point, _, repeat = key.partition("-")
+    return int(of_point, 16) + 2 * int(repeat or 0)
 
 
 def measure_point(on: str, measure: str, point: Point, key: str) -> dict[str, Any]:
-    """The point's row of results. This runs in a worker, so it takes and returns plain data."""
-    seed = int(key, 16)
+    """The run's row of results. This runs in a worker, so it takes and returns plain data."""
+    seed = seed_of(key)
     with warnings.catch_warnings(action="ignore"):
         row = _on_boards(point, seed) if on == "virtual" else _on_reference(point, measure, seed)
     return row | hashes(point)
 
 
-def _on_boards(point: Point, seed: int) -> dict[str, Any]:
-    with unpacked(point) as settings:
-        record = run_experiment(Experiment(**settings, seed=seed))
-        summary, verdict = record.summary(), compare(record)
-    kept = ("kind", "m", "per", "trials", "converged", "seconds_median", "opinion_correct")
+def row_of(record: Record) -> dict[str, Any]:
+    verdict = compare(record)
+    expected = {f"{name}_reference": it for name, it in _results(verdict.reference).items()}
+    return results_of(record) | expected | {"verdict": verdict.verdict, "channel": verdict.channel}
+
+
+def results_of(record: Record) -> dict[str, Any]:
+    summary, history = record.summary(), record.history
+    kept = ("kind", "m", "per", "converged", "seconds_median", "opinion_correct")
+    counted = history.only(history.present.any(axis=1))
+    lost = [board.get("name") or board["id"] for board in summary["boards"] if not board["ok"]]
     return {name: summary[name] for name in kept} | {
-        "success_rate": record.converged / record.history.trials,
-        "verdict": verdict.verdict,
-        "channel": verdict.channel,
+        "n": len(record.plan.boards),
+        "trials": counted.trials,
+        "success_rate": _results(counted).get("success_rate"),
+        "lost": "; ".join(filter(None, lost)),
+        "seconds": counted.seconds[counted.converged].round(3).tolist(),
+        "opinion_moments": moments(counted.opinion_correct),
     }
+
+
+def _results(history: History) -> dict[str, float | None]:
+    if not history.trials:
+        return {}
+    seconds = history.seconds[history.converged]
+    return {
+        "success_rate": float(history.converged.mean()),
+        "opinion_correct": float(history.opinion_correct.mean()),
+        "seconds_median": float(np.median(seconds)) if len(seconds) else None,
+    }
+
+
+def _on_boards(point: Point, seed: int) -> dict[str, Any]:
+    """The record goes back with the row, since a worker may share no disk with the sweep."""
+    with unpacked(point) as settings, tempfile.TemporaryDirectory() as folder:
+        row = row_of(run_experiment(Experiment(**settings, seed=seed, out=folder)))
+        packed = {it.name: gzip.compress(it.read_bytes(), 1) for it in Path(folder).glob("[!.]*")}
+    return row | {"files": {name: base64.b64encode(data).decode() for name, data in packed.items()}}
 
 
 def _on_reference(point: Point, measure: str, seed: int) -> dict[str, Any]:
@@ -41,7 +84,9 @@ def _on_reference(point: Point, measure: str, seed: int) -> dict[str, Any]:
     if setting.delta is not None:
         # 1 − dδ, for d symbols and noise δ: how far the channel is from carrying no information.
         row["gap"] = round(1 - find(setting.protocol).symbols * setting.delta, 12)
-    return row | (result.summary() if result else {"m": None})
+    if result is None:
+        return row | {"m": None}
+    return row | result.summary() | {"opinion_moments": moments(result.correct[:, -1])}
 
 
 def _simulated(setting: ReferencePoint, measure: str, seed: int) -> Simulation | None:

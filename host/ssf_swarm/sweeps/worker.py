@@ -14,7 +14,7 @@ from queue import SimpleQueue
 from typing import Any
 
 import ssf_node
-from ssf_swarm.errors import InputError, SwarmError
+from ssf_swarm.errors import BoardError, InputError, SwarmError
 
 News = SimpleQueue[dict[str, Any] | Warning | Exception]
 """From the workers to the sweep: answers, warnings, and the error that ends it."""
@@ -47,6 +47,8 @@ def answer(job: str) -> str:
     except ImportError as error:
         cause = f"a worker on {platform.node()} lacks {error.name or error}. Install it there."
         outcome = {"error": cause, "bad_input": False}
+    except BoardError as error:  # Of this run alone: the sweep goes on.
+        outcome = {"failure": str(error)}
     except (SwarmError, MemoryError) as error:
         cause = str(error) if isinstance(error, SwarmError) else "out of memory. Ask for less."
         outcome = {"error": cause, "bad_input": isinstance(error, InputError)}

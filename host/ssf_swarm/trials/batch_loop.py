@@ -22,6 +22,7 @@ from ssf_swarm.planning.replan import Replanner
 from ssf_swarm.progress import LONG_S, Progress, Task, spoken
 from ssf_swarm.records import journal
 from ssf_swarm.records.journal import BatchEntry
+from ssf_swarm.records.record import Record
 from ssf_swarm.records.writer import Recorder
 from ssf_swarm.snapshot import Watch
 
@@ -74,7 +75,14 @@ class BatchLoop:
         self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
         self._undisturbed_s = 0.0  # seconds of the running batch known to precede any stop
         self.done = 0
-        self.trials_s = 0.0
+        self.trials_s = self._earlier_s = 0.0
+
+    def go_on(self, record: Record, plan: Plan) -> None:
+        """Begin after the record's trials, with this plan."""
+        self.done, self._plan_number = record.history.trials, len(record.later_plans)
+        self._earlier_s = sum((it.at_s or 0) + it.duration_s for it in record.trials[-1:])
+        self._replanner = self._replanner and Replanner(plan)
+        self._adopt(plan)
 
     def left_s(self) -> float:
         left, size = self._header.trials - self.done, len(self._next_trials())
@@ -174,7 +182,9 @@ class BatchLoop:
                 stop(fleet, sent)
                 fleet.wait(_SOURCE_GRACE_S)
         period_s = layout.duration_s + pause_s
-        self._first_began = began if self._first_began is None else self._first_began
+        self._first_began = (
+            began - self._earlier_s if self._first_began is None else self._first_began
+        )
         begins_s = began - self._first_began + period_s * np.arange(len(trials))
         about = BatchEntry(
             number=_number(began),

@@ -37,7 +37,10 @@ class BatchWriter:
         """Those of one trial, or of all."""
         for board, batch in batches.items():
             for log in batch.trials:
-                if only in (None, trial := self.sent.first + log.number):
+                if (trial := self.sent.first + log.number) in self.sent.trials and only in (
+                    None,
+                    trial,
+                ):
                     self._copy(trial, board, log)
 
     def present(self, trial: int, batches: Mapping[str, Batch]) -> dict[str, TrialLog]:

@@ -11,7 +11,7 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control import batches
 from ssf_swarm.fleet.control.batch_log import Batch
 from ssf_swarm.progress import spoken
-from ssf_swarm.records.journal import BatchEntry, EndEntry, TrialEntry, read_entries
+from ssf_swarm.records.journal import BatchEntry, EndEntry, ResumeEntry, TrialEntry, read_entries
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import write_table
@@ -31,7 +31,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
     load_record(folder := Path(folder))
     with host_log(folder):
         record = load_record(folder)
-        if (transcribed := _last_batch(record, folder)) is None:
+        if (transcribed := last_batch(record, folder)) is None:
             return record
         sent, began_empty = transcribed
         boards = [board for board in fleet.require(1) if board.id in record.plan.boards]
@@ -78,19 +78,24 @@ def _stopped_s(sent: BatchEntry, held: Iterable[Batch]) -> float:
         else math.inf
         for batch in held
         for log in batch.trials[-1:]
+        if log.number < len(sent.begins_s)
     ]
     return median_high(moments_s or [math.inf])
 
 
-def _last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int, str]]] | None:
+def last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int, str]]] | None:
     """The last batch, and each (trial, board) in it that began with an empty window.
 
     None if all its trials have ended.
     """
-    sent, began_empty = None, set[tuple[int, str]]()
-    for entry in read_entries(folder, BatchEntry, TrialEntry):
+    sent, began_empty, begun = None, set[tuple[int, str]](), 0
+    for entry in read_entries(folder, BatchEntry, TrialEntry, ResumeEntry):
         if isinstance(entry, BatchEntry):
-            sent, began_empty = entry, set()
+            sent, began_empty, begun = entry, set(), 0
+        elif isinstance(entry, ResumeEntry):
+            sent = None
         elif isinstance(entry, TrialEntry):
-            began_empty |= entry.began_empty()
+            began_empty, begun = began_empty | entry.began_empty(), begun + 1
+    if sent:  # The host may have been killed before it wrote how every trial starts.
+        sent = sent.model_copy(update={"begins_s": sent.begins_s[:begun]})
     return (sent, began_empty) if sent and record.history.trials in sent.trials else None

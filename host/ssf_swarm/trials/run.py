@@ -69,7 +69,7 @@ def run(
     lay_out(plan, start, seed)
     folder = None if out is None else Path(out)
     with interruptible(), host_log(folder):
-        plan, warnings = _preflight(fleet, plan, start)
+        plan, warnings = preflight(fleet, plan, start)
         header = Header(
             kind=fleet.kind,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -89,7 +89,7 @@ def run(
             warnings=warnings,
         )
         recorder = Recorder(header, folder)
-        _run_batches(fleet, BatchLoop(fleet, recorder, progress, watch), recorder)
+        run_batches(fleet, BatchLoop(fleet, recorder, progress, watch), recorder)
         record = recorder.record()
         if folder:
             write_table(record, folder)
@@ -111,7 +111,7 @@ def check_run(
         check_unused(Path(out))
 
 
-def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
+def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     """Check that the boards can run the plan, and find the strangers that it must ignore."""
     boards = members(fleet, plan)
     check_settings(boards, plan.calibration.options.settings())
@@ -139,7 +139,7 @@ def _preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]
     return plan.model_copy(update={"ignored": strangers}), warnings
 
 
-def _run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
+def run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
     reason = "done"
     try:
         with stopped_if_cut_short(fleet):

@@ -7,13 +7,15 @@ change hardly affects.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
 from scipy.special import stdtr
 
 from ssf_swarm.channel import erasures
-from ssf_swarm.channel.stretch import link_outcomes
+from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.stretch import Stretch, link_outcomes
 from ssf_swarm.records.record import Record
 from ssf_swarm.theory.noise import Floats
 
@@ -39,8 +41,19 @@ class Drift:
 
 
 def drift(record: Record) -> Drift:
-    calibration, boards = record.plan.calibration, record.plan.boards
-    trials, slots = list(record.stretches.values()), calibration.options.slots_per_frame
+    """A resumed run is judged in parts, each against its own calibration."""
+    parts = []
+    for first, end in pairwise(sorted({0, *record.gaps, record.history.trials or 1})):
+        trials = [
+            stretches for trial, stretches in record.stretches.items() if first <= trial < end
+        ]
+        plan = record.plans[record.trials[first].plan if first < len(record.trials) else 0]
+        parts.append(_drift_from(plan.calibration, trials))
+    return min(parts, key=lambda part: ("drifted", "steady", "unknown").index(part.channel))
+
+
+def _drift_from(calibration: Calibration, trials: list[list[Stretch]]) -> Drift:
+    boards, slots = calibration.boards, calibration.options.slots_per_frame
     if len(trials) < 2:
         return Drift("unknown", "Not checked: that takes two trials.")
     size = -(-len(trials) // _MOST_POINTS)

@@ -113,8 +113,10 @@ def test_a_points_result_does_not_depend_on_the_rest_of_the_grid():
     assert (
         ssf.sweep("a.toml", "a", workers=1).rows == ssf.sweep("b.toml", "b", workers=1).rows[:0:-1]
     )
+    assert ssf.sweep("a.toml", "b").resumed == 2
+    Path("c.toml").write_text(f"seed = 1\n{small}20")
     with pytest.raises(ssf.InputError, match="another sweep"):
-        ssf.sweep("a.toml", "b")
+        ssf.sweep("c.toml", "b")
     assert ssf.sweep("b.toml", "a", workers=1).resumed == 2
 
 

@@ -1,0 +1,42 @@
+"""A sweep's `report.html`: its figures, its table, and a link to each run's own report."""
+
+import base64
+import os
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from ssf_swarm.files.output import write_text
+from ssf_swarm.reports.html import PAGE, render, write_page
+
+from .folder import RUNS, SweepResult
+from .intervals import ESTIMATED
+
+
+def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> Path:
+    sweep, rows = result.sweep, result.rows
+    varied = list(dict.fromkeys([*sweep.grid, *(key for case in sweep.cases for key in case)]))
+    svgs = (folder / f"figure-{number}.svg" for number in range(1, len(captions) + 1))
+    unmade = render("sweeps/unmade.html")
+    return write_page(
+        folder,
+        "sweeps/page.html",
+        sweep=sweep,
+        rows=rows,
+        kinds=sorted({row["kind"] for row in rows if row.get("kind")}),
+        settings=[*varied, *(name for name in ("m",) if name not in varied)],
+        results=[name for name in ESTIMATED if any(row.get(name) is not None for row in rows)],
+        figures=zip(
+            (base64.b64encode(it.read_bytes()).decode() for it in svgs), captions, strict=True
+        ),
+        links=[_links(result.folder, folder, row, unmade) for row in rows],
+    )
+
+
+def _links(source: Path, folder: Path, row: dict[str, Any], unmade: str) -> list[str]:
+    """A report takes seconds to make, so a run gets a page that says how, until it is asked for."""
+    runs = [source / RUNS / Path(name).name for name in str(row.get("runs") or "").split()]
+    pages = [run / PAGE for run in runs if run.is_dir()]
+    for page in (page for page in pages if not page.exists()):
+        write_text(page, unmade.replace("RUN_FOLDER", f"SWEEP/{RUNS}/{quote(page.parent.name)}"))
+    return [quote(Path(os.path.relpath(page, folder)).as_posix()) for page in pages]

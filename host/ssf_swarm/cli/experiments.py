@@ -187,9 +187,9 @@ def fetch(
         record.summary() | {"fetched": added},
         f"Fetched {added} trials. The record has {record.history.trials} of {asked}.",
     )
-    say(
-        f"Next: ssf {f'run {folder} --resume' if record.history.trials < asked else f'report {folder}'}"
-    )
+    say(f"Next: ssf report {folder}")
+    if record.history.trials < asked:
+        say(f"To run the rest: ssf run {folder} --resume")
 
 
 def calibrate(

@@ -52,7 +52,8 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
         lines.setdefault(name, []).append(row)
     notes = wrapped(" ".join(_notes(wanted, rows)))
     figure = new_figure(COLUMN_IN, 2.7 + 0.14 * (len(lines) + notes.count("\n")))
-    axes, fits, text = figure.add_subplot(), [], {"fontsize": TEXT_PT, "parse_math": False}
+    axes, fits = figure.add_subplot(), []
+    text: dict[str, Any] = {"fontsize": TEXT_PT, "parse_math": False}
     for at, (name, own) in enumerate(lines.items()):
         label = name
         if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):

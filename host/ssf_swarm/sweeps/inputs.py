@@ -99,9 +99,10 @@ def unpacked(point: Point) -> Iterator[Point]:
 
 
 def _trace_hash(point: Point) -> str:
-    experiment = Experiment(
-        **{"boards": "virtual:2"} | {k: point[k] for k in point.keys() & {"boards", "scene"}}
-    )
+    keys: Point = {"boards": "virtual:2"} | {
+        k: point[k] for k in point.keys() & {"boards", "scene"}
+    }
+    experiment = Experiment(**keys)
     simulated = parse_simulated(experiment.boards)
     trace = describe(experiment.scene, simulated[1] if simulated else 2)
     assert trace

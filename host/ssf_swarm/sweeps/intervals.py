@@ -34,7 +34,10 @@ def moments(shares: Floats) -> list[float]:
 
 def combined(runs: Sequence[Row]) -> Row:
     """Columns that are not combined are those of the first run."""
-    row = dict(runs[0]) | {"repeats": len(runs), "interval": "repeats" if runs[1:] else "trials"}
+    row: Row = dict(runs[0]) | {
+        "repeats": len(runs),
+        "interval": "repeats" if runs[1:] else "trials",
+    }
     for name in ("verdict", "channel"):
         if found := Counter(run[name] for run in runs if run.get(name) in _WORST_FIRST):
             row[name] = min(found, key=_WORST_FIRST.index)

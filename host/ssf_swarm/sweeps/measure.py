@@ -46,7 +46,7 @@ def row_of(record: Record) -> dict[str, Any]:
 def results_of(record: Record) -> dict[str, Any]:
     summary, history = record.summary(), record.history
     kept = ("kind", "m", "per", "converged", "seconds_median", "opinion_correct")
-    counted = history.only(history.present.any(axis=1))
+    counted = history.only(np.asarray(history.present.any(axis=1)))
     lost = [board.get("name") or board["id"] for board in summary["boards"] if not board["ok"]]
     return {name: summary[name] for name in kept} | {
         "n": len(record.plan.boards),

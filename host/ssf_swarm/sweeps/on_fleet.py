@@ -26,7 +26,7 @@ from ssf_swarm.trials.resume import resume, take_over
 
 from .folder import SweepFolder, SweepRun
 from .grid import OF_THE_FLEET
-from .inputs import hashes, unpacked
+from .inputs import Point, hashes, unpacked
 from .measure import row_of, seed_of
 
 # For the first estimate of a sweep's length. Later ones are scaled by how wrong it has been.
@@ -36,7 +36,7 @@ _USUAL_CALIBRATION_S = 25
 
 def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fleet:
     point = next(iter(folder.runs.values())).point
-    keys = {"boards": "auto"} | {key: point[key] for key in point.keys() & OF_THE_FLEET}
+    keys: Point = {"boards": "auto"} | {key: point[key] for key in point.keys() & OF_THE_FLEET}
     # Simulated boards get another seed when resumed, or they would repeat their random numbers.
     keys |= {"seed": folder.sweep.seed + len(folder.finished), "boards": boards or keys["boards"]}
     return stack.enter_context(Experiment(**keys).connect())
@@ -146,7 +146,8 @@ class FleetSweep:
         with unpacked(run.point) as settings:
             settings.pop("n", None)
             out = str(self._folder.of_run(run))
-            yield Experiment(**{"boards": "auto"} | settings, seed=seed_of(run.key), out=out)
+            settings.setdefault("boards", "auto")
+            yield Experiment(**settings, seed=seed_of(run.key), out=out)
 
     def _drawn(self, run: SweepRun, experiment: Experiment, n: int | None) -> list[Board]:
         """The first n of this repeat's order. Boards that the point names always take part."""

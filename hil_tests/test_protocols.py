@@ -2,10 +2,12 @@
 
 from functools import partial
 from hashlib import sha256
+from pathlib import Path
 
 import pytest
 from asking import everyone, reboot, statuses
 
+import ssf_swarm as ssf
 from ssf_node.modes import IDLE
 from ssf_swarm.fleet.control import batches, configuration, files
 from ssf_swarm.fleet.control.clock_sync import BoardClock
@@ -91,3 +93,12 @@ def test_a_file_arrives_whole_in_a_new_folder(fleet):
         assert everyone(fleet, lambda _, c=content: files.put_file("ssf_test/a", c), board)[0]
         (found,) = everyone(fleet, lambda _: files.digests(["ssf_test/a", "ssf_test/b"]), board)
         assert found == {"ssf_test/a": sha256(content).hexdigest(), "ssf_test/b": ""}
+
+
+def test_three_opinions_a_parameter_a_sensor_and_a_logged_variable(fleet, channel):
+    file = Path(__file__).parents[1] / "examples/protocols/cross_inhibition.py"
+    keys = {"m": 1, "seconds": 2, "sensor": [0, 0, 1], "parameters": {"explore": 0.5}}
+    planned = ssf.plan(channel, ssf.Sources(0, 0), protocol=file, **keys)
+    record = ssf.run(fleet, planned, start=[0.5, 0, 0])
+    assert record.incidents == [] and record.opinion_shares[2] > 0.5
+    assert record.history.last("logged")[..., 0].min() > 0

@@ -5,7 +5,7 @@ The package is flat, because a folder costs flash and heap. Its modules fall int
     the board      boot, hardware, disk, compat
     the node       node, runner, modes, settings, store, last_error
     the radio      radio, advert, linecode, noise, tally
-    the protocol   protocol_runner, window, events, protocols/
+    the protocol   protocol_runner, extras, window, events, protocols/
     the robot      outputs, led, walk, hook
     commands       console, gatt, auth, framing, commands, queries, legacy, stop_relay
     batches        timetable, batch_log

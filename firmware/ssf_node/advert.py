@@ -10,7 +10,7 @@ COMPANY = const(0xFFFF)  # The manufacturer id that Bluetooth sets aside for tes
 # The body byte: kind (2 bits), which halves it carries (2), true symbol (2), symbol (2).
 KIND = const(0xC0)
 BEACON = const(0x00)
-SSF = const(0x40)  # and any other protocol of four symbols
+SSF = const(0x40)  # and any other protocol of three or four symbols
 SF = const(0x80)  # and any other of two
 CALIBRATION = const(0xC0)
 HAS_TAG = const(0x20)
@@ -22,6 +22,7 @@ SOURCE = const(0x04)
 MODE_SHIFT = const(3)
 TIMED = const(0x20)  # In a batch, or a run with a duration, which a connection would disturb.
 OPEN = const(0x40)  # Accepts connections although TIMED is set.
+BEYOND = const(0x80)  # The lowest two bits are then the opinion, less 2.
 
 
 def blank(board: int) -> bytearray:

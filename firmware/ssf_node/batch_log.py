@@ -25,6 +25,9 @@ STOPPED = const(9)
 FAULT = const(10)
 UPDATE = const(11)
 UPDATES = const(12)
+# These two have no time, and add to the record that follows them.
+BEYOND = const(13)  # Its flags are the opinion divided by 2, for an opinion above 1.
+LOGGED = const(14)  # Its flags count the variables that follow, each in zigzag code.
 
 WAVERED = const(4)  # Flag: the updates merged into this record did not all leave one opinion.
 NAMED = const(0x80)  # Added to a row's label when the sender's id follows.
@@ -48,13 +51,13 @@ class BatchLog:
 
     def begin(self, trial: int, due_at: int, now: int) -> None:
         self._last_at, self._written_at = due_at, None
-        self._open(BEGIN, self._opinion_bits(), now)
+        self._open(BEGIN, self._runner.protocol.bits(), now)
         self._put(trial)
         self._close()
 
     def mark(self, kind: int, now: int) -> None:
         self.flush(now)
-        self._open(kind, self._opinion_bits(), now)
+        self._open(kind, self._runner.protocol.bits(), now)
         if kind >= COUNT:
             self._count()
         self._close()
@@ -65,7 +68,9 @@ class BatchLog:
         mine[2], mine[3] = counts[2], counts[3]
         self._held += 1
         self._held_at, self._bits = now, bits
-        self._opinions |= 1 << (bits & 1)  # Bit k is set once a waiting update left opinion k.
+        self._opinions |= (
+            1 << self._runner.protocol.opinion
+        )  # Bit k is set once a waiting update left opinion k.
         self.poll(now)
 
     def poll(self, now: int) -> None:
@@ -75,7 +80,9 @@ class BatchLog:
     def flush(self, now: int) -> None:
         if not self._held:
             return
-        bits = self._bits | (WAVERED if self._opinions == 3 else 0)
+        bits = self._bits | (WAVERED if self._opinions & self._opinions - 1 else 0)
+        if self._runner.protocol.extras:
+            self._variables(self._runner.protocol.extras.values)
         self._open(UPDATE if self._held == 1 else UPDATES, bits, self._held_at)
         if self._held > 1:
             self._put(self._held)
@@ -84,9 +91,10 @@ class BatchLog:
         self._held = self._opinions = 0
         self._written_at = now
 
-    def _opinion_bits(self) -> int:
-        protocol = self._runner.protocol
-        return protocol.weak << 1 | protocol.opinion
+    def _variables(self, values: "list[int]") -> None:
+        self._byte(LOGGED << 3 | len(values))
+        for at in range(len(values)):
+            self._put(2 * values[at] if values[at] >= 0 else -2 * values[at] - 1)
 
     def _count(self) -> None:
         self._take(self._runner.shown)
@@ -120,7 +128,9 @@ class BatchLog:
             counts[at] = 0
 
     def _open(self, kind: int, bits: int, at: int) -> None:
-        self._byte(kind << 3 | bits)
+        if bits > 7:
+            self._byte(BEYOND << 3 | bits >> 3)
+        self._byte(kind << 3 | bits & 7)
         after_ms = ticks_diff(at, self._last_at)
         self._put(max(0, after_ms))
         if after_ms > 0:

@@ -9,7 +9,7 @@ from .hardware import Hardware
 
 # Built-in modules that the firmware or a protocol imports later. By then the user's files are on
 # the path, and one of them could shadow a built-in.
-_PINNED = "array binascii errno hashlib io os random struct"
+_PINNED = "array binascii errno hashlib io json os random struct"
 # Each of these needs few others that are not loaded yet, so slow flash cannot outlast the watchdog.
 _IN_STEPS = "settings framing linecode radio protocol_runner store runner commands node"
 

@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 MAX_CALIBRATION_MS = const(1_200_000)  # At any slot length, the 16-bit counts cannot wrap.
-_EVENTS_PER_REPLY = const(2)
-_ABILITIES = "links,timetable,protocols,files,update,steps,radio,lab"
+_ABILITIES = "links,timetable,protocols,files,update,steps,radio,lab,field"
 # Commands after which garbage is collected. They come between trials, when a pause does no harm.
 _COLLECTING = ("commit", "calibrate", "start", "timetable", "stop")
 
@@ -67,9 +66,6 @@ class Commands:
             return [framing.VERSION, board, VERSION, keyed, hardware.describe(), abilities]
         if usage == ("status", 0):
             return self._status()
-        if usage == ("events", 1):
-            held = node.events.fetch(number(args[0]), _EVENTS_PER_REPLY)
-            return [node.boot, hardware.ticks_ms(), node.events.count, node.protocol.opinion] + held
         if usage in (("digest", 1), ("append", 2), ("install", 2), ("discard", 0)):
             from . import transfer
 

@@ -3,7 +3,7 @@
 import struct
 from binascii import crc32
 
-from .advert import CALL_SIZE, SIZE, VERSION, blank, fill
+from .advert import BEYOND, CALL_SIZE, SIZE, VERSION, blank, fill
 from .compat import const
 from .settings import FORMAT, FORMAT_WITH_OPTIONS, HEAD, NAMED, Settings
 
@@ -32,7 +32,7 @@ def parse_advertisement(data: bytes) -> "tuple[int, int, int] | None":
 
 
 def opinion_in(status: int) -> int:
-    return status & 1
+    return 2 + (status & 3) if status & BEYOND else status & 1
 
 
 def advertisement(swarm: int, board: int, frame: int, body: int, status: int) -> bytes:

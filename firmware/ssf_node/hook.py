@@ -1,12 +1,14 @@
 """Calling the user's `ssf_hook.py`, once a slot. Any of its functions may be missing."""
 
 from .compat import TYPE_CHECKING, const
+from .settings import UNDECIDED
 
 if TYPE_CHECKING:
     from typing import Any, Callable, Iterator
 
     from .runner import Runner
 
+_READINGS = const(1 << 16)
 _BATTERY_SLOTS = const(32)  # Between two readings.
 
 
@@ -21,14 +23,32 @@ def calls(
     while True:
         try:
             if hasattr(module, "preference"):
-                preference = module.preference()
-                protocol.preference = None if preference is None else 1 if preference else 0
+                wish = module.preference()
+                protocol.preference = None if wish is None else _checked(wish, 2, "preference")
             if reported != runner.events.count and hasattr(module, "on_update"):
                 reported = runner.events.count
-                module.on_update(protocol.opinion, protocol.weak)
+                opinion = None if protocol.opinion == UNDECIDED else protocol.opinion
+                module.on_update(opinion, protocol.weak)
             if not slots and hasattr(module, "battery_mv"):
                 runner.battery_mv = max(0, int(module.battery_mv()))
             slots = (slots + 1) % _BATTERY_SLOTS
         except (Exception, SystemExit) as error:
             on_error(error)
         yield
+
+
+def readings(module: "Any", on_error: "Callable[[BaseException], None]") -> "Iterator[int]":
+    """Each step reads the sensor, or gives −1 if that fails."""
+    while True:
+        try:
+            reading = _checked(module.read_sensor(), _READINGS, "read_sensor")
+        except (Exception, SystemExit) as error:
+            reading = -1
+            on_error(error)
+        yield reading
+
+
+def _checked(value: "Any", limit: int, function: str) -> int:
+    if (type(value) is int or type(value) is bool) and 0 <= value < limit:
+        return int(value)
+    raise ValueError("%s() returned %r" % (function, value))

@@ -109,17 +109,6 @@ class Decoder:
                 self._held[row] = _SETTLED
         self._hand = row
 
-    def links(self, row: int, most: int) -> "list[int]":
-        """The row to go on from, then the id and three counts of up to `most` senders."""
-        fields = [0]
-        while row < ROWS and len(fields) <= 4 * most:
-            if self.senders[row] != _NOBODY:
-                fields.append(self.senders[row])
-                fields.extend(self.halves[3 * row : 3 * row + 3])
-            row += 1
-        fields[0] = row
-        return fields
-
     def _find(self, sender: int) -> int:
         row = self._search(sender)
         if row < 0:

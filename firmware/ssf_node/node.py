@@ -45,9 +45,11 @@ class Node(Runner):
             if self.resets >= _RESETS_WITHOUT_HOOK and hardware.load("ssf_hook.py"):
                 self._drop_hook(self.suspected_hang())
             elif module := hardware.user_hook():
-                from .hook import calls
+                from .hook import calls, readings
 
                 self._hook = calls(module, self, self._drop_hook)
+                if hasattr(module, "read_sensor"):
+                    self.protocol.sensor = readings(module, self._drop_hook)
         except (Exception, SystemExit) as error:
             self._drop_hook(error)
         hardware.collect()
@@ -105,7 +107,7 @@ class Node(Runner):
 
     def _drop_hook(self, error: BaseException) -> None:
         """The user's bug must not take the board off the air, nor leave it driving."""
-        self._hook = None
+        self._hook = self.protocol.sensor = None
         self.hook_failed = True
         self.may_walk = False
         self.outputs.stand()

@@ -2,16 +2,18 @@
 
 Only this module calls the protocol's `Agent`. The first exception or value out of range is stored
 in `fault`, and the agent is not called again. The rest of the node reads the copies of the agent's
-opinions that are kept here, which are always 0 or 1.
+opinions that are kept here, which are always in range.
 """
 
 from .compat import TYPE_CHECKING
+from .settings import UNDECIDED
 from .window import Window
 
 if TYPE_CHECKING:
-    from typing import Any, Callable, Generator
+    from typing import Any, Callable, Generator, Iterator
 
     from .events import Events
+    from .extras import Extras
     from .hardware import Hardware
     from .settings import Settings
 
@@ -31,10 +33,12 @@ class ProtocolRunner:
         self._hardware = hardware
         self._events = events
         self._keep_error = keep_error
-        self.window = Window(self._update, self._full)
+        self.window = Window(self._update, self._full, hardware.random_bits)
         self.preference: "int | None" = None
         self.weak = self.opinion = hardware.random_bits(1)
-        self.symbols = 4
+        self.sensor: "Iterator[int] | None" = None  # The hook's readings.
+        self.extras: "Extras | None" = None
+        self._opinions = 0  # As the file declares them. If it does not, there is no "undecided".
         # Whether the protocol needs all boards to start together, as SF does.
         self.scheduled = False
         self.fault = ""
@@ -65,6 +69,10 @@ class ProtocolRunner:
         self._try(ProtocolRunner._display)
         return self._symbol
 
+    def bits(self) -> int:
+        """2·weak + opinion, and from bit 3 on the rest of an opinion above 1."""
+        return self.opinion >> 1 << 3 | self.weak << 1 | self.opinion & 1
+
     def tick(self, elapsed_ms: int) -> None:
         self._elapsed_ms = elapsed_ms
         self._try(ProtocolRunner._tick)
@@ -92,12 +100,14 @@ class ProtocolRunner:
             self.scheduled = hasattr(built_in(name)["Agent"], "follow")
 
     def _begin(self) -> None:
-        self._agent = None
+        self._agent = self.extras = None
         names = self._file() if self._file else built_in(self._settings.name)
-        if names["SYMBOLS"] not in (2, 4):
-            raise ValueError("SYMBOLS must be 2 or 4")
-        self.symbols = int(names["SYMBOLS"])
-        self.window.last_symbol = self.symbols - 1
+        if self._file:
+            from .extras import for_file
+
+            bits = self._hardware.random_bits
+            self.extras = for_file(names, self._settings.options, bits, bool(self.sensor))
+        self.window.symbols, self._opinions = int(names["SYMBOLS"]), names.get("OPINIONS", 0)
         self._agent = agent = names["Agent"](self._hardware.random_bits)
         self._has_weak, self.has_clock = hasattr(agent, "weak"), hasattr(agent, "tick")
         self._write_opinions()
@@ -108,12 +118,15 @@ class ProtocolRunner:
 
     def _write_opinions(self) -> None:
         if self._agent is not None:
-            self._agent.opinion = self.opinion
+            undecided = self._opinions and self.opinion == UNDECIDED
+            if not undecided:
+                self.opinion %= self._opinions or 2  # It may be another protocol's.
+            self._agent.opinion = None if undecided else self.opinion
             if self._has_weak:
                 self._agent.weak = self.weak
 
     def _display(self) -> None:
-        self._symbol = _checked(self._ready().display(), self.symbols, "display() returned")
+        self._symbol = _checked(self._ready().display(), self.window.symbols, "display() returned")
         self._read_back()
 
     def _tick(self) -> None:
@@ -128,10 +141,14 @@ class ProtocolRunner:
 
     def _update(self) -> None:
         counts = self.window.counts
+        if self.extras and self.extras.senses:
+            self._agent.reading = self.extras.reading(self.sensor)
         # A user's agent gets a copy, which it may keep or change, as it may in the simulator.
-        self._ready().update(counts[: self.symbols] if self._file else counts)
+        self._ready().update(counts[: self.window.symbols] if self._file else counts)
         self._read_back()
-        self._events.add(counts, self.weak << 1 | self.opinion)
+        if self.extras:
+            self.extras.read_back(self._agent)
+        self._events.add(counts, self.bits())
 
     def _ready(self) -> "Any":
         self._agent.preference = self.preference
@@ -139,8 +156,11 @@ class ProtocolRunner:
 
     def _read_back(self) -> None:
         agent = self._agent
-        self.opinion = _checked(agent.opinion, 2, "opinion became")
-        self.weak = _checked(agent.weak, 2, "weak became") if self._has_weak else self.opinion
+        if agent.opinion is None and self._opinions:
+            self.opinion = UNDECIDED
+        else:
+            self.opinion = _checked(agent.opinion, self._opinions or 2, "opinion became")
+        self.weak = _checked(agent.weak, 2, "weak became") if self._has_weak else self.opinion & 1
 
 
 def _checked(value: "Any", limit: int, what: str) -> int:

@@ -1,21 +1,26 @@
-"""The commands that come between trials, and read or set something small. See commands.py."""
+"""The commands that read or set something small, and that a batch of trials can do without."""
 
 from binascii import hexlify, unhexlify
 
 from . import settings
 from .compat import TYPE_CHECKING, const
+from .events import CAPACITY, FIELDS
 from .framing import CHUNK, number
+from .linecode import ROWS
 from .modes import RUNNING
 from .store import ERROR_FILE, NAME_FILE
 
 if TYPE_CHECKING:
     from typing import Sequence
 
+    from .events import Events
+    from .linecode import Decoder
     from .runner import Runner
 
 MAX_NAME = const(48)  # bytes
 MAX_COUNT = const(0x7FFFFFF)  # Four of these still add up to a small integer.
 _MAX_BLINK_MS = const(600_000)
+_EVENTS_PER_REPLY = const(2)
 _LINKS_PER_REPLY = const(6)
 
 
@@ -25,6 +30,9 @@ def _chunk(data: bytes, at: int) -> "list[object]":
 
 def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] | None":
     hardware, usage = node.hardware, (verb, len(args))
+    if usage == ("events", 1):
+        held = held_events(node.events, number(args[0]), _EVENTS_PER_REPLY)
+        return [node.boot, hardware.ticks_ms(), node.events.count, node.protocol.opinion] + held
     if usage == ("tally", 1):
         if node.tally is None:
             raise ValueError("not calibrated")
@@ -32,7 +40,7 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
     if usage == ("symbols", 0):
         return [node.run] + node.shown + node.read
     if usage == ("links", 1):
-        return node.decoder.links(number(args[0]), _LINKS_PER_REPLY)
+        return _links(node.decoder, number(args[0]), _LINKS_PER_REPLY)
     if usage == ("get", 1):
         from .legacy import readable_settings
 
@@ -65,9 +73,34 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
     elif usage == ("state", 6):
         if node.mode == RUNNING and node.protocol.scheduled:
             raise ValueError("SF is running")
-        weak, opinion = number(args[0], 0, 1), number(args[1], 0, 1)
+        weak, opinion = number(args[0], 0, 1), number(args[1], 0, settings.UNDECIDED)
         node.protocol.window.counts = [number(word, -MAX_COUNT, MAX_COUNT) for word in args[2:]]
         node.protocol.set_opinions(weak, opinion)
     else:
         raise ValueError("unknown command")
     return None
+
+
+def _links(decoder: "Decoder", row: int, most: int) -> "list[int]":
+    """The row to go on from, then the id and three counts of up to `most` senders."""
+    fields = [0]
+    while row < ROWS and len(fields) <= 4 * most:
+        if decoder.senders[row] >= 0:
+            fields.append(decoder.senders[row])
+            fields.extend(decoder.halves[3 * row : 3 * row + 3])
+        row += 1
+    fields[0] = row
+    return fields
+
+
+def held_events(events: "Events", first: int, most: int) -> "list[int]":
+    """Up to `most` events, from number `first` on or from the oldest that is still held.
+
+    Returns the number of the first event given, then the fields of each.
+    """
+    first = min(max(first, events.count - CAPACITY), events.count)
+    fields = [first]
+    for event in range(first, min(first + most, events.count)):
+        at = event % CAPACITY * FIELDS
+        fields.extend(events.ring[at : at + FIELDS])
+    return fields

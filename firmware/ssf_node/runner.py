@@ -272,7 +272,7 @@ class Runner:
         self.radio.listen(self._active.swarm, not self.driver and not self._duration_ms)
 
     def _kind(self) -> int:
-        return advert.SSF if self.protocol.symbols == 4 else advert.SF
+        return advert.SF if self.protocol.window.symbols == 2 else advert.SSF
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
         """Apply the artificial noise P, and add the symbol to the window, without its sender."""
@@ -317,7 +317,8 @@ class Runner:
 
     def _status(self) -> int:
         protocol = self.protocol
-        status = self.mode << advert.MODE_SHIFT | protocol.weak << 1 | protocol.opinion
+        status = protocol.bits() if protocol.opinion < 2 else advert.BEYOND | protocol.opinion - 2
+        status |= self.mode << advert.MODE_SHIFT
         status |= 0 if protocol.preference is None else advert.SOURCE
         if self.driver or (self.mode >= RUNNING and self._duration_ms):
             status |= advert.TIMED

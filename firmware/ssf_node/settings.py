@@ -21,6 +21,7 @@ USERS_FILE = "ssf_protocol.py"
 NOT_SOURCE = const(2)  # The other roles, 0 and 1, are a source's preference.
 SPLIT = const(0)
 DIRECT = const(1)
+UNDECIDED = const(4)  # The opinion that an agent holds as None.
 NO_PIN = const(255)
 MAX_M = const(10_000_000)
 MAX_LINKS = const(127)
@@ -30,7 +31,8 @@ LED_AT = const(14)  # The offset of the LED's pin, for a host that has read only
 # Options, by tag.
 RADIO = const(1)  # the scan's interval and window in ms, and 1 if connectable in a timed run
 LED = const(2)  # the kind of LED, unless it is PLAIN
-_OPTION_SIZES = {RADIO: 6, LED: 1}
+PARAMETERS = const(3)  # a protocol file's, as a JSON object
+SENSOR = const(4)  # cumulative thresholds of the readings, as in a noise table
 
 USUAL_RADIO = (30, 30, 1)
 PLAIN = const(0)  # The kinds of LED.
@@ -131,7 +133,8 @@ def _check(new: Settings) -> None:
     if (new.pins[1] == NO_PIN) != (new.pins[2] == NO_PIN):
         raise ValueError("one motor only")
     for tag, value in new.options.items():
-        if len(value) != _OPTION_SIZES.get(tag) or (tag == LED and value[0] > WS2812):
+        wrong = len(value) != 6 if tag == RADIO else tag == LED and value not in (b"\1", b"\2")
+        if wrong or tag > SENSOR:
             raise ValueError("option unknown")
     interval_ms, window_ms, _ = new.radio()
     if not 3 <= window_ms <= interval_ms <= 10_240:  # Bluetooth's limits.

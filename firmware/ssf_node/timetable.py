@@ -85,13 +85,13 @@ class TimetableReader:
             self.state()
 
     def state(self) -> int:
-        """Read the next state: return 2*weak + opinion, and leave its window in `counts`."""
-        bits = self._next(7)
+        """Read the next state: return its bits, and leave its window in `counts`."""
+        bits = self._next(0x17)
         for at in range(4):
             self.counts[at] = self._next(MAX_COUNT) if bits & HAS_COUNTS else 0
         if self._at == self._end:
             self._at = self._states_at
-        return bits & 3
+        return bits
 
     def _next(self, most: int) -> int:
         """The next LEB128 number. Raises ValueError if it is above `most`."""
@@ -174,7 +174,7 @@ class BatchRunner:
 
     def _overwrite(self) -> None:
         bits, protocol = self._table.state(), self._runner.protocol
-        protocol.set_opinions(bits >> 1, bits & 1)
+        protocol.set_opinions(bits >> 1 & 1, bits >> 3 << 1 | bits & 1)
         if not protocol.scheduled:  # A scheduled protocol manages its own window.
             for at in range(4):
                 protocol.window.counts[at] = self._table.counts[at]

@@ -7,16 +7,21 @@ if TYPE_CHECKING:
 
 
 class Window:
-    def __init__(self, update: "Callable[[], None]", full: "Callable[[], None]") -> None:
-        self._update, self._full = update, full
+    def __init__(
+        self, update: "Callable[[], None]", full: "Callable[[], None]", bits: "Callable[[int], int]"
+    ) -> None:
+        self._update, self._full, self._bits = update, full, bits
         self.counts = [0, 0, 0, 0]
         self.size = 1
-        self.last_symbol = 3  # A mask. It is 1 for a protocol of two symbols, which drops the tag.
+        self.symbols = 4
         # A protocol that follows a schedule says which count a symbol adds to; -1 drops it.
         self.place: "Callable[[int], int] | None" = None
 
     def add(self, symbol: int) -> None:
-        symbol &= self.last_symbol
+        if self.symbols == 2:
+            symbol &= 1  # The tag is dropped.
+        elif symbol == self.symbols:
+            symbol = self._bits(15) % 3  # Noise that is uniform on four stays so on three.
         if self.place:
             symbol = self.place(symbol)
             if symbol < 0:

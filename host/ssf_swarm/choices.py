@@ -8,7 +8,15 @@ Engine = Literal["fast", "plain"]
 Method = Literal["tight", "paper"]
 Per = Literal["auto", "board", "link"]
 Replan = Literal["auto", "never"]
-Start = Literal["clean", "wrong", "random", "adversarial", "worst"]
+Shares = tuple[float, ...]
+"""A start, as the share of agents that hold each opinion. The rest are undecided."""
+NamedStart = Literal["clean", "wrong", "random", "adversarial", "worst"]
+Start = NamedStart | Shares
 
 
 Boosting = Literal["planned", "paper"]
+
+
+def start_in_words(start: Start) -> str:
+    """As `--start` takes it."""
+    return start if isinstance(start, str) else ",".join(f"{share:g}" for share in start)

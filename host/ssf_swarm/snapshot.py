@@ -28,6 +28,7 @@ class Snapshot:
     time_s: float
     correct: int | None
     opinions: dict[str, int | None]
+    """By id. 4 stands for "undecided"."""
     disturbance: str | None = None
     """The latest in this trial, such as `flip at 10 s`."""
     silent: tuple[str, ...] = ()

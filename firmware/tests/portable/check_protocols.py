@@ -5,6 +5,7 @@ from array import array
 from bench import Bench, encoded
 
 from ssf_node import advert, linecode, settings
+from ssf_node.queries import held_events
 
 WHOLE = advert.HAS_TAG | advert.HAS_VALUE
 ALWAYS_11 = array("H", [0] * 12)
@@ -130,7 +131,7 @@ def test_sf_goes_by_the_clock_and_skips_its_guards():
     rig.wait(1500)
     assert rig.ask("events 0")[7:] == ["4", "2", "1", "5", "3"]
     feed(rig, [0, 0, 1] + [1, 1, 0] + [0, 0, 0, 0, 1, 1] + [1] * 9, advert.SF)
-    assert [rig.node.events.fetch(n, 1)[-1] & 1 for n in range(4)] == [1, 0, 1, 0]
+    assert [held_events(rig.node.events, n, 1)[-1] & 1 for n in range(4)] == [1, 0, 1, 0]
     assert (rig.node.events.count, rig.node.protocol.opinion) == (4, 0)
 
 
@@ -142,5 +143,5 @@ def test_sf_counts_equally_many_samples_in_both_phases():
         rig.wait(2000)
         feed(rig, [0] * second, advert.SF)
         rig.wait(1500)
-        counts = rig.node.events.fetch(0, 1)[2:6]
+        counts = held_events(rig.node.events, 0, 1)[2:6]
         assert counts[0] + counts[1] == counts[2] + counts[3] == min(first, second)

@@ -6,6 +6,7 @@ from array import array
 from bench import Bench, encoded
 
 from ssf_node import advert, auth, encoding, framing, linecode, noise, settings
+from ssf_node.queries import held_events
 
 with open("../../../protocol_spec/vectors.json") as file:
     VECTORS = json.load(file)
@@ -61,7 +62,7 @@ def test_updates():
         for frame, symbol in enumerate(v["samples"]):
             rig.hear(9, frame, kind | advert.HAS_TAG | advert.HAS_VALUE | symbol)
         rig.wait(400)
-        events = [rig.node.events.fetch(n, 1)[2:] for n in range(rig.node.events.count)]
+        events = [held_events(rig.node.events, n, 1)[2:] for n in range(rig.node.events.count)]
         assert (events, rig.ble.advertised[14] & 3) == (v["events"], v["displays"]), v["what"]
 
 

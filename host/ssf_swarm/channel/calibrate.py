@@ -48,6 +48,7 @@ def calibrate(
     check_range("trials", trials, 1, 10**9)
     check_settings(fleet.working, options.settings())
     began = fleet.clock.now()
+    sources = sources if sources.total else Sources(len(fleet.working))  # Every board informs.
     try:
         rounds = [Tuner(fleet, max_seconds, progress).first_round(options)]
         _add_rounds(fleet, rounds, sources, trials, max_seconds, progress)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import ssf_swarm as ssf
 
 from . import flags
-from .output import emit, emit_boards, fresh_folder, live, matrix, say, table
+from .output import emit, emit_boards, fresh_folder, live, matrix, say, shares_in_words, table
 from .sweeps import emit_sweep
 from .views import views
 
@@ -77,6 +77,10 @@ def run(
     inject: flags.Inject = None,
     led: flags.Led = None,
     max_seconds: flags.MaxSeconds = None,
+    parameters: flags.Set = None,
+    sensor: flags.Sensor = None,
+    correct: flags.Correct = None,
+    hook: flags.Hook = None,
     resume: Annotated[bool, Option("--resume", help="Finish the run in this folder.")] = False,
     trust: flags.Trust = False,
     web: flags.Web = None,
@@ -251,6 +255,10 @@ def upload(
     target: flags.Target = None,
     swarm: flags.Swarm = None,
     led: flags.Led = None,
+    parameters: flags.Set = None,
+    sensor: flags.Sensor = None,
+    correct: flags.Correct = None,
+    hook: flags.Hook = None,
     loss: flags.Loss = None,
     trace: flags.Trace = None,
     seed: flags.Seed = 0,
@@ -281,6 +289,8 @@ def _experiment(file: Path | None, given: dict[str, object]) -> "ssf.Experiment"
     values: dict[str, Any] = {
         name: str(value) if isinstance(value, Path) else value for name, value in given.items()
     }
+    values |= {name: flags.shares(values[name]) for name in values.keys() & {"start", "sensor"}}
+    values["parameters"] = flags.parameters(values.get("parameters"))
     return ssf.load_experiment(file, **values)
 
 
@@ -305,6 +315,8 @@ def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
         ),
         f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
     ]
+    if plan.rules.has_undecided and record.opinion_shares:
+        lines.insert(-1, shares_in_words(record.opinion_shares))
     if uncounted := record.summary()["uncounted"]:
         lines.append(f"Most boards missed {uncounted} of these trials, which show nothing.")
     sources = [i for e in plan.course for i, role in enumerate(e.preferences) if role is not None]

@@ -1,9 +1,10 @@
 """Flags that several commands share, so that each is spelt and explained once."""
 
 import re
+import tomllib
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import BadParameter, Option
 
@@ -27,6 +28,28 @@ def _whole(given: str | int) -> int:
         if number == int(number):
             return int(number)
     raise BadParameter(f"{text!r} is not a whole number.")
+
+
+def shares(text: str | None) -> Any:
+    """Numbers with commas between as a tuple, and any other text as it is."""
+    try:
+        return tuple(map(float, text.split(","))) if text else text
+    except ValueError:
+        return text
+
+
+def parameters(settings: list[str] | None) -> dict[str, Any] | None:
+    """The values of `--set`, which are written as in TOML."""
+    found = {}
+    for setting in settings or ():
+        key, _, value = setting.partition("=")
+        try:
+            found[key.strip()] = tomllib.loads(f"it = {value.lower()}")["it"]
+        except ValueError as error:
+            raise BadParameter(
+                f"--set takes KEY=NUMBER, KEY=true or KEY=false; not {setting}."
+            ) from error
+    return found or None
 
 
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
@@ -64,9 +87,22 @@ Artificial = Annotated[
     Option(help="Which artificial noise P to add. [default: tight]", show_default=False),
 ]
 Start = Annotated[
-    choices.Start | None,
-    Option(help="The state to start from. [default: clean]", show_default=False),
+    str | None,
+    Option(
+        help=f"{', '.join(get_args(choices.NamedStart))}, or each opinion's share, as in 0.4,0.6. "
+        "[default: clean]",
+        show_default=False,
+    ),
 ]
+Set = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="A protocol file's parameter.")
+]
+Sensor = Annotated[str | None, Option(help="The chance of each reading, as in 0.3,0.7.")]
+Correct = Annotated[
+    int | None,
+    Option(help="The opinion to reach. [default: the sources', the sensor's or the start's]"),
+]
+Hook = Annotated[Path | None, Option(help="A hook file to put on every board.")]
 
 Code = Annotated[choices.Code | None, Option(help="The line code. [default: split]")]
 Swarm = Annotated[int | None, Option(help="Boards sample only their own swarm. [default: 1]")]

@@ -86,3 +86,8 @@ def confirm(question: str, otherwise: str, yes: bool) -> None:
         if not sys.stdin.isatty():
             raise InputError(f"{otherwise}: there is no terminal to ask on. Add --yes.")
         typer.confirm(question, abort=True, err=True)
+
+
+def shares_in_words(shares: Sequence[float]) -> str:
+    held = ", ".join(f"{share:.1%} held {opinion}" for opinion, share in enumerate(shares[:-1]))
+    return f"At the end, {held}, and {shares[-1]:.1%} were undecided."

@@ -11,7 +11,7 @@ from ssf_swarm.choices import Engine, Method
 from ssf_swarm.protocols.registry import find
 
 from . import flags
-from .output import emit, live, matrix, table
+from .output import emit, live, matrix, shares_in_words, table
 
 _THEOREMS = {
     "theorem_3": "Theorem 3, lower bound",
@@ -104,6 +104,9 @@ def simulate(
     trials: Annotated[int, flags.large("Independent runs.")] = 100,
     seed: flags.Seed = 0,
     engine: Annotated[Engine, Option(help="Draw counts, or follow every message.")] = "fast",
+    parameters: flags.Set = None,
+    sensor: flags.Sensor = None,
+    correct: flags.Correct = None,
     json: flags.Json = False,
 ) -> None:
     """Run a protocol on the paper's model.
@@ -122,7 +125,10 @@ def simulate(
             artificial=artificial,
             m=m,
             h=h,
-            start=start,
+            start=flags.shares(start),
+            parameters=flags.parameters(parameters),
+            sensor=flags.shares(sensor),
+            correct=correct,
             windows=windows,
             flip_at=flip_at,
             trials=trials,
@@ -144,6 +150,8 @@ def simulate(
             f"{found['holding_rounds_median']:,.0f} (medians); it held to the end in "
             f"{found['held_to_end']:.1%} of trials."
         )
+    if chosen.has_undecided:
+        lines.append(shares_in_words(result.opinion_shares))
     notes = filter(None, [result.advice, result.approximation])
     emit(json, {"kind": "reference", "protocol": chosen.name} | found, *lines, *notes)
 

@@ -13,14 +13,16 @@ from pydantic import Field
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.options import RADIO_KEYS, NodeOptions
-from ssf_swarm.choices import Boosting, Per, Replan
+from ssf_swarm.choices import Boosting, Per, Replan, start_in_words
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.files.matrix import matrix_in, read_matrix
 from ssf_swarm.files.schema import read_toml, validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.planning.disturbances import Disturbance
 from ssf_swarm.progress import Progress
-from ssf_swarm.protocols.registry import find, is_path
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.registry import is_path
+from ssf_swarm.protocols.task import set_up
 from ssf_swarm.protocols.user.source import read_source
 from ssf_swarm.records.header import HEADER, Header
 from ssf_swarm.records.reader import load_record
@@ -30,7 +32,7 @@ from ssf_swarm.virtual.scene import Scene
 
 from .connect import connect
 
-_PATHS = {"calibration", "out", "trace", "protocol"}
+_PATHS = {"calibration", "out", "trace", "protocol", "hook"}
 
 
 class Experiment(NodeOptions):
@@ -57,6 +59,11 @@ class Experiment(NodeOptions):
     seconds: float | None = None
     disturbances: list[Disturbance] = Field(default_factory=list)
     start: Start = "clean"
+    parameters: dict[str, bool | int | float] = Field(default_factory=dict)
+    sensor: tuple[float, ...] | None = None
+    correct: int | None = None
+    hook: str | None = None
+    """The path of a hook file, which is put on every board."""
     trials: int = 10
     seed: int = 0
     calibration: str | None = None
@@ -67,6 +74,9 @@ class Experiment(NodeOptions):
 
     def node_options(self) -> NodeOptions:
         return NodeOptions(**self.model_dump(include=set(NodeOptions.model_fields)))
+
+    def rules(self) -> Protocol:
+        return set_up(self.protocol, self.start, self.parameters, self.sensor)[0]
 
     def counted_sources(self) -> Sources:
         if self.sources is None:
@@ -110,8 +120,11 @@ class Experiment(NodeOptions):
             *RADIO_KEYS,
         }:
             return shlex.join(["ssf", "run", str(Path(folder or "DIR", HEADER))])
-        flags = {"boards": self.boards} | given | {"seed": self.seed}
+        flags: dict[str, Any] = {"boards": self.boards} | given | {"seed": self.seed}
+        settings = [f"--set={k}={str(v).lower()}" for k, v in flags.pop("parameters", {}).items()]
+        flags |= {k: start_in_words(v) for k, v in flags.items() if isinstance(v, tuple)}
         words = [word for k, v in flags.items() for word in (f"--{k.replace('_', '-')}", str(v))]
+        words += settings
         return shlex.join(["ssf", "run", *words])
 
 
@@ -127,6 +140,8 @@ def load_experiment(
     values = {} if path is None else _read(Path(path), flags, trust)
     if flags.keys() & {"s1", "s0"}:
         values.pop("sources", None)
+    if "parameters" in flags:
+        flags["parameters"] = values.get("parameters", {}) | flags["parameters"]
     if "windows" in flags and "seconds" in flags:
         raise InputError("--seconds and --windows both set the length of a trial. Keep one.")
     if "windows" in flags and not values.get("disturbances"):
@@ -144,10 +159,13 @@ def is_level(inject: object) -> bool:
 
 def with_noise_matrix(values: dict[str, Any]) -> dict[str, Any]:
     """A number for `inject` stands for uniform noise of that level, on the protocol's symbols."""
-    if not is_level(level := values.get("inject")):
+    if not is_level(values.get("inject")):
         return values
-    symbols = find(values.get("protocol", "ssf")).symbols
-    return values | {"inject": uniform_noise(level, symbols).tolist() if level else None}
+    level = values["inject"]
+    protocol, _ = set_up(values.get("protocol", "ssf"), values.get("start", "clean"))
+    uniform_noise(level, protocol.symbols)  # For its check of the level.
+    on_the_air = uniform_noise(level * protocol.symbols / protocol.d, protocol.d)
+    return values | {"inject": on_the_air.tolist() if level else None}
 
 
 def has_its_protocol(header: Header) -> bool:

@@ -9,13 +9,16 @@ from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control.configuration import is_able
+from ssf_swarm.fleet.deploy.hook import read_hook
+from ssf_swarm.fleet.deploy.ota import update
 from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.fleet.names import id_of
+from ssf_swarm.fleet.stop import stop
 from ssf_swarm.planning.api import check_request, check_standing, plan, preferences_of
 from ssf_swarm.planning.disturbances import check_disturbances, steps_of
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.protocols.registry import find
+from ssf_swarm.protocols.task import opinion_to_reach
 from ssf_swarm.records.header import HEADER
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
@@ -30,6 +33,7 @@ from .connect import parse_simulated
 from .file import Experiment, has_its_protocol, warn_of_missing
 
 _PLANNING_KEYS = {"protocol", "s1", "s0", "m", "artificial", "per", "target"}
+_PLANNING_KEYS |= {"parameters", "sensor", "correct"}
 
 
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
@@ -42,14 +46,16 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
     fleet.require(2)
     if sources.total > len(fleet.working):
         sources.check(len(fleet.working))
-    protocol = find(experiment.protocol)
+    protocol = experiment.rules()
+    put_hook(fleet, experiment, progress)
     if not any(is_able(board, protocol) for board in fleet.working):
         error = too_old(f"to run {protocol.title}")
         raise BoardError(f"every board {error}", error.reason)
     if experiment.disturbances:  # Check them now, so that a mistake wastes no calibration.
         ids = [str(board.id) for board in fleet.working]
         preferences = preferences_of(ids, experiment.sources or sources, fleet.names)
-        steps_of(experiment.disturbances, ids, preferences, fleet.names)
+        to_reach = opinion_to_reach(protocol, sources, experiment.start, experiment.correct)
+        steps_of(experiment.disturbances, ids, preferences, fleet.names, to_reach)
     if not experiment.calibration:
         return experiment.calibrate(fleet, progress)
     channel = matched(fleet, _earlier_calibration(experiment))
@@ -57,10 +63,21 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
     return channel
 
 
+def put_hook(fleet: Fleet, experiment: Experiment, progress: Progress) -> None:
+    """A board on which the hook fails goes back to what it had, and is left out."""
+    if experiment.hook:
+        for outcome in update(fleet, hook=experiment.hook, progress=progress):
+            outcome.board.excluded |= not outcome.board.ok
+        fleet.require(min(2, len(fleet.boards)))
+        stop(fleet, fleet.working)
+
+
 def plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
     sources = experiment.counted_sources()
     named = {id_of(word, fleet.names): it for word, it in (experiment.sources or {}).items()}
-    if gone := [board for board in fleet.boards if board.id in named and not board.ok]:
+    if experiment.correct is None and (
+        gone := [board for board in fleet.boards if board.id in named and not board.ok]
+    ):
         for board in gone:
             named.pop(str(board.id), None)
         require_plurality(list(named.values()), sources.correct, gone)
@@ -69,7 +86,7 @@ def plan_on(channel: Calibration, fleet: Fleet, experiment: Experiment) -> Plan:
         ids = (f"{at} is {id}" for at, id in enumerate(channel.boards) if at in numbered)
         warn(f"the disturbances number only the boards that are left: {', '.join(ids)}.")
     fields = {"protocol", "artificial", "per", "m", "target", "windows", "seconds", "disturbances"}
-    fields |= {"start", "boosting"}
+    fields |= {"start", "boosting", "parameters", "sensor", "correct"}
     chosen = sources if experiment.sources is None else named
     return plan(channel, chosen, **experiment.model_dump(include=fields))
 
@@ -84,7 +101,11 @@ def check_experiment(experiment: Experiment, *, planned: bool = True) -> None:
     if simulated := parse_simulated(e.boards):
         sources.check(simulated[1])
     inject = _earlier_calibration(e).options.inject if e.calibration else e.inject
-    protocol, inject = find(e.protocol), inject if planned else None
+    protocol, inject = e.rules(), inject if planned else None
+    if planned:
+        opinion_to_reach(protocol, sources, e.start, e.correct)
+    if e.hook:
+        read_hook(e.hook)
     check_request(protocol, e.artificial, e.per, e.m, e.target, e.windows, e.seconds, inject)
     check_standing(e.per, e.motors is not None)
     check_disturbances(e.disturbances, protocol, e.seconds)
@@ -128,6 +149,7 @@ def run_plan(
         replan=experiment.replanning(),
         command=experiment.command(experiment.out),
         experiment=experiment.model_dump(mode="json", exclude_defaults=True),
+        hook=experiment.hook and read_hook(experiment.hook).decode(),
         progress=progress,
         watch=watch,
     )
@@ -161,6 +183,7 @@ def deploy(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -
             raise InputError(f"that run's protocol is a file. Add --protocol {planned.protocol}.")
     else:
         planned = plan_on(channel, fleet, experiment)
+    put_hook(fleet, experiment, progress)
     add_spares(fleet, planned)
     return planned
 

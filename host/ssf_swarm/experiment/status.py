@@ -6,7 +6,7 @@ from typing import Any
 
 from ssf_node.compat import TICKS_MAX
 from ssf_node.encoding import opinion_in
-from ssf_node.settings import NOT_SOURCE
+from ssf_node.settings import NOT_SOURCE, UNDECIDED
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import Reason, logged
 from ssf_swarm.fleet.base import Fleet
@@ -55,7 +55,7 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
             row |= {
                 "mode": commands.MODES[now.mode],
                 "role": commands.ROLES[now.role],
-                "opinion": now.opinion,
+                "opinion": None if now.opinion == UNDECIDED else now.opinion,
                 "weak": now.weak,
                 "sample_rate": round(rate, 1) if now.boot == then.boot else None,
                 "overflows": now.overflows,

@@ -11,12 +11,14 @@ from rich.live import Live
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn
 from rich.text import Text
 
+from ssf_node.settings import UNDECIDED
 from ssf_swarm.files.text import printable
 from ssf_swarm.progress import Task, spoken
-from ssf_swarm.reports.style import ORANGE, SKY
+from ssf_swarm.reports.style import GREEN, ORANGE, PINK, SKY
 from ssf_swarm.snapshot import Snapshot
 
 _MARKS = {1: ("● 1", SKY), 0: ("○ 0", ORANGE), None: ("? ?", "dim")}
+_MARKS |= {2: ("▲ 2", GREEN), 3: ("■ 3", PINK), UNDECIDED: ("· -", "dim")}
 _LINE_EVERY_S = 5.0  # Outside any trial, an unchanged swarm is printed again this often.
 
 
@@ -77,7 +79,7 @@ class LiveView:
             if same and (last.trial is not None or snapshot.time_s < last.time_s + _LINE_EVERY_S):
                 return
         self._printed = snapshot
-        bits = "".join("?" if bit is None else str(bit) for bit in snapshot.opinions.values())
+        bits = "".join(_MARKS[opinion][0][-1] for opinion in snapshot.opinions.values())
         self._say(f"{headline(snapshot)}  {bits}")
 
     def _say(self, line: str) -> None:
@@ -104,7 +106,11 @@ def _mark(snapshot: Snapshot, board: str) -> tuple[str, str]:
 def headline(snapshot: Snapshot) -> str:
     held = [bit for board, bit in snapshot.opinions.items() if board not in snapshot.silent]
     if snapshot.correct is None:
-        return f"{snapshot.time_s:.1f} s: {held.count(1)} hold 1, {held.count(0)} hold 0"
+        return f"{snapshot.time_s:.1f} s: {held.count(1)} hold 1, {held.count(0)} hold 0" + "".join(
+            f", {held.count(opinion)} {words}"
+            for opinion, words in ((2, "hold 2"), (3, "hold 3"), (UNDECIDED, "are undecided"))
+            if opinion in held
+        )
     after = f", after {snapshot.disturbance}" if snapshot.disturbance else ""
     right = f"{held.count(snapshot.correct)} of {len(held)} correct"
     return f"trial {snapshot.trial}, {snapshot.time_s:.1f} s{after}: {right}"

@@ -1,6 +1,7 @@
 """The public `plan` function, and the checks on its arguments."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from ssf_node.settings import MAX_M
 from ssf_swarm.arguments import plain_numbers
@@ -9,7 +10,8 @@ from ssf_swarm.choices import Artificial, Boosting, Per, Start
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.fleet.names import id_of
 from ssf_swarm.protocols.base import Protocol
-from ssf_swarm.protocols.registry import Named, find
+from ssf_swarm.protocols.registry import Named
+from ssf_swarm.protocols.task import opinion_to_reach, set_up
 from ssf_swarm.theory.noise import reduce_noise
 from ssf_swarm.theory.planner import check_target
 from ssf_swarm.theory.problem import Sources, check_choice, check_range
@@ -36,8 +38,11 @@ def plan(
     windows: int = 4,
     seconds: float | None = None,
     disturbances: Disturbances = (),
-    start: Start = "wrong",
+    start: Start | Sequence[float] = "wrong",
     boosting: Boosting = "planned",
+    parameters: Mapping[str, Any] | None = None,
+    sensor: Sequence[float] | None = None,
+    correct: int | None = None,
 ) -> Plan:
     """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
@@ -50,24 +55,35 @@ def plan(
     twice as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a
     trial in place of `windows`; with `disturbances`, the target is to recover from them all.
     `boosting="paper"` gives SF the paper's number of short sub-phases, and not just enough.
+    `parameters`, `sensor` and `correct` are as for `simulate`.
     """
-    chosen = find(protocol)
+    chosen, start = set_up(protocol, start, parameters, sensor)
     check_request(chosen, artificial, per, m, target, windows, seconds, calibration.options.inject)
-    check_choice("start", start, Start)
     check_choice("boosting", boosting, Boosting)
     check_standing(per, calibration.moving)
     preferences = preferences_of(calibration.boards, sources, calibration.names)
-    steps = steps_of(
-        check_disturbances(disturbances, chosen, seconds),
-        calibration.boards,
-        preferences,
-        calibration.names,
-    )
+    counted = Sources(preferences.count(1), preferences.count(0))
+    to_reach = opinion_to_reach(chosen, counted, start, correct)
+    parsed = check_disturbances(disturbances, chosen, seconds)
+    steps = steps_of(parsed, calibration.boards, preferences, calibration.names, to_reach)
     request = Request(
-        chosen, preferences, artificial, per, m, target, windows, seconds, steps, start, boosting
+        chosen,
+        preferences,
+        artificial,
+        per,
+        m,
+        target,
+        windows,
+        seconds,
+        steps,
+        start,
+        boosting,
+        to_reach,
     )
     result = Planner(calibration, request).plan()
-    result = result.model_copy(update={"warnings": futile(preferences, steps) + result.warnings})
+    result = result.model_copy(
+        update={"warnings": futile(preferences, steps, to_reach) + result.warnings}
+    )
     for warning in result.warnings:
         warn(warning)
     return result
@@ -98,7 +114,7 @@ def check_request(
     check_target(target)
     protocol.check(protocol.settle_m(m))
     if inject is not None:
-        if len(inject) != (d := protocol.symbols):
+        if len(inject) != (d := protocol.d):
             raise InputError(f"{protocol.title} needs injected noise to be {d}×{d}.")
         reduce_noise(inject, "paper" if artificial == "paper" else "tight")
 

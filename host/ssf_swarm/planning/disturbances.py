@@ -76,6 +76,7 @@ def steps_of(
     boards: list[str],
     preferences: Sequence[int | None],
     names: Mapping[str, str],
+    to_reach: int | None = None,
 ) -> list[Step]:
     """Resolve disturbances to board indices. Refuse any that leave no opinion correct."""
     everyone = range(len(boards))
@@ -88,15 +89,17 @@ def steps_of(
         )
         for each in disturbances
     ]
-    epochs(preferences, steps)
+    epochs(preferences, steps, to_reach)
     return steps
 
 
-def futile(preferences: Sequence[int | None], steps: list[Step]) -> list[str]:
+def futile(
+    preferences: Sequence[int | None], steps: list[Step], to_reach: int | None = None
+) -> list[str]:
     """Warn of each disturbance that changes nothing, which often means a wrong board number."""
     return [
         f"the disturbance at {epoch.from_s:g} s changes nothing. Check its `boards`."
-        for before, epoch in pairwise(epochs(preferences, steps))
+        for before, epoch in pairwise(epochs(preferences, steps, to_reach))
         if epoch == replace(before, from_s=epoch.from_s, corrupted=())
     ]
 

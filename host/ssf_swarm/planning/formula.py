@@ -30,7 +30,7 @@ class PlanningProblem:
 
     def __init__(self, calibration: Calibration, request: Request) -> None:
         self.calibration, self.request = calibration, request
-        self.course = epochs(request.preferences, request.steps)
+        self.course = epochs(request.preferences, request.steps, request.to_reach)
         self.channels = cache(self._channels)
 
     def attempt(self, remedy: ArtificialNoise, headroom: float = 1) -> "Attempt":
@@ -38,7 +38,7 @@ class PlanningProblem:
         return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
 
     def _channels(self, window_s: float | None) -> Floats:
-        rng, d = np.random.default_rng(0), self.request.protocol.symbols
+        rng, d = np.random.default_rng(0), self.request.protocol.d
         return self.calibration.plausible(_CHANNELS, d, rng, window_s)
 
 

@@ -4,19 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from ssf_node import settings
+from ssf_node import noise, settings
 from ssf_swarm.channel.calibration import BoardId, Calibration
 from ssf_swarm.channel.options import thresholds
 from ssf_swarm.choices import Artificial, Boosting, Per, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored
 from ssf_swarm.protocols.base import Protocol
-from ssf_swarm.protocols.registry import find, names
+from ssf_swarm.protocols.registry import Named, names
+from ssf_swarm.protocols.task import set_up
+from ssf_swarm.protocols.user.parameters import encoded
 from ssf_swarm.reference.course import Epoch, Step, epochs
 from ssf_swarm.reference.measured import Schedule, Setting
 from ssf_swarm.theory.problem import Sources
@@ -41,6 +43,7 @@ class Request:
     steps: Sequence[Step]
     start: Start
     boosting: Boosting
+    to_reach: int | None
 
 
 class Plan(Stored):
@@ -73,6 +76,10 @@ class Plan(Stored):
     start: Start = "wrong"
     """The start for which the forecast was checked."""
     boosting: Boosting = "paper"
+    parameters: dict[str, bool | int | float] = Field(default_factory=dict)
+    sensor: tuple[float, ...] = ()
+    to_reach: int | None = Field(default=None, ge=0, le=3)
+    """The correct opinion, unless that is the sources' plurality."""
     ignored: list[BoardId] = Field(default_factory=list)
     """Boards that send on this swarm's id but are not in the plan. Their samples are dropped."""
     warnings: list[str]
@@ -99,7 +106,8 @@ class Plan(Stored):
     def rules(self) -> Protocol:
         """The protocol object. Getting it runs no code from a user's protocol file."""
         source = self.protocol_source
-        return _rules(self.protocol if source is None else (self.protocol, source))
+        named = self.protocol if source is None else (self.protocol, source)
+        return _rules(named, tuple(self.parameters.items()), self.sensor)
 
     @property
     def boards(self) -> list[str]:
@@ -107,7 +115,12 @@ class Plan(Stored):
 
     @property
     def d(self) -> int:
-        return self.rules.symbols
+        return self.rules.d
+
+    @property
+    def correct(self) -> int:
+        """As a trial begins."""
+        return self.course[0].correct
 
     @property
     def sources(self) -> Sources:
@@ -124,7 +137,7 @@ class Plan(Stored):
 
     @property
     def course(self) -> tuple[Epoch, ...]:
-        return tuple(epochs(self.preferences, self.disturbances))
+        return tuple(epochs(self.preferences, self.disturbances, self.to_reach))
 
     def request(self, m: int | None) -> Request:
         """This plan's request, for planning again on a later calibration."""
@@ -140,6 +153,7 @@ class Plan(Stored):
             self.disturbances,
             self.start,
             self.boosting,
+            self.to_reach,
         )
 
     def duration_s(self, start: Start) -> float:
@@ -151,7 +165,7 @@ class Plan(Stored):
         calibration = self.calibration
         return Setting(
             self.protocol,
-            self.d,
+            self.rules.symbols,
             self.rules.goal,
             self.m,
             self.course,
@@ -160,6 +174,7 @@ class Plan(Stored):
             0.75 if calibration.options.code == "split" else 0.25,  # latency, in frames
             self.duration_s(start),
             self.schedule,
+            opinions=self.rules.opinions,
         )
 
     def settings(
@@ -179,6 +194,11 @@ class Plan(Stored):
             }
         room = settings.MAX_LINKS - len(new.links)
         new.links |= {int(id, 16): thresholds(remedy.P[i], 0) for id in self.ignored[:room]}
+        if self.parameters:
+            new.options[settings.PARAMETERS] = encoded(self.parameters)
+        if self.sensor:
+            steps = np.cumsum(self.sensor)[:-1] * noise.ONE
+            new.options[settings.SENSOR] = steps.round().astype("<u2").tobytes()
         if schedule := self.schedule:
             new.protocol = settings.SF
             times_ms = round(1000 * schedule.phase_s), round(1000 * schedule.guard_s)
@@ -186,7 +206,11 @@ class Plan(Stored):
         return new.encode()
 
 
-_rules = lru_cache(maxsize=16)(find)
+@lru_cache(maxsize=16)
+def _rules(
+    named: Named, parameters: tuple[tuple[str, Any], ...], sensor: tuple[float, ...]
+) -> Protocol:
+    return set_up(named, parameters=dict(parameters), sensor=sensor or None)[0]
 
 
 def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> float:

@@ -122,6 +122,9 @@ class Planner(PlanningProblem):
             asked_per=request.per,
             start=request.start,
             boosting=request.boosting,
+            parameters=dict(protocol.parameters),
+            sensor=protocol.sensor,
+            to_reach=request.to_reach,
             warnings=[],
         )
         if plan.duration_s("adversarial") > MAX_TRIAL_S:
@@ -134,9 +137,7 @@ class Planner(PlanningProblem):
         request, calibration = self.request, self.calibration
 
         def attempt(per: str) -> Attempt:
-            remedy = artificial_noise_for(
-                calibration, request.protocol.symbols, per, request.artificial
-            )
+            remedy = artificial_noise_for(calibration, request.protocol.d, per, request.artificial)
             return self.attempt(remedy, headroom)
 
         chosen = attempt(request.per)

@@ -4,8 +4,9 @@ The defaults suit a protocol that updates after each window of m samples. See `r
 the symbols n, h, m, N, P and δ′.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,14 @@ class Share:
 class Protocol:
     name: str
     symbols: int
+    opinions = 2
+    has_undecided = False
+    parameters: Mapping[str, Any] = MappingProxyType({})
+    """Those that were given in place of a file's defaults."""
+    sensor: tuple[float, ...] = ()
+    """The chance of each reading."""
+    reads_sensor = False
+    logged: tuple[str, ...] = ()
     has_weak = False
     weak_sources = False
     """Whether sources are included in the share of weak opinions that are correct."""
@@ -59,9 +68,28 @@ class Protocol:
         return self.name
 
     @property
+    def d(self) -> int:
+        """The symbols on the air. Three travel as four, and a board folds the fourth into them."""
+        return 2 if self.symbols == 2 else 4
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether it needs more than 0.1.0 firmware, or a record of format 2, can hold."""
+        return bool(
+            self.symbols == 3
+            or self.has_undecided
+            or self.logged
+            or self.reads_sensor
+            or self.parameters
+        )
+
+    def given(self, parameters: Mapping[str, Any], sensor: tuple[float, ...]) -> "Protocol":
+        raise InputError(f"{self.title} has no {'parameters' if parameters else 'sensor'}.")
+
+    @property
     def count_names(self) -> tuple[str, ...]:
         """What an update's counts are called in a table."""
-        width = self.symbols // 2
+        width = self.d // 2
         return tuple(f"count_{symbol:0{width}b}" for symbol in range(self.symbols))
 
     @property
@@ -124,13 +152,14 @@ class Protocol:
 
     def engine(self, model: Model, engine: Engine) -> Run:
         """The quickest way to run the model that `engine` allows."""
-        if engine == "fast" and not part_filled(model.start) and (step := self.chain(model)):
+        if engine == "fast" and model.runs_on_counts and (step := self.chain(model)):
             return Run(lambda trials, rng: counting.run(model, step, trials, rng), agent_windows=0)
 
         def by_agent(trials: int, rng: np.random.Generator) -> Trajectory:
             shape = (trials, model.n)
-            correct = model.sources.correct
-            state = initial_state(model.start, correct, model.m, shape, rng, self.symbols)
+            state = initial_state(
+                model.start, model.correct, model.m, shape, rng, self.symbols, self.opinions
+            )
             run = plain.run if engine == "plain" else fast.run
             return run(model, self.agents(state, rng), state.memory, rng)
 

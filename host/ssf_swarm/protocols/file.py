@@ -1,6 +1,8 @@
 """A `Protocol` made from a user's file, which runs unchanged on boards and under CPython."""
 
+import copy
 import hashlib
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
+from ssf_swarm.errors import InputError
 from ssf_swarm.reference.course import Epoch
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model, Run
@@ -17,7 +20,8 @@ from ssf_swarm.reference.starts import InitialState
 
 from .base import Protocol
 from .user.checking import check
-from .user.program import Program
+from .user.parameters import checked
+from .user.program import Program, as_held
 from .user.source import ProtocolSource, read_source
 
 # An agent that is a Python object is budgeted at this many agents held in numpy arrays.
@@ -39,6 +43,12 @@ class ProtocolFile(Protocol):
         self.name, self.source = name, source
         self._parsed = ProtocolSource(shown_as or name, source)
         self.symbols, self.has_weak = self._parsed.symbols, self._parsed.has_weak
+        self.opinions, self.has_undecided = self._parsed.opinions or 2, bool(self._parsed.opinions)
+        self.logged, self.reads_sensor = self._parsed.logged, self._parsed.reads_sensor
+        if self.has_weak and self.opinions > 2:
+            raise self._parsed.mistake(
+                None, "`weak` is 0 or 1, so it needs OPINIONS = 2. Rename it."
+            )
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -50,10 +60,17 @@ class ProtocolFile(Protocol):
         return hashlib.sha256(self.source.encode()).hexdigest()
 
     def check(self, m: int | None = None) -> None:
-        check(self._parsed, m)
+        check(self._parsed, m, self.parameters, len(self.sensor) or 2)
+
+    def given(self, parameters: Mapping[str, Any], sensor: tuple[float, ...]) -> Self:
+        if sensor and not self.reads_sensor:
+            raise InputError(f"{self.name} never uses `self.reading`. Leave out the sensor.")
+        configured = copy.copy(self)
+        configured.parameters, configured.sensor = checked(self._parsed, parameters), sensor
+        return configured
 
     def program(self, rng: np.random.Generator) -> Program:
-        return Program(self._parsed, int(rng.integers(2**63)))
+        return Program(self._parsed, int(rng.integers(2**63)), False, self.parameters, self.sensor)
 
     def caveats(self, model: Model, engine: Engine) -> list[str]:
         unsteady = engine == "fast" and model.window > 1 and not self._parsed.steady_display
@@ -139,7 +156,7 @@ class _FileSwarm(MeasuredSwarm):
         for (trial, board), agent in np.ndenumerate(self._all):
             agent.preference = epoch.preferences[board]
             if board in epoch.corrupted:
-                agent.opinion = int(self.opinion[trial, board])
+                agent.opinion = as_held(int(self.opinion[trial, board]))
                 if self._program.source.has_weak:
                     agent.weak = int(self.weak[trial, board])
 
@@ -153,5 +170,7 @@ class _FileSwarm(MeasuredSwarm):
         agents = self._all[trial, board].tolist()
         self._program.update(agents, counts.tolist())
         self.opinion[trial, board] = self._program.read(agents, "opinion")
+        if count := len(self._program.source.logged):
+            self.logged[trial, board, :count] = self._program.logged(agents)
         if self._program.source.has_weak:
             self.weak[trial, board] = self._program.read(agents, "weak")

@@ -10,6 +10,7 @@ from ssf_swarm.theory.problem import Sources, check_range, rounds_for
 
 from .base import Protocol
 from .registry import Named, find
+from .task import opinion_to_reach
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ def predict(
     check_range("n", n, 2, MAX_N)
     check_range("h", h, 1, MAX_N)
     check_target(target)
+    opinion_to_reach(find(protocol), sources, "clean", None if sources.total else 0)
     sources.check(n)
     uniform_noise(delta, chosen.symbols)
 

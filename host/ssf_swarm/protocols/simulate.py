@@ -1,5 +1,6 @@
 """`simulate`: seeded trials of any protocol on the paper's model, with no boards."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from ssf_swarm.choices import Artificial, Engine, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.reference.model import Ints, Model
+from ssf_swarm.reference.starts import UNDECIDED
 from ssf_swarm.theory.noise import Floats, Reduction, reduce_noise, uniform_noise
 from ssf_swarm.theory.planner import MAX_M, MAX_N
 from ssf_swarm.theory.problem import Sources, check_choice, check_range
@@ -18,6 +20,7 @@ from ssf_swarm.theory.problem import Sources, check_choice, check_range
 from .base import Protocol
 from .predict import predict
 from .registry import Named, find
+from .task import opinion_to_reach, set_up
 
 # Limits that refuse a request before it exhausts memory or time. "fast" and "plain" are the
 # engines, and a tick is a round after which the opinions are counted.
@@ -55,6 +58,8 @@ class Simulation:
     since: int
     """The index in `rounds` at which the sources flip their preference, or 0 if they never do."""
     advice: str | None = None
+    opinion_shares: tuple[float, ...] = ()
+    """The mean share of each opinion at the end, and last that of the undecided."""
 
     @property
     def success_rate(self) -> float:
@@ -88,6 +93,7 @@ class Simulation:
             "m": self.m,
             "success_rate": self.success_rate,
             "opinion_correct": self.opinion_correct,
+            "opinion_shares": list(self.opinion_shares),
             "weak_correct": self.weak_correct,
             "trials": len(self.correct),
             "rounds": int(self.rounds[-1]),
@@ -112,12 +118,15 @@ def simulate(
     artificial: Artificial = "tight",
     m: int | None = None,
     h: int = 1,
-    start: Start = "clean",
+    start: Start | Sequence[float] = "clean",
     windows: int = 3,
     flip_at: int | None = None,
     trials: int = 100,
     seed: int = 0,
     engine: Engine = "fast",
+    parameters: Mapping[str, Any] | None = None,
+    sensor: Sequence[float] | None = None,
+    correct: int | None = None,
     progress: Progress = quietly,
 ) -> Simulation:
     """Run a protocol on the paper's model, under δ-uniform noise or any noise matrix.
@@ -125,17 +134,23 @@ def simulate(
     `protocol` is a built-in's name or the path of a protocol file. SF runs to its end, and the
     others for `windows`·⌈m/h⌉ rounds. m defaults to the planner's, where there is one. Every source
     changes its mind after `flip_at`·⌈m/h⌉ rounds, if that is given.
+
+    `start` may be the share of each opinion. `parameters` and `sensor` are for a protocol file.
+    `correct` is the opinion to reach: by default the sources' plurality, or else the likeliest
+    reading, or else the largest share.
     """
     check_range("seed", seed, 0, 2**128)
-    chosen = find(protocol)
+    chosen, start = set_up(protocol, start, parameters, sensor)
     arguments = (n, delta, noise, sources, chosen, artificial, m, h, start, windows, flip_at)
-    model = check_simulation(*arguments, trials, engine)
+    model = check_simulation(*arguments, trials, engine, correct=correct)
     if chosen.settle_m(m) is None:
         model = replace(model, m=predict(n, model.delta_prime, sources, protocol=chosen, h=h).m)
         _check_work(chosen, model, trials, engine)
     ticks, run = chosen.ticks(model), chosen.engine(model, engine)
     flipped = np.array([model.flipped(round_) for round_ in ticks])
-    zero_is_correct = flipped == bool(sources.correct)
+    right = np.where(flipped & (model.to_reach is None), 1 - model.correct, model.correct)
+    opinions = [*range(chosen.opinions), UNDECIDED]
+    totals = np.zeros(len(opinions))
 
     width = run.cost * n * (h if engine == "plain" else 1)
     batch = max(1, _BATCH // width if run.agent_windows else _BATCH_TICKS // len(ticks))
@@ -143,10 +158,12 @@ def simulate(
     for first in range(0, trials, batch):
         progress("simulating", first, trials)
         trace = run.batch(min(batch, trials - first), np.random.default_rng([seed, first]))
-        for share, ones in zip(shares, (trace.opinions, trace.weak), strict=False):
-            np.divide(
-                np.where(zero_is_correct, n - ones, ones), n, out=share[first : first + batch]
-            )
+        part = shares[:, first : first + batch]
+        for opinion in set(right.tolist()):
+            np.divide(trace.holding(opinion, n), n, out=part[0], where=right == opinion)
+        if chosen.has_weak:
+            np.divide(np.where(right == 0, n - trace.weak, trace.weak), n, out=part[1])
+        totals += [trace.holding(opinion, n)[:, -1].sum(dtype=float) for opinion in opinions]
     progress("simulating", trials, trials)
 
     return Simulation(
@@ -159,6 +176,7 @@ def simulate(
         weak=shares[1] if chosen.has_weak else None,
         since=int(flipped.argmax()),
         advice=chosen.advice(model),
+        opinion_shares=tuple((totals / n / trials).tolist()),
     )
 
 
@@ -176,23 +194,34 @@ def check_simulation(
     flip_at: int | None,
     trials: int,
     engine: Engine,
+    parameters: Mapping[str, Any] | None = None,
+    sensor: Sequence[float] | None = None,
+    correct: int | None = None,
 ) -> Model:
     """Validate `simulate`'s arguments and return the model. Its m is 1 if yet to be planned."""
-    check_choice("start", start, Start)
     check_choice("engine", engine, Engine)
     check_range("n", n, 2, MAX_N)
     check_range("h", h, 1, MAX_N)
     check_range("windows", windows, 1, MAX_WINDOWS)
     check_range("trials", trials, 1, MAX_TRACE)
     check_range("m", 1 if m is None else m, 1, MAX_M)
-    chosen = find(protocol)
+    chosen, start = set_up(protocol, start, parameters, sensor)
     chosen.check(m)
     m = chosen.settle_m(m)
+    if chosen.reads_sensor and not chosen.sensor:
+        raise InputError(
+            f"{chosen.title} reads a sensor. Give its chances, as in --sensor 0.3,0.7."
+        )
+    if flip_at is not None and not sources.total:
+        raise InputError("--flip-at changes the sources' minds, and there are none. Leave it out.")
+    to_reach = opinion_to_reach(chosen, sources, start, correct)
     reduction = reduction_for(chosen, delta, noise, artificial)
     sources.check(n)
     N = reduction.N
     P = np.eye(len(N)) if artificial == "none" else reduction.P
-    model = Model(n, h, m or 1, sources, N, P, reduction.delta_prime, start, windows, flip_at)
+    model = Model(
+        n, h, m or 1, sources, N, P, reduction.delta_prime, start, windows, flip_at, to_reach
+    )
     chosen.check_model(model)
     _check_work(chosen, model, trials, engine)
     return model

@@ -14,7 +14,7 @@ HEADER = "run.json"
 
 
 class Header(Stored):
-    format: int = 2
+    format: int = 3
     kind: str
     created: str
     versions: dict[str, str]
@@ -31,6 +31,8 @@ class Header(Stored):
     replan: Replan = "never"
     trace: dict[str, Any] | None = None
     """The trace from which simulated boards took their links."""
+    hook: str | None = None
+    """The text of the hook that the experiment put on the boards."""
     warnings: list[str] = Field(default_factory=list)
 
     @field_validator("command", "experiment", "note", "boards", "trace", mode="before")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field, PlainSerializer
 
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch
@@ -17,11 +17,19 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import read_journal
 from ssf_swarm.files.schema import Stored, validated
 from ssf_swarm.planning.plan import Plan
+from ssf_swarm.reference.starts import UNDECIDED
 
 JOURNAL = "events.jsonl"
 
 Count = Annotated[int, Field(strict=True, ge=0, lt=2**31)]
 Opinion = Annotated[int, Field(strict=True, ge=0, le=1)]
+Held = Annotated[
+    int,
+    Field(strict=True, ge=0, le=UNDECIDED),
+    BeforeValidator(lambda opinion: UNDECIDED if opinion is None else opinion),
+    PlainSerializer(lambda opinion: None if opinion == UNDECIDED else opinion),
+]
+"""An opinion. "Undecided" is stored as null."""
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Seconds = Annotated[Finite, Field(ge=0)]
 BySymbol = tuple[Count, Count, Count, Count]
@@ -65,7 +73,7 @@ class BatchEntry(Entry):
 
 
 class StartingState(Stored):
-    opinion: Opinion
+    opinion: Held
     weak: Opinion
     counts: tuple[Count, ...]
 
@@ -89,7 +97,7 @@ class OverwriteEntry(Entry):
     trial: Count
     board: str
     weak: Opinion
-    opinion: Opinion
+    opinion: Held
     time_s: Seconds
 
 
@@ -98,13 +106,14 @@ class UpdateEntry(Entry):
     trial: Count
     board: str
     weak: Opinion
-    opinion: Opinion
+    opinion: Held
     number: Count
     window: Count
     time_s: Annotated[Finite, Field(ge=-1e6)]
     counts: BySymbol
     stands_for: Count = 1
     wavered: bool = False
+    logged: tuple[Annotated[int, Field(strict=True, gt=-(2**31), lt=2**31)], ...] = ()
 
 
 class LinksEntry(Stretch, Entry):

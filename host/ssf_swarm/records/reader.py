@@ -13,6 +13,7 @@ from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch
 from ssf_swarm.log import Log
 from ssf_swarm.reference.history import EVENT, OVERWRITTEN, History, in_order
+from ssf_swarm.reference.starts import UNDECIDED
 
 from . import journal
 from .header import Header, load_header
@@ -59,6 +60,8 @@ class _RecordBuilder:
         self.damaged = 0
         self._header, self._plans = header, [header.plan]
         self._index = {board: i for i, board in enumerate(header.plan.boards)}
+        rules = header.plan.rules
+        self._opinions = {*range(rules.opinions), *[UNDECIDED] * rules.has_undecided}
         self._trials: dict[int, Trial] = {}
         self._starts: dict[int, dict[str, journal.StartingState]] = {}
         self._present: dict[int, list[int]] = {}
@@ -90,7 +93,7 @@ class _RecordBuilder:
                 self._update(entry)
             case journal.OverwriteEntry():
                 _require(entry.time_s <= self._trial_of(entry).duration_s + _LATE_S)
-                self._add_event(entry, OVERWRITTEN, (0, 0, 0, 0), False)
+                self._add_event(entry, OVERWRITTEN, (0, 0, 0, 0), False, ())
             case journal.PlanEntry():
                 self._plan(entry)
             case journal.BatchEntry():
@@ -137,7 +140,7 @@ class _RecordBuilder:
         durations_s = np.array([trial.duration_s for trial in trials])
         history = History(
             plan.protocol,
-            plan.sources.correct,
+            plan.correct,
             float(durations_s.max()) if ended else header.duration_s,
             everything[everything["trial"] < ended],
             first,
@@ -189,6 +192,7 @@ class _RecordBuilder:
         header = self._header
         _require(entry.trial < header.trials and entry.trial not in self._trials)
         _require(entry.plan < len(self._plans) and entry.boards.keys() <= self._index.keys())
+        _require(all(state.opinion in self._opinions for state in entry.boards.values()))
         duration_s = header.duration_s if entry.duration_s is None else entry.duration_s
         longest_s = self._plans[entry.plan].duration_s(header.start)
         _require(0 < duration_s <= max(header.duration_s, 2 * longest_s))
@@ -206,7 +210,7 @@ class _RecordBuilder:
             _require(plan.schedule is not None or sum(counts) == sum(counts[: plan.d]) == plan.m)
             # A gap in the window numbers means that an earlier entry is missing. Keep this one.
             self.damaged += entry.window != due + entry.stands_for - 1
-        self._add_event(entry, entry.window, counts, entry.wavered)
+        self._add_event(entry, entry.window, counts, entry.wavered, entry.logged)
         self._next[key] = entry.window + 1, entry.time_s
 
     def _links(self, stretch: journal.LinksEntry) -> None:
@@ -239,8 +243,10 @@ class _RecordBuilder:
         window: int,
         counts: tuple[int, ...],
         wavered: bool,
+        logged: tuple[int, ...],
     ) -> None:
+        _require(entry.opinion in self._opinions and len(logged) <= 4)
         where = (entry.trial, self._index[entry.board], window, entry.time_s)
-        fields = (*where, counts, entry.weak, entry.opinion, wavered)
+        fields = (*where, counts, entry.weak, entry.opinion, wavered, (*logged, 0, 0, 0, 0)[:4])
         self._events += np.array(fields, EVENT).tobytes()
         self._held[entry.trial, entry.board] += 1

@@ -10,6 +10,7 @@ from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
+from ssf_swarm.reference.starts import UNDECIDED
 
 from .header import Header
 from .journal import Incident, Times
@@ -89,6 +90,13 @@ class Record:
         return round(float(shares.mean()), 6) if len(shares) else None
 
     @property
+    def opinion_shares(self) -> list[float] | None:
+        """The mean share of each opinion at the end of a trial, and last that of the undecided."""
+        held = self.history.last("opinion")[self.history.epochs[-1].present]
+        opinions = [*range(self.plan.rules.opinions), UNDECIDED]
+        return [round(float(np.mean(held == it)), 6) for it in opinions] if len(held) else None
+
+    @property
     def update_gap_s(self) -> float:
         return max((trial.update_gap_s for trial in self.trials), default=0.0)
 
@@ -161,6 +169,8 @@ class Record:
             "converged": self.converged,
             "seconds_median": self.seconds_median,
             "opinion_correct": self.opinion_correct,
+            "opinion_shares": self.opinion_shares,
+            "parameters": plan.parameters,
             "disturbances": self.disturbances(),
             "update_gap_s": self.update_gap_s,
             "time_s": self.times and self.times.model_dump(),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.choices import start_in_words
 from ssf_swarm.files.output import write_text
 from ssf_swarm.files.text import spreadsheet_safe
 
@@ -28,7 +29,14 @@ def trial_rows(record: Record) -> list[dict[str, Any]]:
     for number, trial in enumerate(record.trials):
         plan, present = plans[trial.plan], int(history.present[number].sum())
         values = [
-            *(number, header.kind, plan.protocol, len(plan.boards), present, header.start),
+            *(
+                number,
+                header.kind,
+                plan.protocol,
+                len(plan.boards),
+                present,
+                start_in_words(header.start),
+            ),
             *(header.seed, header.note, trial.plan, plan.m, plan.artificial, plan.per),
             *(plan.remedy.delta_prime.max(), plan.p_converged, trial.at_s, trial.duration_s),
             *_channel(record, record.stretches.get(number, [])),

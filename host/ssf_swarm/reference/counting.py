@@ -14,6 +14,7 @@ from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.votes import Vote
 
 from .model import Ints, Model, Trajectory
+from .starts import exact_counts
 
 
 class AgentCounts(NamedTuple):
@@ -38,7 +39,10 @@ def run(model: Model, step: Step, trials: int, rng: np.random.Generator) -> Traj
 
 
 def start(model: Model, trials: int, rng: np.random.Generator) -> AgentCounts:
-    one = 0.5 if model.start == "clean" else 1 - model.sources.correct
+    if not isinstance(model.start, str):
+        ones = np.tile([[0], [exact_counts(model.start, model.n)[1]]], trials)
+        return AgentCounts(ones, ones)
+    one = 0.5 if model.start == "clean" else 1 - model.correct
     return AgentCounts(*rng.binomial(model.groups, one, (2, 2, trials)))
 
 

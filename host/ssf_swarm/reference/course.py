@@ -35,6 +35,8 @@ class Epoch:
     on_air: tuple[bool, ...]
     corrupted: tuple[int, ...] = ()
     """The boards whose state is overwritten as the epoch begins."""
+    to_reach: int | None = None
+    """The correct opinion, unless that is the sources' plurality."""
 
     @property
     def heard(self) -> list[int | None]:
@@ -43,7 +45,8 @@ class Epoch:
 
     @property
     def correct(self) -> int:
-        return int(self.heard.count(1) > self.heard.count(0))
+        plurality = int(self.heard.count(1) > self.heard.count(0))
+        return plurality if self.to_reach is None else self.to_reach
 
     @property
     def mask(self) -> NDArray[np.bool_]:
@@ -55,10 +58,12 @@ class Epoch:
         return self.correct == before.correct and not (self.corrupted or returning)
 
 
-def epochs(preferences: Sequence[int | None], steps: Sequence[Step] = ()) -> list[Epoch]:
+def epochs(
+    preferences: Sequence[int | None], steps: Sequence[Step] = (), to_reach: int | None = None
+) -> list[Epoch]:
     """The epochs of a trial. Steps with the same time begin one epoch, and apply in order."""
     prefers, on_air = list(preferences), [True] * len(preferences)
-    found = [Epoch(0.0, tuple(prefers), tuple(on_air))]
+    found = [Epoch(0.0, tuple(prefers), tuple(on_air), (), to_reach)]
     for moment in sorted({step.at_s for step in steps}):
         corrupted: set[int] = set()
         for step in (step for step in steps if step.at_s == moment):
@@ -71,7 +76,9 @@ def epochs(preferences: Sequence[int | None], steps: Sequence[Step] = ()) -> lis
                     corrupted.add(board)
                 elif step.do in ("silence", "resume"):
                     on_air[board] = step.do == "resume"
-        found.append(_checked(Epoch(moment, tuple(prefers), tuple(on_air), (*sorted(corrupted),))))
+        found.append(
+            _checked(Epoch(moment, tuple(prefers), tuple(on_air), (*sorted(corrupted),), to_reach))
+        )
     return found
 
 
@@ -79,6 +86,8 @@ def _checked(epoch: Epoch) -> Epoch:
     heard, when = epoch.heard, f"after the disturbance at {epoch.from_s:g} s"
     if len(heard) < 2:
         raise InputError(f"{when}, fewer than two boards are on the air. Name its `boards`.")
+    if epoch.to_reach is not None:
+        return epoch
     if heard.count(None) == len(heard):
         raise InputError(f"{when}, no source is on the air: the sides are tied at 0. Leave one.")
     if heard.count(0) == heard.count(1):

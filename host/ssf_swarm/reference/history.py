@@ -6,7 +6,7 @@ them.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +25,13 @@ EVENT = np.dtype(
         ("weak", np.int8),
         ("opinion", np.int8),
         ("wavered", np.bool_),
+        ("logged", np.int32, (4,)),
     ]
 )
 """One update of one board. Windows count from 1; one that began with forged samples is window 0.
 
 If updates come too fast to log, one event stands for several, and `wavered` says that their
-opinions differed.
+opinions differed. An `opinion` of 4 is "undecided". `logged` has a protocol's LOGGED variables.
 """
 
 OVERWRITTEN = -1
@@ -126,7 +127,7 @@ class History:
         first, before = self.first[..., int(of == "weak")], np.roll(self.events[of], 1)
         opening = np.diff(self.cell, prepend=-1) != 0
         before[opening] = first.ravel()[self.cell[opening]]
-        turns = (self.events[of] - before).astype(np.int64) * (2 * self.correct - 1)
+        turns = (self.events[of] == self.correct).astype(np.int64) - (before == self.correct)
         return first == self.correct, turns
 
     @cached_property
@@ -166,6 +167,16 @@ class History:
     def opinion_correct(self) -> Floats:
         """For each trial, the share of right opinions at its end."""
         return self.share_correct(np.array([np.inf]))[:, 0]
+
+    def last(self, name: str) -> NDArray[Any]:
+        """By trial and board, the `opinion` or the `logged` variables at the end."""
+        field = self.events[name]
+        held = np.zeros((self.present.size, *field.shape[1:]), field.dtype)
+        if name == "opinion":
+            held[:] = self.first[..., 0].ravel()
+        updates = (self.events["window"] != OVERWRITTEN) | (name == "opinion")
+        held[self.cell[updates]] = field[updates]  # Where an index repeats, the last value stays.
+        return held.reshape(*self.present.shape, *field.shape[1:])
 
     def share_correct(self, times_s: Floats, of: Held = "opinion") -> Floats:
         """The share of boards whose opinion, or weak opinion, is correct, by trial and time."""

@@ -56,6 +56,7 @@ class Setting:
     """A board logs at most one update in this time: the latest."""
     swing: float = 0
     """The relative variance, in one frame, of a factor on a sender's links to all receivers."""
+    opinions: int = 2
 
     @property
     def correct(self) -> int:
@@ -76,13 +77,14 @@ class MeasuredSwarm(ABC):
         self.setting, self.rng = setting, rng
         shape = (trials, setting.boards)
         state = initial_state(
-            setting.start, setting.correct, setting.m, shape, rng, setting.symbols
+            setting.start, setting.correct, setting.m, shape, rng, setting.symbols, setting.opinions
         )
         self.weak, self.opinion = state.weak, state.opinion
         self.memory = np.zeros((trials, 4, setting.boards), np.int32)
         if state.memory is not None:
             self.memory[:] = state.memory.cumsum(axis=2).transpose(0, 2, 1)
         self.window = (self.memory[:, 3] == 0).astype(np.int32)
+        self.logged = np.zeros((*shape, 4), np.int32)
         self.preference = np.full(setting.boards, -1)
         self.events = [np.zeros(0, EVENT)]
         self.now_s = 0.0
@@ -107,7 +109,13 @@ class MeasuredSwarm(ABC):
         if boards := list(epoch.corrupted):
             setting, shape = self.setting, (len(self.weak), len(boards))
             state = initial_state(
-                "adversarial", epoch.correct, setting.m, shape, self.rng, setting.symbols
+                "adversarial",
+                epoch.correct,
+                setting.m,
+                shape,
+                self.rng,
+                setting.symbols,
+                setting.opinions,
             )
             assert state.memory is not None
             self.weak[:, boards], self.opinion[:, boards] = state.weak, state.opinion
@@ -152,6 +160,7 @@ class MeasuredSwarm(ABC):
         events["trial"], events["board"], events["time_s"] = trial, board, self.now_s
         events["window"], events["counts"] = self.window[trial, board], counts
         events["weak"], events["opinion"] = self.weak[trial, board], self.opinion[trial, board]
+        events["logged"] = self.logged[trial, board]
         return events
 
 
@@ -178,7 +187,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
             swarm.enter(epochs.pop(0))
         while coming and coming[0] <= now_s:
             # One row for each channel, sender and symbol sent: cumulative by symbol and receiver.
-            table = coming[1].astype(np.float32).cumsum(axis=4).transpose(0, 2, 3, 4, 1)
+            table = _folded(coming[1], d).astype(np.float32).cumsum(axis=4).transpose(0, 2, 3, 4, 1)
             first_row = trial // (trials // len(table)) * n
             table, coming = table.reshape(-1, d, n), next(ahead, None)
         if setting.swing and step % (_SWING_FRAMES * n) == 0:
@@ -207,3 +216,10 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
         setting.goal,
         course=setting.course,
     )
+
+
+def _folded(channels: Floats, symbols: int) -> Floats:
+    """A protocol of three symbols takes a sample of the fourth for one of its own, at random."""
+    if symbols == channels.shape[-1]:
+        return channels
+    return channels[..., :symbols, :symbols] + channels[..., :symbols, symbols:] / symbols

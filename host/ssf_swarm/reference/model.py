@@ -8,7 +8,7 @@ otherwise out of step.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -47,6 +47,18 @@ class Model:
     start: Start
     windows: int
     flip_at: int | None
+    to_reach: int | None = None
+    """The correct opinion, unless that is the sources' plurality."""
+
+    @property
+    def correct(self) -> int:
+        return self.sources.correct if self.to_reach is None else self.to_reach
+
+    @property
+    def runs_on_counts(self) -> bool:
+        """Whether the start can be told by how many agents hold each opinion."""
+        named = isinstance(self.start, str)
+        return not part_filled(self.start) and (named or not self.sources.total)
 
     @property
     def window(self) -> int:
@@ -98,10 +110,24 @@ class Trajectory:
 
     opinions: Ints
     weak: Ints
+    beyond: dict[int, Ints] = field(default_factory=dict)
+    """The same for each opinion above 1 that any agent held."""
 
     @classmethod
     def empty(cls, trials: int, ticks: int) -> Self:
-        return cls(*np.zeros((2, trials, ticks), np.int64))
+        opinions, weak = np.zeros((2, trials, ticks), np.int64)
+        return cls(opinions, weak)
+
+    def note(self, opinion: int, tick: int, counts: Ints) -> None:
+        if opinion > 1 and opinion not in self.beyond:
+            self.beyond[opinion] = np.zeros_like(self.opinions)
+        if opinion:
+            self.beyond.get(opinion, self.opinions)[:, tick] = counts
+
+    def holding(self, opinion: int, n: int) -> Ints:
+        if opinion == 0:
+            return n - sum(self.beyond.values(), self.opinions)
+        return self.opinions if opinion == 1 else self.beyond.get(opinion, 0 * self.opinions)
 
 
 @dataclass(frozen=True)
@@ -142,7 +168,8 @@ class Agents(ABC):
         return np.stack(counts, axis=1)
 
     def record(self, trace: Trajectory, tick: int) -> None:
-        trace.opinions[:, tick] = np.count_nonzero(self.opinion, axis=1)
+        for opinion in range(1, int(self.opinion.max()) + 1):
+            trace.note(opinion, tick, np.count_nonzero(self.opinion == opinion, axis=1))
         if self.weak is not None:
             trace.weak[:, tick] = np.count_nonzero(self.weak, axis=1)
 

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ssf_swarm.theory.problem import Start
+from ssf_swarm.choices import Shares
+from ssf_swarm.theory.problem import Start, part_filled
 
 Ints = NDArray[np.int64]
 Bits = NDArray[np.int8]
+
+UNDECIDED = 4
+"""In arrays, the opinion that an agent holds as None."""
 
 
 @dataclass
@@ -51,6 +55,16 @@ WORST = Ambush(1.2, 0.6, 0.2, (0.1, 0.9))
 """The start from which SSF recovers most slowly, of those that tools/worst_start.py tried."""
 
 
+def exact_counts(shares: Shares, n: int) -> Ints:
+    """How many agents hold each opinion, up to UNDECIDED: the largest remainders are rounded up."""
+    due = np.zeros(UNDECIDED + 1)
+    due[: len(shares)], due[UNDECIDED] = shares, max(0.0, 1 - sum(shares))
+    due *= n / due.sum()
+    counts = np.floor(due + 1e-9).astype(np.int64)
+    counts[np.argsort(counts - due, kind="stable")[: n - counts.sum()]] += 1
+    return counts
+
+
 def initial_state(
     start: Start,
     correct: int,
@@ -58,6 +72,7 @@ def initial_state(
     shape: tuple[int, int],
     rng: np.random.Generator,
     symbols: int = 4,
+    opinions: int = 2,
 ) -> InitialState:
     """Draw the agents' opinions and memories for the given start.
 
@@ -65,18 +80,25 @@ def initial_state(
     step. The last two forge the most harmful sample: that of a source with the wrong preference.
     With two symbols there is no tag, and the last two counts are 0.
     """
-    if start in ("clean", "random"):
-        weak, opinion = rng.integers(0, 2, (2, *shape), dtype=np.int8)
+    wrong = int(correct == 0)
+    if not isinstance(start, str):
+        held = np.repeat(np.arange(UNDECIDED + 1, dtype=np.int8), exact_counts(start, shape[1]))
+        opinion = rng.permuted(np.tile(held, (shape[0], 1)), axis=1)
+        weak = opinion & 1
+    elif start in ("clean", "random"):
+        weak, opinion = rng.integers(0, opinions, (2, *shape), dtype=np.int8)
+        weak &= 1
     else:
-        weak, opinion = np.full((2, *shape), 1 - correct, dtype=np.int8)
-    if start in ("clean", "wrong"):
+        weak, opinion = np.full((2, *shape), wrong, dtype=np.int8)
+    if not part_filled(start):
         return InitialState(weak, opinion, None)
     if start == "random":
-        memory = rng.multinomial(rng.integers(0, m, shape), [0.25] * 4)
+        chances = [1 / 3] * 3 + [0] if symbols == 3 else [0.25] * 4
+        memory = rng.multinomial(rng.integers(0, m, shape), chances)
     else:
         forged = WORST.forged(m, shape[1]) if start == "worst" else rng.integers(0, m, shape)
         memory = np.zeros((*shape, 4), dtype=np.int64)
-        memory[..., 2 + 1 - correct] = forged
+        memory[..., wrong + 2 * (symbols != 3 and opinions == 2)] = forged
     if symbols == 2:
         memory[..., :2] += memory[..., 2:]
         memory[..., 2:] = 0

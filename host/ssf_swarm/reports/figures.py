@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.history import Held, History
+from ssf_swarm.reference.starts import UNDECIDED
 
 from .labels import board_names, name_boards, titled
 from .print_style import strips, wrapped
 from .recovery import Recovery, recoveries
-from .series import counted, events_of, moments, shares, title, track
-from .style import BLUE, GREY, LINES, ORANGE, RED, SKY, mark_moments
+from .series import counted, events_of, logged_over_time, moments, shares, title, track
+from .style import BLUE, GREEN, GREY, LINES, ORANGE, PINK, RED, SKY, mark_moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_OF_OPINIONS = (ORANGE, BLUE, GREEN, PINK, GREY)
 _MOST_LINES = 30  # Trials drawn singly behind the mean.
 _MOST_PATHS = 7  # Boards whose path gets its own colour: one for each of `LINES`.
 _MOST_PLACES = 20_000  # Positions drawn, summed over boards. Bounds the size of the file.
@@ -31,6 +34,8 @@ def of_run(
     yield "convergence", convergence(record, reference, control)
     yield "opinions", opinions(record)
     yield "times", times(record, reference)
+    if record.plan.rules.has_undecided or record.plan.rules.logged:
+        yield "variables", variables(record, reference)
     if disturbed := recoveries(record, reference):
         yield "recovery", recovery(record, disturbed)
     walked = (t for t in sorted(record.positions) if np.ptp(record.positions[t], axis=0).any())
@@ -120,6 +125,36 @@ def times(record: Record, reference: History) -> Figure:
     axes.set(xlim=(0, history.duration_s), ylim=(-0.03, 1.03))
     mark_moments(axes, moments(record.plan))
     axes.legend(*axes.get_legend_handles_labels(), frameon=False, fontsize=9)
+    return figure
+
+
+def variables(record: Record, reference: History) -> Figure:
+    """The mean share of each opinion over time, and the mean of each logged variable."""
+    rules, times = record.plan.rules, np.linspace(0, record.history.duration_s, 200)
+    figure = titled(record, "Opinions and variables", height=2.8 + 1.3 * len(rules.logged))
+    first, *others = figure.subplots(1 + len(rules.logged), sharex=True, squeeze=False)[:, 0]
+    opinions = [*range(rules.opinions), *[UNDECIDED] * rules.has_undecided]
+    for history, dashes in ((record.history, "-"), (reference, "--")):
+        if not history.present.any():
+            continue
+        for opinion in opinions:
+            share = replace(history, correct=opinion, course=()).share_correct(times).mean(axis=0)
+            name = "undecided" if opinion == UNDECIDED else f"opinion {opinion}"
+            label = name if history is record.history else None
+            first.plot(times, share, dashes, color=_OF_OPINIONS[opinion], label=label)
+        for column, axes in enumerate(others):
+            axes.plot(times, logged_over_time(history, column, times), dashes, color=BLUE)
+    for axes, name in zip((first, *others), ("share of boards", *rules.logged), strict=True):
+        axes.set(ylabel=name, xlim=(0, times[-1]))
+        axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlabel("seconds")
+    figure.legend(
+        *first.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=5,
+        frameon=False,
+        fontsize=9,
+    )
     return figure
 
 

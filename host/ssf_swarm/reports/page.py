@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import overload
 
+from ssf_swarm.choices import start_in_words
 from ssf_swarm.errors import InputError
 from ssf_swarm.fleet.names import with_names
 from ssf_swarm.planning.plan import Plan
@@ -85,6 +86,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
         header=record.header,
         plan=record.plan,
         swarm=swarm(record),
+        start=start_in_words(record.header.start),
         verdict=verdict,
         images=images,
         replay=replay(record),

@@ -1,5 +1,5 @@
 // The report's trial player, for the data that replay.py embeds in the page. The display depends
-// only on the chosen trial and the slider. A board's state is opinion + 2 * weak opinion.
+// only on the chosen trial and the slider. A board's state is opinion + 5 * weak opinion.
 
 const part = (name) => document.getElementById(`replay-${name}`);
 const [choice, slider, button, stage, placed] = ["trial", "time", "play", "boards", "placed"].map(part);
@@ -23,8 +23,8 @@ function passed(times, now) {
 }
 
 function showBoard(i, state, epoch, xy) {
-  const board = { opinion: state && state & 1, preference: epoch.preferences[i], on_air: epoch.on_air[i], xy };
-  if (hasWeak) board.weak = state && state >> 1;
+  const board = { opinion: state && state % 5, preference: epoch.preferences[i], on_air: epoch.on_air[i], xy };
+  if (hasWeak) board.weak = state && Number(state >= 5);
   drawTile(tiles[i], board, epoch.correct, arena);
 }
 
@@ -37,8 +37,8 @@ function show() {
   states.forEach((state, i) => showBoard(i, state, epoch, places?.[i]));
 
   const tally = (values) => `${values.filter((value) => value === epoch.correct).length} of ${values.length}`;
-  const opinions = states.filter((state, i) => state !== null && epoch.on_air[i]).map((state) => state & 1);
-  const weak = states.filter((state, i) => state !== null && epoch.weak_counted[i]).map((state) => state >> 1);
+  const opinions = states.filter((state, i) => state !== null && epoch.on_air[i]).map((state) => state % 5);
+  const weak = states.filter((state, i) => state !== null && epoch.weak_counted[i]).map((state) => Number(state >= 5));
   const whose = epoch.on_air.some((on, i) => on && !epoch.weak_counted[i]) ? "non-sources' " : "";
   const clock = `${now.toFixed(2)} s${epoch.after ? `, after ${epoch.after}` : ""}`;
   part("status").textContent = `${clock}: ${tally(opinions)} opinions`

@@ -1,6 +1,6 @@
 """Builds the data for replay.js: a selection of a record's trials, bounded in size.
 
-A board's state is encoded as opinion + 2 * weak opinion. Only changes of state are kept.
+A board's state is encoded as opinion + 5 * weak opinion. Only changes of state are kept.
 """
 
 import json
@@ -94,11 +94,11 @@ def _trial(record: Record, number: int) -> dict[str, Any]:
 
 
 def _states(events: NDArray[np.void]) -> NDArray[np.int8]:
-    return events["opinion"] + 2 * (events["weak"] & 1)
+    return events["opinion"] + 5 * (events["weak"] & 1)
 
 
 def _first_states(history: History, trial: int) -> NDArray[np.int8]:
-    return history.first[trial, :, 0] + 2 * (history.first[trial, :, 1] & 1)
+    return history.first[trial, :, 0] + 5 * (history.first[trial, :, 1] & 1)
 
 
 def _changes(history: History, trial: int, events: NDArray[np.void]) -> NDArray[np.void]:

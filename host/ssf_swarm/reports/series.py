@@ -10,7 +10,7 @@ from ssf_swarm.fleet.names import with_names
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.course import Epoch, Step
-from ssf_swarm.reference.history import Held, History
+from ssf_swarm.reference.history import OVERWRITTEN, Held, History
 from ssf_swarm.theory.noise import Floats
 
 
@@ -75,3 +75,13 @@ def events_of(history: History, trial: int) -> NDArray[np.void]:
     start, end = np.searchsorted(history.cell, [trial * boards, (trial + 1) * boards])
     events = history.events[start:end]
     return events[np.lexsort((events["time_s"], events["board"]))]
+
+
+def logged_over_time(history: History, column: int, times_s: Floats) -> Floats:
+    """A logged variable's mean over trials and boards. It is 0 before a board's first update."""
+    kept = (history.events["window"] != OVERWRITTEN) & history.present.flat[history.cell]
+    events, values = history.events[kept], history.events["logged"][kept, column].astype(float)
+    opening = np.diff(history.cell[kept], prepend=-1) != 0
+    changes = values - np.where(opening, 0, np.roll(values, 1))
+    steps = np.bincount(np.searchsorted(times_s, events["time_s"]), changes, len(times_s) + 1)
+    return np.asarray(steps.cumsum()[:-1] / history.present.sum())

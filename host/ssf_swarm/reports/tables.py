@@ -7,6 +7,7 @@ from pathlib import Path
 from ssf_swarm.files.output import replacing
 from ssf_swarm.files.text import spreadsheet_safe
 from ssf_swarm.records.record import Record
+from ssf_swarm.reference.starts import UNDECIDED
 
 _ROWS_AT_ONCE = 10_000  # Bounds the memory used to convert events to Python lists.
 
@@ -14,6 +15,7 @@ _ROWS_AT_ONCE = 10_000  # Bounds the memory used to convert events to Python lis
 def write_events(record: Record, path: Path) -> None:
     counts = record.plan.rules.count_names
     names = ["kind", "trial", "board", "window", "time_s", *counts, "weak", "opinion"]
+    names += [f"logged_{it}" if it in (*names, "name") else it for it in record.plan.rules.logged]
     names += ["name"] * bool(record.plan.calibration.names)
     _write(path, names, _event_rows(record, len(counts)))
 
@@ -34,7 +36,8 @@ def _event_rows(record: Record, counts: int) -> Iterator[Sequence[object]]:
             some["time_s"].tolist(),
             *some["counts"].T[:counts].tolist(),
             some["weak"].tolist(),
-            some["opinion"].tolist(),
+            [None if opinion == UNDECIDED else opinion for opinion in some["opinion"].tolist()],
+            *some["logged"].T[: len(record.plan.rules.logged)].tolist(),
             *[[names[board] for board in some["board"].tolist()]] * bool(named),
             strict=True,
         )

@@ -1,6 +1,8 @@
 "use strict";
 // Draws each board as a tile, in a row or on a map. The report's replay and the live page share it.
 
+const UNDECIDED = 4;
+
 /** The rectangle that the boards stay in, widened so that a row of boards still has an area. */
 function arenaOf(places) {
   const ends = [0, 1].map((axis) => places.flat().reduce(
@@ -35,11 +37,11 @@ function addTile(stage, id, name, hasWeak) {
 /** `board` has opinion, preference, on_air and xy, and perhaps weak. What is not known is null. */
 function drawTile(tile, board, correct, arena) {
   const { opinion, weak, preference, xy } = board;
-  const judge = (value) => (value === null ? "unknown" : value === correct ? "correct" : "wrong");
+  const judge = (value) => (value === null || value === UNDECIDED ? "unknown" : value === correct ? "correct" : "wrong");
   const words = [`board ${tile.dataset.label}`];
   if (preference !== null) words.push(`source for ${preference}`);
   if (!board.on_air) words.push("off the air");
-  words.push(opinion === null ? "not recorded" : `opinion ${opinion} (${judge(opinion)})`);
+  words.push(opinion === null ? "not recorded" : opinion === UNDECIDED ? "undecided" : `opinion ${opinion} (${judge(opinion)})`);
   if (weak !== undefined && weak !== null) words.push(`weak opinion ${weak} (${judge(weak)})`);
   if (xy) {
     words.push(`at ${xy[0]}, ${xy[1]} m`);
@@ -54,6 +56,6 @@ function drawTile(tile, board, correct, arena) {
   for (const [name, value] of Object.entries(weak === undefined ? { opinion } : { opinion, weak })) {
     const mark = tile.querySelector(`.${name}`);
     mark.className = `${name} ${judge(value)}`;
-    mark.textContent = tile.dataset[name] = value ?? "?";
+    mark.textContent = tile.dataset[name] = value === UNDECIDED ? "–" : value ?? "?";
   }
 }

@@ -46,6 +46,9 @@ class ReferencePoint(Strict):
     flip_at: int | None = None
     trials: int = 100
     engine: Engine = "fast"
+    parameters: dict[str, bool | int | float] | None = None
+    sensor: tuple[float, ...] | None = None
+    correct: int | None = None
     target: float = Field(default=0.9, gt=0, le=1)
 
     def arguments(self) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.experiment.connect import parse_simulated
 from ssf_swarm.experiment.file import Experiment, is_level
 from ssf_swarm.files.matrix import matrix_in
+from ssf_swarm.fleet.deploy.bundle import HOOK_FILE
+from ssf_swarm.fleet.deploy.hook import read_hook
 from ssf_swarm.protocols.registry import find, is_path
 from ssf_swarm.virtual.trace import describe
 
@@ -48,6 +50,8 @@ def located(point: Point, sweep_file: Path) -> Point:
             point[key] = matrix_in(sweep_file, key, point[key])
     if isinstance(protocol := point.get("protocol"), str) and is_path(protocol):
         point["protocol"] = str((sweep_file.parent / protocol).absolute())
+    if isinstance(hook := point.get("hook"), str):
+        point["hook"] = str((sweep_file.parent / hook).absolute())
     if isinstance(point.get("scene"), dict):
         point["scene"] = dict(point["scene"])
     for table in (point, point.get("scene")):
@@ -61,6 +65,8 @@ def packed(point: Point) -> Point:
     point = dict(point)
     if "protocol" in point:
         point["protocol"] = find(point["protocol"]).portable
+    if "hook" in point:
+        point["hook"] = read_hook(point["hook"]).decode()
     if trace := point.pop("trace", None) or point.get("scene", {}).get("trace"):
         point["scene"] = point.get("scene", {}) | {"trace": trace}
         point["trace_sha256"] = _trace_hash(point)
@@ -89,13 +95,13 @@ def unpacked(point: Point) -> Iterator[Point]:
             "Give every worker the same file at that path."
         )
     protocol = find(point.get("protocol", "ssf"))
-    if protocol.source is None:
-        yield point
-        return
+    files = {"protocol": (protocol.name, protocol.source), "hook": (HOOK_FILE, point.get("hook"))}
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, protocol.name)
-        file.write_text(protocol.source, encoding="utf-8-sig", newline="")
-        yield point | {"protocol": str(file)}
+        for key, (name, text) in files.items():
+            if text is not None:
+                Path(folder, name).write_text(text, encoding="utf-8-sig", newline="")
+                point[key] = str(Path(folder, name))
+        yield point
 
 
 def _trace_hash(point: Point) -> str:

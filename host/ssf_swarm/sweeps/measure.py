@@ -11,8 +11,8 @@ import numpy as np
 
 from ssf_swarm.experiment.file import Experiment
 from ssf_swarm.experiment.job import run_experiment
-from ssf_swarm.protocols.registry import find
 from ssf_swarm.protocols.simulate import Simulation, simulate
+from ssf_swarm.protocols.task import set_up
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.history import History
 from ssf_swarm.theory.planner import MAX_M, least
@@ -83,7 +83,9 @@ def _on_reference(point: Point, measure: str, seed: int) -> dict[str, Any]:
     row: dict[str, Any] = {"kind": "reference", "bias": abs(setting.s1 - setting.s0)}
     if setting.delta is not None:
         # 1 − dδ, for d symbols and noise δ: how far the channel is from carrying no information.
-        row["gap"] = round(1 - find(setting.protocol).symbols * setting.delta, 12)
+        row["gap"] = round(
+            1 - set_up(setting.protocol, setting.start)[0].symbols * setting.delta, 12
+        )
     if result is None:
         return row | {"m": None}
     return row | result.summary() | {"opinion_moments": moments(result.correct[:, -1])}

@@ -12,7 +12,7 @@ from itertools import count
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.errors import BoardError, InputError, Reason, warn
 from ssf_swarm.experiment.file import Experiment
-from ssf_swarm.experiment.job import plan_on, run_plan
+from ssf_swarm.experiment.job import plan_on, put_hook, run_plan
 from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.output import holds_results, writing
 from ssf_swarm.fleet.base import Fleet
@@ -133,6 +133,7 @@ class FleetSweep:
         if holds_results(self._folder.of_run(run)):
             self._set_aside(run)
         with self._experiment(run) as experiment:
+            put_hook(fleet, experiment, self._progress)
             chosen += self._drawn(run, experiment, run.point.get("n"))
             channel = self._channel(run, experiment, chosen)
             with fleet.narrowed(chosen):

@@ -12,7 +12,7 @@ from ssf_swarm.errors import InputError, warn
 @plain_numbers
 @dataclass(frozen=True)
 class Sources:
-    """How many sources prefer 1 and how many prefer 0."""
+    """How many sources prefer 1 and how many prefer 0. There may be none of either."""
 
     ones: int = 1
     zeros: int = 0
@@ -20,7 +20,7 @@ class Sources:
     def __post_init__(self) -> None:
         if self.ones < 0 or self.zeros < 0:
             raise InputError("a number of sources cannot be negative. Check --s1 and --s0.")
-        if self.ones == self.zeros:
+        if self.ones == self.zeros != 0:
             raise InputError(
                 f"the sources are tied at {self.ones} each, so no opinion is correct. "
                 "Make --s1 and --s0 differ."
@@ -64,7 +64,7 @@ class Sources:
 
 def part_filled(start: Start) -> bool:
     """Whether memories hold samples at the start, which puts the agents' windows out of step."""
-    return start not in ("clean", "wrong")
+    return start in ("random", "adversarial", "worst")
 
 
 def sf_boosting(n: int, delta: float) -> tuple[int, int]:

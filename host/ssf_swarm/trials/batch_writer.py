@@ -118,4 +118,5 @@ class BatchWriter:
             held |= {"number": number, "window": number + (key in self.began_empty)}
             if event.stands_for > 1:
                 held |= {"stands_for": event.stands_for, "wavered": event.wavered}
+            held |= {"logged": event.logged} if event.logged else {}
             add(UpdateEntry(**held, time_s=event.time_s, counts=event.counts))

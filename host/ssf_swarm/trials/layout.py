@@ -23,6 +23,7 @@ _LEAST_GAP_S = 0.1  # The least time between logged updates. Faster ones are mer
 _STRETCH_S = (5, 2400)
 _STRETCHES = 16  # Aimed for in a trial. More show changes of the channel better, and fill the log.
 _SPARE_BYTES = 64  # Room in the log for an unexpected sender.
+_LOGGED_BYTES = 5  # The most for one logged variable.
 _LINK_BYTES = 88  # The heap that a board needs for one link's P.
 _LEAST_LOG = 2560  # Bytes of log that a board keeps however many links have a P.
 
@@ -50,11 +51,12 @@ class TrialLayout:
         states = []
         for number, epoch in enumerate(plan.course):
             start = "adversarial" if number else self.start
-            drawn = initial_state(start, epoch.correct, plan.m, (1, len(plan.boards)), rng, plan.d)
+            shape, alphabet = (1, len(plan.boards)), (plan.rules.symbols, plan.rules.opinions)
+            drawn = initial_state(start, epoch.correct, plan.m, shape, rng, *alphabet)
             memory = (
                 np.zeros((1, len(plan.boards), 4), int) if drawn.memory is None else drawn.memory
             )
-            weak = drawn.weak if plan.rules.has_weak else drawn.opinion
+            weak = drawn.weak if plan.rules.has_weak else drawn.opinion & 1
             rows = zip(drawn.opinion[0].tolist(), weak[0].tolist(), memory[0].tolist(), strict=True)
             states.append(
                 [AgentState(opinion, weak, tuple(counts)) for opinion, weak, counts in rows]
@@ -80,7 +82,9 @@ class TrialLayout:
         plan = self.plan
         senders = len(plan.boards) - 1 + len(plan.ignored)
         updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.course)
-        return table.log_bytes(senders, plan.calibration.frame_s, plan.m, updates) + _SPARE_BYTES
+        extra = 2 + _LOGGED_BYTES * len(plan.rules.logged) if plan.rules.is_extended else 0
+        frame_s = plan.calibration.frame_s
+        return table.log_bytes(senders, frame_s, plan.m, updates, extra) + _SPARE_BYTES
 
     def fits(self, trials: range) -> bool:
         room = log_room((len(self.plan.boards) - 1) * (self.plan.per == "link"))

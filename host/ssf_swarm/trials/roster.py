@@ -104,8 +104,10 @@ class Roster:
         check_plurality(self._fleet, self._plan)
         plan, left = self._plan, {board.id for board in self.boards if board.ok}
         prefer = [p for id, p in zip(plan.boards, plan.preferences, strict=True) if id in left]
-        correct = plan.sources.correct
-        if self._faults and (len(left) < 2 or prefer.count(correct) <= prefer.count(1 - correct)):
+        outvoted = plan.to_reach is None and prefer.count(plan.correct) <= prefer.count(
+            1 - plan.correct
+        )
+        if self._faults and (len(left) < 2 or outvoted):
             raise BoardError(
                 f"too few boards are left to go on. {self._faults[0]}", Reason.USER_CODE_RAISED
             )

@@ -1,6 +1,7 @@
 """`run`: checks the boards, runs a plan's trials on them, and closes the record."""
 
 import platform
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -23,6 +24,7 @@ from ssf_swarm.log import Log
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.task import set_up
 from ssf_swarm.records.header import Header
 from ssf_swarm.records.journal import EndEntry, Times
 from ssf_swarm.records.record import Record
@@ -47,13 +49,14 @@ def run(
     plan: Plan,
     *,
     trials: int = 1,
-    start: Start = "clean",
+    start: Start | Sequence[float] = "clean",
     seed: int = 0,
     replan: Replan | None = None,
     out: str | Path | None = None,
     note: str = "",
     command: str = "",
     experiment: dict[str, Any] | None = None,
+    hook: str | None = None,
     progress: Progress = quietly,
     watch: Watch | None = None,
 ) -> Record:
@@ -61,16 +64,23 @@ def run(
 
     With `replan="auto"`, P and m follow that channel between trials. That is the default unless
     the plan's m was given by hand. The record goes to the folder `out` as it is made, or stays in
-    memory. `command` and `experiment` are kept in it as the way to repeat the run. On Ctrl-C or a
-    failure the boards are stopped and the record is closed before the exception goes on.
+    memory. `command` and `experiment` are kept in it to repeat the run by, and so is the text
+    of the boards' `hook`. On Ctrl-C or a failure the boards are stopped and the record is closed
+    before the exception goes on.
     """
     replan = replan or ("never" if plan.holds_m else "auto")
+    protocol, start = set_up(plan.rules, start)
+    if protocol.name != plan.rules.name:
+        raise InputError(f"this start is for {protocol.name}. Give `plan` the same start.")
     check_run(plan.rules, start, trials, seed, replan, out)
     lay_out(plan, start, seed)
     folder = None if out is None else Path(out)
     with interruptible(), host_log(folder):
         plan, warnings = preflight(fleet, plan, start)
+        is_plain = isinstance(start, str) and plan.to_reach is None and not protocol.is_extended
         header = Header(
+            format=2 if is_plain else 3,  # So that earlier releases open what they can.
+            hook=hook,
             kind=fleet.kind,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
@@ -99,7 +109,6 @@ def run(
 def check_run(
     protocol: Protocol, start: Start, trials: int, seed: int, replan: Replan, out: str | Path | None
 ) -> None:
-    check_choice("start", start, Start)
     check_choice("replan", replan, Replan)
     check_range("trials", trials, 1, MAX_TRIALS)
     check_range("seed", seed, 0, 2**63)

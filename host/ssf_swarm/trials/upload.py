@@ -59,7 +59,7 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
 
 def check_plurality(fleet: Fleet, plan: Plan) -> None:
     working = {board.id for board in fleet.require(2)}
-    for number, epoch in enumerate(plan.course):
+    for number, epoch in enumerate(plan.course if plan.to_reach is None else ()):
         roles = zip(plan.boards, epoch.preferences, epoch.on_air, strict=True)
         left = [prefers for board, prefers, on_air in roles if on_air and board in working]
         when = f" after the disturbance at {epoch.from_s:g} s" if number else ""

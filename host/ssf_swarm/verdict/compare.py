@@ -94,6 +94,10 @@ def compare(record: Record) -> Verdict:
             usable & False,
         )
     judge = _by_their_own_channels if record.stretches else by_the_calibration
+    hooked = "read_sensor" in (record.header.hook or "")
+    if record.plan.rules.reads_sensor and not record.plan.sensor:
+        whose = "the hook's sensor" if hooked else "their sensors"
+        skip_reason = f"it needs the chances of {whose}. Give them as `sensor`"
     if record.plan.protocol_source is not None and not record.trusted:
         skip_reason = "it would run the code in this record. If you trust that, add --trust"
     try:

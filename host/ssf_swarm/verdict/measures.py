@@ -21,6 +21,7 @@ _FIRST_WINDOWS = 3  # in which each symbol's share is compared
 _MOMENTS = 32  # evenly spaced times at which a trial's opinions are read
 SHARE_ALLOWANCE = 0.002  # for a symbol's share of the samples
 _OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
+_LOGGED_ALLOWANCE = 0.15
 TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
 
 
@@ -57,6 +58,19 @@ def over_time(history: History, plan: Plan) -> Iterator[Measure]:
     right = ratio((history.share_correct(times_s) * during).sum(axis=1), during.sum(axis=1))
     late = plan.calibration.frame_s * len(plan.course) / history.ends_s.mean()
     yield RIGHT, None, (_OPINION_ALLOWANCE + late, TIME_ALLOWANCE), right
+
+
+def of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
+    """Each logged variable at a trial's end, as a multiple of its mean size over all boards."""
+    if not plan.rules.logged:
+        return
+    last = np.where(history.present[..., None], history.last("logged"), 0.0)
+    for column, name in enumerate(plan.rules.logged):
+        values = last[..., column]
+        usual = np.abs(values).sum(axis=1) / history.present.sum(axis=1).clip(1)
+        for at, board in enumerate(plan.boards):
+            relative = np.where(history.present[:, at], values[:, at] / (1 + usual), np.nan)
+            yield f"`{name}`, relative to all boards',", board, (_LOGGED_ALLOWANCE, 0), relative
 
 
 def ratio(above: Floats, below: Floats) -> Floats:

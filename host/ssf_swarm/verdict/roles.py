@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from ssf_node.settings import NOT_SOURCE
+from ssf_swarm.errors import InputError
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.course import epochs
-from ssf_swarm.theory.problem import Sources
 
 
 def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
@@ -20,7 +20,8 @@ def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
     changed = [id for id, a, b in zip(plan.boards, roles, plan.preferences, strict=True) if a != b]
     if not changed:
         return record, []
-    Sources(roles.count(1), roles.count(0))
+    if plan.to_reach is None and roles.count(1) == roles.count(0):
+        raise InputError("the sources are tied.")
     # A hook sets its board's role anew in every slot, whatever a disturbance made it.
     steps = [
         replace(step, boards=tuple(at for at in step.boards if plan.boards[at] not in changed))
@@ -28,7 +29,7 @@ def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
         else step
         for step in plan.disturbances
     ]
-    course = tuple(epochs(roles, steps))
+    course = tuple(epochs(roles, steps, plan.to_reach))
     first, *later = (
         each.model_copy(update={"preferences": roles, "disturbances": steps})
         for each in record.plans

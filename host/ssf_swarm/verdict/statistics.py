@@ -20,7 +20,7 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 from ssf_swarm.theory.noise import Floats
 
-from .measures import Measure, of_the_swarm, over_time
+from .measures import Measure, of_each_board, of_the_swarm, over_time
 
 ALPHA = 0.05
 SUCCESS = "share of trials converged"
@@ -62,7 +62,9 @@ class Comparison:
 
 def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Comparison]:
     def measures(history: History) -> Iterator[Measure]:
-        return chain(of_the_swarm(history, plan), over_time(history, plan))
+        return chain(
+            of_the_swarm(history, plan), over_time(history, plan), of_each_board(history, plan)
+        )
 
     pairs = zip(measures(boards), measures(replicas), strict=True)
     found = [_paired(*ours, theirs[-1].reshape(boards.trials, -1)) for ours, theirs in pairs]
@@ -77,7 +79,12 @@ def bracketed(versions: list[list[Comparison]]) -> list[Comparison]:
     """
     found = []
     for first in versions[0]:
-        checks = [it.check for each in versions for it in each if it.check.name == first.check.name]
+        checks = [
+            it.check
+            for each in versions
+            for it in each
+            if (it.check.name, it.check.board) == (first.check.name, first.check.board)
+        ]
         between = min(it.effect for it in checks) < 0 < max(it.effect for it in checks)
         p_value = 1.0 if between else max(it.p_value for it in checks)
         found.append(replace(first, check=replace(first.check, p_value=p_value)))

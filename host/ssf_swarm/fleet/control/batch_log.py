@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ssf_node import batch_log
+from ssf_node.settings import UNDECIDED
 from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.errors import BadReply
 
@@ -39,6 +40,7 @@ class LoggedUpdate(LoggedState):
     """How many updates were merged into this record. The other fields are those of the last."""
     wavered: bool = False
     """Whether the merged updates did not all leave the same opinion."""
+    logged: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -102,10 +104,15 @@ class LogDecoder:
 
     def _record(self, stream: Iterator[int]) -> None:
         """Decode one record. If its bytes run out midway, it can safely be decoded again."""
-        head = next(stream)
+        head, logged, beyond = next(stream), tuple[int, ...](), 0
+        if head >> 3 == batch_log.LOGGED:
+            logged = tuple([(it >> 1) ^ -(it & 1) for it in _several(stream, head & 7)])
+            head = next(stream)
+        if head >> 3 == batch_log.BEYOND:
+            beyond, head = 2 * (head & 7), next(stream)
         kind = head >> 3
         ms = _varint(stream) + (0 if kind == batch_log.BEGIN else self._ms)
-        moment = (round(ms / self._ms_per_s, 3), head & 1, head >> 1 & 1)
+        moment = (round(ms / self._ms_per_s, 3), min(beyond + (head & 1), UNDECIDED), head >> 1 & 1)
         if kind == batch_log.BEGIN:
             self.trials.append(TrialLog(_varint(stream), LoggedState(*moment)))
         elif not self.trials or kind > batch_log.UPDATES:
@@ -113,7 +120,7 @@ class LogDecoder:
         elif kind >= batch_log.UPDATE:
             stands_for = _varint(stream) if kind == batch_log.UPDATES else 1
             update = LoggedUpdate(
-                *moment, _by_symbol(stream), stands_for, bool(head & batch_log.WAVERED)
+                *moment, _by_symbol(stream), stands_for, bool(head & batch_log.WAVERED), logged
             )
             self.trials[-1].events.append(update)
         elif kind >= batch_log.COUNT:

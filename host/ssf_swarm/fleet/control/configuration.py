@@ -20,6 +20,8 @@ from .replies import Led, SettingsChunk
 _OPTIONS = {
     settings.RADIO: ("radio", "other scan settings, or `connectable = false`"),
     settings.LED: ("lab", "this kind of LED"),
+    settings.PARAMETERS: ("field", "parameters"),
+    settings.SENSOR: ("field", "a sensor"),
 }
 
 
@@ -49,6 +51,8 @@ def store(data: bytes) -> Script[None]:
 
 
 def is_able(board: Board, protocol: Protocol) -> bool:
+    if protocol.is_extended:
+        return board.can("field")
     return board.can("protocols") or legacy.can_run(_name_on_board(protocol))
 
 

@@ -36,9 +36,13 @@ class AgentState:
 
     def encode(self) -> bytes:
         counts = [int(count) for count in (*self.counts, 0, 0, 0, 0)[:4]]
-        if not {self.opinion, self.weak} <= {0, 1} or not all(0 <= n <= MAX_COUNT for n in counts):
+        if (
+            self.weak not in (0, 1)
+            or not 0 <= self.opinion <= settings.UNDECIDED
+            or not all(0 <= n <= MAX_COUNT for n in counts)
+        ):
             raise InputError(f"a board cannot hold {self}.")
-        bits = 2 * int(self.weak) + int(self.opinion)
+        bits = int(self.opinion) // 2 * 8 + 2 * int(self.weak) + int(self.opinion) % 2
         return varints([bits | HAS_COUNTS, *counts] if any(counts) else [bits])
 
 
@@ -100,13 +104,18 @@ class Timetable:
     def total_s(self) -> float:
         return self.trials * self.period_s - self.pause_s
 
-    def log_bytes(self, senders: int, frame_s: float, m: int, updates: float) -> int:
-        """Bytes to reserve for the log, given at most `updates` a trial, of about m samples."""
+    def log_bytes(
+        self, senders: int, frame_s: float, m: int, updates: float, extra: int = 0
+    ) -> int:
+        """Bytes to reserve for the log, given at most `updates` a trial, of about m samples.
+
+        `extra` bytes in each record are for an opinion above 1, and logged variables.
+        """
         if self.update_gap_s:
             updates = min(updates, self.duration_s / self.update_gap_s + 2 + len(self.steps))
         # Margins for jitter and clock error: 10% more frames, and 5% more milliseconds.
         frames = math.ceil(1.1 * self.duration_s / frame_s) + 1
-        head = 1 + _size(round(1050 * self.duration_s))
+        head = 1 + extra + _size(round(1050 * self.duration_s))
         update = head + 4 * _size(2 * m) + (_size(frames * senders) if self.update_gap_s else 0)
         # Senders whose ids collide in the board's hash table can swap rows between trials. The log
         # then repeats their ids, at up to 5 bytes each.

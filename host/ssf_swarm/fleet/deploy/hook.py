@@ -12,7 +12,12 @@ from ssf_swarm.files.text import decode, read_bytes
 from .bundle import HOOK_FILE, compile_module, write_files
 
 MAX_HOOK_BYTES = 8000  # It is copied in one step, which must fit in the watchdog's 8 s.
-_ARGUMENTS = {"preference": (), "battery_mv": (), "on_update": ("opinion", "weak")}
+_ARGUMENTS = {
+    "preference": (),
+    "battery_mv": (),
+    "read_sensor": (),
+    "on_update": ("opinion", "weak"),
+}
 
 
 def read_hook(path: str | Path) -> bytes:
@@ -41,7 +46,16 @@ def _check_arguments(source: bytes, path: Path) -> None:
     except SyntaxError:
         return
     for function in statements:
-        if isinstance(function, ast.FunctionDef) and function.name in _ARGUMENTS:
+        if (
+            isinstance(function, ast.FunctionDef | ast.AsyncFunctionDef)
+            and function.name in _ARGUMENTS
+        ):
+            yields = any(isinstance(node, ast.Yield | ast.YieldFrom) for node in ast.walk(function))
+            if yields or isinstance(function, ast.AsyncFunctionDef):
+                raise InputError(
+                    f"{path}, line {function.lineno}: a call does not run {function.name}(), since "
+                    "it has `async` or `yield`. Drop that."
+                )
             given, taken = _ARGUMENTS[function.name], function.args
             most = math.inf if taken.vararg else len(taken.args)
             fits = len(taken.args) - len(taken.defaults) <= len(given) <= most

@@ -29,7 +29,6 @@ from ssf_swarm.theory.problem import (
     Sources,
     Start,
     check_range,
-    part_filled,
     rounds_for,
     sf_boosting,
 )
@@ -71,7 +70,7 @@ class Sf(Protocol):
     def engine(self, model: Model, engine: Engine) -> Run:
         if engine == "plain":
             return Run(partial(_plain, model), agent_windows=2)
-        return Run(partial(_fast, model), agent_windows=2 if part_filled(model.start) else 0)
+        return Run(partial(_fast, model), agent_windows=0 if model.runs_on_counts else 2)
 
     def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
         return _SfForecast(outlook, delta_prime)
@@ -173,7 +172,7 @@ def _listen(model: Model, trials: int, rng: np.random.Generator) -> tuple[Ints, 
     """
     ones = _reads(model, np.array(model.prefer_one(0)))[1]
     zeros = _reads(model, np.array(model.groups[1, 0] + model.prefer_one(model.window)))[0]
-    if not part_filled(model.start):
+    if model.runs_on_counts:
         first = counting.start(model, trials, rng)
         weak = counting.draw(
             np.full(trials, model.n), contest_vote(model.samples, zeros, ones), rng

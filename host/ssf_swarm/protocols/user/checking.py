@@ -5,15 +5,19 @@ preference, opinion and typical counts, under CPython and then MicroPython. A mi
 long run to appear is not found.
 """
 
+import ast
 import inspect
 import itertools
+import json
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ssf_swarm.errors import InputError
+from ssf_swarm.reference.starts import UNDECIDED
 
 from . import micropython
-from .program import Program
+from .program import Program, as_held
 from .source import ProtocolSource
 from .vocabulary import check_names
 
@@ -26,25 +30,50 @@ _DEFAULT_M, _MAX_M = 3, 2000
 
 class _Case(NamedTuple):
     preference: int | None
-    opinion: int
+    opinion: int | None
+    reading: int
     windows: list[list[int]]
 
 
-def check(source: ProtocolSource, m: int | None) -> None:
-    _check(source.name, source.text, min(m or _DEFAULT_M, _MAX_M))
+def check(
+    source: ProtocolSource, m: int | None, parameters: Mapping[str, Any], readings: int
+) -> None:
+    """With no m, a file passes that works at a usual one, or with a single sample."""
+    arguments = source.name, source.text, json.dumps(dict(parameters)), readings
+    try:
+        _check(*arguments, min(m or _DEFAULT_M, _MAX_M))
+    except InputError as error:
+        try:
+            _check(*arguments, min(m or 1, _MAX_M))
+        except InputError:
+            raise error from None
 
 
 @lru_cache(maxsize=256)  # Sweeps and searches for m check the same file many times.
-def _check(name: str, text: str, m: int) -> None:
-    source = ProtocolSource(name, text)
+def _check(name: str, text: str, parameters: str, readings: int, m: int) -> None:
+    source, given = ProtocolSource(name, text), json.loads(parameters)
     micropython.check_syntax(source)
     check_names(source)
-    cases = _cases(source.symbols, m)
-    program = Program(source, seed=0, watched=True)
+    cases = _cases(source, m, readings)
+    program = Program(source, seed=0, watched=True, parameters=given)
     _check_methods(program)
-    for case in cases:
-        _rehearse(program, case)
-    micropython.rehearse(source, cases)
+    ours = [_rehearse(program, case) for case in cases]
+    theirs = micropython.rehearse(source, cases, given)
+    if "random" not in _imported(source):  # Each Python has a generator of its own behind it.
+        for case, here, there in zip(cases, ours, theirs, strict=False):
+            if here != there:
+                raise source.mistake(
+                    source.line_of("update"),
+                    f"with the same random bits and counts = {case.windows}, its symbols and "
+                    f"opinions are {here} in CPython and {there} in MicroPython. Suspect the order "
+                    "of a dict or a set, which MicroPython does not keep.",
+                )
+
+
+def _imported(source: ProtocolSource) -> set[str | None]:
+    nodes = list(ast.walk(source.tree))
+    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+    return modules | {node.name for node in nodes if isinstance(node, ast.alias)}
 
 
 def _check_methods(program: Program) -> None:
@@ -75,30 +104,52 @@ def _check_methods(program: Program) -> None:
             raise source.mistake(source.line_of("__init__"), what)
 
 
-def _cases(symbols: int, m: int) -> list[_Case]:
-    """Every preference and opinion, with counts that are even, all one symbol, or led by one."""
+def _cases(source: ProtocolSource, m: int, readings: int) -> list[_Case]:
+    """Every preference and opinion, with counts that are even, tied, or led by one symbol."""
+    symbols = source.symbols
     even = [len(range(symbol, m, symbols)) for symbol in range(symbols)]
     windows = [even]
     for symbol, rest in itertools.product(range(symbols), (0, m // (symbols + 1))):
         windows.append([rest] * symbols)
         windows[-1][symbol] += m - rest * symbols
-    kinds = itertools.product((None, 0, 1), (0, 1), windows)
-    return [_Case(preference, opinion, [window, even]) for preference, opinion, window in kinds]
+    for pair in itertools.combinations(range(symbols), 2) if symbols > 2 and m > 1 else ():
+        windows.append([m // 2 * (symbol in pair) for symbol in range(symbols)])
+        windows[-1][windows[-1].index(0)] += m % 2
+    opinions = [*range(source.opinions), None] if source.opinions else [0, 1]
+    kinds = itertools.product((None, 0, 1), opinions, windows)
+    return [
+        _Case(preference, opinion, number % readings, [window, even])
+        for number, (preference, opinion, window) in enumerate(kinds)
+    ]
 
 
-def _rehearse(program: Program, case: _Case) -> None:
-    agents = program.agents([case.opinion], [case.opinion])
+def _rehearse(program: Program, case: _Case) -> list[int | None]:
+    """Its symbols and opinions in turn, as `micropython.py` lists them."""
+    state, seen = 1, list[int | None]()
+
+    def bits(k: int) -> int:
+        nonlocal state
+        program.random_bits(k)  # For its check of k.
+        state = state * micropython.MULTIPLIER % micropython.MODULUS
+        return state >> 20 & (1 << k) - 1
+
+    opinion = UNDECIDED if case.opinion is None else case.opinion
+    agents = program.agents([opinion], [opinion & 1], bits)
     when = f"preference = {case.preference} and opinion = {case.opinion}"
     try:
         agents[0].preference = case.preference
+        if program.source.reads_sensor:
+            agents[0].reading = case.reading
         for elapsed_ms, counts in enumerate(case.windows):
             if program.has_clock:
                 program.tick(agents, elapsed_ms)
-            program.display(agents)
+            seen.append(int(program.display(agents)[0]))
             when += f", then counts = {counts}"
             program.update(agents, [list(counts)])
-            for name in ("opinion", "weak")[: 1 + program.source.has_weak]:
-                program.read(agents, name)
-        program.display(agents)
+            seen.append(as_held(int(program.read(agents, "opinion")[0])))
+            if program.source.has_weak:
+                program.read(agents, "weak")
+            program.logged(agents)
+        return [*seen, int(program.display(agents)[0])]
     except InputError as error:
         raise InputError(f"{error} It was tried with {when}.") from error

@@ -27,22 +27,35 @@ _PROBE = """
 import _thread, binascii, hashlib, json, random, select, sys
 print(*sys.implementation.version[:2])
 """
-_REHEARSAL = """
-import builtins, json, random
+MULTIPLIER, MODULUS = 437799614237992725, 2**61 - 1  # A Lehmer generator, for both Pythons.
+_REHEARSAL = f"""
+import builtins, json, random, sys
 builtins.print = lambda *words, **options: None
 code = compile(open("protocol.py").read(), "protocol.py", "exec")
 random.seed(0)
-for preference, opinion, counts in json.load(open("cases.json")):
-    protocol = {"__name__": "protocol"}  # As for each trial, the file runs afresh.
+def bits(k):
+    global state
+    state = state * {MULTIPLIER} % {MODULUS}
+    return state >> 20 & (1 << k) - 1
+cases, parameters, reads_sensor = json.load(open("cases.json"))
+for preference, opinion, reading, counts in cases:
+    protocol, state, seen = {{"__name__": "protocol"}}, 1, []  # As for a trial, it runs afresh.
     exec(code, protocol)
-    agent = protocol["Agent"](random.getrandbits)
+    if parameters:
+        protocol["PARAMETERS"].update(parameters)
+    agent = protocol["Agent"](bits)
     agent.preference, agent.opinion = preference, opinion
+    if hasattr(agent, "weak"):
+        agent.weak = (opinion or 0) & 1
+    if reads_sensor:
+        agent.reading = reading
     for elapsed_ms, window in enumerate(counts):
         if hasattr(agent, "tick"):
             agent.tick(elapsed_ms)
-        agent.display()
+        seen.append(agent.display())
         agent.update(window)
-    agent.display()
+        seen.append(agent.opinion)
+    sys.stdout.write("seen " + json.dumps(seen + [agent.display()]) + chr(10))
     protocol.clear()
 """
 
@@ -82,12 +95,16 @@ def check_syntax(source: ProtocolSource) -> None:
         _run([sys.executable, "-m", "mpy_cross", "-march=armv6m", _FILE], source)
 
 
-def rehearse(source: ProtocolSource, cases: list[Any]) -> None:
-    if command := interpreter():
-        _run([*command, "-X", f"heapsize={_HEAP}", "-c", _REHEARSAL], source, cases)
+def rehearse(source: ProtocolSource, cases: list[Any], parameters: dict[str, Any]) -> list[Any]:
+    """For each case, the symbols and opinions that it gave. Empty with no MicroPython."""
+    if not (command := interpreter()):
+        return []
+    command += ["-X", f"heapsize={_HEAP}", "-c", _REHEARSAL]
+    said = _run(command, source, [cases, parameters, source.reads_sensor])
+    return [json.loads(line) for line in re.findall(r"^seen (.*)", said, re.MULTILINE)]
 
 
-def _run(command: list[str], source: ProtocolSource, cases: object = None) -> None:
+def _run(command: list[str], source: ProtocolSource, cases: object = None) -> str:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, _FILE).write_bytes(source.text.encode())
         Path(folder, "cases.json").write_text(json.dumps(cases))
@@ -103,7 +120,7 @@ def _run(command: list[str], source: ProtocolSource, cases: object = None) -> No
             what = f"MicroPython had not come to an end of it after {_TIMEOUT_S} s."
             raise source.mistake(source.line_of(""), what) from error
         except OSError:
-            return  # Skip the check, as if the program were not installed.
+            return ""  # Skip the check, as if the program were not installed.
     # Look for a traceback, since the wheel's wrapper does not pass on the port's exit status.
     if trace := (done.stdout + done.stderr).decode(errors="replace").partition("Traceback")[2]:
         frames = rf'File "(?:\./)?{_FILE}", line (\d+)'
@@ -113,3 +130,5 @@ def _run(command: list[str], source: ProtocolSource, cases: object = None) -> No
             f"CPython takes this, but MicroPython does not ({' '.join(raised[:1]).strip()}). "
             "Write it another way.",
         )
+
+    return done.stdout.decode(errors="replace")

@@ -5,7 +5,7 @@ import builtins
 import random
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
 from types import FrameType, FunctionType, ModuleType, SimpleNamespace
@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ssf_node.extras import MAX_VALUE
 from ssf_swarm.errors import InputError
-from ssf_swarm.reference.starts import Bits
+from ssf_swarm.reference.starts import UNDECIDED, Bits
 
 from .source import ProtocolSource
 from .vocabulary import MODULES, cannot_import
@@ -48,6 +49,10 @@ def as_on_a_board(chance: random.Random) -> dict[str, Any]:
     return vars(builtins) | {"__import__": import_, "const": _same, "print": lambda *_, **__: None}
 
 
+def as_held(opinion: int) -> int | None:
+    return None if opinion == UNDECIDED else opinion
+
+
 class Program:
     """A loaded protocol file, with all its randomness seeded. Methods act on lists of agents.
 
@@ -55,8 +60,15 @@ class Program:
     stopped.
     """
 
-    def __init__(self, source: ProtocolSource, seed: int, watched: bool = False) -> None:
-        self.source = source
+    def __init__(
+        self,
+        source: ProtocolSource,
+        seed: int,
+        watched: bool = False,
+        parameters: Mapping[str, Any] | None = None,
+        sensor: Sequence[float] = (),
+    ) -> None:
+        self.source, self._parameters, self._sensor = source, parameters, sensor
         self._watched, self._lines_left, self._last_line = watched, 0, 0
         # Python 3.11 reports no line for a jump to itself, as in `while True: pass`.
         loops = (node for node in ast.walk(source.tree) if isinstance(node, ast.While))
@@ -71,13 +83,15 @@ class Program:
             raise ValueError(f"random_bits gives at most 32 bits at a time, not {k}")
         return self._random.getrandbits(k)
 
-    def agents(self, opinions: list[int], weak: list[int]) -> list[Any]:
+    def agents(self, opinions: list[int], weak: list[int], bits: Any = None) -> list[Any]:
         """Non-sources with these opinions. As on boards, no two share a global variable."""
         apart, made = self._has_globals(), []
         with self.blame("__init__"):
             for opinion, weak_opinion in zip(opinions, weak, strict=True):
-                agent = (self._load() if apart else self.namespace)["Agent"](self.random_bits)
-                agent.preference, agent.opinion = None, opinion
+                agent = (self._load() if apart else self.namespace)["Agent"](
+                    bits or self.random_bits
+                )
+                agent.preference, agent.opinion = None, as_held(opinion)
                 if self.source.has_weak:
                     agent.weak = weak_opinion
                 made.append(agent)
@@ -90,6 +104,10 @@ class Program:
         return self._within(symbols, self.source.symbols, line, "display() returned")
 
     def update(self, agents: list[Any], counts: list[list[int]]) -> None:
+        if self._sensor:
+            readings = self._random.choices(range(len(self._sensor)), self._sensor, k=len(agents))
+            for agent, reading in zip(agents, readings, strict=True):
+                agent.reading = reading
         with self.blame("update"):
             for agent, row in zip(agents, counts, strict=True):
                 agent.update(row)
@@ -103,7 +121,25 @@ class Program:
         """Each agent's `opinion` or `weak`."""
         with self.blame("update"):
             values = list(map(attrgetter(name), agents))
-        return self._within(values, 2, self.source.line_of("update"), f"`{name}` became")
+        line, count = self.source.line_of("update"), self.source.opinions
+        if name == "weak" or count is None:
+            return self._within(values, 2, line, f"`{name}` became")
+        decided = self._within(
+            [0 if it is None else it for it in values], count, line, "`opinion` became"
+        )
+        return np.where([it is None for it in values], UNDECIDED, decided).astype(np.int8)
+
+    def logged(self, agents: list[Any]) -> list[list[int]]:
+        with self.blame("update"):
+            rows = [[getattr(agent, name) for name in self.source.logged] for agent in agents]
+        for value in (value for row in rows for value in row):
+            if type(value) not in (int, bool) or abs(value) > MAX_VALUE:
+                raise self.source.mistake(
+                    self.source.line_of("update"),
+                    f"a LOGGED variable became {value!r:.40}, and must be a whole number within "
+                    f"±{MAX_VALUE:,}.",
+                )
+        return rows
 
     @contextmanager
     def blame(self, method: str) -> Iterator[None]:
@@ -151,9 +187,11 @@ class Program:
         )
 
     def _load(self) -> dict[str, Any]:
-        namespace = {"__name__": "protocol", "__builtins__": self._builtins}
+        namespace: dict[str, Any] = {"__name__": "protocol", "__builtins__": self._builtins}
         with self.blame(""):
             exec(self.source.code, namespace)
+            if self._parameters:
+                namespace["PARAMETERS"].update(self._parameters)
         return namespace
 
     def _has_globals(self) -> bool:
@@ -163,7 +201,11 @@ class Program:
         """
         for node in ast.walk(self.source.tree):
             match node:
-                case ast.Global() | ast.Nonlocal():
+                case (
+                    ast.Global()
+                    | ast.Nonlocal()
+                    | ast.Subscript(ast.Name("PARAMETERS"), ctx=ast.Store())
+                ):
                     return True
                 case ast.Attribute(value=owner, ctx=ast.Store()) if ast.unparse(owner) != "self":
                     return True
@@ -175,7 +217,7 @@ class Program:
             inner = [item for name, item in vars(value).items() if not name.startswith("__")]
             inner.append(value.__init__)  # type: ignore[misc]
         elif value is self.namespace:
-            inner = [item for name, item in value.items() if not name.startswith("__")]
+            inner = [it for name, it in value.items() if not name.startswith(("__", "PARAMETERS"))]
         elif isinstance(value, FunctionType):
             inner = [*(value.__defaults__ or ()), *(value.__closure__ or ())]
         elif isinstance(value, tuple | frozenset):

@@ -1,11 +1,16 @@
 """Reads and parses a protocol file, and finds its properties without running it."""
 
+import __future__
+
 import ast
 import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from types import CodeType
+from typing import Any
 
+from ssf_node.extras import MAX_LOGGED
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.text import decode, read_bytes
 
@@ -26,6 +31,11 @@ def read_source(path: Path) -> str:
     return decode(data, path, legacy=True)
 
 
+def compile_as_a_board(source: str | bytes | ast.Module, name: str) -> CodeType:
+    """MicroPython parses annotations, and never evaluates them."""
+    return compile(source, name, "exec", __future__.annotations.compiler_flag, dont_inherit=True)
+
+
 class ProtocolSource:
     def __init__(self, name: str, text: str) -> None:
         self.name, self.text = name, text
@@ -37,12 +47,19 @@ class ProtocolSource:
         try:
             with warnings.catch_warnings(action="ignore"):
                 self.tree = ast.parse(text, name)
-                self.code = compile(self.tree, name, "exec", dont_inherit=True)
+                self.code = compile_as_a_board(self.tree, name)
         except SyntaxError as error:
             raise self.mistake(error.lineno, f"syntax error: {error.msg}.") from error
         except (ValueError, RecursionError, MemoryError) as error:
             raise self.mistake(None, f"this is not Python that compiles: {error}.") from error
-        self.symbols = self._symbols()
+        self.symbols = self._count("SYMBOLS") or self._lacks_symbols()
+        self.opinions = self._count("OPINIONS")
+        """None if the file does not say. It then has two, and no "undecided"."""
+        self.parameters, self.logged = self._parameters(), self._logged()
+        uses = {
+            (type(it.ctx), it.attr) for it in ast.walk(self.tree) if isinstance(it, ast.Attribute)
+        }
+        self.reads_sensor = (ast.Load, "reading") in uses and (ast.Store, "reading") not in uses
         classes = [node for node in self.tree.body if isinstance(node, ast.ClassDef)]
         self._agent = next((node for node in classes[::-1] if node.name == "Agent"), None)
         self._functions = [n for n in ast.walk(self.tree) if isinstance(n, ast.FunctionDef)]
@@ -70,21 +87,55 @@ class ProtocolSource:
                 return node.lineno
         return self._agent.lineno if self._agent else None
 
-    def _symbols(self) -> int:
+    def _assigned(self, name: str) -> ast.expr | None:
+        """What the last assignment at the top level gives this name, without any `const`."""
         for node in reversed(self.tree.body):
             match node:
                 case (
-                    ast.Assign(targets=[ast.Name("SYMBOLS")], value=value)
-                    | ast.AnnAssign(target=ast.Name("SYMBOLS"), value=value)
-                ):
+                    ast.Assign(targets=[ast.Name(target)], value=value)
+                    | ast.AnnAssign(target=ast.Name(target), value=value)
+                ) if target == name:
                     match value:
-                        case ast.Constant(int(2 | 4) as symbols) | ast.Call(
-                            ast.Name("const") | ast.Attribute(attr="const"),
-                            [ast.Constant(int(2 | 4) as symbols)],
-                        ):
-                            return symbols
-                    raise self.mistake(node.lineno, "SYMBOLS must be written as 2 or 4.")
-        raise self.mistake(None, "SYMBOLS is missing. Add `SYMBOLS = 2`, or 4, at the top.")
+                        case ast.Call(ast.Name("const") | ast.Attribute(attr="const"), [inner]):
+                            return inner
+                    return value
+        return None
+
+    def _count(self, name: str) -> int | None:
+        match node := self._assigned(name):
+            case None:
+                return None
+            case ast.Constant(int(2 | 3 | 4) as count):
+                return count
+        raise self.mistake(getattr(node, "lineno", None), f"{name} must be written as 2, 3 or 4.")
+
+    def _lacks_symbols(self) -> int:
+        raise self.mistake(None, "SYMBOLS is missing. Add `SYMBOLS = 2`, or 3 or 4, at the top.")
+
+    def _literal(self, name: str) -> Any:
+        with suppress(ValueError, TypeError):
+            return ast.literal_eval(self._assigned(name) or "None")
+        return None
+
+    def _parameters(self) -> dict[str, Any]:
+        """A PARAMETERS of any other form is the file's own affair, and cannot be set."""
+        found = self._literal("PARAMETERS")
+        return found if isinstance(found, dict) else {}
+
+    def _logged(self) -> tuple[str, ...]:
+        if (node := self._assigned("LOGGED")) is None:
+            return ()
+        names = self._literal("LOGGED")
+        if not (
+            isinstance(names, tuple | list)
+            and all(isinstance(name, str) and name.isidentifier() for name in names)
+            and len(set(names)) == len(names) <= MAX_LOGGED
+        ):
+            what = (
+                f'LOGGED must name up to {MAX_LOGGED} attributes, as in `LOGGED = ("switches",)`.'
+            )
+            raise self.mistake(node.lineno, what)
+        return tuple(names)
 
     @staticmethod
     def _sets_weak(class_: ast.ClassDef) -> bool:

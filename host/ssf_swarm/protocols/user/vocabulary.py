@@ -90,6 +90,11 @@ def _complaint(node: ast.AST, own: set[str], modules: dict[str, str]) -> str | N
 
 
 def _lacks(module: str, names: list[str]) -> str | None:
+    if module == "random" and "seed" in names:
+        return (
+            "`random.seed` would make all boards draw the same numbers, for the firmware's noise "
+            "too. Leave it out: --seed makes a simulation repeat"
+        )
     if lacking := [name for name in names if name not in MODULES[module]]:
         return (
             f"`{module}.{lacking[0]}` is not in both MicroPython and CPython. Of {module}, a "

@@ -12,6 +12,7 @@ from ssf_node.compat import TICKS_MAX
 from ssf_node.console import Console
 from ssf_node.node import Node
 from ssf_swarm.protocols.user.program import as_on_a_board
+from ssf_swarm.protocols.user.source import compile_as_a_board
 from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.ble.stack import Hang
 from ssf_swarm.virtual.chassis import Chassis, ResetCause
@@ -199,7 +200,7 @@ class VirtualBoard(Chassis):
     def compile(self, name: str) -> Callable[[], dict[str, Any]]:
         source = self._disk.read(name).decode()
         self.cpu.work(self.costs.compile(source))
-        code = compile(source, name, "exec", dont_inherit=True)
+        code = compile_as_a_board(source, name)
         builtins, meter = as_on_a_board(self._rng), self._meter
 
         def run() -> dict[str, Any]:

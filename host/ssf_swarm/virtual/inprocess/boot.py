@@ -10,6 +10,7 @@ from typing import Any
 from ssf_node import ota
 from ssf_node.store import ERROR_FILE, RESETS_FILE
 from ssf_swarm.protocols.user.program import as_on_a_board
+from ssf_swarm.protocols.user.source import compile_as_a_board
 from ssf_swarm.virtual.chassis import Chassis
 
 from .user_code import Meter
@@ -67,5 +68,5 @@ def import_hook(source: bytes, board: Chassis, chance: random.Random, meter: Met
         )
 
     hook = SimpleNamespace(__name__="ssf_hook", __builtins__=names | {"__import__": import_})
-    meter.call(exec, compile(source, ota.HOOK, "exec", dont_inherit=True), vars(hook))
+    meter.call(exec, compile_as_a_board(source, ota.HOOK), vars(hook))
     return hook

@@ -1,0 +1,97 @@
+"""Undecided-state dynamics, with m = 1. The last symbol stands for "undecided".
+
+An agent that meets another opinion becomes undecided, and an undecided one takes what it meets.
+Sources display their preference.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.choices import Engine
+from ssf_swarm.errors import InputError
+from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
+from ssf_swarm.reference.model import Agents, Bits, Ints, Model, Run, Trajectory
+from ssf_swarm.reference.starts import UNDECIDED, InitialState, exact_counts
+
+
+def _after(opinion: NDArray[Any], met: NDArray[Any], opinions: int) -> NDArray[Any]:
+    changed = np.where(opinion == UNDECIDED, met, UNDECIDED)
+    return np.where((met == opinions) | (met == opinion), opinion, changed)
+
+
+class _UndecidedAgents(Agents):
+    def display(self, preferences: Bits, round_: int) -> Bits:
+        display = np.minimum(self.opinion, self.symbols - 1)
+        display[:, : len(preferences)] = preferences
+        return display
+
+    def update(self, due: Ints, counts: Ints) -> None:
+        """With h above 1, an agent meets one of its round's samples."""
+        pick = self.rng.integers(0, counts.sum(axis=1, keepdims=True))
+        met = (counts.cumsum(axis=1) <= pick).sum(axis=1)
+        self.opinion.ravel()[due] = _after(self.opinion.ravel()[due], met, self.symbols - 1)
+
+
+class _UndecidedSwarm(MeasuredSwarm):
+    def display(self, trial: Places, board: Places) -> NDArray[Any]:
+        preference, last = self.preference[board], self.setting.symbols - 1
+        return np.where(preference < 0, np.minimum(self.opinion[trial, board], last), preference)
+
+    def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        met, opinions = counts.argmax(axis=1), self.setting.opinions
+        self.opinion[trial, board] = _after(self.opinion[trial, board], met, opinions)
+
+
+class Undecided(Protocol):
+    name, symbols = "undecided", 3
+    has_undecided = True
+
+    def settle_m(self, m: int | None) -> int:
+        if m not in (None, 1):
+            raise InputError(f"{self.name} meets one sample, so its m is 1. Leave out --m.")
+        return 1
+
+    def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
+        return _UndecidedAgents(state.opinion, None, self.symbols, rng)
+
+    def engine(self, model: Model, engine: Engine) -> Run:
+        if engine == "fast" and model.runs_on_counts:
+            return Run(partial(self._on_counts, model), agent_windows=0)
+        return super().engine(model, engine)
+
+    def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
+        return _UndecidedSwarm(setting, trials, rng)
+
+    def displays(self, preference: int | None) -> set[int]:
+        return set(range(self.symbols)) if preference is None else {preference}
+
+    def _on_counts(self, model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
+        """`held[group, trial, state]` counts the sources and then the others, by their symbol."""
+        states = np.array([*range(self.opinions), UNDECIDED])
+        # moves[state, symbol met, next state] is 1 or 0.
+        moves = _after(states[:, None], np.arange(self.symbols), self.opinions)[..., None] == states
+        held, trace = self._start(model, trials, rng), Trajectory.empty(trials, model.windows + 1)
+        for window in range(model.windows + 1):
+            if window:
+                ones, shown = model.prefer_one((window - 1) * model.window), held[1].copy()
+                shown[:, :2] += model.sources.total - ones, ones
+                met = rng.multinomial(held, model.reads(shown)[:, None].clip(0, 1))
+                held = np.einsum("gtsm,smn->gtn", met, moves.astype(np.int64))
+            for at, state in enumerate(states.tolist()):
+                trace.note(state, window, held[..., at].sum(axis=0))
+        return trace
+
+    def _start(self, model: Model, trials: int, rng: np.random.Generator) -> Ints:
+        if not isinstance(model.start, str):
+            counts = exact_counts(model.start, model.n)[[*range(self.opinions), UNDECIDED]]
+            return np.stack([np.tile(0 * counts, (trials, 1)), np.tile(counts, (trials, 1))])
+        chances = np.eye(self.symbols)[: self.opinions]
+        first = chances.mean(axis=0) if model.start == "clean" else chances[int(model.correct == 0)]
+        return rng.multinomial(np.tile(model.groups, trials), first)
+
+
+PROTOCOL = Undecided()

@@ -14,7 +14,7 @@ OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(CURDIR)/.micropython/bin:$(PATH)
 
-.PHONY: demo quick test unit lint types benchmark micropython wasm clean $(SIMULATED:%=hil-%)
+.PHONY: demo quick test unit lint types docs benchmark micropython wasm clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product
 	$(BIN)/ssf demo
@@ -47,6 +47,9 @@ types: .venv/.dev $(PORTS:%=.stubs/%)
 		MYPYPATH=.stubs/$$port $(BIN)/mypy --config-file firmware/mypy.ini \
 			--custom-typeshed-dir .stubs/$$port --cache-dir .mypy_cache/$$port || exit 1; \
 	done
+
+docs: .venv/.dev
+	$(BIN)/python tools/library_page.py
 
 benchmark: .venv/.product
 	$(BIN)/python tools/benchmark.py

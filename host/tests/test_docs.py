@@ -4,20 +4,21 @@ import re
 import shlex
 from pathlib import Path
 
+import library_page
 import pytest
 import typer
-from helpers import ROOT
+from helpers import ROOT, ssf_command
 
 import ssf_swarm as ssf
 from ssf_swarm.cli import app
 from ssf_swarm.sweeps.grid import Sweep, load_sweep
 
 PAGES = [
-    ROOT / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/**/*.md")),
     *sorted(ROOT.glob("protocol_spec/*.md")),
 ]
-MANUAL = "\n".join(page.read_text() for page in PAGES)
+MANUAL = "\n".join(page.read_text() for page in PAGES if page != library_page.PAGE)
 
 
 def blocks(language):
@@ -38,13 +39,13 @@ def test_every_link_leads_somewhere():
 
 def test_every_command_parses_and_names_files_that_exist():
     commands = typer.main.get_command(app).commands
-    shown = set()
+    shown = set(re.findall(r"^\$ ssf (\w+)", MANUAL, re.MULTILINE))
     for line in re.findall("^ssf (.*)", "".join(blocks("sh")), re.MULTILINE):
         name, *words = shlex.split(line, comments=True)
         commands[name].make_context(name, list(words))
         assert all((ROOT / w).exists() for w in words if w.startswith(("examples/", "sweeps/")))
         shown.add(name)
-    assert shown == commands.keys() - {"demo"}
+    assert shown == commands.keys()
 
 
 @pytest.mark.slow
@@ -61,9 +62,30 @@ def test_the_toml_examples_load():
         assert (load_sweep if "[grid]" in text else ssf.load_experiment)(path)
 
 
-def test_every_public_name_key_and_board_test_is_documented():
-    names = [name for name in ssf.__all__ if name != "__version__"]
-    names += [key for m in (ssf.Experiment, ssf.Scene, ssf.Faults, Sweep) for key in m.model_fields]
+def test_every_key_and_board_test_is_documented():
+    names = [key for m in (ssf.Experiment, ssf.Scene, ssf.Faults, Sweep) for key in m.model_fields]
     names += re.findall(r"def (test_\w+)", (ROOT / "hil_tests" / "test_boards.py").read_text())
     quoted = set(re.findall(r"\w+", " ".join(re.findall("`([^`\n]+)`", MANUAL))))
     assert [name for name in names if name not in quoted] == []
+
+
+@pytest.mark.slow
+def test_the_librarys_page_is_current():
+    assert library_page.PAGE.read_text("utf-8") == library_page.page(), "Run `make docs`."
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [it for it in PAGES if "```console" in it.read_text()], ids=lambda it: it.stem
+)
+def test_commands_print_what_the_page_shows(page):
+    """`...` stands for any text."""
+    text = page.read_text()
+    for name, content in re.findall(r"Save \w+ as `(\S+)`:\n\n```\w+\n(.*?)```", text, re.DOTALL):
+        Path(name).write_text(content)
+    console = "".join(re.findall("```console\n(.*?)```", text, re.DOTALL))
+    for command, shown in re.findall(r"^\$ ssf (.*)\n((?:[^$].*\n)+)", console, re.MULTILINE):
+        printed = ssf_command(command).stdout
+        assert re.fullmatch(".*".join(map(re.escape, shown.split("..."))), printed, re.DOTALL), (
+            printed
+        )

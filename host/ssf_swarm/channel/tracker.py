@@ -40,7 +40,8 @@ class Tracker:
             return
         whole, half, offered = new
         packets = erasures.packets(whole, half, offered, self._first.options.slots_per_frame)
-        self._columns = _MEMORY * self._columns + erasures.shared([self._last_packets, packets])
+        rounds = _at_one_delivery([self._last_packets, packets])
+        self._columns = _MEMORY * self._columns + erasures.shared(rounds)
         self._last_packets = packets
         change, weight, size = self._surprise(new)
         known, squares = (size > 0).astype(float), weight * change**2
@@ -88,3 +89,12 @@ class Tracker:
         size = of * sent / total
         change = got / np.maximum(sent, 1) - had / np.maximum(of, 1e-9)
         return change, size / erasures.packet_variance((had + got) / total), size
+
+
+def _at_one_delivery(rounds: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
+    """Rounds scaled to one overall delivery, so that a shift of all links drops out."""
+    rates = [max(1e-9, arrived.sum() / max(1, sent.sum())) for arrived, sent in rounds]
+    return [
+        (arrived * min(rates) / rate, sent)
+        for (arrived, sent), rate in zip(rounds, rates, strict=True)
+    ]

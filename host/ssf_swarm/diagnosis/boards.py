@@ -32,23 +32,23 @@ _HUNG_S = 6.0  # A start that comes this long after the order to reset was the w
 
 
 @dataclass(frozen=True)
-class Reading:
+class TimedStatus:
     """A board's status, and the seconds that it took to come."""
 
     status: Status
     took_s: float
 
 
-def read_clock(fleet: Fleet, count: int = 3) -> Script[list[Reading]]:
+def read_clock(fleet: Fleet, count: int = 3) -> Script[list[TimedStatus]]:
     readings = []
     for _ in range(count):
         began = fleet.clock.now()
         status = yield from commands.status()
-        readings.append(Reading(status, fleet.clock.now() - began))
+        readings.append(TimedStatus(status, fleet.clock.now() - began))
     return readings
 
 
-def check_board(fleet: Fleet, board: Board) -> Script[tuple[list[Finding], list[Reading]]]:
+def check_board(fleet: Fleet, board: Board) -> Script[tuple[list[Finding], list[TimedStatus]]]:
     """The checks that need no radio. The board is left stopped."""
     before = yield from commands.status()
     yield from commands.stop()
@@ -89,7 +89,7 @@ def _check_heap(board: Board, status: Status) -> Finding:
     return finding("heap", board, figure, f"{figure} are free.", problem if short else None)
 
 
-def _check_commands(fleet: Fleet, board: Board, readings: list[Reading]) -> Finding:
+def _check_commands(fleet: Fleet, board: Board, readings: list[TimedStatus]) -> Finding:
     usual_s = median(reading.took_s for reading in readings)
     figure, slow = f"{1000 * usual_s:.0f} ms", usual_s > _COMMAND_S[fleet.answers_while_running]
     problem = "The board or its link is slow. Suspect its hook, its CPU's clock, and the cable."
@@ -113,7 +113,7 @@ def _check_flash(board: Board) -> Script[Finding]:
     return finding("flash", board, f"{took_s:.2f} s", fact, problem if took_s > _WRITE_S else None)
 
 
-def check_clock(board: Board, early: list[Reading], late: list[Reading]) -> Finding:
+def check_clock(board: Board, early: list[TimedStatus], late: list[TimedStatus]) -> Finding:
     first, last = (min(readings, key=lambda it: it.took_s) for readings in (early, late))
     if first.status.boot != last.status.boot:
         problem = "It reset while it used its radio. Suspect its power supply, then its hook."

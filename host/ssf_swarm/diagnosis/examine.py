@@ -58,7 +58,7 @@ def without_boards(error: BoardError) -> Diagnosis:
 def _check_the_air(
     fleet: Fleet,
     options: NodeOptions,
-    early: dict[Board, list[boards.Reading]],
+    early: dict[Board, list[boards.TimedStatus]],
     checks: list[Finding],
     progress: Progress,
 ) -> Calibration | None:

@@ -102,7 +102,7 @@ class Scene(Strict):
     mtu: int = Field(default=23, ge=23, le=517)
     """The ATT MTU that the host and a board negotiate."""
     profile: Profile | Literal["mixed"] = "mixed"
-    slowness: Slowness | list[Slowness] = 1
+    slowness: Slowness | list[Slowness] = 1.0
     """Multiplies all the time that a board pays for its work. A list is for the first boards."""
     faults: Faults = Faults()
 

@@ -158,6 +158,6 @@ def test_too_many_sources_is_one_warning(here):
 
 @pytest.mark.slow
 def test_boards_that_fail_give_status_1():
-    (board,) = ssf_json("status --boards missing", status=1)["boards"]
+    (board,) = ssf_json("status --boards ./missing", status=1)["boards"]
     assert board["ok"] is False and "does not exist" in board["error"]
-    assert "needs 2 working boards" in ssf_command("run --boards missing", status=1).stderr
+    assert "needs 2 working boards" in ssf_command("run --boards ./missing", status=1).stderr

@@ -30,7 +30,7 @@ def old_boards(downgrade):
     downgrade(1)
 
 
-def stored(m, led=settings.NO_PIN):
+def stored(m, led=settings.NO_PIN, led_kind=0):
     new = settings.Settings()
     new.m, new.pins = m, (led, settings.NO_PIN, settings.NO_PIN)
     return new.encode()
@@ -117,7 +117,7 @@ def test_an_old_host_can_read_and_replace_the_settings_of_a_later_protocol(first
         return bytes.fromhex((yield "get 0").words[1] + (yield "get 64").words[1])
 
     with ssf.connect("virtual:1") as fleet:
-        give(fleet, "majority", lambda _: stored(100, led=2))
+        give(fleet, "majority", lambda *_: stored(100, led=2))
         (seen,) = fleet.each(lambda _: get()).values()
     assert first("settings").decode(seen).pins[0] == 2 and seen != stored(100, led=2)
 

@@ -204,7 +204,7 @@ def test_no_log_holds_a_part_of_the_key():
 def test_nor_does_it_when_a_board_echoes_the_key_or_is_reached_by_air(caplog, monkeypatch):
     key = ensure_key()
     echo = False, f"lost sync\n>>> w({key!r})"
-    monkeypatch.setattr(mpremote, "_run_until_silent", lambda _: echo)
+    monkeypatch.setattr(mpremote, "run_until_silent", lambda *_: echo)
     monkeypatch.setattr(mpremote.Mpremote, "take", lambda _: None)
     with caplog.at_level(logging.DEBUG, "ssf_swarm"):
         with pytest.raises(ssf.BoardError, match="lost sync") as failure:

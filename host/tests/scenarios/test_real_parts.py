@@ -276,7 +276,7 @@ def test_a_pico_that_resets_itself_starts_its_protocol_file_at_once():
     Path("mine.py").write_text(MAJORITY_FILE)
     with ssf.connect(swarm) as fleet:
         wanted = ssf.NodeOptions().settings().encode()
-        fleet.each(lambda it: configuration.configure(it, find("mine.py"), lambda _: wanted))
+        fleet.each(lambda it: configuration.configure(it, find("mine.py"), lambda *_: wanted))
         for _ in range(8):
             fleet.each(lambda _: commands.reboot())
             fleet.wait(4)
@@ -298,7 +298,7 @@ def test_a_host_that_drops_writes_when_its_queue_is_full_still_sends_a_file():
     swarm = swarm_of(2, adapter="macos")
     with ble_fleet.BleFleet(VirtualAdapter(swarm), lambda: KEY, []) as fleet:
         wanted, began = ssf.NodeOptions().settings().encode(), fleet.clock.now()
-        fleet.each(lambda it: configuration.configure(it, find("large.py"), lambda _: wanted))
+        fleet.each(lambda it: configuration.configure(it, find("large.py"), lambda *_: wanted))
         assert fleet.clock.now() - began < 60
     assert {board.files["ssf_protocol.py"].decode() for board in swarm.boards} == {LARGE_FILE}
 

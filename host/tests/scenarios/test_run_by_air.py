@@ -56,7 +56,7 @@ def test_wherever_the_host_is_killed_fetch_loses_nothing(plan):
         whole = ssf.run(fleet, plan, trials=TRIALS, start="adversarial", out="whole")
     journal = Path("whole/events.jsonl").read_bytes()
     cuts = [
-        journal.index(b'{"type":"positions"'),  # while the boards run
+        journal.index(b'{"type":"update"'),  # while the boards run
         journal.index(b'{"type":"update"', len(journal) // 2),  # while it copies their logs
         journal.index(b'{"type":"trial_end","trial":2'),  # between a trial's links and its end
     ]

@@ -35,10 +35,10 @@ def silent_port():
 
 def test_a_run_names_a_missing_and_a_silent_port_and_finishes_with_six(silent_port):
     with ssf.MicroPythonSwarm(6, ssf.Scene(loss=0.2)) as swarm:
-        names = ["missing", *swarm.ports[:3], silent_port, *swarm.ports[3:]]
+        names = ["./missing", *swarm.ports[:3], silent_port, *swarm.ports[3:]]
         found = ssf_json("run --start wrong --trials 3 --target 0.9995 --boards", ",".join(names))
     errors = [board.get("error") for board in found["boards"]]
-    assert errors[0].startswith("port missing does not exist")
+    assert errors[0].startswith("port ./missing does not exist")
     assert errors[4].startswith(f"port {silent_port} gave no answer")
     assert (errors.count(None), found["converged"], found["kind"]) == (6, 3, "micropython")
 

@@ -33,7 +33,7 @@ bits = st.integers(0, 1)
 states = st.builds(AgentState, bits, bits, st.tuples(*[st.integers(0, 2**27 - 1) | st.just(0)] * 4))
 
 
-def with_m(m, led):
+def with_m(m, *led):
     new = settings.Settings()
     new.m = m
     return new.encode()

@@ -112,7 +112,7 @@ def test_boards_in_every_other_state():
         assert files_on(rotten).items() >= (NEW.files | {"ssf_settings": b"kept"}).items()
         assert outcomes[1].backups == ["ssf_hook.py.1.bak", "main.py.1.bak"]
         assert "no `bluetooth`" in boards[2].error and files_on(radioless) == {}
-        assert "does not answer as MicroPython" in boards[3].error and "esptool" in boards[3].error
+        assert "does not answer as MicroPython" in boards[3].error and "install" in boards[3].error
         assert "does not exist" in boards[4].error
         with ssf.connect(rotten.port_name) as fleet:
             assert not ssf.status(fleet)[0]["hook_failed"] and rotten.pins == {14: 1, 15: 0}

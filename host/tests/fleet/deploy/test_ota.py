@@ -153,7 +153,7 @@ def test_a_board_goes_back_from_a_build_that_raises_or_hangs_and_from_a_full_fla
             assert [it.build for it in found] == [OLD.build] * len(before)
         for board, files in zip(swarm.boards, before, strict=True):
             held = files_on(board)
-            assert held.keys() - files.keys() <= {ota.FAILED, ota.NEXT_HOOK}
+            assert held.keys() - files.keys() <= {ota.FAILED, ota.NEXT_HOOK, "ssf/resets"}
             assert held.items() >= files.items()
 
 

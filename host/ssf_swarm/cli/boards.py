@@ -1,4 +1,4 @@
-"""Commands that find, flash and look at boards."""
+"""Commands that find, flash, watch and stop boards, and one that serves simulated boards."""
 
 import json as json_module
 import math
@@ -34,7 +34,7 @@ def devices(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
 
 def flash(
     boards: Annotated[
-        str, Option(help="auto, ble, or ports, ids and URLs with commas between.")
+        str, Option(help="auto, ble, or ports, ids and URLs, separated by commas.")
     ] = "auto",
     yes: flags.Yes = False,
     hook: Annotated[Path | None, Option(help="A user hook to install as well.")] = None,
@@ -54,8 +54,8 @@ def flash(
     simulated = parse_simulated(boards)
     if simulated and not simulated[0].endswith("-ble"):
         raise ssf.InputError(
-            "flashing needs a cable, or `ble`. To rehearse those, see `ssf virtual 4 --blank` and "
-            "--boards micropython-ble:2."
+            "flashing needs a cable, or `ble`. To try it with no hardware, run "
+            "`ssf virtual 4 --blank`, or give --boards micropython-ble:2."
         )
     if hook is not None:
         read_hook(hook)
@@ -134,12 +134,16 @@ def watch(
 def virtual(
     count: Annotated[int, Argument(metavar="N", help="How many boards.")],
     loss: flags.Loss = None,
-    blank: Annotated[bool, Option("--blank", help="With empty file systems, to flash.")] = False,
-    bare: Annotated[bool, Option("--bare", help="With no MicroPython, to install.")] = False,
+    blank: Annotated[
+        bool, Option("--blank", help="Start with no files, ready for `ssf flash`.")
+    ] = False,
+    bare: Annotated[
+        bool, Option("--bare", help="Start with no MicroPython, ready for `ssf install`.")
+    ] = False,
     seed: flags.Seed = 0,
     json: flags.Json = False,
 ) -> None:
-    """Serve real MicroPython boards on pseudo-terminals, until stopped.
+    """Serve simulated boards that run real MicroPython on pseudo-terminals, until stopped.
 
     Example: ssf virtual 4 --blank
     """

@@ -11,7 +11,7 @@ from typer import BadParameter, Option
 from ssf_swarm import choices
 from ssf_swarm.protocols.registry import names
 
-BOARDS = "virtual:N, micropython:N, auto, ble, or ports, ids, names and URLs with commas between."
+BOARDS = "virtual:N, micropython:N, auto, ble, or comma-separated ports, ids, names and URLs."
 
 
 def large(help: str) -> Any:
@@ -31,7 +31,7 @@ def _whole(given: str | int) -> int:
 
 
 def shares(text: str | None) -> Any:
-    """Numbers with commas between as a tuple, and any other text as it is."""
+    """Comma-separated numbers as a tuple, and any other text as it is."""
     try:
         return tuple(map(float, text.split(","))) if text else text
     except ValueError:
@@ -56,7 +56,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON document and nothin
 Boards = Annotated[str, Option(help=BOARDS)]
 MaybeBoards = Annotated[str | None, Option("--boards", help=f"{BOARDS} [default: virtual:16]")]
 Loss = Annotated[
-    float | None, Option(help="Independent packet loss for simulated boards, in place of a room.")
+    float | None,
+    Option(help="The chance, from 0 to 1, that a simulated packet is lost. Distance is ignored."),
 ]
 Trace = Annotated[
     Path | None,
@@ -100,20 +101,27 @@ Set = Annotated[
 Sensor = Annotated[str | None, Option(help="The chance of each reading, as in 0.3,0.7.")]
 Correct = Annotated[
     int | None,
-    Option(help="The opinion to reach. [default: the sources', the sensor's or the start's]"),
+    Option(help="The opinion to reach. [default: the one that sources, sensor or start favour]"),
 ]
 Hook = Annotated[Path | None, Option(help="A hook file to put on every board.")]
 
 Code = Annotated[choices.Code | None, Option(help="The line code. [default: split]")]
 Swarm = Annotated[int | None, Option(help="Boards sample only their own swarm. [default: 1]")]
-SlotMs = Annotated[int | None, Option(help="[default: the shortest that all boards sustain]")]
+SlotMs = Annotated[
+    int | None,
+    Option(
+        help="How long a board repeats one packet. [default: the shortest that all boards sustain]"
+    ),
+]
 Inject = Annotated[
     Path | None, Option(help="Noise for boards to add: a matrix file, or a uniform level.")
 ]
-Trust = Annotated[bool, Option("--trust", help="Run the protocol file that the record holds.")]
+Trust = Annotated[
+    bool, Option("--trust", help="Allow the run's saved protocol file to execute on this computer.")
+]
 Led = Annotated[
     str | None,
-    Option(help="The LED: a pin, PIN:low if lit when low, PIN:rgb for a WS2812, LED, or off."),
+    Option(help="The LED: PIN, PIN:low (active low), PIN:rgb (WS2812), LED (built in) or off."),
 ]
 MaxSeconds = Annotated[float | None, Option(help="The longest to calibrate. [default: 900]")]
 Calibration = Annotated[
@@ -121,13 +129,15 @@ Calibration = Annotated[
 ]
 Per = Annotated[
     choices.Per | None,
-    Option(help="One P for each board, or for each link. [default: auto]"),
+    Option(help="Whether each board or each link gets its own artificial noise. [default: auto]"),
 ]
-Target = Annotated[float | None, Option(help="The share of trials to plan for. [default: 0.99]")]
+Target = Annotated[
+    float | None, Option(help="Plan for this share of trials to converge. [default: 0.99]")
+]
 Replan = Annotated[
     choices.Replan | None,
     Option(
-        help="Whether P and m follow the channel between trials. "
+        help="Whether to plan the artificial noise and m again if the channel drifts. "
         "[default: auto, or never with --calibration or --m]"
     ),
 ]

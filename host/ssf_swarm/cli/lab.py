@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def install(
     boards: Annotated[
-        str | None, Option(help="Ports, with commas between. [default: auto, unless --drive]")
+        str | None, Option(help="Ports, separated by commas. [default: auto, unless --drive]")
     ] = None,
     drive: Annotated[
         list[Path] | None,

@@ -103,7 +103,7 @@ def parse_simulated(boards: str) -> tuple[str, int] | None:
     if kind in SIMULATED or (colon and count.isdecimal() and kind.isalpha()):
         raise InputError(
             f"cannot read --boards {boards}. Use virtual:16, micropython:6, auto, ble, "
-            "or ports, board ids, names and URLs with commas between."
+            "or ports, board ids, names and URLs, separated by commas."
         )
     return None
 

@@ -180,6 +180,12 @@ def load_sweep_result(folder: str | Path) -> SweepResult:
     rows = [
         {name: _typed(name, it) for name, it in row.items()} for row in _read_csv(folder / _TABLE)
     ]
+    if any("kind" not in row for row in rows):
+        raise InputError(
+            f"{folder / _TABLE} is not as the sweep wrote it; a spreadsheet may have saved it. "
+            "The same `ssf sweep` command writes it again."
+        )
+    rows = [row for row in rows if row["kind"] or row.get("failure")]  # Others are no points.
     return SweepResult(sweep, rows, folder, len(rows))
 
 

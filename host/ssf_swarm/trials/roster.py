@@ -36,11 +36,11 @@ class Roster:
 
     def note_lost_and_rejoined(self) -> None:
         for stray in leave_out(self._fleet, self._plan.boards, NOT_CALIBRATED):
-            self._tell(stray, "lost", str(stray.error))
+            self._record_and_warn(stray, "lost", str(stray.error))
         for board in self.boards:
             if board.error and board not in self._lost:
                 self._lost.add(board)
-                self._tell(board, "lost", board.error)
+                self._record_and_warn(board, "lost", board.error)
             elif board.ok and board in self._lost:
                 self._lost.remove(board)
                 self._record(board.id, "rejoined", f"{board} answers again.")
@@ -49,7 +49,7 @@ class Roster:
         for board, batch in batches.items():
             if self._boots.setdefault(board, batch.boot) != batch.boot:
                 self._boots[board] = batch.boot
-                self._tell(board, "rebooted", f"{board} rebooted between trials.")
+                self._record_and_warn(board, "rebooted", f"{board} rebooted between trials.")
 
     def note_absence(self, board: Board, batch: Batch, status: Status | None) -> None:
         """Say why a board that was given this trial has no whole log of it."""
@@ -57,16 +57,17 @@ class Roster:
             self.boards.remove(board)  # Another trial would wipe the fault from its status.
             fault = replace(batch.fault, file=self._plan.protocol)
             self._faults.append(f"{board} stopped its protocol: {fault}")
-            self._tell(board, "fault", self._faults[-1])
+            self._record_and_warn(board, "fault", self._faults[-1])
         elif batch.rebooted:
             del self._boots[board]
             error = status and status.error
             why = f" Before that, {error}" if error and error.boot == batch.boot else ""
-            self._tell(board, "rebooted", f"{board} rebooted, and lost the log of its trials.{why}")
+            detail = f"{board} rebooted, and lost the log of its trials.{why}"
+            self._record_and_warn(board, "rebooted", detail)
         elif batch.full:
-            self._tell(board, "gap", f"{board} ran out of room for its log.")
+            self._record_and_warn(board, "gap", f"{board} ran out of room for its log.")
         elif board.ok:
-            self._tell(board, "missed", f"{board} did not keep its timetable.")
+            self._record_and_warn(board, "missed", f"{board} did not keep its timetable.")
 
     def strangers_in(self, logs: Mapping[str, TrialLog], plan: Plan) -> list[str]:
         """Senders that gave samples in a trial, and that the plan does not know."""
@@ -89,7 +90,10 @@ class Roster:
         self._dead_air = dead
 
     def restart_mute_boards(self, stretches: list[Stretch]) -> None:
-        """Restart, once, a board that nobody has heard for a while: BTstack can fall mute."""
+        """Restart each board that no other has heard lately, at most once in a run.
+
+        The Pico's Bluetooth stack, BTstack, sometimes stops advertising.
+        """
         since = self.trial - _REMEMBERED_TRIALS
         self._recent = [part for part in self._recent + stretches if part.trial > since]
         silent = {self._plan.boards[i] for i in cut_off(self._recent)[0]}
@@ -97,10 +101,12 @@ class Roster:
         self._restarted.update(mute)
         for board in restart(self._fleet, mute) if mute else []:
             self._boots.pop(board, None)
-            self._tell(board, "rebooted", f"no board heard {board}, so it was restarted.")
+            self._record_and_warn(
+                board, "rebooted", f"no board heard {board}, so it was restarted."
+            )
 
     def check_quorum(self) -> None:
-        """Raise unless two boards are left, and most sources left prefer the correct opinion."""
+        """Raise if, after faults, under two boards remain or the correct sources are outvoted."""
         check_plurality(self._fleet, self._plan)
         plan, left = self._plan, {board.id for board in self.boards if board.ok}
         prefer = [p for id, p in zip(plan.boards, plan.preferences, strict=True) if id in left]
@@ -115,6 +121,6 @@ class Roster:
     def _record(self, board: str | None, what: str, detail: str) -> None:
         self._recorder.add(Incident(trial=self.trial, board=str(board), what=what, detail=detail))
 
-    def _tell(self, board: Board, what: str, detail: str) -> None:
+    def _record_and_warn(self, board: Board, what: str, detail: str) -> None:
         self._record(board.id, what, detail)
         warn(detail)

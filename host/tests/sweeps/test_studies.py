@@ -219,3 +219,14 @@ def test_intervals_cover_the_long_run_value_only_if_they_allow_for_the_runs(over
         for name, value in zip(ESTIMATED, (0.97, 0.985, 1), strict=True):
             covered[name] += row[f"{name}_low"] <= value <= row[f"{name}_high"]
     assert (min(covered.values()) >= 180) == over_repeats, covered
+
+
+def test_a_table_that_a_spreadsheet_has_saved_is_read_right_or_refused():
+    Path("s.toml").write_text("[fixed]\ndelta = 0.1\ntrials = 2\nm = 9\n[grid]\nn = [8, 16]\n")
+    ssf.sweep("s.toml", "out")
+    text = (table := Path("out/results.csv")).read_text()
+    table.write_text(text + ",,,\n24\n")
+    assert [row["n"] for row in ssf.load_sweep_result("out").rows] == [8, 16]
+    table.write_text(text.replace(",", ";"))
+    with pytest.raises(ssf.InputError, match="a spreadsheet may have saved it"):
+        ssf.load_sweep_result("out")

@@ -11,7 +11,10 @@ _ROUNDING = 0.02  # How far from 1 a row of rounded probabilities may sum.
 
 
 def normalise(table: Table, oriented: bool) -> Floats:
-    """Scale a table whose rows are the symbol sent. `oriented`: the file itself named its axes."""
+    """Scale each row, which is a symbol sent, to sum to 1.
+
+    `oriented` means that the file named its axes. It changes only the advice in an error.
+    """
     places = table.places
     values = np.abs([[value(cell) for cell in row] for row in table.cells])
     # Far above any real count, and low enough that the sums stay finite.

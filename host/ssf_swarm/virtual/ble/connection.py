@@ -21,7 +21,7 @@ from .gatt import Central
 from .stack import VirtualBLE
 
 _PACKET_BYTES = 27  # With no data length extension.
-_HEADER_BYTES = 7  # L2CAP's and ATT's.
+_HEADER_BYTES = 7  # The headers of L2CAP and ATT together.
 _USUAL_INTERVAL_S = 0.045
 
 
@@ -35,7 +35,7 @@ class Timings:
     """The silence after which a link counts as lost."""
     connections: int
     packets_per_event: int
-    """In each direction."""
+    """The limit applies to each direction separately."""
     buffers: int
     """How many writes without response can be queued."""
     missed: float
@@ -59,7 +59,7 @@ TIMINGS = {
 class _Message:
     size: int
     packets: int
-    """Those that have yet to be sent."""
+    """How many packets have yet to be sent."""
     ready_at: float
     arrive: Callable[[], object]
 
@@ -98,7 +98,7 @@ class VirtualConnection:
             mtu, self._notify, self._drop, timings.interval_s, self._unsent, self._fade
         )
         radio.accept(self._central)
-        self._life = asyncio.create_task(self._live())
+        self._life = asyncio.create_task(self._run_events())
 
     async def discover(self) -> None:
         stretch = max(1, self._timings.interval_s / _USUAL_INTERVAL_S)
@@ -154,11 +154,11 @@ class VirtualConnection:
             await self._event.wait()
         raise BleakError("Not connected")
 
-    async def _live(self) -> None:
+    async def _run_events(self) -> None:
         while self._up:
             await asyncio.sleep(self._timings.interval_s)
             with self._lock:
-                # In this order, a response has to wait for the next event.
+                # To the host first, so that a response never shares its request's event.
                 for lane in (self._to_host, self._to_board):
                     if self._up:
                         lane.carry(self._timings.packets_per_event, self._timeline.time)

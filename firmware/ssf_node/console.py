@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _FIELDS = const(6)  # formatted in one step
 _STALLED_MS = const(5)  # until the next try to write to a full console
 _IDLE_MS = const(1000)
-_RARE_MS = const(10)  # With polls further apart, a reply would take seconds.
+_RARE_MS = const(10)  # After a longer gap between polls, take extra steps to keep replies quick.
 
 
 class Console:
@@ -26,7 +26,7 @@ class Console:
         self._hardware = hardware
         self._execute = execute
         self._steps = self._serve()
-        self._stepped_at: "int | None" = None  # If the last poll found work.
+        self._stepped_at: "int | None" = None  # When the last poll ran, if it found work.
 
     def poll(self, now: int) -> int:
         """Take one step, and return the milliseconds until the next is due."""
@@ -43,8 +43,8 @@ class Console:
         return next(self._steps)
 
     def _catch_up(self, most_ms: int) -> None:
-        # A flood or a slow hook has made polls rare, and the board must still take `stop`.
-        began = self._hardware.ticks_ms()  # Afresh: the hook has run since this poll began.
+        # Heavy radio traffic or a slow hook delays polls. Extra steps let `stop` get through.
+        began = self._hardware.ticks_ms()  # Read again: the hook has run since the poll began.
         while not self.step() and ticks_diff(self._hardware.ticks_ms(), began) < most_ms:
             pass
 

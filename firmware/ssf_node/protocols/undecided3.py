@@ -7,4 +7,4 @@ OPINIONS = 3
 
 
 class Agent(undecided.Agent):
-    undecided = OPINIONS
+    undecided = OPINIONS  # Symbols 0 to 2 are the opinions, and symbol 3 means "undecided".

@@ -62,7 +62,7 @@ def install(
             "board in, holding BOOTSEL if it is a Pico, or name its --boards or --drive."
         )
     emit_boards(json, [each.summary() for each in done], "port chip micropython installed ok")
-    say("Next: ssf flash")
+    say("Next: ssf flash" + (f" --boards {boards}" if boards and not drives else ""))
 
 
 def doctor(

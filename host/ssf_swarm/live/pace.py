@@ -4,15 +4,15 @@ import time
 
 from ssf_swarm.snapshot import Snapshot
 
-_LONGEST_S = 1.0  # A longer gap between snapshots has nothing to see, as while calibrating.
+_LONGEST_S = 1.0  # The longest wait. Longer gaps, such as calibration, have nothing to show.
 
 
 class Pacer:
     def __init__(self) -> None:
-        self._last: tuple[float, float] | None = None  # The fleet's time, and the wall's.
+        self._last: tuple[float, float] | None = None  # The fleet's time, and real time.
 
     def wait_for(self, snapshot: Snapshot) -> None:
-        """Real boards are never ahead of the wall, so for them this does nothing."""
+        """Sleep until real time catches up with the snapshot. Real boards never need that."""
         due = time.monotonic()
         if self._last:
             due = max(due, self._last[1] + min(snapshot.clock_s - self._last[0], _LONGEST_S))

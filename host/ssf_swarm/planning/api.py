@@ -47,14 +47,18 @@ def plan(
     """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
     The forecast is for trials from this `start`, and allows for the calibration's uncertainty. If
-    no m reaches the target, the plan has the best, and warns with the cause.
+    no m reaches the target, the plan has the best m found, and a warning gives the cause.
 
     `sources` is a count for each preference, taken from the first boards, or a preference for each
     board id or name. `protocol` is a built-in's name or a file's path; one with no planner needs
-    `m`. `per="auto"` gives each link a P where one for each board would miss the target, or take
-    twice as long. With `artificial="none"`, m stays that of `tight`. `seconds` is the length of a
-    trial in place of `windows`; with `disturbances`, the target is to recover from them all.
-    `boosting="paper"` gives SF the paper's number of short sub-phases, and not just enough.
+    `m`.
+
+    `per="auto"` uses a P per link if a P per board would miss the target or take twice as long.
+    `artificial="none"` adds no noise, but keeps the m that `artificial="tight"` would choose.
+    `seconds` sets the length of a trial, and overrides `windows`.
+    With `disturbances`, a trial meets the target only if it recovers from them all.
+    `boosting="paper"` gives SF as many short sub-phases as the paper does, and `"planned"` only as
+    many as it needs.
     `parameters`, `sensor` and `correct` are as for `simulate`.
     """
     chosen, start = set_up(protocol, start, parameters, sensor)

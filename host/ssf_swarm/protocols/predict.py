@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import InputError
 from ssf_swarm.theory.noise import uniform_noise
-from ssf_swarm.theory.planner import MAX_M, MAX_N, check_target, least, shapes
+from ssf_swarm.theory.planner import MAX_M, MAX_N, check_target, least, round_bounds
 from ssf_swarm.theory.problem import Sources, check_range, rounds_for
 
 from .base import Protocol
@@ -66,6 +66,6 @@ def predict(
     window = rounds_for(m, h)
     rounds, bounds = (
         chosen.rounds(n, delta, window, h),
-        shapes(n, sources, delta, h, chosen.symbols),
+        round_bounds(n, sources, delta, h, chosen.symbols),
     )
     return Prediction(chosen.name, m, *chance(window * h), rounds, bounds)

@@ -32,8 +32,8 @@ def least(enough: Callable[[int], bool], low: int, limit: int, slack: float = 0)
     return high
 
 
-def shapes(n: int, sources: Sources, delta: float, h: int, d: int) -> dict[str, float | None]:
-    """The bounds of Theorems 3 to 5 without their constant factors, for d symbols and bias s."""
+def round_bounds(n: int, sources: Sources, delta: float, h: int, d: int) -> dict[str, float | None]:
+    """The paper's bounds on the number of rounds, without their constant factors."""
     s, log_n = sources.bias, math.log(n)
     listening = n * delta / (min(s * s, n) * (1 - 2 * delta) ** 2)
     return {

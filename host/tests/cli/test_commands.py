@@ -96,7 +96,7 @@ def test_a_calibration_serves_later_commands(here):
         ("plan --n 16 --noise heavy.csv --protocol sf", "2×2"),
         ("simulate --n 16 --delta 0.1 --s1 2 --s0 2", "tied"),
         ("simulate --n 99999999999 --delta 0.1", "limit of 1,000,000,000"),
-        ("run --s1 0", "tied"),
+        ("run --s1 0", "needs a source"),
         ("run --boards virtual:4 --s1 5", "more than the 4"),
         ("run --boards virtual:1", "at least 2"),
         ("run --boards virtual:999", "limit of 128"),

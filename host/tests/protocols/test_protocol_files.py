@@ -35,7 +35,7 @@ def seldom(line):
 
 MISTAKES = {
     "syntax error": ("def display(self):", "def display(self)  # here"),
-    "SYMBOLS must be": ("SYMBOLS = 2", "SYMBOLS = 3  # here"),
+    "SYMBOLS must be": ("SYMBOLS = 2", "SYMBOLS = 5  # here"),
     "no `class Agent`": ("SYMBOLS = 2  # or 4\n\n\nclass Agent", "SYMBOLS = 2  # here\nclass Bot"),
     "has no __init__": ("class Agent:\n    def __init__", "class Agent:  # here\n    def setup"),
     r"Write `def update\(self, counts\)`": (

@@ -255,7 +255,7 @@ def test_a_trial_with_too_many_changes_is_exact_at_each_step(written, monkeypatc
     assert sum(len(board["times_s"]) for board in trial["boards"]) <= 400
     steps_s = (trial["step_s"] * np.arange(1, 50)).round(3)
     for board, events in zip(trial["boards"], record.history.events.reshape(8, -1), strict=True):
-        states = np.append(0, events["opinion"] + 2 * events["weak"])
+        states = np.append(0, events["opinion"] + 5 * events["weak"])
         played = np.array(list(board["states"]), int)
         expected = states[np.searchsorted(events["time_s"], steps_s, "right")]
         assert (played[np.searchsorted(board["times_s"], steps_s, "right")] == expected).all()

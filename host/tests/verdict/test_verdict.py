@@ -83,7 +83,7 @@ def test_holm_steps_down_and_stops():
 def test_converged_means_correct_from_the_third_window_on():
     held = [(0, 0, 1, 1), (1, 0, 1, 1), (0, 0, 0, 1), (1, 1, 1, 0)]
     rows = [
-        (t, 0, w + 1, w + 1, [0] * 4, 0, o, False)
+        (t, 0, w + 1, w + 1, [0] * 4, 0, o, False, 0)
         for t, run in enumerate(held)
         for w, o in enumerate(run)
     ]

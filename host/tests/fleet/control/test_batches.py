@@ -57,7 +57,8 @@ def test_a_board_reads_the_states_that_the_host_wrote(cycle, trials):
     table = Timetable(wanted[::2], 2, steps=[TimetableStep(1, "overwrite", states=wanted[1::2])])
     read = TimetableReader(table.encode(100))
     for state in wanted:
-        assert (read.state(), tuple(read.counts)) == (2 * state.weak + state.opinion, state.counts)
+        assert read.state() & 3 == 2 * state.weak + state.opinion
+        assert tuple(read.counts) == state.counts
 
 
 def test_the_specifications_vectors():

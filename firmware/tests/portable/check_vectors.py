@@ -49,6 +49,7 @@ def test_settings():
     for v in VECTORS["settings"]:
         fields = dict(v["fields"])
         fields["links"] = {sender: array("H", table) for sender, table in fields["links"]}
+        fields["options"] = {tag: bytes.fromhex(it) for tag, it in fields.get("options", ())}
         fields["pins"], fields["schedule"] = tuple(fields["pins"]), tuple(fields["schedule"])
         assert encoded(**fields).hex() == v["bytes"]
         assert settings.decode(bytes.fromhex(v["bytes"])).encode().hex() == v["bytes"]
@@ -58,7 +59,7 @@ def test_updates():
     for v in VECTORS["updates"]:
         rig = Bench().run(name=v["protocol"], m=v["m"], role=v["role"], code=settings.DIRECT)
         rig.ask("state %d %d %d %d %d %d" % tuple(v["state"]))
-        kind = advert.SSF if v["protocol"] == "ssf" else advert.SF
+        kind = advert.SF if v["protocol"] in ("majority", "voter") else advert.SSF
         for frame, symbol in enumerate(v["samples"]):
             rig.hear(9, frame, kind | advert.HAS_TAG | advert.HAS_VALUE | symbol)
         rig.wait(400)

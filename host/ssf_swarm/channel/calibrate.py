@@ -22,11 +22,11 @@ from .measure import measure, overhead_s
 from .options import NodeOptions
 from .tuning import Tuner, without_deaf_and_mute
 
-_LEAST_S = 15  # of counting in all, clipped to _LEAST_FRAMES
-_LEAST_FRAMES = (40, 80)
+_LEAST_S = 15  # The least total time to count, unless that falls outside _LEAST_FRAMES.
+_LEAST_FRAMES = (40, 80)  # bounds on that time, in frames
 _LEAST_S_A_BOARD = 0.5  # Collisions come in runs, so a larger swarm must count for longer.
 _MIXING_S = 40  # one round for moving robots: longer than they take to change neighbours
-_MIXING_ROUNDS = 4
+_MIXING_ROUNDS = 4  # Moving robots count for at least this many such rounds.
 
 
 @plain_numbers
@@ -48,7 +48,8 @@ def calibrate(
     check_range("trials", trials, 1, 10**9)
     check_settings(fleet.working, options.settings())
     began = fleet.clock.now()
-    sources = sources if sources.total else Sources(len(fleet.working))  # Every board informs.
+    # With no sources, as when boards have sensors, count every board as a source.
+    sources = sources if sources.total else Sources(len(fleet.working))
     try:
         rounds = [Tuner(fleet, max_seconds, progress).first_round(options)]
         _add_rounds(fleet, rounds, sources, trials, max_seconds, progress)
@@ -73,8 +74,8 @@ def _add_rounds(
         least_s = _least_s(channel)
         wanted_s = max(least_s, worthwhile_s(channel, sources, trials))
         more_s = min(wanted_s, max_seconds) - channel.seconds
-        # The total time is flat near its minimum, so skip a round that gains less than its
-        # overhead.
+        # Skip a round that would save less time than its overhead, or add little to the counts.
+        # Stopping early costs little, because the total time is flat near its minimum.
         worthless = more_s**2 / channel.seconds < overhead_s(fleet) or more_s < channel.seconds / 3
         if more_s < channel.frame_s or (worthless and channel.seconds > 0.9 * least_s):
             break

@@ -28,8 +28,9 @@ BoardId = Annotated[str, Field(pattern=r"^[0-9a-f]{6}$")]
 Over = Literal["link", "board", "swarm"]
 
 _BY_LINK = ("counts", "whole", "offered", "unchecked", "scatter")
-# Plans allow this many times the measured mixing time, a factor chosen on simulated robots. A robot
-# in a cluster fills its window sooner than the rest, and from the same few neighbours.
+# For moving robots, plans assume this many times the measured mixing time (the time that robots
+# take to change neighbours). A margin is needed because a robot in a cluster fills its window
+# sooner than the rest, and from the same few neighbours. The factor was chosen on simulated robots.
 _MIXING_MARGIN = 5
 _SUMMED: dict[Over, tuple[int, ...]] = {"link": (), "board": (1,), "swarm": (0, 1)}
 
@@ -59,13 +60,13 @@ class Calibration(Stored):
     """
     scatter_s: float = Field(default=1, gt=0, allow_inf_nan=False)
     shared: float | None = Field(default=None, ge=0, allow_inf_nan=False)
-    """Losses that receivers share: a sender's mean delivery over k packets has this relative
-    variance, divided by k. None if it could not be measured.
+    """The size of losses that hit all of a sender's receivers together. The sender's mean delivery
+    rate over k packets has the relative variance `shared` / k. None if it could not be measured.
     """
     tuning: str | None = None
-    """What calibration did, if the usual radio settings delivered too little."""
+    """In words, why and how calibration changed the radio settings. None if it did not."""
     names: dict[BoardId, str] = Field(default_factory=dict)
-    """Of the boards that have one."""
+    """Board names by id, for the boards that have a name."""
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
@@ -144,8 +145,8 @@ class Calibration(Stored):
     def swing(self) -> float:
         """The relative variance of a sender's influence in one frame, at all receivers together.
 
-        Under the split code a symbol is intact only if two packets arrive, and half of the frames
-        that lack one are misread, so influence goes as delivery to the power 1.5.
+        Under the split code, influence is about the delivery rate to the power 1.5: a symbol is
+        intact only if two packets arrive, and half of the frames that lack one are misread.
         """
         return (self.shared or 0) * (1.5**2 / 2 if self.options.code == "split" else 1)
 
@@ -157,7 +158,7 @@ class Calibration(Stored):
         return self.model_copy(update={"boards": boards, **arrays})
 
     def renewed(self, later: "Calibration") -> "Calibration":
-        """A later measurement, with our counts for any boards that took no part in it."""
+        """A copy of `later`, with this calibration's counts for the boards that `later` lacks."""
         at = [self.boards.index(board) for board in later.boards]
         arrays = {name: array.astype(float) for name, array in self._arrays(*_BY_LINK).items()}
         arrays["own"] = self.own_noise.copy()

@@ -44,7 +44,7 @@ def packet_variance(delivery: Floats) -> Floats:
 def scatter(rounds: Sequence[tuple[Floats, Floats]], pooled: bool) -> Floats:
     """Each link's overdispersion between rounds, as `Calibration.scatter` defines it.
 
-    Each round is a result of `packets`. With `pooled`, all links are taken to have the same mean.
+    Each round is a pair from `packets`. With `pooled`, all links are taken to have the same mean.
     """
     arrived, sent = np.array(rounds, dtype=float).swapaxes(0, 1)
     over = (0, 1, 2) if pooled else 0
@@ -75,8 +75,8 @@ def shared(rounds: Sequence[tuple[Floats, Floats]]) -> tuple[float, float]:
 def excess(squares: Floats, freedom: Floats, size: Floats, pooled: bool = False) -> Floats:
     """Overdispersion, from each link's chi-squared sum over rounds of `size` packets.
 
-    A few rounds say little about one link. So it gets the estimate pooled over all links, unless
-    the lower 95% confidence bound of its own is higher.
+    Each link gets the estimate pooled over all links, since a few rounds say little about one link.
+    If the lower 95% confidence bound of the link's own estimate is higher, it gets that bound.
     """
     common = squares.sum() / max(1e-9, freedom.sum())
     own = 0.0 if pooled else squares / chdtri(np.maximum(freedom, 1), 0.05)

@@ -17,7 +17,7 @@ _MIXING_S = (10, 600)  # bounds on the estimated mixing time
 _WINDOWS = 4  # in a trial, by default
 # A typical plan puts the right value this many standard deviations ahead among tagged samples.
 _WEAK_Z = 1.2
-_LEAST_LEVEL = 0.03  # Below this δ′, a window's length is set by its least number of frames.
+_LEAST_LEVEL = 0.03  # Below this δ′, the least frames allowed in a window set m, and not the noise.
 
 
 def estimate(rounds: list[Calibration]) -> Calibration:
@@ -34,7 +34,7 @@ def estimate(rounds: list[Calibration]) -> Calibration:
 
 
 def _shared(rounds: list[Calibration], total: Calibration) -> float | None:
-    """None for moving robots, whose scatter already holds all that changes."""
+    """Estimate `Calibration.shared`. None for moving robots: their `scatter` includes it."""
     squares, freedom = erasures.shared([each.packets() for each in rounds])
     return round(max(0.0, squares / freedom), 6) if freedom and not total.moving else None
 
@@ -97,10 +97,10 @@ def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
 
 
 def relative_trial_time(channel: Calibration) -> float:
-    """Proportional to the time that a trial would take on this channel, to compare settings by.
+    """A number proportional to a trial's length on this channel, for comparing radio settings.
 
-    A window needs about δ′/(1 − 4δ′)² samples, and any board may be the source, so the samples
-    come at the rate of the senders that are heard least.
+    A window needs about δ′/(1 − 4δ′)² samples. Any board may be the source, so the samples are
+    taken to come at the rate of the senders that are heard least (the 20th percentile).
     """
     level = max(_LEAST_LEVEL, float(np.median(_levels(channel))))
     rate = float(np.quantile(channel.samples.sum(axis=0), 0.2)) / channel.seconds

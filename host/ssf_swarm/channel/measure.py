@@ -30,9 +30,9 @@ _log = Log(__name__)
 class Probe:
     channel: Calibration
     overflowed: bool = False
-    """Whether any board got packets faster than it could take them."""
+    """Whether any board received packets faster than it could process them."""
     dead_scans: frozenset[str] = frozenset()
-    """The boards whose scan died in the round, so that they heard less than the air brought."""
+    """The boards whose scan stopped and was restarted in the round, so that they missed packets."""
 
 
 def measure(
@@ -45,7 +45,7 @@ def measure(
 def probe(
     fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
 ) -> Probe:
-    """`measure`, and how the boards bore it."""
+    """Like `measure`, but also report which boards' scans stopped, and whether any overflowed."""
     settings = options.settings()
     frame_s = options.slots_per_frame * settings.slot_ms / 1000
     margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000

@@ -38,16 +38,17 @@ class NodeOptions(Strict):
     inject: list[list[float]] | None = None
     """A noise matrix that each board applies on top of the radio's own."""
     led: int | str | None = None
-    """As `--led` takes it. By default, each board keeps the LED that it has."""
+    """The LED, in the form that `--led` takes. By default, each board keeps its current one."""
     motors: tuple[Pin, Pin] | None = None
     scan_interval_ms: int | None = Field(default=None, ge=3, le=10_240)
     scan_window_ms: int | None = Field(default=None, ge=3, le=10_240)
-    """How long a board listens in each scan interval. If one of the two is given alone, the other
-    is the same. By default both are 30 ms, unless calibration measures that others do better."""
+    """How long a board listens in each scan interval. If only the window or the interval is given,
+    the other equals it. By default both are 30 ms, unless calibration finds better values.
+    """
     advertising_interval_ms: int | None = Field(default=None, ge=20)
     """By default, 25 ms less than the slot."""
     connectable: bool | None = None
-    """Whether a host can connect in a trial, and so stop it by air. By default it can."""
+    """Whether a host can connect during a trial, and so stop it by air. By default it can."""
 
     @field_validator("inject")
     @classmethod
@@ -82,12 +83,12 @@ class NodeOptions(Strict):
 
     @model_serializer(mode="wrap")
     def _readable_by_earlier_releases(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """They refuse keys that they do not know, so these are left out unless they are set."""
+        """Leave out the radio keys that are not set, since earlier releases refuse unknown keys."""
         return {k: v for k, v in dump(self).items() if v is not None or k not in RADIO_KEYS}
 
     @property
     def radio(self) -> tuple[int, int, int]:
-        """As a board's settings hold it: scan interval, scan window, and 1 if connectable."""
+        """(scan interval in ms, scan window in ms, 1 if connectable), as a board stores them."""
         interval_ms = self.scan_interval_ms or self.scan_window_ms or settings.USUAL_RADIO[0]
         return interval_ms, self.scan_window_ms or interval_ms, int(self.connectable is not False)
 

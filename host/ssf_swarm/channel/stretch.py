@@ -1,4 +1,8 @@
-"""The boards' link counts over a stretch: a whole trial, or its part between disturbances."""
+"""The boards' link counts over one stretch of a trial.
+
+A stretch is a period for which boards log one set of counts: a whole trial, or a part of one. No
+stretch spans a disturbance.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -22,9 +26,9 @@ class Stretch(Stored):
 
     trial: int = Field(ge=0)
     at_s: float = Field(ge=0, allow_inf_nan=False)
-    """Its start, in seconds from the start of the first trial."""
+    """When the stretch began, in seconds from the start of the first trial."""
     from_s: float = Field(ge=0, allow_inf_nan=False)
-    """Its start, in seconds from the start of its own trial."""
+    """When the stretch began, in seconds from the start of its own trial."""
     seconds: float = Field(gt=0, allow_inf_nan=False)
     counted: list[bool]
     """For each board, whether its counts are known."""
@@ -88,7 +92,10 @@ def link_outcomes(trial: Sequence[Stretch]) -> Floats:
 
 
 def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:
-    """The boards that nobody heard, and those that heard nobody, for too long to be chance."""
+    """The indices of the mute boards, which nobody heard, and of the deaf ones, which heard nobody.
+
+    A board is listed only if that lasted too long to be chance.
+    """
     mute, deaf = defaultdict[int, list[Stretch]](list), defaultdict[int, list[Stretch]](list)
     for stretch in stretches:
         heard, offered = stretch.whole + stretch.half, stretch.offered

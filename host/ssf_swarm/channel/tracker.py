@@ -1,9 +1,9 @@
 """Keeps a calibration up to date with the link counts of each trial.
 
 It works like a Kalman filter on counts. New counts are added to a link's old ones, and when the two
-disagree, the old ones get less weight. The size of recent disagreements is the scatter that plans
-allow for. A shift common to all links counts as scatter only if it recurs; the first is taken as a
-lasting change.
+disagree, the old ones get less weight. The size of recent disagreements becomes
+`Calibration.scatter`, which plans allow for. The first shift of all links together is taken as a
+lasting change. Such shifts count as scatter only if they recur.
 """
 
 import numpy as np
@@ -29,7 +29,7 @@ class Tracker:
         self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
         self._shared = 0.0
         self._last_packets = calibration.packets()
-        self._columns = np.zeros(2)  # The sums that `erasures.shared` returns.
+        self._columns = np.zeros(2)  # Running totals of the two sums from `erasures.shared`.
 
     def add(self, trial: list[Stretch]) -> None:
         new = link_outcomes(trial)
@@ -40,10 +40,10 @@ class Tracker:
             return
         whole, half, offered = new
         packets = erasures.packets(whole, half, offered, self._first.options.slots_per_frame)
-        rounds = _at_one_delivery([self._last_packets, packets])
+        rounds = _at_equal_delivery([self._last_packets, packets])
         self._columns = _MEMORY * self._columns + erasures.shared(rounds)
         self._last_packets = packets
-        change, weight, size = self._surprise(new)
+        change, weight, size = self._rate_change(new)
         known, squares = (size > 0).astype(float), weight * change**2
         shared = float((size * change).sum() / max(size.sum(), 1e-9))
         recurring = (change - shared) ** 2 + min(shared**2, self._shared)
@@ -78,8 +78,8 @@ class Tracker:
             }
         )
 
-    def _surprise(self, new: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each link's change in delivery rate, its inverse variance, and its effective packets."""
+    def _rate_change(self, new: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each link: its change in delivery rate, 1/variance of that, and the sample size."""
         slots = self._first.options.slots_per_frame
         (had, of), (got, sent) = (
             erasures.packets(whole, half, offered, slots)
@@ -91,8 +91,8 @@ class Tracker:
         return change, size / erasures.packet_variance((had + got) / total), size
 
 
-def _at_one_delivery(rounds: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
-    """Rounds scaled to one overall delivery, so that a shift of all links drops out."""
+def _at_equal_delivery(rounds: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
+    """Scale the rounds to the same mean delivery rate, so that a shift of all links cancels."""
     rates = [max(1e-9, arrived.sum() / max(1, sent.sum())) for arrived, sent in rounds]
     return [
         (arrived * min(rates) / rate, sent)

@@ -1,7 +1,7 @@
-"""Finding how the boards should use their radios: the shortest slot, and how to scan.
+"""Chooses the boards' radio settings: the shortest slot that works, and how to scan.
 
-Most swarms do well with the usual settings, and pay only for the search for a slot. If many boards
-are barely heard, the alternatives are tried, and the one that promises the quickest trials is kept.
+Most swarms do well with the default settings, so only the slot is searched for. If many boards are
+barely heard, other settings are tried, and those that promise the quickest trials are kept.
 """
 
 from typing import Any
@@ -19,25 +19,32 @@ from .measure import Probe, overhead_s, probe
 from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
 
 # A probe is a short round that tests one slot length. Pairs are (least, most).
-_PROBE_SAMPLES = 400  # that each board should collect in a probe
+_PROBE_SAMPLES = 400  # samples that each board should collect in a probe
 _PROBE_FRAMES = (16, 40)
-_PROBE_SHARE = 0.25  # A probe may count for this share of the overhead of a round.
+# A probe is lengthened until its counting takes this share of a round's overhead.
+_PROBE_SHARE = 0.25
 # Slot time needed per board. With less, nearly a third of the 0.26 ms packets overlap another.
-_ROOM_MS = 1.5
+_SLOT_MS_PER_BOARD = 1.5
 # A slot length is accepted if each board, as sender and as receiver, delivers this share of what it
 # does at the next slower slot.
 _SUSTAINED = 0.75
-# The same for the whole swarm. Below it, collisions raise m by more than the shorter slot saves.
+# The same share, for the whole swarm. Below it, the larger m that collisions call for costs more
+# time than the shorter slot saves.
 _UNCROWDED = 0.965
-_QUIET_ROOM = 0.985  # If this share of frames gives a sample, no slower slot can do much better.
+_NEAR_PERFECT = 0.985  # If this share of frames gives a sample, no slower slot can do much better.
 # A sender is starved if even its best link delivers under this share of its packets. Distance does
 # not do that, since every board has a near neighbour.
 STARVED = 0.55
-_MANY = 0.25  # of the boards: fewer starved ones are their own fault, and not the settings'
-# Starved senders fall silent in bursts, which slow a trial by more than their mean delivery says.
-_FLATTERY = 2
-# Some radios cannot advertise while they scan all the time. At 20 ms plus Bluetooth's delay, a
-# sender's successive packets fall in opposite halves of this scan interval, so one is heard.
+# Other settings are tried if this share of the boards is starved. With fewer, the fault is likely
+# in those boards, and not in the settings.
+_STARVED_SHARE = 0.25
+# Settings that end the starving are kept unless their estimated trial time is over this many times
+# that of the defaults. The defaults' estimate is too low, because it uses mean delivery rates, and
+# starved senders fall silent in bursts.
+_BURST_PENALTY = 2
+# Scan only half of the time, since some radios cannot advertise while they scan all the time. With
+# an advertising interval of 20 ms plus Bluetooth's delay, a sender's successive packets fall in
+# opposite halves of this scan interval, so one of them is heard.
 _HALF_DUTY = {"scan_interval_ms": 50, "scan_window_ms": 25}
 _QUICK_ADVERTISING = {"advertising_interval_ms": 20}
 
@@ -47,7 +54,10 @@ class Tuner:
         self._fleet, self._max_seconds, self._progress = fleet, max_seconds, progress
 
     def first_round(self, options: NodeOptions) -> Calibration:
-        """A short round of counts, under the options that the rest of the job is to use."""
+        """Choose the slot and radio settings, and return the probe's counts under them.
+
+        The result's `options` are the ones that the rest of the job should use.
+        """
         tried: list[Probe] = []
         channel = None
         for slot_ms in self._slots(options):
@@ -56,7 +66,7 @@ class Tuner:
                 break
         self._progress("finding the slot", 1, 1)
         last = tried[-1].channel
-        if last.moving:  # Such robots may be out of range only for now.
+        if last.moving:  # Moving robots may be out of range only for now.
             return last
         if _is_starved(channel or last) and (tuned := self._alternative(options, channel or last)):
             return tuned
@@ -66,10 +76,10 @@ class Tuner:
         return _fastest_sustained([*tried[:-1], Probe(last)]) or last
 
     def _slots(self, options: NodeOptions) -> list[int]:
-        """From the shortest that is worth trying."""
+        """The slot lengths to try, in ms, shortest first."""
         if options.slot_ms or options.motors:
             return [options.slot_ms or SAFE_SLOT_MS]
-        least_ms = _ROOM_MS * len(self._fleet.require(2))
+        least_ms = _SLOT_MS_PER_BOARD * len(self._fleet.require(2))
         return [
             *(ms for ms in FAST_SLOTS_MS if ms >= least_ms and options.fits_in(ms)),
             SAFE_SLOT_MS,
@@ -85,7 +95,10 @@ class Tuner:
         return probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
 
     def _alternative(self, options: NodeOptions, usual: Calibration) -> Calibration | None:
-        """A round under the first other settings that cure the starving, at their best slot."""
+        """Try other radio settings in turn, until one leaves few senders starved.
+
+        Returns the counts at that setting's best slot, or None if the defaults should stay.
+        """
         cured: list[Calibration] = []
         for changes in self._changes(options):
             for slot_ms in self._slots(options):
@@ -98,13 +111,13 @@ class Tuner:
                 break
         self._progress("tuning the radio", 1, 1)
         best = min(cured, key=relative_trial_time, default=None)
-        if best is None or relative_trial_time(best) > _FLATTERY * relative_trial_time(usual):
+        if best is None or relative_trial_time(best) > _BURST_PENALTY * relative_trial_time(usual):
             return None
-        warn(tuning := _told(usual, best))
+        warn(tuning := _describe_tuning(usual, best))
         return best.model_copy(update={"tuning": tuning})
 
     def _changes(self, options: NodeOptions) -> list[dict[str, Any]]:
-        """What may be tried. Whatever the user has set stays."""
+        """The changes of radio settings to try, in order. Values that the user set are kept."""
         boards = self._fleet.working
         if not all(board.can("radio") for board in boards):
             warn("many boards are barely heard. After `ssf flash`, other scans could be tried.")
@@ -128,12 +141,14 @@ def _best_links(channel: Calibration) -> Floats:
 
 
 def _is_starved(channel: Calibration) -> bool:
-    return bool((_best_links(channel) < STARVED).mean() >= _MANY)
+    return bool((_best_links(channel) < STARVED).mean() >= _STARVED_SHARE)
 
 
-def _told(usual: Calibration, tuned: Calibration) -> str:
+def _describe_tuning(usual: Calibration, tuned: Calibration) -> str:
     (interval_ms, window_ms, connectable), settings = tuned.options.radio, tuned.options.settings()
-    before, after = (f"{np.quantile(_best_links(each), _MANY):.0%}" for each in (usual, tuned))
+    before, after = (
+        f"{np.quantile(_best_links(each), _STARVED_SHARE):.0%}" for each in (usual, tuned)
+    )
     return (
         f"with the usual radio settings, a quarter of the boards got at most {before} of their "
         f"slots through. They now scan for {window_ms} ms in {interval_ms} and advertise every "
@@ -142,15 +157,16 @@ def _told(usual: Calibration, tuned: Calibration) -> str:
 
 
 def _fastest_sustained(tried: list[Probe]) -> Calibration | None:
-    """The first probe that overflowed no board and keeps up with the next slower one.
+    """The counts of the first probe that had no overflow and delivered nearly as well as the next.
 
-    The last is compared with _QUIET_ROOM.
+    Probes are in order of slot length. The last is compared with the share _NEAR_PERFECT.
     """
     boards = [id for id in tried[-1].channel.boards if all(id in it.channel.boards for it in tried)]
     shares = [_delivered(each.channel.only(boards))[0] for each in tried[1:]]
-    shares.append(_QUIET_ROOM * (1 - np.eye(len(boards))))
+    shares.append(_NEAR_PERFECT * (1 - np.eye(len(boards))))
     for each, slower in zip(tried, shares, strict=True):
-        # A scan that died says nothing of the slot, unless that happened to most boards.
+        # Ignore receivers whose scan stopped, since the slot is not to blame. But if half of the
+        # boards or more had that trouble, count them all.
         sound = np.array([id not in each.dead_scans for id in boards])
         listeners = sound if 2 * sound.sum() > len(boards) else np.ones_like(sound)
         channel = each.channel.only(boards)
@@ -160,6 +176,7 @@ def _fastest_sustained(tried: list[Probe]) -> Calibration | None:
 
 
 def without_deaf_and_mute(fleet: Fleet, channel: Calibration) -> Calibration:
+    """Exclude deaf and mute boards from the fleet, and return the calibration of the rest."""
     heard, offered = channel.samples, channel.offered
     seconds = f"{channel.seconds:.0f} s"
     advice = "Move it closer, or leave it out of --boards."
@@ -191,6 +208,7 @@ def _delivered(channel: Calibration) -> tuple[Floats, float]:
 
 
 def _keeps_up(channel: Calibration, slower: Floats, listeners: np.ndarray) -> bool:
+    """Whether the swarm, each sender and each receiver deliver nearly as much as in `slower`."""
     shares, due = _delivered(channel)
     for axis, least in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
         ours, theirs = due * shares[listeners].sum(axis), due * slower[listeners].sum(axis)

@@ -39,7 +39,8 @@ def connect(
 ) -> Fleet:
     """Open a fleet, from a string as `--boards` takes it or from a simulated swarm of your own.
 
-    `loss`, `seed` and `scene` shape simulated boards. `hook` gives virtual ones their user hooks.
+    `loss`, `seed` and `scene` apply to simulated boards. For virtual boards, `hook(index)` returns
+    the hook of the board with that index.
     """
     if isinstance(boards, SimulatedSwarm):
         boards.wait_for_boot()
@@ -55,7 +56,7 @@ def connect(
 
 
 def halt(boards: str = "auto") -> list[Board]:
-    """Stop boards as `--boards` names them, and return them. One that did not stop has an `error`.
+    """Stop and return the boards that a `--boards` string names. Failures are in `board.error`.
 
     By air this is faster than `stop(connect(boards))`, which first connects to every board.
     """
@@ -76,7 +77,7 @@ def _open(boards: str, stopping: bool = False) -> Fleet:
 
 
 def _is_device(word: str) -> bool:
-    """A port given by a relative path, even one that is missing for now."""
+    """Whether `word` is the path of a device, or of a link to one that is missing for now."""
     return os.path.lexists(word) and not (os.path.isfile(word) or os.path.isdir(word))
 
 
@@ -170,7 +171,7 @@ def _by_cable(named: list[str], wanted: list[str], everything: bool) -> Fleet:
 
 
 def _chosen(fleet: Fleet, kept: list[Board], wanted: list[str], where: str) -> list[Board]:
-    """`kept`, and the boards with the `wanted` ids or names. One that is missing has an error."""
+    """`kept`, plus the boards with the `wanted` ids or names. A missing board gets an `error`."""
     found = {board.id: board for board in fleet.boards}
     for id in (id_of(word, fleet.names) for word in wanted):
         if id not in found:

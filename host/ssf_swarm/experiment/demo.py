@@ -24,7 +24,10 @@ def demo(
     progress: Progress = quietly,
     watch: Watch | None = None,
 ) -> tuple[Record, Record]:
-    """The records with P and without it. The second goes in a folder inside the first."""
+    """Run the demo, and return its records with P and without P.
+
+    The record without P is written to a subfolder of `out`.
+    """
     if out is not None:
         check_unused(Path(out))
     folders = (None, None) if out is None else (str(out), str(Path(out, WITHOUT_P)))

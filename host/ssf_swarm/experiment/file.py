@@ -158,23 +158,27 @@ def is_level(inject: object) -> bool:
 
 
 def with_noise_matrix(values: dict[str, Any]) -> dict[str, Any]:
-    """A number for `inject` stands for uniform noise of that level, on the protocol's symbols."""
+    """`values`, with a number for `inject` replaced by the uniform noise matrix of that level.
+
+    The level is that of uniform noise on the protocol's own symbols.
+    """
     if not is_level(values.get("inject")):
         return values
     level = values["inject"]
     protocol, _ = set_up(values.get("protocol", "ssf"), values.get("start", "clean"))
-    uniform_noise(level, protocol.symbols)  # For its check of the level.
+    uniform_noise(level, protocol.symbols)  # Called only to check that the level is valid.
     on_the_air = uniform_noise(level * protocol.symbols / protocol.d, protocol.d)
     return values | {"inject": on_the_air.tolist() if level else None}
 
 
 def has_its_protocol(header: Header) -> bool:
-    """Whether the run's protocol is a built-in, or a file that is still there as it ran."""
+    """Whether the run's protocol is a built-in, or a file that still exists and is unchanged."""
     ran, file = header.plan.protocol_source, Path(str((header.experiment or {}).get("protocol")))
     return ran is None or (file.is_file() and read_source(file) == ran)
 
 
 def _repeated(path: Path, flags: dict[str, Any], trust: bool) -> dict[str, Any]:
+    """The settings that repeat the run whose header is at `path`."""
     header = load_record(path.parent).header
     if not header.experiment:
         raise InputError(f"{path} was made through the library, and holds no experiment.")

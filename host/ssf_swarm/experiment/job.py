@@ -64,7 +64,10 @@ def _channel_of(fleet: Fleet, experiment: Experiment, progress: Progress) -> Cal
 
 
 def put_hook(fleet: Fleet, experiment: Experiment, progress: Progress) -> None:
-    """A board on which the hook fails goes back to what it had, and is left out."""
+    """Put the experiment's hook, if it has one, on every board.
+
+    A board on which the hook fails goes back to its previous files, and is excluded from the fleet.
+    """
     if experiment.hook:
         for outcome in update(fleet, hook=experiment.hook, progress=progress):
             outcome.board.excluded |= not outcome.board.ok
@@ -169,7 +172,11 @@ def _earlier_calibration(experiment: Experiment) -> Calibration:
 
 
 def deploy(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:
-    """Plan, upload and start. A lone board joins the swarm of the experiment's calibration."""
+    """Plan, upload and start the boards, which then run until stopped.
+
+    If the fleet is one board and the experiment names a calibration, the board joins the running
+    swarm of that calibration.
+    """
     if len(fleet.boards) > 1 or not experiment.calibration:
         planned = prepare(fleet, experiment, progress)
         upload(fleet, planned, start=True)
@@ -191,12 +198,12 @@ def deploy(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -
 def resume_experiment(
     folder: Path, boards: str | None, trust: bool, progress: Progress, watch: Watch
 ) -> Record:
-    """Open the boards of a recorded run, or these, and resume it."""
+    """Resume the run in `folder`, on `boards` if given, or else on the boards that it names."""
     record = load_record(folder)
     asked = dict(record.header.experiment or {})
     if not (asked or boards):
         raise InputError(f"{folder} was made through the library. Name its --boards.")
-    # Another seed, or simulated boards would repeat the random numbers of the first trials.
+    # Use a new seed, or simulated boards would repeat the random numbers of the first trials.
     seed = record.header.seed + record.history.trials + len(record.gaps) + 1
     asked |= {"seed": seed} | ({"boards": boards} if boards else {})
     trust = trust or has_its_protocol(record.header)

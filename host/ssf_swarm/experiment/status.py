@@ -21,9 +21,9 @@ from ssf_swarm.trials.snapshots import backdrop_of, health_of
 
 from .connect import connect
 
-_RATE_S = 2.0
-_WATCH_S = 0.5
-_HEALTH_S = 5.0
+_RATE_S = 2.0  # the time over which `status` measures the sample rate
+_WATCH_S = 0.5  # the time between snapshots in `watch`
+_HEALTH_S = 5.0  # the time between `status` requests in `watch`
 
 _log = Log(__name__)
 

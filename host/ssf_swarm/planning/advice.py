@@ -27,7 +27,7 @@ def why_it_misses(plan: Plan, attempt: Attempt) -> str:
 
 
 def percent(chance: float) -> str:
-    """Rounded down, to as many digits as tell it from a target such as 99% or 99.9%."""
+    """A chance as a percentage, rounded down so that a near miss never looks like the target."""
     digits = 2 if chance > 0.99 else 1
     return f"{math.floor(chance * 10 ** (2 + digits) + 1e-9) / 10**digits:g}%"
 
@@ -45,7 +45,7 @@ def _lacks_time(plan: Plan) -> str | None:
     if plan.seconds is None or _cannot_recover(plan):
         return None
     untils_s = [*(epoch.from_s for epoch in plan.course[1:]), plan.seconds]
-    settled: Epoch | None = None  # The previous epoch, if it should end with all correct.
+    settled: Epoch | None = None  # The previous epoch, if all should be correct by its end.
     for number, (epoch, until_s) in enumerate(zip(plan.course, untils_s, strict=True)):
         needed = plan.model_copy(update={"m": max(plan.m, plan.unhurried_m or 0)})
         needed_s, gap_s = seconds_needed(needed, plan.start, epoch), until_s - epoch.from_s
@@ -61,7 +61,10 @@ def _lacks_time(plan: Plan) -> str | None:
 
 
 def _hears_a_tie(plan: Plan) -> str | None:
-    """A board does not hear itself, so each source on the right side hears one source fewer."""
+    """Advice if a source on the right side hears the other sources tied, and otherwise None.
+
+    A board does not hear itself, so that happens when the sources' lead is one.
+    """
     for epoch in plan.course:
         right, wrong = epoch.heard.count(epoch.correct), epoch.heard.count(1 - epoch.correct)
         if right == wrong + 1 and right >= epoch.heard.count(None):

@@ -18,8 +18,8 @@ from ssf_swarm.theory.noise import (
     uniform_noise,
 )
 
-# A link is dropped if it delivers less than this share of the receiver's best link. The others are
-# thinned to the weakest one's rate, so keeping it would leave too few samples.
+# A link is dropped if it delivers less than this share of what the receiver's best link does. All
+# kept links are thinned to the rate of the weakest, so a very weak one would leave too few samples.
 _USABLE_SHARE = 0.2
 _USABLE_SAMPLES = 30  # A link is also dropped with fewer samples than this to estimate its N from.
 
@@ -56,7 +56,11 @@ class ArtificialNoise(Stored):
 def artificial_noise_for(
     calibration: Calibration, d: int, per: str, artificial: str
 ) -> ArtificialNoise:
-    """For `artificial="none"` this gives the tight P: the caller plans m, then withholds P."""
+    """Compute a P for each link if `per` is "link", and otherwise for each board.
+
+    `artificial="none"` gives the tight P too: the caller plans m with it, and then calls
+    `withheld`.
+    """
     make = _for_each_link if per == "link" else _for_each_board
     return make(calibration, d, "paper" if artificial == "paper" else "tight")
 

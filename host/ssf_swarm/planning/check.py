@@ -1,7 +1,7 @@
-"""Checks a plan on the reference simulator, which plays the trial as it will really run.
+"""Checks a plan by running its trial on the reference simulator.
 
-The planner's formula knows nothing of a trial's length, of a protocol's limits, or of how few
-boards take turns. The reference knows all of these, and is too slow to search with.
+The planner's formula ignores a trial's length, a protocol's limits, and the order in which the
+boards of a small swarm send. The reference models all of these, but is too slow for the search.
 """
 
 from dataclasses import replace
@@ -15,20 +15,24 @@ from ssf_swarm.theory.noise import Floats
 from .plan import Plan, seconds_needed
 
 _BUDGET = 1e7  # random draws for one check
-_TRIALS = (1, 16)  # The least and the most on each channel.
-# With more frames sent in a trial, or samples taken, windows are so long that the formula is right.
+_TRIALS = (1, 16)  # (least, most) trials on each channel
+# The check is skipped for a trial with more frames sent, or samples taken, than this. Its windows
+# are then so long that the formula is accurate.
 _MOST_FRAMES, _MOST_SAMPLES = 12_000, 300_000
-_ENOUGH = 2  # An epoch is cut to this many times what it needs: the formula covers the rest.
+# Each epoch is simulated for at most this many times as long as it needs to converge. The formula
+# covers the rest of the epoch.
+_ENOUGH = 2
 
 
 def simulated_chance(plan: Plan, channels: Floats) -> float:
-    """The share of trials that converge on these channels, before P; 1 if that is too much work.
+    """The share of simulated trials that converge, or 1 if simulating would take too long.
 
-    One failure is forgiven, so that a few trials cannot refute a forecast by chance.
+    `channels` are without P. One failure is forgiven if most trials converge, so that a few trials
+    cannot refute a forecast by chance.
     """
     setting = _shortened(plan)
     n, steps = setting.boards, setting.duration_s / setting.frame_s * setting.boards
-    # The formula knows nothing of `seconds`, so such a trial is worth far more work.
+    # A trial of fixed `seconds` gets ten times the limit, since the formula ignores its length.
     if max(steps / _MOST_FRAMES, steps * n / _MOST_SAMPLES) > (10 if plan.seconds else 1):
         return 1.0
     trials = len(channels) * int(np.clip(_BUDGET / (steps * n * len(channels)), *_TRIALS))

@@ -22,7 +22,7 @@ class Disturbance(Strict):
     at_s: float = Field(ge=0)
     do: Do
     boards: list[Annotated[int, Field(ge=0)] | str] | None = Field(default=None, min_length=1)
-    """Ids, names, or numbers from 0. All boards if left out."""
+    """The boards to disturb, by id, name or number from 0. All boards if left out."""
     value: Literal[0, 1, "none"] | None = None
     """The preference that `prefer` gives."""
 
@@ -96,7 +96,7 @@ def steps_of(
 def futile(
     preferences: Sequence[int | None], steps: list[Step], to_reach: int | None = None
 ) -> list[str]:
-    """Warn of each disturbance that changes nothing, which often means a wrong board number."""
+    """A warning for each disturbance that changes nothing, often a sign of a wrong board number."""
     return [
         f"the disturbance at {epoch.from_s:g} s changes nothing. Check its `boards`."
         for before, epoch in pairwise(epochs(preferences, steps, to_reach))

@@ -1,4 +1,4 @@
-"""The planner's quick way to a candidate: the least m for which a formula meets the target."""
+"""Finds the least m that meets the target according to a fast formula. `check.py` tests it."""
 
 import math
 from functools import cache, cached_property, partial
@@ -17,7 +17,7 @@ from .plan import Request, seconds_for
 
 HOPELESS = 0.5  # A plan whose best chance is below this is not worth a long trial.
 
-_NEAR = 0.03
+_NEAR = 0.03  # If no m meets the target, a chance this close to the best is good enough.
 _CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
 # Least frames in a window. A board changes its symbol only between frames, and that lag must be a
 # small part of a window.
@@ -34,7 +34,7 @@ class PlanningProblem:
         self.channels = cache(self._channels)
 
     def attempt(self, remedy: ArtificialNoise, headroom: float = 1) -> "Attempt":
-        """With a `headroom` under 1, aim at only that share of the failure rate allowed."""
+        """An `Attempt` with this noise, which aims at `headroom` times the allowed failure rate."""
         return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
 
     def _channels(self, window_s: float | None) -> Floats:
@@ -79,8 +79,8 @@ class Attempt:
         if m is not None:
             return m, 0.0
         tried = [self.floor << doubling for doubling in range(1, 12)]
-        # No m meets the target. Take the least that comes near the best, or a short one if most
-        # trials will fail whatever m is.
+        # No m meets the target. Take the least m whose chance is near the best, or the least one
+        # tried if most trials will fail whatever m is.
         best = max(map(self.converges, tried))
         m = next(m for m in tried if best < HOPELESS or self.converges(m) >= best - _NEAR)
         return m, max(1e-9, self._target - best)
@@ -106,7 +106,10 @@ class Attempt:
         return self._forecasts(Epoch(0, epoch.preferences, epoch.on_air), self.mixing_s(window_s))
 
     def mixing_s(self, window_s: float) -> float | None:
-        """`window_s`, rounded down so that caches are hit. None unless the robots move."""
+        """The time over which moving robots' links average out. None unless the robots move.
+
+        It is `window_s`, rounded down to a coarse grid so that cached forecasts are reused.
+        """
         calibration = self.problem.calibration
         mixing = calibration.moving and calibration.scatter is not None
         return 2 ** (math.floor(4 * math.log2(window_s)) / 4) if mixing else None

@@ -25,7 +25,9 @@ from ssf_swarm.theory.problem import Sources
 
 from .artificial_noise import ArtificialNoise
 
-_ROAMING = 1.25  # time margin: a robot that wanders off gathers samples more slowly than the mean
+_MOVING_MARGIN = (
+    1.25  # time margin: a robot that wanders off gathers samples more slowly than the mean
+)
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,10 @@ class Plan(Stored):
     unhurried_m: int | None = None
     """The m that the planner would choose if a trial could take as long as it needs."""
     m_given: bool = False
-    """Whether `m` was given by hand. Plans of version 0.1.0 do not say: see `holds_m`."""
+    """Whether the user gave `m`. Plans of version 0.1.0 lack this key, so use `holds_m`."""
     windows: int
     seconds: float | None = Field(default=None, gt=0, allow_inf_nan=False)
-    """The length of a trial, where it does not follow from `windows`."""
+    """The length of a trial, if the user fixed it. Otherwise `windows` sets the length."""
     disturbances: list[Step] = Field(default_factory=list)
     schedule: Schedule | None
     target: float
@@ -79,7 +81,7 @@ class Plan(Stored):
     parameters: dict[str, bool | int | float] = Field(default_factory=dict)
     sensor: tuple[float, ...] = ()
     to_reach: int | None = Field(default=None, ge=0, le=3)
-    """The correct opinion, unless that is the sources' plurality."""
+    """The correct opinion. None means the one that most sources prefer."""
     ignored: list[BoardId] = Field(default_factory=list)
     """Boards that send on this swarm's id but are not in the plan. Their samples are dropped."""
     warnings: list[str]
@@ -119,7 +121,7 @@ class Plan(Stored):
 
     @property
     def correct(self) -> int:
-        """As a trial begins."""
+        """The correct opinion at the start of a trial. A disturbance may change it."""
         return self.course[0].correct
 
     @property
@@ -137,6 +139,7 @@ class Plan(Stored):
 
     @property
     def course(self) -> tuple[Epoch, ...]:
+        """The trial's epochs: the periods into which its disturbances divide it."""
         return tuple(epochs(self.preferences, self.disturbances, self.to_reach))
 
     def request(self, m: int | None) -> Request:
@@ -222,12 +225,12 @@ def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> floa
 def seconds_for(
     samples: float, calibration: Calibration, remedy: ArtificialNoise, epoch: Epoch | None = None
 ) -> float:
-    """The time in which the slowest board is all but sure to gather this many samples."""
+    """Seconds within which even the slowest board will almost surely gather this many samples."""
     kept = remedy.kept(calibration)
     on_air = kept if epoch is None else kept[np.ix_(epoch.mask, epoch.mask)]
     slowest = max(0.01, on_air.sum(axis=1).min())
     if calibration.moving and calibration.scatter is not None:
-        slowest /= _ROAMING
+        slowest /= _MOVING_MARGIN
     # Margins: 3% on the rate, two Poisson standard deviations, and three frames.
     frames = (1.03 * samples + 2 * math.sqrt(samples)) / slowest + 3
     return round(float(frames * calibration.frame_s), 3)

@@ -11,12 +11,13 @@ from .artificial_noise import ArtificialNoise, artificial_noise_for
 from .plan import Plan, seconds_for
 from .search import Planner
 
-# Thresholds for replanning. A plan has the least m that meets its target, so without this slack
-# every other trial would get a new plan.
+# Thresholds for replanning: any one of these conditions leads to a new plan. They leave slack
+# because a plan has the least m that meets its target, and every other trial would otherwise get a
+# new plan.
 _FAILS_MORE = 1.5  # The plan would fail this many times as often as forecast.
 _SLOWER = 1.1  # Windows would take this many times as long to fill.
 _WASTEFUL = 0.7  # This share of m would meet the target with room to spare.
-_CLEARED = 0.5  # A new P would need only this share of the time.
+_IMPROVED = 0.5  # A new P would need only this share of the time.
 _UNEVEN = 0.03  # With m fixed: the spread of N·P's off-diagonal entries has grown by this much.
 # m is capped at this multiple of the last m that met its target, so that a brief loss of signal
 # cannot lead to a trial of hours.
@@ -36,11 +37,11 @@ class Replanner:
         self._trials += 1
 
     def replan(self) -> Plan | None:
-        """A better plan, if the one in force no longer fits the channel."""
+        """A new plan if the current one no longer fits the channel, and otherwise None."""
         if self.plan.artificial == "none":
             return None
         plan, channel = self.plan, self._tracker.latest()
-        cleared = _has_cleared(plan, channel)
+        cleared = _has_improved(plan, channel)
         if self._trials < self._next_try and not cleared:
             return None
         try:
@@ -57,7 +58,8 @@ class Replanner:
                 warn(f"after trial {self._trials - 1}, {warning}")
         if (new.p_converged or 0) >= new.target:
             self._last_good_m = new.m
-        elif self._chooses_m:  # A failed search is slow, so wait as many trials again, up to 20.
+        # A failed search is slow, so first wait for as many trials as have run, up to 20.
+        elif self._chooses_m:
             self._next_try = min(2 * self._trials, self._trials + 20)
         self.plan = new
         return self.plan
@@ -75,12 +77,13 @@ class Replanner:
         promised = min(plan.target, plan.p_converged or 0)
         if 1 - attempt.converges(plan.m) > _FAILS_MORE * (1 - promised):
             return True
-        # By the formula's own m: the reference may have asked for more than it sees a need for.
+        # Test whether a much smaller m would do. Start from the formula's m if that is the lower,
+        # since the check on the reference may have raised m above what the formula asks for.
         smaller = int(_WASTEFUL * min(plan.m, plan.unhurried_m or plan.m))
         return smaller >= attempt.floor and 1 - attempt.converges(smaller) < (1 - plan.target) / 2
 
 
-def _has_cleared(plan: Plan, channel: Calibration) -> bool:
+def _has_improved(plan: Plan, channel: Calibration) -> bool:
     """Whether the channel has improved so much that a new P would save most of the time.
 
     A forecast with the old P would not show it, because that P still adds its noise.
@@ -94,7 +97,7 @@ def _has_cleared(plan: Plan, channel: Calibration) -> bool:
         fresh = artificial_noise_for(channel, plan.d, plan.per, plan.artificial)
     except InputError:
         return False
-    return cost(channel, fresh) < _CLEARED * cost(plan.calibration, plan.remedy)
+    return cost(channel, fresh) < _IMPROVED * cost(plan.calibration, plan.remedy)
 
 
 def _unevenness(plan: Plan, channel: Calibration) -> float:

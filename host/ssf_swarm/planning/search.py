@@ -19,10 +19,12 @@ from .plan import Plan, seconds_needed
 
 MAX_TRIAL_S = 86_400
 
-_STEP = 1.25  # between the values of m that are tried after the first
+_STEP = 1.25  # the ratio between successive values of m that are tried
 _MOST_STEPS = 8  # in each direction
-_GAIN = 0.01  # A longer window that misses the target too must do better by this much.
-_WORSE = 0.1  # An m that does worse than the best by this much ends the search in its direction.
+# An m that also misses the target replaces the best so far only if it cuts the failure rate by this
+# share.
+_GAIN = 0.01
+_WORSE = 0.1  # The search in one direction ends at an m whose chance is this far below the best.
 _BOOSTING_SLACK = 0.05  # The share of the allowed failures that shorter boosting may add.
 
 
@@ -49,7 +51,7 @@ class Planner(PlanningProblem):
         return self.attempt(attempt.remedy.withheld()) if withheld else attempt
 
     def _best(self, attempt: Attempt, most_m: int | None) -> Plan:
-        """The formula's m if it passes the check, or else the best of its neighbours."""
+        """The plan with the formula's m if it passes the check, or else with the best nearby m."""
 
         @cache
         def chance(m: int) -> float:
@@ -59,8 +61,8 @@ class Planner(PlanningProblem):
         plans: dict[int, Plan] = {}
         target, most_m = self.request.target, most_m or 10 * attempt.m
         best = first = min(attempt.m, most_m, self._fitting_m(attempt))
-        is_hurried = first < attempt.m or (self.request.seconds and chance(first) < target)
-        for factor in (_STEP, 1 / _STEP) if is_hurried else () if attempt.misses else (_STEP,):
+        is_limited = first < attempt.m or (self.request.seconds and chance(first) < target)
+        for factor in (_STEP, 1 / _STEP) if is_limited else () if attempt.misses else (_STEP,):
             for step in range(1, _MOST_STEPS + 1):
                 m = round(first * factor**step)
                 if chance(best) >= target or not attempt.floor <= m <= most_m:
@@ -73,7 +75,7 @@ class Planner(PlanningProblem):
         return plans[best]
 
     def _fitting_m(self, attempt: Attempt) -> int:
-        """The largest m, up to the formula's, whose windows fit in the trial's last epoch."""
+        """About the largest m, up to the formula's, whose windows fit in the trial's last epoch."""
         if self.request.seconds is None:
             return attempt.m
 
@@ -134,6 +136,7 @@ class Planner(PlanningProblem):
         return plan
 
     def _choose(self, headroom: float) -> Attempt:
+        """Choose between a P per board and a P per link, unless the request says which."""
         request, calibration = self.request, self.calibration
 
         def attempt(per: str) -> Attempt:

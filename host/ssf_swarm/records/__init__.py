@@ -1,1 +1,1 @@
-"""What a run stores: its header and its journal, with the one writer and the one reader."""
+"""A run's stored record: its header and journal, and the code that writes and reads them."""

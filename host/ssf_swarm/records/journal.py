@@ -68,7 +68,7 @@ class BatchEntry(Entry):
         return range(self.first, self.first + len(self.begins_s))
 
     def into_s(self, place: int, time_s: float) -> float:
-        """Convert a time in the batch's trial number `place` to a time since the batch began."""
+        """Convert a time in the batch's trial at index `place` to a time since the batch began."""
         return self.begins_s[place] - self.begins_s[0] + time_s
 
 
@@ -149,7 +149,7 @@ class HealthEntry(Entry):
     boards: dict[str, dict[str, Annotated[int, Field(strict=True, ge=-1)]]]
     """Each board's counters, where −1 is "not known"."""
     exceptions: dict[str, str] = Field(default_factory=dict)
-    """The last exception of each board that holds one."""
+    """The last exception of each board that reported one."""
 
 
 class CheckEntry(Entry):
@@ -158,7 +158,7 @@ class CheckEntry(Entry):
 
 
 class Times(Entry):
-    """Seconds on the fleet's clock, from the first contact."""
+    """How the run's time was spent, in seconds on the fleet's clock since the host connected."""
 
     TYPE = "time"
     calibrating: Seconds
@@ -167,13 +167,13 @@ class Times(Entry):
     total: Seconds
 
     def after(self, earlier: "Times | None") -> "Times":
-        """With the time that the run took before it was resumed."""
+        """These times plus `earlier`, the times that the run took before it was resumed."""
         sums = {name: round(it + getattr(earlier, name, 0), 3) for name, it in vars(self).items()}
         return Times(**sums)
 
 
 class ResumeEntry(Entry):
-    """The run goes on after a gap. Trials from this one on were cut short, and are run again."""
+    """Marks where a run was resumed. Earlier entries of `trial` and of later trials are void."""
 
     TYPE = "resume"
     trial: Count
@@ -191,14 +191,19 @@ class Damaged:
 
     line: int
     error: InputError | None = None
-    """What is wrong with its keys. None if it is not even JSON, as a killed run's last may be."""
+    """What is wrong with the line's keys. None if the line is not a JSON object with a `type`, as
+    when the host was killed while writing it.
+    """
 
 
 _MODELS = {model.TYPE: model for model in Entry.__subclasses__()}
 
 
 def read_entries(folder: Path, *only: type[Entry]) -> Iterator[Entry | Damaged]:
-    """Each entry, or each of these types. A type that a later release added is passed over."""
+    """Yield the journal's entries, or those of the types in `only`, and any damaged lines.
+
+    Entries of an unknown type are skipped, since a later release may have added the type.
+    """
     path = folder / JOURNAL
     models = {model.TYPE: model for model in only} or _MODELS
     for line, values in enumerate(read_journal(path), 1):

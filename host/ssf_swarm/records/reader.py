@@ -21,7 +21,8 @@ from .journal import Damaged, Entry, Incident, Times
 from .record import Record, Trial
 
 _LATE_S = 2.0  # How long after a trial's end an event may be, if a board was slow to end it.
-_CLOCK_SLACK_S = 0.5  # How far a board's updates may seem out of order, between two fetches.
+# How far out of order a board's updates may seem, if they came in different fetches.
+_CLOCK_SLACK_S = 0.5
 _ROUNDING_S = 0.01  # The tolerance for times, which are stored to the millisecond.
 
 _log = Log(__name__)
@@ -47,7 +48,7 @@ def assemble(header: Header, entries: Iterable[Entry | Damaged]) -> Record:
 
 
 class _Impossible(Exception):
-    """The entry contradicts the header, or those before it."""
+    """The entry contradicts the header or an earlier entry."""
 
 
 def _require(possible: object) -> None:
@@ -70,8 +71,8 @@ class _RecordBuilder:
         self._next: dict[tuple[int, str], tuple[int, float]] = {}
         self._held = Counter[tuple[int, str]]()  # By (trial, board): the events read so far.
         self._missing = 0
-        # (trial, board) with an incident, whose updates are checked less.
-        self._troubled: set[tuple[int, str]] = set()
+        # Each (trial, board) that had an incident. Its updates' order and counts are not checked.
+        self._with_incident: set[tuple[int, str]] = set()
         self._incidents: list[Incident] = []
         self._stretches: dict[int, list[Stretch]] = {}
         self._positions: dict[int, list[list[list[float]]]] = {}
@@ -87,7 +88,8 @@ class _RecordBuilder:
         match entry:
             case journal.ResumeEntry():
                 self._resume(entry.trial)
-                # Killed hosts tore those lines. A trial that lacks an entry is found at its end.
+                # Unparsable lines before a resume were cut off when the host was killed, so they
+                # are not damage. If a finished trial lacks an entry, `_trial_end` notices.
                 self.damaged, self._torn = self.damaged - self._torn, 0
             case journal.UpdateEntry():
                 self._update(entry)
@@ -107,7 +109,7 @@ class _RecordBuilder:
             case Incident():
                 _require(entry.trial < self._header.trials)
                 self._incidents.append(entry)
-                self._troubled.add((entry.trial, entry.board))
+                self._with_incident.add((entry.trial, entry.board))
             case journal.PositionsEntry():
                 _require(entry.trial in self._trials and len(entry.xy) == len(self._index))
                 self._positions.setdefault(entry.trial, []).append(list(map(list, entry.xy)))
@@ -134,7 +136,8 @@ class _RecordBuilder:
         for trial, present in self._present.items():
             for board, state in self._starts[trial].items():
                 first[trial, self._index[board]] = state.opinion, state.weak
-            # What is left of a swarm that most boards missed says nothing about that swarm.
+            # Count no board as present unless over half of them, and at least two, ran the trial.
+            # The few that are left say nothing about the whole swarm.
             there[trial, present] = 2 * len(present) > max(2, len(self._starts[trial]))
         trials = [self._trials.get(t, Trial(0, None, header.duration_s)) for t in range(ended)]
         durations_s = np.array([trial.duration_s for trial in trials])
@@ -158,7 +161,8 @@ class _RecordBuilder:
             health=self._health.boards,
             check=self._check,
             ending=self._ending,
-            damaged_lines=max(self.damaged, self._missing),  # A skipped line is missing too.
+            # A damaged line also counts as missing, so take the larger count and not the sum.
+            damaged_lines=max(self.damaged, self._missing),
             position_times=self._position_times,
             later_plans=self._plans[1:],
             trials=trials,
@@ -169,6 +173,7 @@ class _RecordBuilder:
         )
 
     def _resume(self, first: int) -> None:
+        """Discard what was read of trial `first` and later ones, since they are run again."""
         _require(first > max(self._present, default=-1))
         events = np.frombuffer(self._events, EVENT)
         self._events = bytearray(events[events["trial"] < first].tobytes())
@@ -179,7 +184,7 @@ class _RecordBuilder:
                 del table[trial]
         for key in [key for key in self._next if key[0] >= first]:
             del self._next[key], self._held[key]
-            self._troubled.discard(key)
+            self._with_incident.discard(key)
         self._gaps, self._ending = sorted({*self._gaps, first}), None
 
     def _plan(self, entry: journal.PlanEntry) -> None:
@@ -203,7 +208,7 @@ class _RecordBuilder:
 
     def _update(self, entry: journal.UpdateEntry) -> None:
         key, trial, counts = (entry.trial, entry.board), self._trial_of(entry), entry.counts
-        if key not in self._troubled:
+        if key not in self._with_incident:
             (due, earliest_s), plan = self._next[key], self._plans[trial.plan]
             _require(entry.window >= due)
             _require(earliest_s - _CLOCK_SLACK_S <= entry.time_s <= trial.duration_s + _LATE_S)

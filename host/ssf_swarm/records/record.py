@@ -19,7 +19,7 @@ from .journal import Incident, Times
 @dataclass(frozen=True)
 class Trial:
     plan: int
-    """Its place in `Record.plans`."""
+    """The index of the trial's plan in `Record.plans`."""
     at_s: float | None
     """When it began, counted from the start of the first trial. None in format 1."""
     duration_s: float
@@ -31,8 +31,8 @@ class Trial:
 class Record:
     """A run, in arrays. Boards are numbered as in `plan.boards`.
 
-    `history` holds the trials that ended, and `events` every update that was written, also those
-    of a trial that was cut short.
+    `history` holds the trials that ended. `events` holds every update that was written, including
+    those of a trial that was cut short.
     """
 
     header: Header
@@ -52,14 +52,14 @@ class Record:
     trials: list[Trial] = field(default_factory=list)
     """How each trial of `history` was run."""
     stretches: dict[int, list[Stretch]] = field(default_factory=dict)
-    """By trial: the link counts of each stretch of it, which measure its channel."""
+    """The link counts that measure each trial's channel, by trial and then stretch."""
     times: Times | None = None
     trusted: bool = False
     """Whether its protocol file may be run. False for a loaded record, unless `trust` was given."""
     exceptions: dict[str, str] = field(default_factory=dict)
-    """The last exception of each board that held one when the run ended."""
+    """The last exception of each board that reported one when the run ended."""
     gaps: list[int] = field(default_factory=list)
-    """The trials with which the run was resumed. The channel was measured again before each."""
+    """The first trial after each resumption. The channel was measured again before each."""
 
     @property
     def plan(self) -> Plan:
@@ -91,7 +91,7 @@ class Record:
 
     @property
     def opinion_shares(self) -> list[float] | None:
-        """The mean share of each opinion at the end of a trial, and last that of the undecided."""
+        """The mean share of each opinion at a trial's end, followed by the share of undecided."""
         held = self.history.last("opinion")[self.history.epochs[-1].present]
         opinions = [*range(self.plan.rules.opinions), UNDECIDED]
         return [round(float(np.mean(held == it)), 6) for it in opinions] if len(held) else None
@@ -108,7 +108,7 @@ class Record:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the run, and of every plan."""
+        """The warnings of the run and of all its plans, without repeats."""
         of_plans = (warning for plan in self.plans for warning in plan.warnings)
         return list(dict.fromkeys([*self.header.warnings, *of_plans]))
 
@@ -120,7 +120,7 @@ class Record:
         return round(float(np.mean(known)), 6) if known else None
 
     def recoveries(self) -> np.ndarray:
-        """By trial and disturbance: seconds until all stayed correct, or infinity."""
+        """Seconds until all boards were correct for good, by trial and disturbance, or infinity."""
         history, moments = self.history, [epoch.from_s for epoch in self.plan.course[1:]]
         parts = [history.epochs[1 + moments.index(step.at_s)] for step in self.plan.disturbances]
         columns = [np.where(part.present.any(axis=1), part.seconds, np.inf) for part in parts]
@@ -139,7 +139,7 @@ class Record:
         ]
 
     def boards(self) -> list[dict[str, Any]]:
-        """Each board as it was at the end."""
+        """Each board's summary from the header, updated with its errors during the run."""
         last = {i.board: i for i in self.incidents if i.what in ("lost", "rejoined", "fault")}
         failed = {
             board: {"ok": False, "error": incident.detail}

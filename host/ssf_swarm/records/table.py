@@ -21,7 +21,7 @@ _COLUMNS = """trial kind protocol boards present start seed note plan m artifici
 
 
 def trial_rows(record: Record) -> list[dict[str, Any]]:
-    """The rows of a run's `trials.csv`. What is not known, or never happened, is None."""
+    """The rows of a run's `trials.csv`. A value is None if it is unknown or never occurred."""
     header, history, plans = record.header, record.history, record.plans
     incidents = _incidents(record)
     shares, recoveries = history.opinion_correct, record.recoveries()
@@ -79,7 +79,7 @@ def _incidents(record: Record) -> np.ndarray:
 
 
 def _channel(record: Record, stretches: list[Stretch]) -> tuple[float | None, ...]:
-    """The share of frames heard, that on the worst link, and the share of samples misread."""
+    """The share of frames heard on all links and on the worst, and the share of samples misread."""
     if not any(stretch.offered.any() for stretch in stretches):
         return None, None, None
     whole, half, offered = np.sum([(s.whole, s.half, s.offered) for s in stretches], axis=0)

@@ -11,7 +11,7 @@ from .record import Record
 
 
 class Recorder:
-    """Writes a record to a folder, or to memory if there is none. `resume` appends to one."""
+    """Writes a record to `folder`, or to memory if that is None. `resume` appends to a record."""
 
     def __init__(self, header: Header, folder: Path | None, *, resume: bool = False) -> None:
         self.header, self._folder = header, folder

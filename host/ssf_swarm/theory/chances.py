@@ -63,10 +63,14 @@ def _boosting_chain(n: int, delta: float, w: int, steps: int) -> tuple[Floats, F
 
 
 def _at_most(count: Floats, n: int, p: Floats | float) -> Floats:
-    """The binomial CDF. At a large variance scipy is slow, and Edgeworth's series good to 1e-7."""
+    """The binomial CDF. At a large variance, where scipy is slow, it is Edgeworth's series.
+
+    The series is then accurate to 1e-7.
+    """
     count, p = np.broadcast_arrays(count, p)
     chance, wide = np.empty(count.shape), n * p * (1 - p) > _WIDE
-    from scipy.stats import binom, norm  # It takes half a second, which a run need not pay.
+    # Imported here, since it takes half a second and a run on boards does not need it.
+    from scipy.stats import binom, norm
 
     chance[~wide] = binom.cdf(count[~wide], n, p[~wide])
     count, p = count[wide], p[wide]

@@ -1,4 +1,4 @@
-"""The sources and starts of the paper's problem, and checks of arguments. It loads no numpy."""
+"""The paper's sources and starting states, and checks of arguments. It does not import numpy."""
 
 import math
 from dataclasses import dataclass
@@ -68,7 +68,7 @@ def part_filled(start: Start) -> bool:
 
 
 def sf_boosting(n: int, delta: float) -> tuple[int, int]:
-    """The samples in a short boosting sub-phase (w), and the number of those, in Algorithm 1."""
+    """SF's w (samples in a short boosting sub-phase) and number of such sub-phases: Algorithm 1."""
     return math.ceil(100 / (1 - 2 * delta) ** 2 - 1e-9), math.ceil(10 * math.log(n))
 
 

@@ -52,7 +52,7 @@ class Vote(NamedTuple):
 
 def outvoted(samples: ArrayLike, p: ArrayLike) -> Floats:
     """The chance that a side drawn with probability p loses the majority."""
-    # With a coin for ties, an even number of samples does just as well as one fewer.
+    # With a coin for ties, an even number of samples gives the same chance as one sample fewer.
     half = (np.asarray(samples, dtype=np.float64) + 1) // 2
     half, p = np.broadcast_arrays(half, np.clip(p, 0, 1))
     chance, many = np.full(p.shape, 0.5), half > _MANY

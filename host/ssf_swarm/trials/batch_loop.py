@@ -33,7 +33,7 @@ from .snapshots import SnapshotSource
 from .upload import configure
 
 _POLL_S = 0.5  # How often to update the progress and, by cable, fetch the logs.
-_SOURCE_GRACE_S = 10  # The wait before a second try to start, for a source that is replugged.
+_SOURCE_GRACE_S = 10  # The wait before a second try to start, in case a source is being replugged.
 _CHECK_FRAMES = (60, 400)  # The fewest and most frames of the closing calibration.
 _HEALTH = (
     "samples",
@@ -46,9 +46,9 @@ _HEALTH = (
     "battery_mv",
     "role",
 )
-# By `replan`: a batch lasts up to this many times its connection overhead. Longer batches waste
-# less time, and shorter ones let the plan follow the channel sooner.
-_PAYS = {"auto": 4, "never": 10}
+# A batch lasts up to this many times its connection overhead, for each value of `replan`. Longer
+# batches waste less time, and shorter ones let the plan follow the channel sooner.
+_BATCH_OVERHEADS = {"auto": 4, "never": 10}
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
 
@@ -73,12 +73,13 @@ class BatchLoop:
         self._clocks = defaultdict[Board, BoardClock](BoardClock)
         self._first_began: float | None = None
         self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
-        self._undisturbed_s = 0.0  # seconds of the running batch known to precede any stop
+        # How far into the running batch the boards are known to have run without being stopped.
+        self._undisturbed_s = 0.0
         self.done = 0
         self.trials_s = self._earlier_s = 0.0
 
     def go_on(self, record: Record, plan: Plan) -> None:
-        """Begin after the record's trials, with this plan."""
+        """Prepare to resume `record`: continue after its last finished trial, with this plan."""
         self.done, self._plan_number = record.history.trials, len(record.later_plans)
         self._earlier_s = sum((it.at_s or 0) + it.duration_s for it in record.trials[-1:])
         self._replanner = self._replanner and Replanner(plan)
@@ -102,7 +103,7 @@ class BatchLoop:
         self._roster.note_lost_and_rejoined()
 
     def fetch_finished(self) -> None:
-        """After an interruption, fetch the trials that had ended. The boards are stopped."""
+        """After an interruption, record the trials that had ended. The boards are stopped."""
         if self._running and len(trials := self._running[0].sent.trials) > 1:
             writer, sent = self._running
             if not self._fleet.answers_while_running:
@@ -118,11 +119,13 @@ class BatchLoop:
         )
 
     def _next_trials(self) -> range:
-        """The next batch's trials, as many as _PAYS, clock drift and the boards' logs allow."""
+        """The next batch's trials: as many as _BATCH_OVERHEADS, clock drift and log space allow."""
         left = range(self.done, self._header.trials)
         if legacy.among(self._roster.boards):
             return left[:1]
-        longest_s = min(_PAYS[self._header.replan] * self._overhead_s(), _SKEW_S / (2 * CRYSTAL))
+        longest_s = min(
+            _BATCH_OVERHEADS[self._header.replan] * self._overhead_s(), _SKEW_S / (2 * CRYSTAL)
+        )
         size = max(1, int(longest_s / self._layout.duration_s))
         # Go up to 30% over: a few left-over trials would cost as many connections as a full batch.
         return self._layout.most(left if len(left) <= 1.3 * size else left[:size])
@@ -154,6 +157,11 @@ class BatchLoop:
         self._running = None
 
     def _send(self, trials: range) -> tuple[float, float, BatchWriter, dict[Board, Batch]]:
+        """Give each board its timetable, and record how each trial starts.
+
+        Returns the start time, the time from one trial's start to the next, the batch's writer, and
+        each board's batch.
+        """
         fleet, roster, layout = self._fleet, self._roster, self._layout
         plan = layout.plan
         pause_s = round(2 * _SKEW_S + plan.calibration.frame_s, 3)
@@ -168,7 +176,7 @@ class BatchLoop:
             room = layout.log_bytes(table)
             return (yield from batches.send(board, table, _number(moment), moment, clock, room))
 
-        # Only a board without timetables is out of reach while it runs.
+        # Early 0.1.0 firmware has no timetables, and cannot be reached while it runs a trial.
         away_s = layout.duration_s * bool(legacy.among(roster.boards))
         for last_try in (False, True):
             began, sent = fleet.together(arm, roster.boards, away_s)
@@ -211,6 +219,7 @@ class BatchLoop:
         return began, period_s, writer, sent
 
     def _collect(self, writer: BatchWriter, sent: dict[Board, Batch]) -> None:
+        """Fetch and record the logs of a finished batch, and replan if trials remain."""
         trials, roster, plan = writer.sent.trials, self._roster, self._layout.plan
 
         def fetch(board: Board) -> Script[None]:
@@ -218,9 +227,9 @@ class BatchLoop:
             until = self._fleet.clock.now() + _LATE_S
             while sent[board].progress == "live" and self._fleet.clock.now() < until:
                 yield from sent[board].fetch(self._clocks[board])
-            if sent[board].progress in ("live", "lost"):  # After a reboot it would run for ever.
+            if sent[board].progress in ("live", "lost"):  # A rebooted board would run for ever.
                 yield from commands.stop()
-            # 0.1.0 firmware collects garbage at every `status`.
+            # Ask 0.1.0 firmware for its `status` only when needed: it collects garbage each time.
             if trials.stop == self._header.trials or sent[board].rebooted or board.can("lab"):
                 self._statuses[board] = yield from commands.status()
 
@@ -281,6 +290,7 @@ def _health(statuses: dict[Board, Status]) -> journal.HealthEntry:
 
 
 def _shorter(plan: Plan) -> str:
+    """Advice on how to make the trials take less time."""
     ways = ["run fewer --trials"]
     if plan.seconds:
         ways.append("lower --seconds")

@@ -27,14 +27,13 @@ class BatchWriter:
         self.written = Counter[tuple[int, str]]()
         """How many events of each trial and board are in the journal."""
         self.stretches_written = Counter[int]()
-        """How many stretches of each trial are in the journal already, from a host that was killed.
-        """
+        """How many stretches of each trial an earlier host wrote before it was killed."""
         self.began_empty: set[tuple[int, str]] = set()
         """(trial, board) for each board that began a trial with an empty window."""
         self._missed = Counter[tuple[int, str]]()
 
     def copy_events(self, batches: Mapping[str, Batch], only: int | None = None) -> None:
-        """Those of one trial, or of all."""
+        """Write the events that the journal lacks: those of trial `only`, or else of all trials."""
         for board, batch in batches.items():
             for log in batch.trials:
                 if (trial := self.sent.first + log.number) in self.sent.trials and only in (
@@ -79,9 +78,10 @@ class BatchWriter:
         self._recorder.add(TrialEndEntry(trial=trial, present=list(logs), entries=entries))
 
     def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
-        """After an interruption, end the trials that most boards finished by `by_s` into the batch.
+        """Record the end of each trial that most boards had finished `by_s` seconds into the batch.
 
-        Later trials are spoilt: a stop by air takes boards off the air before it stops them.
+        This is for an interrupted batch. Later trials are invalid even if their logs are complete,
+        because a stop by air takes boards off the air before it stops them.
         """
         for trial in trials:
             logs = self.present(trial, batches)

@@ -23,10 +23,10 @@ _STOP_S = 3.0  # How long a stop by air can keep a board off the air before it s
 
 
 def fetch(fleet: Fleet, folder: str | Path) -> Record:
-    """Complete a run that was cut off with the trials that its boards hold, and return its record.
+    """Add to an interrupted run's record the trials that its boards logged, and return the record.
 
-    Boards hold their last batch until they are restarted or given another job. Those that are still
-    running it are left to go on, and a later call fetches the rest.
+    Boards keep the log of their last batch until they are restarted or given another job. Boards
+    that are still running the batch are left to go on, and a later call fetches the rest.
     """
     load_record(folder := Path(folder))
     with host_log(folder):
@@ -86,7 +86,7 @@ def _stopped_s(sent: BatchEntry, held: Iterable[Batch]) -> float:
 def last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int, str]]] | None:
     """The last batch, and each (trial, board) in it that began with an empty window.
 
-    None if all its trials have ended.
+    None if no batch is unfinished.
     """
     sent, began_empty, begun = None, set[tuple[int, str]](), 0
     for entry in read_entries(folder, BatchEntry, TrialEntry, ResumeEntry):
@@ -96,6 +96,6 @@ def last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int,
             sent = None
         elif isinstance(entry, TrialEntry):
             began_empty, begun = began_empty | entry.began_empty(), begun + 1
-    if sent:  # The host may have been killed before it wrote how every trial starts.
+    if sent:  # Drop the trials whose starting states the host had not written when it was killed.
         sent = sent.model_copy(update={"begins_s": sent.begins_s[:begun]})
     return (sent, began_empty) if sent and record.history.trials in sent.trials else None

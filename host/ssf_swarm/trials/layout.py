@@ -1,7 +1,7 @@
-"""Turns a plan into each board's timetable, so that the board's log fits in its memory.
+"""Turns a plan into each board's timetable, such that the board's log fits in its memory.
 
-A trial is cut into stretches, and a board logs its link counts for each. An epoch is the part of a
-trial between two disturbances.
+An epoch is the part of a trial between two disturbances. Each epoch is cut into one or more
+stretches, and a board logs one set of link counts for each stretch.
 """
 
 import math
@@ -21,21 +21,23 @@ from ssf_swarm.theory.planner import least
 _LEAST_GAP_S = 0.1  # The least time between logged updates. Faster ones are merged.
 # The shortest and longest stretch. A link's 16-bit count can wrap in 45 minutes.
 _STRETCH_S = (5, 2400)
-_STRETCHES = 16  # Aimed for in a trial. More show changes of the channel better, and fill the log.
-_SPARE_BYTES = 64  # Room in the log for an unexpected sender.
-_LOGGED_BYTES = 5  # The most for one logged variable.
+# The number of stretches to aim for in a trial. More would show changes in the channel better, but
+# take more of the log.
+_STRETCHES = 16
+_STRANGER_BYTES = 64  # Room in the log for an unexpected sender.
+_LOGGED_BYTES = 5  # The most bytes that one logged variable takes.
 _LINK_BYTES = 88  # The heap that a board needs for one link's P.
 _LEAST_LOG = 2560  # Bytes of log that a board keeps however many links have a P.
 
 
 def log_room(links: int) -> int:
-    """Bytes for a board's log. It shrinks by the heap that a P for each of `links` takes."""
+    """The bytes available for a board's log, when `links` links each take heap for a P."""
     return max(_LEAST_LOG, CAPACITY - _LINK_BYTES * links)
 
 
 @dataclass(frozen=True)
 class TrialLayout:
-    """What is the same in every trial under one plan."""
+    """The timing and logging that all trials under one plan share."""
 
     plan: Plan
     start: Start
@@ -46,7 +48,10 @@ class TrialLayout:
     gap_s: float = 0.0
 
     def starts(self, trial: int) -> list[list[AgentState]]:
-        """Each board's state, by epoch and then board. Later epochs' states are for overwrites."""
+        """The states to give the boards in this trial, by epoch and then board.
+
+        The first epoch's are the starting states. Later epochs' are used by `corrupt` disturbances.
+        """
         plan, rng = self.plan, np.random.default_rng([self.seed, trial])
         states = []
         for number, epoch in enumerate(plan.course):
@@ -64,7 +69,7 @@ class TrialLayout:
         return states
 
     def timetables(self, trials: range, pause_s: float = 0) -> list[Timetable]:
-        """One for each of the plan's boards."""
+        """A timetable of these trials for each of the plan's boards, in order."""
         states = [self.starts(trial) for trial in trials]
         return [
             Timetable(
@@ -84,14 +89,14 @@ class TrialLayout:
         updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.course)
         extra = 2 + _LOGGED_BYTES * len(plan.rules.logged) if plan.rules.is_extended else 0
         frame_s = plan.calibration.frame_s
-        return table.log_bytes(senders, frame_s, plan.m, updates, extra) + _SPARE_BYTES
+        return table.log_bytes(senders, frame_s, plan.m, updates, extra) + _STRANGER_BYTES
 
     def fits(self, trials: range) -> bool:
         room = log_room((len(self.plan.boards) - 1) * (self.plan.per == "link"))
         return all(table.fits(self.log_bytes(table), room) for table in self.timetables(trials))
 
     def most(self, trials: range) -> range:
-        """As many of the first of these trials as the boards have room for."""
+        """The first of these trials, about as many as fit in the boards' logs and at least one."""
         if len(trials) == 1 or self.fits(trials):
             return trials
         too_many = least(lambda count: not self.fits(trials[:count]), 2, len(trials), slack=0.1)
@@ -116,7 +121,7 @@ class TrialLayout:
 def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
     """The most detailed layout for which one trial's log fits on a board.
 
-    While it does not fit, stretches are lengthened or updates are logged less often.
+    Until the log fits, stretches are lengthened or updates are logged less often.
     """
     duration_s = plan.duration_s(start)
     gap_s = _LEAST_GAP_S if _shortest_window_s(plan) < _LEAST_GAP_S else 0.0
@@ -124,7 +129,8 @@ def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
     stretch_s = min(max(_STRETCH_S[0], duration_s / _STRETCHES), _STRETCH_S[1])
     while not (found := replace(found, cuts_s=_cuts(plan, duration_s, stretch_s))).fits(range(1)):
         coarsest = stretch_s >= min(duration_s, _STRETCH_S[1])
-        # While every update is logged, lengthen stretches only if cuts times boards exceed 300.
+        # Until updates are being merged, lengthen stretches only if the link counts are many: over
+        # 300, as cuts times boards.
         if not coarsest and (found.gap_s or len(found.cuts_s) * len(plan.boards) > 300):
             stretch_s = min(1.5 * stretch_s, _STRETCH_S[1])
         elif found.gap_s < duration_s / 8:

@@ -1,4 +1,4 @@
-"""Runs the trials that a record lacks, into that record."""
+"""Resumes an interrupted run: runs its remaining trials, and appends them to its record."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -27,7 +27,7 @@ from .fetch import fetch, last_batch
 from .run import preflight, run_batches
 from .upload import check_plurality
 
-_LEAD_S = 120  # The longest that a batch may have had to wait for its start.
+_LEAD_S = 120  # The longest expected delay from sending a batch to its start.
 
 _log = Log(__name__)
 
@@ -40,17 +40,17 @@ def resume(
     progress: Progress = quietly,
     watch: Watch | None = None,
 ) -> Record:
-    """Fetch what the boards still hold of a run, measure the channel again, and finish the run.
+    """Fetch the logs that the boards still have, calibrate again, and finish the run.
 
-    The boards must be the record's. A record whose protocol is a file needs `trust`, since
-    resuming it runs that file.
+    The boards must be the record's. A record whose protocol is a file needs `trust`, since resuming
+    it runs that file.
     """
     record = load_record(folder := Path(folder), trust=trust)
     if record.plan.protocol_source is not None and not trust:
         raise InputError(f"resuming {folder} runs the protocol file in it. Add --trust.")
     with interruptible(), host_log(folder):
         if record.history.trials < record.header.trials:
-            _fetch_what_is_held(fleet, record, folder, progress)
+            _fetch_last_batch(fleet, record, folder, progress)
             record = load_record(folder, trust=trust)
         if record.history.trials < record.header.trials:
             _run_the_rest(fleet, record, folder, progress, watch)
@@ -61,12 +61,15 @@ def resume(
 
 
 def take_over(fleet: Fleet) -> None:
-    """Include the boards that an earlier host left in a trial, which by air were not asked."""
+    """Bring back into the fleet the boards that an earlier host left in a trial.
+
+    Opening a fleet by air skips such boards, so they are asked for their identity here.
+    """
     fleet.reclaim(fleet.boards)
     fleet.each(commands.learn_identity, [board for board in fleet.boards if not board.identity])
 
 
-def _fetch_what_is_held(fleet: Fleet, record: Record, folder: Path, progress: Progress) -> None:
+def _fetch_last_batch(fleet: Fleet, record: Record, folder: Path, progress: Progress) -> None:
     here = {board.id for board in fleet.boards}
     missing = [id for id in record.plan.boards if id not in here]
     if 2 * len(missing) >= len(record.plan.boards) or fleet.kind not in ("", record.header.kind):
@@ -81,7 +84,8 @@ def _fetch_what_is_held(fleet: Fleet, record: Record, folder: Path, progress: Pr
             progress(Task("waiting for the boards to end their batch", most_s - _LEAD_S), 0, 1)
             fleet.wait(1)
     take_over(fleet)
-    with logged(_log, "fetching the last batch", BoardError):  # Its trials are then run again.
+    # If this fails, the last batch's trials are run again.
+    with logged(_log, "fetching the last batch", BoardError):
         fetch(fleet, folder)
 
 

@@ -52,7 +52,7 @@ class Roster:
                 self._record_and_warn(board, "rebooted", f"{board} rebooted between trials.")
 
     def note_absence(self, board: Board, batch: Batch, status: Status | None) -> None:
-        """Say why a board that was given this trial has no whole log of it."""
+        """Record why a board that was given this trial has no complete log of it."""
         if batch.fault:
             self.boards.remove(board)  # Another trial would wipe the fault from its status.
             fault = replace(batch.fault, file=self._plan.protocol)
@@ -70,7 +70,7 @@ class Roster:
             self._record_and_warn(board, "missed", f"{board} did not keep its timetable.")
 
     def strangers_in(self, logs: Mapping[str, TrialLog], plan: Plan) -> list[str]:
-        """Senders that gave samples in a trial, and that the plan does not know."""
+        """Record and return the senders that were heard in a trial, but are unknown to the plan."""
         heard = {
             sender
             for log in logs.values()
@@ -84,6 +84,7 @@ class Roster:
         return strangers
 
     def note_dead_air(self, trial: list[Stretch]) -> None:
+        """Warn when no board heard any other in a trial, unless the previous trial was the same."""
         dead = any(part.offered.any() for part in trial) and not any(p.halves.any() for p in trial)
         if dead and not self._dead_air:
             warn(f"no board heard any other in trial {self.trial}. Look for what blocks the air.")

@@ -62,11 +62,13 @@ def run(
 ) -> Record:
     """Upload the plan and run trials, each of which also measures its own channel.
 
-    With `replan="auto"`, P and m follow that channel between trials. That is the default unless
-    the plan's m was given by hand. The record goes to the folder `out` as it is made, or stays in
-    memory. `command` and `experiment` are kept in it to repeat the run by, and so is the text
-    of the boards' `hook`. On Ctrl-C or a failure the boards are stopped and the record is closed
-    before the exception goes on.
+    With `replan="auto"`, P and m are adjusted to that channel between trials. That is the default
+    unless the user gave the plan's m.
+
+    The record is written to the folder `out` as the run goes, or kept in memory if there is none.
+    It stores `command`, `experiment` and the text of the boards' `hook`, so that the run can be
+    repeated. On Ctrl-C or a failure, the boards are stopped and the record is closed before the
+    exception propagates.
     """
     replan = replan or ("never" if plan.holds_m else "auto")
     protocol, start = set_up(plan.rules, start)
@@ -79,7 +81,8 @@ def run(
         plan, warnings = preflight(fleet, plan, start)
         is_plain = isinstance(start, str) and plan.to_reach is None and not protocol.is_extended
         header = Header(
-            format=2 if is_plain else 3,  # So that earlier releases open what they can.
+            # Format 2 where it suffices, so that earlier releases can read the record.
+            format=2 if is_plain else 3,
             hook=hook,
             kind=fleet.kind,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -132,8 +135,8 @@ def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
             raise BoardError(f"{old[0]} {error}", error.reason)
         if not fleet.answers_while_running and plan.schedule is None:
             legacy.check_updates_fit(_most_updates(plan, start))
-    # Upload ahead of the first batch: a protocol file takes too long for the connection that sets a
-    # start, and early 0.1.0 firmware may refuse the plan.
+    # Upload before the first batch in two cases. A protocol file takes too long to send in the
+    # connection that sets the start time, and early 0.1.0 firmware may refuse the plan.
     if plan.protocol_source or old:
         upload(fleet, plan)
     strangers = find_strangers(fleet, plan.calibration.options, boards)
@@ -167,7 +170,8 @@ def run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
             (session.calibrating_s, loop.trials_s),
         )
         seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
-        # After a failure, ignore write errors, which would hide it: the disk may be what failed.
+        # After a failure, ignore write errors here. The disk may be what failed, and a second error
+        # would hide the first.
         with shielded(), suppress(*(() if reason == "done" else (SwarmError,))):
             recorder.add(Times(**dict(zip(Times.model_fields, seconds, strict=True))))
             recorder.add(EndEntry(reason=reason))

@@ -35,12 +35,14 @@ class SnapshotSource:
     def follow(self, plan: Plan) -> None:
         self._plan, self._course = plan, plan.course
         links = plan.calibration.heard.round(2).tolist() if self._watch else []
-        self._backdrop = backdrop_of(self._fleet, _told(plan), self._recorder.header.trials, links)
+        self._backdrop = backdrop_of(
+            self._fleet, _describe_plan(plan), self._recorder.header.trials, links
+        )
 
     def look(self, trial: int, time_s: float, batches: Mapping[Board, Batch]) -> None:
         fleet, plan = self._fleet, self._plan
         seen = fleet.positions()
-        # Record moving robots at every look, and still ones once a trial.
+        # Record the positions of moving robots every time, and those of still ones once a trial.
         if seen and (plan.calibration.moving or self._placed != trial):
             self._placed = trial
             xy = np.round([seen[board] for board in plan.boards], 2).tolist()
@@ -103,6 +105,6 @@ def _blink(fleet: Fleet, id: str) -> None:
     fleet.each(only_warning, [board for board in fleet.boards if board.id == id])
 
 
-def _told(plan: Plan) -> str:
+def _describe_plan(plan: Plan) -> str:
     noise = "no P" if plan.artificial == "none" else f"a {plan.artificial} P for each {plan.per}"
     return f"{plan.rules.title}, m = {plan.m}, {noise}"

@@ -1,4 +1,4 @@
-"""Adds a spare robot to a swarm that is already deployed, without touching the others."""
+"""Adds a new or replacement robot to a running swarm, without touching the other robots."""
 
 from ssf_node import settings
 from ssf_swarm.channel.options import thresholds
@@ -12,10 +12,10 @@ from ssf_swarm.theory.noise import reduce_noise
 
 
 def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
-    """Give the fleet's boards the plan of a running swarm, and start them. Returns those that did.
+    """Give the fleet's boards a running swarm's plan, and return the boards that then started.
 
-    A board of the plan takes its own place again. Any other is no source, and since its channel
-    was never measured, it gets the P of the swarm's mean channel.
+    A board that is in the plan gets its own settings again. Any other board becomes a non-source,
+    and gets the P of the swarm's mean channel, since its own channel was never measured.
     """
     if plan.schedule:
         raise InputError(f"{plan.rules.title} needs a start that all boards share. Use `ssf run`.")

@@ -17,7 +17,7 @@ NOT_CALIBRATED = "is not in the calibration."
 
 
 def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
-    """Store the plan on its boards, read it back, and return those that took it.
+    """Store the plan on its boards, read it back, and return the boards that accepted it.
 
     With `start` they begin at once and run until stopped, as they would after a power cycle.
     """
@@ -30,7 +30,7 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
         yield from commands.start(fleet.clock.now(), 0)
         yield from configuration.check_no_fault(plan.rules)
 
-    if start and plan.schedule is None:  # A schedule needs a start that all boards share.
+    if start and plan.schedule is None:  # SF needs all boards to start at one moment.
         done = list(fleet.starting(set_off, done))
     return done
 
@@ -44,7 +44,10 @@ def members(fleet: Fleet, plan: Plan) -> list[Board]:
 
 
 def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
-    """An earlier calibration, cut down to the boards that are here. Others are left out."""
+    """An earlier calibration, reduced to the fleet's working boards.
+
+    Boards that the calibration lacks are stopped and excluded from the fleet.
+    """
     here = [board for board in fleet.working if board.id in calibration.boards]
     if len(here) < 2:
         fleet.require(2)
@@ -58,6 +61,7 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
 
 
 def check_plurality(fleet: Fleet, plan: Plan) -> None:
+    """Raise unless, in every epoch, most of the working sources prefer the correct opinion."""
     working = {board.id for board in fleet.require(2)}
     for number, epoch in enumerate(plan.course if plan.to_reach is None else ()):
         roles = zip(plan.boards, epoch.preferences, epoch.on_air, strict=True)

@@ -27,7 +27,10 @@ def assumptions(calibration: Calibration, drift: Drift) -> list[Assumption]:
 
 
 def _independent(calibration: Calibration) -> Assumption:
-    """If halves are lost independently and a share w of frames is whole, (1 − √w)² lose both."""
+    """Test for bursts of loss, by how many frames lost both halves.
+
+    If halves are lost independently and a share w of frames is whole, (1 − √w)² lose both.
+    """
     name = "Losses come singly, not in bursts"
     if calibration.options.code != "split":
         return Assumption(name, None, "Not checked: only the split code shows it.")

@@ -30,7 +30,7 @@ _SHARE_ALLOWANCE = 0.002
 _LIKENESS_ALLOWANCE = 0.2
 _FITS = (0.5, 1.6)  # the range of likeness in which a known fault is named
 _EDGE_FRAMES = 3  # Boards may begin or end a stretch this many frames apart.
-# By the XOR mask that the fault applies to a symbol.
+# The known faults, keyed by the XOR mask that each applies to a symbol.
 _FAULTS = {
     0: "does not apply P",
     1: "reads the value bit inverted",
@@ -53,8 +53,9 @@ def sample_checks(record: Record, trials: list[int]) -> list[Check]:
         ]
     )
     seen, due, variance, scale = sums.transpose(1, 0, 2, 3)  # each by trial, board and name
-    # Bursts of loss and moving robots make trials vary more than independent samples would. So
-    # scale each variance by the boards' median overdispersion, or by 0.7 of the board's own.
+    # Scale each variance by the boards' median overdispersion, or by 0.7 of the board's own if that
+    # is more. Bursts of loss and moving robots make trials vary more than independent samples
+    # would.
     errors = (seen - due) / np.sqrt(variance.clip(1e-9))
     scatter = errors.var(axis=0, ddof=1)
     scatter = np.maximum(np.median(scatter, axis=0).clip(1), 0.7 * scatter)
@@ -65,7 +66,7 @@ def sample_checks(record: Record, trials: list[int]) -> list[Check]:
         size = scale[:, i, k].sum()
         expected = 0.0 if names[k] in faults else float(due[:, i, k].sum() / size)
         effect = float((seen - due)[:, i, k].sum() / size)
-        # One stray sample proves nothing, even where none is expected.
+        # Add 1 to the variance, so that one stray sample cannot fail a check that expects none.
         error = float(np.sqrt(scatter[i, k] * variance[:, i, k].sum() + 1) / size)
         if names[k] in faults:
             p_value = ndtr((_LIKENESS_ALLOWANCE - effect) / error)
@@ -100,7 +101,10 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
 
 
 def _log_likelihood_ratio(check: Check) -> float:
-    """Twice the log-likelihood ratio of faulty to healthy. A 95% interval is 3.92 errors wide."""
+    """Twice the log-likelihood ratio of faulty to healthy.
+
+    The standard error is recovered from the 95% interval, which is 3.92 standard errors wide.
+    """
     return (2 * check.effect - 1) / ((check.interval[1] - check.interval[0]) / 3.92) ** 2
 
 
@@ -148,8 +152,8 @@ def rule_violations(record: Record) -> list[Cause]:
     plan = record.plan
     stretches = [part for parts in record.stretches.values() for part in parts]
     mute, deaf = cut_off(stretches)
-    found = [(i, "has gone silent" + _or_the_air(record, i, "from")) for i in mute if i not in deaf]
-    found += [(i, "has gone deaf" + _or_the_air(record, i, "to")) for i in deaf if i not in mute]
+    found = [(i, "has gone silent" + _or_blocked(record, i, "from")) for i in mute if i not in deaf]
+    found += [(i, "has gone deaf" + _or_blocked(record, i, "to")) for i in deaf if i not in mute]
     found += [(i, "has lost its radio") for i in mute if i in deaf and _radio_failed(record, i)]
     found += _broken_rules(record)
     lapses = defaultdict[tuple[int, str], set[int]](set)
@@ -164,7 +168,7 @@ def rule_violations(record: Record) -> list[Cause]:
 
 
 def shadowed(record: Record) -> list[str]:
-    """A sentence for each board that was cut off both ways, with no sign of a fault of its own."""
+    """A sentence for each board that was both deaf and mute, but reported no radio error."""
     mute, deaf = cut_off([part for parts in record.stretches.values() for part in parts])
     return [
         f"For a while, {record.plan.boards[i]} neither heard nor was heard, though it went on "
@@ -178,7 +182,7 @@ def _radio_failed(record: Record, board: int) -> bool:
     return record.health.get(record.plan.boards[board], {}).get("radio_errors", 0) > 0
 
 
-def _or_the_air(record: Record, board: int, way: str) -> str:
+def _or_blocked(record: Record, board: int, way: str) -> str:
     return "" if _radio_failed(record, board) else f", or the air {way} it was blocked"
 
 
@@ -190,6 +194,7 @@ class _Lapse:
 
 
 def _disobeyed(record: Record, stretches: list[Stretch]) -> Iterator[_Lapse]:
+    """Yield each stretch in which a board's frames did not fit its role, or its silence."""
     plan, course = record.plan, record.plan.course
     for stretch in stretches:
         epoch = next(each for each in course[::-1] if each.from_s <= stretch.from_s + 1e-6)
@@ -214,6 +219,7 @@ def _disobeyed(record: Record, stretches: list[Stretch]) -> Iterator[_Lapse]:
 
 
 def _uncorrupted(record: Record) -> Iterator[_Lapse]:
+    """Yield each trial and board with fewer logged overwrites than `corrupt` disturbances."""
     history = record.history
     due = np.zeros(len(record.plan.boards))
     for epoch in history.course:
@@ -224,6 +230,7 @@ def _uncorrupted(record: Record) -> Iterator[_Lapse]:
 
 
 def _broken_rules(record: Record) -> list[tuple[int, str]]:
+    """(board, fault) for boards whose opinion or weak opinion contradicts their own counts."""
     events = record.history.events[record.history.events["window"] != OVERWRITTEN]
     found = []
     for held, lead in record.plan.rules.leads(events["counts"], events["window"]).items():

@@ -37,7 +37,9 @@ from .statistics import (
 
 MIN_TRIALS_TO_ACCEPT = 10
 RESOLUTION = 0.06
-"""`consistent` needs the share of right weak opinions known to ± this (two standard errors)."""
+"""`consistent` needs the share of right weak opinions to be known to within this margin, which is
+two standard errors.
+"""
 
 # A plan has missed its target if the upper confidence bound on convergence is this far below it.
 _MISSES_BY = 0.02
@@ -173,7 +175,7 @@ def _missed_through_drift(record: Record, reference: History, moved: Drift) -> l
     plan = record.plan
     if record.header.replan == "auto" or plan.p_converged is None:
         return []
-    # Replicas of one trial share a channel, so they count for less.
+    # Replicas of one trial share a channel and are correlated, so halve the sample size.
     effective = reference.trials / 2
     best = clopper_pearson(reference.converged.mean() * effective, effective)[1] + _MISSES_BY
     if best >= min(plan.target, plan.p_converged):
@@ -189,7 +191,11 @@ def _missed_through_drift(record: Record, reference: History, moved: Drift) -> l
 
 
 def _usable_trials(record: Record) -> np.ndarray:
-    """A mask of the trials with the usual boards throughout, no lost events and no other sender."""
+    """A mask of the trials that can be compared with the reference.
+
+    Such a trial has no incident, the run's most common set of boards, and link counts (if the run
+    has any) that cover all of it and every board that was heard.
+    """
     history = record.history
     usable = np.asarray(history.present.any(axis=1))
     for incident in record.incidents:

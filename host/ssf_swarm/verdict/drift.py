@@ -1,9 +1,9 @@
 """Tests whether the channel was steady, from the calibration through the last trial.
 
 Each link, each sender, each receiver and the whole swarm gives a time series of delivery rates, and
-parts of each series are compared with the rest. Collisions come in runs, so a binomial error would
-be too small. The error is estimated from differences between successive trials, which a lasting
-change hardly affects.
+parts of each series are compared with the rest. The standard error is estimated from differences
+between successive trials, which a lasting change hardly affects. A binomial error would be too
+small, because collisions come in runs.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,8 @@ from ssf_swarm.theory.noise import Floats
 Channel = Literal["steady", "drifted", "unknown"]
 
 _ALPHA = 0.02  # the significance level, over all series and parts together
-# The change in delivery rate that is forgiven, besides a quarter frame for each stretch's edges.
+# The change in delivery rate that is forgiven. A quarter frame in each stretch is forgiven too, for
+# the frames at the stretch's start and end.
 _ALLOWANCE = 0.005
 _MOST_POINTS = 64  # in a series; more trials than this are grouped
 _PARTS = (2, 4, 8)  # The trials are split into halves, quarters and eighths.
@@ -41,7 +42,7 @@ class Drift:
 
 
 def drift(record: Record) -> Drift:
-    """A resumed run is judged in parts, each against its own calibration."""
+    """Whether the channel drifted. Each part of a resumed run is tested on its own calibration."""
     parts = []
     for first, end in pairwise(sorted({0, *record.gaps, record.history.trials or 1})):
         trials = [

@@ -30,4 +30,5 @@ MIN_TRIALS_TO_REJECT = 5
 
 
 def no_trials(record: Record) -> History:
+    """An empty `History`, to stand in for the reference's when that is not run."""
     return record.history.only(np.zeros(record.history.trials, bool))

@@ -30,11 +30,13 @@ PACE = "seconds a window"
 
 _CLUSTER = 3  # variance factor: one collision costs several receivers a packet
 _GONE = 0.2  # A board is mute or deaf below this fraction of its earlier share of frames heard.
-# A fault is named if its distance from the counts is under this fraction of a healthy board's.
+# A fault is named if the board's counts are near those that the fault predicts: within this
+# fraction of their distance from a healthy board's.
 _FITS = 0.4
 
 
 def by_the_calibration(record: Record, usable: np.ndarray, runs: bool) -> Findings:
+    """Judge the `usable` trials on the calibrated channel. `runs` allows running the reference."""
     plan, history = record.plan, record.history.only(usable)
     present = history.present[0] if history.trials else np.ones(len(plan.boards), bool)
     reference = replicas.on_the_calibration(record, present) if runs else no_trials(record)
@@ -86,7 +88,8 @@ def _compare(
     expected, within = float(groups.mean()), float(groups.var(axis=1, ddof=1).mean())
     of_means = float(groups.mean(axis=1).var(ddof=1))
     fixed = max(0.0, of_means - within / groups.shape[1]) + of_means / len(groups)
-    # The larger variance, since a rare bad trial skews a mean more than a normal tail allows.
+    # Take the larger of the reference's variance and the boards'. A rare bad trial skews a mean
+    # more than a normal distribution allows for.
     per_trial = max(within, float(ours.var(ddof=1)))
     spread = (per_trial, fixed, len(ours), len(groups) - 1)
     return t_test(name, board, allowance, float(ours.mean()), expected, *spread)
@@ -162,7 +165,7 @@ def _causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
     if plan.calibration.moving and not found:
         found.append(Cause(None, "the robots may mix too slowly for their links to average out"))
     if not found and 0 < len(flagged) <= max(1, len(plan.boards) // 4):
-        found = [_odd_one(board, failed) for board in flagged]
+        found = [_outlier_cause(board, failed) for board in flagged]
     if not found:
         worst = min(failed, key=lambda check: check.p_value)
         found.append(Cause(None, f"no known fault fits; {worst}"))
@@ -170,6 +173,7 @@ def _causes(checks: list[Check], history: History, plan: Plan) -> list[Cause]:
 
 
 def _gone(check: Check, plan: Plan) -> Cause | None:
+    """The cause, if this check shows that its board has gone mute or deaf."""
     if check.board and check.observed < _GONE * check.expected:
         source = plan.preferences[plan.boards.index(check.board)] is not None
         who = f"{'source' if source else 'board'} {check.board}"
@@ -203,14 +207,14 @@ def _misreading(history: History, plan: Plan, i: int) -> str | None:
         shares = counts / max(counts.sum(), 1e-12)
         return float(np.abs(np.sqrt(shares) - np.sqrt(seen / seen.sum())) @ weights)
 
-    # The share of untagged ones is only roughly known, so those columns count for less.
+    # The share of 1s among untagged samples is only roughly known, so they get less weight.
     weights = np.array([0.1, 0.1, 1, 1]) if d == 4 else np.ones(4)
     distances = {fault: distance(links[i]) for fault, links in faults.items()}
     best = min(distances, key=lambda fault: distances[fault])
     return best if distances[best] < _FITS * distances[None] else None
 
 
-def _odd_one(board: str, failed: list[Check]) -> Cause:
+def _outlier_cause(board: str, failed: list[Check]) -> Cause:
     worst = min((check for check in failed if check.board == board), key=lambda c: c.p_value)
     if worst.name in (MISREAD, HEARD_BY, HEARD_FROM, PACE):
         return Cause(board, f"the links of board {board} changed after calibration: {worst}")

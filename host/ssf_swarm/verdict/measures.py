@@ -17,11 +17,11 @@ TIME = "seconds to consensus"
 RIGHT = "share of right opinions over time"
 Measure = tuple[str, str | None, tuple[float, float], Floats]
 """Name, board, allowance (absolute and relative), and a value for each trial."""
-_FIRST_WINDOWS = 3  # in which each symbol's share is compared
+_FIRST_WINDOWS = 3  # Each symbol's share is compared in this many windows.
 _MOMENTS = 32  # evenly spaced times at which a trial's opinions are read
 SHARE_ALLOWANCE = 0.002  # for a symbol's share of the samples
 _OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
-_LOGGED_ALLOWANCE = 0.15
+_LOGGED_ALLOWANCE = 0.15  # for a logged variable, relative to its mean size over all boards
 TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
 
 
@@ -39,7 +39,8 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
 
     first = history.epochs[0]
     window, counts = first.events["window"], first.events["counts"]
-    # Shares that depend on opinions get half a frame more, as a new opinion is heard with a delay.
+    # Shares that depend on opinions are allowed half a frame's samples more, because a new opinion
+    # is heard with a delay.
     half_frame = plan.remedy.samples_per_frame(plan.calibration).mean() / 2
     loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):

@@ -21,7 +21,7 @@ CHANNELS = 60
 _BUDGET = 4e8  # random draws for one verdict; it trades precision against running time
 _CHANNEL_TRIALS = (4, 20)  # (least, most) trials on each drawn channel
 _REPLICAS = (100, 1000)  # (least, most) in all
-_SHORT_WINDOW_FRAMES = 3
+_SHORT_WINDOW_FRAMES = 3  # In a window of fewer frames, the unknown latency affects the result.
 _LEAST_EACH = 4  # replicas of each trial
 
 
@@ -41,9 +41,10 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
 
 
 def doubtful_latencies(plan: Plan) -> tuple[float, ...]:
-    """The least and most frames from a choice of symbol to its count, if a window is that short.
+    """The extreme latencies to simulate as well, in frames. Empty unless windows are very short.
 
-    The latency depends on the chip and on each board's phase, and no board reports it.
+    The latency is the time from a sender's choice of a symbol until receivers count it. It depends
+    on the chip and on each board's phase, and no board reports it.
     """
     frames = plan.m / plan.remedy.samples_per_frame(plan.calibration).mean().clip(1e-9)
     return (0.0, 1.0) if frames < _SHORT_WINDOW_FRAMES else ()
@@ -52,9 +53,10 @@ def doubtful_latencies(plan: Plan) -> tuple[float, ...]:
 def on_their_own_channels(
     record: Record, trials: list[int], latency_frames: float | None = None
 ) -> tuple[list[int], History]:
-    """The trials chosen (all, or an even spread if many), and equally many replicas of each.
+    """Simulate replicas of trials, and return the trials chosen and the replicas.
 
-    A replica uses its trial's plan and measured links, stretch by stretch.
+    All of `trials` are chosen, or an evenly spaced subset if they are many, and each gets the same
+    number of replicas. A replica uses its trial's plan and the links measured in each stretch.
     """
     mean_s = float(record.history.ends_s[trials].mean())
     replicas = int(np.clip(_BUDGET / _draws(record.plan, mean_s), *_REPLICAS))
@@ -91,8 +93,8 @@ def _setting(record: Record, plan: Plan, duration_s: float, gap_s: float) -> mea
 def _draws(plan: Plan, duration_s: float) -> float:
     """The rough cost of simulating one trial, in random draws.
 
-    A protocol file counts 20 times, as its agents are Python objects. An m under 8 costs more too,
-    for its frequent updates.
+    A user's protocol file costs 20 times as much, as its agents are Python objects. An m under 8
+    also costs more, because updates are frequent.
     """
     samples = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
     return (

@@ -1,4 +1,4 @@
-"""The roles that boards really had, where their hooks overruled the uploaded ones."""
+"""Corrects a record for hooks that changed their boards' roles (source or not, and preference)."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from ssf_swarm.reference.course import epochs
 
 
 def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
-    """The record under the roles that the boards told at its end, and the boards that differed.
+    """The record with the roles that boards reported at the end, and the ids whose role differed.
 
     Raises InputError if those roles leave no opinion correct.
     """
@@ -22,7 +22,7 @@ def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
         return record, []
     if plan.to_reach is None and roles.count(1) == roles.count(0):
         raise InputError("the sources are tied.")
-    # A hook sets its board's role anew in every slot, whatever a disturbance made it.
+    # Disturbances cannot change these boards' roles, since a hook sets the role in every slot.
     steps = [
         replace(step, boards=tuple(at for at in step.boards if plan.boards[at] not in changed))
         if step.do in ("flip", "prefer")

@@ -1,9 +1,9 @@
 """The statistical tests. Each compares one number from the boards with the reference's.
 
-Windows of one trial depend on each other, so every measure is first reduced to one value a trial.
-The reference's trials come in groups, one for each channel. If the channels were measured in the
-trials, each trial is paired with its group. If they were drawn from a calibration, the spread
-between groups is the calibration's uncertainty.
+Every measure is first reduced to one value for each trial, because the windows of a trial are
+correlated. The reference's trials come in groups, one for each channel. If the channels were
+measured in the trials, each trial is paired with its group. If they were drawn from a calibration,
+the spread between groups is the calibration's uncertainty.
 
 Each test forgives a small allowance for what the reference does not model, such as the exact moment
 within a frame at which a sample is taken.
@@ -26,14 +26,14 @@ ALPHA = 0.05
 SUCCESS = "share of trials converged"
 
 
-# Degrees of freedom of a paired t-test. They stay at this however many trials there are, because a
-# rare bad trial skews the means.
+# Degrees of freedom of the paired t-test. The number is fixed, however many trials there are,
+# because a rare bad trial skews the means.
 _FREEDOM = 30
 
 
 @dataclass(frozen=True)
 class Check:
-    """`interval` is the 95% interval of the effect, observed − expected."""
+    """The result of one test. `interval` is the 95% interval of `effect`, observed − expected."""
 
     name: str
     board: str | None
@@ -73,9 +73,10 @@ def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Com
 
 
 def bracketed(versions: list[list[Comparison]]) -> list[Comparison]:
-    """The first version's comparisons, each with the best p-value that any version gives it.
+    """Merge comparisons with several equally plausible versions of the reference.
 
-    The versions are of references that are all plausible. A value between two of them fits.
+    Returns the first version's comparisons, each with the highest p-value that any version gives
+    it. The p-value is 1 if the boards' value lies between those of two versions.
     """
     found = []
     for first in versions[0]:
@@ -135,7 +136,10 @@ def t_test(
 
 
 def compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
-    """An exact binomial test against the nearer end of the reference's own interval."""
+    """Test the boards' share of converged trials (`ours`) against the reference's (`theirs`).
+
+    It is an exact binomial test, against the nearer end of the reference's confidence interval.
+    """
     wins, trials, expected = int(ours.sum()), len(ours), float(theirs.mean())
     effective = len(theirs) / 4  # Trials on one channel are correlated, so they count for less.
     low, high = clopper_pearson(expected * effective, effective)

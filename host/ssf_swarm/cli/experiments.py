@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ssf_swarm.reports.overlay import Overlay
     from ssf_swarm.reports.page import Report
 
-_NOT_KEYS = ("file", "resume", "trust", "web", "json")  # Flags that are no key of an experiment.
+_NOT_KEYS = ("file", "resume", "trust", "web", "json")  # Not keys of an experiment file.
 
 
 def demo(

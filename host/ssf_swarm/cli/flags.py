@@ -39,7 +39,7 @@ def shares(text: str | None) -> Any:
 
 
 def parameters(settings: list[str] | None) -> dict[str, Any] | None:
-    """The values of `--set`, which are written as in TOML."""
+    """Parse the `--set KEY=VALUE` flags, with values in TOML's syntax. None if there are none."""
     found = {}
     for setting in settings or ():
         key, _, value = setting.partition("=")

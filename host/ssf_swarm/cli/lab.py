@@ -1,4 +1,4 @@
-"""Commands for the day that the boards arrive: install, check, and tell them apart."""
+"""Commands that set up new boards: `install`, `doctor`, `identify` and `name`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

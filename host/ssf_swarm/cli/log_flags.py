@@ -1,4 +1,4 @@
-"""`-v`, `-vv` and `--log FILE`, for every command that reaches boards."""
+"""Adds `-v`, `-vv` and `--log FILE` to every command that talks to boards."""
 
 import functools
 import inspect

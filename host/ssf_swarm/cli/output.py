@@ -1,4 +1,4 @@
-"""Results on standard output; progress, warnings and errors on standard error."""
+"""Prints results on standard output, and progress, warnings and errors on standard error."""
 
 import json
 import sys
@@ -43,7 +43,7 @@ def emit(as_json: bool, document: dict[str, Any], *lines: str) -> None:
 
 
 def emit_boards(as_json: bool, rows: list[dict[str, Any]], columns: str) -> None:
-    """A table of boards, and their errors. The command fails if any board did."""
+    """Print a table of boards and their errors. Exits with status 1 if any board failed."""
     names = [name for name in columns.split() if name not in _OPTIONAL or _any(rows, name)]
     body = [[row.get(name) for name in names] for row in rows]
     emit(as_json, {"boards": rows}, table([names, *body]))

@@ -49,7 +49,7 @@ class _Stream:
             stream.reconfigure(errors="ssf-spell")
 
     def __getattr__(self, name: str) -> Any:
-        if name == "buffer":  # Typer would write to it, past this class.
+        if name == "buffer":  # Hide it, or Typer would write to it and bypass this class.
             raise AttributeError(name)
         return getattr(self._stream, name)
 

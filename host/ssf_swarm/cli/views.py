@@ -45,7 +45,7 @@ def views(web: int | None, terminal: "LiveView | None" = None) -> Iterator[Views
 
 
 class WithOptionalPort(TyperCommand):
-    """Lets `--web` stand without its value, which typer cannot express."""
+    """Allows `--web` with no port after it, which Typer cannot express."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         pairs = zip(args, [*args[1:], ""], strict=False)

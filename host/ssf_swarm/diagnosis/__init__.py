@@ -1,1 +1,1 @@
-"""`ssf doctor`: settles, on the user's own boards, the assumptions that a program can."""
+"""`ssf doctor`: tests, on the user's own boards, what ssf-swarm assumes about the hardware."""

@@ -20,20 +20,25 @@ from ssf_swarm.protocols.user.micropython import OLDEST
 
 from .results import Finding, finding
 
-_LEAST_HEAP = 40_000  # Free when idle: the largest batch takes 25 KB more, and garbage needs room.
-_COMMANDS = 20
-_COMMAND_S = {True: 0.15, False: 1.0}  # The most for the median command: by cable, and by air.
-_MOST_RETRIES = 2  # in all that the doctor asks of a board
-_WRITTEN = 16 * WIDE_CHUNK  # bytes: one step of a file's transfer
-_WRITE_S = 0.6  # A build's longest step takes about ten of these, and the watchdog allows 8 s.
-_CLOCK_ERROR = 0.001  # Twenty times a crystal's.
-_CABLE_S = 0.02  # The least doubt about when a board read its clock.
-_HUNG_S = 6.0  # A start that comes this long after the order to reset was the watchdog's second.
+# Bytes that an idle board must have free. The largest batch takes 25 KB, and garbage needs room.
+_LEAST_HEAP = 40_000
+_COMMANDS = 20  # How many commands are timed.
+_COMMAND_S = {True: 0.15, False: 1.0}  # The limit on their median: by cable (True), and by air.
+_MOST_RETRIES = 2  # For one board, over all the checks before the reset.
+_WRITE_BYTES = 16 * WIDE_CHUNK  # The bytes written to time the flash: one block of a file transfer.
+# The limit on that write. The longest step of an update takes about ten times as long, and the
+# watchdog allows 8 s.
+_WRITE_S = 0.6
+_CLOCK_ERROR = 0.001  # The limit on a clock's rate error: twenty times that of a crystal.
+_CABLE_S = 0.02  # The least uncertainty in the time at which a board read its clock.
+# If a board boots this long after the `reboot` command, its first boot hung and the watchdog reset
+# it again.
+_HUNG_S = 6.0
 
 
 @dataclass(frozen=True)
 class TimedStatus:
-    """A board's status, and the seconds that it took to come."""
+    """A board's status, and how many seconds the board took to answer."""
 
     status: Status
     took_s: float
@@ -49,7 +54,10 @@ def read_clock(fleet: Fleet, count: int = 3) -> Script[list[TimedStatus]]:
 
 
 def check_board(fleet: Fleet, board: Board) -> Script[tuple[list[Finding], list[TimedStatus]]]:
-    """The checks that need no radio. The board is left stopped."""
+    """Run the checks that need no radio, and leave the board stopped.
+
+    Returns the findings, and clock readings for `check_clock`.
+    """
     before = yield from commands.status()
     yield from commands.stop()
     readings = yield from read_clock(fleet, _COMMANDS)
@@ -100,16 +108,17 @@ def _check_flash(board: Board) -> Script[Finding]:
     if not board.can("lab") or (yield from files.digests([PART]))[PART]:
         fact = "Not timed: it has older firmware, or holds half of a transfer."
         return finding("flash", board, "-", fact, None)
-    *staging, append = files.appending(0, bytes(_WRITTEN))
+    *staging, append = files.appending(0, bytes(_WRITE_BYTES))
     try:
         *_, before, _, after = yield from pipeline([*staging, "batch", append, "batch"])
     except Refused as refusal:
         return finding("flash", board, "ok", "", f"It {refusal}")
     yield "discard"
-    # On the board's clock, where the link's delay is that of `batch` alone.
+    # Time the write by the board's ticks in the two `batch` replies. That leaves out the time that
+    # the data took to cross the link.
     took_s = ticks_diff(after.numbers()[1], before.numbers()[1]) / 1000
     problem = "Its flash is so slow that the watchdog may cut an update off. Flash it by cable."
-    fact = f"Writing {_WRITTEN / 1000:.0f} KB takes {took_s:.2f} s."
+    fact = f"Writing {_WRITE_BYTES / 1000:.0f} KB takes {took_s:.2f} s."
     return finding("flash", board, f"{took_s:.2f} s", fact, problem if took_s > _WRITE_S else None)
 
 
@@ -140,14 +149,15 @@ def check_link(fleet: Fleet, board: Board) -> Finding:
 
 
 def check_resets(fleet: Fleet, boards: list[Board]) -> list[Finding]:
-    """Reset each board, and see that it starts at the first try. They are left stopped."""
+    """Reset each board, and check that it boots at the first try. The boards are left stopped."""
     ordered_at: dict[Board, float] = {}
     back = restart(fleet, boards, ordered_at)
 
     def look(board: Board) -> Script[Status]:
         status = yield from commands.status()
         if board.can("lab") and not (yield from files.digests([PART]))[PART]:
-            yield "discard"  # A Pico has counted this reset as one by its watchdog.
+            # A Pico counts this reset as a watchdog reset. `discard` clears that count.
+            yield "discard"
         return status
 
     found = []

@@ -1,4 +1,4 @@
-"""One archive to attach to a bug report: results, versions and the log. The key is in none."""
+"""Writes a zip file for a bug report: results, versions and the log, but never the swarm key."""
 
 import json
 import zipfile

@@ -15,7 +15,8 @@ from . import boards, radio
 from .host import check_host
 from .results import Diagnosis, Finding, finding
 
-_TRIED = {"code", "swarm", "slot_ms", *RADIO_KEYS}  # No motor turns, and no noise is injected.
+# The options that the checks use. The rest are dropped, so no motor turns and no noise is injected.
+_OPTIONS_USED = {"code", "swarm", "slot_ms", *RADIO_KEYS}
 
 
 def doctor(
@@ -23,11 +24,11 @@ def doctor(
 ) -> Diagnosis:
     """Check this computer, each board, and the radio under these options.
 
-    Each board is reset once. Its settings and files stay as they are, and one that was running its
+    Each board is reset once. Its settings and files stay as they are. A board that was running its
     protocol starts it again, with its motors off.
     """
     began, checks = fleet.clock.now(), check_host()
-    options = NodeOptions(**options.model_dump(include=_TRIED, exclude_none=True))
+    options = NodeOptions(**options.model_dump(include=_OPTIONS_USED, exclude_none=True))
     progress("checking each board", 0, 1)
     as_found = fleet.each(lambda _: commands.status())
     examined = fleet.each(lambda board: boards.check_board(fleet, board), as_found)
@@ -51,7 +52,7 @@ def doctor(
 
 
 def without_boards(error: BoardError) -> Diagnosis:
-    """For a fleet that could not be opened."""
+    """The diagnosis when no fleet could be opened: the host's checks, and this error."""
     return Diagnosis([*check_host(), Finding("answers", None, False, str(error))])
 
 
@@ -62,7 +63,10 @@ def _check_the_air(
     checks: list[Finding],
     progress: Progress,
 ) -> Calibration | None:
-    """Adds to `checks`. The clocks are compared over the same half minute."""
+    """Run the radio and clock checks, add them to `checks`, and return the measured channel.
+
+    Each clock's drift is measured over the half minute for which the boards listen.
+    """
     channel = None
     progress(Task("listening", radio.LISTEN_S), 0, 1)
     try:
@@ -85,7 +89,8 @@ def _check_the_air(
         checks.append(radio.check_slot(fleet, options, progress))
     except BoardError as error:
         checks.append(Finding("slot", None, False, f"No slot was found: {error}"))
-    for board in working:  # The search leaves out the deaf and the mute, which are named already.
+    # The search for a slot excludes deaf and mute boards. Undo that: `check_links` reported them.
+    for board in working:
         if board.excluded:
             board.excluded = False
             board.recover()
@@ -93,6 +98,6 @@ def _check_the_air(
 
 
 def _start_again(board: Board) -> Script[None]:
-    """As at power-up, where the firmware can. Otherwise its next power-up does."""
+    """Start the protocol as at power-up. Firmware without `update` stays stopped until a reset."""
     if board.can("update"):
         yield "update run"

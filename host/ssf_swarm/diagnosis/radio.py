@@ -18,12 +18,14 @@ from .results import Finding, finding
 
 LISTEN_S = 30
 
-_FAINT = 0.55  # of what a good board, at the upper quartile, delivers or receives
-_LATE_SHARE = 0.05  # of its slots
+# A board fails if it delivers or receives less than this share of what a good board does. A good
+# board is one at the upper quartile.
+_FAINT = 0.55
+_LATE_SHARE = 0.05  # A board fails if it begins more than this share of its slots late.
 
 
 def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
-    """Count who hears whom, at the slot that every controller allows unless one is given."""
+    """Measure who hears whom. The default slot is one that every Bluetooth controller allows."""
     options = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
     frame_s = options.slots_per_frame * options.settings().slot_ms / 1000
     return measure(fleet, options, round(LISTEN_S / frame_s))
@@ -65,7 +67,7 @@ _SENDER = {
 
 
 def check_radio(board: Board, before: Status, after: Status, channel: Calibration) -> list[Finding]:
-    """What the board itself counted while it listened."""
+    """Check the radio errors, late slots and lost packets that the board counted in `listen`."""
     errors = after.radio_errors - before.radio_errors
     restarts = after.radio_restarts - before.radio_restarts
     problem = None

@@ -1,4 +1,4 @@
-"""What the doctor found."""
+"""The results of `ssf doctor`: a `Finding` for each check, gathered in a `Diagnosis`."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -12,16 +12,16 @@ from ssf_swarm.fleet.names import label
 class Finding:
     name: str
     board: str | None
-    """Its id, or its port if it never answered. None for the host, or the swarm as a whole."""
+    """The board's id, or its port if it never answered. None for the host or the whole swarm."""
     ok: bool
     detail: str
-    """What was measured and, if it failed, the next step."""
+    """What was measured and, if the check failed, what to do."""
     figure: str = "ok"
     """The measurement in a word or two, for a table."""
 
 
 def finding(name: str, board: Board | None, figure: str, fact: str, problem: str | None) -> Finding:
-    """`problem` says what is wrong and what to do, or is None."""
+    """Make a `Finding`. `problem` says what is wrong and what to do; None means a pass."""
     who = (board.id or board.port) if board else None
     return Finding(name, who, problem is None, f"{fact} {problem or ''}".strip(), figure)
 
@@ -32,7 +32,7 @@ class Diagnosis:
     boards: list[Board] = field(default_factory=list)
     kind: str = ""
     seconds: float = 0.0
-    """How long it took, on the fleet's clock."""
+    """How long the checks took, on the fleet's clock."""
     channel: Calibration | None = None
     """Who heard whom."""
 

@@ -1,4 +1,4 @@
-"""A fleet: some boards, a clock, and a way to hold one conversation with each.
+"""`Fleet`, the base class for a set of open boards: it runs a script with each, on one clock.
 
 A serial fleet interleaves all conversations. A BLE fleet holds as many at once as its adapter has
 connections.
@@ -20,7 +20,7 @@ from .conversation import Script, T
 from .errors import TooLate
 from .names import id_of, label
 
-_STARTS = 6  # attempts at a common start, each with twice the lead of the last
+_START_TRIES = 6  # Attempts to start boards together. Each doubles the lead time.
 
 _log = Log(__name__)
 
@@ -47,7 +47,7 @@ class Session:
     """On the fleet's clock."""
     calibrating_s: float = 0.0
     strangers: list[str] | None = None
-    """Boards that send on our swarm's id and are not in the fleet; None until boards listened."""
+    """Ids of boards outside the fleet that send on our swarm's id. None until this is measured."""
 
 
 class Fleet(ABC):
@@ -62,19 +62,22 @@ class Fleet(ABC):
         self.session = Session(clock.now())
         self._least_lead_s = 0.0
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
-        """Gives each board's position in metres, where something can see them."""
+        """Returns each board's position in metres. None if nothing tracks the boards."""
         self.trace: dict[str, Any] | None = None
-        """For the record: the trace from which simulated boards take their links."""
+        """Describes the trace that simulated boards replay, if any. It is saved in the record."""
 
     @abstractmethod
     def each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board] | None = None
     ) -> dict[Board, T]:
-        """Run a script with each board. One that fails is left out, and its `error` says why."""
+        """Run a script with each board, and return the results by board.
+
+        A board that fails has no result, and its `error` says why.
+        """
 
     @abstractmethod
     def lead_s(self) -> float:
-        """How far ahead to set a start, so that every board can be told in time."""
+        """How far ahead to schedule a start, so that the command reaches every board in time."""
 
     def round_s(self) -> float:
         """About how long `each` takes to hold a short conversation with every working board."""
@@ -83,9 +86,9 @@ class Fleet(ABC):
     def starting(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
     ) -> dict[Board, T]:
-        """`each`, for a script that starts boards.
+        """Like `each`, for a script that starts boards.
 
-        It also gives them a new cohort name, so that one relayed stop reaches them all.
+        The boards also get a new cohort name, so that one relayed stop reaches them all.
         """
         cohort = new_cohort(group_of(str(board.id) for board in self.boards))
 
@@ -101,9 +104,10 @@ class Fleet(ABC):
     def together(
         self, script: Callable[[Board, float], Script[T]], boards: list[Board], duration_s: float
     ) -> tuple[float, dict[Board, T]]:
-        """Pick a moment, and run a script that sets each board to start then.
+        """Pick a moment, and run a script that schedules each board to start then.
 
-        If any was told too late, all are told again with more time to spare.
+        Returns the moment and the scripts' results. If the command reaches any board too late, all
+        are scheduled again, further ahead.
         """
         results: dict[Board, T] = {}
         late: list[Board] = []
@@ -116,14 +120,14 @@ class Fleet(ABC):
             except TooLate:
                 late.append(board)
 
-        for _ in range(_STARTS):
+        for _ in range(_START_TRIES):
             began, lead_s = self.clock.now(), max(self._least_lead_s, self.lead_s())
             moment = began + lead_s
             results.clear()
             late.clear()
             reached = self.starting(timed, boards)
             if not late:
-                # Let a lead that was raised shrink again, to the time this took plus half.
+                # If the lead time was raised earlier, lower it to 1.5 times what this attempt took.
                 self._least_lead_s = min(self._least_lead_s, 1.5 * (self.clock.now() - began))
                 return moment, {board: results[board] for board in reached}
             _log.info("a lead of %.1f s was too short to start %d boards", lead_s, len(late))
@@ -135,7 +139,7 @@ class Fleet(ABC):
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         """Stop these boards by a relayed stop, where that is faster than connecting to each.
 
-        Returns the boards that accept commands, each with whether it was heard to have stopped.
+        Returns the boards that accept commands, each with whether it advertises that it is idle.
         """
         return dict.fromkeys(boards, False)
 
@@ -143,7 +147,7 @@ class Fleet(ABC):
         """Include again the boards that were excluded only because they were in a trial."""
 
     def positions(self) -> dict[str, tuple[float, float]]:
-        """Each board's, in metres. Empty where nothing sees them, or they play no part."""
+        """Each board's position in metres, by id. Empty if positions are unknown or irrelevant."""
         return self.tracker() if self.tracker else {}
 
     def keep(self, boards: list[Board]) -> None:
@@ -170,14 +174,14 @@ class Fleet(ABC):
 
     @property
     def names(self) -> dict[str, str]:
-        """By id, for the boards that have one."""
+        """Each named board's name, by id."""
         return {str(board.id): board.name for board in self.boards if board.name}
 
     def wait(self, seconds: float) -> None:
         self.clock.sleep(seconds)
 
     def overheard(self) -> dict[str, int]:
-        """Each board's latest advertised status byte, where the host can hear them."""
+        """Each board's latest advertised status byte, by id. Empty if the host does not scan."""
         return {}
 
     @property
@@ -194,7 +198,7 @@ class Fleet(ABC):
         return "+".join(sorted({board.identity.kind for board in self.boards if board.identity}))
 
     def require(self, count: int) -> list[Board]:
-        """The working boards, if there are at least `count`."""
+        """Return the working boards. Raises BoardError if there are fewer than `count`."""
         if len(self.working) < count:
             causes = "".join(f"\n  {board.error}" for board in self.boards if board.error)
             raise BoardError(

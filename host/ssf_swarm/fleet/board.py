@@ -21,11 +21,14 @@ class Identity:
     micropython: str
     chip: str
     abilities: tuple[str, ...] = ()
-    """What it can do beyond early 0.1.0 firmware: see protocol_spec/control.md."""
+    """The firmware's features, as listed in protocol_spec/control.md. Early 0.1.0 has none."""
 
     @property
     def kind(self) -> str:
-        """Told by the board itself, so that a simulated one behind a port is not taken for real."""
+        """`hardware`, `virtual`, `micropython` or `unknown`.
+
+        This comes from what the board reports, since a simulated board can be on a serial port too.
+        """
         return kind_of(self.platform, self.chip)
 
 
@@ -39,9 +42,9 @@ class Board:
     error: str | None = None
     excluded: bool = False
     banner: tuple[str, str] | None = None
-    """MicroPython's version and chip, where the firmware is not there to say."""
+    """MicroPython's version and chip, for a board that runs MicroPython without our firmware."""
     cohort: str | None = None
-    """The name shared by the boards last started with it, from which stop tokens are derived."""
+    """The name shared by the boards that were last started together. Stop tokens derive from it."""
     failure: BoardError | None = None
     """The exception behind `error`. Its `__cause__` is what bleak or pyserial raised, if any."""
     name: str | None = None
@@ -63,11 +66,11 @@ class Board:
 
     @property
     def reason(self) -> Reason | None:
-        """Why it failed, for code to test."""
+        """Why the board failed, in a form that code can test. None if it has not failed."""
         return None if self.error is None else self.failure.reason if self.failure else Reason.OTHER
 
     def fail(self, cause: BoardError | str) -> None:
-        """Mark it as failed until it answers again. The message is its name, then `cause`."""
+        """Mark the board as failed until it answers again. `error` is its name, then `cause`."""
         self.failure = BoardError(cause) if isinstance(cause, str) else cause
         self.error = f"{self} {cause}"
         _log.failure(self.id or self.port, self.error, self.failure.__cause__)
@@ -93,7 +96,10 @@ class Board:
 
 
 def check_pins(boards: list[Board], pins: tuple[int, ...]) -> None:
-    """Refuse pins of the console, flash or radio: stored, they would break every later boot."""
+    """Raise InputError for a pin that a board's console, flash or radio uses.
+
+    Such a pin in the stored settings would break every later boot.
+    """
     for board in boards:
         chip = board.identity.chip if board.identity else ""
         if taken := reserved_pins(chip).intersection(pins):

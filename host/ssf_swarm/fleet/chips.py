@@ -1,4 +1,4 @@
-"""The chips that the firmware is meant for, known by the names that MicroPython gives them."""
+"""Recognises the supported chips by the names that MicroPython reports, and their reserved pins."""
 
 import re
 
@@ -25,7 +25,7 @@ def family(chip: str) -> str | None:
 
 
 def kind_of(platform: str, chip: str) -> str:
-    """`hardware` only for a known chip under its own port of MicroPython."""
+    """The kind of a board: `hardware` only for a known chip on MicroPython's esp32 or rp2 port."""
     if platform in _PORTS and family(chip):
         return "hardware"
     return _SIMULATED.get(platform, "unknown")

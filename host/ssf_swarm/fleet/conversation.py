@@ -1,4 +1,4 @@
-"""A conversation with one board, written as a generator, called a script, that yields commands.
+"""Runs a script: a generator that yields commands for one board. One such run is a conversation.
 
 Each `yield` returns the board's reply, or raises `Refused`. A script knows nothing of the
 transport. A `BoardError` that escapes it marks the board as failed. Any other exception is a bug in
@@ -31,13 +31,13 @@ class Reply:
     at: float
     """The fleet's time when the board answered."""
     within_s: float = 0.0
-    """The uncertainty of `at`, by air. A cable's few milliseconds are not measured."""
+    """The uncertainty of `at`, by air. It is 0 by cable, whose delay is not measured."""
 
     def numbers(self) -> list[int]:
         return [_number(word) for word in self.words]
 
     def read(self, fields: type[T], **known: Any) -> T:
-        """The words as one of the dataclasses in `control/replies.py`. Raises BadReply.
+        """Parse the words into one of the dataclasses in `control/replies.py`, or raise BadReply.
 
         Words after the last field are ignored, since a later firmware may add some.
         """
@@ -56,7 +56,7 @@ def _wire_fields(fields: Any) -> list[tuple[str, Any, bool]]:
 
 
 def _take(words: deque[str], kind: Any, name: str) -> Any:
-    """Remove one field's words. `tuple[X, ...]` takes all that are left, and `bytes` are in hex."""
+    """Pop one field's words and parse them. `tuple[X, ...]` takes all the rest; `bytes` are hex."""
     if get_origin(kind) is tuple:
         inner = get_args(kind)
         if inner[-1] is not ...:
@@ -132,7 +132,10 @@ class Conversation(Generic[T]):
         return " ".join(words[: 2 if words[:1] == ["update"] else 1])
 
     def stall(self) -> None:
-        """The board is there, but never answered the command. A second time, that is no chance."""
+        """Note that the board is reachable but never answered the current command.
+
+        The first time, the command is left to be sent again. The second time, the board fails.
+        """
         if (command := self.unanswered[0]) not in self._stalled:
             self._stalled.add(command)
             return

@@ -13,7 +13,7 @@ from ssf_swarm.errors import BoardError, Reason
 ENOSPC = 28
 
 _FULL = "its file system is full"
-_BLOCK_KB = 4  # littlefs spends whole blocks.
+_BLOCK_KB = 4  # littlefs allocates whole blocks.
 # The refusals that a host acts on, by how they begin: see protocol_spec/control.md.
 _REFUSALS = {"no protocol": Reason.FIRMWARE_TOO_OLD, "digest differs": Reason.DIGEST_DIFFERS}
 # MicroPython's own error numbers, whatever the host's system is.
@@ -51,11 +51,14 @@ class BadReply(BoardError):
 
 
 class TooLate(Exception):
-    """A start could not reach a board in time, so it was not sent."""
+    """A start command could not have reached a board before the start time, so it was not sent."""
 
 
 def explain(complaint: str) -> tuple[str, Reason]:
-    """A board's complaint in words, and its reason. `28` and `[Errno 28] ENOSPC` mean the same."""
+    """Turn a board's refusal into plain words and a `Reason`.
+
+    An error number may come as `28` or as `[Errno 28] ENOSPC`.
+    """
     if found := _NUMBER.fullmatch(complaint.strip()):
         number = abs(int(found[1] or found[2]))
         words = _MEANINGS.get(number, f"its system reported a fault (error {number}). Reset it")

@@ -31,8 +31,8 @@ def identify(
 ) -> list[Board]:
     """Blink the boards with these ids or names together or, if none is given, each in turn.
 
-    `led` is for boards whose settings name none, and is not stored. Returns the boards, of which
-    one that did not blink has an `error`.
+    `led` is blinked in place of the LED in a board's settings, and is not stored. Returns the
+    boards. Any that did not blink has an `error`.
     """
     check_range("seconds", seconds, 1, 600)
     try:
@@ -46,7 +46,8 @@ def identify(
     def attempt(board: Board) -> Script[bool]:
         try:
             yield from blink(board, seconds, given)
-        except BoardError as error:  # Kept for the end: a board that answers is taken back.
+        except BoardError as error:
+            # Fail the board only at the end: the fleet clears the error of a board that answers.
             failures[board] = error
         return board not in failures
 

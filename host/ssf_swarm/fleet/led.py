@@ -1,4 +1,4 @@
-"""An LED as a user names it: a pin or `LED`, perhaps with `:low` or `:rgb`; or `off`."""
+"""Parses `--led`: a pin number or `LED`, optionally with `:low` or `:rgb`; or `off`."""
 
 import re
 
@@ -12,7 +12,7 @@ _KINDS = {None: settings.PLAIN, "low": settings.ACTIVE_LOW, "rgb": settings.WS28
 
 
 def parse_led(led: int | str) -> tuple[int, int]:
-    """Its pin and kind, as a board's settings hold them."""
+    """The LED's pin and kind, as a board's settings store them."""
     if led == "off":
         return NO_LED
     found = re.fullmatch(r"(LED|[0-9]{1,3})(?::(low|rgb))?", str(led))

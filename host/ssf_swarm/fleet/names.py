@@ -1,4 +1,4 @@
-"""The names that users give their boards. A name stands wherever an id is taken or shown."""
+"""The names that users give their boards. A name is accepted and shown wherever an id is."""
 
 import re
 import unicodedata
@@ -19,7 +19,10 @@ def looks_like_a_port(word: str) -> bool:
 
 
 def check_name(name: str) -> str:
-    """The name as it is stored, if `--boards` could tell it from all else that it takes."""
+    """Return the name as it is stored, or raise InputError if a board cannot have it.
+
+    `--boards` must be able to tell a name from an id, a port and a kind of board.
+    """
     name = unicodedata.normalize("NFC", name.strip())
     problem = None
     if not name.isprintable() or "," in name:
@@ -34,7 +37,7 @@ def check_name(name: str) -> str:
 
 
 def id_of(word: str, names: Mapping[str, str]) -> str:
-    """The id that a user means by a word, given each id's name."""
+    """Resolve a name or id that a user typed to an id. `names` maps ids to names."""
     bearers = [id for id, name in names.items() if name == unicodedata.normalize("NFC", word)]
     if len(bearers) > 1:
         raise InputError(
@@ -50,5 +53,5 @@ def label(id: str, name: str | None) -> str:
 
 
 def with_names(text: str, names: Mapping[str, str]) -> str:
-    """The text with a name before each id, except within a quoted command."""
+    """Replace each named board's id in the text by `name (id)`, except within a quoted command."""
     return _ID_IN_TEXT.sub(lambda found: label(found[0], names.get(found[0])), text)

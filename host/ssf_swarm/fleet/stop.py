@@ -19,10 +19,10 @@ _log = Log(__name__)
 
 
 def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
-    """Stop the protocol and the motors, and return the boards that did. Settings stay as stored.
+    """Stop the protocol and the motors, and return the boards that stopped. Settings are kept.
 
-    By air a relayed stop reaches all within seconds, even in a batch. The host then connects to
-    each, to be sure.
+    By air, a relayed stop reaches all boards within seconds, even during a batch. The host then
+    connects to each board to confirm it.
     """
     chosen = list(fleet.boards if boards is None else boards)
     fleet.reclaim(chosen)
@@ -30,7 +30,7 @@ def stop(fleet: Fleet, boards: Iterable[Board] | None = None) -> list[Board]:
 
 
 def stop_all(fleet: Fleet) -> None:
-    """Stop every board, but connect only to those that were not heard to have stopped."""
+    """Stop every board. Unlike `stop`, do not connect to boards that advertise being idle."""
     standing = fleet.alarm(fleet.boards)
     fleet.each(_stop, [board for board in standing if not standing[board]])
 
@@ -59,7 +59,7 @@ def restart(
     """Reboot boards, radio and all, and return those that came back. They are left stopped.
 
     This cures a board that no neighbour hears: BTstack can stop advertising and report no error.
-    `ordered_at` is filled with the time at which each was told.
+    `ordered_at` is filled with the time at which each board accepted the `reboot` command.
     """
 
     def reboot(board: Board) -> Script[int]:
@@ -71,7 +71,7 @@ def restart(
 
     def is_back(board: Board) -> Script[bool]:
         rebooted = (yield from commands.status()).boot != boots[board]
-        yield from commands.stop()  # Stored settings start a board by themselves.
+        yield from commands.stop()  # A board with stored settings starts running at boot.
         return rebooted
 
     boots = fleet.each(reboot, boards)

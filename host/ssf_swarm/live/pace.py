@@ -1,4 +1,4 @@
-"""Slows simulated boards down to the pace of the clock on the wall, for someone who watches."""
+"""Slows simulated boards down to real time, so that a person can follow the live view."""
 
 import time
 

@@ -22,10 +22,11 @@ from ssf_swarm.snapshot import Snapshot
 from .pace import Pacer
 from .state import PageState
 
-_HOSTS = ("127.0.0.1", "localhost")  # Any other name could be a site's, pointed at this computer.
-_PATIENCE_S = 10  # with a browser that reads nothing
-_LEAST_GAP_S = 0.1  # between two messages to a browser
-_FAREWELL_S = 0.5  # for open pages to hear that the command has ended
+# The accepted Host headers. Any other name could be a web site's that points here (DNS rebinding).
+_HOSTS = ("127.0.0.1", "localhost")
+_TIMEOUT_S = 10  # The socket time-out, and the longest gap between two messages to a browser.
+_LEAST_GAP_S = 0.1  # The shortest gap between two messages to a browser.
+_LINGER_S = 0.5  # The wait before shutting down, so that pages learn that the command has ended.
 
 
 class LivePage(ThreadingHTTPServer):
@@ -36,7 +37,8 @@ class LivePage(ThreadingHTTPServer):
             raise InputError(f"--web cannot use port {port} ({error}). Choose another.") from error
         self.secret, self.state = secrets.token_urlsafe(16), PageState()
         self.html = render("live/page.html", ("reports/tiles.js", "live/page.js")).encode()
-        self.to_blink: dict[str, bool] = {}  # By id, so that it cannot grow.
+        # Whether a blink is pending, by board id. Repeated requests cannot make this grow.
+        self.to_blink: dict[str, bool] = {}
         self._pacer = Pacer()
         self.progress = self.state.progress
 
@@ -51,7 +53,7 @@ class LivePage(ThreadingHTTPServer):
     def __exit__(self, kind: Any, *_: Any) -> None:
         stopped = kind is KeyboardInterrupt
         self.state.put(ended="Stopped." if stopped else "Failed." if kind else "Finished.")
-        time.sleep(_FAREWELL_S)
+        time.sleep(_LINGER_S)
         self.shutdown()
         self.server_close()
 
@@ -64,13 +66,13 @@ class LivePage(ThreadingHTTPServer):
                 snapshot.backdrop.blink(id)
 
     def handle_error(self, *_: Any) -> None:
-        if not isinstance(sys.exception(), OSError):  # That would be a browser that went away.
+        if not isinstance(sys.exception(), OSError):  # An OSError is a browser that disconnected.
             super().handle_error(*_)
 
 
 class _PageHandler(BaseHTTPRequestHandler):
     server: LivePage
-    timeout = _PATIENCE_S
+    timeout = _TIMEOUT_S
 
     def do_GET(self) -> None:
         match self._route():
@@ -94,7 +96,7 @@ class _PageHandler(BaseHTTPRequestHandler):
                 self._begin(HTTPStatus.FORBIDDEN)
 
     def log_message(self, *_: Any, **__: Any) -> None:
-        """A request's line holds the secret."""
+        """Log nothing, because the request line contains the secret."""
 
     def _route(self) -> list[str]:
         """The parts of the path after the secret; none if the request is to be refused."""
@@ -112,18 +114,21 @@ class _PageHandler(BaseHTTPRequestHandler):
         self.end_headers()
 
     def _stream(self) -> None:
-        """Server-sent events, after whose loss a browser connects again by itself."""
+        """Send changes of state as server-sent events. A browser reconnects to these by itself."""
         self._begin(HTTPStatus.OK, "text/event-stream")
         version, ended = 0, False
         with suppress(OSError):
             while not ended:
-                version, parts, ended = self.server.state.since(version, _PATIENCE_S)
+                version, parts, ended = self.server.state.since(version, _TIMEOUT_S)
                 self.wfile.write(f"retry: 1000\ndata: {parts}\n\n".encode())
                 time.sleep(_LEAST_GAP_S)
 
 
 def _interrupt_the_command() -> None:
-    """As Ctrl-C does. SIGTERM, because a command that runs in the background ignores SIGINT."""
+    """Interrupt the main thread, as Ctrl-C does.
+
+    The signal is SIGTERM, because a command that runs in the background ignores SIGINT.
+    """
     if sys.platform == "win32":
         _thread.interrupt_main()
     else:

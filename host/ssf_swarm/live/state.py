@@ -10,7 +10,7 @@ from ssf_swarm.snapshot import Backdrop, Snapshot
 
 from .terminal import headline
 
-_POINTS = 480  # of the curve: four minutes
+_POINTS = 480  # How many points the page's curve keeps: four minutes' worth.
 
 
 class PageState:
@@ -54,7 +54,10 @@ class PageState:
             self._changed.notify_all()
 
     def since(self, version: int, timeout_s: float) -> tuple[int, str, bool]:
-        """The present version, the parts newer than `version`, and whether they are the last."""
+        """Wait for a change after `version`, for at most `timeout_s`.
+
+        Returns the current version, the changed parts as JSON, and whether the command has ended.
+        """
         with self._changed:
             self._changed.wait_for(lambda: self._version > version, timeout_s)
             parts = {name: part for name, (at, part) in self._parts.items() if at > version}

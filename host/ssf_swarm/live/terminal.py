@@ -50,7 +50,7 @@ class LiveView:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Leave the terminal free, for a question."""
+        """Hide the live view within the block, so that the user can be asked a question."""
         self._live.stop()
         yield
         self.__enter__()

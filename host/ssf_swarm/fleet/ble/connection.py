@@ -21,15 +21,17 @@ from ssf_swarm.log import Log
 
 BLEAK_ERRORS = (BleakError, OSError, EOFError)  # TimeoutError is an OSError.
 
-_SEQUENCES = 99  # More than a board's window holds, and short, since every byte costs air time.
+# Sequence numbers run from 1 to this. That is more commands than can be unanswered at once, and
+# only two digits, since every byte costs air time.
+_SEQUENCES = 99
 _CONNECT_S = 8.0  # Below the 12 s for which a board waits for a slow host's first command.
-_SILENCE_S = 3.0  # for a read or a write, which a board's stack serves without its main loop
+_SILENCE_S = 3.0  # Time-out for a read or write. A board's stack serves those, not its main loop.
 _HANG_UP_S = 1.0
 _OVERHEAD = 1 + TAG_SIZE  # A signed frame's length byte and tag.
-_GOODBYE = bytes(_OVERHEAD)  # A wrong tag, at which every release hangs up.
-_BURST = 4  # When paced, every so many writes one awaits its response, which empties the queue.
+_GOODBYE = bytes(_OVERHEAD)  # A frame with a wrong tag, which makes any firmware release hang up.
+_BURST = 4  # When paced, one write in this many awaits a response, which empties the host's queue.
 _TICK_S = 0.001
-_DRIFT = 200e-6  # between a board's clock and the host's, at most
+_DRIFT = 200e-6  # The largest assumed difference in rate between a board's clock and the host's.
 
 
 _log = Log(__name__)
@@ -52,17 +54,16 @@ class Connection:
         self._clock = clock
         self._notified: asyncio.Queue[tuple[bytes, float] | LinkError] = asyncio.Queue()
         self._gone = asyncio.Event()
-        self._awaited: deque[tuple[int, float]] = (
-            deque()
-        )  # Each command's size, and when it was sent.
+        # For each unanswered command: its size, and when it was sent.
+        self._awaited: deque[tuple[int, float]] = deque()
         self._notified_at = 0.0
         self._chunk = gatt.MIN_CHUNK  # BlueZ does not report the MTU, and Picos botch long writes.
-        self._streams = False  # Whether the board takes commands sent ahead, and stamps replies.
+        self._streams = False  # Whether the board takes pipelined commands and timestamps replies.
         self._stamp: tuple[int, float, float] | None = None
         self.challenged = self.trusted = False
 
     async def open(self) -> None:
-        """Raises whatever bleak does."""
+        """Connect. Errors from bleak are passed on as they are."""
         await self._client.connect()
         self._notified = asyncio.Queue()  # BlueZ may have lost the link and tried again.
         self._gone.clear()
@@ -75,7 +76,8 @@ class Connection:
             await self._client.write_gatt_char(gatt.COMMANDS, nonce, response=True)
         self.challenged = True
         self._session = AuthSession(key, int(self._board, 16), challenge, nonce, host=True)
-        # An empty frame is quick: it beats the board's time-out, and best fixes its clock.
+        # Begin with an empty frame. It is quick, so it arrives before the board's time-out, and the
+        # reply gives the most precise reading of the board's clock.
         await self._send([b""])
         line, earliest, latest = await self._receive()
         self.trusted = True
@@ -99,7 +101,8 @@ class Connection:
             if (room := room - len(line) - _OVERHEAD) < 0:
                 break
             lines.append(line)
-        if self._notified.empty() or not self._awaited:  # Else there is soon room for more at once.
+        # If replies are waiting, read them first: that makes room to send more in one write.
+        if self._notified.empty() or not self._awaited:
             await self._send(lines)
         line, earliest, latest = await self._receive()
         if self._streams:
@@ -110,7 +113,7 @@ class Connection:
         conversation.hear(frame[1], (earliest + latest) / 2, (latest - earliest) / 2 + _TICK_S)
 
     async def close(self) -> None:
-        """Have the board hang up: BlueZ takes 2 s to do that, and Windows may never."""
+        """Disconnect by making the board hang up. BlueZ itself takes 2 s, and Windows may never."""
         try:
             if self._client.is_connected:
                 with suppress(LinkError):
@@ -142,14 +145,14 @@ class Connection:
         await self._client.write_gatt_char(gatt.COMMANDS, data, response=response)
 
     async def _acknowledge(self) -> None:
-        """Tell a board that asked for it how many notifications came, so that it sends more."""
+        """Tell the board how many notifications have arrived, if it needs that to send more."""
         if self._acknowledges and self._acknowledged != self._received:
             self._acknowledged = self._received
             async with _guarded():
                 await self._write(gatt.ACK + bytes([self._received & 0xFF]))
 
     async def _receive(self) -> tuple[bytes, float, float]:
-        """The next reply, and two moments between which the board made it."""
+        """The next reply, and the earliest and latest time at which the board can have made it."""
         session = self._session
         began = self._notified_at if session.inbox else None
         data = b""
@@ -174,7 +177,7 @@ class Connection:
             began = self._notified_at if began is None else began
 
     def _narrow(self, line: bytes, earliest: float, latest: float) -> tuple[float, float]:
-        """Tighter bounds on when a reply was made, from the board's ticks in it and in the last."""
+        """Tighten the bounds on a reply's time, using its timestamp and the previous reply's."""
         stamp = int.from_bytes(line[:2], "big")
         earliest -= _TICK_S
         if self._stamp:

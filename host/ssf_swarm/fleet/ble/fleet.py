@@ -65,7 +65,7 @@ class BleFleet(Fleet):
         self.resources.callback(self._loop.close)
         self.resources.callback(lambda: self._loop.run(scanner.stop()))
         try:
-            self._loop.run(scanner.open())  # Before the key: a missing adapter is the more basic.
+            self._loop.run(scanner.open())  # First, so a missing adapter is reported before a key.
             key = load_key()
             self._pool = ConnectionPool(adapter.client_backend, self.clock, scanner, key)
             self._relay = Relay(scanner, self._pool, key)
@@ -79,7 +79,7 @@ class BleFleet(Fleet):
             raise
 
     def round_s(self) -> float:
-        """Estimated from the median time per board in the last few complete rounds."""
+        """A round's length, estimated from the median time per board in the last few rounds."""
         return median(self._paces_s or [_USUAL_PACE_S]) * (len(self.working) + 1)
 
     def lead_s(self) -> float:
@@ -141,7 +141,7 @@ class BleFleet(Fleet):
         for id, board in ids.items():
             if (seen := heard.get(id)) and not seen.connectable:
                 board.fail(BoardError(_UNSTOPPABLE, Reason.IN_A_TRIAL))
-                if board.identity:  # So this host may have started it.
+                if board.identity:  # Warn, since this host may be the one that started the board.
                     warn(str(board.error))
             else:
                 standing[board] = seen is not None and not seen.active
@@ -164,7 +164,7 @@ class BleFleet(Fleet):
             )
 
     def _identify(self) -> None:
-        """Ask each board who it is. Skip those in a trial: a connection takes them off the air."""
+        """Identify each board, except those in a trial: a connection would stop it advertising."""
         for board in self.boards:
             if (seen := self._scanner.results.get(str(board.id))) and seen.timed:
                 message = _BUSY if seen.connectable else _UNSTOPPABLE
@@ -193,7 +193,7 @@ class BleFleet(Fleet):
                 job.conversation.board.fail(job.failure())
 
     async def _put_the_unheard_last(self, jobs: list[Job]) -> None:
-        """An attempt on a dead board would keep all those after it waiting."""
+        """Sort boards that are not advertising last, so that their time-outs delay no others."""
         expected = {job.conversation.board.id for job in jobs if not job.conversation.board.error}
         present = await self._scanner.fresh_scan(lambda present: expected <= present.keys())
         jobs.sort(key=lambda job: job.conversation.board.id not in present)

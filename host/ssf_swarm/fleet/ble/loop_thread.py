@@ -1,8 +1,8 @@
 """Runs an asyncio event loop on its own thread, for blocking callers.
 
-It needs a thread because the caller's may be running a loop already, as in a notebook. Ctrl-C
-reaches only the main thread, so a coroutine sees it as a cancellation at an `await`. The loop runs
-only while a caller waits for it, which keeps simulated time repeatable.
+The caller's own thread may be running a loop already, as in a notebook. Ctrl-C reaches only the
+main thread, so a coroutine sees it as a cancellation at an `await`. The loop runs only while a
+caller waits for it, which keeps simulated time repeatable.
 """
 
 import asyncio
@@ -64,7 +64,7 @@ class LoopThread:
         new_loop: Callable[[], asyncio.AbstractEventLoop],
         made: SimpleQueue[asyncio.AbstractEventLoop],
     ) -> None:
-        # Not on the main thread, where Windows' loop would take over the signals.
+        # Create the loop here: on the main thread, Windows' loop would take over the signals.
         loop = new_loop()
         made.put(loop)
         while job := self._jobs.get():

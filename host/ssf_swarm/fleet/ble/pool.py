@@ -1,7 +1,7 @@
-"""Many conversations, over the few connections that a Bluetooth adapter can hold.
+"""Runs conversations with many boards over the few connections that a Bluetooth adapter can hold.
 
 An adapter opens one connection at a time, which takes over a second, and that sets the pace of a
-round. The conversations on the connections that are open go on meanwhile.
+round (one conversation with each board). Conversations on open connections go on meanwhile.
 """
 
 import asyncio
@@ -22,17 +22,18 @@ from .connection import BLEAK_ERRORS, Connection, LinkError
 from .scanner import Scanner
 
 _MOST_CONNECTIONS = 7  # Few adapters hold more.
-# A connection that ends after this much silence was ended by a time limit of the board's own.
+# If a connection ends after this much silence, assume that a time-out on the board ended it.
 _STALL_S = 0.9 * IDLE_TIMEOUT_MS / 1000
-_PROBE_EVERY = 32  # connections opened, after which the adapter is asked to hold one more
+_PROBE_EVERY = 32  # After this many connections, try a limit that is one higher.
 
-# A board is given up when its failed connections since its last reply have cost this much.
+# Each failed connection has a cost. A board is given up when the costs since its last reply reach
+# its budget.
 RETRY_BUDGET = 24
-RETRY_BUDGET_ONCE_LOST = 8
-RETRY_BUDGET_URGENT = 4
-_COST_OF_SILENCE = 8  # A connection that timed out kept every other board waiting.
+RETRY_BUDGET_ONCE_LOST = 8  # For a board that is already marked as failed.
+RETRY_BUDGET_URGENT = 4  # For a board that is asked to relay a token.
+_COST_OF_SILENCE = 8  # The attempt to connect timed out, and kept every other board waiting.
 _COST_OF_FAILURE = 4
-_COST_OF_BREAK = 1  # The board had shown that it is there, and has the key.
+_COST_OF_BREAK = 1  # The connection broke after the handshake, so the board is there with our key.
 
 
 _log = Log(__name__)
@@ -81,7 +82,7 @@ class ConnectionPool:
         self._sequences = Counter[str]()
 
     async def round(self, jobs: list[Job]) -> None:
-        """Begin the jobs in order. One whose board does not answer is left `open`, for later."""
+        """Run the jobs, connecting in order. A job whose connection times out stays `open`."""
         tasks = [asyncio.create_task(self._run_job(job)) for job in jobs]
         try:
             # Not a TaskGroup: it would wrap a script's error, and cancel in no set order.
@@ -97,10 +98,13 @@ class ConnectionPool:
     async def _run_job(self, job: Job) -> None:
         """Carry a conversation through, over as many connections as that takes."""
         board = str(job.conversation.board.id)
-        self._sequences[board] += 1  # A command that an earlier job left unanswered is no repeat.
+        # Skip a number, or the board could take this job's first command for a repeat of one that
+        # an earlier job left unanswered.
+        self._sequences[board] += 1
         while job.open:
             try:
-                # macOS drops writes when its queue is full. Elsewhere, a break may mean the same.
+                # Pace the writes on macOS, which drops them when its queue is full. Elsewhere, do
+                # so once a connection has broken, in case that had the same cause.
                 link = await self._connect(board, sys.platform == "darwin" or job.trusted)
             except TimeoutError as error:
                 job.charge(_COST_OF_SILENCE, error)
@@ -135,10 +139,10 @@ class ConnectionPool:
             job.charge(_COST_OF_BREAK if link.trusted and not silent else _COST_OF_FAILURE, error)
 
     async def _connect(self, board: str, paced: bool) -> Connection:
-        """Wait for a turn, and connect.
+        """Wait until the adapter has a free connection, and connect.
 
         No adapter says how many connections it holds, and bleak hides BlueZ's refusal behind a
-        time-out. So a board that advertises and cannot be connected to means that it is full.
+        time-out. So if a board advertises but cannot be connected to, assume the adapter is full.
         """
         async with self._opening:
             rescanned = False
@@ -175,7 +179,7 @@ class ConnectionPool:
             await self._release(link)
             raise
         self._opened += 1
-        if self._opened % _PROBE_EVERY == 0:  # The refusal may have had another cause.
+        if self._opened % _PROBE_EVERY == 0:  # The limit may have been lowered by mistake.
             self._most_held = min(self._most_held + 1, _MOST_CONNECTIONS)
         return link
 

@@ -14,9 +14,10 @@ from ssf_swarm.fleet.conversation import Conversation, Script
 from .pool import RETRY_BUDGET_URGENT, ConnectionPool, Job
 from .scanner import Scanner, ScanResult
 
-# Boards told first. One would do, but a connection can break, or a board be someone else's.
+# How many boards are asked first to relay a stop. One would do, but a connection can break, or a
+# board may belong to someone else.
 _FIRST_WAVE = 3
-_WAVE_GROWTH = 4  # Each later wave tells this many times as many of the boards that still run.
+_WAVE_GROWTH = 4  # Each later wave connects to this many times as many boards.
 _CALL_S = 1.5  # Time for a token to be heard, before its relay is given another.
 
 
@@ -25,7 +26,7 @@ class Relay:
         self._scanner, self._pool, self._key = scanner, pool, key
 
     async def alarm(self, ids: Collection[str], group: str) -> dict[str, ScanResult]:
-        """Have a few boards relay a stop, then tell any that missed it, in growing waves.
+        """Have a few boards relay a stop, then connect to any that missed it, in growing waves.
 
         Empty `ids` means all boards in range. Returns each board's latest scan result.
         """
@@ -50,7 +51,10 @@ class Relay:
             width *= _WAVE_GROWTH
 
     async def restart_radio(self, board: Board, relays: list[Board]) -> None:
-        """Have a board that is not heard restart its radio. It may be mute, and still hear."""
+        """Have `relays` advertise a token that makes `board` restart its radio.
+
+        A board that has stopped advertising cannot be connected to, but may still receive.
+        """
         cohort, board.cohort = board.cohort, None  # A restart token works only once.
         if cohort and relays:
             token = restart_token(self._key, int(str(board.id), 16), cohort.encode())

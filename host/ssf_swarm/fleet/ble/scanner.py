@@ -1,7 +1,7 @@
 """Scans for boards' advertisements: which boards are in range, and the status of each.
 
-Advertisements are not signed, so they may order the connections and feed the live view, but never
-the record.
+Advertisements are not signed. So they are used to decide which board to connect to, and for the
+live view, but never for the record.
 """
 
 import asyncio
@@ -22,7 +22,9 @@ from ssf_swarm.log import Log
 from .connection import BLEAK_ERRORS
 
 _LOOK_S = 0.05  # How often to check whether a scan has heard enough.
-_RESTART_S = 1.0  # Linux reports a device once in a scan, even if its advertisement changes.
+# How often to restart the scan. Linux reports a device once in a scan, even if its advertisement
+# changes.
+_RESTART_S = 1.0
 _FRESH_SCAN_S = 1.0  # Long enough for ten beacons from each board.
 
 
@@ -50,7 +52,11 @@ class ScanResult:
 
     @property
     def connectable(self) -> bool:
-        """Early 0.1.0 firmware accepts no connection during a run that has a duration."""
+        """Whether the board accepts a connection now.
+
+        During a run that has a duration, early 0.1.0 firmware does not, nor does a board with
+        `connectable = false`.
+        """
         return not self.timed or bool(self.status & advert.OPEN)
 
 

@@ -16,15 +16,19 @@ from ssf_swarm.log import Log, console_text
 
 from .repl_detect import ReplDetector
 
-_PROBE_S = 0.5  # between two `hello`s to a port whose board is not known
+_PROBE_S = 0.5  # How often to send `hello` to a port whose board is not known.
 
 _REPEAT_S = (0.25, 1.0)  # The least and the most time before a repeat.
-_LAST_REPEAT_S = 6.0  # A later one could reach a board that the first had made the watchdog reset.
-_COMES_BACK_S = 3.0  # for such a board to boot
-_HELD_UP_S = 0.1  # A longer time between two looks at the port was the host's own delay.
-_HANDSHAKE_LINES_S = 2.0
+# A slow command is not repeated after this long. If it made the watchdog reset the board, a later
+# repeat would run it again.
+_LAST_REPEAT_S = 6.0
+_REBOOT_S = 3.0  # Extra time after a slow command, for a board that was reset to boot.
+# At most this much of the gap between two polls counts towards a time-out. The rest is the host's
+# own delay, and no fault of the board.
+_MOST_GAP_S = 0.1
+_HANDSHAKE_LINES_S = 2.0  # How often to toggle DTR and RTS on a port that does not answer.
 _TOGGLES = 4
-_ESP32_BOOTS = b"rst:0x"  # in its boot loader's text
+_ESP32_BOOTS = b"rst:0x"  # An ESP32's boot loader prints this.
 
 _log = Log(__name__)
 
@@ -43,7 +47,7 @@ class Port(Protocol):
     def write(self, data: bytes) -> None: ...
 
     def other_reader(self) -> BoardError | None:
-        """A complaint, if another program reads the port too."""
+        """An error to report if another program reads the port too, or else None."""
 
     def toggle_handshake_lines(self) -> None: ...
 
@@ -59,7 +63,7 @@ class _Outstanding:
     waited_s: float = 0.0
     due_s: float = 0.0
     sent: dict[int, float] = field(default_factory=dict)
-    """When each of its sequence numbers was first used."""
+    """By sequence number, when the command was first sent under that number."""
 
 
 class Endpoint:
@@ -74,7 +78,8 @@ class Endpoint:
         self._probes: list[int] = []
         self._probed_at = -math.inf
         self._pace_s = 0.0  # How long the last reply took.
-        self._toggled_at, self._toggles = now, (0, 0)  # Of which opening, and how many.
+        # `_toggles` is the port's `openings` at the last toggle, and the toggles in that opening.
+        self._toggled_at, self._toggles = now, (0, 0)
 
     def bind(self, board: Board) -> None:
         self.board, self._openings, self.trouble = board, self.port.openings, None
@@ -85,7 +90,7 @@ class Endpoint:
         self._request = None
 
     def serve(self, conversation: Conversation[Any], now: float) -> bool:
-        """Do what is due for the conversation. Returns whether it goes on."""
+        """Read replies, and send or repeat a command. Returns whether the conversation goes on."""
         if conversation.command and (self.port.problem or self.port.openings != self._openings):
             conversation.board.fail(self.cause())
         elif conversation.command:
@@ -97,7 +102,7 @@ class Endpoint:
         return bool(conversation.command and self.board)
 
     def probe(self, now: float) -> list[str] | None:
-        """Ask who is there, now and then. Returns the words of a reply to that."""
+        """Send `hello` if one is due. Returns the words of a reply to it, if one has arrived."""
         for sequence, words in self._replies(now):
             if sequence in self._probes:
                 self._probes, self._probed_at = [], now
@@ -108,7 +113,7 @@ class Endpoint:
         return None
 
     def cause(self, verb: str = "") -> BoardError:
-        """Why nothing answers."""
+        """The most specific error that explains why nothing answers on this port."""
         asked = f" to `{verb}`" if verb else ""
         message = f"gave no answer{asked}. Check its cable and power, or run `ssf flash` on it"
         message += "." if verb else ", after `ssf install` if it is new."
@@ -131,18 +136,20 @@ class Endpoint:
         board, slow = conversation.board, conversation.is_slow
         first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
         request = self._request = self._request or _Outstanding(now, first_s)
-        request.waited_s += min(now - request.looked_at, _HELD_UP_S)
+        request.waited_s += min(now - request.looked_at, _MOST_GAP_S)
         request.looked_at = now
-        if request.waited_s > COMMAND_S + _COMES_BACK_S * slow:
+        if request.waited_s > COMMAND_S + _REBOOT_S * slow:
             board.fail(self.cause(conversation.verb))
-        elif request.waited_s > COMMAND_S:  # Is it gone, or was the command too much for it?
+        elif request.waited_s > COMMAND_S:
+            # A reply to `hello` shows that the board is there, and the command took too long.
             if now - self._probed_at > _PROBE_S:
                 self._say_hello(now)
         elif request.due_s <= request.waited_s < (_LAST_REPEAT_S if slow else COMMAND_S):
             if request.sent:
                 board.retries += not slow
                 _log.info("%s has not answered `%s`: repeating it", board, conversation.verb)
-            # If the reply tells the time, its number must say which of the tries it answers.
+            # A command that reads the clock gets a new sequence number at each try, so that the
+            # reply can be matched to the time at which that try was sent.
             fresh = not request.sent or conversation.verb in framing.READ_THE_CLOCK
             sequence = self._next_sequence() if fresh else next(iter(request.sent))
             request.sent.setdefault(sequence, now)
@@ -172,26 +179,26 @@ class Endpoint:
             if frame := framing.decode(framing.REPLY, line):
                 _log.frame(now, self._who, f"< {frame[0]} {' '.join(frame[1])}")
                 frames.append(frame)
-            elif framing.COMMAND not in line:  # That would be the REPL's echo.
+            elif framing.COMMAND not in line:  # A line with a command is the REPL's echo.
                 self._note_printed(line, now)
         if not self.board and (keys := self._repl.answer(data)):
             self.port.write(keys)
         return frames
 
     def _note_printed(self, line: bytes, now: float) -> None:
-        """A traceback, the boot loader's text, or a damaged frame."""
+        """Log a line that is not a frame: a traceback, boot loader text, or a damaged frame."""
         if _ESP32_BOOTS in line and self.boot_began_at is None:
             self.boot_began_at = now
         if text := console_text(line.decode(errors="replace")):
             _log.info("%s printed: %r", self._who, text)
 
     def _toggle_handshake_lines(self, now: float) -> None:
-        """Try the other level of DTR and RTS, but not for ever: it may not be a board at all."""
+        """Try the other level of DTR and RTS, only a few times: the device may not be a board."""
         count = self._toggles[1] if self._toggles[0] == self.port.openings else 0
         if now - self._toggled_at > _HANDSHAKE_LINES_S and count < _TOGGLES:
             self._toggled_at, self._toggles = now, (self.port.openings, count + 1)
             self.port.write(b"\x02")  # Ctrl-B, for a board in the raw REPL, which does not echo.
-            if self.boot_began_at is None:  # Or it is booting, and must not be held in reset.
+            if self.boot_began_at is None:  # A board that is booting must not be held in reset.
                 self.port.toggle_handshake_lines()
 
     @property

@@ -1,7 +1,7 @@
 """Boards on byte streams: serial ports, URLs, or a virtual board's console.
 
 One thread serves all ports and never blocks on any. A board that stops answering is marked as
-failed, probed in the background, and taken back on whichever port it next answers.
+failed and probed in the background. It rejoins the fleet on whichever port it next answers.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -16,9 +16,10 @@ from ssf_swarm.log import Log
 
 from .endpoint import Endpoint, Port
 
-_STEP_S = 0.002  # between two looks at the ports
-_FIRST_ANSWER_S = 6.0  # Opening a port resets some boards, and holds others in reset.
-BOOT_S = 15.0  # for a board that is known to be booting
+_STEP_S = 0.002  # How often to poll the ports.
+# How long to wait for a first answer. Opening a port resets some boards, and holds others in reset.
+_FIRST_ANSWER_S = 6.0
+BOOT_S = 15.0  # How long to wait for a board that is known to be booting.
 
 _log = Log(__name__)
 
@@ -34,8 +35,9 @@ class SerialFleet(Fleet):
     ) -> None:
         """`more_ports` opens ports other than the named ones, to look for a replugged board.
 
-        `booting` has an id, or None, for each port whose board was just reset. These are waited for
-        even if their port is gone or echoes for now, and are known by that id on any port.
+        `booting` is for boards that were just reset, and gives each port's board id, or None. The
+        fleet waits `boot_s` for them, even while a port is missing or at the REPL, and recognises
+        each by its id on any port.
         """
         super().__init__(clock)
         self._endpoints = [Endpoint(port, clock.now()) for port in ports]

@@ -33,21 +33,24 @@ PORT_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError)  # SerialExcept
 if sys.platform != "win32":
     import termios
 
-    PORT_ERRORS += (termios.error,)  # It is no OSError, and pyserial's open() lets it through.
+    PORT_ERRORS += (termios.error,)  # Not an OSError, and pyserial's open() lets it through.
 
 
 _log = Log(__name__)
 
 
 def likely_ports() -> list[str]:
-    """One for each USB device. With two drivers, macOS shows a bridge twice: Apple's is taken."""
+    """The ports whose USB ids are those of an ESP32 or a Pico, one for each device.
+
+    With two drivers installed, macOS shows a bridge twice. Apple's port is then chosen.
+    """
     found = [port for port in list_ports.comports() if (port.vid, port.pid) in USB_IDS]
     found.sort(key=lambda port: "usbserial" in port.device)
     return sorted({port.location or port.device: port.device for port in found}.values())
 
 
 def open_port(name: str) -> serial.Serial:
-    write_timeout = None if name.startswith("rfc2217:") else 0.2  # pyserial's client has none.
+    write_timeout = None if name.startswith("rfc2217:") else 0.2  # RFC 2217 does not support one.
     return serial.serial_for_url(
         name, BAUD, timeout=0.05, write_timeout=write_timeout, exclusive=True
     )
@@ -86,12 +89,12 @@ def port_error(name: str, error: Exception) -> BoardError:
 
 
 def other_readers(name: str) -> BoardError | None:
-    """Names the other programs that have this port open, where the system tells."""
+    """An error that names other programs with this port open, or None. It needs Linux's /proc."""
     device, names = os.path.realpath(name), []
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             held = {os.path.realpath(file) for file in (process / "fd").iterdir()}
-            # Whoever serves a pseudo-terminal holds both its ends.
+            # Skip the process that serves a pseudo-terminal: it has both ends open.
             if device in held and not held & _TERMINAL_SERVERS and process.name != str(os.getpid()):
                 names.append(f"{(process / 'comm').read_text().strip()}, process {process.name}")
     message = _SHARED.format(f" ({'; '.join(names)})")
@@ -161,7 +164,7 @@ class SerialPort:
                 port = open_port(self.name)
             except PORT_ERRORS as error:
                 problem = port_error(self.name, error)
-                if str(problem) != str(self.problem):  # Once, and not at every try.
+                if str(problem) != str(self.problem):  # Log each problem once, not at every try.
                     _log.info("cannot open %s: %r", self.name, error)
                 self.problem = problem
             else:

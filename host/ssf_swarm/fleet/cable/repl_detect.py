@@ -18,7 +18,7 @@ _RAISED = re.compile(rb"^\w*(?:Error|Exception)\b[ -~]{0,80}", re.MULTILINE)
 
 
 class ReplDetector:
-    """Follows what one port prints. The firmware is started once, so a broken one does not loop."""
+    """Watches one port's output. It starts the firmware only once, so a broken one cannot loop."""
 
     def __init__(self) -> None:
         self.trouble: BoardError | None = None
@@ -27,7 +27,7 @@ class ReplDetector:
         self._heard = b""
 
     def answer(self, data: bytes) -> bytes:
-        """What to type, now that the board has printed this."""
+        """Take the board's latest output, and return the keys to send in response, if any."""
         heard = self._heard = self._heard[-1000:] + data
         awaited = self._awaited
         if not (awaited and (found := awaited.search(heard))):

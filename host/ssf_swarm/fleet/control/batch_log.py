@@ -28,7 +28,7 @@ _ACTIONS = {code: action for action, code in CODES.items()}
 @dataclass(frozen=True)
 class LoggedState:
     time_s: float
-    """Since the trial was due to begin."""
+    """Seconds since the trial was due to begin."""
     opinion: int
     weak: int
 
@@ -45,14 +45,14 @@ class LoggedUpdate(LoggedState):
 
 @dataclass(frozen=True)
 class LoggedStep(LoggedState):
-    """A step, and the opinions that it left."""
+    """A step of the timetable, and the board's opinions after it."""
 
     do: Action
 
 
 @dataclass(frozen=True)
 class LoggedCounts(LoggedState):
-    """The counts of one stretch of a trial: from the previous stretch's end to `time_s`."""
+    """The counts of one interval of a trial, from the previous interval's end to `time_s`."""
 
     counts: FrameCounts
 
@@ -60,12 +60,12 @@ class LoggedCounts(LoggedState):
 @dataclass
 class TrialLog:
     number: int
-    """Within its batch."""
+    """The trial's number within its batch, from 0."""
     began: LoggedState
     events: list[LoggedUpdate | LoggedStep] = field(default_factory=list)
     stretches: list[LoggedCounts] = field(default_factory=list)
     ended: Ending | None = None
-    """None while it runs, and for good if the log filled or the board rebooted."""
+    """None while the trial runs. It stays None if the log filled or the board rebooted."""
     missed: int = 0
     """Updates that a board without timetables overwrote before they were fetched."""
 
@@ -80,7 +80,7 @@ class TrialLog:
 
 
 class LogDecoder:
-    """Takes a log's bytes in pieces of any size. Raises BadReply if they are no log."""
+    """Decodes a log from pieces of any size. Raises BadReply if the bytes are not a valid log."""
 
     def __init__(self, rate: float = 1.0) -> None:
         self.trials: list[TrialLog] = []
@@ -165,7 +165,7 @@ class Batch(ABC):
     number: int
     boot: int
     progress: BatchState = "live"
-    """`cancelled` by a command or a fault; `lost` to a reboot or a later run, with its log."""
+    """`cancelled`: a command or fault stopped it. `lost`: a reboot or later run erased its log."""
     rebooted: bool = False
     full: bool = False
     """The log filled. The board ran on, and what it did after that is unknown."""
@@ -174,7 +174,7 @@ class Batch(ABC):
 
     @property
     def trials(self) -> list[TrialLog]:
-        """The trials that the board has begun. Any that began before it was told are left out."""
+        """The trials that the board has begun. It skips any due before its timetable arrived."""
         return self.reader.trials
 
     @abstractmethod

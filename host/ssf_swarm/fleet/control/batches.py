@@ -17,7 +17,7 @@ from .timetable import Timetable
 
 MAX_NUMBER = 2**30 - 1  # The largest batch number that a board accepts.
 CAPACITY = MAX_LOG
-"""The bytes of log that a board of this release takes. `capacity` asks the board."""
+"""The largest log, in bytes, that this release's firmware can keep. `capacity` asks a board."""
 
 _STATES: tuple[BatchState, ...] = ("lost", "live", "done", "cancelled")
 _AHEAD = 16  # Log chunks requested at once. A broken connection repeats at most this many.
@@ -43,7 +43,7 @@ class _TimetableBatch(Batch):
 
 
 def capacity(board: Board, clock: BoardClock | None = None) -> Script[int]:
-    """The bytes of log that the board takes; 0 if it has no timetables."""
+    """The largest log, in bytes, that the board can keep; 0 if its firmware has no timetables."""
     return (yield from _ask(clock)).capacity if board.can("timetable") else 0
 
 
@@ -59,7 +59,7 @@ def send(
 ) -> Script[Batch]:
     """Replace whatever the board is doing, and its log, by a batch that begins at `moment`.
 
-    Raises TooLate if that has passed, unless the board is to `join` the trials that are left.
+    Raises TooLate if `moment` has passed, unless `join` lets the board run the remaining trials.
     """
     if not board.can("timetable"):
         return (yield from legacy.send_one_trial(table, number, moment))

@@ -50,7 +50,7 @@ class BoardClock:
         return ticks_add(0, self._ms_at(moment))
 
     def error_s(self, moment: float) -> float:
-        """How far from `moment` the board may act, if it is told to act then."""
+        """The most by which the board may be early or late, if it is to act at `moment`."""
         low, high = self._rates()
         drift = min((high - low) / 2, CRYSTAL) if low <= 1 <= high else (high - low) / 2
         return self._last.within_s + drift * abs(moment - self._last.at)

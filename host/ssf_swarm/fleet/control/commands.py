@@ -30,16 +30,16 @@ from .replies import (
 
 MODES = ("idle", "waiting", "running", "calibrating")
 ROLES = ("source for 0", "source for 1", "non-source")
-_LAST_CALL_S = 0.2  # A run with a duration is not ordered any closer to its start than this.
+_LEAST_LEAD_S = 0.2  # A run with a duration must be ordered at least this long before its start.
 _PARTS = 4  # A tally is fetched in this many parts at once, to keep a slow link busy.
 
 
 @dataclass(frozen=True)
 class FrameCounts:
-    """What one board counted over a stretch of a run."""
+    """What one board counted during one interval of a run."""
 
     shown: tuple[int, ...]
-    """Its own frames, by symbol."""
+    """The frames that the board sent, by symbol."""
     read: tuple[int, ...]
     """Its samples after P, by symbol."""
     links: dict[str, tuple[int, ...]]
@@ -109,7 +109,7 @@ def read_chunks(verb: str) -> Script[bytes]:
 
 
 def opinion() -> Script[int]:
-    """The board's opinion. Avoids `status`, at which older firmware collects garbage."""
+    """The board's opinion. It avoids `status`, which makes older firmware collect garbage."""
     return (yield f"events {TICKS_MAX}").read(EventsPage).opinion
 
 
@@ -126,7 +126,7 @@ def stop() -> Script[None]:
 
 
 def reboot() -> Script[None]:
-    """The board resets within two seconds."""
+    """Order a reset, which the board carries out within two seconds."""
     yield f"reboot {(yield from status()).boot}"
 
 
@@ -135,11 +135,14 @@ def set_state(weak: int, opinion: int, counts: list[int]) -> Script[None]:
 
 
 def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[Status]:
-    """Set a run, or a calibration under these settings, for a moment of the fleet's clock."""
+    """Schedule a run for `moment`, on the fleet's clock. Returns the board's status before that.
+
+    If `calibration` holds encoded settings, schedule a calibration under them instead.
+    """
     yield from stage(calibration)
     before = yield from status()
-    # By air, a board that is told too late starts at once and disconnects before it replies.
-    if duration_s and before.at > moment - _LAST_CALL_S:
+    # By air, a board that gets the command late starts at once and disconnects before it replies.
+    if duration_s and before.at > moment - _LEAST_LEAD_S:
         raise TooLate
     when = f"{before.next_run} {before.ticks_at(moment)} {round(duration_s * 1000)}"
     yield f"{'calibrate' if calibration else 'start'} {when}"
@@ -147,9 +150,13 @@ def start(moment: float, duration_s: float, calibration: bytes = b"") -> Script[
 
 
 def fetch_tally() -> Script[tuple[int, dict[str, TallyRow]] | None]:
-    """Frames sent, and the counts of each sender heard. None if a reboot has lost them."""
+    """Fetch a calibration's results: the number of frames sent, and the counts for each sender.
+
+    Returns None if the board has lost them in a reboot.
+    """
     heard: dict[str, TallyRow] = {}
-    # Each reply says which row to ask for next, so parts of the table are read side by side.
+    # The next row to ask for depends on the last reply, so one pass over the table cannot be
+    # pipelined. Several parts of it are read in parallel instead.
     parts = [range(at, at + ROWS // _PARTS) for at in range(0, ROWS, ROWS // _PARTS)]
     try:
         while parts:

@@ -16,7 +16,7 @@ from . import commands, legacy
 from .files import put_file
 from .replies import Led, SettingsChunk
 
-# For each option of the settings: the ability that it takes, and its name for a user.
+# For each option of the settings: the firmware ability that it needs, and its name in an error.
 _OPTIONS = {
     settings.RADIO: ("radio", "other scan settings, or `connectable = false`"),
     settings.LED: ("lab", "this kind of LED"),
@@ -34,7 +34,7 @@ def read_settings() -> Script[bytes]:
 
 
 def commit(data: bytes) -> Script[None]:
-    with room_for("its settings", [len(data)] * 2):  # The board keeps its last ones too.
+    with room_for("its settings", [len(data)] * 2):  # The board also keeps its previous settings.
         yield from pipeline([*commands.staging(data), "commit"])
 
 
@@ -61,7 +61,7 @@ def configure(
 ) -> Script[bool]:
     """Store the protocol, and the settings that `wanted` gives for the board's LED pin and kind.
 
-    Only what differs is sent. Returns whether anything did.
+    Only what differs is sent. Returns whether anything differed.
     """
     if not is_able(board, protocol):
         raise too_old(f"to run {protocol.title}")
@@ -115,12 +115,12 @@ def _store_for(protocol: Protocol, data: bytes) -> Script[None]:
 
 
 def _fingerprint(data: bytes) -> bytes:
-    """The first chunk of some settings and their CRC, which together tell them from any others."""
+    """The first chunk and the CRC of encoded settings: enough to tell whether two differ."""
     return data[:CHUNK] + data[-4:]
 
 
 def _read_fingerprint() -> Script[bytes]:
-    """The stored settings' fingerprint. One exchange, where reading them all can take sixty."""
+    """The stored settings' fingerprint. It takes one exchange; the full settings can take sixty."""
     try:
         return b"".join((yield "settings 0").read(SettingsChunk).data[:2])
     except Refused:
@@ -128,7 +128,7 @@ def _read_fingerprint() -> Script[bytes]:
 
 
 def check_settings(boards: list[Board], wanted: settings.Settings) -> None:
-    """Refuse, before any is sent, settings that one of these boards cannot take."""
+    """Raise an error if any of these boards cannot take the settings. Nothing is sent."""
     check_pins(boards, wanted.pins)
     for tag in wanted.options:
         ability, what = _OPTIONS[tag]

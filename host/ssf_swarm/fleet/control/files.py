@@ -25,7 +25,7 @@ def put_file(name: str, data: bytes) -> Script[bool]:
     """Make the board's file equal `data`, and return whether it differed.
 
     An interrupted transfer is resumed if what it left is a prefix of `data`. A power cut leaves the
-    old file or the new one, except on FAT, where it can leave neither.
+    old file or the new one, except on FAT, where it may leave neither.
     """
     wanted = sha256(data).hexdigest()
     for tries in range(_TRIES):

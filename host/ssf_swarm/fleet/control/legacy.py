@@ -40,7 +40,10 @@ def read_settings() -> Script[bytes]:
 
 
 def check_updates_fit(updates: float) -> None:
-    """By air, a board's events can be fetched only after the trial, and it keeps few of them."""
+    """Raise InputError if a trial could have more updates than a board keeps.
+
+    By air, a board's events can be fetched only after the trial.
+    """
     if updates > CAPACITY:
         raise InputError(
             f"a board could update {updates:.0f} times in a trial, and its firmware keeps only "

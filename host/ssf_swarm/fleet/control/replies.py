@@ -32,7 +32,7 @@ class Fault:
 
     file: str
     line: int
-    """0 if the board could name none."""
+    """0 if the line is unknown."""
     words: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -42,7 +42,7 @@ class Fault:
 @dataclass(frozen=True)
 class LastError:
     boot: int
-    """The board's boot number when it was raised."""
+    """The board's boot number when the exception was raised."""
     source: str
     """`firmware`, `hook` or `protocol`."""
     fault: Fault
@@ -73,14 +73,14 @@ class Status:
     late_slots: int = 0
     has_error: int = 0
     battery_mv: int = -1
-    """−1 unless its hook measures it."""
+    """−1 unless the board's hook measures the battery."""
     _: KW_ONLY
     at: float
     """The fleet's time when the board answered."""
     fault: Fault | None = None
-    """What stopped its protocol."""
+    """The exception that stopped the board's protocol, if any."""
     missing_pins: tuple[int, ...] = ()
-    """Pins that its stored settings name and that it lacks. It runs without them."""
+    """Pins in the stored settings that the board does not have. It runs without them."""
     error: LastError | None = None
 
     @property
@@ -137,7 +137,7 @@ class TallyPage:
     run: int
     frames_sent: int
     rows: tuple[TallyRow, ...]
-    """One, or none past the last."""
+    """One row, or none if there is no sender at or after the row that was asked for."""
 
 
 @dataclass(frozen=True)

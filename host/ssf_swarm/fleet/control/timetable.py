@@ -48,7 +48,7 @@ class AgentState:
 
 @dataclass(frozen=True)
 class TimetableStep:
-    """Something to do at the same moment of every trial. `count` closes a stretch of counts."""
+    """An action at the same moment of every trial. `count` logs the counts and restarts them."""
 
     at_s: float
     do: Action
@@ -76,9 +76,9 @@ class Timetable:
     pause_s: float = 0.0
     """The pause between trials. It must exceed the skew between the boards' clocks."""
     steps: Sequence[TimetableStep] = ()
-    """Those at one moment are done in the order given."""
+    """Steps with the same time are done in the order given."""
     update_gap_s: float = 0.0
-    """At most one update is logged in this time: the latest. 0 logs them all."""
+    """Of the updates within this time, only the latest is logged. 0 logs them all."""
 
     def __post_init__(self) -> None:
         if len(self.steps) > MAX_STEPS:
@@ -109,7 +109,7 @@ class Timetable:
     ) -> int:
         """Bytes to reserve for the log, given at most `updates` a trial, of about m samples.
 
-        `extra` bytes in each record are for an opinion above 1, and logged variables.
+        `extra` is the bytes that each record needs for an opinion above 1 and for logged variables.
         """
         if self.update_gap_s:
             updates = min(updates, self.duration_s / self.update_gap_s + 2 + len(self.steps))
@@ -128,12 +128,12 @@ class Timetable:
         return 5 * senders + self.trials * trial
 
     def fits(self, log_bytes: int, capacity: int) -> bool:
-        """Whether a board whose log can take `capacity` bytes can run this."""
+        """Whether a board can run this timetable, if its log holds at most `capacity` bytes."""
         small = self.trials <= MAX_TRIALS and log_bytes <= capacity
         return small and len(self.encode(log_bytes)) <= MAX_BYTES
 
     def encode(self, log_bytes: int, rate: float = 1.0) -> bytes:
-        """For a board whose clock counts `rate` seconds in one of the host's."""
+        """Encode the timetable for a board whose clock counts `rate` seconds per host second."""
         period_ms, period_us = divmod(round(self.period_s * rate * 1e6), 1000)
         duration_ms = min(round(self.duration_s * rate * 1000), period_ms)
         numbers = [FORMAT, log_bytes, round(self.update_gap_s * 1000), self.trials]

@@ -48,12 +48,12 @@ def build_bundle(package: Path, main: bytes) -> Bundle:
     build = hashlib.sha256(main + b"".join(code.values())).hexdigest()[:8]
     modules = {f"{BUILDS}/{build}/ssf_node/{name}": data for name, data in code.items()}
     main = main.replace(b'BUILD = "source"', f'BUILD = "{build}"'.encode())
-    # main.txt is a copy of main.py, by which a later flash tells whether a user has edited that.
+    # main.txt is a copy of main.py. A later flash compares them to see if a user edited main.py.
     return Bundle(build, modules | {f"{BUILDS}/{build}/main.txt": main}, main)
 
 
 def compile_module(source: Path) -> bytes | None:
-    """Bytecode only, which loads on any chip. None where mpy-cross is missing or cannot run."""
+    """Compile to portable bytecode. Returns None if mpy-cross is missing or cannot run."""
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "out.mpy")
         arguments = ("-o", str(output), "-s", source.name, str(source))

@@ -52,7 +52,7 @@ _WRITTEN_BY_FIRMWARE = (
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
 _FILES_A_CONNECTION = 8  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
-_BOOT_SHARE = 0.25  # of the time that flashing took
+_BOOT_SHARE = 0.25  # The wait for a boot grows by this share of the time that flashing took.
 _STEPS = 8  # The length of a board's progress bar.
 
 
@@ -64,7 +64,7 @@ class Flashed:
     board: Board
     changed: bool = False
     backups: list[str] = field(default_factory=list)
-    """The names on the board under which the user's files were kept."""
+    """The names of the backups that were made, on the board, of the user's files."""
 
     def summary(self) -> dict[str, Any]:
         return self.board.summary() | {"changed": self.changed, "backups": self.backups}
@@ -111,7 +111,7 @@ def flash(
 
         more_ports, began = NewPorts(likely_ports()), time.monotonic()
         reset = [it for it, done in zip(chosen, pool.map(one, chosen), strict=True) if done]
-        # A boot reads most of the build, so slow flash slows both alike.
+        # A boot reads most of the build, so a board that was slow to flash is slow to boot.
         boot_s = BOOT_S + _BOOT_SHARE * (time.monotonic() - began)
         _await_boot([outcome.board for outcome in reset], bundle.build, more_ports, boot_s)
         return [outcome for outcome in reset if outcome.board.error]
@@ -233,7 +233,7 @@ def _without_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
 
 
 def _with_boot_script(outcome: Flashed, remote: Mpremote) -> bool:
-    """Put boot.py back: the firmware did not start without it either."""
+    """Put boot.py back, since setting it aside did not make the firmware start."""
     remote.ask(f"kind('boot.py') or os.rename({outcome.backups.pop()!r}, 'boot.py')")
     return False
 

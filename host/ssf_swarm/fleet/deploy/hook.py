@@ -21,7 +21,7 @@ _ARGUMENTS = {
 
 
 def read_hook(path: str | Path) -> bytes:
-    """A user's hook as a board takes it, if it compiles."""
+    """Return a hook file's source as UTF-8. Raises InputError if a board could not run it."""
     path = Path(path)
     source = decode(read_bytes(path, MAX_HOOK_BYTES), path).encode()
     with tempfile.TemporaryDirectory() as folder:
@@ -39,7 +39,10 @@ def read_hook(path: str | Path) -> bytes:
 
 
 def _check_arguments(source: bytes, path: Path) -> None:
-    """Check the hook's signatures. A board would fail only at an update, after its test boot."""
+    """Check the signatures of the hook's functions.
+
+    A test boot can miss a wrong one: `on_update` is not called until the opinion is updated.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             statements = ast.parse(source).body

@@ -40,7 +40,7 @@ def load_key() -> bytes:
 
 
 def ensure_key() -> bytes:
-    """The swarm key, drawn at random the first time."""
+    """Load the swarm key, first creating a random one if there is none."""
     path = key_path()
     if not path.exists():
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

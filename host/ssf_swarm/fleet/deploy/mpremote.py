@@ -29,7 +29,7 @@ _log = Log(__name__)
 
 
 class Mpremote:
-    """mpremote on one port. It runs as a command, because its Python interface is unstable."""
+    """Runs mpremote on one port, as a subprocess because its Python interface is unstable."""
 
     def __init__(self, port: str, cancelled: threading.Event) -> None:
         self.port = port
@@ -39,7 +39,7 @@ class Mpremote:
         raw_repl.take(self.port, self._cancelled)
 
     def ask(self, expression: str) -> Any:
-        """The value of an expression over the functions of `on_board/installing.py`."""
+        """Evaluate an expression on the board. It may call the `on_board/installing.py` helpers."""
         return self.run("exec", f"result(({expression}))")
 
     def run(self, *steps: str) -> Any:
@@ -70,7 +70,7 @@ class Mpremote:
             raise BoardError(raw_repl.INTERRUPTED)
         command = ["connect", f"port:{self.port}", *before, "resume", "run", str(_HELPERS), *steps]
         _log.debug("mpremote on %s: %.200s", self.port, " ".join(steps))
-        # -P: not from this folder. -u: unbuffered, so that its silence tells.
+        # -P: import nothing from the current folder. -u: unbuffered, so that silence means a hang.
         program = [sys.executable, "-Pu", "-m", "mpremote"]
         succeeded, output = run_until_silent([*program, *command], _SILENCE_S)
         if not succeeded:

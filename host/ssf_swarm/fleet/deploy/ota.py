@@ -1,8 +1,8 @@
-"""Bringing boards that run the firmware to this host's build, over whatever link the fleet has.
+"""Updates boards that already run the firmware to this host's build, by cable or by air.
 
 A pass sends each board what it lacks, orders a test boot, and keeps the build on the boards that
-answer. A board that does not goes back to its old build by itself. Passes repeat until one finds
-nothing to do, so a broken link or a power cut only leaves the next pass some work.
+answer. Any other board goes back to its old build by itself. Passes repeat until one finds nothing
+to do, so the next pass finishes whatever a broken link or a power cut interrupted.
 """
 
 import math
@@ -31,12 +31,14 @@ from .hook import read_hook
 
 _TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by cable."
 _PASSES = 5  # Two if all goes well: one to send and test, and one to see that it is done.
-_SILENT_FAILURES = 2  # One may be a power cut, or a host that was held up.
-_BOOT_S = 2.0  # between two looks at boards that are restarting
+# Give up after this many test boots that fail with no exception. One may be only a power cut, or a
+# delay on the host.
+_SILENT_FAILURES = 2
+_BOOT_S = 2.0  # How often to poll boards that are restarting.
 _TEST_BOOT_S = 25.0  # A board that compiles source files takes many seconds to boot.
-_TEST_BOOT_ROUNDS = 3  # of connections to all boards, for which a test boot also waits
-_RETURN_S = 25.0  # for the watchdog, and the old build's boot
-_SENDING = 0.9  # its share of the progress
+_TEST_BOOT_ROUNDS = 3  # A test boot also allows time for connecting to every board this often.
+_ROLLBACK_S = 25.0  # Time for the watchdog to reset a board, and for its old build to boot.
+_SENDING = 0.9  # The share of a board's progress bar that sending files takes.
 
 
 def update(
@@ -48,9 +50,9 @@ def update(
 ) -> list[Flashed]:
     """Bring boards to this host's build, and perhaps give them a hook and a protocol.
 
-    Only what differs is sent, and each board runs it at once. One that does not boot and answer
-    goes back to what it had. Settings and the key stay. A board that fails does not hold up the
-    rest, and its `error` says why.
+    Only files that differ are sent, and each board runs them at once. A board that does not boot
+    and answer goes back to its old build. Settings and the key are kept. A board that fails does
+    not hold up the rest, and its `error` says why.
     """
     source = None if hook is None else read_hook(hook)
     chosen = None if protocol is None else self_starting(protocol)
@@ -58,7 +60,7 @@ def update(
 
 
 def self_starting(named: Named) -> Protocol:
-    """The protocol, if it is sound and a board can run it with no plan."""
+    """Find and check a protocol. Raises InputError if it needs all boards to start together."""
     protocol = find(named)
     protocol.check()
     if not protocol.starts_alone:
@@ -83,7 +85,7 @@ class Updater:
             for board in met
             if not board.can("update")
         }
-        """The failures that another pass would not mend."""
+        """By board, the failures that another pass would not fix."""
         self._left = {
             board: ota_board.BoardUpdate(board, bundle, hook)
             for board in met
@@ -92,9 +94,8 @@ class Updater:
         self._tried = Counter[Board]()
         self._hook_errors: dict[Board, str] = {}
         self._silent_failures: Counter[Board] = Counter()
-        self._test_boot_s = (
-            _TEST_BOOT_S + _TEST_BOOT_ROUNDS * fleet.round_s()
-        )  # Before transfers slow it.
+        # Read `round_s` now, before slow file transfers inflate its estimate.
+        self._test_boot_s = _TEST_BOOT_S + _TEST_BOOT_ROUNDS * fleet.round_s()
 
     def run(self) -> list[Flashed]:
         for passes_left in reversed(range(_PASSES)):
@@ -102,9 +103,9 @@ class Updater:
                 if board.failure and board.reason is Reason.TOO_SLOW:
                     self._causes[board] = board.failure
                     del self._left[board]
-            until = self._fleet.clock.now() + _RETURN_S
+            until = self._fleet.clock.now() + _ROLLBACK_S
             while any(board.error for board in self._left) and self._fleet.clock.now() < until:
-                self._fleet.wait(_BOOT_S)  # By cable, a board is taken back when it answers.
+                self._fleet.wait(_BOOT_S)  # By cable, a board that answers loses its error.
                 if not self._fleet.answers_while_running:
                     break
             staged = [board for board, due in self._each(self._stage, self._left).items() if due]
@@ -120,7 +121,7 @@ class Updater:
     def _each(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
     ) -> dict[Board, T | None]:
-        """`Fleet.each`, where a refusal ends a board's update and a broken link does not."""
+        """Like `Fleet.each`. A script's BoardError ends the update; a broken link does not."""
 
         def ending_on_refusal(board: Board) -> Script[T | None]:
             try:
@@ -137,7 +138,10 @@ class Updater:
         )
 
     def _stage(self, board: Board) -> Script[bool]:
-        """Returns whether a test boot is due. If not, the board is done."""
+        """Send the board what it lacks, and return whether it needs a test boot.
+
+        If it does not, finish its update.
+        """
         label, outcome = str(board), self._outcomes[board]
         board_update = self._left[board]
         if (
@@ -158,7 +162,7 @@ class Updater:
             wanted = settings.decode(stored) if stored else settings.Settings()
         except ValueError as error:
             raise BadReply(str(error)) from error
-        with suppress(InputError):  # Unless the protocol has an m of its own, the board's stays.
+        with suppress(InputError):  # Keep the board's m, unless the protocol sets its own.
             wanted.m = protocol.settle_m(None) or wanted.m
         differed = yield from configuration.configure(
             outcome.board, protocol, lambda *_: wanted.encode()
@@ -170,13 +174,13 @@ class Updater:
 
     def _test_boot(self, boards: list[Board]) -> None:
         fleet = self._fleet
-        # A board whose flash is slow may need longer than it was given the last time.
+        # Double the time limit at each retry, since a board with slow flash may need longer.
         again = 2 ** max(self._tried[board] for board in boards)
         seconds = math.ceil(again * self._test_boot_s)
         self._tried.update(boards)
         begun = self._each(lambda board: self._begin(board, seconds), boards)
         boots = {board: boot for board, boot in begun.items() if boot is not None}
-        until = fleet.clock.now() + seconds + _RETURN_S
+        until = fleet.clock.now() + seconds + _ROLLBACK_S
         while boots and fleet.clock.now() < until:
             fleet.wait(_BOOT_S)
             over = self._each(lambda board: self._check_test_boot(board, boots[board]), boots)
@@ -189,7 +193,7 @@ class Updater:
         except Refused as refusal:
             if refusal.reason is not Reason.DIGEST_DIFFERS:
                 raise
-            yield from ota_board.tidy(board)  # What was staged has changed since: begin anew.
+            yield from ota_board.tidy(board)  # The files differ from those sent: start again.
             return None
 
     def _check_test_boot(self, board: Board, boot_before: int) -> Script[bool]:

@@ -16,7 +16,7 @@ from ssf_swarm.fleet.errors import BadReply, Refused, room_for
 
 from .bundle import Bundle
 
-_MOST_STEPS = 500  # of one command: far more than a board has files
+_MOST_STEPS = 500  # The most repeats of one stepwise command: far more than a board has files.
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,19 @@ class OtaState:
     boot: int
     phase: int
     cause: str
-    """Why it went back from its last test boot, if it had the time to say."""
+    """Why the board's last test boot failed. Empty if the board recorded no cause."""
 
     @property
     def raised(self) -> bool:
-        """Whether an exception ended its last test boot, as `main.py` words that."""
+        """Whether an exception ended the last test boot. The board's `main.py` writes this word."""
         return self.cause.startswith("raised ")
 
 
 def ota_state(board: Board) -> Script[OtaState]:
-    """Also brings the board's identity up to date."""
+    """Read the board's update state, and refresh `board.identity`."""
     status = (yield "update state").read(UpdateStatus)
-    # Second, so that a reboot between the two cannot pair a test boot with the build before it.
+    # Read the build after the phase, so that a reboot in between cannot pair a test boot with the
+    # old build.
     board.identity = identity = yield from commands.identify()
     return OtaState(identity.build, status.boot, status.phase, " ".join(status.cause))
 
@@ -49,7 +50,10 @@ def tidy(board: Board, sparing: str = ota.NONE) -> Script[None]:
 
 
 def _in_steps(board: Board, command: str) -> Script[list[str]]:
-    """An `update` command whose work grows with a build. 0.1.0 firmware does it all at once."""
+    """Run a long `update` command in short steps, and return the words of its result.
+
+    0.1.0 firmware has no steps, and does all the work in one command.
+    """
     if not board.can("steps"):
         return (yield f"update {command}").words
     for _ in range(_MOST_STEPS):
@@ -59,7 +63,7 @@ def _in_steps(board: Board, command: str) -> Script[list[str]]:
 
 
 class BoardUpdate:
-    """A build and perhaps a hook, on their way to one board."""
+    """The update of one board to a build and, optionally, a hook."""
 
     def __init__(self, board: Board, bundle: Bundle, hook: bytes | None) -> None:
         self.board, self.build = board, bundle.build
@@ -76,7 +80,8 @@ class BoardUpdate:
     def stage(self, done: Callable[[float], None]) -> Script[bool]:
         """Put on the board whatever it lacks. Returns whether that calls for a test boot."""
         now = yield from ota_state(self.board)
-        # A build's name is the hash of its files, and it was checked before it first ran.
+        # The running build needs no check: its name is a hash of its files, which were verified
+        # before it first ran.
         stale = {} if now.build == self.build else (yield from _lacking(self._modules))
         hooks = {} if self._hook is None else {ota.HOOK: self._hook}
         self.brings_hook = bool((yield from _lacking(hooks)))
@@ -98,7 +103,7 @@ class BoardUpdate:
         return True
 
     def begin_test_boot(self, seconds: int) -> Script[int]:
-        """Returns the boot number that the board had."""
+        """Order a test boot. Returns the board's boot number from before the reset."""
         boot = (yield from commands.status()).boot
         hook = _sha(self._hook or b"") if self.brings_hook else ota.NONE
         seconds = min(seconds * _timer_speed(self.board), ota.MAX_TEST_BOOT_S)
@@ -107,11 +112,11 @@ class BoardUpdate:
         return boot
 
     def keep(self) -> Script[list[str]]:
-        """Returns the names under which the board kept files of the user's."""
+        """Make the tested build permanent. Returns the names of any backups of the user's files."""
         return (yield from _in_steps(self.board, f"keep {self.build}"))
 
     def _reuse(self, stale: dict[str, bytes], running: str) -> Script[dict[str, bytes]]:
-        """Have the board copy the modules that its own build shares. Returns the others."""
+        """Have the board copy unchanged modules from its running build. Returns those to send."""
         folder = f"{ota.package(running)}/"
         old = {name.replace(self._folder, folder): data for name, data in stale.items()}
         differing = yield from _lacking(old)
@@ -124,7 +129,7 @@ class BoardUpdate:
 
 
 def _timer_speed(board: Board) -> int:
-    """Before MicroPython 1.26, an ESP32-C6's timers run at twice their speed."""
+    """How much too fast the board's timers run: 2 on an ESP32-C6 before MicroPython 1.26."""
     if not board.identity or family(board.identity.chip) != "esp32c6":
         return 1
     return 2 if [int(n) for n in re.findall(r"\d+", board.identity.micropython)] < [1, 26] else 1

@@ -1,4 +1,4 @@
-"""Runs another program that talks to a board, for as long as it shows signs of life."""
+"""Runs a subprocess such as mpremote or esptool, and kills it if it stops printing."""
 
 import subprocess
 import threading
@@ -7,7 +7,7 @@ from queue import Empty, SimpleQueue
 
 
 def run_until_silent(command: list[str], silence_s: float) -> tuple[bool, str]:
-    """Whether the program succeeded, and what it printed. It is ended if it stops printing."""
+    """Return whether the command succeeded, and its output. Kill it after `silence_s` of none."""
     chunks, output = SimpleQueue[bytes](), b""
     pipe, none = subprocess.PIPE, subprocess.DEVNULL
     with subprocess.Popen(command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT) as child:

@@ -35,7 +35,8 @@ _RAW_PROMPT = re.compile(rb"raw REPL; CTRL-B to exit\r\n>")
 _SOFT_RESET = re.compile(rb"soft reboot\r\n")
 _ANYTHING, _NOTHING = re.compile(b"(?s)."), re.compile(b"(?!)")
 _DONE = re.compile(rb"\x04>")
-# A watchdog outlives Ctrl-C and a soft reset. `umachine` is the built-in, whatever files there are.
+# Code that feeds the watchdog, which keeps running after Ctrl-C and a soft reset. `umachine` names
+# the built-in module even if the user has a machine.py.
 _FEED = (
     b"try:\n import umachine as m\nexcept ImportError:\n import machine as m\n"
     b"m.WDT(timeout=8000)\x04"
@@ -97,7 +98,7 @@ class _RawRepl:
         if self.repeat(b"\r\x03\r\x01", _RAW_PROMPT, _ASK_S, _ASK_S / 2) or self._insist(_INSIST_S):
             return True
         if self._link and "://" not in self._port:
-            with suppress(*PORT_ERRORS):  # This resets an ESP32 behind a bridge, and no other.
+            with suppress(*PORT_ERRORS):  # This resets only an ESP32 behind a USB-to-UART bridge.
                 self._link.dtr, self._link.rts = False, True
                 time.sleep(0.1)
                 self._link.rts, self._link.dtr = False, False
@@ -134,11 +135,12 @@ class _RawRepl:
     def _insist(self, seconds: float) -> bool:
         """Send a stream of Ctrl-C until the raw REPL answers.
 
-        This stops a program that catches KeyboardInterrupt, since one arrives outside its `try`.
+        This stops even a program that catches KeyboardInterrupt, because sooner or later a Ctrl-C
+        arrives outside its `try`.
         """
         until = time.monotonic() + seconds
         while self.repeat(b"\x03" * 16 + b"\r\x01", _RAW_PROMPT, until - time.monotonic(), 0):
-            # Discard the output for the rest of the stream, which would pass for later replies.
+            # Discard the output caused by keys still in transit: it would look like replies.
             self.repeat(b"", _NOTHING, 0.1, 1)
             if self.repeat(b"\r\x01", _RAW_PROMPT, _ASK_S, _ASK_S):
                 return True
@@ -148,7 +150,7 @@ class _RawRepl:
         try:
             link = self._link = self._link or open_port(self._port)
             self.problem = None
-            with suppress(serial.SerialTimeoutException):  # A program that reads nothing.
+            with suppress(serial.SerialTimeoutException):  # The board may not be reading its input.
                 link.write(keys)
             heard = b""
             while len(heard) < 4096 and (waiting := link.in_waiting):

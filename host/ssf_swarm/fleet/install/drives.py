@@ -17,7 +17,7 @@ BOARD_IDS = {"RPI-RP2": CHIPS["RP2040"], "RP2350": CHIPS["RP2350"]}
 
 _MOUNTS = ("/media/*", "/media/*/*", "/run/media/*/*", "/Volumes/*")
 _CHUNK = 64 * 1024
-_RESTART_S = 15  # for the drive to vanish, as it does when the chip has taken an image
+_RESTART_S = 15  # How long to wait for the drive to vanish, which means that the image was taken.
 
 
 def mounted() -> list[Path]:
@@ -27,7 +27,7 @@ def mounted() -> list[Path]:
 
 
 def chip_on(drive: Path) -> Chip | None:
-    """None if this is no Pico's drive. Nothing on it says whether the board is a W."""
+    """The chip of the Pico with this drive, or None. A drive does not show if it is a W."""
     with suppress(OSError):
         found = re.search(r"Board-ID: *(\S+)", (drive / INFO).read_text(errors="replace"))
         return BOARD_IDS.get(found[1]) if found else None

@@ -1,4 +1,4 @@
-"""Reading and writing an ESP32's flash through esptool. It is under the GPL, so it runs apart."""
+"""Reads and writes an ESP32's flash with esptool, run as a subprocess because it is GPL code."""
 
 import importlib.util
 import re
@@ -25,10 +25,10 @@ _log = Log(__name__)
 
 
 def inspect(port: str) -> tuple[Chip, bool]:
-    """The chip on this port, and whether its flash holds MicroPython's files. It is reset."""
+    """Return the chip on this port, and whether its flash has a file system. Resets the board."""
     with tempfile.TemporaryDirectory() as folder:
         start = Path(folder, "start")
-        # Two blocks, in either of which littlefs may have its name.
+        # Read two blocks, since littlefs's signature may be in either.
         succeeded, output = _run(port, "read-flash", hex(FILES_AT), "0x2000", str(start))
         has_files = succeeded and bool(_FILE_SYSTEM.search(start.read_bytes()))
     if (found := _CHIP.search(output)) and found[1] not in CHIPS:

@@ -1,4 +1,4 @@
-"""MicroPython's images: which chip one is for, whether it is whole, and where to get one."""
+"""Downloads MicroPython images, checks that they are intact, and finds the chip each is for."""
 
 import hashlib
 import http.client
@@ -34,9 +34,9 @@ _RP2350_RISC_V = 0xE48BFF5A
 class Chip:
     name: str
     board: str
-    """MicroPython's name for its build."""
+    """The name of MicroPython's build for this chip."""
     number: int
-    """What stands for the chip in an image: an ESP32's chip id, or a UF2 family."""
+    """The number that identifies the chip in an image: an ESP32's chip id, or a UF2 family."""
     offset: int | None = None
     """Where an ESP32's image goes in flash. None for a Pico."""
 
@@ -60,7 +60,7 @@ _BY_NUMBER = {chip.number: chip for chip in CHIPS.values()} | {_RP2350_RISC_V: C
 
 
 def chip_of(image: bytes) -> Chip:
-    """The chip that a whole image is for. Raises ValueError, with what is wrong with it."""
+    """The chip that an image is for. Raises ValueError if the image is damaged or unsupported."""
     try:
         if image[:4] == UF2_MAGIC[0].to_bytes(4, "little"):
             return _chip_of_uf2(image)
@@ -83,7 +83,10 @@ def read_image(path: Path) -> Chip:
 
 
 def download(chip: Chip) -> Path:
-    """The pinned image, from the cache if it is whole there. SSF_IMAGE_URL can name a mirror."""
+    """Return the path of the chip's pinned image, downloading it unless the cache has it intact.
+
+    SSF_IMAGE_URL can name a mirror.
+    """
     folder = os.environ.get("SSF_IMAGE_CACHE") or user_cache_path("ssf-swarm", appauthor=False)
     path = Path(folder, chip.file_name)
     if path.is_file() and _problem(path.read_bytes(), chip) is None:
@@ -124,7 +127,10 @@ def _chip_of_bin(image: bytes) -> Chip:
 
 
 def _check_program(data: bytes) -> None:
-    """A header, segments, a checksum that ends a 16-byte line, and perhaps a SHA-256."""
+    """Raise ValueError unless `data` begins with an intact ESP32 program.
+
+    That is a header, segments, a checksum that ends a 16-byte line, and perhaps a SHA-256.
+    """
     magic, count, _, hashed = ESP_HEADER.unpack_from(data)
     if magic != ESP_MAGIC:
         raise ValueError("it is not a boot loader followed by MicroPython")

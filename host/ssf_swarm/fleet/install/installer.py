@@ -18,7 +18,7 @@ from . import esptool
 from .images import Chip, download, read_image
 from .survey import Installation, is_usable, survey_drive, survey_port
 
-_PORT_S = 10  # for a port to appear after its board has restarted
+_PORT_S = 10  # How long to wait for a port to appear after its board has restarted.
 
 
 def install(
@@ -30,9 +30,9 @@ def install(
     confirm: Callable[[list[Installation]], None] = lambda planned: None,
     progress: Progress = quietly,
 ) -> list[Installation]:
-    """Put MicroPython on those `boards`, as `devices` lists them, and Picos that have none.
+    """Install MicroPython on the `boards` (from `devices`) and Pico drives that need it.
 
-    `drives` are those of Picos in BOOTSEL mode, by default all that are mounted. Without `images`,
+    `drives` belong to Picos in BOOTSEL mode; the default is all that are mounted. Without `images`,
     a pinned version is downloaded. An ESP32 keeps MicroPython's files unless `erase` is given.
     `confirm` is called before anything is written, and may raise. A board that fails does not hold
     up the rest, and its `error` says why.
@@ -60,7 +60,10 @@ def install(
 
 
 def _with_images(found: list[Installation], given: dict[Chip, Path]) -> list[Installation]:
-    """Those that need MicroPython and have an image. The others that need it fail."""
+    """Give an image to each installation that needs one, and return those that got one.
+
+    A board for whose chip there is no image is marked as failed.
+    """
 
     @cache
     def image_for(chip: Chip) -> Path | str:
@@ -115,7 +118,7 @@ def _check_boot(board: Board, cancelled: threading.Event) -> None:
 
 
 def _new_ports(found: list[Installation], before: set[str], count: int) -> list[Installation]:
-    """The ports of Picos that were just written. Nothing says which drive became which port."""
+    """Wait for the ports of `count` newly written Picos. They cannot be matched to their drives."""
     awaited = [each for each in found if each.board.reason is Reason.NO_PORT]
     until = time.monotonic() + _PORT_S
     while True:

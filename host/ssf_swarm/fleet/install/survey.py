@@ -25,7 +25,7 @@ class Installation:
     """What `install` found on one port or drive, and did there."""
 
     board: Board
-    """Its `port` is the drive, for a Pico in BOOTSEL mode."""
+    """For a Pico in BOOTSEL mode, its `port` is the path of the drive."""
     chip: Chip | None = None
     """None unless MicroPython is to be installed."""
     erases_all: bool = False
@@ -66,7 +66,7 @@ def survey_drive(drive: Path) -> Installation:
 
 
 def survey_port(board: Board, erase: bool, cancelled: threading.Event) -> Installation:
-    """A board that runs this firmware, or a MicroPython that could, is left alone."""
+    """Decide what to install on a port: nothing, if its MicroPython can run this firmware."""
     if board.identity:
         return Installation(board)
     try:
@@ -85,12 +85,16 @@ def survey_port(board: Board, erase: bool, cancelled: threading.Event) -> Instal
         board.fail(error)
         return Installation(board)
     board.recover()
-    # MicroPython does not start on a flash that holds another program's data where its files go.
+    # With no file system, erase everything: another program's data in that part of the flash keeps
+    # MicroPython from starting.
     return Installation(board, chip, erases_all=erase or not has_files)
 
 
 def is_usable(board: Board, cancelled: threading.Event) -> bool:
-    """Ask for MicroPython's version and chip, and then restart the program that it ran."""
+    """Whether the board has a recent enough MicroPython, with `bluetooth`.
+
+    A board that answers is reset afterwards, and its `id` and `banner` are filled in.
+    """
     remote = Mpremote(board.port, cancelled)
     try:
         remote.take()

@@ -1,7 +1,7 @@
-"""Runs at power-up: choose one whole build, and run it. See protocol_spec/update.md.
+"""Runs at power-up: chooses a complete firmware build, and runs it. See protocol_spec/update.md.
 
-`ssf flash` writes BUILD into this file by cable. An update by air never replaces it, so it is what
-takes a board back from a bad build, and it asks nothing of a build but `ssf_node.boot.run`.
+`ssf flash` writes BUILD into this file by cable. An update by air never replaces this file, so it
+can always roll back a bad build. It uses only one function of a build: `ssf_node.boot.run`.
 """
 
 import sys
@@ -17,11 +17,11 @@ import machine  # noqa: E402
 
 ROOT = os.getcwd().rstrip("/") + "/"
 BUILDS = ROOT + "ssf/"
-MAX_RESETS = 6  # By then the build has tried without the hook, and without the protocol file.
+MAX_RESETS = 6  # Roll back only after the build has tried without the hook and protocol file.
 
 
 def size(name: str) -> int:
-    """-1 if there is no such file."""
+    """The size of a file under BUILDS, or -1 if there is no such file."""
     try:
         return os.stat(BUILDS + name)[6]
     except OSError:
@@ -38,7 +38,7 @@ def blame(cause: str) -> None:
 
 
 def count_resets() -> int:
-    """The watchdog's resets in a row. "ssf/resets" has a byte for each, until a build settles."""
+    """Update and return the count of watchdog resets in a row. "ssf/resets" has a byte for each."""
     before = max(0, size("resets"))
     count = before + 1 if machine.reset_cause() == machine.WDT_RESET else 0
     if count != before:
@@ -55,15 +55,15 @@ def roll_back(kept: "list[str]") -> None:
     write(ROOT + "ssf_error", "0 firmware main.py 0 Hang: %s, and was given up" % cause)
 
 
-# "ssf/trial" orders a test boot: a new build's first, after which a host must confirm the build.
+# The file "ssf/trial" orders a test boot: a new build's first start, which a host must confirm.
 def take_test_boot() -> "tuple[str, int] | None":
-    """The build to try and its seconds. The order is used up, so any reset ends a test boot."""
+    """The build to try and its time limit in s. Removes the order, so any reset ends the test."""
     try:
         with open(BUILDS + "trial") as file:
             order = file.read(64)
         os.remove(BUILDS + "trial")
         build, seconds, _ = order.split(" ")  # A third word proves that the write was not torn.
-        # The test boot counts as failed until the host confirms, which removes this file.
+        # The test boot counts as failed until the host confirms it, which removes "ssf/failed".
         blame("")
         return build, int(seconds)
     except (OSError, ValueError):
@@ -105,7 +105,7 @@ def main() -> None:
                 machine.reset()
 
     try:
-        # A timer, since a build can be stuck and still feed the watchdog.
+        # A timer enforces the time limit, since a stuck build may still feed the watchdog.
         alarm = machine.Timer(0 if sys.platform == "esp32" else -1)
         alarm.init(
             mode=alarm.ONE_SHOT,

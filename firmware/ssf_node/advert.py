@@ -10,8 +10,8 @@ COMPANY = const(0xFFFF)  # The manufacturer id that Bluetooth sets aside for tes
 # The body byte: kind (2 bits), which halves it carries (2), true symbol (2), symbol (2).
 KIND = const(0xC0)
 BEACON = const(0x00)
-SSF = const(0x40)  # and any other protocol of three or four symbols
-SF = const(0x80)  # and any other of two
+SSF = const(0x40)  # Also any other protocol with three or four symbols.
+SF = const(0x80)  # Also any other protocol with two symbols.
 CALIBRATION = const(0xC0)
 HAS_TAG = const(0x20)
 HAS_VALUE = const(0x10)
@@ -22,7 +22,7 @@ SOURCE = const(0x04)
 MODE_SHIFT = const(3)
 TIMED = const(0x20)  # In a batch, or a run with a duration, which a connection would disturb.
 OPEN = const(0x40)  # Accepts connections although TIMED is set.
-BEYOND = const(0x80)  # The lowest two bits are then the opinion, less 2.
+BEYOND = const(0x80)  # The opinion is above 1, and the lowest two bits hold the opinion minus 2.
 
 
 def blank(board: int) -> bytearray:
@@ -31,6 +31,6 @@ def blank(board: int) -> bytearray:
 
 
 def fill(packet: bytearray, swarm: int, content: int, status: int) -> None:
-    """`content` is frame << 8 | body."""
+    """Write the fields that change into `packet`. `content` is frame << 8 | body."""
     packet[8], packet[9] = swarm >> 8, swarm & 0xFF
     packet[13], packet[14], packet[15] = content >> 8, content & 0xFF, status

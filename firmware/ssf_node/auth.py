@@ -11,7 +11,7 @@ _BLOCK = const(64)  # SHA-256's block size, in bytes
 
 
 def hmac(key: bytes, message: bytes) -> bytes:
-    """RFC 2104 over SHA-256. MicroPython has no `hmac`."""
+    """HMAC-SHA256, as in RFC 2104. MicroPython has no `hmac` module."""
     if len(key) > _BLOCK:
         key = sha256(key).digest()
     key += bytes(_BLOCK - len(key))
@@ -20,7 +20,7 @@ def hmac(key: bytes, message: bytes) -> bytes:
 
 
 class AuthSession:
-    """One end of one connection.
+    """Signs and verifies the frames at one end of one connection.
 
     Each signature covers both ends' nonces and a frame counter, so no frame can be replayed.
     """

@@ -1,7 +1,7 @@
 """A node's log of a batch of trials, in a buffer of fixed size. See protocol_spec/timetable.md.
 
-Bytes below `size` never change, so a host may fetch them in any order, and again. A record is
-written whole or not at all. Once one does not fit, no later one is written. Logging never
+Bytes below `size` never change, so a host may fetch them in any order, and repeatedly. A record is
+written whole or not at all. Once a record does not fit, no later record is written. Logging never
 allocates.
 """
 
@@ -25,11 +25,11 @@ STOPPED = const(9)
 FAULT = const(10)
 UPDATE = const(11)
 UPDATES = const(12)
-# These two have no time, and add to the record that follows them.
+# These two are prefixes: they have no time of their own, and extend the record that follows.
 BEYOND = const(13)  # Its flags are the opinion divided by 2, for an opinion above 1.
 LOGGED = const(14)  # Its flags count the variables that follow, each in zigzag code.
 
-WAVERED = const(4)  # Flag: the updates merged into this record did not all leave one opinion.
+WAVERED = const(4)  # Flag: the updates merged into this record gave different opinions.
 NAMED = const(0x80)  # Added to a row's label when the sender's id follows.
 
 
@@ -41,7 +41,7 @@ class BatchLog:
         self.size = self._end = 0
         self._named = array("i", [-1] * ROWS)  # The sender that each row last stood for.
         self._last_at = 0
-        # At most one update is logged every `gap_ms`. The latest one waits here until then.
+        # At most one update is logged every `gap_ms`. These fields buffer the latest until then.
         self._counts = [0, 0, 0, 0]
         self._held = self._held_at = self._bits = self._opinions = 0
         self._written_at: "int | None" = None
@@ -70,7 +70,7 @@ class BatchLog:
         self._held_at, self._bits = now, bits
         self._opinions |= (
             1 << self._runner.protocol.opinion
-        )  # Bit k is set once a waiting update left opinion k.
+        )  # Bit k is set if a buffered update gave opinion k.
         self.poll(now)
 
     def poll(self, now: int) -> None:

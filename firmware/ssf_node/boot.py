@@ -1,4 +1,4 @@
-"""Where `main.py` enters a build: open the hardware, hand it to the node, loop.
+"""A build's entry point, called by `main.py`: opens the hardware and runs the node's main loop.
 
 A board keeps its `main.py` through updates by air, so `run` must always take these arguments.
 """
@@ -10,12 +10,12 @@ from .hardware import Hardware
 # Built-in modules that the firmware or a protocol imports later. By then the user's files are on
 # the path, and one of them could shadow a built-in.
 _PINNED = "array binascii errno hashlib io json os random struct"
-# Each of these needs few others that are not loaded yet, so slow flash cannot outlast the watchdog.
+# Imported one by one, dependencies first, so that the watchdog is fed often enough on slow flash.
 _IN_STEPS = "settings framing linecode radio protocol_runner store runner commands node"
 
 
 def run(build: str, flashed: str, in_test_boot: bool, users_path: "list[str]") -> None:
-    """`flashed` is the build that came by cable."""
+    """Run the node for ever. `flashed` names the build that was installed by cable."""
     hardware = Hardware(build, flashed, in_test_boot)
     if not hasattr(__import__("__main__"), "count_resets"):
         from .legacy import count_resets

@@ -1,6 +1,6 @@
 """Executes the host's commands on a node. See protocol_spec/control.md.
 
-Any command may arrive twice, so each is harmless to repeat. One that is refused changes nothing.
+Any command may arrive twice, so each is harmless to repeat. A refused command changes nothing.
 Queries, timetables, file transfer and updates are in modules that are imported only when one of
 their commands arrives, to save heap.
 """
@@ -38,13 +38,13 @@ class Commands:
         return framing.encode(framing.REPLY, frame[0], framing.format_fields(self.execute(frame)))
 
     def execute(self, frame: "tuple[int, list[str]]") -> "list[object]":
-        """The fields of the reply, from its `ok` or `no` on. A repeat gets the same ones again."""
+        """Run a command, and return the reply's fields. A repeat gets the same reply again."""
         sequence, words = frame
         # By air, a 0.1.0 host numbers every command 0.
         if frame == self._last and sequence and words[0] not in framing.READ_THE_CLOCK:
             return self._last_reply
         hardware = self._node.hardware
-        hardware.feed_watchdog()  # A command may take all of its period, and no more.
+        hardware.feed_watchdog()  # Give the command a whole watchdog period.
         try:
             fields: "list[object]" = ["ok"]
             fields.extend(self._execute(words[0], words[1:]) or ())
@@ -115,7 +115,7 @@ class Commands:
         self._staged[at:] = data  # In place: a copy for each chunk would be kilobytes of garbage.
 
     def _whole(self) -> bytes:
-        """The staged data as bytes. They replace the staging buffer, so RAM holds only one copy."""
+        """The staged data as bytes, which replace the staging buffer so that RAM has one copy."""
         self._staged = whole = bytes(self._staged)
         return whole
 

@@ -10,12 +10,12 @@ TICKS_MAX = 0x3FFFFFFF
 
 
 def const(value: int) -> int:
-    """MicroPython's compiler folds `NAME = const(...)` wherever `const` came from."""
+    """Stands in for `micropython.const`. MicroPython's compiler folds any call of this name."""
     return value
 
 
-BLOCK = const(8)  # Bytes per console step where each byte costs a call or two.
-BURST = const(32)  # Bytes per console step where one call writes all: a UART blocks for 3 ms.
+BLOCK = const(8)  # Bytes per console step, when they are read or written one at a time.
+BURST = const(32)  # Bytes per console step, when one call writes them. A UART takes 3 ms.
 
 
 LED_PIN = const(254)  # Stands for the pin that the port calls "LED".

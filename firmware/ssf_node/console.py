@@ -1,6 +1,6 @@
-"""Control frames on the serial console.
+"""Reads the host's commands from the serial console, and writes the replies.
 
-The board prints only replies, and holds at most one, so it keeps its pace when no host is reading.
+The board prints only replies, and buffers at most one, so it never blocks when no host is reading.
 A command is spread over many polls, each of which does one small step: read a block, check the
 frame, execute it, format a few fields, or write a block. An idle poll allocates nothing.
 """
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
     Execute = Callable[[tuple[int, list[str]]], list[object]]
 
-_FIELDS = const(6)  # formatted in one step
-_STALLED_MS = const(5)  # until the next try to write to a full console
+_FIELDS = const(6)  # The reply fields that one step formats.
+_STALLED_MS = const(5)  # The wait before trying again to write to a full console.
 _IDLE_MS = const(1000)
 _RARE_MS = const(10)  # After a longer gap between polls, take extra steps to keep replies quick.
 
@@ -39,7 +39,7 @@ class Console:
         return due_ms
 
     def step(self) -> int:
-        """One piece of a command's work. Returns 0 if it found any to do."""
+        """Do one piece of a command's work. Returns 0 if there was any, or else the ms to wait."""
         return next(self._steps)
 
     def _catch_up(self, most_ms: int) -> None:
@@ -52,7 +52,7 @@ class Console:
         hardware, lines = self._hardware, framing.Lines()
         unsent, answering = memoryview(b""), None
         while True:
-            # Read first: the reply to a later command takes the place of one that is stuck.
+            # Read before writing, so that a new command's reply can replace a reply that is stuck.
             data = hardware.read()
             if not data:
                 if not unsent:

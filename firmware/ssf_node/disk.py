@@ -13,7 +13,7 @@ _BLOCK = const(512)
 
 
 def size(name: str) -> int:
-    """-1 if there is no such file."""
+    """The file's size in bytes, or -1 if there is no such file."""
     try:
         return os.stat(name)[6]
     except OSError:
@@ -32,7 +32,7 @@ def append(name: str, data: bytes) -> None:
 
 
 def names(folder: str) -> "list[str]":
-    """Empty if it is no folder."""
+    """The folder's entries; empty if there is no such folder."""
     try:
         return os.listdir(folder)
     except OSError:
@@ -46,7 +46,7 @@ def copy(old: str, new: str) -> None:
 
 
 def remove(name: str) -> None:
-    """A file or an empty folder, if it is there."""
+    """Remove a file or an empty folder, if it exists."""
     try:
         mode = os.stat(name)[0]
     except OSError:
@@ -55,7 +55,7 @@ def remove(name: str) -> None:
 
 
 def rename(old: str, new: str) -> None:
-    """Replaces `new`, and makes the folders that lead to it."""
+    """Rename a file, replacing `new` if it exists and making any missing parent folders."""
     parts = new.split("/")
     for depth in range(1, len(parts)):
         if size("/".join(parts[:depth])) < 0:
@@ -68,7 +68,7 @@ def program(name: str) -> "Callable[[], dict[str, Any]]":
         code = compile(file.read(), name, "exec")
 
     def run() -> "dict[str, Any]":
-        # Printing would cut into replies, and stall the loop when no host is reading.
+        # Disable `print`: it would corrupt replies, and stall the loop when no host is reading.
         names = {"__name__": "protocol", "print": lambda *_, **__: None}
         exec(code, names)
         return names

@@ -1,4 +1,4 @@
-"""The halves of the codecs that a board seldom or never needs, kept apart to save its heap."""
+"""Codecs for settings and advertisements that mainly the host needs. Kept apart to save heap."""
 
 import struct
 from binascii import crc32

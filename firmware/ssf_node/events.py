@@ -22,11 +22,11 @@ class Events:
         self.listener: "Callable[[list[int], int, int], None] | None" = None
 
     def add(self, counts: "list[int]", bits: int) -> None:
-        """`bits` is 2*weak + opinion."""
+        """Record an update: the window's counts, and the opinions from `ProtocolRunner.bits`."""
         ring = self.ring
         at = self.count % CAPACITY * FIELDS
         ring[at] = self._ticks_ms()
-        # No loop: with one, the call frame is large enough to come from the heap.
+        # Unrolled: a loop would make the call frame large enough to come from the heap.
         ring[at + 1], ring[at + 2] = counts[0], counts[1]
         ring[at + 3], ring[at + 4] = counts[2], counts[3]
         ring[at + 5] = bits

@@ -1,4 +1,4 @@
-"""What only a user's protocol file has: parameters, a sensor and logged variables."""
+"""Features that only a user's protocol file has: parameters, a sensor and logged variables."""
 
 import json
 import struct
@@ -11,13 +11,13 @@ if TYPE_CHECKING:
     from typing import Any, Callable, Iterator
 
 MAX_LOGGED = const(4)
-MAX_VALUE = const(0xFFFFFFF)  # of a logged variable, either way
+MAX_VALUE = const(0xFFFFFFF)  # The largest absolute value of a logged variable.
 
 
 def for_file(
     names: "dict[str, Any]", options: "dict[int, bytes]", bits: "Callable[[int], int]", senses: bool
 ) -> "Extras | None":
-    """Check a file's constants and set its parameters. None if it has nothing to do at updates."""
+    """Check a file's constants and set its parameters. None if it has no sensor and no LOGGED."""
     if names["SYMBOLS"] not in (2, 3, 4) or names.get("OPINIONS", 2) not in (2, 3, 4):
         raise ValueError("SYMBOLS and OPINIONS must be 2, 3 or 4")
     if PARAMETERS in options:
@@ -41,7 +41,7 @@ class Extras:
         self.values = [0] * len(self._names)
 
     def reading(self, sensor: "Iterator[int] | None") -> int:
-        """The hook's, or else one drawn from the experiment's chances."""
+        """A sensor reading from the hook, or else a random one from the SENSOR option's chances."""
         reading = next(sensor) if sensor else -1
         if reading < 0:
             reading, draw = 0, self._bits(BITS)

@@ -14,7 +14,7 @@ VERSION = const(1)
 MAX_LINE = const(200)
 CHUNK = const(64)  # The bytes that a line carries in hex.
 WIDE_CHUNK = const(126)  # The bytes that a line can carry in base64.
-# Their replies tell the time, so a repeat gets a new reply, and a host gives it a new number.
+# Commands whose replies carry the time. A repeat gets a fresh reply, and a host numbers it anew.
 READ_THE_CLOCK = ("status", "events", "batch")
 COMMAND = b"#>"
 REPLY = b"#<"

@@ -1,11 +1,11 @@
-"""Control frames over a GATT service, for the holder of the swarm key. See protocol_spec/gatt.md.
+"""A GATT service that takes commands from a host with the swarm key. See protocol_spec/gatt.md.
 
 The node serves one connection at a time, and hangs up at a wrong signature or when no authentic
 command has come for IDLE_TIMEOUT_MS. A poll executes at most one command, and only once the earlier
-replies have nearly left, so a host that sends ahead neither holds the loop nor fills the heap.
+replies are nearly sent, so a host that pipelines commands cannot stall the loop or fill the heap.
 
-BTstack queues the notifications that it has no buffer for on the heap, and leaks them if the link
-breaks. So there the host acknowledges notifications, and only a few may be unacknowledged.
+On BTstack the host acknowledges notifications, and only a few may be unacknowledged. That is
+because BTstack queues notifications on the heap when out of buffers, and leaks them if links break.
 """
 
 from .auth import NONCE_SIZE, AuthSession
@@ -25,7 +25,7 @@ IDLE_TIMEOUT_MS = const(5000)
 MIN_CHUNK = const(20)
 MAX_CHUNK = const(244)
 WINDOW = const(512)  # The bytes of signed commands that a host may have unanswered.
-ACK = b"\xff\xff"  # And then one byte: the notifications received so far, modulo 256.
+ACK = b"\xff\xff"  # Followed by one byte: the notifications received so far, modulo 256.
 
 _IRQ_CONNECT = const(1)
 _IRQ_DISCONNECT = const(2)
@@ -34,11 +34,11 @@ _IRQ_MTU = const(21)
 _READ = const(0x02)
 _WRITE = const(0x0C)  # with response, or without
 _NOTIFY = const(0x10)
-_SLOW_HOST_MS = const(12_000)  # For the first command, if a host's service discovery proved slow.
+_SLOW_HOST_MS = const(12_000)  # A first command's time limit, if service discovery proved slow.
 _MAX_QUEUED = const(48)  # Writes: a full WINDOW in the smallest chunks, and acknowledgements.
-_IN_FLIGHT = const(4)  # Notifications, which the controller's own buffers are taken to hold.
-_HANG_UP_MS = const(4000)  # A stack that has not ended a connection by then never will.
-_LOW_HEAP = const(20_000)
+_IN_FLIGHT = const(4)  # Unacknowledged notifications. A controller is assumed to buffer this many.
+_HANG_UP_MS = const(4000)  # Restart the radio if a disconnection takes longer than this.
+_LOW_HEAP = const(20_000)  # Bytes. With less free heap, `_check_heap` resets the board.
 
 
 class Gatt:
@@ -60,7 +60,7 @@ class Gatt:
         self.register()
 
     def register(self) -> None:
-        """Offer the service. A restart of the radio forgets it, and any connection."""
+        """Register the service. Needed after each radio restart, which also ends any connection."""
         uuid = self._hardware.uuid
         offered = ((uuid(CHALLENGE), _READ), (uuid(COMMANDS), _WRITE), (uuid(REPLIES), _NOTIFY))
         (handles,) = self._ble.gatts_register_services(((uuid(SERVICE), offered),))
@@ -71,7 +71,7 @@ class Gatt:
         self._reset()
 
     def irq(self, event: int, data: "Any") -> None:
-        # An event that cannot be queued leads to a wrong signature or a time-out, and a hang-up.
+        # Dropping an event is safe: a wrong signature or a time-out then ends the connection.
         if len(self._queue) >= _MAX_QUEUED + (0 if event == _IRQ_WRITE else 8):
             return
         try:
@@ -84,7 +84,7 @@ class Gatt:
             return
 
     def poll(self, now: int) -> None:
-        # The work is in another function, whose large call frame would allocate at every poll.
+        # Call `_serve` only if there is work, since its large call frame comes from the heap.
         if self._queue or self.connection is not None or self._closing is not None:
             self._serve(now)
 
@@ -128,7 +128,7 @@ class Gatt:
             self._send(self.connection)
 
     def _check_heap(self) -> None:
-        """A 0.1.0 host acknowledges nothing, and only a reset frees what its broken links leak."""
+        """Reset if heap is low after a 0.1.0 host, which never acknowledges, so BTstack leaks."""
         hardware = self._hardware
         if hardware.queues_notifications and self._authenticated and self._acked < 0:
             hardware.collect()
@@ -151,7 +151,7 @@ class Gatt:
     def _execute(self, session: AuthSession, now: int) -> None:
         try:
             line = session.verify()
-        except ValueError:  # Also how a host says that it is done.
+        except ValueError:  # A host also sends a wrong signature to end the connection.
             self.drop()
             return
         if line is not None:
@@ -161,7 +161,7 @@ class Gatt:
             stamp = (self._hardware.ticks_ms() & 0xFFFF).to_bytes(2, "big")
             limits = bytes((self._chunk, _IN_FLIGHT * self._hardware.queues_notifications))
             reply = self._answer(line).rstrip() if line else limits
-            self._heard_at = self._hardware.ticks_ms()  # A slow command is no silence of the host.
+            self._heard_at = self._hardware.ticks_ms()  # The command's time is not idle time.
             if session is self._session:  # The command may have ended the connection.
                 self._outbox += session.sign(stamp + reply)
 
@@ -179,16 +179,16 @@ class Gatt:
         try:
             self._ble.gap_disconnect(connection)
         except OSError:
-            return  # It is going already.
+            return  # The connection is already closing.
 
     def _reset(self) -> None:
         self.connection = self._session = None
         self._outbox = b""
         self._chunk, self._authenticated = MIN_CHUNK, False
         self._notified, self._acked = 0, -1  # Until the host first acknowledges, there is no limit.
-        # Drawn now, so that it is in place before the next central can ask for it.
+        # Draw the next challenge now, so that it is in place before a central can read it.
         self._challenge = self._hardware.urandom(NONCE_SIZE)
         try:
             self._ble.gatts_write(self._challenge_handle, self._challenge)
         except OSError:
-            return  # The radio is down. It registers us again when it is back.
+            return  # The radio is down. It calls `register` when it restarts.

@@ -18,10 +18,10 @@ from .compat import BLOCK, BURST, LED_PIN, TICKS_MAX, TYPE_CHECKING, const
 if TYPE_CHECKING:
     from typing import Any, Callable
 
-WATCHDOG_MS = const(8000)  # The RP2040 allows 8,388.
+WATCHDOG_MS = const(8000)  # The RP2040 allows at most 8,388.
 _MAX_WAIT_MS = const(10)  # Scan results do not end a wait, so wake before their ring overflows.
 _HOOK = "ssf_hook"
-_WS2812_NS = (400, 850, 800, 450)  # High and then low, for a 0 and for a 1.
+_WS2812_NS = (400, 850, 800, 450)  # The high and low times of a 0 bit, then of a 1 bit.
 _NEXT = "ssf/next"  # Holds a new hook during its test boot.
 # Modules that a node has no use for while it runs. `collect` unloads them.
 _TRANSIENT = ("ota", "transfer", "disk", "last_error", "legacy", "tally", "queries")
@@ -76,8 +76,8 @@ class Hardware:
     def write(self, data: memoryview) -> int:
         """Write a block, if the console takes it without stalling. Returns how much it took."""
         stdout: "Any" = sys.stdout.buffer  # MicroPython's `write` takes an offset and a length.
-        # A Pico's poll guarantees room for only one byte. An ESP32's always reports room, and then
-        # each write may stall for 500 ms on native USB, so there we write only once.
+        # On a Pico, a poll guarantees room for only one byte. On an ESP32 it always reports room,
+        # and each write may stall for 500 ms on native USB, so an ESP32 gets a single write.
         step, most = (BURST, BURST) if sys.platform == "esp32" else (1, BLOCK)
         sent, most = 0, min(most, len(data))
         while sent < most and _ready(self._writable, 0):

@@ -1,4 +1,4 @@
-"""Calling the user's `ssf_hook.py`, once a slot. Any of its functions may be missing."""
+"""Calls the user's `ssf_hook.py`, once a slot. Any of the hook's functions may be missing."""
 
 from .compat import TYPE_CHECKING, const
 from .settings import UNDECIDED
@@ -8,8 +8,8 @@ if TYPE_CHECKING:
 
     from .runner import Runner
 
-_READINGS = const(1 << 16)
-_BATTERY_SLOTS = const(32)  # Between two readings.
+_READINGS = const(1 << 16)  # A sensor reading must be below this.
+_BATTERY_SLOTS = const(32)  # Slots between two readings of the battery.
 
 
 def calls(
@@ -17,7 +17,7 @@ def calls(
 ) -> "Iterator[None]":
     """Each step calls the hook once.
 
-    A generator keeps its frame. A function with this `try` would allocate one at every call.
+    It is a generator to save heap: a function with this `try` would allocate a frame at each call.
     """
     protocol, reported, slots = runner.protocol, 0, 0
     while True:

@@ -19,8 +19,8 @@ _MAX_TEXT = const(110)
 def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseException) -> str:
     """Store the exception, and return its file, line and text.
 
-    `source` is `firmware`, `hook` or `protocol`. A line of the user's `file` is named if the
-    traceback has one, since the innermost line may be a library's.
+    `source` is `firmware`, `hook` or `protocol`. A line of the user's `file` is preferred to the
+    traceback's innermost line, which may be in a library.
     """
     disk = hardware.disk()
     try:
@@ -37,7 +37,7 @@ def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseExc
             file = before.rpartition('"')[2].rpartition("/")[2][-_MAX_NAME:] or file or "-"
         line = (after.split() + ["0"])[0].rstrip(",")
     text = "%s %s %s" % (file.replace(" ", "_"), line if line.isdigit() else 0, what[:_MAX_TEXT])
-    # A frame is printable ASCII, and `#` would open another one within it.
+    # A control frame is printable ASCII, and a `#` inside it would start a new frame.
     text = "".join(c if " " <= c <= "~" and c != "#" else "?" for c in text)
     try:
         hardware.save(ERROR_FILE, ("%d %s %s" % (boot, source, text)).encode())

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
     Output = Callable[[int], object]
 
-_FLASH_MS = const(200)  # The least. An idle board changes its LED only every half second.
-# Green, red and blue for each look. They are dim, since a WS2812 dazzles and draws up to 60 mA.
+_FLASH_MS = const(200)  # The shortest flash. An idle board updates its LED only every half second.
+# Green, red and blue for each `look` (LED state). Dim: a WS2812 dazzles, and draws up to 60 mA.
 _COLOURS = (
     b"\x0c\x28\x00\x00\x00\x28\x28\x00\x00\x00\x14\x28"  # orange, blue, green, violet
     b"\x02\x02\x02\x00\x00\x00\x60\x60\x60\x00\x00\x00"  # undecided, DARK, WHITE, unused
@@ -21,12 +21,12 @@ _COLOURS = (
 
 
 def is_lit(look: int) -> int:
-    """For an LED of one colour."""
+    """1 if a single-colour LED is on for this `look`: opinion 1, or WHITE. Otherwise 0."""
     return 1 if look & ~SOURCE == 1 or look == WHITE else 0
 
 
 def open_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
-    """Raises ValueError if the board has no such pin."""
+    """A function that shows a `look` on this LED. Raises ValueError if there is no such pin."""
     if kind in (PLAIN, ACTIVE_LOW):
         output, dark = hardware.output(pin), int(kind == ACTIVE_LOW)
         output(dark)
@@ -38,12 +38,12 @@ def open_led(hardware: "Hardware", pin: int, kind: int) -> "Output":
             colour[at] = _COLOURS[3 * look + at]
         send(colour)
 
-    show(DARK)  # It keeps its colour through a reset.
+    show(DARK)  # A WS2812 keeps its colour through a reset.
     return show
 
 
 def flashes(hardware: "Hardware", led: "Output", duration_ms: int) -> "Iterator[bool]":
-    """Each step says whether the blinking goes on."""
+    """Blink the LED for `duration_ms`. Yields True while it blinks, and False at the end."""
     began, look = hardware.ticks_ms(), WHITE
     while ticks_diff(changed_at := hardware.ticks_ms(), began) < duration_ms:
         led(look)

@@ -1,4 +1,4 @@
-"""What only the hosts and the `main.py` of version 0.1.0 need. Loaded only when they do."""
+"""Compatibility with the host and the `main.py` of version 0.1.0. Loaded only when needed."""
 
 from .compat import TYPE_CHECKING, const
 from .settings import FORMAT, NAMED, Settings, decode
@@ -11,7 +11,7 @@ _MAX_RESETS = const(6)  # As in main.py.
 
 
 def count_resets(hardware: "Hardware") -> None:
-    """What `count_resets` and `roll_back` of today's `main.py` do, on a board with an older one."""
+    """Count watchdog resets and roll back a bad build, which the `main.py` of 0.1.0 does not do."""
     before = hardware.load(RESETS_FILE)
     after = before + b"." if hardware.was_hung() else b""
     try:
@@ -27,10 +27,10 @@ def count_resets(hardware: "Hardware") -> None:
 
 
 def readable_settings(data: bytes) -> bytes:
-    """Settings that such a host can decode: it cannot decode those that name their protocol.
+    """The stored settings, in a form that a 0.1.0 host can decode.
 
-    Those are replaced by defaults with the same pins. The host keeps the LED's pin and uploads the
-    rest anew, because no plan has these defaults.
+    Settings with options or a named protocol are replaced by defaults with the same pins. No plan
+    has these defaults, so the host keeps the LED's pin and uploads the rest anew.
     """
     if not data or (data[0] == FORMAT and data[1] != NAMED):
         return data

@@ -43,7 +43,7 @@ class Decoder:
         self._hints = bytearray(_LAST_HINT + 1)  # Caches the rows of senders whose hashes collided.
         self._held = array("I", bytes(4 * ROWS))  # frame << 8 | body, of each sender's last frame
         self._recent = bytearray(ROWS)
-        self.halves = array("H", bytes(6 * ROWS))  # frames that came whole, tag only, value only
+        self.halves = array("H", bytes(6 * ROWS))  # Frames per row: whole, tag only, value only.
         self._hand = 0  # The last row that `age` swept.
         self._kind = _NOBODY
         self._injected: "NoiseTable | None" = None
@@ -51,7 +51,7 @@ class Decoder:
         self.turned_away = 0
 
     def open(self, kind: int, injected: "NoiseTable", sink: "Sink") -> None:
-        """Forget every sender, and pass samples of this kind to `sink` from now on."""
+        """Forget every sender, and pass samples from frames of this `kind` to `sink`."""
         for row in range(ROWS):
             self.senders[row] = _NOBODY
             self._held[row] = _SETTLED
@@ -66,7 +66,7 @@ class Decoder:
         """Take one advertisement; `packet` is frame << 8 | body."""
         if packet & KIND != self._kind:
             if packet & KIND and self._kind != _NOBODY:
-                # Another kind gives no sample, but list its sender for the host.
+                # A frame of another kind gives no sample, but its sender is listed for the host.
                 self._find(sender)
             return
         row = sender & _LAST_ROW
@@ -80,7 +80,7 @@ class Decoder:
             return
         self._recent[row] = 1
         held = self._held[row]
-        if held ^ packet > 0xFF:  # Another frame.
+        if held ^ packet > 0xFF:  # The frame number has changed.
             if not held & HAS_VALUE:
                 self._sample(row, held)
         elif held & HAS_VALUE:

@@ -1,6 +1,6 @@
 """A node's modes, and every transition between them. See protocol_spec/node.md.
 
-`Runner` changes its mode only through `after`. The numbers of the modes are on the wire. In the
+`Runner` changes its mode only through `after`. Hosts see these numbers, so they are fixed. In the
 modes from RUNNING up, a node sends frames.
 """
 

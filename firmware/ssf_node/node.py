@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 KEY_FILE = "ssf_key"
 _SOON_MS = const(5)  # The time between polls while a host is connected or the radio is not ready.
-_RESETS_WITHOUT_HOOK = const(3)  # After this many by the watchdog in a row, the hook is suspect.
+_RESETS_WITHOUT_HOOK = const(3)  # After this many watchdog resets in a row, boot without the hook.
 _SETTLED_MS = const(60_000)  # A board that has run for this long did not hang at boot.
 
 
 class Node(Runner):
-    # This class and `answer` do all the work for a host, so a subclass can measure that work.
+    # All commands go through `console_class` or `answer`, so a subclass can measure their cost.
     console_class: "type[Console]" = Console
 
     def __init__(self, hardware: "Hardware") -> None:
@@ -55,7 +55,7 @@ class Node(Runner):
         hardware.collect()
 
     def halt(self) -> None:
-        """The loop has ended, by Ctrl-C or an exception: leave nothing running."""
+        """Stop the motors and the radio, when Ctrl-C or an exception has ended the main loop."""
         self.outputs.stand()
         self.radio.quiet()
 
@@ -89,7 +89,7 @@ class Node(Runner):
     def _housekeep(self, now: int) -> None:
         self.hardware.feed_watchdog()
         if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
-            self._forget_resets()  # An RP2 chip will report this one as the watchdog's.
+            self._forget_resets()  # An RP2 chip reports a requested reset as a watchdog reset.
             self.hardware.reset()
         if self.resets and ticks_diff(now, self._booted_at) > _SETTLED_MS:
             self._forget_resets()
@@ -106,7 +106,7 @@ class Node(Runner):
                 return
 
     def _drop_hook(self, error: BaseException) -> None:
-        """The user's bug must not take the board off the air, nor leave it driving."""
+        """Disable a failed hook, stop the motors and store the error. The protocol runs on."""
         self._hook = self.protocol.sensor = None
         self.hook_failed = True
         self.may_walk = False

@@ -21,7 +21,7 @@ IDENTITY = array("H", (ONE, ONE, ONE, 0, ONE, ONE, 0, 0, ONE, 0, 0, 0))
 
 
 def apply(table: "NoiseTable", symbol: int, draw: int) -> int:
-    """What `symbol` becomes, given BITS random bits."""
+    """The symbol that the noise turns `symbol` into. `draw` is BITS random bits."""
     row = 3 * symbol
     if draw < table[row + 1]:
         return 0 if draw < table[row] else 1

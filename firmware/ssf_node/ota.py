@@ -1,10 +1,10 @@
-"""Changing builds without a cable. Loaded only during an update. See protocol_spec/update.md.
+"""Updates the firmware over the air. Loaded only during an update. See protocol_spec/update.md.
 
-A build arrives in a folder of its own, gets one test boot, and counts only when the host keeps it.
-Each change makes or removes one file, so a power cut anywhere leaves `main.py` a whole build.
+A build arrives in its own folder, gets one test boot, and stays only if the host then confirms it.
+Each change makes or removes one file, so after any power cut `main.py` finds a complete build.
 
-Work that grows with a build is a generator, which yields None after each file and last its reply.
-`update step` runs such work for a moment at a time, so that slow flash never starves the main loop.
+A command that visits many files is a generator, which yields None for each file and then its reply.
+`update step` runs the generator in short slices, so that slow flash never starves the main loop.
 """
 
 from binascii import hexlify
@@ -36,7 +36,7 @@ ROLLED_BACK = const(2)
 
 _SCRATCH = "ssf/part"
 _STEP_MS = const(100)  # A step ends at the first file that is done after this time.
-_TIDY_MS = const(600)  # The same for a `tidy` that is not in steps, which a 0.1.0 host repeats.
+_TIDY_MS = const(600)  # The same limit for `tidy` without `step`, which a 0.1.0 host repeats.
 
 
 def package(build: str) -> str:
@@ -109,7 +109,7 @@ class Ota:
     def _state(self) -> "list[object]":
         hardware = self._hardware
         phase = SETTLED if self._disk.size(FAILED) < 0 else ROLLED_BACK
-        # `#` would open a frame within the frame.
+        # Blank out `#` (35) too: inside a control frame it would start a new frame.
         cause = bytes(c if 32 < c < 127 and c != 35 else 32 for c in hardware.load(FAILED)[:80])
         fields: "list[object]" = [self._node.boot, IN_TEST_BOOT if hardware.in_test_boot else phase]
         fields.extend(cause.decode().split())
@@ -154,7 +154,7 @@ class Ota:
         yield []
 
     def _keep(self, build: str) -> "Work":
-        """The reply is the name under which the old hook was kept, if there was one."""
+        """Confirm the build on test. The reply names the backup of the old hook, if one is made."""
         hardware, disk = self._hardware, self._disk
         backups: "list[object]" = []
         if hardware.in_test_boot and build == hardware.build:
@@ -192,7 +192,7 @@ class Ota:
         return [name for name in found if "ssf_node" in names("ssf/" + name)]
 
     def _walk(self, path: str) -> "Iterator[str]":
-        """Every path below this one, and then itself. A module is not asked what it holds."""
+        """Every path below `path`, then `path` itself. A name that ends in "py" is a file."""
         if not path.endswith("py"):
             for name in sorted(self._disk.names(path)):
                 yield from self._walk(path + "/" + name)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Outputs:
     def __init__(self, hardware: "Hardware", wiring: "tuple[int, ...]") -> None:
         self.wiring = wiring
-        self.missing: "list[int]" = []  # Stored settings may have been made for another board.
+        self.missing: "list[int]" = []  # Pins this board lacks: the settings may be for another.
         self.blinking: "Iterator[bool] | None" = None
         self._led = None
         if wiring[0] != NO_PIN:

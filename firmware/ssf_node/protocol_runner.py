@@ -38,7 +38,7 @@ class ProtocolRunner:
         self.weak = self.opinion = hardware.random_bits(1)
         self.sensor: "Iterator[int] | None" = None  # The hook's readings.
         self.extras: "Extras | None" = None
-        self._opinions = 0  # As the file declares them. If it does not, there is no "undecided".
+        self._opinions = 0  # The file's OPINIONS. 0 if unset: two opinions, and no "undecided".
         # Whether the protocol needs all boards to start together, as SF does.
         self.scheduled = False
         self.fault = ""
@@ -70,7 +70,7 @@ class ProtocolRunner:
         return self._symbol
 
     def bits(self) -> int:
-        """2·weak + opinion, and from bit 3 on the rest of an opinion above 1."""
+        """Both opinions packed: opinion & 1 in bit 0, weak in bit 1, opinion >> 1 from bit 3 up."""
         return self.opinion >> 1 << 3 | self.weak << 1 | self.opinion & 1
 
     def tick(self, elapsed_ms: int) -> None:
@@ -79,8 +79,8 @@ class ProtocolRunner:
 
     def _guard(self) -> "Generator[None, Callable[[ProtocolRunner], None], None]":
         # Runs each step that is sent to it, and turns an exception into `fault`. It is a generator
-        # because that keeps its call frame: a function with this `try` would allocate one each
-        # time.
+        # so that its call frame is reused: a function with this `try` would allocate a frame at
+        # each call.
         while True:
             step = yield
             try:
@@ -120,7 +120,7 @@ class ProtocolRunner:
         if self._agent is not None:
             undecided = self._opinions and self.opinion == UNDECIDED
             if not undecided:
-                self.opinion %= self._opinions or 2  # It may be another protocol's.
+                self.opinion %= self._opinions or 2  # The last protocol may have had more.
             self._agent.opinion = None if undecided else self.opinion
             if self._has_weak:
                 self._agent.weak = self.weak

@@ -1,4 +1,4 @@
-"""The commands that read or set something small, and that a batch of trials can do without."""
+"""Commands that read or set small values. A batch does not need them, so they load on demand."""
 
 from binascii import hexlify, unhexlify
 
@@ -82,7 +82,7 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
 
 
 def _links(decoder: "Decoder", row: int, most: int) -> "list[int]":
-    """The row to go on from, then the id and three counts of up to `most` senders."""
+    """The next row to ask for, then the id and three counts of each of up to `most` senders."""
     fields = [0]
     while row < ROWS and len(fields) <= 4 * most:
         if decoder.senders[row] >= 0:
@@ -94,7 +94,7 @@ def _links(decoder: "Decoder", row: int, most: int) -> "list[int]":
 
 
 def held_events(events: "Events", first: int, most: int) -> "list[int]":
-    """Up to `most` events, from number `first` on or from the oldest that is still held.
+    """Up to `most` events, from number `first` on or from the oldest that is still in the ring.
 
     Returns the number of the first event given, then the fields of each.
     """

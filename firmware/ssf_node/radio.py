@@ -35,7 +35,7 @@ _IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)  # The ring's size in packets, of two words each.
 _LAST = const(254)  # The index of the ring's last packet.
-_DEAD_SCAN_MS = const(400)  # Over three slots in which no neighbour was heard.
+_DEAD_SCAN_MS = const(400)  # The silence that `restart_if_deaf` allows: over three usual slots.
 _SILENCE_MS = const(1500)  # Restart the radio if a scan hears nothing for this long.
 _CONNECTED_SILENCE_MS = const(8000)  # The same, while a host may be connected to neighbours.
 _MAX_SILENCE_MS = const(48_000)  # The wait doubles at each restart, up to this.
@@ -43,7 +43,7 @@ _REFUSING_MS = const(100)  # Restart the radio if the stack's calls keep failing
 # The same on a connectable node: NimBLE refuses to advertise during a connection that it has not
 # yet reported.
 _UNREPORTED_MS = const(2000)
-# A connectable node that is idle for this long restarts its radio once.
+# A connectable node restarts its radio once, after it has been idle for this long.
 _IDLE_RESTART_MS = const(180_000)
 
 
@@ -99,11 +99,11 @@ class Radio:
             self._head = after
 
     def queued(self) -> int:
-        """The packets in the ring."""
+        """The number of packets in the ring."""
         return (self._head - self._tail) // 2 % _RING
 
     def drain(self, receive: "Callable[[int, int], None]") -> None:
-        """Pass on what had arrived when called, and no more: a flood must not hold the loop."""
+        """Pass on the queued packets. Later ones wait, so that a flood cannot stall the loop."""
         ring, tail, head = self._ring, self._tail, self._head
         while tail != head:
             receive(ring[tail], ring[tail + 1])
@@ -155,11 +155,11 @@ class Radio:
                 self.errors += 1
 
     def restart_soon(self) -> None:
-        """Restart at the next `poll`: a host has found this radio mute."""
+        """Restart the radio at the next `poll`."""
         self._restart_asked = True
 
     def restart_if_deaf(self, now: int) -> None:
-        """For a moment when all neighbours are sending, so that even a short silence tells."""
+        """Ask for a restart after even a short silence. Call it only while all neighbours send."""
         if not self._alive and ticks_diff(now, self._alive_at) > _DEAD_SCAN_MS:
             self._restart_asked = True
 
@@ -206,7 +206,7 @@ class Radio:
                 self._silence_limit_ms = min(2 * self._silence_limit_ms, _MAX_SILENCE_MS)
                 self._restart()
         elif self.gatt and silent_ms > _IDLE_RESTART_MS and not self._refreshed:
-            # BTstack can stop advertising with no error, and a restart token may never arrive.
+            # A precaution: BTstack can go mute with no error, and a restart token may never come.
             self._refreshed = True
             self._activate()
 
@@ -232,7 +232,7 @@ class Radio:
     def _activate(self) -> None:
         self._scanning = False
         self._unsent = True
-        # Turn it off first, at boot too: no service can be registered during an earlier scan.
+        # Turn the radio off first, even at boot: a leftover scan would block `gatt.register`.
         self._ble.active(False)
         self._ble.active(True)
         self._ble.irq(self._irq)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from .tally import Tally
 
     class Driver(Protocol):
-        """What begins and ends trials in place of a host: a timetable."""
+        """Begins and ends trials in place of a host. `timetable.BatchRunner` implements it."""
 
         def poll(self, now: int) -> int: ...
 
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 
 
 _LATE_MS = const(10)  # A slot that begins later than this counts in `late_slots`.
-_RESETS_WITHOUT_FILE = const(4)  # After this many by the watchdog, a protocol file is suspect.
-_BEACON_MS = const(80)  # A Pico W is reported to stretch connectable intervals from about 100 ms.
+_RESETS_WITHOUT_FILE = const(4)  # After this many watchdog resets in a row, skip a protocol file.
+_BEACON_MS = const(80)  # A Pico W reportedly lengthens connectable intervals from about 100 ms.
 _IDLE_SLOT_MS = const(500)  # The slot length while no frames are sent.
 _REPLY_MS = const(500)  # Time for a reply to be sent before a reboot.
 
@@ -45,9 +45,9 @@ class Runner:
         self.shown, self.read = [0] * 4, [0] * 4  # This run's frames and samples, by symbol.
         self.stored = store.load(hardware)
         self.settings = settings.decode(self.stored) if self.stored else settings.Settings()
-        self._active = self.settings  # Differs only while calibrating.
+        self._active = self.settings  # Differs from `settings` only during a calibration.
         self._wiring = self.settings.wiring()
-        self.outputs = Outputs(hardware, self._wiring)  # First: it turns the motors off.
+        self.outputs = Outputs(hardware, self._wiring)  # Early, since it turns the motors off.
         self.events = Events(hardware.ticks_ms)
         self.protocol = ProtocolRunner(hardware, self.events, self.keep_error)
         self.decoder = linecode.Decoder(hardware.random_bits)
@@ -55,14 +55,14 @@ class Runner:
         self.driver: "Driver | None" = None
         self.update_work: "Any" = None  # An `update step` command that has more to do.
         self.batch: "Any" = None  # The last timetable, kept for its log.
-        self.stop_relay: "StopRelay | None" = None  # Only with a key.
+        self.stop_relay: "StopRelay | None" = None  # Set only on a board with a swarm key.
         self.radio = Radio(hardware.ble)
         self._packet = advert.blank(self.radio.board_id)
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
         self.may_walk = self._silent = self.hook_failed = False
         self.name = hardware.load(store.NAME_FILE)
-        self.battery_mv = -1  # Unless a hook measures it.
+        self.battery_mv = -1  # Stays -1 unless a hook measures it.
         self.has_error = bool(hardware.load(store.ERROR_FILE))
         self.reboot_at: "int | None" = None
         self.take_role(self.settings.role)
@@ -120,7 +120,7 @@ class Runner:
         temporary = settings.decode(data)
         outputs = self._outputs_for(temporary)
         self.stop()
-        self.tally = self.batch = None  # Free the last one before asking for the next.
+        self.tally = self.batch = None  # Free the old buffers before allocating a new tally.
         self.tally = Tally(self._random_bits, duration_ms, temporary.slot_ms)
         self._active = temporary
         self._set_outputs(outputs)
@@ -142,7 +142,7 @@ class Runner:
         self._active = self.settings
 
     def begin(self, at: int) -> None:
-        """Go on the air, in a run whose clock counts from tick `at`."""
+        """Start sending and listening, in a run whose clock counts from tick `at`."""
         if self.radio.gatt and self._duration_ms:
             self.radio.gatt.drop()
         self.radio.quiet()
@@ -154,12 +154,12 @@ class Runner:
         self._stagger()
 
     def end_trial(self) -> None:
-        """Off the air with the motors off, until the next `begin`."""
+        """Stop sending frames, listening and driving, until the next `begin`."""
         self._leave_the_air()
         self._change_mode(modes.END_TRIAL)
 
     def silence(self, silent: bool) -> None:
-        """Neither send frames nor hear them. The run goes on, and a host can still connect."""
+        """Stop or resume sending and hearing frames. The run goes on, and a host can connect."""
         if silent != self._silent:
             self._half, self._silent = 0, silent
             self.radio.quiet()
@@ -282,7 +282,7 @@ class Runner:
         elif self._random_bits(BITS) >= table[KEEP]:
             return
         self.samples = self.samples % TICKS_MAX + 1
-        # Not one nested call: a call frame of more than 11 words would come from the heap.
+        # Nesting these two calls would make the call frame over 11 words, and so allocate it.
         draw = self._random_bits(BITS)
         symbol = apply(table, symbol, draw)
         self.read[symbol] = self.read[symbol] % TICKS_MAX + 1
@@ -311,7 +311,7 @@ class Runner:
         self.radio.advertise(interval_ms, self._packet, self._connectable())
 
     def _connectable(self) -> bool:
-        """A run without end always is, or nothing by air could stop it."""
+        """Whether a host may connect. In an untimed run it may, or it could not stop the run."""
         closed = self._status() & (advert.TIMED | advert.OPEN) == advert.TIMED
         return self.stop_relay is not None and not closed
 

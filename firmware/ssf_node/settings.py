@@ -1,4 +1,4 @@
-"""A board's configuration and its one byte layout, on the wire and in flash.
+"""A board's settings, and their binary layout, which is the same on the wire and in flash.
 
 See protocol_spec/settings.md. `decode` accepts a configuration whole or raises ValueError.
 """
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .noise import NoiseTable
 
 FORMAT = const(1)
-FORMAT_WITH_OPTIONS = const(2)  # Used only if there are any, since 0.1.0 firmware refuses it.
+FORMAT_WITH_OPTIONS = const(2)  # Used only if an option is set, since 0.1.0 firmware refuses it.
 SSF = const(1)
 SF = const(2)
 NAMED = const(3)  # Any other protocol: its name follows the links.
@@ -21,7 +21,7 @@ USERS_FILE = "ssf_protocol.py"
 NOT_SOURCE = const(2)  # The other roles, 0 and 1, are a source's preference.
 SPLIT = const(0)
 DIRECT = const(1)
-UNDECIDED = const(4)  # The opinion that an agent holds as None.
+UNDECIDED = const(4)  # Stands for an agent's opinion of None.
 NO_PIN = const(255)
 MAX_M = const(10_000_000)
 MAX_LINKS = const(127)
@@ -31,14 +31,14 @@ LED_AT = const(14)  # The offset of the LED's pin, for a host that has read only
 # Options, by tag.
 RADIO = const(1)  # the scan's interval and window in ms, and 1 if connectable in a timed run
 LED = const(2)  # the kind of LED, unless it is PLAIN
-PARAMETERS = const(3)  # a protocol file's, as a JSON object
+PARAMETERS = const(3)  # a protocol file's parameters, as a JSON object
 SENSOR = const(4)  # cumulative thresholds of the readings, as in a noise table
 
 USUAL_RADIO = (30, 30, 1)
 PLAIN = const(0)  # The kinds of LED.
 ACTIVE_LOW = const(1)
 WS2812 = const(2)
-# What an LED can be told to show, besides an opinion.
+# An LED's state is called its `look`. It is an opinion, or one of these.
 DARK = const(5)
 WHITE = const(6)
 SOURCE = const(8)  # Added to the opinion of a source.
@@ -87,7 +87,7 @@ class Settings:
         self._name = "" if numbered else name
 
     def encode(self) -> bytes:
-        # By name, since encoding.py imports this module.
+        # Imported by name at the call, since encoding.py imports this module.
         return __import__("ssf_node.encoding", None, None, ("",)).encode_settings(self)
 
 

@@ -50,7 +50,7 @@ class StopRelay:
         self._stop = b""
 
     def relay_stop(self, group: str) -> None:
-        """Call the stop token, if the host named any group or the one that this cohort is of."""
+        """Advertise the stop token, if `group` is ANY_GROUP or the start of the cohort's name."""
         if self._stop and (group == ANY_GROUP or self._cohort.startswith(group.encode())):
             self.call(self._stop)
 
@@ -61,7 +61,7 @@ class StopRelay:
         self._slots_left = _CALLS
 
     def poll(self) -> bool:
-        """Act on a call that was heard. True means stop."""
+        """Act on a token that was heard. Returns True if the run must stop."""
         heard = self._heard
         if heard and heard is self._restart:
             self._restart = b""
@@ -98,5 +98,5 @@ class StopRelay:
 def _carries(packet: memoryview, token: bytes) -> bool:
     difference = 0 if token else 1
     for at in range(len(token)):
-        difference |= packet[advert.SIZE + at] ^ token[at]  # No early exit: timing would leak it.
+        difference |= packet[advert.SIZE + at] ^ token[at]  # Constant time, to leak no token.
     return not difference

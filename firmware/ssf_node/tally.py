@@ -1,4 +1,4 @@
-"""A board's part in a calibration: it sends known symbols, and counts how it read each sender's.
+"""A board's part in a calibration: sends known symbols, and counts those it reads, by sender.
 
 Counts are 16 bits wide: a host keeps one calibration under 65,536 frames and adds up several.
 """

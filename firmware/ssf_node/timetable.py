@@ -1,7 +1,7 @@
 """Runs a batch of trials from a timetable, with no host. See protocol_spec/timetable.md.
 
-Every trial has the same steps at the same moments. Only the agent's states differ. Those are read
-from the timetable's bytes as needed, wrapping round at the end, so a long batch costs no more heap.
+Every trial has the same steps at the same times. Only the states given to the agent differ. They
+are read from the timetable's bytes as needed, in a cycle, so a long batch costs no more heap.
 """
 
 import struct
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .runner import Runner
 
 FORMAT = const(1)
-MAX_LOG = const(8192)  # Bytes of heap that a host may ask for, for the log.
+MAX_LOG = const(8192)  # The largest log that a host may ask for, in bytes of heap.
 MAX_STEPS = const(128)
 MAX_TRIALS = const(4096)
 MAX_MS = const(0xFFFFFFF)  # The largest number of four LEB128 bytes: about 74 hours.

@@ -37,7 +37,7 @@ def execute(node: "Runner", verb: str, args: "list[str]", staged: bytes) -> "lis
 
 
 def digest(node: "Runner", name: str) -> "list[object]":
-    """The file's size and SHA-256; nothing if it is missing. It looks the path up only once."""
+    """The file's size and SHA-256, from a single look-up of its path; empty if it is missing."""
     size, hashed = 0, sha256()
     try:
         for block in node.hardware.disk().blocks(name):

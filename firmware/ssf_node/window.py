@@ -14,14 +14,14 @@ class Window:
         self.counts = [0, 0, 0, 0]
         self.size = 1
         self.symbols = 4
-        # A protocol that follows a schedule says which count a symbol adds to; -1 drops it.
+        # Set by a scheduled protocol: maps a symbol to the index of its count, or -1 to drop it.
         self.place: "Callable[[int], int] | None" = None
 
     def add(self, symbol: int) -> None:
         if self.symbols == 2:
             symbol &= 1  # The tag is dropped.
         elif symbol == self.symbols:
-            symbol = self._bits(15) % 3  # Noise that is uniform on four stays so on three.
+            symbol = self._bits(15) % 3  # Redraw the unused symbol, so that noise stays uniform.
         if self.place:
             symbol = self.place(symbol)
             if symbol < 0:

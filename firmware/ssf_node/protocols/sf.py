@@ -29,7 +29,7 @@ class Agent:
     def follow(self, schedule: "tuple[int, int, int, int]", window: "Window") -> None:
         self._phase_ms, self._guard_ms, self._w, self._short_left = schedule
         self._window, self._m = window, window.size
-        window.size = 2 * self._m + 1  # More than both phases hold, so only the clock closes it.
+        window.size = 2 * self._m + 1  # Both phases cannot fill this, so only `tick` closes it.
         window.place = self._place
 
     def display(self) -> int:

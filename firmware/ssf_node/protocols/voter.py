@@ -1,3 +1,3 @@
-"""A baseline: copy one sample. That is `majority`, to which the host gives m = 1."""
+"""The voter model, a baseline: copy one sample. It is `majority`, and the host sets m = 1."""
 
 from .majority import SYMBOLS, Agent  # noqa: F401

@@ -22,10 +22,10 @@ _TURN_S = _PACKET_S + 150e-6  # A packet, and Bluetooth's gap before the answer 
 _SENDING_S = 1.2e-3  # One packet on each of three channels, during which the sender is deaf.
 _CAPTURE_DB = 6  # A packet this much stronger than its rival survives the collision.
 _MOVE_S = 0.2  # the time step of moving robots
-# An idle board is woken once it holds _WAKING scan results. That is checked every _ROUNDS_EVERY
-# packets, so that its ring buffer of 127 cannot fill.
-_WAKING = 96
-_ROUNDS_EVERY = 24
+# An idle board is woken once _WAKE_AT_RESULTS scan results await it. That is checked every
+# _CHECK_EVERY_PACKETS packets, so that the board's ring buffer of 127 cannot fill.
+_WAKE_AT_RESULTS = 96
+_CHECK_EVERY_PACKETS = 24
 _STRANGER = -1  # the sender index of every foreign advertiser
 _STRANGER_LOSS = 0.5  # Foreign advertisers are all at the edge of the range.
 
@@ -56,11 +56,11 @@ class Air:
         self.ideal = scene.loss is not None or self.replay is not None
         """Whether to send one packet a slot, with no collisions: a given loss includes them."""
         self.scan_requests = 0.0
-        """The chance that a host's scan asks an advertiser for more, which then answers."""
+        """The chance that a packet draws a scan request from the host, and so a scan response."""
         self._loss_factor = 1.0
         self._links: dict[int, list[Link]] = {}  # By sender, worked out when first needed.
         self._drowned: dict[tuple[int, int], bytes] = {}
-        self._margins_db = self._survey()
+        self._margins_db = self._padded_margins_db()
         self._recent: deque[Packet] = deque(maxlen=12)
         self._packets = 0
         self._moving = False
@@ -90,7 +90,7 @@ class Air:
             self.timeline.after(2 * _TURN_S, self._occupy, sender)
 
     def _occupy(self, sender: int) -> None:
-        """A scan request or its response: no board takes it, but it collides like any packet."""
+        """Put a scan request or response on the air. No board receives it, but it can collide."""
         self._recent.append((self.timeline.time, sender))
 
     def _land(self, packet: Packet, address: bytes, adv_type: int, data: bytes) -> None:
@@ -109,7 +109,7 @@ class Air:
     def _reached(self, packet: Packet, others: list[Packet]) -> bytearray:
         """For each of the sender's links, whether the receiver was not sending or drowned out."""
         began, sender = packet
-        reached = bytearray(b"\1") * (len(self.radios) + 1)  # The last stands for the strangers.
+        reached = bytearray(b"\1") * (len(self.radios) + 1)  # Last: the foreign advertisers.
         for other_began, other in others:
             reached[other] = False
             if other_began > began - _PACKET_S:
@@ -139,9 +139,9 @@ class Air:
             # On a board these buffers are invalid after the IRQ. Here, using them raises.
             event.clear()
         self._packets += 1
-        if self._packets % _ROUNDS_EVERY == 0:
+        if self._packets % _CHECK_EVERY_PACKETS == 0:
             for radio in self.radios:
-                if radio.heard >= _WAKING:
+                if radio.heard >= _WAKE_AT_RESULTS:
                     radio.on_activity()
 
     def _links_from(self, sender: int) -> list[Link]:
@@ -161,13 +161,13 @@ class Air:
         natural = 1 - replay.delivery[sender] if replay else fading(self._margins_db[sender])
         return list((self.room.losses(sender, natural) * self._loss_factor).tolist())
 
-    def _survey(self) -> Floats:
-        """The room's margins, with a last row for the strangers."""
+    def _padded_margins_db(self) -> Floats:
+        """The room's signal margins in dB, with an extra last row for the foreign advertisers."""
         return np.pad(self.room.margins_db(), ((0, 1), (0, 0)))
 
     def _move(self) -> None:
         self.room.move(_MOVE_S)
-        self._margins_db = self._survey()
+        self._margins_db = self._padded_margins_db()
         self._links.clear()
         self._drowned.clear()
         self._moving = bool(self.room.motors.any())

@@ -25,8 +25,7 @@ class Chassis(ABC):
         self._rng = random.Random(f"board {seed} {index}")
         mixed: Profile = "pico" if index % 2 else "esp32"
         self.profile = mixed if air.scene.profile == "mixed" else air.scene.profile
-        # The address ignores the seed, so that one calibration serves any later run on these
-        # boards.
+        # The address ignores the seed, so that one calibration serves later runs with any seed.
         self.ble = VirtualBLE(air, self.profile, random.Random(f"address {index}").randbytes(6))
         self.slowness = air.scene.slowness_of(index)
         self.costs = costs_of(self.profile, self.slowness)
@@ -41,7 +40,7 @@ class Chassis(ABC):
     @property
     @abstractmethod
     def booting(self) -> bool:
-        """Whether it has power, and has yet to reach its program's loop or the REPL."""
+        """Whether the board has power, but has not yet reached its main loop or the REPL."""
 
     @abstractmethod
     def reboot(self) -> None:
@@ -51,7 +50,7 @@ class Chassis(ABC):
     def power_off(self) -> None: ...
 
     def reset_cause_after(self, cause: ResetCause) -> ResetCause:
-        """As the chip reports it: an RP2's `machine.reset()` works through the watchdog."""
+        """The reset cause that the chip reports. An RP2's `machine.reset()` uses the watchdog."""
         return "watchdog" if (cause, self.profile) == ("reset", "pico") else cause
 
     def open_pin(self, number: int) -> None:

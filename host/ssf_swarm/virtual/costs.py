@@ -1,7 +1,7 @@
-"""The seconds that a simulated board pays for its flash, for hashing and for compiling.
+"""The time, in seconds, that a simulated board takes for flash access, hashing and compiling.
 
-docs/simulator.md says where each figure comes from. They are estimates of real parts, and are never
-to be tuned to meet a target.
+docs/simulator.md says where each figure comes from. The figures are estimates for real chips.
+Do not tune them to meet a performance target.
 """
 
 import ast
@@ -11,11 +11,11 @@ from dataclasses import astuple, dataclass, replace
 
 from .scene import Profile
 
-CPU_SPEED = {"pico": 1.0, "esp32": 160 / 125}  # By their clocks alone: no ESP32 was measured.
+CPU_SPEED = {"pico": 1.0, "esp32": 160 / 125}  # From clock rates only: no ESP32 was measured.
 
-_BLOCK = 4096
-_BOOT_MODULES = 24
-_MODULE_BYTES = 1400  # The mean of a build's.
+_BLOCK = 4096  # The flash's erase block, in bytes.
+_BOOT_MODULES = 24  # The modules that the firmware imports at boot.
+_MODULE_BYTES = 1400  # The mean size of a build's modules.
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,15 @@ class Costs:
     compile_file: float = 0.035
     compile_byte: float = 27e-6
     tuple_pair: float = 1.5e-6
-    """For the square of a file's constant tuples, since the compiler compares each with all."""
+    """For each pair of tuples in a file: the compiler compares every constant tuple with all."""
     line: float = 13e-6
-    """For a line of the user's code."""
+    """For running one line of the user's code."""
 
     def look_up(self, path: str) -> float:
         return self.path_part * (path.strip("/").count("/") + 1)
 
     def write(self, size: int) -> float:
-        """A whole file, or an append, for which littlefs copies the last block too."""
+        """The time to write a file. An append costs the same: littlefs copies the last block."""
         return math.ceil(size / _BLOCK) * self.erase_block + size * self.write_byte
 
     def compile(self, source: str) -> float:
@@ -53,7 +53,7 @@ class Costs:
 
     @property
     def load_module(self) -> float:
-        """MicroPython looks for a folder, a source file and bytecode, and then opens that."""
+        """The time for one import: look-ups of a folder, a .py and a .mpy, then open and read."""
         return 4 * self.look_up("ssf/BUILD/ssf_node/NAME") + _MODULE_BYTES * self.read_byte
 
     @property

@@ -51,7 +51,7 @@ class Room:
         return np.where(np.isnan(self._set_loss[sender]), natural, self._set_loss[sender])
 
     def move(self, seconds: float) -> None:
-        """Both motors drive a robot ahead, one turns it on the spot, and it glances off walls."""
+        """Move the robots. Two motors drive ahead, one turns on the spot, and walls reflect."""
         left, right = self.motors.T
         self._headings += (right - left) * _TURN_RAD_S * seconds
         ahead = np.stack([np.cos(self._headings), np.sin(self._headings)], axis=1)

@@ -24,7 +24,7 @@ class Faults(Strict):
     """Faults of real boards and hosts that can be simulated. All are off by default."""
 
     old_controller: bool = False
-    """Intervals under 100 ms are refused if non-connectable: ESP32 raises, Pico keeps its last."""
+    """Non-connectable intervals under 100 ms fail: an ESP32 raises, a Pico keeps its old one."""
     first_packet_late: bool | None = None
     """New data goes out one interval late. By default Picos do this and ESP32s do not."""
     advertise_fails: Share = 0
@@ -94,7 +94,7 @@ class Scene(Strict):
     trace_channels: list[int] | None = None
     """The channels to average. By default 11, 15 and 26, where the trace has them."""
     trace_speed: float = Field(default=1, gt=0)
-    """Seconds of trace in a simulated second. Past its end the last links hold."""
+    """Seconds of trace in a simulated second. After the trace ends, links keep their last rates."""
     adapter: Literal["bluez", "macos", "instant"] = "bluez"
     """The timings of the host's Bluetooth."""
     connection_interval_ms: float | None = Field(default=None, ge=7.5, le=300)
@@ -103,7 +103,7 @@ class Scene(Strict):
     """The ATT MTU that the host and a board negotiate."""
     profile: Profile | Literal["mixed"] = "mixed"
     slowness: Slowness | list[Slowness] = 1.0
-    """Multiplies all the time that a board pays for its work. A list is for the first boards."""
+    """Multiplies the time that a board's work takes. A list is by board; the rest get 1."""
     faults: Faults = Faults()
 
     def slowness_of(self, board: int) -> float:

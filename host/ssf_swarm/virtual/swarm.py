@@ -28,7 +28,7 @@ from .scene import Scene
 MAX_BOARDS = ROWS
 MAX_PROCESSES = 32
 
-_BOOTS = 2  # A board that takes this many times its due to boot is not waited for.
+_BOOTS = 2  # `wait_for_boot` gives up after this many times the expected boot time.
 
 
 class SimulatedSwarm:
@@ -45,7 +45,7 @@ class SimulatedSwarm:
         raise NotImplementedError
 
     def wait_for_boot(self) -> None:
-        """Real boards were switched on before their user typed a command."""
+        """Wait until the boards have booted, as real ones have by the time a command is typed."""
         until = self.clock.now() + _BOOTS * max(board.costs.boot for board in self.boards) + 1
         while any(board.booting for board in self.boards) and self.clock.now() < until:
             self.clock.sleep(0.02)
@@ -56,7 +56,7 @@ class SimulatedSwarm:
         return {board.id: (x, y) for board, (x, y) in zip(self.boards, places, strict=True)}
 
     def close(self) -> None:
-        """Release whatever the swarm holds."""
+        """Release the swarm's processes and files, if it has any."""
 
     def __enter__(self) -> Self:
         return self
@@ -66,7 +66,7 @@ class SimulatedSwarm:
 
 
 class VirtualSwarm(SimulatedSwarm):
-    """Boards in this process, on virtual time. One seed gives one course of events.
+    """Boards in this process, on virtual time. The same seed gives the same run.
 
     `hook` is called with each board's index, and returns that board's user hook or None.
     """
@@ -96,7 +96,7 @@ class VirtualSwarm(SimulatedSwarm):
 class MicroPythonSwarm(SimulatedSwarm):
     """Real MicroPython processes on pseudo-terminals, in real time.
 
-    `blank` ones have no files. `bare` ones have no MicroPython either, until it is installed.
+    `blank` boards have no files. `bare` boards have no MicroPython either, until it is installed.
     """
 
     @plain_numbers
@@ -144,11 +144,11 @@ class MicroPythonSwarm(SimulatedSwarm):
 
     @property
     def drives(self) -> list[str]:
-        """Those of bare Picos."""
+        """The folders that stand for the USB drives of bare Picos."""
         return [str(drive) for board in self.boards if (drive := getattr(board, "drive", None))]
 
     def write_placeholder_images(self) -> list[str]:
-        """Files that bare boards take for MicroPython, and that would do nothing on a real one."""
+        """Write a dummy MicroPython image for each chip, and return the paths."""
         paths = {
             Path(self._folder.name, f"placeholder-{it.file_name}"): it for it in CHIPS.values()
         }

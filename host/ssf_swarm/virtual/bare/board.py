@@ -1,4 +1,4 @@
-"""A `micropython` board as it comes out of the box: it starts once it has been given an image."""
+"""A simulated board with no MicroPython. It boots as a `micropython` board once it has an image."""
 
 import os
 import selectors
@@ -15,12 +15,12 @@ from ssf_swarm.virtual.unix_port.board import ProcessBoard
 from .serial_loader import SerialLoader
 
 _CHIPS = {"esp32": ("ESP32", "ESP32-C3", "ESP32-S3", "ESP32-C6"), "pico": ("RP2040", "RP2350")}
-_RESET_S = 1.0  # The silence after a checked write that stands for the host's reset.
-_LOOK_S = 0.1  # between two looks at a Pico's drive
+_RESET_S = 1.0  # This much silence after a verified write is taken as a reset by the host.
+_CHECK_S = 0.1  # The time between two checks for an installed image.
 
 
 class BareBoard(ProcessBoard):
-    """An ESP32 is a port with a boot loader behind it. A Pico is a drive, and has no port yet."""
+    """An ESP32 appears as a serial boot loader. A Pico appears as a USB drive, with no port yet."""
 
     def __init__(self, air: Air, seed: int, folder: Path, selector: selectors.BaseSelector) -> None:
         super().__init__(air, seed, folder, selector)
@@ -35,7 +35,7 @@ class BareBoard(ProcessBoard):
             self.drive.mkdir()
             board_id = next(id for id, chip in drives.BOARD_IDS.items() if chip is self.chip)
             (self.drive / drives.INFO).write_text(f"UF2 Bootloader v3.0\nBoard-ID: {board_id}\n")
-        air.timeline.after(_LOOK_S, self._look)
+        air.timeline.after(_CHECK_S, self._check_for_image)
 
     def reboot(self, cause: ResetCause = "power") -> None:
         if self.has_micropython:
@@ -51,9 +51,9 @@ class BareBoard(ProcessBoard):
             while reply:
                 reply = reply[os.write(self._port, reply) :]
 
-    def _look(self) -> None:
+    def _check_for_image(self) -> None:
         if not self._has_an_image():
-            self._air.timeline.after(_LOOK_S, self._look)
+            self._air.timeline.after(_CHECK_S, self._check_for_image)
             return
         if self.drive:
             shutil.rmtree(self.drive)
@@ -67,7 +67,7 @@ class BareBoard(ProcessBoard):
             loader.verified &= not is_reset
             return is_reset and loader.can_boot()
         for file in Path(str(self.drive)).glob("*.uf2"):
-            with suppress(OSError, ValueError):  # A Pico ignores another chip's image in silence.
+            with suppress(OSError, ValueError):  # A Pico silently ignores another chip's image.
                 if chip_of(file.read_bytes()) is self.chip:
                     return True
         return False

@@ -1,4 +1,4 @@
-"""Images that have the form of MicroPython's and hold no program, for rehearsing offline."""
+"""Dummy MicroPython images, valid in format only, for rehearsing `ssf install` offline."""
 
 import hashlib
 import random

@@ -1,4 +1,4 @@
-"""An ESP32's serial boot loader, and the helper program that esptool loads into it.
+"""Simulates an ESP32's serial boot loader, and the flasher stub that esptool loads into it.
 
 It follows Espressif's description of the protocol: packets in SLIP frames, each answered. A
 pseudo-terminal has no reset line, so the chip is taken to be reset whenever a host synchronises.
@@ -16,7 +16,7 @@ _FLASH_BYTES = 4 << 20
 _FLASH_ID = 0x1640EF  # A Winbond part of that size.
 _SECTOR = 4096
 _MAGIC_REGISTER, _ESP32_MAGIC = 0x40001000, 0x00F01D83
-_UART_DIVIDERS = (0x3FF40014, 0x60000014)  # From these, esptool works out the crystal: 40 MHz.
+_UART_DIVIDERS = (0x3FF40014, 0x60000014)  # esptool reads these to find the crystal's frequency.
 _SPI_DATA_REGISTERS = (0x3FF42080, 0x60002058, 0x60003058)
 _ROM_ANSWERS_SYNC = 0x20120707
 _INVALID, _BAD_CHECKSUM = 0x05, 0x07
@@ -48,7 +48,7 @@ class SerialLoader:
         self.chip = chip
         self.flash = bytearray(b"\xff" * _FLASH_BYTES)
         self.verified = False
-        """Whether the host has checked its last write, after which it resets the chip."""
+        """Whether the host has verified its last write. A real host then resets the chip."""
         self.unplugged_after: int | None = None
         """A fault to inject: the chip falls silent after this many blocks, until the next sync."""
         self._unread = b""

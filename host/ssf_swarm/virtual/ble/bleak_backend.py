@@ -1,7 +1,7 @@
 """A simulated Bluetooth adapter, as back ends for the real BleakScanner and BleakClient.
 
-It has the worst habits of real hosts: it drops repeated advertisements, hides addresses, and always
-reports an MTU of 23. With `virtual` boards, its event loop runs on simulated time.
+It copies the worst behaviour of real hosts: it drops repeated advertisements, hides addresses, and
+always reports an MTU of 23. With `virtual` boards, its event loop runs on simulated time.
 """
 
 import asyncio
@@ -30,7 +30,7 @@ from .stack import VirtualBLE
 
 _SWEEP_S = 0.1  # how often a scan reports advertisements
 _LOOK_S = 0.01  # how often a connection attempt checks for an advertisement
-_LONGEST_STEP_S = 0.25  # of simulated time; the loop can handle Ctrl-C only between steps
+_LONGEST_STEP_S = 0.25  # Simulated seconds. The loop can handle Ctrl-C only between steps.
 _SCAN_REQUESTS = 1 / 3  # The host scans one channel of the three at a time.
 _PROPERTIES: dict[int, Any] = {2: "read", 4: "write-without-response", 8: "write", 16: "notify"}
 

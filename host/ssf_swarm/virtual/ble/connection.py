@@ -41,7 +41,7 @@ class Timings:
     missed: float
     """The share of advertisements that a scan or a connection attempt does not hear."""
     drops_writes: bool = False
-    """Whether a write without response that finds the queue full is dropped, and does not wait."""
+    """Whether a write without response is dropped, instead of waiting, when the queue is full."""
     duplicates_s: float = 0.0
     """A scan reports a device at most once in this time, even if its data changes."""
     forgets_after_s: float = math.inf
@@ -115,7 +115,7 @@ class VirtualConnection:
         await self._request(len(data), partial(self._radio.receive_write, handle, data))
 
     async def post(self, handle: int, data: bytes) -> None:
-        """A write without response: it returns once it has a buffer."""
+        """Write without response. Returns once the write is queued, or dropped."""
         if len(data) > self._central.mtu - 3:
             raise BleakError("[org.bluez.Error.Failed] Failed to initiate write")
         if self._timings.drops_writes and len(self._to_board.waiting) >= self._timings.buffers:
@@ -158,7 +158,7 @@ class VirtualConnection:
         while self._up:
             await asyncio.sleep(self._timings.interval_s)
             with self._lock:
-                # To the host first, so that a response never shares its request's event.
+                # Carry data to the host first, so that a response comes at a later event.
                 for lane in (self._to_host, self._to_board):
                     if self._up:
                         lane.carry(self._timings.packets_per_event, self._timeline.time)
@@ -179,7 +179,7 @@ class VirtualConnection:
         return [message.size for message in self._to_host.waiting]
 
     def _fade(self) -> None:
-        """Nothing more gets through, and both ends learn that only at the supervision timeout."""
+        """Silence the link. Both ends notice only at the supervision timeout."""
         self._up = False
         self._to_board.waiting.clear()
 

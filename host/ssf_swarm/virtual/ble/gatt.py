@@ -12,8 +12,8 @@ from ssf_swarm.virtual.scene import Profile
 
 _IRQ_CONNECT, _IRQ_DISCONNECT, _IRQ_WRITE, _IRQ_MTU = 1, 2, 3, 21
 DEFAULT_MTU = 23
-_NOTIFY_BUFFERS = 8  # A guess at the controller's.
-_QUEUED_BYTES = 44  # BTstack's and the heap's own, for a queued notification.
+_NOTIFY_BUFFERS = 8  # How many notifications the controller can buffer: a guess.
+_QUEUED_BYTES = 44  # The overhead of BTstack and of the heap, for each queued notification.
 # NimBLE reads the central's features first, so it reports a connection this many intervals late.
 _UNREPORTED_INTERVALS = (1, 3)
 
@@ -34,9 +34,9 @@ class Central:
     on_disconnect: Callable[[], None]
     interval_s: float = 0.0
     waiting: Callable[[], list[int]] = list
-    """The sizes of the notifications that have not yet been sent to it."""
+    """The sizes of the notifications that have not yet been sent to this central."""
     on_fade: Callable[[], None] | None = None
-    """Makes the link fall silent. Without it, a link that breaks is known to be broken at once."""
+    """Makes the link fall silent. If None, both ends notice a broken link at once."""
     told_to_go: bool = False
     """Whether the disconnection was orderly. If not, the central waits for its timeout."""
 
@@ -52,7 +52,7 @@ class GattServer(ABC):
         self._connection = 0
         self._reported = self._lost_by_stack = False
         self.busy_until: Callable[[], float] = lambda: 0.0
-        """The time that the firmware has reached. What it sends cannot leave before then."""
+        """When the firmware's current work ends. A notification cannot leave before then."""
         self.leaked = 0
         """Bytes of the board's heap that BTstack will never free."""
 
@@ -132,7 +132,7 @@ class GattServer(ABC):
             self.break_connection()
 
     def lose_link(self) -> None:
-        """As when a robot drives out of range."""
+        """Lose the link with no orderly disconnection, as when a robot drives out of range."""
         if self._central and self._central.on_fade:
             self._central.on_fade()
         else:

@@ -18,13 +18,13 @@ _ADVERTISE_BLOCKS_S = 4 * 0.001  # Four round trips to the controller.
 _DEFAULT_INTERVAL_S = 1.28
 _ADV_IND, _ADV_SCAN_IND = 0, 2
 _ADV_DELAY_S = 0.01  # Bluetooth adds up to this much to every interval, at random.
-# With this many foreign advertisers, a scan freezes after this mean time.
+# Among _CROWD or more foreign advertisers, a scan freezes after _CROWDED_SCAN_LIFE_S on average.
 _CROWD = 200
 _CROWDED_SCAN_LIFE_S = 60.0
 
 # From public reports of real radios: docs/experiments.md names them.
-_STARVED = 6 / 7  # of the advertising events, at full duty: 28 a second fell to 4
-_STRETCH = 800 / 150
+_STARVED = 6 / 7  # The share of advertisements lost to a constant scan: 28 a second fell to 4.
+_STRETCH = 800 / 150  # How much longer an interval lasts under `connectable_stretches_from_ms`.
 _STALL_S, _STALL_EVERY_S = 3.0, 5.0  # The report says only "for seconds".
 
 
@@ -152,7 +152,7 @@ class VirtualBLE(GattServer):
         self._shut_down()
 
     def fall_mute(self) -> None:
-        """Nothing goes out, and no call fails, until the stack is restarted."""
+        """Stop sending, with no error from any call, until the stack is restarted."""
         self._stuck = True
 
     def stall_for_flash(self) -> None:
@@ -161,7 +161,7 @@ class VirtualBLE(GattServer):
             raise Hang
 
     def freeze_scan(self) -> None:
-        """No more results until the stack is restarted."""
+        """Stop delivering scan results until the stack is restarted."""
         self._frozen = True
         self._rewire()
 
@@ -237,7 +237,7 @@ class VirtualBLE(GattServer):
             self._send_after(self._interval_s, again=True)
 
     def _starved(self) -> bool:
-        """Whether the scan takes the radio from this advertising event."""
+        """Whether this advertising event is skipped because the scan is using the radio."""
         faults = self._faults
         if not (faults.scan_starves_advertising or faults.scan_stalls_pico) or not self._scanning:
             return False
@@ -269,7 +269,11 @@ class VirtualBLE(GattServer):
             self._raise_irq(event, [*data[:4], heard])
 
     def _is_listening(self) -> bool:
-        """By the scan's own phase, so that an interval near a sender's misses it in runs."""
+        """Whether the scan can hear a packet now.
+
+        This follows the scan's phase, so a scan whose interval is close to a sender's misses
+        several of that sender's packets in a row.
+        """
         into_s = (self._air.timeline.time - self._scan_began) % self._scan_interval_s
         if self.profile == "pico":
             return into_s < self._window_s

@@ -1,6 +1,6 @@
 """A virtual board: the firmware's own Node in this process, on virtual time.
 
-This class stands where `ssf_node.hardware.Hardware` does on a real board.
+`VirtualBoard` takes the place of a real board's `ssf_node.hardware.Hardware`.
 """
 
 from collections.abc import Callable
@@ -23,14 +23,14 @@ from .disk import MemoryDisk
 from .serial_port import VirtualPort
 from .user_code import Meter, Metered
 
-_TICK_S = 0.01  # FreeRTOS's
-_POWER_UP_S = (0.2, 0.9)  # until MicroPython runs main.py
-_FILE_MODULES = 3  # that the firmware loads to handle files: ota, transfer and disk
+_TICK_S = 0.01  # The length of a FreeRTOS tick.
+_POWER_UP_S = (0.2, 0.9)  # The range of times from power-up until MicroPython runs main.py.
+_FILE_MODULES = 3  # The firmware loads three modules to handle files: ota, transfer and disk.
 _BOOT_TEXT = b"ets Jul 29 2019 12:21:46\r\n\xfe\x00rst:0x1 (POWERON_RESET),boot:0x13\r\nentry 0x4"
 
 
 class _Reset(BaseException):
-    """Like `machine.reset`, it does not return."""
+    """Raised to leave the firmware at a reset, since `machine.reset` does not return."""
 
 
 class _MeteredConsole(Console):
@@ -46,7 +46,7 @@ class _MeteredConsole(Console):
 
 
 class _MeteredNode(Node):
-    """The firmware's node, charged for the work that asks nothing of its hardware."""
+    """The firmware's node, charging CPU time for commands, which `Hardware` would not see."""
 
     console_class: type[Console] = _MeteredConsole
 
@@ -85,7 +85,7 @@ class VirtualBoard(Chassis):
         self._coarse_waits = air.scene.faults.coarse_waits
         self._booted_at = 0.0
         # Generation counters: a timer from an earlier poll, or an earlier boot, does nothing.
-        self._alarm = self._life = 0
+        self._poll_number = self._boot_number = 0
         self.reboot()
 
     @property
@@ -94,27 +94,27 @@ class VirtualBoard(Chassis):
 
     def power_off(self) -> None:
         self.node, self._booting = None, False
-        self._alarm += 1
-        self._life += 1
+        self._poll_number += 1
+        self._boot_number += 1
         self._release()
 
     def reboot(self, cause: ResetCause = "power") -> None:
         self.reset_cause = self.reset_cause_after(cause)
         self.power_off()
         self._booting = True
-        self._timeline.after(self._rng.uniform(*_POWER_UP_S), self._run_main, self._life)
+        self._timeline.after(self._rng.uniform(*_POWER_UP_S), self._run_main, self._boot_number)
 
     def wake(self) -> None:
         if self.node:
             self._poll_at(max(self._timeline.time + 0.0005, self.cpu.free_at))
 
     def stall(self, seconds: float) -> None:
-        """A call blocked for this long: the main loop's next turn waits, though IRQs do not."""
+        """Block the main loop for this long, as a slow call does. IRQs still run."""
         self.cpu.block(max(0.0, self._timeline.time - self.cpu.free_at) + seconds)
         self.wake()
 
-    def _run_main(self, life: int) -> None:
-        if life != self._life:
+    def _run_main(self, boot_number: int) -> None:
+        if boot_number != self._boot_number:
             return
         self._booted_at = self._timeline.time
         self.port.boot(_BOOT_TEXT if self.profile == "esp32" else b"")
@@ -122,11 +122,11 @@ class VirtualBoard(Chassis):
         self.in_test_boot = bool(test_boot_s)
         if test_boot_s:
             timer_s = test_boot_s / self._air.scene.faults.timer_speed
-            self._timeline.after(timer_s, self._end_test_boot, life)
-        self._timeline.after(self.costs.boot, self._start_node, life)
+            self._timeline.after(timer_s, self._end_test_boot, boot_number)
+        self._timeline.after(self.costs.boot, self._start_node, boot_number)
 
-    def _start_node(self, life: int) -> None:
-        if life != self._life:
+    def _start_node(self, boot_number: int) -> None:
+        if boot_number != self._boot_number:
             return
         self.cpu.reset()
         self._booting = self._disk_loaded = False
@@ -136,23 +136,23 @@ class VirtualBoard(Chassis):
             self._hang()
         self.wake()
 
-    def _end_test_boot(self, life: int) -> None:
-        if life == self._life and self.in_test_boot:
+    def _end_test_boot(self, boot_number: int) -> None:
+        if boot_number == self._boot_number and self.in_test_boot:
             self.files[ota.FAILED] = boot.TOO_LATE
             self.reboot(cause="reset")
 
     def _hang(self) -> None:
-        """The main loop is stuck. The radio and the motors go on until the watchdog's reset."""
+        """Stop the main loop. The radio and the motors go on until the watchdog's reset."""
         self.node = None
-        bites_at = max(self._timeline.time, self.cpu.fed_at + WATCHDOG_S)
-        self._timeline.at(bites_at, self._bite, self._life)
+        fires_at = max(self._timeline.time, self.cpu.fed_at + WATCHDOG_S)
+        self._timeline.at(fires_at, self._fire_watchdog, self._boot_number)
 
-    def _bite(self, life: int) -> None:
-        if life == self._life:
+    def _fire_watchdog(self, boot_number: int) -> None:
+        if boot_number == self._boot_number:
             self.reboot(cause="watchdog")
 
-    def _turn(self, alarm: int) -> None:
-        if alarm != self._alarm or not (node := self.node):
+    def _poll(self, poll_number: int) -> None:
+        if poll_number != self._poll_number or not (node := self.node):
             return
         cpu = self.cpu
         try:
@@ -166,17 +166,17 @@ class VirtualBoard(Chassis):
             self._crash(node, error)
 
     def _crash(self, node: Node, error: Exception) -> None:
-        """As in `ssf_node.boot`: the loop ends, and the watchdog resets the board."""
+        """End the loop and store the error, as `ssf_node.boot` does. The watchdog then resets."""
         node.halt()
         last_error.keep(cast(Any, self), node.boot, "firmware", "", error)
         self.port.print(self.disk().traceback(error).encode())
         self._hang()
 
     def _poll_at(self, moment: float) -> None:
-        self._alarm += 1
+        self._poll_number += 1
         if self._coarse_waits and moment > self.cpu.free_at:
             moment += (self._booted_at - moment) % _TICK_S
-        self._timeline.at(moment, self._turn, self._alarm)
+        self._timeline.at(moment, self._poll, self._poll_number)
 
     # The rest is the interface of `Hardware`.
 
@@ -228,7 +228,7 @@ class VirtualBoard(Chassis):
     def feed_watchdog(self) -> None:
         self.cpu.heed_watchdog()
         self.cpu.fed_at = self.cpu.free_at
-        self.cpu.spend(SLOT)  # It is fed as each slot begins.
+        self.cpu.spend(SLOT)  # Charge for a slot here: the firmware feeds the watchdog at each one.
 
     def was_hung(self) -> bool:
         return self.reset_cause == "watchdog"

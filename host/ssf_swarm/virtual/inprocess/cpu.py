@@ -1,4 +1,4 @@
-"""What a virtual board's work costs it in time. docs/simulator.md says how rough that is.
+"""A model of the CPU time that a virtual board's work takes. docs/simulator.md gives its accuracy.
 
 A poll runs at one instant of the timeline, and the board's own clock runs ahead by what the poll
 has cost so far. The next poll waits until the timeline has caught up.
@@ -10,13 +10,13 @@ from ssf_swarm.virtual.ble.stack import Hang, VirtualBLE
 from ssf_swarm.virtual.costs import CPU_SPEED
 from ssf_swarm.virtual.timeline import Timeline
 
-# Seconds on a Pico: commit 4247bdf's on an emulated RP2040, times this firmware's ratio to that
-# commit, as tools/firmware_cost.py measures it.
+# Seconds on a Pico. In each product, the first factor was measured for commit 4247bdf on an
+# emulated RP2040. The second is this firmware's ratio to that commit, from tools/firmware_cost.py.
 _IRQ_OURS = 152e-6 * 1.05
 _IRQ_STRANGER = 46e-6 * 1.4
-_REPEAT = 93e-6 * 1.0
-_SAMPLE = 271e-6 * 1.25
-_FULL_TABLE = _REPEAT  # More for each of those two, among 127 neighbours.
+_REPEAT = 93e-6 * 1.0  # To decode a packet that gives no sample.
+_SAMPLE = 271e-6 * 1.25  # To decode a packet that gives a sample.
+_FULL_TABLE = _REPEAT  # The extra time for each packet, among 127 neighbours.
 _POLL = 750e-6 * 1.2
 SLOT = 1570e-6 * 1.2 - _POLL
 _CONSOLE_STEP = 1.8e-3 - _POLL  # The mean over `status`, `events` and `put`.
@@ -26,8 +26,8 @@ SIGNED_COMMAND = 2 * 5e-3 + 3e-3  # Two HMACs, and answering it in one step.
 
 WATCHDOG_S = 8.0
 _WAIT_S = 0.01  # The longest that the firmware waits between polls.
-_LIGHT_LOAD = 0.35  # Below this share of the CPU, a wait's packets take under 5 ms to decode.
-_LOAD_MEMORY_S = 0.1
+_LIGHT_LOAD = 0.35  # Below this share of the CPU, one wait's packets decode in under 5 ms.
+_LOAD_MEMORY_S = 0.1  # The time constant of the moving average of the load.
 
 
 class Cpu:
@@ -39,7 +39,7 @@ class Cpu:
         self._began_at = self._decoded_at = self._load = 0.0
         self._samples = self._overflows = self._steps = 0
         self.fed_at = self.free_at = 0.0
-        """When the main loop is done with what it has begun."""
+        """`free_at` is when the main loop finishes its current work."""
 
     def reset(self) -> None:
         self._began_at = self.fed_at = self.free_at = self._timeline.time
@@ -55,7 +55,7 @@ class Cpu:
         self.free_at += pico_s * self._slowness
 
     def block(self, seconds: float) -> None:
-        """The main loop waits for something else, so a quicker chip would not help."""
+        """Add time that the main loop spends waiting, which does not depend on the chip's speed."""
         self.free_at += seconds
 
     def collect(self) -> None:
@@ -63,7 +63,7 @@ class Cpu:
         self.spend(_COLLECTION)
 
     def work(self, seconds: float) -> None:
-        """Flash or the user's code, which has no effect if the watchdog ends it first."""
+        """Add time for flash access or the user's code. Raises Hang if the watchdog fires first."""
         self.free_at += seconds
         self.heed_watchdog()
 
@@ -72,7 +72,7 @@ class Cpu:
             raise Hang
 
     def begin_poll(self, node: Node) -> None:
-        """Have the node empty its ring, and pay for all that has come since the last poll."""
+        """Have the node empty its ring, and charge for the packets heard since the last poll."""
         time, radio = self._timeline.time, node.radio
         since_s, busy_s = time - self._began_at, self.free_at - self._began_at
         queued = radio.queued()
@@ -82,20 +82,23 @@ class Cpu:
         # A sample that a link's table discards is charged as a repeat.
         total = sum(node.decoder.halves) if node.tally else node.samples
         samples, self._samples = total - self._samples, total
-        if not 0 <= samples <= queued:  # The count began anew.
+        if not 0 <= samples <= queued:  # The node's counter was reset.
             samples = queued
         irqs_s = (ours * _IRQ_OURS + others * _IRQ_STRANGER) * self._slowness
         decoding_s = (queued * self._packet_s + samples * (_SAMPLE - _REPEAT)) * self._slowness
         self._load += (irqs_s + decoding_s - self._load * since_s) / (since_s + _LOAD_MEMORY_S)
-        # An IRQ delays the loop only if it comes while the loop works. And in a nap longer than
-        # its wait, a real board would have decoded all but the last wait's packets.
-        owed_s = irqs_s * busy_s + decoding_s * min(since_s, busy_s + _WAIT_S)
+        # An IRQ delays the loop only if it comes while the loop is busy. And where the simulation
+        # skipped polls, a real board would already have decoded all but the last wait's packets.
+        weighted_s = irqs_s * busy_s + decoding_s * min(since_s, busy_s + _WAIT_S)
         self._began_at = time
-        self._decoded_at = self.free_at = time + owed_s / since_s
+        self._decoded_at = self.free_at = time + weighted_s / since_s
 
     def end_poll(self, due_s: float) -> float:
-        """When the next begins. A real board polls after each wait, but need not be followed
-        through polls that can delay nothing. The air wakes it before its ring can fill."""
+        """Charge for this poll, and return the time at which the next one begins.
+
+        A real board polls after every wait. Under a light load those polls delay nothing, so the
+        simulation skips to the next poll that is due. `Air` wakes the board before its ring fills.
+        """
         self.free_at += _POLL * self._slowness
         self.heed_watchdog()
         if due_s <= _WAIT_S:

@@ -1,6 +1,6 @@
-"""A virtual board's files. This class stands where the module `ssf_node.disk` does.
+"""A virtual board's files, in memory. `MemoryDisk` takes the place of the module `ssf_node.disk`.
 
-Each call pays for the look-ups, reads and writes that the real one makes.
+Each call is charged the time of the look-ups, reads and writes that the real function makes.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,7 +30,7 @@ class MemoryDisk:
         return self._files[name]
 
     def blocks(self, name: str) -> Iterator[bytes]:
-        """The firmware reads a file in blocks in order to hash it."""
+        """Yield the file whole, and charge for hashing it: the firmware reads blocks to hash."""
         data = self.read(name)
         self._pay(len(data) * self._costs.hash_byte)
         yield data

@@ -1,6 +1,6 @@
-"""A user's hook or protocol file on a virtual board, charged for each line and each sleep.
+"""Runs a user's hook or protocol file on a virtual board, charging time for each line and sleep.
 
-The host's own clock plays no part, so a seed still gives one course of events.
+The host's own clock plays no part, so the same seed still gives the same run.
 """
 
 import sys
@@ -36,7 +36,7 @@ class Meter:
             sleep(seconds)
 
     def _enter(self, frame: FrameType, event: str, argument: object) -> Any:
-        """Only the user's own file counts: what it calls stands for a sensor or a C function."""
+        """Trace only the user's own file. Other code stands for a sensor or a C function."""
         self._file = self._file or frame.f_code.co_filename
         return self._step if frame.f_code.co_filename == self._file else None
 
@@ -47,7 +47,7 @@ class Meter:
 
 
 class Metered:
-    """Stands for a hook's module or an agent, and meters each call of its functions."""
+    """A proxy for a hook's module or an agent, which meters each call of its functions."""
 
     def __init__(self, target: Any, meter: Meter) -> None:
         vars(self).update(_target=target, _meter=meter)

@@ -4,7 +4,7 @@ Raw rates are mostly sampling noise: at thirty frames a link, they would vary by
 channel. So each link keeps its mean rate until a likelihood-ratio test finds a change. The same
 test on all links pooled finds a common change that is too small to show in any one link.
 
-Arrays are indexed by stretch (one counting interval), then link.
+Arrays are indexed by counting interval, then link.
 """
 
 import functools
@@ -26,7 +26,9 @@ _ROUNDS = 10  # The deepest that a span is split. Bounds the work on a link that
 
 
 def underlying_delivery(arrived: Floats, sent: Floats) -> Floats:
-    # For twice the log-likelihood ratio: Bonferroni over all counts, scaled for overdispersion.
+    """The estimated delivery rate of each link in each interval."""
+    # The threshold on twice the log-likelihood ratio: a Bonferroni correction over all counts,
+    # scaled for overdispersion.
     threshold = 2 * np.log(arrived.size / _FALSE_CHANGES) * _dispersion(arrived, sent)
     shared = np.zeros(arrived.shape)
     # Two passes. The second refits each link without the shared change, which would otherwise count
@@ -43,7 +45,7 @@ def underlying_delivery(arrived: Floats, sent: Floats) -> Floats:
 
 
 def _dispersion(arrived: Floats, sent: Floats) -> float:
-    """Overdispersion: the variance between adjacent stretches, divided by the binomial variance.
+    """Overdispersion: the variance between adjacent intervals, divided by the binomial variance.
 
     It can exceed 1 because collisions come in runs.
     """
@@ -53,7 +55,7 @@ def _dispersion(arrived: Floats, sent: Floats) -> float:
     expected = (share * (1 - share) * (1 / sent[1:] + 1 / sent[:-1]) * both).sum(axis=1)
     found = (np.diff(arrived / sent, axis=0) ** 2 * both).sum(axis=1)
     ratios = found[expected > 0] / expected[expected > 0]
-    # The median ignores real changes, given enough stretches without one.
+    # The median ignores real changes, if most intervals have none.
     return max(1.0, float(np.median(ratios))) if len(ratios) > 2 else 1.0
 
 

@@ -26,8 +26,8 @@ from .links import MAX_NODES, Steps, Trace, averaged, check_size
 FILES = (CALIBRATION, HEADER, JOURNAL)
 MAX_EVENTS_BYTES = 1_000_000_000
 
-_MAX_COUNTS = 600_000  # Bounds memory: stretches times links. Beyond it, stretches are merged.
-_MAX_STRETCHES = 500
+_MAX_COUNTS = 600_000  # Bounds memory: intervals times links. Beyond it, intervals are merged.
+_MAX_INTERVALS = 500
 
 
 @dataclass
@@ -35,20 +35,20 @@ class _PacketCounts:
     at_s: float
     arrived: Floats
     sent: Floats
-    """Packets, by receiver and sender. Nothing was sent on a link that was not counted."""
+    """Packets, by receiver and sender. `sent` is 0 on a link that was not counted."""
 
 
 def read_folder(folder: Path) -> tuple[Trace, str]:
     """The trace, and a SHA-256 of the counts that it was made from."""
     first = _calibration(folder)
     check_size(folder, "boards", n := len(first.boards), MAX_NODES)
-    stretches = [_packets(first, 0, first.whole, first.counts.sum(axis=(2, 3)), first.offered)]
+    intervals = [_packets(first, 0, first.whole, first.counts.sum(axis=(2, 3)), first.offered)]
     if (folder / HEADER).exists() and (folder / JOURNAL).exists():
-        stretches += _pooled(_stretches(folder, first), n)
-    stretches.sort(key=lambda stretch: stretch.at_s)
-    times_s = np.array([stretch.at_s for stretch in stretches])
-    arrived = np.array([stretch.arrived.ravel() for stretch in stretches])
-    sent = np.array([stretch.sent.ravel() for stretch in stretches])
+        intervals += _pooled(_intervals(folder, first), n)
+    intervals.sort(key=lambda interval: interval.at_s)
+    times_s = np.array([interval.at_s for interval in intervals])
+    arrived = np.array([interval.arrived.ravel() for interval in intervals])
+    sent = np.array([interval.sent.ravel() for interval in intervals])
     delivery = underlying_delivery(arrived, sent)
     when, link = np.nonzero(np.diff(delivery, axis=0, prepend=-1))
     steps = averaged([Steps(times_s[when], link % n, link // n, delivery[when, link])])
@@ -58,7 +58,7 @@ def read_folder(folder: Path) -> tuple[Trace, str]:
     digest = hashlib.sha256(json.dumps(first.boards).encode())
     for array in (times_s, arrived, sent):
         digest.update(array.astype("<f8").tobytes())
-    kind = "run" if len(stretches) > 1 else "calibration"
+    kind = "run" if len(intervals) > 1 else "calibration"
     return Trace(kind, first.boards, steps, float(times_s[-1]), note=note), digest.hexdigest()
 
 
@@ -74,7 +74,7 @@ def _calibration(folder: Path) -> Calibration:
     )
 
 
-def _stretches(folder: Path, first: Calibration) -> Iterator[_PacketCounts]:
+def _intervals(folder: Path, first: Calibration) -> Iterator[_PacketCounts]:
     """The trials' counts, timed from the start of the calibration, which is played before them."""
     path, n = folder / JOURNAL, len(first.boards)
     check_size(path, "bytes", path.stat().st_size, MAX_EVENTS_BYTES)
@@ -100,16 +100,16 @@ def _packets(
     return _PacketCounts(at_s, np.minimum(arrived, sent).astype(float), sent.astype(float))
 
 
-def _pooled(stretches: Iterator[_PacketCounts], n: int) -> list[_PacketCounts]:
-    """Merge consecutive stretches, in groups just large enough to bound the memory."""
-    most = 2 * max(1, min(_MAX_STRETCHES, _MAX_COUNTS // n**2) // 2)
+def _pooled(intervals: Iterator[_PacketCounts], n: int) -> list[_PacketCounts]:
+    """Merge consecutive intervals, in groups just large enough to bound the memory."""
+    most = 2 * max(1, min(_MAX_INTERVALS, _MAX_COUNTS // n**2) // 2)
     kept: list[_PacketCounts] = []
     width = 1
-    for number, stretch in enumerate(stretches):
+    for number, interval in enumerate(intervals):
         if number == most * width:
             kept = [_added(*pair) for pair in zip(kept[::2], kept[1::2], strict=True)]
             width *= 2
-        kept.append(_added(kept.pop(), stretch) if number % width else stretch)
+        kept.append(_added(kept.pop(), interval) if number % width else interval)
     return kept
 
 

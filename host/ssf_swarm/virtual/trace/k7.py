@@ -55,15 +55,15 @@ def read_k7(lines: list[str], path: Path, channels: Sequence[int] | None) -> Tra
             f"from line {table.line_of_row[named.argmin()]}."
         )
     chosen, rows_of_channels = _channels(table, channels)
-    # Such a file says when a link was dead, so a row that is missing says nothing.
+    # A file with any pdr of 0 records its dead links, so a missing row does not mean a pdr of 0.
     if lists_silences := bool((rows.delivery[named] == 0).any()):
         note += " The file has rows with a pdr of 0, so a link keeps its value until its next row."
-    room = MAX_STEPS
+    steps_left = MAX_STEPS
     measured = []
     for on_channel in rows_of_channels:
         own = rows[on_channel[named[on_channel]]]
-        measured.append(own if lists_silences else _with_silences(own, path, room))
-        room -= len(measured[-1].time_s)
+        measured.append(own if lists_silences else _with_silences(own, path, steps_left))
+        steps_left -= len(measured[-1].time_s)
     return Trace("k7", nodes, averaged(measured), float(rows.time_s.max()), chosen or None, note)
 
 
@@ -104,10 +104,10 @@ def _channels(table: CsvTable, asked: Sequence[int] | None) -> tuple[list[int], 
     return chosen, rows
 
 
-def _with_silences(rows: Steps, path: Path, room: int) -> Steps:
+def _with_silences(rows: Steps, path: Path, steps_left: int) -> Steps:
     """Group one channel's rows into bursts, adding a delivery of 0 for each missing receiver.
 
-    `room` is how many more steps the trace may have.
+    `steps_left` is how many more steps the trace may have.
     """
     rows = rows[np.lexsort((rows.time_s, rows.sender))]
     parts = [(rows.time_s[:0], rows.sender[:0], rows.receiver[:0], rows.delivery[:0])]
@@ -117,8 +117,8 @@ def _with_silences(rows: Steps, path: Path, room: int) -> Steps:
         begins = np.array(_burst_starts(own.time_s.tolist(), own.receiver.tolist()))
         hearers, hearer = np.unique(own.receiver, return_inverse=True)
         size = len(begins) * len(hearers)
-        room -= size
-        check_size(path, "measurements", MAX_STEPS - room, MAX_STEPS)
+        steps_left -= size
+        check_size(path, "measurements", MAX_STEPS - steps_left, MAX_STEPS)
         burst = np.searchsorted(begins, np.arange(len(hearer)), side="right") - 1
         cell = burst * len(hearers) + hearer
         delivery = np.bincount(cell, own.delivery, size) / np.bincount(cell, None, size).clip(1)

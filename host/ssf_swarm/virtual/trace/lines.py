@@ -30,7 +30,7 @@ def read_lines(data: bytes, path: Path) -> list[str]:
 
 
 def _inflate(data: bytes, path: Path) -> bytes:
-    """Decompress, measuring the size in chunks first so that an oversized file is never held."""
+    """Decompress, measuring the size in chunks first so that an oversized file is never loaded."""
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             while file.read(1 << 20):

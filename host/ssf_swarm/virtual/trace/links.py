@@ -34,7 +34,7 @@ class Steps:
         return self.sender * MAX_NODES + self.receiver
 
     def by_link(self) -> tuple["Steps", NDArray[np.bool_]]:
-        """The steps in order of link and then time, and which of them is its link's first."""
+        """The steps sorted by link and then time, and a mask of each link's first step."""
         steps = self[np.lexsort((self.time_s, self.link))]
         return steps, np.diff(steps.link, prepend=-1) != 0
 
@@ -62,7 +62,7 @@ def averaged(channels: list[Steps]) -> Steps:
     sums = steps.delivery.cumsum()
     sums -= (sums - steps.delivery)[first][first.cumsum() - 1]
     delivery = (sums / len(channels)).round(6).clip(0, 1)
-    # Of several steps at one moment, only the last holds every channel's jump.
+    # Keep only the last of a link's steps at one moment: it includes every channel's jump.
     last = np.roll(first | (np.diff(steps.time_s, prepend=0) != 0), -1)
     return Steps(steps.time_s, steps.sender, steps.receiver, delivery)[last]
 

@@ -37,13 +37,13 @@ def best_connected(trace: Trace, count: int) -> list[int]:
     """
     if count == len(trace.nodes):
         return list(range(count))
-    worth = _worth_of_pairs(trace)
-    seeds = np.argsort(-np.sort(worth)[:, -count:].sum(axis=1), kind="stable")[:_SEEDS]
-    groups = [_improved(worth, _grown(worth, int(seed), count)) for seed in seeds]
-    return max(groups, key=lambda group: worth[np.ix_(group, group)].sum())
+    scores = _pair_scores(trace)
+    seeds = np.argsort(-np.sort(scores)[:, -count:].sum(axis=1), kind="stable")[:_SEEDS]
+    groups = [_improved(scores, _grown(scores, int(seed), count)) for seed in seeds]
+    return max(groups, key=lambda group: scores[np.ix_(group, group)].sum())
 
 
-def _worth_of_pairs(trace: Trace) -> Floats:
+def _pair_scores(trace: Trace) -> Floats:
     """Score each pair of nodes by the worst and the mean delivery of its weaker direction.
 
     Square roots favour groups whose links are evenly good.
@@ -51,32 +51,32 @@ def _worth_of_pairs(trace: Trace) -> Floats:
     steps, first = trace.steps.by_link()
     starts = np.flatnonzero(first)
     end_s = trace.seconds + 1  # An extra second gives the last steps some weight in the mean.
-    held_s = np.where(np.roll(first, -1), end_s, np.roll(steps.time_s, -1)) - steps.time_s
+    lasts_s = np.where(np.roll(first, -1), end_s, np.roll(steps.time_s, -1)) - steps.time_s
     worst, mean = np.zeros((2, len(trace.nodes), len(trace.nodes)))
     links = steps.sender[starts], steps.receiver[starts]
     worst[links] = np.minimum.reduceat(steps.delivery, starts)
-    mean[links] = np.add.reduceat(steps.delivery * held_s, starts) / end_s
+    mean[links] = np.add.reduceat(steps.delivery * lasts_s, starts) / end_s
     worst, mean = np.minimum(worst, worst.T), np.minimum(mean, mean.T)
     return np.asarray(_ALWAYS_HEARD * (worst > 0) + np.sqrt(worst) + np.sqrt(mean))
 
 
-def _grown(worth: Floats, seed: int, count: int) -> list[int]:
-    group, gain = [seed], worth[seed].copy()
+def _grown(scores: Floats, seed: int, count: int) -> list[int]:
+    group, gain = [seed], scores[seed].copy()
     while len(group) < count:
         gain[group] = -np.inf
         # Among the nodes in constant contact with the most members, prefer the one that is also
         # best connected to the other such nodes.
         suited = gain > gain.max() - _ALWAYS_HEARD / 2
-        group.append(int(np.where(suited, gain + worth @ suited, -np.inf).argmax()))
-        gain += worth[group[-1]]
+        group.append(int(np.where(suited, gain + scores @ suited, -np.inf).argmax()))
+        gain += scores[group[-1]]
     return group
 
 
-def _improved(worth: Floats, group: list[int]) -> list[int]:
-    """Swap a member for an outsider, as long as that gains something."""
+def _improved(scores: Floats, group: list[int]) -> list[int]:
+    """Swap members for other nodes, one at a time, while that raises the group's score."""
     for _ in range(len(group)):
-        with_group = worth[group].sum(axis=0)
-        gain = with_group - worth[group] - with_group[group, None]
+        with_group = scores[group].sum(axis=0)
+        gain = with_group - scores[group] - with_group[group, None]
         gain[:, group] = 0
         member, outsider = np.unravel_index(gain.argmax(), gain.shape)
         if gain[member, outsider] < 1e-6:

@@ -88,7 +88,7 @@ def open_replay(scene: Scene, count: int) -> TracePlayback | None:
 
 
 def _problem(steps: Steps, count: int) -> str | None:
-    """Why most of the boards could never take part, whatever they did."""
+    """Why at least half of the boards could never take part on these links; otherwise None."""
     best = np.zeros((count, count))
     np.maximum.at(best, (steps.sender, steps.receiver), steps.delivery)
     works = best >= _USABLE

@@ -63,7 +63,7 @@ class CsvTable:
         return InputError(f"{self.path}, line {self.line_of_row[row]}: {problem}.")
 
     def parsed(self, name: str, parse: Callable[[str], T]) -> list[T]:
-        """A value for each of the column's texts. `parse` says what is wrong in a ValueError."""
+        """Parse each distinct text of a column. `parse` raises ValueError to say what is wrong."""
         column, values = self.columns[name], []
         for index, text in enumerate(column.texts):
             try:

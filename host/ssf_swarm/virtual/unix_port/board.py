@@ -29,7 +29,7 @@ from .pty import PtyConsole, raw_terminal
 
 _HEAP = "256K"
 _DISK_BYTES = {"esp32": 2048 * 1024, "pico": 848 * 1024}
-# The first entry of the path is the board's folder, whose files must not shadow the stand-ins' own.
+# Take the board's folder off the path first, so that its files cannot shadow the stand-in modules.
 _STARTUP = (
     "__import__('sys').path.remove('') if '' in __import__('sys').path else None\n"
     "__import__('startup').run(globals())"
@@ -64,7 +64,7 @@ class ProcessBoard(Chassis):
         self._booting = False
         self.process: subprocess.Popen[bytes] | None = None
         self._selector = selector
-        self._port, self._users_end = raw_terminal()  # Held open, or the port would hang up.
+        self._port, self._users_end = raw_terminal()  # Kept open, or the port would hang up.
         self.port_name = os.ttyname(self._users_end)
         selector.register(self._port, selectors.EVENT_READ, self._from_user)
         self._fed = 0  # Counts watchdog feeds, so that a timer from an earlier feed does nothing.
@@ -89,7 +89,7 @@ class ProcessBoard(Chassis):
         os.close(self._users_end)
 
     def _soft_reset(self) -> None:
-        """A new interpreter in the same kind of REPL. The watchdog and the pins carry on."""
+        """Start a new interpreter in the same kind of REPL. The watchdog and pins keep state."""
         self._end()
         self.ble.power_off()
         self._to_user(b"MPY: soft reboot\r\n")
@@ -161,7 +161,7 @@ class ProcessBoard(Chassis):
         assert self.process
         status = self.process.wait()
         if status == -signal.SIGINT:
-            # Between two commands Ctrl-C kills it, where a board would stay at the prompt.
+            # Between two commands Ctrl-C kills the process, where a board would stay at the prompt.
             self._end()
             self._start("raw" if self._console.raw else "prompt")
         elif status < 0:
@@ -193,9 +193,9 @@ class ProcessBoard(Chassis):
             if name == "soft_reset":
                 self._soft_reset()
                 return
-            if name == "watchdog":  # It gets no answer.
+            if name == "watchdog":  # A feed of the watchdog gets no answer.
                 self._fed += 1
-                self._air.timeline.after(args[0] / 1000, partial(self._bite, self._fed))
+                self._air.timeline.after(args[0] / 1000, partial(self._fire_watchdog, self._fed))
                 continue
             try:
                 self._tell([number, "result", self._call(name, args, keywords)])
@@ -231,7 +231,7 @@ class ProcessBoard(Chassis):
         if fed == self._fed:
             self.reboot("reset")
 
-    def _bite(self, fed: int) -> None:
+    def _fire_watchdog(self, fed: int) -> None:
         if fed == self._fed:
             self.watchdog_resets += 1
             self.reboot("watchdog")

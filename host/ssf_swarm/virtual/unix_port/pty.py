@@ -20,7 +20,7 @@ class PtyConsole:
         modes[tty.CC][termios.VQUIT] = modes[tty.CC][termios.VSUSP] = disabled
         termios.tcsetattr(self.terminal, termios.TCSANOW, modes)
         self.raw = raw
-        """Whether it is in the raw REPL, which a soft reset keeps."""
+        """Whether the interpreter is in the raw REPL. A soft reset does not leave it."""
         self.interruptible = False
         self._tail = b""
         self._hidden: bytes | None = None

@@ -14,7 +14,7 @@ _leaks: "list[bytearray]" = []
 
 class BLE:
     def gatts_write(self, handle: int, data: bytes) -> None:
-        """It follows each connection, so here the heap loses what the stack has leaked."""
+        """Also allocate what the stack has leaked: the firmware calls this after a connection."""
         if more := host_link.call("leaked") - sum(len(leak) for leak in _leaks):
             _leaks.append(bytearray(more))
         host_link.call("gatts_write", handle, data)

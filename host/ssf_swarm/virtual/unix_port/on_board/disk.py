@@ -1,6 +1,6 @@
 """Runs inside a `micropython` board: a folder of the host as a root file system of limited size.
 
-Space is counted as littlefs spends it: whole blocks for a file, and a pair for a folder.
+Space is counted as littlefs uses it: whole blocks for a file, and two blocks for a folder.
 """
 
 import host_link
@@ -9,7 +9,7 @@ import uio
 import uos
 import utime
 
-# Bound now, because a program may replace them and a real file system would not notice.
+# Bound at import: a program may replace these built-ins, which would not affect a real file system.
 from builtins import len, max, str  # noqa: UP029  # isort: skip
 
 _BLOCK = 4096

@@ -1,4 +1,4 @@
-"""Runs inside a `micropython` board: `hashlib`, at a chip's pace."""
+"""Runs inside a `micropython` board: `hashlib`, slowed to a real chip's speed."""
 
 import pace
 import uhashlib

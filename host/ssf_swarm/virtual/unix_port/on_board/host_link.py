@@ -9,7 +9,7 @@ import json
 import uos
 import uselect
 
-# Bound now, because a program may replace them and a real driver would not notice.
+# Bound at import: a program may replace these built-ins, which would not affect a real driver.
 from builtins import bytes, isinstance, len, list, print, tuple  # noqa: UP029  # isort: skip
 
 stream = open(int(uos.getenv("SSF_LINK")), "r+b")  # noqa: SIM115

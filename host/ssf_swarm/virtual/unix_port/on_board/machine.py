@@ -33,7 +33,7 @@ class Pin:
 
 
 class WDT:
-    """Like the real one, it cannot be stopped, and it outlives Ctrl-C."""
+    """Like a real watchdog, it cannot be stopped, even by Ctrl-C."""
 
     def __init__(self, id: int = 0, timeout: int = 5000) -> None:
         if timeout > 8388:  # the RP2040's limit, in ms
@@ -99,7 +99,7 @@ def soft_reset() -> None:
 
 
 def bitstream(pin: Pin, encoding: int, timing: "tuple[int, ...]", data: bytes) -> None:
-    """Only a WS2812's times, in ns and within its data sheet's 150, give it a colour."""
+    """Set a WS2812's colour, if `timing` is within the 150 ns that its data sheet allows."""
     if encoding != 0:
         raise ValueError("encoding")
     if all(abs(ns - due) <= 150 for ns, due in zip(timing, (400, 850, 800, 450))):

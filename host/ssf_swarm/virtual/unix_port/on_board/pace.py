@@ -1,4 +1,4 @@
-"""Runs inside a `micropython` board: it sleeps for as long as a chip would work.
+"""Runs inside a `micropython` board: sleeps that slow the process to a real chip's speed.
 
 The figures are those of `virtual/costs.py`.
 """
@@ -28,14 +28,14 @@ def compile(source: str, name: str, mode: str) -> object:
 
 
 def exec(code: object, *scopes: "dict[str, object]") -> None:
-    """A protocol file, and its agent, take as much longer as the chip's lines do."""
+    """The built-in `exec`, but a protocol file and its agent are slowed to the chip's speed."""
     if not scopes or scopes[0].get("__name__") != "protocol":
         _exec(code, *scopes)
         return
     names = scopes[0]
     began, cpu_began = utime.ticks_us(), _cpu_s()
     _exec(code, names)
-    # A busy host stretches the time on the wall, and processor time may come in steps of 10 ms.
+    # Take the smaller: a busy host inflates wall time, and CPU time may come in steps of 10 ms.
     pay(min(_seconds_since(began), _cpu_s() - cpu_began) * _SLOWER)
     agent = names.get("Agent")
     for method in ("display", "update", "tick"):
@@ -44,7 +44,10 @@ def exec(code: object, *scopes: "dict[str, object]") -> None:
 
 
 def _slowed(method: object) -> object:
-    """It pays for the quickest of its last three calls, since the host may have held one up."""
+    """Wrap `method` so that it sleeps after each call, in proportion to its running time.
+
+    The quickest of the last three calls counts, since a busy host may have delayed the others.
+    """
     times_s = [0.0] * 3
 
     def slowly(*arguments: object) -> object:

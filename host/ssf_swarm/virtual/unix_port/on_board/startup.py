@@ -16,7 +16,7 @@ _on_import: "list[object]" = []  # Called with the text of a module that was com
 
 
 def run(scope: "dict[str, object]") -> None:
-    """`scope` is the REPL's, which boot.py and main.py share."""
+    """Set up the board, and run boot.py and main.py in `scope`, the REPL's globals."""
     # Before 1.27 an import hook breaks relative imports. The stand-ins then stay on the path, and
     # the board's folder is neither mounted as the root nor limited in size.
     if sys.implementation.version >= (1, 27):

@@ -6,8 +6,8 @@ from ssf_node import advert, encoding, stop_relay
 from ssf_node.modes import IDLE, RUNNING
 
 KEY = bytes(range(32))
-CIRCLE = "0badcafe"
-COHORT = CIRCLE + "01" * 12
+GROUP = "0badcafe"
+COHORT = GROUP + "01" * 12
 STOP = stop_relay.stop_token(KEY, COHORT.encode())
 
 
@@ -64,7 +64,7 @@ def test_another_key_another_cohort_or_a_changed_byte_stops_nothing():
 
 def test_a_recorded_stop_ends_no_later_run():
     for heard_then in (True, False):
-        for cohort in (CIRCLE + "02" * 12, None):  # A host with early 0.1.0 firmware gives none.
+        for cohort in (GROUP + "02" * 12, None):  # A host with early 0.1.0 firmware gives none.
             rig = driving()
             if heard_then:
                 hear(rig, call(STOP))
@@ -72,15 +72,15 @@ def test_a_recorded_stop_ends_no_later_run():
             assert drives(rig)
 
 
-def test_halt_is_passed_on_only_within_the_circle_that_the_host_means():
-    for group, token in ((CIRCLE, STOP), ("-", STOP), ("00000000", b"")):
+def test_halt_is_passed_on_only_within_the_group_that_the_host_means():
+    for group, token in ((GROUP, STOP), ("-", STOP), ("00000000", b"")):
         rig = driving()
         assert rig.ask("halt " + group) == rig.ask("halt " + group) == ["ok"]
         rig.wait(10)
         assert (rig.node.mode, called(rig)) == (IDLE, token)
 
 
-def test_a_board_is_roused_once_and_only_by_its_own_token():
+def test_a_board_is_restarted_once_and_only_by_its_own_token():
     rig = driving()
     own, others = [
         stop_relay.restart_token(KEY, board, COHORT.encode()) for board in (BOARD, BOARD + 1)

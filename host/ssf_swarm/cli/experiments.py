@@ -125,7 +125,7 @@ def _to_resume(folder: Path | None, given: dict[str, object]) -> Path:
     if folder is None:
         raise ssf.InputError("--resume needs the folder of a run: ssf run DIR --resume")
     if others := [name for name, value in given.items() if value is not None and name != "boards"]:
-        flag = f"--{others[0].replace('_', '-')}"
+        flag = "--set" if others[0] == "parameters" else f"--{others[0].replace('_', '-')}"
         raise ssf.InputError(f"a run is resumed with its own settings. Leave out {flag}.")
     return folder.parent if folder.is_file() else folder
 

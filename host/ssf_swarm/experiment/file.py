@@ -148,7 +148,7 @@ def load_experiment(
         values.pop("seconds", None)
     flags |= {key: str(flags[key]) for key in _PATHS if isinstance(flags.get(key), Path)}
     if isinstance(given := flags.get("inject"), str | Path):
-        is_number = re.fullmatch(r"\d*\.?\d+", str(given))
+        is_number = re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", str(given))
         flags["inject"] = float(str(given)) if is_number else read_matrix(given).tolist()
     return validated(Experiment, with_noise_matrix(values | flags), "the experiment")
 

@@ -33,7 +33,7 @@ from .connect import parse_simulated
 from .file import Experiment, has_its_protocol, warn_of_missing
 
 _PLANNING_KEYS = {"protocol", "s1", "s0", "m", "artificial", "per", "target"}
-_PLANNING_KEYS |= {"parameters", "sensor", "correct"}
+_PLANNING_KEYS |= {"parameters", "sensor", "correct", "sources"}
 
 
 def prepare(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -> Plan:

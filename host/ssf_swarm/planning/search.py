@@ -131,7 +131,8 @@ class Planner(PlanningProblem):
         )
         if plan.duration_s("adversarial") > MAX_TRIAL_S:
             raise InputError(
-                f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. Lower --m."
+                f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. "
+                f"Lower {'--m' if request.m else '--target or --windows'}."
             )
         return plan
 

@@ -197,3 +197,8 @@ def test_flags_override_the_file_and_paths_are_relative_to_it(tmp_path):
     (folder / "e.toml").write_text('trials = 3\nloss = 0.1\ninject = "n.csv"\nprotocol = "sf"')
     loaded = ssf.load_experiment(folder / "e.toml", trials=7, loss=None)
     assert (loaded.trials, loaded.loss, loaded.inject) == (7, 0.1, [[0.9, 0.1], [0.2, 0.8]])
+
+
+@pytest.mark.parametrize("level", ["0.01", ".01", "1e-2"])
+def test_a_number_for_inject_is_no_file_name(level):
+    assert ssf.load_experiment(inject=level).inject == ssf.uniform_noise(0.01).tolist()

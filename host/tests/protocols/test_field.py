@@ -193,6 +193,8 @@ def test_an_async_hook_is_refused_and_a_missing_import_is_told_with_its_line():
     Path("hook.py").write_text("async def preference():\n    return None\n")
     with pytest.raises(ssf.InputError, match=r"line 1.*async"):
         read_hook("hook.py")
+    Path("hook.py").write_text("def read_sensor():\n def f():\n  yield 1\n return next(f())\n")
+    assert read_hook("hook.py")
     Path("hook.py").write_text("\nimport vl53l0x\n")
     with ssf.connect("virtual:1") as fleet:
         assert (

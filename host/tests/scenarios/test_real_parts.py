@@ -316,3 +316,8 @@ def test_the_test_boot_of_an_old_esp32_c6_lasts_as_long_as_any(monkeypatch):
         return int(order.split()[1]) / speed
 
     assert timer_s("1.25.0", 2) == timer_s("1.26.0", 1)
+
+
+def test_boards_that_cost_no_time_run():
+    with ssf.connect("virtual:3", scene=ssf.Scene(slowness=0)) as fleet:
+        assert ssf.run(fleet, ssf.plan(ssf.calibrate(fleet)), trials=2).converged == 2

@@ -53,8 +53,7 @@ def _check_arguments(source: bytes, path: Path) -> None:
             isinstance(function, ast.FunctionDef | ast.AsyncFunctionDef)
             and function.name in _ARGUMENTS
         ):
-            yields = any(isinstance(node, ast.Yield | ast.YieldFrom) for node in ast.walk(function))
-            if yields or isinstance(function, ast.AsyncFunctionDef):
+            if isinstance(function, ast.AsyncFunctionDef) or _yields(function):
                 raise InputError(
                     f"{path}, line {function.lineno}: a call does not run {function.name}(), since "
                     "it has `async` or `yield`. Drop that."
@@ -67,3 +66,12 @@ def _check_arguments(source: bytes, path: Path) -> None:
                     f"{path}, line {function.lineno}: a board calls "
                     f"{function.name}({', '.join(given)}). Give it those arguments."
                 )
+
+
+def _yields(node: ast.AST) -> bool:
+    """Whether there is a `yield` below `node`, other than in a nested function."""
+    return any(
+        isinstance(child, ast.Yield | ast.YieldFrom) or _yields(child)
+        for child in ast.iter_child_nodes(node)
+        if not isinstance(child, ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda)
+    )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ssf_swarm.errors import BoardError, Reason
+from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.chips import family
 from ssf_swarm.fleet.deploy.mpremote import Mpremote
@@ -62,6 +62,8 @@ def survey_drive(drive: Path) -> Installation:
     found = Installation(Board(str(drive)), drives.chip_on(drive))
     if found.chip is None and drive.is_dir() and any(drive.iterdir()):
         found.board.fail(f"is no Pico in BOOTSEL mode: it has no {drives.INFO} of one.")
+    elif found.chip is None:  # Not an error, so that the same command can finish a cut-off job.
+        warn(f"there is no drive at {drive}. Unless that Pico has MicroPython now, check the path.")
     return found
 
 

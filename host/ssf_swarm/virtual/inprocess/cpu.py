@@ -91,7 +91,7 @@ class Cpu:
         # skipped polls, a real board would already have decoded all but the last wait's packets.
         weighted_s = irqs_s * busy_s + decoding_s * min(since_s, busy_s + _WAIT_S)
         self._began_at = time
-        self._decoded_at = self.free_at = time + weighted_s / since_s
+        self._decoded_at = self.free_at = time + (weighted_s / since_s if since_s else 0)
 
     def end_poll(self, due_s: float) -> float:
         """Charge for this poll, and return the time at which the next one begins.

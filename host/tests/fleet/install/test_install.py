@@ -113,3 +113,8 @@ def test_a_pico_that_is_unplugged_in_mid_write_is_named(monkeypatch):
     monkeypatch.setattr(drives.os, "fsync", lambda _: shutil.rmtree(drive))
     (pico,) = ssf.install(drives=[drive], images=["pico.uf2"])
     assert (pico.installed, pico.board.reason) == (False, ssf.Reason.UNPLUGGED)
+
+
+def test_a_drive_that_is_not_there_is_named():
+    with pytest.warns(ssf.SwarmWarning, match="no drive at typo"):
+        assert not ssf.install(drives=[Path("typo")])[0].installed

@@ -110,7 +110,7 @@ def test_by_cable_a_mute_board_counts_no_error_and_is_cured_by_a_restart():
     assert swarm.boards[1].ble.on_air() and swarm.boards[1].node.mode == modes.IDLE
 
 
-def test_by_air_a_board_that_fell_mute_is_roused_through_another_and_loses_nothing():
+def test_by_air_a_board_that_fell_mute_is_restarted_through_another_and_loses_nothing():
     swarm = swarm_of(4, "pico")
     mute = swarm.boards[2]
     with connect_by_air(swarm, KEY) as fleet:

@@ -1,4 +1,7 @@
-"""`host.log`, in the folder of a run or a calibration: INFO, and the frames before any failure."""
+"""Writes `host.log` in the folder of a run or a calibration.
+
+It holds messages of level INFO and above, and the last control frames before any failure.
+"""
 
 import logging
 import platform
@@ -14,15 +17,17 @@ from ssf_swarm.errors import BoardError, InputError
 
 from .output import HOST_LOG, claimed, holds_results
 
-MAX_BYTES = 1_000_000  # Then it becomes host.log.1, so the two never hold over twice this.
+MAX_BYTES = 1_000_000  # The log is then rotated to host.log.1, so both take at most twice this.
 
-_FRAMES = 24  # for each board: a command with all of its repeats, and the few before it
+# Control frames held for each board: enough for a command, all its retries, and the few frames
+# before it.
+_FRAMES = 24
 _log = log.Log(__name__)
 
 
 @contextmanager
 def host_log(folder: str | Path | None) -> Iterator[None]:
-    """Claim the folder, and log to it within this block. Nothing is done for None.
+    """Lock the folder, and log to it within this block. Does nothing if `folder` is None.
 
     A job that is refused or interrupted before it has any result leaves no log behind.
     """
@@ -72,7 +77,7 @@ class _HostLog(RotatingFileHandler):
         self._frames[who].append((at, who, text))
 
     def write_frames(self, who: str | None) -> None:
-        """Those held for one board, or for all."""
+        """Write the held control frames of one board, or of all boards if `who` is None."""
         for name in list(self._frames) if who is None else [who]:
             for frame in list(self._frames.pop(name, ())):
                 self.handle(
@@ -80,4 +85,4 @@ class _HostLog(RotatingFileHandler):
                 )
 
     def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk under the log must not end a run, nor fill standard error."""
+        """Ignore write errors: a full disk must not end a run, nor flood standard error."""

@@ -59,7 +59,7 @@ def claimed(folder: Path) -> Iterator[Path]:
 
 @contextmanager
 def claimed_new(stem: Path) -> Iterator[Path]:
-    """Claim the first of `stem`, `stem-1`, `stem-2`… that nobody has used."""
+    """Make and lock the first unused folder among `stem`, `stem-1`, `stem-2`…"""
     _check_writable(stem.parent)
     for number in count():
         folder = Path(f"{stem}-{number}") if number else stem
@@ -142,7 +142,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch file, which becomes `path` only if the block finishes."""
+    """Write atomically: yields a temporary file, renamed to `path` only if the block finishes."""
     scratch = path.with_name(f".{path.name}.part")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -159,7 +159,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 class Journal:
-    """JSON lines, each handed to the operating system as it comes, so that a kill loses none."""
+    """An append-only file of JSON lines. It is unbuffered, so a killed process loses no entry."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -168,7 +168,8 @@ class Journal:
             if self._file.seek(0, os.SEEK_END):
                 self._file.seek(-1, os.SEEK_END)
                 if self._file.read(1) != b"\n":
-                    self._file.write(b"\n")  # Set a torn last line apart from what follows.
+                    # End a half-written last line, or it would spoil the next entry.
+                    self._file.write(b"\n")
 
     def append(self, entry: dict[str, Any]) -> None:
         line = json.dumps(entry, separators=(",", ":")).encode() + b"\n"
@@ -182,7 +183,7 @@ class Journal:
 
 
 def read_journal(path: Path) -> Iterator[dict[str, Any] | None]:
-    """Each entry, or None for a line that is torn or damaged."""
+    """Each entry, or None for a line that is half-written or damaged."""
     if not path.exists():
         return
     try:

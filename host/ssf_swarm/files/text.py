@@ -30,7 +30,10 @@ def read_bytes(path: Path, limit: int = MAX_INPUT_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: Path, legacy: bool = False) -> str:
-    """With `legacy`, bytes that are not Unicode are read as Windows-1252 instead of refused."""
+    """Decode UTF-8, UTF-16 or UTF-32, and normalise line ends.
+
+    With `legacy`, bytes that are not Unicode are read as Windows-1252 instead of refused.
+    """
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     # UTF-16 without a byte order mark: every other byte of ASCII text is zero.
     if encoding == "utf-8" and data.count(0) > len(data) // 4:

@@ -25,7 +25,7 @@ def split(text: str) -> list[Row]:
 
 
 def _row(number: int, line: str, delimiter: str) -> Row:
-    if comment := line.lstrip().startswith("#"):  # numpy's savetxt puts its header in one.
+    if comment := line.lstrip().startswith("#"):  # numpy's savetxt writes its header as a comment.
         line = line.lstrip("# \t")
         delimiter = next((mark for mark in ";\t|," if mark in line), " ")
     if spaced := delimiter == " ":

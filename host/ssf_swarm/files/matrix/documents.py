@@ -22,7 +22,7 @@ _MAX_KEYS = 100  # Bounds the grid's width, with room for 64 symbols and some ot
 
 
 def parse(text: str) -> object | None:
-    """The text parsed as JSON, JSON Lines or a Python literal. None if it is meant as none."""
+    """The text parsed as JSON, JSON Lines or a Python literal. None if it is in another format."""
     if not text.lstrip().startswith(("[", "{")):
         return None
     try:

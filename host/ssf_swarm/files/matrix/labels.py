@@ -15,7 +15,7 @@ _SPELT = {
 }
 # What R and MATLAB print where there are no labels.
 _POSITION = re.compile(r"\[\d+,\]|\[,\d+\]|(V|Var|Row|Col|Column) ?\d+")
-_READ_BY_R = re.compile(r"X\d+")  # What read.csv makes of a heading that is a number.
+_READ_BY_R = re.compile(r"X\d+")  # R's read.csv puts an X before a numeric heading.
 
 
 def stem(label: str) -> str:
@@ -48,7 +48,7 @@ def orders(rows: list[str], columns: list[str], size: int) -> tuple[list[int], l
         for labels in (rows, columns)
     )
     if all(map(_READ_BY_R.fullmatch, columns)) and rows == [str(at + 1) for at in natural]:
-        rows = []  # A data frame numbers its lines.
+        rows = []  # These are an R data frame's row numbers, not symbols.
     down, across = _numbers(rows), _numbers(columns)
     for labels, numbers in ((rows, down), (columns, across)):
         if labels and not numbers and all(re.fullmatch("[01]+", label) for label in labels):
@@ -90,7 +90,7 @@ def _digits(label: str) -> str:
 
 
 def _keys(labels: list[str]) -> list[str]:
-    """Labels without what names their axis: "cat" of "Actual cat", of "cat sent" or of "to_cat"."""
+    """The labels without their axis name: "Actual cat", "cat sent" and "to_cat" all give "cat"."""
     keys = list(map(_without_roles, labels))
     prefix = re.split(r"\d", _common_start(keys))[0]
     return [key.removeprefix(prefix) for key in keys]

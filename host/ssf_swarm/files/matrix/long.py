@@ -29,7 +29,7 @@ _WAY_OUT = "Head its columns `sent`, `read` and `count`."
 
 
 def find_table(grid: list[Row]) -> Table | None:
-    """None if the grid is not in long form."""
+    """The square table that the grid's lines describe, or None if the grid is not in long form."""
     lines = [row for row in grid if not row.comment]
     start = next((at for at, row in enumerate(lines) if _is_record(row)), None)
     if start is None:

@@ -33,7 +33,7 @@ _SIDE_IS = re.compile(r"(?i)\b(rows?|col(?:umn)?s?) ?(?:[:=]|are\b) ?(\w+)")
 # Axis names that, in machine learning, often mean the true class.
 _OFTEN_THE_TRUTH = (["y"], ["label"], ["labels"], ["class"])
 _SUBSCRIPTS = re.compile(r"[\[(]([a-z])(?:, ?|\]\[)([a-z])[\])]")  # N[i, j]
-# As in sent, true, actual and x; and in read, predicted and observed.
+# The initials of sent, true, actual and x; and those of read, predicted and observed.
 _SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
 _CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(?:\||\bgiven\b)([^()|]{1,30})\)")  # P(j | i)
 _NAME = r"(\b[^\W\d]{1,20}(?: label| class| symbol)?)"
@@ -114,7 +114,11 @@ def _pair(rows: Role | None, columns: Role | None, firm: bool, source: str) -> I
 
 
 def _unknown_names(down: list[str], across: list[str]) -> Iterator[_Claim]:
-    """Doubt the orientation if the axes have different unknown names, or suggestive initials."""
+    """A hint that the columns were sent, if the axes' names are not in our vocabulary.
+
+    It is given if the two names differ, or if their initials suggest that order. Without a firm
+    claim, the file is then refused.
+    """
     rows, columns = (" ".join(text for text in said if not roles(text)) for said in (down, across))
     first, second = meaningful(rows) or _letters(rows), meaningful(columns) or _letters(columns)
     doubt = _Claim(False, False, f"{rows!r} on the rows and {columns!r} on the columns")
@@ -150,14 +154,17 @@ def _said_in(note: Row) -> Iterator[_Claim]:
             if (rows := roles(first)) and (columns := roles(second)) and rows != columns:
                 yield from _pair(rows[0], columns[0], pattern is _ROWS_THEN_COLUMNS, source)
     if only_names_axes(text) and role_of_word(meaningful(text)[0]):
-        *first, last = roles(text)  # One name alone stands over the columns.
+        *first, last = roles(text)  # A single name is taken as that of the columns.
         yield from _pair(first[0] if first else None, last, firm=False, source=source)
     if {"transposed", "transpose"} & {*words(text)}:
         yield _Claim(False, False, source)
 
 
 def _condition(text: str, source: str) -> Iterator[_Claim]:
-    """Doubt a formula such as "N[i, j] = P(i | j)", whose condition is not a row's sent symbol."""
+    """A hint that the columns were sent, from a formula such as "N[i, j] = P(i | j)".
+
+    If the rows were sent, the formula would be conditional on the row's symbol.
+    """
     if (found := _SUBSCRIPTS.search(text)) and (given := _CONDITIONAL.search(text, found.end())):
         said = words(given[1])
         if found[2] in said or (found[1] in said and Role.READ in roles(given[1])):

@@ -16,7 +16,7 @@ def is_total(cell: str) -> bool:
 
 
 def without_totals(above: list[Row], body: list[Row]) -> tuple[list[Row], list[Row]]:
-    """The same lines without a last row and a last column that are named as totals."""
+    """`above` and `body`, without a last row or a last column that is labelled as totals."""
     foot = body[-1] if len(body) > 2 and is_total(body[-1].filled[0]) else None
     lines = above + (body[:-1] if foot else body)
     for at in range(max(len(above) - 2, 0), len(above) + 1):

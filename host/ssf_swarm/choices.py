@@ -18,5 +18,5 @@ Boosting = Literal["planned", "paper"]
 
 
 def start_in_words(start: Start) -> str:
-    """As `--start` takes it."""
+    """The start as text, in the form that `--start` takes."""
     return start if isinstance(start, str) else ",".join(f"{share:g}" for share in start)

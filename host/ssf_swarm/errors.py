@@ -1,4 +1,4 @@
-"""What can go wrong. Every message names the thing, the cause and the way out."""
+"""The package's exceptions and warnings. Each message names the thing, the cause and the fix."""
 
 import warnings
 from collections.abc import Iterator
@@ -70,7 +70,7 @@ class BoardError(SwarmError):
         self.reason = reason
 
     def caused_by(self, cause: BaseException | None) -> "BoardError":
-        """What `raise … from` does, for an error that is stored and not raised."""
+        """Set the cause, as `raise … from` would, on an error that is stored instead of raised."""
         self.__cause__ = cause
         return self
 
@@ -86,7 +86,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def logged(log: Log, what: str, *errors: type[Exception]) -> Iterator[None]:
-    """Log these errors, or any SwarmError, and go on: for a step whose failure changes nothing."""
+    """Log and suppress `errors`, by default any SwarmError. For a step that may safely fail."""
     caught = errors or (SwarmError,)
     try:
         yield

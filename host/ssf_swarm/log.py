@@ -12,7 +12,8 @@ ROOT = "ssf_swarm"
 FORMAT = "%(asctime)s %(levelname)s %(name)s: %(message)s"
 FRAME_FORMAT = "%.3f s %s %s"  # the fleet's time, the board or port, and the frame
 
-# How a board that is at the REPL would echo a part of a file that is being copied to it.
+# Matches a bytes literal. A board at the REPL echoes a file that is being copied to it in this
+# form, and the file may hold the swarm key.
 _BYTES_LITERAL = re.compile(r"""\bb['"]|\\x""")
 
 logging.getLogger(ROOT).addHandler(logging.NullHandler())
@@ -47,7 +48,7 @@ class Log(logging.LoggerAdapter[logging.Logger]):
         super().log(level, msg, *args, **kwargs)
 
     def frame(self, at: float, who: str, text: str) -> None:
-        """A command or a reply. `host.log` has it only if a failure of `who` follows."""
+        """Log a command or a reply. It reaches `host.log` only if the board `who` later fails."""
         for file in open_files:
             file.hold_frame(at, who, text)
         self.logger.debug(FRAME_FORMAT, at, who, text)

@@ -1,4 +1,4 @@
-"""The swarm at one moment, as a live view gets it."""
+"""`Snapshot`: the swarm's state at one moment, which is passed to a `watch` callback."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Backdrop:
-    """What changes seldom. Snapshots share one until it does."""
+    """The part of a snapshot that seldom changes. Snapshots share one object until it does."""
 
     kind: str = ""
     """The kind of board."""
     names: Mapping[str, str] = field(default_factory=dict)
     plan: str = ""
-    """In a few words."""
+    """A short description of the plan."""
     trials: int | None = None
     links: Sequence[Sequence[float]] = ()
     """The share of frames heard, by receiver and sender, in the order of `opinions`."""
@@ -28,17 +28,17 @@ class Snapshot:
     time_s: float
     correct: int | None
     opinions: dict[str, int | None]
-    """By id. 4 stands for "undecided"."""
+    """Each board's opinion, by id. 4 stands for "undecided"."""
     disturbance: str | None = None
-    """The latest in this trial, such as `flip at 10 s`."""
+    """The latest disturbance in this trial, such as `flip at 10 s`."""
     silent: tuple[str, ...] = ()
-    """The boards that were told to leave the air."""
+    """The boards that a `silence` disturbance has taken off the air."""
     sources: Mapping[str, int] = field(default_factory=dict)
     positions: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     health: Mapping[str, str] = field(default_factory=dict)
-    """For each board, `ok` or its trouble, and its battery's voltage if it has told that."""
+    """For each board, `ok` or its fault, and its battery voltage if it has reported one."""
     clock_s: float = 0.0
-    """The fleet's time."""
+    """The time on the fleet's clock."""
     backdrop: Backdrop = field(default_factory=Backdrop)
 
 

@@ -60,8 +60,9 @@ def draw_both(
     """
     a, b = weak.upset, opinion.upset
     both = a * b + np.where(weak.likelier == opinion.likelier, covariance, -covariance)
-    # `both` is the probability of two upsets. Clipping it keeps each count's marginal distribution
-    # exact, despite rounding errors in the covariance.
+    # `both` is the probability that both votes have their less likely outcome (an upset).
+    # Clipping it keeps each count's marginal distribution exact, despite rounding errors in the
+    # covariance.
     both = np.clip(both, 0, np.minimum(a, b))
     weak_upsets = _binomial(model.groups, a, rng)
     upsets = _binomial(weak_upsets, both / np.where(a > 0, a, 1), rng)

@@ -36,7 +36,7 @@ class Epoch:
     corrupted: tuple[int, ...] = ()
     """The boards whose state is overwritten as the epoch begins."""
     to_reach: int | None = None
-    """The correct opinion, unless that is the sources' plurality."""
+    """The correct opinion. None means the one that most sources on the air prefer."""
 
     @property
     def heard(self) -> list[int | None]:

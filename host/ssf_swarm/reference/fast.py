@@ -16,7 +16,7 @@ OUT_OF_STEP = (
     "weak_correct within 0.005 of the plain engine's in every setting of tools/engine_error.py."
 )
 
-_CHUNK = 1 << 15  # Agents drawn at once: their counts stay in the processor's cache.
+_CHUNK = 1 << 15  # Agents updated at once: few enough that their counts stay in the CPU's cache.
 
 
 def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
@@ -32,7 +32,8 @@ def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Genera
 
     trace = Trajectory.empty(trials, len(ticks))
     agents.record(trace, 0)
-    # A ring over the last window's ticks: each tick's rounds × the probability of each symbol.
+    # A ring buffer with an entry for each tick of the last window: the tick's number of rounds
+    # times the probability of reading each symbol.
     exposure = np.zeros((per_window, trials, d))
     for tick, (begin, end) in enumerate(pairwise(ticks.tolist())):
         shown = agents.shown(model.preferences(begin), begin, end)

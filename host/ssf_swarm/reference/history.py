@@ -79,7 +79,7 @@ class History:
         return np.full(self.trials, self.duration_s) if same else np.asarray(self.durations_s)
 
     def only(self, kept: NDArray[np.bool_]) -> "History":
-        """Some of the trials, numbered anew."""
+        """The trials that the mask `kept` selects, renumbered from 0."""
         events = self.events[kept[self.events["trial"]]]
         events["trial"] = (np.cumsum(kept) - 1)[events["trial"]]
         arrays = {"first": self.first, "present": self.present, "durations_s": self.ends_s}
@@ -202,7 +202,7 @@ def in_order(events: NDArray[np.void]) -> NDArray[np.void]:
 
 
 def joined(parts: list[History]) -> History:
-    """The trials of all, one after another."""
+    """One History with the trials of all `parts`, in order."""
     events = np.concatenate([part.events for part in parts])
     firsts = np.cumsum([0, *(part.trials for part in parts[:-1])])
     events["trial"] += np.repeat(firsts, [len(part.events) for part in parts]).astype(np.int32)

@@ -23,7 +23,9 @@ from .starts import initial_state
 Places = NDArray[Any]
 """An index array of trials or of boards. `trial[k]` and `board[k]` together select one board."""
 
-_SWING_FRAMES = 4  # For how long a sender's strength holds: collisions come in runs.
+# Frames for which a sender's random factor (see `Setting.swing`) stays the same, since collisions
+# last several frames.
+_SWING_FRAMES = 4
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Setting:
     report_gap_s: float = 0
     """A board logs at most one update in this time: the latest."""
     swing: float = 0
-    """The relative variance, in one frame, of a factor on a sender's links to all receivers."""
+    """How much all of a sender's links vary together, as a relative variance per frame."""
     opinions: int = 2
 
     @property
@@ -200,7 +202,9 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
             sender = order[:, (step - delay) % n]
             rows = table[(first_row + sender) * d + latched[trial, sender]]
             chance = rng.random((trials, 1, n), np.float32)
-            if setting.swing:  # A weak sender's frames are thinned. A strong one's cannot be more.
+            # Drop the frame at all receivers with probability 1 − strength. A strength above 1 has
+            # no effect, since frames cannot be added.
+            if setting.swing:
                 chance[rng.random(trials, np.float32) > strength[trial, sender]] = 1
             swarm.observe(chance < rows)
     for epoch in epochs:  # These begin after the last simulated frame.
@@ -219,7 +223,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
 
 
 def _folded(channels: Floats, symbols: int) -> Floats:
-    """A protocol of three symbols takes a sample of the fourth for one of its own, at random."""
+    """The channels for `symbols` symbols. With three, a fourth is read as any of them at random."""
     if symbols == channels.shape[-1]:
         return channels
     return channels[..., :symbols, :symbols] + channels[..., :symbols, symbols:] / symbols

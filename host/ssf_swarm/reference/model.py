@@ -48,7 +48,7 @@ class Model:
     windows: int
     flip_at: int | None
     to_reach: int | None = None
-    """The correct opinion, unless that is the sources' plurality."""
+    """The correct opinion. None means the one that most sources prefer."""
 
     @property
     def correct(self) -> int:
@@ -56,7 +56,7 @@ class Model:
 
     @property
     def runs_on_counts(self) -> bool:
-        """Whether the start can be told by how many agents hold each opinion."""
+        """Whether counts of each opinion describe the start, so agents need no individual state."""
         named = isinstance(self.start, str)
         return not part_filled(self.start) and (named or not self.sources.total)
 
@@ -111,7 +111,7 @@ class Trajectory:
     opinions: Ints
     weak: Ints
     beyond: dict[int, Ints] = field(default_factory=dict)
-    """The same for each opinion above 1 that any agent held."""
+    """As `opinions`, for each opinion above 1 that any agent held."""
 
     @classmethod
     def empty(cls, trials: int, ticks: int) -> Self:
@@ -132,7 +132,7 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class Run:
-    """An engine, ready for batches of trials."""
+    """An engine set up for one model. `batch(trials, rng)` simulates that many trials."""
 
     batch: Callable[[int, np.random.Generator], Trajectory]
     agent_windows: int

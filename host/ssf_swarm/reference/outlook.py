@@ -76,12 +76,15 @@ class Forecast(ABC):
         """
 
     def sub_phases(self, m: int, slack: float) -> int:
-        """For a protocol with a schedule: the fewest short sub-phases that lose at most `slack`."""
+        """For SF: the fewest short sub-phases that lower the forecast by at most `slack`."""
         raise NotImplementedError
 
     @abstractmethod
     def signal(self) -> Floats:
-        """For each board, a sample's mean lead for the correct weak opinion, if all start wrong."""
+        """For each board, the expected lead per sample of the correct weak opinion.
+
+        This is for the start in which all agents are wrong.
+        """
 
 
 def lead_z(samples: int, right: Floats, wrong: Floats) -> Floats:

@@ -12,7 +12,7 @@ Ints = NDArray[np.int64]
 Bits = NDArray[np.int8]
 
 UNDECIDED = 4
-"""In arrays, the opinion that an agent holds as None."""
+"""The code for "undecided" in arrays. A protocol file's agent holds None instead."""
 
 
 @dataclass
@@ -36,7 +36,7 @@ class Ambush:
     against_noise: float
     """Most agents get `against_noise`·√m + `against_sources`·m/n forged samples."""
     against_sources: float
-    """See above: √m is the scale of a vote's noise, and m/n of one source's samples."""
+    """In that sum, √m is the scale of a vote's noise, and m/n that of one source's samples."""
     few: float
     """The share of agents that are out of step."""
     ahead: tuple[float, float]
@@ -56,7 +56,7 @@ WORST = Ambush(1.2, 0.6, 0.2, (0.1, 0.9))
 
 
 def exact_counts(shares: Shares, n: int) -> Ints:
-    """How many agents hold each opinion, up to UNDECIDED: the largest remainders are rounded up."""
+    """How many agents hold each opinion, and last UNDECIDED, by the largest remainder method."""
     due = np.zeros(UNDECIDED + 1)
     due[: len(shares)], due[UNDECIDED] = shares, max(0.0, 1 - sum(shares))
     due *= n / due.sum()

@@ -45,9 +45,9 @@ class Protocol:
     opinions = 2
     has_undecided = False
     parameters: Mapping[str, Any] = MappingProxyType({})
-    """Those that were given in place of a file's defaults."""
+    """The values that the user gave to override a protocol file's PARAMETERS."""
     sensor: tuple[float, ...] = ()
-    """The chance of each reading."""
+    """The probability of each sensor reading."""
     reads_sensor = False
     logged: tuple[str, ...] = ()
     has_weak = False
@@ -64,17 +64,20 @@ class Protocol:
 
     @property
     def title(self) -> str:
-        """The name as it stands in a sentence."""
+        """The name to use in messages, such as "SSF"."""
         return self.name
 
     @property
     def d(self) -> int:
-        """The symbols on the air. Three travel as four, and a board folds the fourth into them."""
+        """The number of symbols on the air: 2 or 4.
+
+        A protocol with three symbols uses four, and a board maps the fourth to one of the three.
+        """
         return 2 if self.symbols == 2 else 4
 
     @property
     def is_extended(self) -> bool:
-        """Whether it needs more than 0.1.0 firmware, or a record of format 2, can hold."""
+        """Whether it uses a feature that firmware 0.1.0 and record format 2 lack."""
         return bool(
             self.symbols == 3
             or self.has_undecided
@@ -88,13 +91,13 @@ class Protocol:
 
     @property
     def count_names(self) -> tuple[str, ...]:
-        """What an update's counts are called in a table."""
+        """The column names for an update's counts in a table."""
         width = self.d // 2
         return tuple(f"count_{symbol:0{width}b}" for symbol in range(self.symbols))
 
     @property
     def portable(self) -> str | tuple[str, str]:
-        """Plain data from which `find` gives this protocol again, on any machine."""
+        """The name, or a file's name and text, from which `find` rebuilds this on any machine."""
         return self.name if self.source is None else (self.name, self.source)
 
     def check(self, m: int | None = None) -> None:
@@ -194,7 +197,10 @@ class Protocol:
         return set(range(self.symbols))
 
     def votes(self, window: NDArray[Any]) -> NDArray[np.bool_]:
-        """By their window numbers, which updates set a weak opinion from no forged samples."""
+        """A mask of the updates, given their window numbers, that set a weak opinion.
+
+        An update whose window began with forged samples is left out.
+        """
         return np.asarray(window >= 1)
 
     def shares(self, window: int) -> list[Share]:
@@ -202,7 +208,10 @@ class Protocol:
         return []
 
     def leads(self, counts: Ints, window: NDArray[Any]) -> dict[str, Ints]:
-        """By update, the votes for 1 minus those for 0, under `opinion` and `weak`, if known."""
+        """Each update's votes for 1 minus its votes for 0, keyed by `opinion` and `weak`.
+
+        A key is left out if the host does not know how the protocol counts that vote.
+        """
         return {}
 
     def vote_counts(

@@ -59,7 +59,7 @@ class Simulation:
     """The index in `rounds` at which the sources flip their preference, or 0 if they never do."""
     advice: str | None = None
     opinion_shares: tuple[float, ...] = ()
-    """The mean share of each opinion at the end, and last that of the undecided."""
+    """The mean share of agents with each opinion at the end. The last entry is for "undecided"."""
 
     @property
     def success_rate(self) -> float:

@@ -22,7 +22,7 @@ def set_up(
     parameters: Mapping[str, Any] | None = None,
     sensor: Sequence[float] | None = None,
 ) -> tuple[Protocol, Start]:
-    """The protocol with these parameters and this sensor, and the start, if they suit it."""
+    """Find the protocol, give it the parameters and sensor, and check that the start suits it."""
     protocol = find(named)
     if isinstance(start, str):
         check_choice("start", start, NamedStart)
@@ -50,7 +50,7 @@ def set_up(
 def opinion_to_reach(
     protocol: Protocol, sources: Sources, start: Start, correct: int | None
 ) -> int | None:
-    """None where that is the sources' plurality, which disturbances may change."""
+    """The correct opinion, or None for the sources' plurality, which disturbances may change."""
     if protocol.has_planner and (correct not in (None, sources.correct) or not sources.total):
         raise InputError(
             f"{protocol.title} spreads its sources' plurality, so it needs a source, and no other "

@@ -33,7 +33,7 @@ class _MajoritySwarm(MeasuredSwarm):
 
 
 class Majority(Protocol):
-    """It has no planner: a larger m makes a wrong majority last longer, so no m is safe."""
+    """Majority dynamics. It has no planner, since a larger m only prolongs a wrong majority."""
 
     name, symbols = "majority", 2
 

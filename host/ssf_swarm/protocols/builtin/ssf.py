@@ -165,6 +165,8 @@ class Ssf(Protocol):
     def vote_counts(
         self, links: Floats, preferences: Sequence[int | None], others: Floats, delta_prime: float
     ) -> Floats:
+        # Estimate the non-sources' shares of weak opinions from what the other boards counted, less
+        # the δ′ that noise alone gives each symbol.
         zeros, ones = np.maximum(others[:2] / max(1, others.sum()) - delta_prime, 1e-9)
         weak = np.array([zeros, ones, 0, 0]) / (zeros + ones)
         displays = np.array([weak if p is None else np.eye(4)[2 + p] for p in preferences])

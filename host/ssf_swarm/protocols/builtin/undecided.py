@@ -30,7 +30,7 @@ class _UndecidedAgents(Agents):
         return display
 
     def update(self, due: Ints, counts: Ints) -> None:
-        """With h above 1, an agent meets one of its round's samples."""
+        """Each agent reacts to one sample. If h > 1, it is picked at random from the round's."""
         pick = self.rng.integers(0, counts.sum(axis=1, keepdims=True))
         met = (counts.cumsum(axis=1) <= pick).sum(axis=1)
         self.opinion.ravel()[due] = _after(self.opinion.ravel()[due], met, self.symbols - 1)
@@ -70,7 +70,10 @@ class Undecided(Protocol):
         return set(range(self.symbols)) if preference is None else {preference}
 
     def _on_counts(self, model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
-        """`held[group, trial, state]` counts the sources and then the others, by their symbol."""
+        """Simulate only the number of agents in each state, which is an opinion or "undecided".
+
+        In `held[group, trial, state]`, group 0 is the sources and group 1 the other agents.
+        """
         states = np.array([*range(self.opinions), UNDECIDED])
         # moves[state, symbol met, next state] is 1 or 0.
         moves = _after(states[:, None], np.arange(self.symbols), self.opinions)[..., None] == states

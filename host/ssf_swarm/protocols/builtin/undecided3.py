@@ -1,4 +1,7 @@
-"""Undecided-state dynamics among three opinions. `undecided` with three shares is this."""
+"""Undecided-state dynamics among three opinions.
+
+`set_up` picks this in place of `undecided` when the start has three shares.
+"""
 
 from .undecided import Undecided
 

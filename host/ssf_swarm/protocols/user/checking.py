@@ -38,7 +38,10 @@ class _Case(NamedTuple):
 def check(
     source: ProtocolSource, m: int | None, parameters: Mapping[str, Any], readings: int
 ) -> None:
-    """With no m, a file passes that works at a usual one, or with a single sample."""
+    """Raise InputError if the file has a mistake.
+
+    If no m is given, the file passes if it works with either `_DEFAULT_M` or m = 1.
+    """
     arguments = source.name, source.text, json.dumps(dict(parameters)), readings
     try:
         _check(*arguments, min(m or _DEFAULT_M, _MAX_M))
@@ -59,7 +62,7 @@ def _check(name: str, text: str, parameters: str, readings: int, m: int) -> None
     _check_methods(program)
     ours = [_rehearse(program, case) for case in cases]
     theirs = micropython.rehearse(source, cases, given)
-    if "random" not in _imported(source):  # Each Python has a generator of its own behind it.
+    if "random" not in _imported(source):  # `random` gives different numbers in the two Pythons.
         for case, here, there in zip(cases, ours, theirs, strict=False):
             if here != there:
                 raise source.mistake(
@@ -124,12 +127,12 @@ def _cases(source: ProtocolSource, m: int, readings: int) -> list[_Case]:
 
 
 def _rehearse(program: Program, case: _Case) -> list[int | None]:
-    """Its symbols and opinions in turn, as `micropython.py` lists them."""
+    """Run one case under CPython. Lists its symbols and opinions as `micropython.rehearse` does."""
     state, seen = 1, list[int | None]()
 
     def bits(k: int) -> int:
         nonlocal state
-        program.random_bits(k)  # For its check of k.
+        program.random_bits(k)  # Called only to check that k is in range.
         state = state * micropython.MULTIPLIER % micropython.MODULUS
         return state >> 20 & (1 << k) - 1
 

@@ -27,7 +27,8 @@ _PROBE = """
 import _thread, binascii, hashlib, json, random, select, sys
 print(*sys.implementation.version[:2])
 """
-MULTIPLIER, MODULUS = 437799614237992725, 2**61 - 1  # A Lehmer generator, for both Pythons.
+# A Lehmer random number generator, so that CPython and MicroPython draw the same bits.
+MULTIPLIER, MODULUS = 437799614237992725, 2**61 - 1
 _REHEARSAL = f"""
 import builtins, json, random, sys
 builtins.print = lambda *words, **options: None
@@ -96,7 +97,10 @@ def check_syntax(source: ProtocolSource) -> None:
 
 
 def rehearse(source: ProtocolSource, cases: list[Any], parameters: dict[str, Any]) -> list[Any]:
-    """For each case, the symbols and opinions that it gave. Empty with no MicroPython."""
+    """Run the cases under MicroPython, and return each one's symbols and opinions.
+
+    The list is empty if MicroPython is not installed.
+    """
     if not (command := interpreter()):
         return []
     command += ["-X", f"heapsize={_HEAP}", "-c", _REHEARSAL]

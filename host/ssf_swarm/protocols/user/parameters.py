@@ -9,15 +9,17 @@ from ssf_swarm.files.schema import nearest
 
 from .source import ProtocolSource
 
-MAX_BYTES = 140  # What a board's settings have room for, beside a P for each of 127 links.
+# The room left in a board's settings when they hold a matrix P for each of 127 links.
+MAX_BYTES = 140
 
-_MAX_WHOLE = 2**30 - 1  # A larger one would be allocated at each use on a board.
+# The largest small int on a board. A larger one is allocated on the heap at each use.
+_MAX_WHOLE = 2**30 - 1
 _MAX_FLOAT = 3e38  # A board's floats have 32 bits.
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
 def checked(source: ProtocolSource, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Each value as the kind of number that its default is."""
+    """Check the given values, and convert each to the type of its default."""
     values = {}
     for name, value in given.items():
         value = value.item() if hasattr(value, "item") else value

@@ -32,7 +32,7 @@ def read_source(path: Path) -> str:
 
 
 def compile_as_a_board(source: str | bytes | ast.Module, name: str) -> CodeType:
-    """MicroPython parses annotations, and never evaluates them."""
+    """Compile without evaluating annotations, since MicroPython never evaluates them."""
     return compile(source, name, "exec", __future__.annotations.compiler_flag, dont_inherit=True)
 
 
@@ -54,7 +54,7 @@ class ProtocolSource:
             raise self.mistake(None, f"this is not Python that compiles: {error}.") from error
         self.symbols = self._count("SYMBOLS") or self._lacks_symbols()
         self.opinions = self._count("OPINIONS")
-        """None if the file does not say. It then has two, and no "undecided"."""
+        """None if the file sets no OPINIONS. It then has two opinions, and no "undecided"."""
         self.parameters, self.logged = self._parameters(), self._logged()
         uses = {
             (type(it.ctx), it.attr) for it in ast.walk(self.tree) if isinstance(it, ast.Attribute)
@@ -80,7 +80,7 @@ class ProtocolSource:
         return None
 
     def line_of(self, method: str) -> int | None:
-        """Where the method is defined, or else the class."""
+        """The line on which the method is defined, or else that of `class Agent`."""
         own = self._agent.body if self._agent else []
         for node in [*own, *self._functions]:
             if isinstance(node, ast.FunctionDef) and node.name == method:
@@ -88,7 +88,7 @@ class ProtocolSource:
         return self._agent.lineno if self._agent else None
 
     def _assigned(self, name: str) -> ast.expr | None:
-        """What the last assignment at the top level gives this name, without any `const`."""
+        """The expression last assigned to `name` at the top level, with any `const()` removed."""
         for node in reversed(self.tree.body):
             match node:
                 case (
@@ -118,7 +118,7 @@ class ProtocolSource:
         return None
 
     def _parameters(self) -> dict[str, Any]:
-        """A PARAMETERS of any other form is the file's own affair, and cannot be set."""
+        """The defaults in PARAMETERS. Empty unless that is a literal dict, so none can be set."""
         found = self._literal("PARAMETERS")
         return found if isinstance(found, dict) else {}
 

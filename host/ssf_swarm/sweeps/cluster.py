@@ -138,7 +138,7 @@ class _Cluster:
         if self._client is not None:
             with suppress(Exception):
                 await self._client.close(timeout=_CLOSE_S)
-            # Or the client tries to close again when it is garbage-collected.
+            # Otherwise the client tries to close again when it is garbage-collected.
             self._client.status = "closed"
 
     async def _work(self) -> None:
@@ -237,7 +237,7 @@ class _Cluster:
             return error
 
     async def _hand_out(self, until: float) -> None:
-        """Requeue the jobs whose workers are all gone, then keep two jobs a thread submitted."""
+        """Requeue jobs whose workers are all gone, then keep two jobs submitted for each thread."""
         for task, (job, allowed) in list(self.handed.items()):
             if not (task.done() or allowed & self._threads.keys()):
                 task.cancel()

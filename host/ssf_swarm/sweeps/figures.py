@@ -125,7 +125,10 @@ def _is_positive(values: list[Any]) -> bool:
 
 
 def _make_logarithmic(axes: "Axes", name: str, values: list[float]) -> None:
-    """A short axis is ticked plainly, since matplotlib's own labels overlap there."""
+    """Make an axis logarithmic.
+
+    One that spans under two decades gets plain numbers, since matplotlib's labels overlap there.
+    """
     from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
 
     axes.set(**{f"{name}scale": "log"})

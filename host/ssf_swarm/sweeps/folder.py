@@ -1,4 +1,4 @@
-"""A sweep's folder: the journal of its finished runs, their records, and the tables from both."""
+"""A sweep's folder: a journal of its finished runs, their records, and CSV tables of results."""
 
 import base64
 import csv
@@ -30,7 +30,8 @@ _OF_THE_REFERENCE = """kind bias gap m success_rate weak_correct trials rounds
     opinion_correct_high"""
 _OF_BOARDS = """kind m per trials converged success_rate seconds_median verdict opinion_correct
     channel code_id n unconverged repeats interval lost failure runs"""
-_REWRITE_SHARE = 0.1  # The most of a sweep's time that goes into keeping its table current.
+# The largest share of a simulated sweep's time that is spent rewriting results.csv.
+_REWRITE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,9 @@ class SweepRun:
     key: str
     repeat: int
     written: Point
-    """The point as the file has it."""
+    """The point as written in the sweep file."""
     point: Point
-    """The same with every file read in."""
+    """The same point, with the files that it names read in."""
 
     def label(self, sweep: Sweep) -> str:
         varied = (f"{k} = {v}" for k, v in self.written.items() if k not in sweep.fixed)
@@ -72,7 +73,10 @@ def result_columns(sweep: Sweep) -> list[str]:
 
 
 class SweepFolder:
-    """It writes nothing until a run begins or finishes. Runs of earlier files are all kept."""
+    """Reads and writes a sweep's folder. Nothing is written until a run begins or finishes.
+
+    Runs from earlier versions of the sweep file stay in the journal.
+    """
 
     def __init__(
         self, path: Path, sweep: Sweep, points: list[list[SweepRun]], columns: list[str]
@@ -121,7 +125,7 @@ class SweepFolder:
         self._keep_current()
 
     def fail(self, run: SweepRun, cause: str) -> None:
-        """The next attempt at the sweep tries it again."""
+        """Record that a run failed. It is tried again when the sweep is resumed."""
         self.begin().append({"key": run.key, "code": CODE, "failure": cause})
         self.failures[run.key] = " ".join(cause.split())
         warn(f"at {run.label(self.sweep)}: {cause}")
@@ -157,7 +161,7 @@ class SweepFolder:
         return rows
 
     def _trials(self) -> tuple[list[str], Iterator[Row]]:
-        """Every run's `trials.csv`, after the settings of its point."""
+        """The columns and rows of all runs' `trials.csv`, each row led by its point's settings."""
         runs = [run for key, run in self.runs.items() if key in self.finished]
         tables = {run.key: it for run in runs if (it := self.of_run(run) / TRIALS).exists()}
         names = dict.fromkeys(["run", "repeat", *(name for run in runs for name in run.written)])
@@ -185,7 +189,8 @@ def load_sweep_result(folder: str | Path) -> SweepResult:
             f"{folder / _TABLE} is not as the sweep wrote it; a spreadsheet may have saved it. "
             "The same `ssf sweep` command writes it again."
         )
-    rows = [row for row in rows if row["kind"] or row.get("failure")]  # Others are no points.
+    # Any other row, such as a blank one, is not a point of the sweep.
+    rows = [row for row in rows if row["kind"] or row.get("failure")]
     return SweepResult(sweep, rows, folder, len(rows))
 
 

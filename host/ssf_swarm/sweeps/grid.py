@@ -82,7 +82,11 @@ class Sweep(Strict):
     @model_validator(mode="before")
     @classmethod
     def _tidied(cls, values: Any) -> Any:
-        """An unquoted dotted key arrives as a table. A single value stands for a list of one."""
+        """Normalise the forms that a sweep file may use.
+
+        TOML parses an unquoted dotted key in [grid] as a table, which is flattened again. A single
+        value there becomes a list of one. `repeats` may be given under [fixed].
+        """
         if isinstance(grid := values.get("grid"), dict):
             lists = {key: it if isinstance(it, list) else [it] for key, it in dotted(grid).items()}
             values = values | {"grid": lists}
@@ -156,7 +160,10 @@ def _check_on_reference(sweep: Sweep, point: Point, path: Path) -> None:
 
 
 def _checked_on_boards(sweep: Sweep, point: Point, path: Path) -> Point:
-    """On a fleet, the point keeps its `n`. On virtual boards, that becomes their number."""
+    """Check a point that runs on boards, and return its settings.
+
+    With on = "boards" it keeps its `n`. With on = "virtual", `n` becomes `boards = "virtual:n"`.
+    """
     settings = {key: value for key, value in point.items() if key != "n"}
     experiment, n = validated(Experiment, settings, path), point.get("n")
     simulated = parse_simulated(experiment.boards)

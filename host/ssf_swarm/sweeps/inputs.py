@@ -24,7 +24,7 @@ Point = dict[str, Any]
 
 
 def dotted(table: Point) -> Point:
-    """Nested tables as keys such as `scene.range_m`."""
+    """Flatten nested tables into dotted keys, such as `scene.range_m`."""
     flat: Point = {}
     for key, value in table.items():
         inner = dotted(value) if isinstance(value, dict) else None
@@ -33,7 +33,7 @@ def dotted(table: Point) -> Point:
 
 
 def nested(point: Point) -> Point:
-    """The reverse. A dotted key adds to its table, if the point has that too."""
+    """Turn dotted keys into nested tables, merging them into any table that the point has."""
     whole = {key: value for key, value in point.items() if "." not in key}
     for key in (key for key in point if "." in key):
         table, _, rest = key.partition(".")

@@ -22,18 +22,19 @@ Interval = tuple[float, float]
 
 ESTIMATED = ("success_rate", "opinion_correct", "seconds_median")
 
-_LEAST_IMPERFECT = 8  # Fewer trials that end with a wrong opinion say little of their scatter.
+# The fewest trials that must end with mixed opinions before their variance is trusted.
+_LEAST_IMPERFECT = 8
 _WORST_FIRST = ("inconsistent", "drifted", "consistent", "steady", "inconclusive", "unknown")
 _NONE = (math.nan, math.nan)
 
 
 def moments(shares: Floats) -> list[float]:
-    """Of the trials' shares of right opinions: their variance, and how many are not 0 or 1."""
+    """The variance of the trials' shares of correct opinions, and how many are not 0 or 1."""
     return [float(shares.var()) if len(shares) else 0.0, int(((shares > 0) & (shares < 1)).sum())]
 
 
 def combined(runs: Sequence[Row]) -> Row:
-    """Columns that are not combined are those of the first run."""
+    """Combine a point's runs into one row. Columns with no rule here come from the first run."""
     row: Row = dict(runs[0]) | {
         "repeats": len(runs),
         "interval": "repeats" if runs[1:] else "trials",
@@ -85,7 +86,9 @@ def _of_opinions(runs: Sequence[Row], mean: float | None, trials: int) -> Interv
         return _NONE
     variance, imperfect = np.mean([run.get("opinion_moments", (0, 0)) for run in runs], axis=0)
     if imperfect * len(runs) < _LEAST_IMPERFECT:
-        return clopper_pearson(mean * trials, trials)  # No share scatters more than a coin does.
+        # A binomial interval is conservative: no share varies more than a 0-or-1 outcome with the
+        # same mean.
+        return clopper_pearson(mean * trials, trials)
     return _around(mean, variance * trials / (trials - 1), trials)
 
 

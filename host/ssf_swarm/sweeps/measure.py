@@ -24,7 +24,10 @@ from .intervals import moments
 
 
 def seed_of(key: str) -> int:
-    """A run's key is its point's, followed by `-` and the repeat unless that is the first."""
+    """The seed for a run's key: the point's hash, then `-` and the repeat unless that is 0.
+
+    Repeats' seeds are 2 apart, because a search for the least m also uses seed + 1.
+    """
     of_point, _, repeat = key.partition("-")
     return int(of_point, 16) + 2 * int(repeat or 0)
 
@@ -70,7 +73,10 @@ def _results(history: History) -> dict[str, float | None]:
 
 
 def _on_boards(point: Point, seed: int) -> dict[str, Any]:
-    """The record goes back with the row, since a worker may share no disk with the sweep."""
+    """Run a point on virtual boards.
+
+    The record's files are returned in the row, since a worker may share no disk with the sweep.
+    """
     with unpacked(point) as settings, tempfile.TemporaryDirectory() as folder:
         row = row_of(run_experiment(Experiment(**settings, seed=seed, out=folder)))
         packed = {it.name: gzip.compress(it.read_bytes(), 1) for it in Path(folder).glob("[!.]*")}

@@ -29,7 +29,8 @@ from .grid import OF_THE_FLEET
 from .inputs import Point, hashes, unpacked
 from .measure import row_of, seed_of
 
-# For the first estimate of a sweep's length. Later ones are scaled by how wrong it has been.
+# Guesses for the first estimate of a sweep's length. Later estimates are scaled by the ratio of the
+# time taken to the time guessed.
 _USUAL_TRIAL_S = 6
 _USUAL_CALIBRATION_S = 25
 
@@ -85,7 +86,7 @@ class FleetSweep:
                 )
 
     def _measure(self, run: SweepRun) -> dict[str, object]:
-        """A run that loses a board is set aside and made again, as long as there is a spare."""
+        """Measure a run. If a board fails and there is a spare, set the record aside and rerun."""
         lost: list[Board] = []
         while True:
             chosen: list[Board] = []
@@ -120,7 +121,8 @@ class FleetSweep:
             return None
         chosen += [self._fleet.find(id) for id in ids]
         with self._fleet.narrowed(chosen):
-            # The run's key holds the hash of the protocol file that the sweep names.
+            # The record's protocol file is trusted, because the run's key is a hash that covers the
+            # file that the sweep names.
             return resume(
                 self._fleet, folder, trust=True, progress=self._progress, watch=self._watch
             )
@@ -129,7 +131,8 @@ class FleetSweep:
         fleet = self._fleet
         if self._strangers is None:
             take_over(fleet)
-            stop(fleet)  # Boards with settings start by themselves, and not all will take part.
+            # A board with stored settings starts by itself, and may not be among those chosen.
+            stop(fleet)
         if holds_results(self._folder.of_run(run)):
             self._set_aside(run)
         with self._experiment(run) as experiment:
@@ -151,7 +154,7 @@ class FleetSweep:
             yield Experiment(**settings, seed=seed_of(run.key), out=out)
 
     def _drawn(self, run: SweepRun, experiment: Experiment, n: int | None) -> list[Board]:
-        """The first n of this repeat's order. Boards that the point names always take part."""
+        """Choose n boards: those that the point names, then others in this repeat's order."""
         fleet = self._fleet
         words = [word for each in experiment.disturbances for word in each.boards or ()]
         named = {fleet.find(it) for it in [*(experiment.sources or ()), *words] if type(it) is str}
@@ -160,7 +163,10 @@ class FleetSweep:
         return working[:n]
 
     def _channel(self, run: SweepRun, experiment: Experiment, chosen: list[Board]) -> Calibration:
-        """One calibration for each repeat and each set of options, of all that may take part."""
+        """The calibration for this run, measured once for each repeat and set of node options.
+
+        It covers as many boards as the largest waiting point needs, so that points can share it.
+        """
         fleet, key = self._fleet, (run.repeat, experiment.node_options().model_dump_json())
         known = self._channels.get(key)
         if known is None or any(board.id not in known.boards for board in chosen):
@@ -190,7 +196,7 @@ class FleetSweep:
                 folder.rename(next(name for name in names if not name.exists()))
 
     def _lot(self, repeat: int, name: str) -> float:
-        """A place in a shuffled order, which stays the same when the sweep is edited or resumed."""
+        """A random sort key for `name`, which does not change if the sweep is edited or resumed."""
         return random.Random(f"{self._folder.sweep.seed} {repeat} {name}").random()
 
     def _guess_s(self, run: SweepRun) -> float:

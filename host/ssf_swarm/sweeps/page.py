@@ -34,7 +34,11 @@ def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> 
 
 
 def _links(source: Path, folder: Path, row: dict[str, Any], unmade: str) -> list[str]:
-    """A report takes seconds to make, so a run gets a page that says how, until it is asked for."""
+    """Links to the reports of a row's runs.
+
+    A report takes seconds to make, so a run without one gets a placeholder that says how to make
+    it.
+    """
     runs = [source / RUNS / Path(name).name for name in str(row.get("runs") or "").split()]
     pages = [run / PAGE for run in runs if run.is_dir()]
     for page in (page for page in pages if not page.exists()):

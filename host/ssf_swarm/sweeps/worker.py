@@ -17,7 +17,7 @@ import ssf_node
 from ssf_swarm.errors import BoardError, InputError, SwarmError
 
 News = SimpleQueue[dict[str, Any] | Warning | Exception]
-"""From the workers to the sweep: answers, warnings, and the error that ends it."""
+"""The queue from the workers to the sweep: answers, warnings, and any error that ends it."""
 
 RESUME = "Finished points are kept: run again with the same --out to resume."
 
@@ -35,7 +35,10 @@ def _digest() -> str:
 
 
 CODE = f"{ssf_node.VERSION}+{_digest()}"
-"""The version and a hash of the source. Fixed at import, so an upgrade leaves old workers stale."""
+"""The version and a hash of the source.
+
+It is computed at import, so a worker that was started before an upgrade still reports its old code.
+"""
 
 
 def answer(job: str) -> str:
@@ -47,7 +50,7 @@ def answer(job: str) -> str:
     except ImportError as error:
         cause = f"a worker on {platform.node()} lacks {error.name or error}. Install it there."
         outcome = {"error": cause, "bad_input": False}
-    except BoardError as error:  # Of this run alone: the sweep goes on.
+    except BoardError as error:  # Only this run fails, and the sweep goes on.
         outcome = {"failure": str(error)}
     except (SwarmError, MemoryError) as error:
         cause = str(error) if isinstance(error, SwarmError) else "out of memory. Ask for less."

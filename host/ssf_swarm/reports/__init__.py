@@ -1,1 +1,1 @@
-"""Figures, the HTML report and the live view."""
+"""Figures and HTML reports, for one run or a comparison of several."""

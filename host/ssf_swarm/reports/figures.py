@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OF_OPINIONS = (ORANGE, BLUE, GREEN, PINK, GREY)
-_MOST_LINES = 30  # Trials drawn singly behind the mean.
+_MOST_LINES = 30  # The most trials that get a line of their own, behind the mean.
 _MOST_PATHS = 7  # Boards whose path gets its own colour: one for each of `LINES`.
 _MOST_PLACES = 20_000  # Positions drawn, summed over boards. Bounds the size of the file.
 _TRAIL = 40  # Each board's last positions, drawn bold. Whole paths overlap too much to follow.

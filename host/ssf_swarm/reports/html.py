@@ -39,7 +39,7 @@ def write_page(folder: Path, template: str, scripts: Iterable[str] = (), **value
 
 
 def render(template: str, scripts: Iterable[str] = (), **values: Any) -> str:
-    """`scripts` are the only JavaScript that the page may run, as paths within the package."""
+    """Render a template. `scripts` are the package paths of the only JavaScript that may run."""
     templates = Environment(
         loader=ChoiceLoader([PackageLoader(name, "") for name in (__package__, "ssf_swarm")]),
         autoescape=True,
@@ -80,7 +80,7 @@ def seconds(value: float | None) -> str:
 
 
 def ranges(numbers: list[int]) -> str:
-    """[0, 1, 2, 5] is "0–2, 5"."""
+    """Format sorted numbers as ranges: [0, 1, 2, 5] becomes "0–2, 5"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0])]
     return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 

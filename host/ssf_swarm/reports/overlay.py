@@ -1,4 +1,4 @@
-"""The report that compares several runs. It reads records, and runs no reference or protocol."""
+"""The report that compares several runs. It only reads records, and simulates nothing."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

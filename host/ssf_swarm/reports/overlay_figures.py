@@ -71,7 +71,8 @@ def _split_evenly(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence
 
 def _convergence(runs: Labelled, lengths_s: list[float]) -> Figure:
     labels = [wrapped(label + ": no trials" * (not len(run.times_s))) for label, run in runs]
-    # A disturbance's line names no run, so draw only those that all disturbed runs share.
+    # A disturbance's line does not say which run it belongs to, so draw only those that all
+    # disturbed runs share.
     by_run = [{(r.at_s, r.name) for r in run.recoveries} for _, run in runs if run.recoveries]
     done = dict(sorted(set.intersection(*by_run))) if by_run else {}
     figure = new_figure(COLUMN_IN, 2.3 + 0.5 * bool(done) + _LINE_IN * sum(map(lines, labels)))

@@ -39,7 +39,7 @@ class Strip:
     length_s: float
     style: dict[str, Any]
     expected: Floats | None = None
-    """The same for the reference's trials."""
+    """As `seconds`, for the reference's trials."""
 
 
 def style(i: int) -> dict[str, Any]:
@@ -111,7 +111,8 @@ def _draw(axes: Axes, row: Strip, y: float) -> None:
         ends = np.clip([middle.low, middle.high], left_s, end_s)
         axes.plot(ends, [y, y], color=colour, lw=2, solid_capstyle="butt")
     if np.isinf([middle.value, middle.high]).any():
-        axes.plot(end_s, y, color=colour, marker=9, ms=6, clip_on=False)  # An arrowhead.
+        # An arrowhead: the median or its interval runs past the end.
+        axes.plot(end_s, y, color=colour, marker=9, ms=6, clip_on=False)
     if np.isfinite(middle.value):
         axes.plot(max(left_s, middle.value), y, clip_on=False, **row.style)
 

@@ -23,7 +23,7 @@ class Recovery:
     seconds: Floats
     """For each trial, the time until all boards stayed correct; infinite if they never did."""
     expected: Floats
-    """The same for the reference's trials, if there are any."""
+    """As `seconds`, for the reference's trials. Empty if there is no reference."""
 
     def strip(self, look: int = 0, prefix: str = "") -> Strip:
         label = f"{prefix}{self.name} at {self.at_s:g}\N{NO-BREAK SPACE}s"

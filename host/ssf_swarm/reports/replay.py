@@ -1,6 +1,7 @@
 """Builds the data for replay.js: a selection of a record's trials, bounded in size.
 
-A board's state is encoded as opinion + 5 * weak opinion. Only changes of state are kept.
+A board's state is one digit, opinion + 5 * weak opinion, since opinions run from 0 to 4
+("undecided"). Only changes of state are kept.
 """
 
 import json
@@ -27,7 +28,7 @@ MOST_PLACES = 30_000  # Positions in one trial, summed over boards.
 @dataclass(frozen=True)
 class Replay:
     trials: list[dict[str, Any]]
-    """Failed ones first."""
+    """The trials to replay, with those that did not converge first."""
     swarm: dict[str, Any]
 
     def numbers(self, converged: bool) -> list[int]:

@@ -50,7 +50,7 @@ def counted(plan: Plan, epoch: Epoch, of: Held) -> NDArray[np.bool_]:
 
 
 def shares(plan: Plan, history: History, times_s: Floats, of: Held) -> Floats:
-    """The share that is correct, by trial and time; NaN while no board counts."""
+    """The share of boards that are correct, by trial and time; NaN while `counted` has none."""
     found = np.full((history.trials, len(times_s)), np.nan)
     for epoch, part in zip(plan.course, history.epochs, strict=True):
         among = replace(part, present=part.present & counted(plan, epoch, of))

@@ -12,6 +12,8 @@ OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
 # The tests start hundreds of processes, and each would compile the whole package again.
 unexport PYTHONDONTWRITEBYTECODE
+# Tests run side by side, and OpenBLAS's idle threads would spin on the cores that they need.
+export OPENBLAS_NUM_THREADS := 1
 export PATH := $(CURDIR)/.micropython/bin:$(PATH)
 
 .PHONY: demo quick test unit lint types docs benchmark micropython wasm clean $(SIMULATED:%=hil-%)

@@ -58,7 +58,9 @@ def test_a_build_a_hook_and_a_protocol_arrive_and_stay(pair):
     everyone(pair, lambda _: commands.set_state(1, 1, [0] * 4))
     pair.wait(1)
     assert [(it.mode, it.role, it.opinion) for it in statuses(pair)] == [(RUNNING, 1, 0)] * 2
-    assert reboot(pair, pair.boards[0]).role == 1
+    reboot(pair, pair.boards[0])
+    pair.wait(1)  # The hook is first called at the end of a slot.
+    assert [it.role for it in statuses(pair)] == [1] * 2
     assert [it.build for it in everyone(pair, ota_board.ota_state)] == [OTHER.build] * 2
 
 

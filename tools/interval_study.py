@@ -7,6 +7,7 @@ The long-run value is that of all the studies' runs together.
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import ssf_swarm as ssf
 from ssf_swarm.sweeps.intervals import ESTIMATED, Row, combined
@@ -17,6 +18,7 @@ REPEATS = 3
 
 def one_run(seed: int) -> Row:
     """A cheap point, with so small an m that some trials fail."""
+    warnings.simplefilter("ignore", ssf.SwarmWarning)
     asked = ssf.Experiment(
         boards="virtual:3",
         loss=0.2,
@@ -31,8 +33,8 @@ def one_run(seed: int) -> Row:
 
 
 def main(studies: int = 200) -> None:
-    warnings.simplefilter("ignore", ssf.SwarmWarning)
-    runs = [one_run(seed) for seed in range(REPEATS * studies)]
+    with ProcessPoolExecutor() as pool:
+        runs = list(pool.map(one_run, range(REPEATS * studies)))
     truth = combined(runs)
     rows = [combined(runs[at : at + REPEATS]) for at in range(0, len(runs), REPEATS)]
     for name in ESTIMATED:

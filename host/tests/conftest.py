@@ -21,7 +21,6 @@ def scratch_home(tmp_path, monkeypatch):
     monkeypatch.setenv("SSF_KEY_FILE", str(tmp_path / "key" / "swarm.key"))
     monkeypatch.setenv("SSF_IMAGE_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("SSF_IMAGE_URL", (tmp_path / "no-site").as_uri())
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     monkeypatch.chdir(tmp_path)
 
 

@@ -11,7 +11,7 @@ from ssf_swarm.theory.problem import Sources, check_choice
 from .base import Protocol
 from .registry import Named, find
 
-MAX_READINGS = 8
+MAX_READINGS = 8  # Each reading's chance takes room in a board's settings.
 
 _ROUNDING = 1e-6
 

@@ -135,10 +135,11 @@ def variables(record: Record, reference: History) -> Figure:
     first, *others = figure.subplots(1 + len(rules.logged), sharex=True, squeeze=False)[:, 0]
     opinions = [*range(rules.opinions), *[UNDECIDED] * rules.has_undecided]
     for history, dashes in ((record.history, "-"), (reference, "--")):
-        if not history.present.any():
+        if not (attended := history.present.any(axis=1)).any():
             continue
         for opinion in opinions:
-            share = replace(history, correct=opinion, course=()).share_correct(times).mean(axis=0)
+            shares = replace(history, correct=opinion, course=()).share_correct(times)
+            share = shares[attended].mean(axis=0)
             name = "undecided" if opinion == UNDECIDED else f"opinion {opinion}"
             label = name if history is record.history else None
             first.plot(times, share, dashes, color=_OF_OPINIONS[opinion], label=label)

@@ -36,15 +36,6 @@ def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def plain_axes(figure: Figure, title: str, x: str, y: str) -> Axes:
-    axes = figure.add_subplot()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.set_title(title, loc="left", fontsize=11, parse_math=False)
-    axes.set_xlabel(x, parse_math=False)
-    axes.set_ylabel(y, parse_math=False)
-    return axes
-
-
 def mark_moments(axes: Axes, names: dict[float, str], named: bool = True) -> None:
     """Draw a vertical line at each time, with its name above. Set the axes' limits first."""
     for at_s in names:

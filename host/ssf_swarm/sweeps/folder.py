@@ -30,6 +30,8 @@ _OF_THE_REFERENCE = """kind bias gap m success_rate weak_correct trials rounds
     opinion_correct_high"""
 _OF_BOARDS = """kind m per trials converged success_rate seconds_median verdict opinion_correct
     channel code_id n unconverged repeats interval lost failure runs"""
+# Columns of text, even where a cell looks like a number.
+_TEXT = ("note", "lost", "failure", "protocol_sha256", "trace_sha256")
 # The largest share of a simulated sweep's time that is spent rewriting results.csv.
 _REWRITE_SHARE = 0.1
 
@@ -211,7 +213,7 @@ def _write_csv(path: Path, names: list[str], rows: Iterable[Row]) -> None:
 
 
 def _typed(name: str, cell: str | None) -> object:
-    for kind in () if name == "note" else (int, float):
+    for kind in () if name in _TEXT else (int, float):
         with suppress(ValueError):
             return kind(cell or "")
     return cell or None

@@ -35,6 +35,7 @@ def moments(shares: Floats) -> list[float]:
 
 def combined(runs: Sequence[Row]) -> Row:
     """Combine a point's runs into one row. Columns with no rule here come from the first run."""
+    runs = sorted(runs, key=lambda run: not run.get("trials"))  # Those with no trial go last.
     row: Row = dict(runs[0]) | {
         "repeats": len(runs),
         "interval": "repeats" if runs[1:] else "trials",

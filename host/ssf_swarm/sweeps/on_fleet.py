@@ -200,6 +200,7 @@ class FleetSweep:
         return random.Random(f"{self._folder.sweep.seed} {repeat} {name}").random()
 
     def _guess_s(self, run: SweepRun) -> float:
+        """Roughly: the run's trials, a few rounds of commands, and its share of a calibration."""
         point, fleet = run.point, self._fleet
         trials_s = int(point.get("trials", 10)) * float(point.get("seconds") or _USUAL_TRIAL_S)
         share = point.get("n", len(fleet.boards)) / len(fleet.boards)

@@ -282,7 +282,8 @@ class BatchLoop:
 def _health(statuses: dict[Board, Status]) -> journal.HealthEntry:
     by_id = {str(board.id): status for board, status in statuses.items()}
     counters = {id: {name: getattr(it, name) for name in _HEALTH} for id, it in by_id.items()}
-    raised = {id: it.last_exception for id, it in by_id.items() if it.last_exception}
+    recent = {id: it.last_exception for id, it in by_id.items() if not it.error_is_past}
+    raised = {id: text for id, text in recent.items() if text}
     entry = journal.HealthEntry(boards=counters)
     for id, text in raised.items():
         warn(f"board {id}: {text}")

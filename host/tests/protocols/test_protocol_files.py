@@ -147,9 +147,19 @@ def test_with_no_planner_the_error_asks_for_m():
             ssf.simulate(8, delta=0.1, protocol=protocol)
 
 
-def test_agents_share_no_global_as_on_boards():
-    text = MAJORITY_FILE.replace("SYMBOLS", "SEEN = []\nSYMBOLS")
-    path = written(*before_the_vote("SEEN.append(0)", "assert len(SEEN) <= 3"), text=text)
+@pytest.mark.parametrize(
+    ("defined", "change", "count"),
+    [
+        ("SEEN = []", "SEEN.append(0)", "len(SEEN)"),
+        ("PARAMETERS = {'k': 0}", "PARAMETERS['k'] += 1", "PARAMETERS['k']"),
+        ("PARAMETERS = {'k': 0}", "PARAMETERS.update(k=PARAMETERS['k'] + 1)", "PARAMETERS['k']"),
+        ("PARAMETERS = dict(k=[])", "PARAMETERS['k'].append(0)", "len(PARAMETERS['k'])"),
+        ("PARAMETERS_SEEN = []", "PARAMETERS_SEEN.append(0)", "len(PARAMETERS_SEEN)"),
+    ],
+)
+def test_agents_share_no_global_as_on_boards(defined, change, count):
+    text = MAJORITY_FILE.replace("SYMBOLS", f"{defined}\nSYMBOLS")
+    path = written(*before_the_vote(change, f"assert {count} <= 3"), text=text)
     assert ssf.simulate(8, delta=0.1, protocol=path, m=5, trials=3).correct.shape == (3, 4)
 
 

@@ -3,12 +3,13 @@
 import logging
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 import serial
 from bleak.exc import BleakError
-from helpers import files_on, install, ssf_command, ssf_json, wait_for
+from helpers import MAJORITY_FILE, files_on, install, ssf_command, ssf_json, wait_for
 
 import ssf_swarm as ssf
 from ssf_swarm import log
@@ -90,6 +91,22 @@ def test_a_hook_that_raises_is_in_the_status_the_record_and_the_log(channel):
     told = "its hook raised in ssf_hook.py, line 6: ZeroDivisionError"
     assert told in ssf.load_record("out").boards()[3]["last_exception"] and told in logged()
     assert list(record.exceptions) == [swarm.boards[3].id]
+
+
+def test_a_run_is_not_blamed_for_the_protocol_of_an_earlier_one(channel):
+    Path("good.py").write_text(MAJORITY_FILE)
+    # The check before sending tries too few windows to meet this mistake.
+    late = "def update(self, counts):\n        SEEN.append(0)\n        1 // (300 - len(SEEN))"
+    Path("bad.py").write_text(
+        "SEEN = []\n" + MAJORITY_FILE.replace("def update(self, counts):", late)
+    )
+    with ssf.connect(eight()) as fleet:
+        with suppress(ssf.BoardError):
+            ssf.run(fleet, ssf.plan(channel, protocol="bad.py", m=1, seconds=10), trials=1)
+        record = ssf.run(fleet, ssf.plan(channel, protocol="good.py", m=20), trials=1)
+        told = ssf.status(fleet)[0]["last_exception"]
+    assert "ZeroDivisionError" in told and told.endswith("(before its present settings)")
+    assert record.exceptions == {}
 
 
 def test_an_exception_in_the_firmwares_loop_is_the_reason_given_for_a_reboot(channel):

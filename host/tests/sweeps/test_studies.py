@@ -14,6 +14,7 @@ import ssf_swarm as ssf
 from ssf_node.modes import IDLE
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.files.output import Journal
+from ssf_swarm.sweeps.folder import load_sweep_result
 from ssf_swarm.sweeps.intervals import ESTIMATED, combined, moments
 from ssf_swarm.trials import batch_loop
 
@@ -219,6 +220,18 @@ def test_intervals_cover_the_long_run_value_only_if_they_allow_for_the_runs(over
         for name, value in zip(ESTIMATED, (0.97, 0.985, 1), strict=True):
             covered[name] += row[f"{name}_low"] <= value <= row[f"{name}_high"]
     assert (min(covered.values()) >= 180) == over_repeats, covered
+
+
+def test_a_repeat_with_no_trials_does_not_hide_the_results_of_another():
+    empty, whole = {"trials": 0, "success_rate": None}, {"trials": 10, "success_rate": 1.0}
+    assert combined([empty, whole])["converged"] == 10
+
+
+def test_a_lost_boards_id_is_read_back_as_text():
+    Path("s.toml").write_text("[fixed]\ndelta = 0.1\ntrials = 2\nm = 9\nn = 8\n")
+    ssf.sweep("s.toml", "out")
+    Path("out/results.csv").write_text("kind,n,lost\nvirtual,8,12e345\n")
+    assert load_sweep_result("out").rows == [{"kind": "virtual", "n": 8, "lost": "12e345"}]
 
 
 def test_a_table_that_a_spreadsheet_has_saved_is_read_right_or_refused():

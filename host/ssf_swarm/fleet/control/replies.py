@@ -92,7 +92,14 @@ class Status:
     def last_exception(self) -> str | None:
         if self.error is None:
             return None
-        return f"{self.error}{'' if self.error.boot == self.boot else ' (before its last reset)'}"
+        if self.error.boot != self.boot:
+            return f"{self.error} (before its last reset)"
+        return f"{self.error}{' (before its present settings)' * self.error_is_past}"
+
+    @property
+    def error_is_past(self) -> bool:
+        """Whether the last exception is that of a protocol which has since been loaded afresh."""
+        return self.error is not None and self.error.source == "protocol" and not self.fault
 
     def ticks_at(self, moment: float) -> int:
         return ticks_add(self.ticks, round((moment - self.at) * 1000))

@@ -199,17 +199,18 @@ class Program:
 
         Only then is the file loaded afresh for each agent, since that is slow.
         """
+        other_uses = 0  # of PARAMETERS, than to read one item
         for node in ast.walk(self.source.tree):
             match node:
-                case (
-                    ast.Global()
-                    | ast.Nonlocal()
-                    | ast.Subscript(ast.Name("PARAMETERS"), ctx=ast.Store())
-                ):
+                case ast.Global() | ast.Nonlocal():
                     return True
                 case ast.Attribute(value=owner, ctx=ast.Store()) if ast.unparse(owner) != "self":
                     return True
-        return self._can_change(self.namespace, depth=4)
+                case ast.Name("PARAMETERS", ast.Load()):
+                    other_uses += 1
+                case ast.Subscript(ast.Name("PARAMETERS"), ctx=ast.Load()):
+                    other_uses -= 1
+        return other_uses > 0 or self._can_change(self.namespace, depth=4)
 
     def _can_change(self, value: Any, depth: int) -> bool:
         """Whether `value` may hold mutable state. Anything nested deeper than `depth` might."""
@@ -217,7 +218,9 @@ class Program:
             inner = [item for name, item in vars(value).items() if not name.startswith("__")]
             inner.append(value.__init__)  # type: ignore[misc]
         elif value is self.namespace:
-            inner = [it for name, it in value.items() if not name.startswith(("__", "PARAMETERS"))]
+            inner = [it for name, it in value.items() if not name.startswith("__")]
+        elif value is self.namespace.get("PARAMETERS") and isinstance(value, dict):
+            inner = list(value.values())
         elif isinstance(value, FunctionType):
             inner = [*(value.__defaults__ or ()), *(value.__closure__ or ())]
         elif isinstance(value, tuple | frozenset):

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import settings
 
 import ssf_swarm as ssf
+from ssf_swarm.garbage import collect_seldom
 
+collect_seldom()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

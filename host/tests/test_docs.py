@@ -89,3 +89,5 @@ def test_commands_print_what_the_page_shows(page):
         assert re.fullmatch(".*".join(map(re.escape, shown.split("..."))), printed, re.DOTALL), (
             printed
         )
+        for figure in re.findall("^Figure: (.*)", printed, re.MULTILINE):
+            assert Path(figure).read_bytes().startswith(b"\x89PNG")

@@ -9,6 +9,7 @@ import typer
 
 from ssf_swarm import __version__
 from ssf_swarm.errors import BoardError, InputError, SwarmError, SwarmWarning
+from ssf_swarm.garbage import collect_seldom
 from ssf_swarm.signals import interruptible
 
 from . import boards, experiments, lab, sweeps, theory
@@ -55,6 +56,7 @@ def _options(
 
 def main() -> None:
     """Exit status: 0 done, 2 bad usage or input, 1 any other failure, 130 interrupted."""
+    collect_seldom()
     said: set[str] = set()
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:

@@ -15,6 +15,7 @@ from typing import Any
 
 import ssf_node
 from ssf_swarm.errors import BoardError, InputError, SwarmError
+from ssf_swarm.garbage import collect_seldom
 
 News = SimpleQueue[dict[str, Any] | Warning | Exception]
 """The queue from the workers to the sweep: answers, warnings, and any error that ends it."""
@@ -60,6 +61,7 @@ def answer(job: str) -> str:
 
 def serve() -> None:
     """Answer jobs from standard input. Exit at once when it closes, as when the parent dies."""
+    collect_seldom()
     jobs: SimpleQueue[str] = SimpleQueue()
     asked, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     # Keep both pipes off descriptors 0 and 1: a protocol file may print among the answers, and on

@@ -1,6 +1,5 @@
 """The public surface: flags, JSON keys, exit status, and errors in a line or two."""
 
-import re
 import shlex
 import sys
 from pathlib import Path
@@ -30,13 +29,6 @@ def here(monkeypatch, capsys):
         return stopped.value.code, *capsys.readouterr()
 
     return call
-
-
-@pytest.mark.slow
-def test_demo():
-    said = ssf_command("demo --out out").stdout
-    assert re.search(r"With P: +12 of 12", said) and "Without P: 0 of 12" in said
-    assert Path(re.search("Figure: (.*)", said)[1]).read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("command", COMMANDS.split())

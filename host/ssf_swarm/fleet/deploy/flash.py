@@ -50,7 +50,7 @@ _WRITTEN_BY_FIRMWARE = (
     FAILED,
 )
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
-_FILES_A_CONNECTION = 8  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
+_FILES_A_CONNECTION = 16  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
 _BOOT_SHARE = 0.25  # The wait for a boot grows by this share of the time that flashing took.
 _STEPS = 8  # The length of a board's progress bar.

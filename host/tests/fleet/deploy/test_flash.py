@@ -58,33 +58,33 @@ def test_from_blank_boards_to_a_result():
         assert "4 hold 1" in ssf_command("watch --seconds 0 --boards", ports).stdout
 
 
-def test_a_flash_killed_at_ten_points_leaves_a_whole_build_and_can_be_mended():
-    """Each of ten boards has its flash cut off at a different point."""
-    with ssf.MicroPythonSwarm(10, blank=True) as swarm:
-        for board in swarm.boards:
-            install(swarm, board, OLD)
+def copied(count):
+    return lambda folder: len(list(folder.glob(f"ssf/{NEW.build}/**/*.mpy"))) >= count
 
-        def copied(count):
-            return lambda folder: len(list(folder.glob(f"ssf/{NEW.build}/**/*.mpy"))) >= count
 
-        points = [
-            lambda folder: (folder / "ssf" / NEW.build).exists(),
-            *map(copied, (1, 5, 9, 14, len(NEW.modules) - 1)),
-            lambda folder: list(folder.rglob("ssf_key*")),
-            lambda folder: list(folder.rglob("main.py.new")) or (folder / "ssf_key").exists(),
-            lambda folder: NEW.main == (folder / "main.py").read_bytes(),
-            lambda folder: not (folder / "ssf" / "01d01d01").exists(),
-        ]
-        for board, reached in zip(swarm.boards, points, strict=True):
-            with started([*SSF, "flash", "--yes", "--boards", board.port_name]) as flashing:
-                wait_for(lambda board=board, reached=reached: reached(board.folder))
-                kill_group(flashing)
-            held = files_on(board).items()
-            assert OLD.items() <= held or NEW.files.items() <= held
-        outcomes = ssf.flash([ssf.Board(port) for port in swarm.ports])
-        assert [outcome.board.error for outcome in outcomes] == [None] * 10
-        for board in swarm.boards:
-            held = {name: data for name, data in files_on(board).items() if name != "ssf/resets"}
+POINTS = [
+    lambda folder: (folder / "ssf" / NEW.build).exists(),
+    *map(copied, (1, 5, 9, 14, len(NEW.modules) - 1)),
+    lambda folder: list(folder.rglob("ssf_key*")),
+    lambda folder: list(folder.rglob("main.py.new")) or (folder / "ssf_key").exists(),
+    lambda folder: NEW.main == (folder / "main.py").read_bytes(),
+    lambda folder: not (folder / "ssf" / "01d01d01").exists(),
+]
+
+
+@pytest.mark.parametrize("point", range(len(POINTS)))
+def test_a_flash_that_is_killed_leaves_a_whole_build_and_can_be_mended(point):
+    with ssf.MicroPythonSwarm(1, blank=True) as swarm:
+        (board,) = swarm.boards
+        install(swarm, board, OLD)
+        with started([*SSF, "flash", "--yes", "--boards", board.port_name]) as flashing:
+            wait_for(lambda: POINTS[point](board.folder))
+            kill_group(flashing)
+        held = files_on(board).items()
+        assert OLD.items() <= held or NEW.files.items() <= held
+        (outcome,) = ssf.flash([ssf.Board(board.port_name)])
+        assert outcome.board.error is None
+        held = {name: data for name, data in files_on(board).items() if name != "ssf/resets"}
         assert held == NEW.files | {"ssf_key": load_key()}
 
 

@@ -23,6 +23,8 @@ _CHANNELS = 64  # drawn from the calibration for each forecast; more would be st
 # small part of a window.
 _LEAST_FRAMES = 4
 _LARGEST_M = MAX_M // 10
+# For `_shared_variance`. Both were fitted to the failure rates of 16 to 96 virtual boards.
+_CROWD, _COVERED = 32, 0.15
 
 
 class PlanningProblem:
@@ -118,6 +120,22 @@ class Attempt:
         channels = self.remedy.after(self.problem.channels(window_s))
         if not epoch.mask.all():
             channels = channels[:, epoch.mask][:, :, epoch.mask]
-        outlook = Outlook(channels, epoch.heard, epoch.correct, self.problem.calibration.swing)
+        outlook = Outlook(
+            channels, epoch.heard, epoch.correct, _shared_variance(self.problem.calibration)
+        )
         level = float(self.remedy.delta_prime.max())
         return self.problem.request.protocol.forecast(outlook, level)
+
+
+def _shared_variance(calibration: Calibration) -> float:
+    """The `swing` that the formula allows for.
+
+    Under the split code a half that is lost to all receivers forges samples at all of them,
+    whoever sent it, so shared losses matter more in a crowd. In a small swarm, as much as
+    `_COVERED` needs no allowance: the formula takes samples for independent draws, which scatter
+    more than real ones.
+    """
+    swing = calibration.swing
+    if calibration.options.code != "split":
+        return swing
+    return max(swing * (len(calibration.boards) / _CROWD) ** 2, swing - _COVERED)

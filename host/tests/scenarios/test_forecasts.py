@@ -75,6 +75,16 @@ def test_losses_that_receivers_share_are_told_from_those_that_they_do_not():
     assert measured(False) == pytest.approx(0, abs=0.005)
 
 
+def test_shared_losses_weigh_more_in_a_crowd():
+    def raised(n):
+        with ssf.connect(f"virtual:{n}", loss=0.1) as fleet:
+            channel = ssf.calibrate(fleet, ssf.NodeOptions(slot_ms=125))
+        plain, shared = (ssf.plan(channel.model_copy(update={"shared": it})) for it in (0, 0.15))
+        return shared.m / plain.m
+
+    assert raised(12) < 1.05 < 1.15 < raised(40)
+
+
 def test_shared_losses_raise_m(channel):
     plain, shared = (ssf.plan(channel.model_copy(update={"shared": it})) for it in (0, 2))
     assert shared.m > 1.1 * plain.m

@@ -44,6 +44,13 @@ def test_a_record_of_format_2_opens_whole():
     assert record.plan.calibration.own is not None and ssf.compare(record).boards == []
 
 
+def test_a_record_of_format_3_opens_whole():
+    record = ssf.load_record(FORMAT_1.with_name("format_3") / "record")
+    assert (record.complete, len(record.events), record.events["logged"].max()) == (True, 65, 19)
+    assert (record.plan.parameters, record.plan.sensor) == ({"explore": 0.1}, (0.2, 0.2, 0.6))
+    assert record.summary()["opinion_shares"] == [0.375, 0, 0.375, 0.25]
+
+
 def test_a_calibration_of_format_1_gives_the_n_and_m_that_it_gave_when_released():
     channel = ssf.load_calibration(FORMAT_1 / "record")
     asked = [{}, {"protocol": "sf"}, {"per": "link"}, {"artificial": "paper"}, {"target": 0.9}]

@@ -87,6 +87,15 @@ def test_voter_updates_at_every_sample_and_is_logged_at_a_bounded_rate(fleet, pl
         assert all(u.opinion == u.weak == u.counts[1] for u in trial.updates)
 
 
+def test_a_heap_that_has_been_used_still_has_room_for_the_largest_file(fleet, plan, monkeypatch):
+    monkeypatch.setattr(fleet, "boards", fleet.working[:2])
+    for name in ("voter", "ssf"):
+        give(fleet, plan, name)
+        run(fleet, Timetable([AgentState(0, 0)], 1, update_gap_s=0.5))
+    give(fleet, plan, ("large.py", COUNTING + "#\n" * 7900))
+    assert [status.fault for status in statuses(fleet)] == [None] * 2
+
+
 def test_a_file_arrives_whole_in_a_new_folder(fleet):
     data, board = bytes(range(256)) * 9, fleet.working[:1]
     for content in (data, b""):

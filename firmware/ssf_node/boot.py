@@ -3,6 +3,7 @@
 A board keeps its `main.py` through updates by air, so `run` must always take these arguments.
 """
 
+import gc
 import sys
 
 from .hardware import Hardware
@@ -12,10 +13,14 @@ from .hardware import Hardware
 _PINNED = "array binascii errno hashlib io json os random struct"
 # Imported one by one, dependencies first, so that the watchdog is fed often enough on slow flash.
 _IN_STEPS = "settings framing linecode radio protocol_runner store runner commands node"
+# Garbage is collected after this many bytes are allocated. Left until the heap is full, lasting
+# objects end up all over it, and no free block holds a batch's log or a protocol's text.
+_COLLECT_AFTER = 16384
 
 
 def run(build: str, flashed: str, in_test_boot: bool, users_path: "list[str]") -> None:
     """Run the node for ever. `flashed` names the build that was installed by cable."""
+    gc.threshold(_COLLECT_AFTER)
     hardware = Hardware(build, flashed, in_test_boot)
     if not hasattr(__import__("__main__"), "count_resets"):
         from .legacy import count_resets

@@ -21,7 +21,7 @@ def serve(count: int) -> None:
     if sys.platform == "linux":  # Both releases on one core: a virtual machine's cores differ.
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     swarm = ssf.VirtualSwarm(count)
-    swarm.clock.sleep(1)
+    swarm.clock.sleep(10)  # The boards boot.
     settings = ssf.NodeOptions(slot_ms=_SAFE_SLOT_MS).settings()
     settings.artificial = array("H", _SOME_NOISE)
     for board in swarm.boards:

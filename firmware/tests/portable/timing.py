@@ -15,14 +15,15 @@ from time import ticks_diff, ticks_us
 import bench
 import micropython
 
-from ssf_node import encoding
 from ssf_node.commands import Commands
 
 try:
-    from ssf_node import advert, framing
+    from ssf_node import advert, encoding, framing
 except ImportError:  # The baseline's names.
     from ssf_node import air as advert
     from ssf_node import control as framing
+
+    encoding = advert
 
 REPEATS = 201
 BATCH = 100

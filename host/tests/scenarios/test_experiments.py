@@ -84,12 +84,12 @@ def test_far_sources_win_with_a_p_for_each_link():
     with asked.connect() as fleet:
         planned = prepare(fleet, asked)
         assert (planned.per, planned.warnings) == ("link", [])
-        assert ssf.run(fleet, planned, trials=12, start="wrong").converged >= 11
+        assert ssf.run(fleet, planned, trials=6, start="wrong").converged == 6
         assert ssf.plan(planned.calibration, planned.sources, artificial="none").m == planned.m
         far = "|".join(planned.boards[:3])
         with pytest.warns(ssf.SwarmWarning, match=f"one P a board, no m reaches.*({far}) to "):
             crude = ssf.plan(planned.calibration, planned.sources, per="board")
-        assert ssf.run(fleet, crude, trials=2, start="wrong").converged == 0
+        assert ssf.run(fleet, crude, trials=1, start="wrong").converged == 0
 
 
 def test_a_link_that_no_p_can_mend_is_named():

@@ -21,7 +21,7 @@ _POLL = 750e-6 * 1.2
 SLOT = 1570e-6 * 1.2 - _POLL
 _CONSOLE_STEP = 1.8e-3 - _POLL  # The mean over `status`, `events` and `put`.
 _COLLECTION = 11.5e-3
-_STEPS_PER_COLLECTION = 1000  # The console's garbage has filled the free heap by then.
+_STEPS_PER_COLLECTION = 110  # They allocate about the 16 KB after which a board collects.
 SIGNED_COMMAND = 2 * 5e-3 + 3e-3  # Two HMACs, and answering it in one step.
 
 WATCHDOG_S = 8.0

@@ -26,6 +26,7 @@ from ssf_swarm.fleet.deploy.key import load_key
 
 pytestmark = pytest.mark.slow
 
+QUICK = ssf.Scene(slowness=0.1)  # For the tests that are not about a board's pace.
 NEW = firmware()
 OLD = {
     name.replace(NEW.build, "01d01d01"): data.replace(NEW.build.encode(), b"01d01d01")
@@ -74,7 +75,7 @@ POINTS = [
 
 @pytest.mark.parametrize("point", range(len(POINTS)))
 def test_a_flash_that_is_killed_leaves_a_whole_build_and_can_be_mended(point):
-    with ssf.MicroPythonSwarm(1, blank=True) as swarm:
+    with ssf.MicroPythonSwarm(1, QUICK, blank=True) as swarm:
         (board,) = swarm.boards
         install(swarm, board, OLD)
         with started([*SSF, "flash", "--yes", "--boards", board.port_name]) as flashing:
@@ -148,7 +149,7 @@ def test_the_wheel_carries_the_firmware(tmp_path):
     small_run = ["run", "--boards", "virtual:4", "--trials", "1", "--out", "out"]
     subprocess.run([*SSF, *small_run], env=environment, check=True, capture_output=True)
     assert Path("out/report.html").exists()
-    with ssf.MicroPythonSwarm(1, blank=True) as swarm:
+    with ssf.MicroPythonSwarm(1, QUICK, blank=True) as swarm:
         flash = ["flash", "--yes", "--boards", *swarm.ports]
         subprocess.run([*SSF, *flash], env=environment, check=True, capture_output=True)
         assert files_on(swarm.boards[0]).items() >= NEW.files.items()

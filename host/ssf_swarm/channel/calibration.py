@@ -150,6 +150,14 @@ class Calibration(Stored):
         """
         return (self.shared or 0) * (1.5**2 / 2 if self.options.code == "split" else 1)
 
+    @property
+    def shared_misreads(self) -> float:
+        """The variance of the chance that all receivers misread a sender's bit in one frame.
+
+        Under the split code a lost bit is guessed, and half of the guesses are wrong.
+        """
+        return (self.shared or 0) / 4 if self.options.code == "split" else 0
+
     def only(self, boards: list[str]) -> "Calibration":
         kept = [self.boards.index(board) for board in boards]
         pairs = np.ix_(kept, kept)

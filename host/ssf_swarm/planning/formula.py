@@ -120,9 +120,9 @@ class Attempt:
         channels = self.remedy.after(self.problem.channels(window_s))
         if not epoch.mask.all():
             channels = channels[:, epoch.mask][:, :, epoch.mask]
-        outlook = Outlook(
-            channels, epoch.heard, epoch.correct, _shared_variance(self.problem.calibration)
-        )
+        calibration = self.problem.calibration
+        shared = _shared_variance(calibration), calibration.shared_misreads
+        outlook = Outlook(channels, epoch.heard, epoch.correct, *shared)
         level = float(self.remedy.delta_prime.max())
         return self.problem.request.protocol.forecast(outlook, level)
 

@@ -24,11 +24,16 @@ class Outlook:
     """The channels and random numbers of a forecast. Values are relabelled so that 1 is correct."""
 
     def __init__(
-        self, channels: Floats, preferences: Sequence[int | None], correct: int, swing: float = 0
+        self,
+        channels: Floats,
+        preferences: Sequence[int | None],
+        correct: int,
+        swing: float = 0,
+        shared_misreads: float = 0,
     ) -> None:
         """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P.
 
-        `swing` is as in `measured.Setting`.
+        `swing` and `shared_misreads` are as in `Calibration`.
         """
         self._channels, self._flip = channels, 1 - correct
         self._per_frame = np.einsum("cijr->ci", channels[..., self._flip, :]).clip(1e-9)
@@ -38,7 +43,9 @@ class Outlook:
         self.shape = (len(channels), _SCENARIOS_PER_CHANNEL, len(preferences))
         self._rng, self._draws = np.random.default_rng(0), list[Floats]()
         right, sources = int(self.prefers.sum()), int(self.source.sum())
-        self._swing = swing * sources / (2 * right - sources) ** 2
+        bias = 2 * right - sources
+        self._swing = swing * sources / bias**2
+        self._shared_misreads = shared_misreads * len(preferences) / bias**2
         self._normals = np.random.default_rng(1).standard_normal((_KEPT_DRAWS, *self.shape[:2], 1))
 
     def heard(self, shown: NDArray[Any], read: int) -> Floats:
@@ -56,6 +63,14 @@ class Outlook:
         """
         frames = m / self.samples_per_frame.mean()
         return np.asarray(1 + np.sqrt(self._swing / frames) * self._normals[window % _KEPT_DRAWS])
+
+    def excess_misreads(self, m: int, window: int) -> Floats:
+        """By channel and scenario, how many more samples than usual every board misreads.
+
+        It is for one window in which the senders agree, relative to the sources' net influence.
+        """
+        frames = m / self.samples_per_frame.mean()
+        return np.asarray(np.sqrt(self._shared_misreads / frames) * self._normals[window])
 
     def draws(self) -> Iterator[Floats]:
         """Uniform numbers by channel, scenario and board: the same ones at every call."""

@@ -14,6 +14,7 @@ from ssf_swarm.channel import erasures
 from ssf_swarm.files.output import Journal
 from ssf_swarm.planning import search
 from ssf_swarm.planning.advice import percent
+from ssf_swarm.planning.plan import seconds_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
 
@@ -83,6 +84,22 @@ def test_shared_losses_weigh_more_in_a_crowd():
         return shared.m / plain.m
 
     assert raised(12) < 1.05 < 1.15 < raised(40)
+
+
+@pytest.mark.parametrize("allowed_for", [True, False])
+def test_sf_allows_for_samples_that_all_boards_misread_together(allowed_for, monkeypatch):
+    """Every sender's shared losses forge SF's votes, and not only a source's."""
+    if not allowed_for:
+        monkeypatch.setattr(ssf.Calibration, "shared_misreads", 0)
+    with ssf.connect("virtual:12", loss=0.1) as fleet:
+        channel = ssf.calibrate(fleet).model_copy(update={"shared": 0.25})
+    plan = ssf.plan(channel, protocol="sf")
+    # With a shared variance of 1/4, a fifth of each sender's packets are lost to all, and half of
+    # those are misread. A trial is lost if chance gives the wrong side more than the source's lead.
+    frames = round(seconds_for(plan.m, channel, plan.remedy) / channel.frame_s)
+    lost = np.random.default_rng(0).binomial(12 * frames, 0.2, (2, 10_000))
+    outvoted = (lost[0] - lost[1]) / 2 > 0.8 * frames
+    assert (outvoted.mean() < 0.01) == allowed_for, outvoted.mean()
 
 
 def test_shared_losses_raise_m(channel):

@@ -211,7 +211,9 @@ class _SfForecast(Forecast):
         w, ones, zeros = self._boosting[0], self._ones, self._zeros
         spread = np.sqrt(np.maximum(ones * (1 - ones) + zeros * (1 - zeros), 1e-12))
         lead = (np.sqrt(m) * (ones - zeros) / spread)[:, None]
-        chance = p_weak = ndtr(lead * self._outlook.influence(2 * m, 1))
+        # A misread sample votes for 1 in phase 0, and for 0 in phase 1.
+        for_1, for_0 = (self._outlook.excess_misreads(m, phase) for phase in (0, 1))
+        chance = p_weak = ndtr(lead * (self._outlook.influence(2 * m, 2) + for_1 - for_0))
         for samples, draw in zip([w] * short + [m], self._outlook.draws(), strict=False):
             right = self._all_wrong + (draw < chance).astype(float) @ self._gain
             chance = ndtr(lead_z(samples, right, 1 - right))

@@ -62,7 +62,11 @@ def install(
             "board in, holding BOOTSEL if it is a Pico, or name its --boards or --drive."
         )
     emit_boards(json, [each.summary() for each in done], "port chip micropython installed ok")
-    say("Next: ssf flash" + (f" --boards {boards}" if boards and not drives else ""))
+    ports = [it.board.port for it in done if it.board.identity or it.board.banner]
+    if not drive and boards in (None, "auto"):
+        say("Next: ssf flash")
+    elif ports:  # Without --boards, `ssf flash` would take other boards too.
+        say(f"Next: ssf flash --boards {','.join(ports)}")
 
 
 def doctor(

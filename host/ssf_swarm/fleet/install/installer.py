@@ -54,6 +54,8 @@ def install(
                 new = _new_ports(found, before, picos)
                 found += [each for each in new if each not in found]
                 list(pool.map(lambda each: _check_boot(each.board, cancelled), new))
+                for each in new:
+                    each.installed = each.board.error is None
         finally:
             cancelled.set()
     return found

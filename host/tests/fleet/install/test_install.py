@@ -77,10 +77,13 @@ def test_from_eight_bare_boards_to_a_verdict(site):
         assert "not written to the end" in first.pop(c3.port_name)["error"]
         assert "cut short" in first.pop(s3.port_name)["error"]
         assert all(row["ok"] for row in first.values())
+        assert all(row["installed"] for row in first.values())
         second = ssf_json(install, "--yes")["boards"]
         assert [row["port"] for row in second if row["installed"]] == [c3.port_name, s3.port_name]
         assert b"littlefs" in esp32.loader.flash and s3.loader.flash[esptool.FILES_AT] == 0xFF
         assert sorted(site.asked) == sorted([*CHIPS, "ESP32-S3"])
+        printed = ssf_command(install).stderr.splitlines()[-1]
+        assert printed == f"Next: ssf flash --boards {ports}"
         ssf_command("flash --yes --boards", ports)
         ssf_command(f"name {esp32.id} ada --boards", ports)
         checks = ssf_json("doctor --boards", ports, status=None)["checks"]

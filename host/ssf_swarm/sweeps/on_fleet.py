@@ -51,6 +51,7 @@ class FleetSweep:
         self._channels: dict[tuple[int, str], Calibration] = {}
         self._strangers: list[str] | None = None
         self._named: set[Board] = set()
+        self._chosen_slots_ms: list[int | None] = []
 
     def run(self) -> None:
         folder, fleet = self._folder, self._fleet
@@ -176,6 +177,8 @@ class FleetSweep:
                 fleet.session.strangers = None
                 known = experiment.calibrate(fleet, self._progress)
                 self._strangers = fleet.session.strangers or []
+            if experiment.slot_ms is None:
+                self._note_slot(known.options.slot_ms)
             self._channels = {
                 it: self._channels[it] for it in self._channels if it[0] == run.repeat
             }
@@ -185,6 +188,15 @@ class FleetSweep:
                 absent[0].error or f"{absent[0]} missed the calibration.", Reason.NOT_CALIBRATED
             )
         return known
+
+    def _note_slot(self, slot_ms: int | None) -> None:
+        if self._chosen_slots_ms and slot_ms not in self._chosen_slots_ms:
+            warn(
+                f"a calibration chose a slot of {slot_ms} ms, and the first chose "
+                f"{self._chosen_slots_ms[0]} ms. Times in seconds grow with the slot. To compare "
+                "them between points, set `slot_ms` under [fixed]."
+            )
+        self._chosen_slots_ms.append(slot_ms)
 
     def _was_begun(self, run: SweepRun) -> bool:
         return (self._folder.of_run(run) / HEADER).exists()

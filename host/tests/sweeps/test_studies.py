@@ -175,6 +175,13 @@ def test_an_interrupted_and_edited_sweep_keeps_and_uses_what_was_finished():
     assert found.resumed == 2 and found.rows[0]["success_rate_high"] > found.rows[0]["success_rate"]
 
 
+def test_a_sweep_warns_if_its_calibrations_choose_different_slots():
+    text = STUDY.replace("n = [3, 4]", "n = 3\nadvertising_interval_ms = [20, 50]")
+    with ssf.connect("virtual:3") as fleet, pytest.warns(ssf.SwarmWarning) as caught:
+        study(fleet, text)
+    assert sum("set `slot_ms` under [fixed]" in str(it.message) for it in caught) == 1
+
+
 def test_dotted_keys_and_n_on_virtual_boards():
     text = 'on = "virtual"\n[fixed]\nn = 3\ntrials = 1\nscene.layout = 2\n[grid]\n'
     for key in ('"scene.range_m"', "scene.range_m"):

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import Calibration
@@ -71,6 +71,11 @@ class Experiment(NodeOptions):
     out: str | None = None
     note: str = Field(default="", max_length=10_000)
     scene: Scene = Scene()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _inject_may_be_a_level(cls, values: Any) -> Any:
+        return with_noise_matrix(values) if isinstance(values, dict) else values
 
     def node_options(self) -> NodeOptions:
         return NodeOptions(**self.model_dump(include=set(NodeOptions.model_fields)))
@@ -150,7 +155,7 @@ def load_experiment(
     if isinstance(given := flags.get("inject"), str | Path):
         is_number = re.fullmatch(r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", str(given))
         flags["inject"] = float(str(given)) if is_number else read_matrix(given).tolist()
-    return validated(Experiment, with_noise_matrix(values | flags), "the experiment")
+    return validated(Experiment, values | flags, "the experiment")
 
 
 def is_level(inject: object) -> bool:
@@ -219,7 +224,7 @@ def _read(path: Path, flags: dict[str, Any], trust: bool) -> dict[str, Any]:
         values["boards"] = ",".join(map(str, boards))
     if "sources" in values and values.keys() & {"s1", "s0"}:
         raise InputError(f"{path} has both [sources] and s1 or s0. Keep one of them.")
-    validated(Experiment, with_noise_matrix(values), path)
+    validated(Experiment, values, path)
     return values
 
 

@@ -202,3 +202,4 @@ def test_flags_override_the_file_and_paths_are_relative_to_it(tmp_path):
 @pytest.mark.parametrize("level", ["0.01", ".01", "1e-2"])
 def test_a_number_for_inject_is_no_file_name(level):
     assert ssf.load_experiment(inject=level).inject == ssf.uniform_noise(0.01).tolist()
+    assert ssf.load_experiment(inject=level) == ssf.Experiment(inject=0.01)

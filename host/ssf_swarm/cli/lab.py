@@ -63,7 +63,7 @@ def install(
         )
     emit_boards(json, [each.summary() for each in done], "port chip micropython installed ok")
     ports = [it.board.port for it in done if it.board.identity or it.board.banner]
-    if not drive and boards in (None, "auto"):
+    if drives is None:  # The user named no port and no drive.
         say("Next: ssf flash")
     elif ports:  # Without --boards, `ssf flash` would take other boards too.
         say(f"Next: ssf flash --boards {','.join(ports)}")

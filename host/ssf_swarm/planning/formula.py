@@ -121,8 +121,8 @@ class Attempt:
         if not epoch.mask.all():
             channels = channels[:, epoch.mask][:, :, epoch.mask]
         calibration = self.problem.calibration
-        shared = _shared_variance(calibration), calibration.shared_misreads
-        outlook = Outlook(channels, epoch.heard, epoch.correct, *shared)
+        swing = _shared_variance(calibration)
+        outlook = Outlook(channels, epoch.heard, epoch.correct, swing, calibration.shared_misreads)
         level = float(self.remedy.delta_prime.max())
         return self.problem.request.protocol.forecast(outlook, level)
 

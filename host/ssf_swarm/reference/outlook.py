@@ -61,16 +61,20 @@ class Outlook:
 
         It varies because the sources' packets are lost at all receivers together.
         """
-        frames = m / self.samples_per_frame.mean()
-        return np.asarray(1 + np.sqrt(self._swing / frames) * self._normals[window % _KEPT_DRAWS])
+        return 1 + self._window_mean(self._swing, m, window)
 
     def excess_misreads(self, m: int, window: int) -> Floats:
-        """By channel and scenario, how many more samples than usual every board misreads.
+        """By channel and scenario, how far all boards' misread samples exceed their mean.
 
-        It is for one window in which the senders agree, relative to the sources' net influence.
+        This is for one window in which the senders display the same value. The unit is the sources'
+        mean net influence, so an excess of 1 cancels the sources.
         """
+        return self._window_mean(self._shared_misreads, m, window)
+
+    def _window_mean(self, variance: float, m: int, window: int) -> Floats:
+        """The mean, over a window of m samples, of noise that has this variance in each frame."""
         frames = m / self.samples_per_frame.mean()
-        return np.asarray(np.sqrt(self._shared_misreads / frames) * self._normals[window])
+        return np.asarray(np.sqrt(variance / frames) * self._normals[window % _KEPT_DRAWS])
 
     def draws(self) -> Iterator[Floats]:
         """Uniform numbers by channel, scenario and board: the same ones at every call."""

@@ -178,7 +178,7 @@ class FleetSweep:
                 known = experiment.calibrate(fleet, self._progress)
                 self._strangers = fleet.session.strangers or []
             if experiment.slot_ms is None:
-                self._note_slot(known.options.slot_ms)
+                self._warn_of_new_slot(known.options.slot_ms)
             self._channels = {
                 it: self._channels[it] for it in self._channels if it[0] == run.repeat
             }
@@ -189,7 +189,7 @@ class FleetSweep:
             )
         return known
 
-    def _note_slot(self, slot_ms: int | None) -> None:
+    def _warn_of_new_slot(self, slot_ms: int | None) -> None:
         if self._chosen_slots_ms and slot_ms not in self._chosen_slots_ms:
             warn(
                 f"a calibration chose a slot of {slot_ms} ms, and the first chose "

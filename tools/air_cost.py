@@ -52,7 +52,8 @@ def stopping() -> Iterator[Result]:
 def stop_delay_s(count: int, scene: ssf.Scene, seed: int) -> float:
     """From Ctrl-C until the last board is idle. Odd seeds press it in the midst of connections."""
     swarm = ssf.VirtualSwarm(count, scene, seed, key=KEY)
-    clock, settings = swarm.air.timeline, ssf.NodeOptions(motors=(4, 5)).settings().encode()
+    clock = swarm.air.timeline
+    settings = ssf.NodeOptions(motors=(4, 5)).settings().encode()
     pressed_at = last_going_at = 0.0
 
     def send(board: Board, moment: float) -> Script[object]:

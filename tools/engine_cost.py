@@ -58,7 +58,8 @@ def _windows(n: int, start: Start = "clean") -> None:
 
 
 def scaling() -> Iterator[Result]:
-    rng, chances = np.random.default_rng(0), [0.4, 0.4, 0.1, 0.1]
+    rng = np.random.default_rng(0)
+    chances = [0.4, 0.4, 0.1, 0.1]
     bare = seconds(lambda: rng.multinomial(16 * 10**6, chances, 10**6))
     million = seconds(partial(_windows, 10**6))
     yield "by agent, a window at n = 10⁶ / one bare multinomial", million / 3 / bare, "at most", 3

@@ -61,7 +61,11 @@ def draw(seed: int, folder: Path) -> tuple[dict[str, Any], list[str]]:
         f"target {keys['target']}",
     ]
     groups += ["conflicting sources" if conflict else "one source"]
-    return keys, [*groups, f"{'no ' * (not timed)}--seconds", f"{'no ' * (not disturbed)}flip"]
+    return keys, [
+        *groups,
+        "--seconds" if timed else "no --seconds",
+        "flip" if disturbed else "no flip",
+    ]
 
 
 def fading_trace(n: int, at_s: float, delivery: float, folder: Path) -> Path:

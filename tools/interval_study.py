@@ -10,13 +10,14 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import ssf_swarm as ssf
-from ssf_swarm.sweeps.intervals import ESTIMATED, Row, combined
+from ssf_swarm.sweeps.columns import Outcome
+from ssf_swarm.sweeps.intervals import ESTIMATED, estimated
 from ssf_swarm.sweeps.measure import results_of
 
 REPEATS = 3
 
 
-def one_run(seed: int) -> Row:
+def one_run(seed: int) -> Outcome:
     """A cheap point, with so small an m that some trials fail."""
     warnings.simplefilter("ignore", ssf.SwarmWarning)
     asked = ssf.Experiment(
@@ -35,8 +36,8 @@ def one_run(seed: int) -> Row:
 def main(studies: int = 200) -> None:
     with ProcessPoolExecutor() as pool:
         runs = list(pool.map(one_run, range(REPEATS * studies)))
-    truth = combined(runs)
-    rows = [combined(runs[at : at + REPEATS]) for at in range(0, len(runs), REPEATS)]
+    truth = estimated(runs)
+    rows = [estimated(runs[at : at + REPEATS]) for at in range(0, len(runs), REPEATS)]
     for name in ESTIMATED:
         ends = [(row.get(f"{name}_low"), row.get(f"{name}_high")) for row in rows]
         covered = sum(low is not None and low <= truth[name] <= high for low, high in ends)

@@ -39,13 +39,13 @@ def _described(it: Any) -> Iterator[str]:
 def _members(class_: Any) -> Iterator[str]:
     for name, it in class_.members.items():
         if not name.startswith("_") or (name == "__init__" and "dataclass" not in class_.labels):
-            shown = (
-                _signature(it)
-                if it.is_function
-                else name + f": {it.annotation}" * bool(it.annotation)
-            )
+            shown = _signature(it) if it.is_function else _attribute(it)
             said = " ".join(it.docstring.value.split()) if it.docstring else ""
             yield f"- `{shown}` {said}".rstrip()
+
+
+def _attribute(it: Any) -> str:
+    return f"{it.name}: {it.annotation}" if it.annotation else str(it.name)
 
 
 def _signature(function: Any) -> str:

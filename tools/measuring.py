@@ -18,7 +18,8 @@ from typing import Any
 Result = tuple[str, float, str, float]  # what, measured, "at least" or "at most", target
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE, SECOND_RELEASE = "4247bdf", "2b900e3"
+FIRST_RELEASE = "4247bdf"
+SECOND_RELEASE = "2b900e3"
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:

@@ -21,7 +21,8 @@ print(json.dumps([seconds(lambda: plans.append(ssf.plan(channel)), 2), plans[0].
 
 def crowded(boards: int, frames: int = 3600) -> ssf.Calibration:
     """Counts of links that deliver from 60% to 85% of packets, as those of a full room do."""
-    rng, others = np.random.default_rng(0), 1 - np.eye(boards, dtype=int)
+    rng = np.random.default_rng(0)
+    others = 1 - np.eye(boards, dtype=int)
     delivery = rng.uniform(0.6, 0.85, (boards, boards))
     chances = np.stack([delivery**2, 2 * delivery * (1 - delivery), (1 - delivery) ** 2], axis=2)
     outcomes = rng.multinomial(

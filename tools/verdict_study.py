@@ -33,7 +33,8 @@ def skips_p(swarm: ssf.VirtualSwarm, victim: int) -> str:
     sample = node._sample
 
     def without_p(*arguments: int) -> None:
-        node._active.artificial, node._active.links = node._active.injected, {}
+        node._active.artificial = node._active.injected
+        node._active.links = {}
         sample(*arguments)
 
     node._sample = without_p
@@ -94,7 +95,8 @@ def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
             scene = scene.model_copy(update={"trace": trace})
         swarm = ssf.VirtualSwarm(cell.boards, scene, seed)
         with ssf.connect(swarm) as fleet:
-            sources, script = asked.counted_sources(), asked.disturbances
+            sources = asked.counted_sources()
+            script = asked.disturbances
             channel = ssf.calibrate(fleet, sources=sources, trials=cell.trials)
             plan = ssf.plan(channel, sources, seconds=asked.seconds, disturbances=script)
             culprit = cell.plant(swarm, seed % cell.boards)
@@ -145,7 +147,7 @@ def main() -> None:
     ):
         parser.error("name some of healthy, large, faults and disturbed, or give --trace")
     with ProcessPoolExecutor(args.workers) as pool:
-        for part in args.parts + ["trace"] * bool(args.trace):
+        for part in [*args.parts, "trace"] if args.trace else args.parts:
             for cell, usual in cells(part, args):
                 seeds = range(args.first_seed, args.first_seed + (args.runs or usual))
                 total = sum(pool.map(judged, [cell] * len(seeds), seeds), Counter[str]())

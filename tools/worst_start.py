@@ -47,10 +47,12 @@ def recovery(all_right: Floats, rounds: Ints) -> Floats:
 def score(candidate: Floats, models: list[Model], agents: int = 2000) -> float:
     """Mean windows to recovery, less the odd trial that fails by chance. Opinions start wrong."""
     noise, sources, few, begin, end, wrong_weak, tagged, wrong = candidate
-    ambush, times = Ambush(noise, sources, few, (begin, end)), []
+    ambush = Ambush(noise, sources, few, (begin, end))
+    times = []
     mix = np.outer([1 - tagged, tagged], [wrong, 1 - wrong]).ravel()
     for model in models:
-        rng, shape = np.random.default_rng(0), (agents // model.n, model.n)
+        rng = np.random.default_rng(0)
+        shape = (agents // model.n, model.n)
         memory = rng.multinomial(ambush.forged(model.m, model.n), mix, shape)
         weak = (rng.random(shape) >= wrong_weak).astype(np.int8)
         state = InitialState(weak, np.zeros_like(weak), memory)
@@ -61,7 +63,8 @@ def score(candidate: Floats, models: list[Model], agents: int = 2000) -> float:
 
 def searched_models() -> list[Model]:
     def model(n: int, delta: float, times: int) -> Model:
-        m, N = times * ssf.predict(n, delta).m, ssf.uniform_noise(delta, 4)
+        m = times * ssf.predict(n, delta).m
+        N = ssf.uniform_noise(delta, 4)
         return Model(n, 1, m, ssf.Sources(), N, np.eye(4), delta, "worst", WINDOWS, None)
 
     return [model(*setting) for setting in SEARCHED]

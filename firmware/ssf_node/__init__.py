@@ -13,4 +13,4 @@ The package is flat, because a folder costs flash and heap. Its modules fall int
     for a host     encoding
 """
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"

@@ -63,6 +63,8 @@ class Commands:
             board = "%06x" % node.radio.board_id
             keyed = 1 if node.radio.gatt else 0
             abilities = _ABILITIES + ",alarm" * keyed + ",named" * bool(node.name)
+            if node.hook or node.hook_failed:
+                abilities += ",hooked"
             return [framing.VERSION, board, VERSION, keyed, hardware.describe(), abilities]
         if usage == ("status", 0):
             return self._status()
@@ -126,6 +128,6 @@ class Commands:
         fields = [node.boot, node.hardware.ticks_ms(), node.mode, node.run, role, protocol.weak]
         fields += [protocol.opinion, node.events.count, node.samples]
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
-        fields += [node.hardware.free_heap(), 1 if node.hook_failed else 0] + protocol.window.counts
+        fields += [node.hardware.free_heap(), node.hook_failed] + protocol.window.counts
         fields += [1 if protocol.fault else 0, len(node.outputs.missing), node.late_slots]
         return fields + [int(node.has_error), node.battery_mv]

@@ -41,12 +41,15 @@ class Extras:
         self.values = [0] * len(self._names)
 
     def reading(self, sensor: "Iterator[int] | None") -> int:
-        """A sensor reading from the hook, or else a random one from the SENSOR option's chances."""
-        reading = next(sensor) if sensor else -1
-        if reading < 0:
-            reading, draw = 0, self._bits(BITS)
-            while reading < len(self._thresholds) and draw >= self._thresholds[reading]:
-                reading += 1
+        """The hook's reading, which is −1 if the hook has failed.
+
+        A board with no sensor draws one from the SENSOR option's chances.
+        """
+        if sensor:
+            return next(sensor)
+        reading, draw = 0, self._bits(BITS)
+        while reading < len(self._thresholds) and draw >= self._thresholds[reading]:
+            reading += 1
         return reading
 
     def read_back(self, agent: "Any") -> None:

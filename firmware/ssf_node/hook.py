@@ -32,18 +32,25 @@ def calls(
             if not slots and hasattr(module, "battery_mv"):
                 runner.battery_mv = max(0, int(module.battery_mv()))
             slots = (slots + 1) % _BATTERY_SLOTS
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             on_error(error)
         yield
 
 
-def readings(module: "Any", on_error: "Callable[[BaseException], None]") -> "Iterator[int]":
-    """Each step reads the sensor, or gives −1 if that fails."""
+def readings(
+    module: "Any", runner: "Runner", on_error: "Callable[[BaseException], None]"
+) -> "Iterator[int]":
+    """Each step reads the sensor. Once the hook has failed, each gives −1 for "no reading"."""
     while True:
+        reading = -1
         try:
-            reading = _checked(module.read_sensor(), _READINGS, "read_sensor")
-        except (Exception, SystemExit) as error:
-            reading = -1
+            if not runner.hook_failed:
+                reading = _checked(module.read_sensor(), _READINGS, "read_sensor")
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             on_error(error)
         yield reading
 

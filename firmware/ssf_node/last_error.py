@@ -29,8 +29,8 @@ def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseExc
         what = type(error).__name__
     traceback = disk.traceback(error)
     before, found, after = traceback.rpartition(file + '", line ')
-    if not found and source == "protocol" and isinstance(error, ValueError):
-        line = str(_line_of_method(file, what, disk))
+    if not found and source != "firmware" and isinstance(error, ValueError):
+        line = str(_line_of_function(file, what, disk))
     else:
         if not (found and file):
             before, _, after = traceback.rpartition('", line ')
@@ -46,12 +46,15 @@ def keep(hardware: "Hardware", boot: int, source: str, file: str, error: BaseExc
     return text
 
 
-def _line_of_method(file: str, what: str, disk: "Any") -> int:
-    """The line of `def display` or `def update`, whichever gave a value out of range.
+def _line_of_function(file: str, what: str, disk: "Any") -> int:
+    """The line that defines the user's function which gave a value out of range.
 
     The node finds such a value after the call, so the traceback has no line of the user's file.
     """
-    text = b"".join(disk.blocks(file)) if disk.size(file) > 0 else b""
-    method = b"def display(" if "display" in what else b"def update("
-    at = max(text.rfind(method), text.rfind(b"class Agent"))
-    return 0 if at < 0 else text[:at].count(b"\n") + 1
+    text = b"\n" + (b"".join(disk.blocks(file)) if disk.size(file) > 0 else b"")
+    called, found, _ = what.partition("() returned")
+    name = (called.split()[-1] if found else "update").encode()
+    at = max(
+        text.rfind(b"def " + name + b"("), text.rfind(b"\n" + name), text.rfind(b"class Agent")
+    )
+    return text[: at + 1].count(b"\n")

@@ -10,8 +10,6 @@ from .runner import Runner
 from .store import RESETS_FILE
 
 if TYPE_CHECKING:
-    from typing import Iterator
-
     from .gatt import Gatt
     from .hardware import Hardware
 
@@ -38,7 +36,6 @@ class Node(Runner):
 
             self.stop_relay = StopRelay(self.radio, key)
             self.gatt = self.radio.gatt = Gatt(hardware, self.radio, key, self.answer)
-        self._hook: "Iterator[None] | None" = None
         self._booted_at = hardware.ticks_ms()
         hardware.feed_watchdog()
         try:
@@ -47,10 +44,12 @@ class Node(Runner):
             elif module := hardware.user_hook():
                 from .hook import calls, readings
 
-                self._hook = calls(module, self, self._drop_hook)
+                self.hook = calls(module, self, self._drop_hook)
                 if hasattr(module, "read_sensor"):
-                    self.protocol.sensor = readings(module, self._drop_hook)
-        except (Exception, SystemExit) as error:
+                    self.protocol.sensor = readings(module, self, self._drop_hook)
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             self._drop_hook(error)
         hardware.collect()
 
@@ -93,8 +92,8 @@ class Node(Runner):
             self.hardware.reset()
         if self.resets and ticks_diff(now, self._booted_at) > _SETTLED_MS:
             self._forget_resets()
-        if self._hook:
-            next(self._hook)
+        if self.hook:
+            next(self.hook)
 
     def _forget_resets(self) -> None:
         if self.resets:
@@ -106,9 +105,9 @@ class Node(Runner):
                 return
 
     def _drop_hook(self, error: BaseException) -> None:
-        """Disable a failed hook, stop the motors and store the error. The protocol runs on."""
-        self._hook = self.protocol.sensor = None
-        self.hook_failed = True
+        """Disable a failed hook, stop the motors and store the error."""
+        self.hook = None
+        self.hook_failed = 1 + (self.batch.trial if self.batch else 0)
         self.may_walk = False
         self.outputs.stand()
         self.take_role(self.settings.role)

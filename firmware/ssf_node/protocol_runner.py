@@ -86,7 +86,9 @@ class ProtocolRunner:
             try:
                 if not self.fault:
                     step(self)
-            except (Exception, SystemExit) as error:
+            except KeyboardInterrupt:
+                raise
+            except BaseException as error:
                 self._agent = self._file = None
                 name = self._settings.name
                 file = name if name.endswith(".py") else name + ".py"
@@ -142,7 +144,10 @@ class ProtocolRunner:
     def _update(self) -> None:
         counts = self.window.counts
         if self.extras and self.extras.senses:
-            self._agent.reading = self.extras.reading(self.sensor)
+            reading = self.extras.reading(self.sensor)
+            if reading < 0:
+                return  # Nothing is made up in place of a reading, so the window is dropped.
+            self._agent.reading = reading
         # A user's agent gets a copy, which it may keep or change, as it may in the simulator.
         self._ready().update(counts[: self.window.symbols] if self._file else counts)
         self._read_back()

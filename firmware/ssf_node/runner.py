@@ -14,7 +14,7 @@ from .protocol_runner import ProtocolRunner, built_in
 from .radio import Radio
 
 if TYPE_CHECKING:
-    from typing import Any, Protocol
+    from typing import Any, Iterator, Protocol
 
     from .hardware import Hardware
     from .stop_relay import StopRelay
@@ -60,7 +60,10 @@ class Runner:
         self._packet = advert.blank(self.radio.board_id)
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
-        self.may_walk = self._silent = self.hook_failed = False
+        self.may_walk = self._silent = False
+        self.hook: "Iterator[None] | None" = None
+        # 0, or else 1 plus the trials of the last batch that had ended when the hook failed.
+        self.hook_failed = 0
         self.name = hardware.load(store.NAME_FILE)
         self.battery_mv = -1  # Stays -1 unless a hook measures it.
         self.has_error = bool(hardware.load(store.ERROR_FILE))
@@ -109,6 +112,7 @@ class Runner:
             raise ValueError("not configured")
         self.stop()
         self.tally = self.batch = self.update_work = None
+        self.hook_failed = min(1, self.hook_failed)
         if self.protocol.fault:
             self.protocol.choose(self.settings)
         self._schedule(run, at, duration_ms)

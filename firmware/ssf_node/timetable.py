@@ -112,13 +112,13 @@ class BatchRunner:
         self.log = BatchLog(runner, table.log_bytes, table.gap_ms)
         self.state = LIVE
         self._runner, self._table = runner, table
-        self._trial = self._step = self._spare_us = 0
+        self.trial = self._step = self._spare_us = 0
         self._trial_at = at
         runner.events.listener = self.log.update
         # Skip the trials that have already begun on the other boards, and their states.
         now = runner.hardware.ticks_ms()
         overwrites = list(table.steps)[1::2].count(OVERWRITE)
-        while self._trial < table.trials and ticks_diff(now, self._trial_at) > 0:
+        while self.trial < table.trials and ticks_diff(now, self._trial_at) > 0:
             for _ in range(1 + overwrites):
                 table.state()
             self._advance()
@@ -126,7 +126,7 @@ class BatchRunner:
     def poll(self, now: int) -> int:
         """Do what is due, and return the milliseconds until something is due again."""
         self.log.poll(now)
-        while self._trial < self._table.trials:
+        while self.trial < self._table.trials:
             running = self._runner.mode == RUNNING
             due_ms = self._table.steps[self._step] if running else 0
             due_ms -= ticks_diff(now, self._trial_at)
@@ -155,7 +155,7 @@ class BatchRunner:
     def _begin(self, now: int) -> None:
         self._overwrite()
         self._runner.begin(self._trial_at)
-        self.log.begin(self._trial, self._trial_at, now)
+        self.log.begin(self.trial, self._trial_at, now)
 
     def _do(self, step: int, now: int) -> None:
         runner = self._runner
@@ -180,7 +180,7 @@ class BatchRunner:
                 protocol.window.counts[at] = self._table.counts[at]
 
     def _advance(self) -> None:
-        self._trial += 1
+        self.trial += 1
         self._step = 0
         self._spare_us += self._table.period_us
         self._trial_at = ticks_add(self._trial_at, self._table.period_ms + self._spare_us // 1000)

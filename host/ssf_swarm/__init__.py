@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     from .errors import BoardError, InputError, Reason, SwarmError, SwarmWarning
     from .experiment.connect import connect, halt
     from .experiment.demo import demo
-    from .experiment.file import Experiment, load_experiment
     from .experiment.job import run_experiment
+    from .experiment.loading import load_experiment
+    from .experiment.settings import Experiment
     from .experiment.status import devices, status, watch
     from .files.matrix import read_matrix
     from .fleet.base import Fleet
@@ -44,8 +45,8 @@ if TYPE_CHECKING:
     from .records.table import trial_rows
     from .reports.page import report
     from .snapshot import Snapshot
-    from .sweeps.figures import plot_sweep
-    from .sweeps.folder import load_sweep_result
+    from .sweeps.report.figures import plot_sweep
+    from .sweeps.result import load_sweep_result
     from .sweeps.run import sweep
     from .theory.noise import Reduction, reduce_noise, uniform_noise
     from .theory.problem import Sources
@@ -130,14 +131,15 @@ _lazy.install(
         ".diagnosis.examine": "doctor",
         ".diagnosis.results": "Diagnosis",
         ".trials.resume": "resume",
-        ".sweeps.folder": "load_sweep_result",
+        ".sweeps.result": "load_sweep_result",
         ".channel.calibrate": "calibrate",
         ".channel.calibration": "Calibration load_calibration",
         ".channel.options": "NodeOptions",
         ".errors": "BoardError InputError Reason SwarmError SwarmWarning",
         ".experiment.connect": "connect halt",
         ".experiment.demo": "demo",
-        ".experiment.file": "Experiment load_experiment",
+        ".experiment.loading": "load_experiment",
+        ".experiment.settings": "Experiment",
         ".experiment.job": "run_experiment",
         ".experiment.status": "devices status watch",
         ".files.matrix": "read_matrix",
@@ -151,7 +153,7 @@ _lazy.install(
         ".planning.disturbances": "Disturbance",
         ".protocols.simulate": "Simulation simulate",
         ".reports.page": "report",
-        ".sweeps.figures": "plot_sweep",
+        ".sweeps.report.figures": "plot_sweep",
         ".sweeps.run": "sweep",
         ".theory.noise": "Reduction reduce_noise uniform_noise",
         ".protocols.predict": "Prediction predict",

@@ -40,7 +40,8 @@ def search_path() -> list[str]:
 
 
 def _import(module: str) -> "ModuleType":
-    earlier, sys.path = sys.path, (ours := search_path())
+    earlier = sys.path
+    sys.path = (ours := search_path())
     try:
         __import__(module)
     finally:

@@ -1,6 +1,7 @@
 """Converts the numeric arguments of public functions to plain `int` or `float`.
 
-For a parameter annotated `int`, 1e3, numpy's 1000 and Decimal(1000) all become 1000.
+For a parameter annotated `int`, 1e3, numpy's 1000 and Decimal(1000) all become 1000. Pydantic's
+`validate_call` cannot do this: it takes True and "3" too, or in strict mode none of them.
 """
 
 import functools
@@ -43,44 +44,46 @@ def plain_numbers(target: C) -> C:
 
 def plain(name: str, value: Any, kind: Any) -> Any:
     """`value`, with its numbers in the types that the annotation `kind` asks for."""
-    options = _options(kind)
-    if type(value) in options:
+    allowed = options(kind)
+    if type(value) in allowed:
         return value
-    if getattr(value, "ndim", None) == 0 and options & {int, float}:
+    if getattr(value, "ndim", None) == 0 and allowed & {int, float}:
         return plain(name, value.item() if value.dtype.kind != "f" else float(value), kind)
-    for option in options:
+    for option in allowed:
         if (items := _plain_items(name, value, option)) is not None:
             return items
-    if not options & {int, float}:
+    if not allowed & {int, float}:
         return value
     if isinstance(value, Number) and not isinstance(value, bool):
         number: Any = value
         with suppress(TypeError, ValueError, OverflowError):
-            if float in options:
+            if float in allowed:
                 return float(number)
             if math.isfinite(number) and number == int(number):
                 return int(number)
-    elif not options <= {int, float, NoneType}:
+    elif not allowed <= {int, float, NoneType}:
         return value  # It may match another type of the union. The callee checks that.
-    wanted = "a number" if float in options else "a whole number"
+    wanted = "a number" if float in allowed else "a whole number"
     raise InputError(f"{name} must be {wanted}, not {value!r:.60}.")
 
 
-def _options(kind: Any) -> set[Any]:
+def options(kind: Any) -> set[Any]:
     """The types that an annotation allows."""
-    origin, inner = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    inner = get_args(kind)
     if origin is Callable:
         return {Callable}
     if origin is Annotated:
-        return _options(inner[0])
+        return options(inner[0])
     if origin is Literal:
         return set(map(type, inner))
-    return set().union(*map(_options, inner)) if origin in (Union, UnionType) else {kind}
+    return set().union(*map(options, inner)) if origin in (Union, UnionType) else {kind}
 
 
 def _plain_items(name: str, value: Any, kind: Any) -> Any:
     """`value` with its items converted, or None unless it is the container of numbers in `kind`."""
-    origin, inner = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    inner = get_args(kind)
     if origin in (dict, Mapping) and isinstance(value, Mapping) and _has_numbers(inner[1]):
         return {key: plain(f"{name}[{key!r}]", item, inner[1]) for key, item in value.items()}
     if origin in (list, tuple, Sequence) and len(set(inner) - {...}) == 1 and _has_numbers(kind):
@@ -92,4 +95,4 @@ def _plain_items(name: str, value: Any, kind: Any) -> Any:
 
 
 def _has_numbers(kind: Any) -> bool:
-    return any(o in (int, float) or any(map(_has_numbers, get_args(o))) for o in _options(kind))
+    return any(o in (int, float) or any(map(_has_numbers, get_args(o))) for o in options(kind))

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+BOARDS = "virtual:N, micropython:N, auto, ble, or comma-separated ports, ids, names and URLs."
+
 Artificial = Literal["tight", "paper", "none"]
 Code = Literal["split", "direct"]
 Engine = Literal["fast", "plain"]
@@ -19,4 +21,4 @@ Boosting = Literal["planned", "paper"]
 
 def start_in_words(start: Start) -> str:
     """The start as text, in the form that `--start` takes."""
-    return start if isinstance(start, str) else ",".join(f"{share:g}" for share in start)
+    return start if isinstance(start, str) else ",".join(f"{share:.15g}" for share in start)

@@ -22,7 +22,8 @@ class Task(str):
 
     def __new__(cls, name: str, left_s: float = 0, news: str = "") -> "Task":
         task = super().__new__(cls, name)
-        task.left_s, task.news = left_s, news
+        task.left_s = left_s
+        task.news = news
         return task
 
 

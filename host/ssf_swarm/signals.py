@@ -70,7 +70,8 @@ def _interrupt(number: int, frame: object) -> None:
     One signal can arrive twice: from the kernel, and from a shell or launcher that forwards it.
     """
     global _last_signal_at
-    is_echo, _last_signal_at = time.monotonic() - _last_signal_at < _ECHO_S, time.monotonic()
+    is_echo = time.monotonic() - _last_signal_at < _ECHO_S
+    _last_signal_at = time.monotonic()
     if _unwinding() and (is_echo or number != signal.SIGINT):
         return
     if _postponing and (is_echo or not _postponing[-1]):

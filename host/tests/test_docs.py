@@ -11,7 +11,8 @@ from helpers import ROOT, ssf_command
 
 import ssf_swarm as ssf
 from ssf_swarm.cli import app
-from ssf_swarm.sweeps.grid import Sweep, load_sweep
+from ssf_swarm.sweeps.grid import Sweep
+from ssf_swarm.sweeps.study import load_study
 
 PAGES = [
     *sorted(ROOT.glob("*.md")),
@@ -59,7 +60,7 @@ def test_a_python_example_runs(code, capsys):
 def test_the_toml_examples_load():
     for text in blocks("toml"):
         (path := Path("example.toml")).write_text(text)
-        assert (load_sweep if "[grid]" in text else ssf.load_experiment)(path)
+        assert (load_study if "[grid]" in text else ssf.load_experiment)(path)
 
 
 def test_every_key_and_board_test_is_documented():

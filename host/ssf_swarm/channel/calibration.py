@@ -15,9 +15,11 @@ from pydantic import Field, model_validator
 from scipy.special import betaincinv
 
 from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.config.files import FileKind, InputFile
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.output import write_text
-from ssf_swarm.files.schema import Array, Stored, read_json, validated
+from ssf_swarm.files.schema import MAX_STORED_BYTES, Array, Stored, read_json, validated
+from ssf_swarm.files.text import command
 from ssf_swarm.theory.noise import Floats
 
 from . import erasures
@@ -67,6 +69,8 @@ class Calibration(Stored):
     """In words, why and how calibration changed the radio settings. None if it did not."""
     names: dict[BoardId, str] = Field(default_factory=dict)
     """Board names by id, for the boards that have a name."""
+    of_larger_swarm: bool = False
+    """Whether more boards than these were sending, so that more packets collided."""
 
     @model_validator(mode="after")
     def _shapes_agree(self) -> Self:
@@ -119,7 +123,8 @@ class Calibration(Stored):
         """The 95% Clopper-Pearson interval of each entry of `noise`."""
         hits = self._unfold(self._evidence(over, d))
         misses = hits.sum(axis=-1, keepdims=True) - hits
-        low, high = betaincinv(hits, misses + 1, 0.025), betaincinv(hits + 1, misses, 0.975)
+        low = betaincinv(hits, misses + 1, 0.025)
+        high = betaincinv(hits + 1, misses, 0.975)
         return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
 
     def plausible(
@@ -142,13 +147,16 @@ class Calibration(Stored):
         return matrices
 
     @property
-    def swing(self) -> float:
+    def shared_loss_variance(self) -> float:
         """The relative variance of a sender's influence in one frame, at all receivers together.
 
         Under the split code, influence is about the delivery rate to the power 1.5: a symbol is
         intact only if two packets arrive, and half of the frames that lack one are misread.
         """
         return (self.shared or 0) * (1.5**2 / 2 if self.options.code == "split" else 1)
+
+    swing = shared_loss_variance
+    """Its name in version 0.2.0."""
 
     @property
     def shared_misreads(self) -> float:
@@ -163,7 +171,8 @@ class Calibration(Stored):
         pairs = np.ix_(kept, kept)
         arrays = {name: array[pairs] for name, array in self._arrays(*_BY_LINK).items()}
         arrays |= {name: array[kept] for name, array in self._arrays("own").items()}
-        return self.model_copy(update={"boards": boards, **arrays})
+        fewer = self.of_larger_swarm or len(boards) < len(self.boards)
+        return self.model_copy(update={"boards": boards, "of_larger_swarm": fewer, **arrays})
 
     def renewed(self, later: "Calibration") -> "Calibration":
         """A copy of `later`, with this calibration's counts for the boards that `later` lacks."""
@@ -186,7 +195,8 @@ class Calibration(Stored):
 
     def summary(self) -> dict[str, Any]:
         """The pooled estimates, and under `boards` those of each board, by id."""
-        own, (low, high) = self.noise("board"), self.interval("board")
+        own = self.noise("board")
+        (low, high) = self.interval("board")
         rates = self.heard / self.frame_s
         boards = {
             board: {
@@ -225,7 +235,8 @@ class Calibration(Stored):
         """Dirichlet draws of each link's chance of a whole frame, and of a half frame."""
         offered = np.maximum(self.offered, self.samples)
         outcomes = np.stack([self.whole, self.half, offered - self.samples], axis=2)
-        outcomes, frames = self._by_link(outcomes), self._by_link(offered).clip(1e-9)
+        outcomes = self._by_link(outcomes)
+        frames = self._by_link(offered).clip(1e-9)
         scatter = 0.0 if self.scatter is None else self.scatter
         # Scatter enters twice: in the error of the measured mean, and in the next trial's links.
         variance = 1 / frames + scatter * self.scatter_s / max(self.seconds, self.scatter_s)
@@ -248,7 +259,8 @@ class Calibration(Stored):
     def _evidence(self, over: Over, d: int) -> Floats:
         """The counts behind N: a row for each symbol sent, or one row by `sent XOR read`."""
         if self.own is not None:
-            whole, half = self._by_link(self.whole.astype(float)), self._by_link(self.half)
+            whole = self._by_link(self.whole.astype(float))
+            half = self._by_link(self.half)
             return erasures.reads(whole, half, self.own[:, None], d).sum(axis=_SUMMED[over])
         counts = self._by_link(self.counts.astype(float)).sum(axis=_SUMMED[over])
         if d == 2:
@@ -266,13 +278,24 @@ class Calibration(Stored):
 
     def _matrices(self, evidence: Floats) -> Floats:
         """Normalise counts to noise matrices. A row with no counts is taken as noiseless."""
-        totals, unchanged = evidence.sum(axis=-1, keepdims=True), np.eye(*evidence.shape[-2:])
+        totals = evidence.sum(axis=-1, keepdims=True)
+        unchanged = np.eye(*evidence.shape[-2:])
         return self._unfold(np.where(totals > 0, evidence / totals.clip(1e-300), unchanged))
 
 
 def load_calibration(folder: str | Path) -> Calibration:
     """The calibration that `ssf calibrate` or an earlier run wrote."""
+    path = _path_in(folder)
+    return validated(Calibration, read_json(path), path)
+
+
+def _path_in(folder: str | Path) -> Path:
     path = Path(folder) if Path(folder).is_file() else Path(folder, FILE)
     if not path.exists():
-        raise InputError(f"{folder} holds no {FILE}. Make one with `ssf calibrate --out {folder}`.")
-    return validated(Calibration, read_json(path), path)
+        raise InputError(
+            f"{folder} holds no {FILE}. Make one with `{command('calibrate', '--out', folder)}`."
+        )
+    return path
+
+
+CALIBRATION_FILE = FileKind(lambda folder: InputFile.of_data(_path_in(folder), MAX_STORED_BYTES))

@@ -47,7 +47,8 @@ def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, floa
     near, far = (
         erasures.scatter([r.packets() for r in rs], pooled=True) for rs in ([short], longer)
     )
-    short_s, long_s = short.seconds, sum(each.seconds for each in longer) / len(longer)
+    short_s = short.seconds
+    long_s = sum(each.seconds for each in longer) / len(longer)
     kept = min(0.99, far.sum() / max(near.sum(), 1e-9))
     mixing_s = float(np.clip((kept * long_s - short_s) / (1 - kept), *_MIXING_S))
     return far * (1 + long_s / mixing_s), mixing_s
@@ -55,7 +56,8 @@ def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, floa
 
 def _own(channel: Calibration) -> Floats:
     """Each receiver's own noise: the injected matrix, or a fitted one if a χ² test rejects that."""
-    whole, half = channel.whole.sum(axis=1), channel.half.sum(axis=1)
+    whole = channel.whole.sum(axis=1)
+    half = channel.half.sum(axis=1)
     radio = erasures.reads(whole, half, np.eye(4), 4) / np.maximum(whole + half, 1)[:, None, None]
     own = np.array([channel.options.injected] * len(radio))
     seen = channel.counts.sum(axis=1)
@@ -92,7 +94,9 @@ def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
     intact = max(0.05, channel.whole.sum() / channel.offered.sum())
     of_noise = halved * (1 - halved) / 16 / signal**2 / rate
     of_rates = sources.total / sources.bias**2 * (1 - intact) / 4 / intact * channel.frame_s
-    blur_s = float(np.median(of_noise) + of_rates * (not channel.moving))
+    blur_s = float(np.median(of_noise))
+    if not channel.moving:
+        blur_s += of_rates
     return blur_s + math.sqrt(blur_s * trials * trial_s)
 
 

@@ -59,7 +59,8 @@ def probe(
     with stopped_if_cut_short(fleet):
         moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
         fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
-    senders, after = set[str](), dict[Board, Status]()
+    senders = set[str]()
+    after = dict[Board, Status]()
 
     def fetch(board: Board) -> Script[tuple[int, dict[str, TallyRow]] | None]:
         if fleet.session.strangers is None and board.can("links"):
@@ -68,6 +69,7 @@ def probe(
         return (yield from commands.fetch_tally())
 
     tallies = fleet.each(fetch, started)
+    fleet.last_status |= after
     _note_strangers(fleet, senders)
     # A board that rebooted has no counts, and has started SSF by itself.
     stop(fleet, [board for board in tallies if tallies[board] is None])
@@ -80,7 +82,8 @@ def probe(
         if i != j and ids[i] in counted and ids[j] in counted:
             offered[i, j] = counted[ids[j]][0]
             if row := counted[ids[i]][1].get(ids[j]):
-                counts[i, j], whole[i, j] = row.counts, row.whole
+                counts[i, j] = row.counts
+                whole[i, j] = row.whole
     sent = [frames_sent for frames_sent, _ in counted.values() if frames_sent]
     channel = Calibration(
         kind=fleet.kind,

@@ -2,7 +2,7 @@
 
 import struct
 from array import array
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import (
@@ -15,11 +15,13 @@ from pydantic import (
 
 from ssf_node import noise, settings
 from ssf_node.compat import LED_PIN
+from ssf_swarm.choices import Code
+from ssf_swarm.config.declare import Stage, setting
+from ssf_swarm.config.files import MATRIX
 from ssf_swarm.files.schema import Strict
 from ssf_swarm.fleet.led import NO_LED, parse_led
 from ssf_swarm.theory.noise import Floats, reduce_noise
 
-Code = Literal["split", "direct"]
 Pin = Annotated[int, Field(ge=0, lt=LED_PIN)]
 
 SAFE_SLOT_MS = 125  # Bluetooth 4 controllers refuse non-connectable intervals under 100 ms.
@@ -31,24 +33,60 @@ RADIO_KEYS = ("scan_interval_ms", "scan_window_ms", "advertising_interval_ms", "
 
 
 class NodeOptions(Strict):
-    code: Code = "split"
-    swarm: int = Field(default=1, ge=0, le=0xFFFF)
-    slot_ms: int | None = Field(default=None, ge=FAST_SLOTS_MS[0], le=1000)
-    """By default, calibration finds the shortest that every board sustains."""
-    inject: list[list[float]] | None = None
-    """A noise matrix that each board applies on top of the radio's own."""
-    led: int | str | None = None
-    """The LED, in the form that `--led` takes. By default, each board keeps its current one."""
-    motors: tuple[Pin, Pin] | None = None
-    scan_interval_ms: int | None = Field(default=None, ge=3, le=10_240)
-    scan_window_ms: int | None = Field(default=None, ge=3, le=10_240)
-    """How long a board listens in each scan interval. If only the window or the interval is given,
-    the other equals it. By default both are 30 ms, unless calibration finds better values.
-    """
-    advertising_interval_ms: int | None = Field(default=None, ge=20)
-    """By default, 25 ms less than the slot."""
-    connectable: bool | None = None
-    """Whether a host can connect during a trial, and so stop it by air. By default it can."""
+    code: Code = setting("split", "The line code.", Stage.CALIBRATE)
+    swarm: int = setting(
+        1, "Boards sample only their own swarm.", Stage.CALIBRATE, limits=(0, 0xFFFF)
+    )
+    slot_ms: int | None = setting(
+        None,
+        "How long a board repeats one packet.",
+        Stage.CALIBRATE,
+        limits=(FAST_SLOTS_MS[0], 1000),
+        unset="the shortest that all boards sustain",
+    )
+    inject: list[list[float]] | None = setting(
+        None,
+        "Noise that each board adds to the radio's: a uniform level, a matrix, or its file.",
+        Stage.CALIBRATE,
+        file=MATRIX,
+    )
+    led: int | str | None = setting(
+        None,
+        "The LED: PIN, PIN:low (active low), PIN:rgb (WS2812), LED (built in) or off.",
+        Stage.CALIBRATE,
+        unset="as stored on each board",
+        neutral="off",
+    )
+    motors: tuple[Pin, Pin] | None = setting(
+        None, "The left and right motors' pins, as in 4,5.", Stage.CALIBRATE
+    )
+    scan_interval_ms: int | None = setting(
+        None,
+        "How often a board begins to listen. Given alone, it sets the window too.",
+        Stage.CALIBRATE,
+        limits=(3, 10_240),
+        unset="30, unless calibration finds better",
+    )
+    scan_window_ms: int | None = setting(
+        None,
+        "How long a board listens in each scan interval. Given alone, it sets the interval too.",
+        Stage.CALIBRATE,
+        limits=(3, 10_240),
+        unset="30, unless calibration finds better",
+    )
+    advertising_interval_ms: int | None = setting(
+        None,
+        "How often a slot's packet is repeated.",
+        Stage.CALIBRATE,
+        limits=(20, 1000),
+        unset=f"{_SLOT_MARGIN_MS} ms less than the slot",
+    )
+    connectable: bool | None = setting(
+        None,
+        "Whether a host can connect during a trial, and so stop it by air.",
+        Stage.CALIBRATE,
+        unset="true, unless calibration finds better",
+    )
 
     @field_validator("inject")
     @classmethod

@@ -18,7 +18,8 @@ from ssf_swarm.theory.noise import Floats
 from . import erasures
 
 # A board counts as mute or deaf only after this many trials and seconds, to rule out chance.
-_CUT_OFF_TRIALS, _CUT_OFF_S = 2, 5
+_CUT_OFF_TRIALS = 2
+_CUT_OFF_S = 5
 
 
 class Stretch(Stored):
@@ -74,7 +75,8 @@ class Stretch(Stored):
 
     def channel(self, own: Floats, d: int) -> Floats:
         """The chance that a frame gave each sample, by receiver, sender, symbol sent and read."""
-        whole, half = self.whole, self.half
+        whole = self.whole
+        half = self.half
         frames = np.maximum(self.offered, whole + half).clip(1)
         return erasures.reads(whole / frames, half / frames, own[:, None], d)
 
@@ -96,9 +98,11 @@ def cut_off(stretches: Sequence[Stretch]) -> tuple[list[int], list[int]]:
 
     A board is listed only if that lasted too long to be chance.
     """
-    mute, deaf = defaultdict[int, list[Stretch]](list), defaultdict[int, list[Stretch]](list)
+    mute = defaultdict[int, list[Stretch]](list)
+    deaf = defaultdict[int, list[Stretch]](list)
     for stretch in stretches:
-        heard, offered = stretch.whole + stretch.half, stretch.offered
+        heard = stretch.whole + stretch.half
+        offered = stretch.offered
         if not heard.any():
             continue  # No board heard anything, so the channel is to blame.
         for axis, found in ((0, mute), (1, deaf)):

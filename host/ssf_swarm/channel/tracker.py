@@ -26,7 +26,8 @@ class Tracker:
         self._first = estimate([calibration]) if calibration.own is None else calibration
         self._outcomes = np.array([calibration.whole, calibration.half, calibration.offered], float)
         self._squares, self._freedom, self._sizes = np.zeros_like(self._outcomes)
-        self._scatter, self._scatter_s = self._first.scatter, self._first.scatter_s
+        self._scatter = self._first.scatter
+        self._scatter_s = self._first.scatter_s
         self._shared = 0.0
         self._last_packets = calibration.packets()
         self._columns = np.zeros(2)  # Running totals of the two sums from `erasures.shared`.
@@ -44,7 +45,8 @@ class Tracker:
         self._columns = _MEMORY * self._columns + erasures.shared(rounds)
         self._last_packets = packets
         change, weight, size = self._rate_change(new)
-        known, squares = (size > 0).astype(float), weight * change**2
+        known = (size > 0).astype(float)
+        squares = weight * change**2
         shared = float((size * change).sum() / max(size.sum(), 1e-9))
         recurring = (change - shared) ** 2 + min(shared**2, self._shared)
         self._shared = max(shared**2, _MEMORY * self._shared)
@@ -64,7 +66,8 @@ class Tracker:
 
     def latest(self) -> Calibration:
         whole, half, offered = self._outcomes.round(2)
-        measured, (squares, freedom) = offered[offered > 0], self._columns.tolist()
+        measured = offered[offered > 0]
+        (squares, freedom) = self._columns.tolist()
         return self._first.model_copy(
             update={
                 "seconds": self._first.frame_s * (float(measured.mean()) if len(measured) else 1),

@@ -51,7 +51,9 @@ _QUICK_ADVERTISING = {"advertising_interval_ms": 20}
 
 class Tuner:
     def __init__(self, fleet: Fleet, max_seconds: float, progress: Progress) -> None:
-        self._fleet, self._max_seconds, self._progress = fleet, max_seconds, progress
+        self._fleet = fleet
+        self._max_seconds = max_seconds
+        self._progress = progress
 
     def first_round(self, options: NodeOptions) -> Calibration:
         """Choose the slot and radio settings, and return the probe's counts under them.
@@ -86,7 +88,8 @@ class Tuner:
         ]
 
     def _probe(self, task: str, options: NodeOptions, slot_ms: int) -> Probe:
-        fleet, frame_s = self._fleet, options.slots_per_frame * slot_ms / 1000
+        fleet = self._fleet
+        frame_s = options.slots_per_frame * slot_ms / 1000
         least = int(np.clip(_PROBE_SAMPLES / len(fleet.require(2)), *_PROBE_FRAMES))
         # Where connections are slow, probe for longer: that may save a second round.
         cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), self._max_seconds)
@@ -145,7 +148,8 @@ def _is_starved(channel: Calibration) -> bool:
 
 
 def _describe_tuning(usual: Calibration, tuned: Calibration) -> str:
-    (interval_ms, window_ms, connectable), settings = tuned.options.radio, tuned.options.settings()
+    (interval_ms, window_ms, connectable) = tuned.options.radio
+    settings = tuned.options.settings()
     before, after = (
         f"{np.quantile(_best_links(each), _STARVED_SHARE):.0%}" for each in (usual, tuned)
     )
@@ -177,7 +181,8 @@ def _fastest_sustained(tried: list[Probe]) -> Calibration | None:
 
 def without_deaf_and_mute(fleet: Fleet, channel: Calibration) -> Calibration:
     """Exclude deaf and mute boards from the fleet, and return the calibration of the rest."""
-    heard, offered = channel.samples, channel.offered
+    heard = channel.samples
+    offered = channel.offered
     seconds = f"{channel.seconds:.0f} s"
     advice = "Move it closer, or leave it out of --boards."
     for board in fleet.working:
@@ -211,7 +216,8 @@ def _keeps_up(channel: Calibration, slower: Floats, listeners: np.ndarray) -> bo
     """Whether the swarm, each sender and each receiver deliver nearly as much as in `slower`."""
     shares, due = _delivered(channel)
     for axis, least in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
-        ours, theirs = due * shares[listeners].sum(axis), due * slower[listeners].sum(axis)
+        ours = due * shares[listeners].sum(axis)
+        theirs = due * slower[listeners].sum(axis)
         # Half a Poisson standard deviation is allowed for chance.
         if not np.all((ours >= least * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
             return False

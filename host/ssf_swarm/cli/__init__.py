@@ -3,9 +3,10 @@
 import inspect
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from ssf_swarm import __version__
 from ssf_swarm.errors import BoardError, InputError, SwarmError, SwarmWarning
@@ -15,28 +16,50 @@ from ssf_swarm.signals import interruptible
 from . import boards, experiments, lab, sweeps, theory
 from .log_flags import with_log_flags
 from .output import LOG_HINT, claims, say
+from .setting_flags import TAKING_SETTINGS, Command, with_setting_flags
 from .streams import sturdy_streams
 from .views import WithOptionalPort
+
+_STYLE: dict[str, Any] = {"add_completion": False, "rich_markup_mode": None}
 
 app = typer.Typer(
     help="A testbed for the Self-stabilizing Source Filter. Start with `ssf demo`.",
     no_args_is_help=True,
     context_settings={"help_option_names": ["--help", "-h"]},
-    add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,
+    **_STYLE,
 )
-for command in (
+
+
+def _add(to: typer.Typer, command: Command) -> None:
+    reaches_boards = "boards" in inspect.signature(command).parameters
+    if reaches_boards or command is experiments.demo:
+        command = with_log_flags(command)
+    to.command(cls=WithOptionalPort)(command)
+
+
+def _add_lazily(command: Command) -> None:
+    """Add a stand-in with the command's name and help, which makes the real one when called."""
+
+    class StandIn(TyperCommand):
+        def make_context(self, *arguments: Any, **options: Any) -> Any:
+            _add(alone := typer.Typer(**_STYLE), with_setting_flags(command))
+            return typer.main.get_command(alone).make_context(*arguments, **options)
+
+    app.command(command.__name__, cls=StandIn, help=command.__doc__)(lambda: None)
+
+
+for each in (
     *experiments.COMMANDS,
     sweeps.sweep,
     *theory.COMMANDS,
     *lab.COMMANDS,
     *boards.COMMANDS,
 ):
-    reaches_boards = (
-        "boards" in inspect.signature(command).parameters or command is experiments.demo
-    )
-    app.command(cls=WithOptionalPort)(with_log_flags(command) if reaches_boards else command)
+    if each in TAKING_SETTINGS:
+        _add_lazily(each)
+    else:
+        _add(app, each)
 
 
 def _print_version(asked: bool) -> None:

@@ -2,6 +2,7 @@
 
 import json as json_module
 import math
+import shlex
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import ssf_swarm as ssf
-from ssf_swarm.files.text import printable
+from ssf_swarm.files.text import command, printable
 
 from . import flags
 from .output import confirm, emit, emit_boards, live, say, table
@@ -37,9 +38,12 @@ def flash(
         str, Option(help="auto, ble, or ports, ids and URLs, separated by commas.")
     ] = "auto",
     yes: flags.Yes = False,
-    hook: Annotated[Path | None, Option(help="A user hook to install as well.")] = None,
+    hook: Annotated[Path | None, Option(help="A user hook to install as well, or none.")] = None,
     protocol: Annotated[
         str | None, Option(help="A protocol for the boards to run.", metavar="NAME|FILE")
+    ] = None,
+    m: Annotated[
+        int | None, flags.large("The protocol's window size. [default: as on each board]")
     ] = None,
     json: flags.Json = False,
 ) -> None:
@@ -48,7 +52,7 @@ def flash(
     Example: ssf flash --boards auto
     """
     from ssf_swarm.experiment.connect import parse_simulated, split_names
-    from ssf_swarm.fleet.deploy.hook import read_hook
+    from ssf_swarm.fleet.deploy.hook import hook_source
     from ssf_swarm.fleet.deploy.ota import self_starting
 
     simulated = parse_simulated(boards)
@@ -58,20 +62,21 @@ def flash(
             "`ssf virtual 4 --blank`, or give --boards micropython-ble:2."
         )
     if hook is not None:
-        read_hook(hook)
-    if protocol is not None:
-        self_starting(protocol)
+        hook_source(hook)
+    self_starting(protocol, m)
     if simulated or "ble" in split_names(boards):
         with ssf.connect(boards) as fleet:
             _confirm(fleet.boards, yes)
             with live() as view:
-                outcomes = ssf.update(fleet, hook=hook, protocol=protocol, progress=view.progress)
+                outcomes = ssf.update(
+                    fleet, hook=hook, protocol=protocol, m=m, progress=view.progress
+                )
     else:
         _confirm(found := ssf.devices(boards), yes)
         with live() as view:
             outcomes = ssf.flash(found, hook=hook, progress=view.progress)
         if protocol is not None:
-            _give(protocol, {it.board.port: it for it in outcomes if it.board.ok})
+            _give(protocol, m, {it.board.port: it for it in outcomes if it.board.ok})
     rows = [outcome.summary() for outcome in outcomes]
     emit_boards(json, rows, "port id name kind build changed backups ok")
 
@@ -157,9 +162,10 @@ def virtual(
         document = {"ports": swarm.ports, "kind": "micropython"}
         if bare:
             document |= {"drives": swarm.drives, "images": swarm.write_placeholder_images()}
-            words = [f"--drive {drive}" for drive in swarm.drives]
-            say(f"Next: ssf install --boards {','.join(swarm.ports)} {' '.join(words)}")
-            say(f"With no network, add: --image {' --image '.join(document['images'])}")
+            drives = [word for drive in swarm.drives for word in ("--drive", drive)]
+            images = [word for image in document["images"] for word in ("--image", image)]
+            say(f"Next: {command('install', '--boards', ','.join(swarm.ports), *drives)}")
+            say(f"With no network, add: {shlex.join(images)}")
         print(json_module.dumps(document) if json else ",".join(swarm.ports), flush=True)
         say("Serving simulated boards on these ports. Ctrl-C stops them.")
         while True:
@@ -173,13 +179,14 @@ def _confirm(found: "list[ssf.Board]", yes: bool) -> None:
     confirm(f"Flash these {len(found)}?", "nothing was flashed", yes)
 
 
-def _give(protocol: str, flashed: "dict[str, Flashed]") -> None:
+def _give(protocol: str, m: int | None, flashed: "dict[str, Flashed]") -> None:
     """Set the protocol on boards that were just flashed, and merge the result into `flashed`."""
     if flashed:
         with ssf.connect(",".join(flashed)) as fleet:
-            given = ssf.update(fleet, protocol=protocol)
+            given = ssf.update(fleet, protocol=protocol, m=m)
         for first, then in zip(flashed.values(), given, strict=True):
-            first.board, first.changed = then.board, first.changed or then.changed
+            first.board = then.board
+            first.changed = first.changed or then.changed
 
 
 def _listing(found: "list[ssf.Board]", expected: "ssf.Reason | None" = None) -> str:

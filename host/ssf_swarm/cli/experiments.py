@@ -1,22 +1,35 @@
 """Commands that run an experiment, or one step of it."""
 
+from collections.abc import Iterator
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import ssf_swarm as ssf
+from ssf_swarm.files.text import command
 
 from . import flags
 from .output import emit, emit_boards, fresh_folder, live, matrix, say, shares_in_words, table
-from .sweeps import emit_sweep
+from .setting_flags import Which, takes_settings
+from .sweeps import report_sweep
 from .views import views
 
 if TYPE_CHECKING:
+    from ssf_swarm.config.declare import Configuration, Stage
     from ssf_swarm.reports.overlay import Overlay
     from ssf_swarm.reports.page import Report
 
-_NOT_KEYS = ("file", "resume", "trust", "web", "json")  # Not keys of an experiment file.
+
+def _of_an_experiment(*stages: str) -> Which:
+    def which() -> "tuple[type[Configuration], Stage | None]":
+        from ssf_swarm.config.declare import Stage
+
+        return ssf.Experiment, reduce(or_, (Stage[it] for it in stages)) if stages else None
+
+    return which
 
 
 def demo(
@@ -27,11 +40,13 @@ def demo(
     Example: ssf demo
     """
     with views(web) as view:
-        folder, watch = fresh_folder(out, "demo"), view.show_on_the_page
+        folder = fresh_folder(out, "demo")
+        watch = view.show_on_the_page
         record, control = ssf.demo(folder, seed=seed, progress=view.progress, watch=watch)
         view.progress("reporting", 0, 1)
         written = ssf.report(record, control=control)
-    calibration, trials = record.plan.calibration, record.history.trials
+    calibration = record.plan.calibration
+    trials = record.history.trials
     emit(
         json,
         record.summary() | written.verdict.summary() | {"converged_without_P": control.converged},
@@ -47,42 +62,18 @@ def demo(
     _point_to(written, json)
 
 
+@takes_settings(_of_an_experiment())
 def run(
+    settings: dict[str, Any],
     file: Annotated[
         Path | None,
         Argument(help="An experiment file, or a run's folder to repeat. Flags override it."),
     ] = None,
-    boards: flags.MaybeBoards = None,
-    loss: flags.Loss = None,
-    trace: flags.Trace = None,
-    code: flags.Code = None,
-    protocol: flags.Protocol = None,
-    s1: flags.S1 = None,
-    s0: flags.S0 = None,
-    artificial: flags.Artificial = None,
-    per: flags.Per = None,
-    m: flags.M = None,
-    target: flags.Target = None,
-    start: flags.Start = None,
-    trials: Annotated[int | None, Option(help="[default: 10]")] = None,
-    replan: flags.Replan = None,
-    windows: Annotated[int | None, Option(help="The length of a trial. [default: 4]")] = None,
-    seconds: flags.Seconds = None,
-    seed: Annotated[int | None, Option(help="Makes a virtual run repeat. [default: 0]")] = None,
-    out: flags.Out = None,
-    calibration: flags.Calibration = None,
-    note: Annotated[str | None, Option(help="Kept in the record, shown in the report.")] = None,
-    swarm: flags.Swarm = None,
-    slot_ms: flags.SlotMs = None,
-    inject: flags.Inject = None,
-    led: flags.Led = None,
-    max_seconds: flags.MaxSeconds = None,
-    parameters: flags.Set = None,
-    sensor: flags.Sensor = None,
-    correct: flags.Correct = None,
-    hook: flags.Hook = None,
     resume: Annotated[bool, Option("--resume", help="Finish the run in this folder.")] = False,
     trust: flags.Trust = False,
+    no_report: Annotated[
+        bool, Option("--no-report", help="Write the record, tables and verdict, and no figures.")
+    ] = False,
     web: flags.Web = None,
     json: flags.Json = False,
 ) -> None:
@@ -90,16 +81,17 @@ def run(
 
     Example: ssf run --boards virtual:16 --loss 0.3 --start wrong --trials 20
     """
-    given = {name: value for name, value in locals().items() if name not in _NOT_KEYS}
     from ssf_swarm.experiment.job import resume_experiment
     from ssf_swarm.records.header import HEADER
+    from ssf_swarm.reports.tables import write_events
 
+    boards = settings.get("boards")
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
         raise ssf.InputError(f"put commas between ports: --boards {boards},{file}")
     if resume:
-        folder = _to_resume(file, given)
+        folder = _to_resume(file, settings)
     else:
-        experiment = _experiment(file, given | {"trust": trust})
+        experiment = ssf.load_experiment(file, trust=trust, **settings)
         folder = fresh_folder(experiment.out, "run")
     try:
         with views(web) as view:
@@ -109,25 +101,36 @@ def run(
                 experiment = experiment.model_copy(update={"out": str(folder)})
                 record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
             view.progress("reporting", 0, 1)
-            written = ssf.report(record)
+            if no_report:
+                write_events(record, folder / "events.csv")
+            written = None if no_report else ssf.report(record)
+            verdict = written.verdict if written else ssf.compare(record)
     except (KeyboardInterrupt, ssf.SwarmError) as error:
         if (folder / HEADER).exists() and not isinstance(error, ssf.InputError):
-            say(f"Stopped. What was recorded is kept: ssf report {folder}")
-            say(f"To run the rest: ssf run {folder} --resume")
+            say(f"Stopped. What was recorded is kept: {command('report', folder)}")
+            say(_how_to_resume(folder))
         elif isinstance(error, KeyboardInterrupt):
             say("Stopped before the first trial.")
         raise
-    emit(json, record.summary() | written.verdict.summary(), *_outcome(record, written))
-    _point_to(written, json)
+    emit(json, record.summary() | verdict.summary(), *_outcome(record, verdict))
+    if written:
+        _point_to(written, json)
+    else:
+        say(f"For the figures: {command('report', folder)}")
 
 
-def _to_resume(folder: Path | None, given: dict[str, object]) -> Path:
+def _to_resume(folder: Path | None, settings: dict[str, Any]) -> Path:
+    from ssf_swarm.config.declare import flag_of
+
     if folder is None:
         raise ssf.InputError("--resume needs the folder of a run: ssf run DIR --resume")
-    if others := [name for name, value in given.items() if value is not None and name != "boards"]:
-        flag = "--set" if others[0] == "parameters" else f"--{others[0].replace('_', '-')}"
-        raise ssf.InputError(f"a run is resumed with its own settings. Leave out {flag}.")
+    if others := [flag_of(ssf.Experiment, name) for name in settings if name != "boards"]:
+        raise ssf.InputError(f"a run is resumed with its own settings. Leave out {others[0]}.")
     return folder.parent if folder.is_file() else folder
+
+
+def _how_to_resume(folder: Path | None) -> str:
+    return f"To run the rest: {command('run', folder, '--resume')}"
 
 
 def report(
@@ -138,6 +141,9 @@ def report(
     out: Annotated[
         Path | None, Option(help="Where to write. Several runs need it. [default: DIR]")
     ] = None,
+    runs: Annotated[
+        bool, Option("--runs", help="For a sweep: also write the full report of each run.")
+    ] = False,
     trust: flags.Trust = False,
     json: flags.Json = False,
 ) -> None:
@@ -145,15 +151,17 @@ def report(
 
     Example: ssf report runs/first
     """
-    if len(folders) > 1:
-        _report_several(folders, out, json)
-        return
     from ssf_swarm.experiment.demo import WITHOUT_P
     from ssf_swarm.records.header import HEADER
 
-    if ((folder := folders[0]) / "sweep.json").exists():
-        found = ssf.load_sweep_result(folder)
-        emit_sweep(found, ssf.plot_sweep(found, out), out or folder, json)
+    folder = folders[0]
+    if not folders[1:] and (folder / "sweep.json").exists():
+        report_sweep(folder, out, runs, trust, json)
+        return
+    if runs:
+        raise ssf.InputError("--runs is for the folder of one sweep. Leave it out.")
+    if folders[1:]:
+        _report_several(folders, out, json)
         return
     record = ssf.load_record(folder, trust=trust)
     control = (
@@ -161,7 +169,7 @@ def report(
     )
     written = ssf.report(record, out, control)
     document = {"report": str(written.page)} | record.summary() | written.verdict.summary()
-    emit(json, document, *_outcome(record, written))
+    emit(json, document, *_outcome(record, written.verdict))
     _point_to(written, json)
 
 
@@ -185,45 +193,31 @@ def fetch(
     before = ssf.load_record(folder).history.trials
     with ssf.connect(boards) as fleet:
         record = ssf.fetch(fleet, folder)
-    added, asked = record.history.trials - before, record.header.trials
+    added = record.history.trials - before
+    asked = record.header.trials
     emit(
         json,
         record.summary() | {"fetched": added},
         f"Fetched {added} trials. The record has {record.history.trials} of {asked}.",
     )
-    say(f"Next: ssf report {folder}")
+    say(f"Next: {command('report', folder)}")
     if record.history.trials < asked:
-        say(f"To run the rest: ssf run {folder} --resume")
+        say(_how_to_resume(folder))
 
 
-def calibrate(
-    boards: flags.MaybeBoards = None,
-    loss: flags.Loss = None,
-    trace: flags.Trace = None,
-    code: flags.Code = None,
-    seed: flags.Seed = 0,
-    out: flags.Out = None,
-    s1: flags.S1 = None,
-    s0: flags.S0 = None,
-    trials: Annotated[
-        int | None, Option(help="The more trials it is for, the longer it pays. [default: 10]")
-    ] = None,
-    swarm: flags.Swarm = None,
-    slot_ms: flags.SlotMs = None,
-    inject: flags.Inject = None,
-    max_seconds: flags.MaxSeconds = None,
-    json: flags.Json = False,
-) -> None:
+@takes_settings(_of_an_experiment("CONNECT", "CALIBRATE"))
+def calibrate(settings: dict[str, Any], out: flags.Out = None, json: flags.Json = False) -> None:
     """Measure the noise matrix N from the boards' own counts.
 
     Example: ssf calibrate --boards virtual:16 --loss 0.2 --out runs/channel
     """
-    given = {name: value for name, value in locals().items() if name != "json"}
-    from ssf_swarm.experiment.job import check_experiment
+    from ssf_swarm.experiment.job import check_for_calibration
     from ssf_swarm.files.host_log import host_log
+    from ssf_swarm.files.output import check_unused
 
-    experiment = _experiment(None, given | {"out": (folder := fresh_folder(out, "calibration"))})
-    check_experiment(experiment, planned=False)
+    experiment = ssf.load_experiment(**settings)
+    check_unused(folder := fresh_folder(out, "calibration"))
+    check_for_calibration(experiment)
     with host_log(folder), live() as view, experiment.connect() as fleet:
         channel = experiment.calibrate(fleet, view.progress)
         channel.save(folder)
@@ -243,37 +237,20 @@ def calibrate(
     say(f"Calibration: {folder}")
 
 
-def upload(
-    boards: flags.MaybeBoards = None,
-    calibration: flags.Calibration = None,
-    protocol: flags.Protocol = None,
-    s1: flags.S1 = None,
-    s0: flags.S0 = None,
-    m: flags.M = None,
-    artificial: flags.Artificial = None,
-    per: flags.Per = None,
-    target: flags.Target = None,
-    swarm: flags.Swarm = None,
-    led: flags.Led = None,
-    parameters: flags.Set = None,
-    sensor: flags.Sensor = None,
-    correct: flags.Correct = None,
-    hook: flags.Hook = None,
-    loss: flags.Loss = None,
-    trace: flags.Trace = None,
-    seed: flags.Seed = 0,
-    json: flags.Json = False,
-) -> None:
+@takes_settings(_of_an_experiment("CONNECT", "CALIBRATE", "PLAN"))
+def upload(settings: dict[str, Any], json: flags.Json = False) -> None:
     """Give each board its protocol, role, m and P, and leave it running, also after a power cycle.
 
     One board alone, with --calibration, is added to that swarm as a spare.
 
     Example: ssf upload --boards virtual:16 --calibration runs/channel
     """
-    experiment = _experiment(None, {name: v for name, v in locals().items() if name != "json"})
+    from ssf_swarm.config.loader import warn_of_no_effect
     from ssf_swarm.experiment.job import check_experiment, deploy
 
+    experiment = ssf.load_experiment(**settings).resolved()
     check_experiment(experiment)
+    warn_of_no_effect(experiment)
     with live() as view, experiment.connect() as fleet:
         plan = deploy(fleet, experiment, view.progress)
     prefers = dict(zip(plan.boards, plan.preferences, strict=True))
@@ -285,50 +262,45 @@ def upload(
     emit_boards(json, rows, "id name port kind preference m ok")
 
 
-def _experiment(file: Path | None, given: dict[str, object]) -> "ssf.Experiment":
-    values: dict[str, Any] = {
-        name: str(value) if isinstance(value, Path) else value for name, value in given.items()
-    }
-    values |= {name: flags.shares(values[name]) for name in values.keys() & {"start", "sensor"}}
-    values["parameters"] = flags.parameters(values.get("parameters"))
-    return ssf.load_experiment(file, **values)
-
-
-def _outcome(record: "ssf.Record", written: "Report") -> list[str]:
-    plan, median = record.plan, record.seconds_median
-    remedy = "no P" if plan.artificial == "none" else f"{plan.artificial} P for each {plan.per}"
-    trials, later = record.history.trials, [each.m for each in record.later_plans]
-    lines = [
-        f"{plan.rules.title} on {len(plan.boards)} {record.header.kind} boards, "
-        f"m = {plan.m}, {remedy}{', injected noise' if plan.calibration.options.inject else ''}.",
-        *(
-            [f"Later plans followed the room: {len(later)}, the last with m = {later[-1]}."]
-            if later
-            else []
-        ),
-        f"{record.converged} of {trials} trials converged"
-        + ("." if median is None else f", in a median of {median:.1f} s."),
-        *(
-            f"After {each['do']} at {each['at_s']:g} s, {each['recovered']} of {trials} recovered"
-            + (f", in a median of {each['seconds_median']:.1f} s." if each["recovered"] else ".")
-            for each in record.disturbances()
-        ),
-        f"Verdict: {written.verdict.verdict}. {written.verdict.sentence}",
-    ]
-    if plan.rules.has_undecided and record.opinion_shares:
-        lines.insert(-1, shares_in_words(record.opinion_shares))
-    if uncounted := record.summary()["uncounted"]:
-        lines.append(f"Most boards missed {uncounted} of these trials, which show nothing.")
-    sources = [i for e in plan.course for i, role in enumerate(e.preferences) if role is not None]
-    if lacking := int((~record.history.present[:, sources]).any(axis=1).sum()):
-        lines.append(f"{lacking} of these trials lack a source or its log: see trials.csv.")
+def _outcome(record: "ssf.Record", verdict: "ssf.Verdict") -> Iterator[str]:
+    plan = record.plan
+    trials = record.history.trials
+    counted = record.counted.trials
+    noise = "no P" if plan.artificial == "none" else f"{plan.artificial} P for each {plan.per}"
+    if plan.calibration.options.inject:
+        noise += ", injected noise"
+    boards = f"{len(plan.boards)} {record.header.kind} boards"
+    yield f"{plan.implementation.title} on {boards}, m = {plan.m}, {noise}."
+    if hooks := sorted({it["hook_sha256"][:12] for it in record.boards() if it.get("hook_sha256")}):
+        yield f"The boards ran a hook, with SHA-256 {'… or '.join(hooks)}…"
+    if later := record.later_plans:
+        yield f"Later plans followed the room: {len(later)}, the last with m = {later[-1].m}."
+    yield f"{record.converged} of {counted} trials converged{_in_a_median(record.seconds_median)}."
+    for each in record.disturbances():
+        recovered = f"{each['recovered']} of {counted} recovered"
+        recovered += _in_a_median(each["seconds_median"])
+        yield f"After {each['do']} at {each['at_s']:g} s, {recovered}."
+    if plan.implementation.has_undecided and record.opinion_shares:
+        yield shares_in_words(record.opinion_shares)
+    yield f"Verdict: {verdict.verdict}. {verdict.sentence}"
+    if counted < trials:
+        causes = (incident.detail for incident in record.incidents if incident.voids_trial)
+        cause = next(causes, "most boards missed them")
+        yield f"{trials - counted} more trials are in no rate or median: {cause.rstrip('.')}."
+    sources = [i for e in plan.epochs for i, role in enumerate(e.preferences) if role is not None]
+    if lacking := int((~record.counted.present[:, sources]).any(axis=1).sum()):
+        yield f"{lacking} of these trials lack a source or its log: see trials.csv."
     if not record.complete:
-        lines.append(f"This record is incomplete ({record.ending or 'the run was cut off'}).")
-        lines += [f"To run the rest: ssf run {record.folder} --resume"] * (
-            trials < record.header.trials
-        )
-    lines += [f"Left out: {board['error']}" for board in record.boards() if board.get("error")]
-    return lines + ([f"Note: {record.header.note}"] if record.header.note else [])
+        yield f"This record is incomplete ({record.ending or 'the run was cut off'})."
+        if trials < record.header.trials:
+            yield _how_to_resume(record.folder)
+    yield from (f"Left out: {board['error']}" for board in record.boards() if board.get("error"))
+    if record.header.note:
+        yield f"Note: {record.header.note}"
+
+
+def _in_a_median(seconds: float | None) -> str:
+    return "" if seconds is None else f", in a median of {seconds:.1f} s"
 
 
 def _point_to(written: "Report | Overlay", as_json: bool) -> None:

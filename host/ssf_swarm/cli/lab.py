@@ -7,6 +7,8 @@ import typer
 from typer import Argument, Option
 
 import ssf_swarm as ssf
+from ssf_swarm.choices import BOARDS
+from ssf_swarm.files.text import command
 
 from . import flags
 from .output import confirm, emit, emit_boards, fresh_folder, live, say, table
@@ -66,14 +68,14 @@ def install(
     if drives is None:  # The user named no port and no drive.
         say("Next: ssf flash")
     elif ports:  # Without --boards, `ssf flash` would take other boards too.
-        say(f"Next: ssf flash --boards {','.join(ports)}")
+        say(f"Next: {command('flash', '--boards', ','.join(ports))}")
 
 
 def doctor(
     file: Annotated[
         Path | None, Argument(help="An experiment file, for its scene and radio keys.")
     ] = None,
-    boards: Annotated[str | None, Option(help=f"{flags.BOARDS} [default: auto]")] = None,
+    boards: Annotated[str | None, Option(help=f"{BOARDS} [default: auto]")] = None,
     loss: flags.Loss = None,
     seed: Annotated[int | None, Option(min=0, help="For simulated boards. [default: 0]")] = None,
     out: flags.Out = None,

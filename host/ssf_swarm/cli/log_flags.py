@@ -13,6 +13,7 @@ from typer import Option
 from ssf_swarm import log
 from ssf_swarm.errors import InputError
 
+from .flags import with_parameters
 from .output import say
 
 _Verbose = Annotated[
@@ -39,15 +40,13 @@ def with_log_flags(command: Callable[..., None]) -> Callable[..., None]:
                 stack.enter_context(_logging_to(_open(log_file)))
             command(**flags)
 
-    signature, keyword = inspect.signature(command), inspect.Parameter.KEYWORD_ONLY
+    signature = inspect.signature(command)
+    keyword = inspect.Parameter.KEYWORD_ONLY
     added = [
         inspect.Parameter("verbose", keyword, default=0, annotation=_Verbose),
         inspect.Parameter("log_file", keyword, default=None, annotation=_File),
     ]
-    parameters = [*signature.parameters.values(), *added]
-    vars(logging_command)["__signature__"] = signature.replace(parameters=parameters)
-    logging_command.__annotations__ = {it.name: it.annotation for it in parameters}
-    return logging_command
+    return with_parameters(logging_command, [*signature.parameters.values(), *added])
 
 
 class _StandardError(logging.Handler):

@@ -7,25 +7,32 @@ import typer
 from typer import Argument, Option
 
 import ssf_swarm as ssf
+from ssf_swarm.choices import BOARDS
 
 from . import flags
-from .output import emit, say
+from .output import emit, live, say
 from .views import views
 
 if TYPE_CHECKING:
-    from ssf_swarm.sweeps.folder import SweepResult
+    from ssf_swarm.sweeps.result import SweepResult
 
 
 def sweep(
-    file: Annotated[Path, Argument(help="A sweep file.")],
+    file: Annotated[
+        Path, Argument(help="A sweep file, or the folder of a sweep to go on with or to repeat.")
+    ],
     out: Annotated[
-        Path | None, Option(help="The same folder again resumes. [default: runs/sweep-NAME]")
+        Path | None,
+        Option(
+            help="The same folder again resumes. [default: runs/sweep-NAME, or the folder given]"
+        ),
     ] = None,
     boards: Annotated[
-        str | None, Option(help=f'For on = "boards": {flags.BOARDS} [default: auto]')
+        str | None, Option(help=f'For on = "boards": {BOARDS} [default: auto]')
     ] = None,
     workers: Annotated[int | None, Option(help="Local processes. [default: one a core]")] = None,
     scheduler: Annotated[str | None, Option(help="The address of a Dask scheduler.")] = None,
+    trust: flags.Trust = False,
     web: flags.Web = None,
     json: flags.Json = False,
 ) -> None:
@@ -33,7 +40,9 @@ def sweep(
 
     Example: ssf sweep examples/first-study.toml --boards virtual:24 --out runs/study
     """
-    folder = out or Path("runs", f"sweep-{file.stem}")
+    if file.name == "sweep.json":
+        file = file.parent
+    folder = out or (file if file.is_dir() else Path("runs", f"sweep-{file.stem}"))
     try:
         with views(web) as view:
             found = ssf.sweep(
@@ -42,6 +51,7 @@ def sweep(
                 workers=workers,
                 scheduler=scheduler,
                 boards=boards,
+                trust=trust,
                 progress=view.progress,
                 watch=view.show_on_the_page,
             )
@@ -57,6 +67,21 @@ def sweep(
     if failed := sum(bool(row.get("failure")) for row in found.rows):
         say(f"error: {failed} points lack a run. The same command tries those again.")
         raise typer.Exit(1)
+
+
+def report_sweep(folder: Path, out: Path | None, runs: bool, trust: bool, json: bool) -> None:
+    from ssf_swarm.sweeps.result import mend_earlier_tables, runs_of
+
+    found = ssf.load_sweep_result(folder)
+    if out is None:
+        mend_earlier_tables(found)
+    if runs:
+        folders = [run for row in found.rows for run in runs_of(folder, row) if run.is_dir()]
+        with live() as view:
+            for done, run in enumerate(folders):
+                view.progress("reporting", done, len(folders))
+                ssf.report(ssf.load_record(run, trust=trust))
+    emit_sweep(found, ssf.plot_sweep(found, out), out or folder, json)
 
 
 def emit_sweep(found: "SweepResult", slopes: list[dict[str, Any]], out: Path, json: bool) -> None:

@@ -2,16 +2,20 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import ssf_swarm as ssf
-from ssf_swarm.choices import Engine, Method
+from ssf_swarm.choices import Method
 from ssf_swarm.protocols.registry import find
 
 from . import flags
 from .output import emit, live, matrix, shares_in_words, table
+from .setting_flags import takes_settings
+
+if TYPE_CHECKING:
+    from ssf_swarm.config.declare import Configuration
 
 _THEOREMS = {
     "theorem_3": "Theorem 3, lower bound",
@@ -32,7 +36,8 @@ def noise(
     from ssf_swarm.theory.noise import is_uniform, lower_bound
 
     found = ssf.reduce_noise(ssf.read_matrix(file), method)
-    lower, uniform = lower_bound(found.N), is_uniform(found.N)
+    lower = lower_bound(found.N)
+    uniform = is_uniform(found.N)
     emit(
         json,
         asdict(found)
@@ -46,14 +51,16 @@ def noise(
 
 
 def plan(
-    n: flags.N,
-    s1: flags.S1 = 1,
-    s0: flags.S0 = 0,
-    delta: flags.Delta = None,
-    noise: flags.Noise = None,
+    n: Annotated[int, flags.large("The number of agents.")],
+    s1: Annotated[int, Option(help="Sources that prefer 1.")] = 1,
+    s0: Annotated[int, Option(help="Sources that prefer 0.")] = 0,
+    delta: Annotated[float | None, Option(help="The level of uniform noise.")] = None,
+    noise: Annotated[
+        Path | None, Option(help="A noise matrix's file, in place of --delta.")
+    ] = None,
     artificial: Annotated[Method, Option(help="Which P to plan for.")] = "tight",
-    protocol: flags.Protocol = "ssf",
-    h: flags.H = 1,
+    protocol: Annotated[str, Option(help="ssf or sf.")] = "ssf",
+    h: Annotated[int, flags.large("Samples a round.")] = 1,
     target: Annotated[float | None, Option(help="The chance of consensus. [default: 0.99]")] = None,
     m: Annotated[int | None, flags.large("Give the chances at this m instead.")] = None,
     json: flags.Json = False,
@@ -64,7 +71,6 @@ def plan(
     """
     from ssf_swarm.protocols.simulate import reduction_for
 
-    assert protocol and s1 is not None and s0 is not None
     if m is not None and target is not None:
         raise ssf.InputError("give either --target or --m.")
     chosen = find(protocol)
@@ -84,63 +90,32 @@ def plan(
     )
 
 
-def simulate(
-    n: flags.N,
-    protocol: flags.Protocol = "ssf",
-    h: flags.H = 1,
-    s1: flags.S1 = 1,
-    s0: flags.S0 = 0,
-    delta: flags.Delta = None,
-    noise: flags.Noise = None,
-    artificial: flags.Artificial = "tight",
-    m: flags.M = None,
-    start: flags.Start = "clean",
-    windows: Annotated[
-        int, Option(help="How long to run, in ⌈m/h⌉ rounds. SF runs to its end.")
-    ] = 3,
-    flip_at: Annotated[
-        int | None, Option(help="The sources change their minds after this many windows.")
-    ] = None,
-    trials: Annotated[int, flags.large("Independent runs.")] = 100,
-    seed: flags.Seed = 0,
-    engine: Annotated[Engine, Option(help="Draw counts, or follow every message.")] = "fast",
-    parameters: flags.Set = None,
-    sensor: flags.Sensor = None,
-    correct: flags.Correct = None,
-    json: flags.Json = False,
-) -> None:
+def _of_a_simulation() -> "tuple[type[Configuration], None]":
+    from ssf_swarm.protocols.simulate import SimulationSettings
+
+    return SimulationSettings, None
+
+
+@takes_settings(_of_a_simulation)
+def simulate(settings: dict[str, Any], json: flags.Json = False) -> None:
     """Run a protocol on the paper's model.
 
     Example: ssf simulate --n 1000 --h 100 --delta 0.1 --start wrong
     """
-    assert protocol and artificial and start and s1 is not None and s0 is not None
-    chosen = find(protocol)
+    from ssf_swarm.config.loader import load, warn_of_no_effect
+    from ssf_swarm.protocols.simulate import SimulationSettings, run_simulation
+
+    asked = load(SimulationSettings, settings, "the simulation").resolved()
+    warn_of_no_effect(asked)
+    chosen = asked.implementation()
     with live() as view:
-        result = ssf.simulate(
-            n,
-            delta=delta,
-            noise=ssf.read_matrix(noise) if noise else None,
-            sources=ssf.Sources(s1, s0),
-            protocol=chosen,
-            artificial=artificial,
-            m=m,
-            h=h,
-            start=flags.shares(start),
-            parameters=flags.parameters(parameters),
-            sensor=flags.shares(sensor),
-            correct=correct,
-            windows=windows,
-            flip_at=flip_at,
-            trials=trials,
-            seed=seed,
-            engine=engine,
-            progress=view.progress,
-        )
-    found, weak = result.summary(), result.weak_correct
+        result = run_simulation(asked, view.progress)
+    found = result.summary()
+    weak = result.weak_correct
     lines = [
-        f"{chosen.title} on the reference ({engine} engine), m = {found['m']:,}, "
+        f"{chosen.title} on the reference ({asked.engine} engine), m = {found['m']:,}, "
         f"{found['rounds']:,} rounds.",
-        f"All were correct at the end in {found['success_rate']:.1%} of {trials:,} trials; "
+        f"All were correct at the end in {found['success_rate']:.1%} of {asked.trials:,} trials; "
         f"{result.opinion_correct:.2%} of opinions "
         + ("were right." if weak is None else f"and {weak:.2%} of weak opinions were right."),
     ]

@@ -49,5 +49,8 @@ class WithOptionalPort(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         pairs = zip(args, [*args[1:], ""], strict=False)
-        bare = [word + "=0" * (word == "--web" and not then.isdecimal()) for word, then in pairs]
+        bare = [
+            word + ("=0" if word == "--web" and not then.isdecimal() else "")
+            for word, then in pairs
+        ]
         return super().parse_args(ctx, bare)

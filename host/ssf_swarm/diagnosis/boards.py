@@ -68,7 +68,8 @@ def check_board(fleet: Fleet, board: Board) -> Script[tuple[list[Finding], list[
 
 def check_version(board: Board) -> Finding:
     assert board.identity
-    it, problem = board.identity, None
+    it = board.identity
+    problem = None
     if (numbers := re.findall(r"\d+", it.micropython)) and tuple(map(int, numbers)) < OLDEST:
         problem = "That MicroPython is too old. Run `ssf install` on it."
     elif it.firmware != VERSION:
@@ -83,9 +84,9 @@ def _check_errors(board: Board, status: Status) -> Finding:
         problem = f"It holds an exception: {raised}. Mend that. Flashing by cable clears it."
     elif status.missing_pins:
         problem = f"It has no pin {status.missing_pins[0]}. Upload again, with other pins."
-    return finding(
-        "errors", board, "none" * (not problem) or "ok", "" if problem else "None.", problem
-    )
+    if problem:
+        return finding("errors", board, "ok", "", problem)
+    return finding("errors", board, "none", "None.", problem)
 
 
 def _check_heap(board: Board, status: Status) -> Finding:
@@ -99,7 +100,8 @@ def _check_heap(board: Board, status: Status) -> Finding:
 
 def _check_commands(fleet: Fleet, board: Board, readings: list[TimedStatus]) -> Finding:
     usual_s = median(reading.took_s for reading in readings)
-    figure, slow = f"{1000 * usual_s:.0f} ms", usual_s > _COMMAND_S[fleet.answers_while_running]
+    figure = f"{1000 * usual_s:.0f} ms"
+    slow = usual_s > _COMMAND_S[fleet.answers_while_running]
     problem = "The board or its link is slow. Suspect its hook, its CPU's clock, and the cable."
     return finding("commands", board, figure, f"One takes {figure}.", problem if slow else None)
 

@@ -27,7 +27,8 @@ def doctor(
     Each board is reset once. Its settings and files stay as they are. A board that was running its
     protocol starts it again, with its motors off.
     """
-    began, checks = fleet.clock.now(), check_host()
+    began = fleet.clock.now()
+    checks = check_host()
     options = NodeOptions(**options.model_dump(include=_OPTIONS_USED, exclude_none=True))
     progress("checking each board", 0, 1)
     as_found = fleet.each(lambda _: commands.status())
@@ -74,7 +75,7 @@ def _check_the_air(
         channel = radio.listen(fleet, options)
     except BoardError as error:
         checks.append(Finding("hears", None, False, f"The radio was not checked: {error}"))
-        fleet.wait(radio.LISTEN_S * bool(early))
+        fleet.wait(radio.LISTEN_S if early else 0)
     progress("listening", 1, 1)
     late = fleet.each(lambda _: boards.read_clock(fleet), early)
     checks += [boards.check_clock(board, early[board], late[board]) for board in late]

@@ -33,13 +33,16 @@ def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
 
 def check_links(boards: list[Board], channel: Calibration) -> list[Finding]:
     arrived, sent = channel.packets()
-    shares, others = arrived / np.maximum(sent, 1), len(channel.boards) - 1
+    shares = arrived / np.maximum(sent, 1)
+    others = len(channel.boards) - 1
     found = []
     for name, table, words in (("hears", shares, _RECEIVER), ("is heard", shares.T, _SENDER)):
-        means, best = table.sum(axis=1) / max(1, others), table.max(axis=1)
+        means = table.sum(axis=1) / max(1, others)
+        best = table.max(axis=1)
         usual = float(np.quantile(means, 0.75))
         for board in (board for board in boards if board.id in channel.boards):
-            at, problem = channel.boards.index(str(board.id)), None
+            at = channel.boards.index(str(board.id))
+            problem = None
             if not best[at]:
                 problem = words["none"]
             elif means[at] < _FAINT * usual:
@@ -77,7 +80,8 @@ def check_radio(board: Board, before: Status, after: Status, channel: Calibratio
         problem = "Its scan dies, or hears nothing. Look for many other advertisers nearby."
     fact = f"{errors} calls failed, and its radio was restarted {restarts} times."
     found = [finding("radio", board, "ok", fact, problem)]
-    late, lost = after.late_slots - before.late_slots, after.overflows - before.overflows
+    late = after.late_slots - before.late_slots
+    lost = after.overflows - before.overflows
     slots = 1000 * channel.seconds / channel.options.settings().slot_ms
     problem = "The board is too slow. Shorten its hook, or use a longer --slot-ms."
     fact = f"{late} of {slots:.0f} slots began late, and {lost} packets found no room."
@@ -88,7 +92,8 @@ def check_radio(board: Board, before: Status, after: Status, channel: Calibratio
 def check_slot(fleet: Fleet, options: NodeOptions, progress: Progress) -> Finding:
     with warnings.catch_warnings(action="ignore", category=SwarmWarning):
         channel = Tuner(fleet, LISTEN_S, progress).first_round(options)
-    slot_ms, problem = channel.options.slot_ms, None
+    slot_ms = channel.options.slot_ms
+    problem = None
     if channel.tuning:
         keys = channel.options.model_dump(exclude_defaults=True, exclude=options.model_fields_set)
         problem = (

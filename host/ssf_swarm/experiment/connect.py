@@ -52,7 +52,9 @@ def connect(
         return _simulate(*simulated, scene, seed, hook)
     if loss is not None or (scene and scene != Scene()) or hook:
         raise InputError(f"--loss, --trace and [scene] are for simulated boards, not for {boards}.")
-    return _open(boards)
+    fleet = _open(boards)
+    fleet.opened_with = {"boards": boards}
+    return fleet
 
 
 def halt(boards: str = "auto") -> list[Board]:
@@ -145,7 +147,11 @@ def connect_by_air(swarm: SimulatedSwarm, key: bytes) -> Fleet:
 
 def _tracked(fleet: Fleet, swarm: SimulatedSwarm) -> Fleet:
     # Under a trace or a fixed loss, where a board stands has no effect on what it hears.
-    scene, fleet.trace = swarm.air.scene, swarm.trace
+    scene = swarm.air.scene
+    fleet.trace = swarm.trace
+    kind = "virtual" if isinstance(swarm, VirtualSwarm) else "micropython"
+    link = "" if fleet.answers_while_running else "-ble"
+    fleet.opened_with = {"boards": f"{kind}{link}:{len(swarm.boards)}", "scene": scene}
     fleet.tracker = partial(_positions, swarm, scene.loss is None and not swarm.trace)
     return fleet
 

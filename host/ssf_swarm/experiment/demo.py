@@ -10,8 +10,8 @@ from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.records.record import Record
 from ssf_swarm.snapshot import Watch
 
-from .file import Experiment
 from .job import prepare, run_plan
+from .settings import Experiment
 
 WITHOUT_P = "without-P"
 

@@ -17,6 +17,7 @@ from ssf_swarm.fleet.control.replies import Status
 from ssf_swarm.fleet.deploy.raw_repl import banner
 from ssf_swarm.log import Log
 from ssf_swarm.snapshot import Snapshot
+from ssf_swarm.trials.hooks import read_hooks
 from ssf_swarm.trials.snapshots import backdrop_of, health_of
 
 from .connect import connect
@@ -46,6 +47,7 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
     before = fleet.each(lambda _: commands.status())
     fleet.wait(_RATE_S)
     after = fleet.each(lambda _: commands.status(), before)
+    read_hooks(fleet)
     rows = []
     for board in fleet.boards:
         row = board.summary()
@@ -78,8 +80,10 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
     """The boards' opinions, twice a second. By air they are read from advertisements."""
     overheard = fleet.overheard()
     boards = [board for board in fleet.boards if board.ok or board.id in overheard]
-    boards, began = boards or fleet.require(1), fleet.clock.now()
-    backdrop, asked_at = backdrop_of(fleet), -math.inf
+    boards = boards or fleet.require(1)
+    began = fleet.clock.now()
+    backdrop = backdrop_of(fleet)
+    asked_at = -math.inf
     statuses: dict[Board, Status] = {}
     while True:
         opinions: dict[str, int | None] = {str(board.id): None for board in boards}

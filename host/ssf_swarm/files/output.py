@@ -1,17 +1,21 @@
 """Writes results safely: locked output folders, atomic file writes and an append-only journal."""
 
+import csv
 import errno
 import json
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from ssf_swarm.errors import InputError, SwarmError
+
+from .text import command, spreadsheet_safe
 
 MAX_LINE_BYTES = 50_000_000  # Bounds the memory that a damaged journal line can take.
 HOST_LOG = "host.log"
@@ -35,11 +39,14 @@ def holds_results(folder: Path) -> bool:
 def check_unused(folder: Path) -> None:
     """Raise InputError unless the folder is writable, and new or without results."""
     _check_writable(folder)
-    if holds_results(folder):
-        holds = "holds a run already" if (folder / "run.json").exists() else "is not empty"
-        finish = f", or finish it with `ssf run {folder} --resume`" * holds.endswith("already")
+    if (folder / "run.json").exists():
         raise InputError(
-            f"{folder} {holds}, and nothing is overwritten. Choose another --out{finish}."
+            f"{folder} holds a run already, and nothing is overwritten. Choose another --out, or "
+            f"finish it with `{command('run', folder, '--resume')}`."
+        )
+    if holds_results(folder):
+        raise InputError(
+            f"{folder} is not empty, and nothing is overwritten. Choose another --out."
         )
 
 
@@ -156,6 +163,20 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, "utf-8", errors="backslashreplace")
+
+
+def write_csv(
+    path: Path, names: Sequence[str], rows: Iterable[Iterable[object]], line_end: str = "\r\n"
+) -> None:
+    """Write a table that spreadsheets, pandas and R read without options."""
+    with (
+        replacing(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        # The csv module quotes a cell with "\r" or "\n" only if its own line end has both.
+        lines = SimpleNamespace(write=lambda line: file.write(line[:-2] + line_end))
+        writer = csv.writer(lines, lineterminator="\r\n")
+        writer.writerows(map(spreadsheet_safe, row) for row in chain([names], rows))
 
 
 class Journal:

@@ -4,8 +4,9 @@ import difflib
 import json
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, Self, TypeVar, get_args
 
 import numpy as np
 from pydantic import (
@@ -20,6 +21,7 @@ from pydantic import (
 
 from ssf_swarm.arguments import plain
 from ssf_swarm.errors import InputError
+from ssf_swarm.theory.problem import OutOfRange
 
 from .text import decode, read_bytes
 
@@ -27,6 +29,13 @@ M = TypeVar("M", bound=BaseModel)
 
 MAX_STORED_BYTES = 200_000_000  # The largest JSON file of ssf-swarm's own that is read into memory.
 
+MAX_KEY_PARTS = 32
+MAX_KEY_LENGTH = 1000
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:[^\\]|\\.)*?(?:"""|\Z)|"(?:[^"\\\n]|\\.)*+"?|#[^\n]*|'''
+    r"'''.*?(?:'''|\Z)|'[^'\n]*'?",
+    re.DOTALL,
+)
 _STRING_OR_SPACE = re.compile(r"""("[^"\n]*"|'[^'\n]*')|\u00a0""")
 
 
@@ -66,7 +75,15 @@ class Stored(BaseModel):
     Unknown keys are ignored, so a later release can add keys without a new format number.
     """
 
-    model_config = ConfigDict(extra="ignore", frozen=True)
+    model_config = ConfigDict(
+        extra="ignore", frozen=True, validate_by_name=True, serialize_by_alias=True
+    )
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """As pydantic's. A field that was renamed may be given by its stored name too."""
+        names = {field.alias: name for name, field in type(self).model_fields.items()}
+        changes = {names.get(key, key): value for key, value in (update or {}).items()}
+        return super().model_copy(update=changes, deep=deep)
 
 
 def _array(value: Any) -> np.ndarray[Any, Any]:
@@ -85,8 +102,11 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = decode(read_bytes(path), path)
     # Text pasted from a web page or a word processor has no-break spaces. Strings keep theirs.
     text = _STRING_OR_SPACE.sub(lambda found: found[1] or " ", text)
+    # The parser takes quadratic time and memory over the parts of a dotted key.
+    for piece in re.split(r"[][{}=,\n]", _STRING_OR_COMMENT.sub("", text)):
+        _check_key(piece.strip(), path)
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1 if found else -1].strip()
@@ -96,12 +116,33 @@ def read_toml(path: Path) -> dict[str, Any]:
         elif line.startswith("```"):
             hint = "Remove the lines of backticks."
         raise InputError(f"{path}: {error}: `{line[:80]}`. {hint}") from error
+    check_keys(document, path)
+    return document
+
+
+def check_keys(value: object, path: Path, above: str = "") -> None:
+    """Refuse a document with a key that is too long, or too deep within tables."""
+    if isinstance(value, list):
+        value = dict(enumerate(value))
+    for key, inner in value.items() if isinstance(value, dict) else ():
+        _check_key(f"{above}{key}", path)
+        check_keys(inner, path, f"{above}{key}.")
+
+
+def _check_key(key: str, path: Path) -> None:
+    if key.count(".") >= MAX_KEY_PARTS or len(key) > MAX_KEY_LENGTH:
+        raise InputError(
+            f"{path}: `{key[:40]}…` is past the limit for a key, which is {MAX_KEY_PARTS} dotted "
+            f"parts and {MAX_KEY_LENGTH:,} characters."
+        )
 
 
 def read_json(path: Path) -> dict[str, Any]:
     try:
-        document = json.loads(decode(read_bytes(path, MAX_STORED_BYTES), path))
-    except (json.JSONDecodeError, RecursionError) as error:
+        document = json.loads(read_bytes(path, MAX_STORED_BYTES))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged: {error}.") from error
     if not isinstance(document, dict):
         raise InputError(f"{path} was not written by ssf-swarm.")
@@ -132,6 +173,8 @@ def _explained(failure: ValidationError, model: type[BaseModel], where: object) 
     if error["type"] == "extra_forbidden":
         key = ".".join(part for part in error["loc"] if isinstance(part, str))
         return InputError(f"{where}: unknown key `{key}`. {nearest(key, _keys(model))}")
+    if isinstance(refusal := error.get("ctx", {}).get("error"), OutOfRange):
+        return InputError(f"{where}: {refusal}")
     known = {part for name in _keys(model) for part in name.split(".")}
     key = ".".join(str(part) for part in error["loc"] if part in known or isinstance(part, int))
     given = f", not {error['input']!r:.60}" if error["loc"] and error["type"] != "missing" else ""
@@ -145,8 +188,8 @@ def nearest(key: str, known: list[str]) -> str:
 
     def likeness(candidate: str) -> float:
         its_table, _, its_name = candidate.rpartition(".")
-        # Similarity from 0 to 1, with a small bonus for being in the same table.
-        return difflib.SequenceMatcher(None, name, its_name).ratio() + 0.1 * (its_table == table)
+        bonus = 0.1 if its_table == table else 0
+        return difflib.SequenceMatcher(None, name, its_name).ratio() + bonus
 
     best = max(known, key=likeness)
     if likeness(best) >= 0.6:  # difflib's default cutoff for a close match.

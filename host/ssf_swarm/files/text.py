@@ -1,7 +1,7 @@
 """Decodes text files from any editor or spreadsheet, and makes untrusted text safe to show."""
 
-import codecs
 import re
+import shlex
 import unicodedata
 from pathlib import Path
 
@@ -9,12 +9,9 @@ from ssf_swarm.errors import InputError
 
 MAX_INPUT_BYTES = 1_000_000  # Ample for a matrix or settings file. Catches a wrong file early.
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# A spreadsheet runs a cell that begins with one of these as a formula, unless a quote comes first.
+_FORMULA = re.compile(r"'*\s*[-=+@]")
 
 
 def read_bytes(path: Path, limit: int = MAX_INPUT_BYTES) -> bytes:
@@ -30,21 +27,18 @@ def read_bytes(path: Path, limit: int = MAX_INPUT_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: Path, legacy: bool = False) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, and normalise line ends.
+    """Decode Unicode text, or with `legacy` Windows-1252 too, and normalise its line ends."""
+    import chardet  # Slow to import, and `--help` reads no file.
 
-    With `legacy`, bytes that are not Unicode are read as Windows-1252 instead of refused.
-    """
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    # UTF-16 without a byte order mark: every other byte of ASCII text is zero.
-    if encoding == "utf-8" and data.count(0) > len(data) // 4:
-        encoding = "utf-16-be" if data[0::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    allowed = (*_UNICODE, "cp1252") if legacy else _UNICODE
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=allowed, no_match_encoding="utf-8"
+    )
     try:
-        text = data.decode(encoding)
+        text = data.decode(found["encoding"] or "utf-8", "replace" if legacy else "strict")
     except UnicodeDecodeError as error:
-        if not legacy or encoding != "utf-8":
-            line = data[: error.start].count(b"\n") + 1
-            raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from error
-        text = data.decode("cp1252", errors="replace")
+        line = data[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from error
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Export it as CSV or plain text.")
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
@@ -64,6 +58,16 @@ def printable(text: str) -> str:
 
 def spreadsheet_safe(value: object) -> object:
     """A CSV cell that a spreadsheet shows as text, and does not run as a formula."""
-    if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@"):
+    if isinstance(value, str) and _FORMULA.match(value):
         return "'" + value
     return value
+
+
+def as_typed(cell: str) -> str:
+    """The inverse of `spreadsheet_safe`."""
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
+
+
+def command(*words: object) -> str:
+    """An `ssf` command with these arguments, quoted so that it can be pasted into a shell."""
+    return shlex.join(["ssf", *map(str, words)])

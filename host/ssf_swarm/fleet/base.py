@@ -16,6 +16,7 @@ from ssf_swarm.log import Log
 
 from .board import Board
 from .control.cohort import group_of, new_cohort
+from .control.replies import Status
 from .conversation import Script, T
 from .errors import TooLate
 from .names import id_of, label
@@ -65,6 +66,10 @@ class Fleet(ABC):
         """Returns each board's position in metres. None if nothing tracks the boards."""
         self.trace: dict[str, Any] | None = None
         """Describes the trace that simulated boards replay, if any. It is saved in the record."""
+        self.opened_with: dict[str, Any] = {}
+        """The settings of an experiment that would open these boards: `boards`, and any `scene`."""
+        self.last_status: dict[Board, Status] = {}
+        """Each board's status after its last calibration or run. A run's counts begin there."""
 
     @abstractmethod
     def each(
@@ -121,7 +126,8 @@ class Fleet(ABC):
                 late.append(board)
 
         for _ in range(_START_TRIES):
-            began, lead_s = self.clock.now(), max(self._least_lead_s, self.lead_s())
+            began = self.clock.now()
+            lead_s = max(self._least_lead_s, self.lead_s())
             moment = began + lead_s
             results.clear()
             late.clear()
@@ -157,7 +163,8 @@ class Fleet(ABC):
     @contextmanager
     def narrowed(self, boards: list[Board]) -> Iterator[None]:
         """Within the block, the fleet is these boards, in this order."""
-        everyone, self.boards = self.boards, boards
+        everyone = self.boards
+        self.boards = boards
         try:
             yield
         finally:
@@ -202,7 +209,7 @@ class Fleet(ABC):
         if len(self.working) < count:
             causes = "".join(f"\n  {board.error}" for board in self.boards if board.error)
             raise BoardError(
-                f"this needs {count} working board{'s' * (count > 1)}, "
+                f"this needs {count} working board{'s' if count > 1 else ''}, "
                 f"and there are {len(self.working)}.{causes}",
                 Reason.TOO_FEW_BOARDS,
             )

@@ -1,5 +1,6 @@
 """One board as the host knows it: who it is, where it is, and why it failed if it did."""
 
+import re
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -23,6 +24,11 @@ class Identity:
     abilities: tuple[str, ...] = ()
     """The firmware's features, as listed in protocol_spec/control.md. Early 0.1.0 has none."""
 
+    def is_at_least(self, version: str) -> bool:
+        """Whether the firmware is of this version, or a later one."""
+        ours, theirs = ([int(n) for n in re.findall(r"\d+", it)] for it in (self.firmware, version))
+        return ours >= theirs
+
     @property
     def kind(self) -> str:
         """`hardware`, `virtual`, `micropython` or `unknown`.
@@ -30,6 +36,17 @@ class Identity:
         This comes from what the board reports, since a simulated board can be on a serial port too.
         """
         return kind_of(self.platform, self.chip)
+
+
+@dataclass(frozen=True)
+class HookState:
+    """What a board says of its hook."""
+
+    present: bool = False
+    sha256: str | None = None
+    """The hash of the hook that the board runs. None if it has none, or the hook has failed."""
+    failure: str | None = None
+    """Why the board has dropped its hook, until it is restarted."""
 
 
 @dataclass(eq=False)
@@ -51,6 +68,8 @@ class Board:
     """As `set_name` stored it on the board."""
     retries: int = 0
     """How many commands had to be repeated, or connections made again."""
+    hook: HookState | None = None
+    """None until the board was asked."""
 
     @property
     def ok(self) -> bool:
@@ -90,6 +109,8 @@ class Board:
         summary |= {"ok": self.ok, "port": self.port}
         if self.identity:
             summary |= asdict(self.identity) | {"kind": self.identity.kind}
+            if self.hook:
+                summary |= {"hook_sha256": self.hook.sha256, "hook_failed": bool(self.hook.failure)}
         elif self.banner:
             summary |= {"micropython": self.banner[0], "chip": self.banner[1], "firmware": None}
         return summary | ({"error": self.error, "reason": self.reason} if self.error else {})

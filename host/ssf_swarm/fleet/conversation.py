@@ -41,7 +41,8 @@ class Reply:
 
         Words after the last field are ignored, since a later firmware may add some.
         """
-        words, values = deque(self.words), []
+        words = deque(self.words)
+        values = []
         for name, kind, required in _wire_fields(cast(Any, fields)):
             if not words and not required:
                 break
@@ -149,7 +150,8 @@ class Conversation(Generic[T]):
         self.unanswered.clear()
 
     def hear(self, words: list[str], at: float, within_s: float = 0.0) -> None:
-        verb, command = self.verb, self.unanswered.popleft()
+        verb = self.verb
+        command = self.unanswered.popleft()
         if words[0] == "ok":
             self._stalled.discard(command)
         self._replies.append(Reply(words[1:], at, within_s))
@@ -165,7 +167,8 @@ class Conversation(Generic[T]):
             self._advance(lambda: self._script.send(answer))
 
     def _advance(self, step: Callable[[], str | list[str]]) -> None:
-        self._replies, self._refusal = [], None
+        self._replies = []
+        self._refusal = None
         try:
             asked = step()
             self._pipelined = not isinstance(asked, str)

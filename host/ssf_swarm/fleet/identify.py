@@ -78,7 +78,8 @@ def blink(board: Board, seconds: float, led: tuple[int, int] = NO_LED) -> Script
 
 def set_name(fleet: Fleet, board: str, name: str) -> Board:
     """Store a name on the board with this id or name. An empty name removes it."""
-    chosen, name = fleet.find(board), check_name(name)
+    chosen = fleet.find(board)
+    name = check_name(name)
     for other in fleet.boards:
         if name and other.name == name and other is not chosen:
             raise InputError(f"{other} has that name already. Rename it first.")

@@ -35,7 +35,8 @@ class LivePage(ThreadingHTTPServer):
             super().__init__((_HOSTS[0], port), _PageHandler)
         except (OSError, OverflowError) as error:
             raise InputError(f"--web cannot use port {port} ({error}). Choose another.") from error
-        self.secret, self.state = secrets.token_urlsafe(16), PageState()
+        self.secret = secrets.token_urlsafe(16)
+        self.state = PageState()
         self.html = render("live/page.html", ("reports/tiles.js", "live/page.js")).encode()
         # Whether a blink is pending, by board id. Repeated requests cannot make this grow.
         self.to_blink: dict[str, bool] = {}
@@ -61,7 +62,8 @@ class LivePage(ThreadingHTTPServer):
         self._pacer.wait_for(snapshot)
         self.state.show(snapshot)
         for id in snapshot.opinions:
-            asked, self.to_blink[id] = self.to_blink.get(id), False
+            asked = self.to_blink.get(id)
+            self.to_blink[id] = False
             if asked and snapshot.backdrop.blink:
                 snapshot.backdrop.blink(id)
 
@@ -116,7 +118,8 @@ class _PageHandler(BaseHTTPRequestHandler):
     def _stream(self) -> None:
         """Send changes of state as server-sent events. A browser reconnects to these by itself."""
         self._begin(HTTPStatus.OK, "text/event-stream")
-        version, ended = 0, False
+        version = 0
+        ended = False
         with suppress(OSError):
             while not ended:
                 version, parts, ended = self.server.state.since(version, _TIMEOUT_S)

@@ -73,7 +73,8 @@ class LiveView:
             self._bars.update(self._tasks[task], completed=done, total=total, left=left)
 
     def show(self, snapshot: Snapshot) -> None:
-        self._snapshot, last = snapshot, self._printed
+        self._snapshot = snapshot
+        last = self._printed
         if last and last.trial == snapshot.trial:
             same = (last.opinions, last.disturbance) == (snapshot.opinions, snapshot.disturbance)
             if same and (last.trial is not None or snapshot.time_s < last.time_s + _LINE_EVERY_S):

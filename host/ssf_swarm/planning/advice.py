@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ssf_swarm.fleet.names import with_names
-from ssf_swarm.reference.course import Epoch
+from ssf_swarm.reference.epochs import Epoch
 
 from .formula import Attempt
 from .plan import Plan, seconds_needed
@@ -19,8 +19,8 @@ def why_it_misses(plan: Plan, attempt: Attempt) -> str:
     cause = _lacks_time(plan) or _cannot_recover(plan) or _hears_a_tie(plan)
     if not cause and attempt.misses:
         cause = _weak_links(plan, attempt)
-    if not cause and not plan.m_given and plan.m < (plan.unhurried_m or 0):
-        cause = f"It would take m = {plan.unhurried_m}, and m may grow no faster."
+    if not cause and not plan.m_given and plan.m < (plan.m_without_time_limit or 0):
+        cause = f"It would take m = {plan.m_without_time_limit}, and m may grow no faster."
     if not cause:
         cause = "Leave --m out, or raise it." if plan.m_given else "Add boards or sources."
     return with_names(f"{forecast} {cause}", plan.calibration.names)
@@ -33,10 +33,13 @@ def percent(chance: float) -> str:
 
 
 def _cannot_recover(plan: Plan) -> str | None:
-    if plan.rules.starts_alone or all(it.correct == plan.sources.correct for it in plan.course):
+    if plan.implementation.starts_alone or all(
+        it.correct == plan.sources.correct for it in plan.epochs
+    ):
         return None
     return (
-        f"{plan.rules.title} listens to its sources only at the start, and does not recover when "
+        f"{plan.implementation.title} listens to its sources only at the start, and does "
+        "not recover when "
         "they change their minds. Use SSF, or leave that disturbance out."
     )
 
@@ -44,11 +47,12 @@ def _cannot_recover(plan: Plan) -> str | None:
 def _lacks_time(plan: Plan) -> str | None:
     if plan.seconds is None or _cannot_recover(plan):
         return None
-    untils_s = [*(epoch.from_s for epoch in plan.course[1:]), plan.seconds]
+    untils_s = [*(epoch.from_s for epoch in plan.epochs[1:]), plan.seconds]
     settled: Epoch | None = None  # The previous epoch, if all should be correct by its end.
-    for number, (epoch, until_s) in enumerate(zip(plan.course, untils_s, strict=True)):
-        needed = plan.model_copy(update={"m": max(plan.m, plan.unhurried_m or 0)})
-        needed_s, gap_s = seconds_needed(needed, plan.start, epoch), until_s - epoch.from_s
+    for number, (epoch, until_s) in enumerate(zip(plan.epochs, untils_s, strict=True)):
+        needed = plan.model_copy(update={"m": max(plan.m, plan.m_without_time_limit or 0)})
+        needed_s = seconds_needed(needed, plan.start, epoch)
+        gap_s = until_s - epoch.from_s
         settled = epoch if gap_s >= needed_s or (settled and epoch.spares(settled)) else None
         if not settled and (number or not plan.disturbances):
             what = f"the disturbance at {epoch.from_s:g} s is followed by"
@@ -65,8 +69,9 @@ def _hears_a_tie(plan: Plan) -> str | None:
 
     A board does not hear itself, so that happens when the sources' lead is one.
     """
-    for epoch in plan.course:
-        right, wrong = epoch.heard.count(epoch.correct), epoch.heard.count(1 - epoch.correct)
+    for epoch in plan.epochs:
+        right = epoch.heard.count(epoch.correct)
+        wrong = epoch.heard.count(1 - epoch.correct)
         if right == wrong + 1 and right >= epoch.heard.count(None):
             return (
                 f"A board does not hear itself, so each source for {epoch.correct} hears the "
@@ -77,11 +82,14 @@ def _hears_a_tie(plan: Plan) -> str | None:
 
 
 def _weak_links(plan: Plan, attempt: Attempt) -> str:
-    calibration, d = plan.calibration, plan.d
-    ids, heard = calibration.boards, calibration.heard
-    signals = {epoch: attempt.forecast(epoch, attempt.window_s).signal() for epoch in plan.course}
+    calibration = plan.calibration
+    d = plan.d
+    ids = calibration.boards
+    heard = calibration.heard
+    signals = {epoch: attempt.forecast(epoch, attempt.window_s).signal() for epoch in plan.epochs}
     epoch = min(signals, key=lambda epoch: signals[epoch].min())
-    on_air, prefers = np.flatnonzero(epoch.mask), epoch.preferences
+    on_air = np.flatnonzero(epoch.mask)
+    prefers = epoch.preferences
     misread = 1 - np.einsum("ijss->ij", calibration.noise("link", d)) / d
     links = []
     for i in on_air[np.argsort(signals[epoch])]:

@@ -3,26 +3,30 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ssf_node.settings import MAX_M
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.choices import Artificial, Boosting, Per, Start
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.fleet.names import id_of
-from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.protocols.registry import Named
-from ssf_swarm.protocols.task import opinion_to_reach, set_up
 from ssf_swarm.theory.noise import reduce_noise
 from ssf_swarm.theory.planner import check_target
-from ssf_swarm.theory.problem import Sources, check_choice, check_range
+from ssf_swarm.theory.problem import Sources, check_range
 
-from .disturbances import Disturbances, check_disturbances, futile, steps_of
+from .disturbances import (
+    Disturbances,
+    check_disturbances,
+    ineffective,
+    parse_disturbances,
+    steps_of,
+)
 from .plan import Plan, Request
-from .search import MAX_TRIAL_S, Planner
+from .search import Planner
+from .settings import PlanOptions, PlanSettings
 
 _PLANNED_WINDOWS = (3, 50)  # (least, most); convergence is judged from the third window on
 _ANY_WINDOWS = (1, 1_000_000)
-_LEAST_TRIAL_S = 0.5
 
 
 @plain_numbers
@@ -61,66 +65,61 @@ def plan(
     many as it needs.
     `parameters`, `sensor` and `correct` are as for `simulate`.
     """
-    chosen, start = set_up(protocol, start, parameters, sensor)
-    check_request(chosen, artificial, per, m, target, windows, seconds, calibration.options.inject)
-    check_choice("boosting", boosting, Boosting)
-    check_standing(per, calibration.moving)
-    preferences = preferences_of(calibration.boards, sources, calibration.names)
-    counted = Sources(preferences.count(1), preferences.count(0))
-    to_reach = opinion_to_reach(chosen, counted, start, correct)
-    parsed = check_disturbances(disturbances, chosen, seconds)
-    steps = steps_of(parsed, calibration.boards, preferences, calibration.names, to_reach)
-    request = Request(
-        chosen,
-        preferences,
-        artificial,
-        per,
-        m,
-        target,
-        windows,
-        seconds,
-        steps,
-        start,
-        boosting,
-        to_reach,
-    )
+    arguments = dict(locals())
+    del arguments["calibration"]
+    arguments["disturbances"] = parse_disturbances(disturbances)
+    return plan_for(calibration, PlanSettings.from_arguments(**arguments))
+
+
+def plan_for(calibration: Calibration, settings: PlanSettings) -> Plan:
+    check_plan_settings(settings, calibration.options)
+    request = request_for(settings, calibration.boards, calibration.names)
     result = Planner(calibration, request).plan()
-    result = result.model_copy(
-        update={"warnings": futile(preferences, steps, to_reach) + result.warnings}
-    )
-    for warning in result.warnings:
+    warnings = ineffective(request.epochs) + result.warnings
+    for warning in warnings:
         warn(warning)
-    return result
+    return result.model_copy(update={"warnings": warnings})
 
 
-def check_standing(per: Per, moving: bool) -> None:
-    if per == "link" and moving:
-        raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
+def request_for(settings: PlanSettings, boards: list[str], names: Mapping[str, str]) -> Request:
+    """The settings as they apply to these boards. Refuses any that name another board."""
+    protocol = settings.implementation()
+    sources = settings.counted_sources() if settings.sources is None else settings.sources
+    preferences = preferences_of(boards, sources, names)
+    to_reach = settings.opinion_to_reach()
+    file = settings.file("protocol")
+    return Request(
+        **{name: getattr(settings, name) for name in PlanOptions.model_fields},
+        protocol=protocol.name,
+        protocol_source=protocol.source,
+        protocol_sha256=file.sha256 if file else None,
+        preferences=preferences,
+        artificial=settings.artificial,
+        asked_per=settings.per,
+        asked_m=settings.m,
+        disturbances=steps_of(settings.disturbances, boards, preferences, names, to_reach),
+        start=settings.start,
+        parameters=dict(protocol.parameters),
+        sensor=protocol.sensor,
+        to_reach=to_reach,
+    )
 
 
-def check_request(
-    protocol: Protocol,
-    artificial: Artificial,
-    per: Per,
-    m: int | None,
-    target: float,
-    windows: int,
-    seconds: float | None,
-    inject: list[list[float]] | None,
-) -> None:
-    """Check the arguments that need no calibration, so that a bad one fails before measuring."""
-    check_choice("artificial", artificial, Artificial)
-    check_choice("per", per, Per)
-    check_range("m", 1 if m is None else m, 1, MAX_M)
-    check_range("windows", windows, *(_PLANNED_WINDOWS if protocol.has_planner else _ANY_WINDOWS))
-    if seconds is not None:
-        check_range("seconds", seconds, _LEAST_TRIAL_S, MAX_TRIAL_S)
-    check_target(target)
-    protocol.check(protocol.settle_m(m))
-    if inject is not None:
-        if len(inject) != (d := protocol.d):
+def check_plan_settings(settings: PlanSettings, options: NodeOptions) -> None:
+    """Make the checks that need no calibration, so that a mistake shows before measuring."""
+    protocol = settings.implementation()
+    settings.opinion_to_reach()
+    windows = _PLANNED_WINDOWS if protocol.has_planner else _ANY_WINDOWS
+    check_range("windows", settings.windows, *windows)
+    check_target(settings.target)
+    protocol.check(protocol.settle_m(settings.m))
+    if options.inject is not None:
+        if len(options.inject) != (d := protocol.d):
             raise InputError(f"{protocol.title} needs injected noise to be {d}×{d}.")
-        reduce_noise(inject, "paper" if artificial == "paper" else "tight")
+        reduce_noise(options.inject, "paper" if settings.artificial == "paper" else "tight")
+    if settings.per == "link" and options.motors is not None:
+        raise InputError("a P for each link needs a swarm that stands still. Use --per board.")
+    check_disturbances(settings.disturbances, protocol, settings.seconds)
 
 
 def preferences_of(
@@ -132,8 +131,6 @@ def preferences_of(
     sources = {id_of(word, names): prefers for word, prefers in sources.items()}
     if unknown := [board for board in sources if board not in boards]:
         raise InputError(f"source {unknown[0]} is not one of the boards: {', '.join(boards)}.")
-    if set(sources.values()) - {0, 1}:
-        raise InputError("a source's preference is 0 or 1.")
     preferences = [sources.get(board) for board in boards]
     Sources(preferences.count(1), preferences.count(0)).check(len(boards))
     return preferences

@@ -76,14 +76,16 @@ def _for_each_board(calibration: Calibration, d: int, method: Method) -> Artific
 def _for_each_link(calibration: Calibration, d: int, method: Method) -> ArtificialNoise:
     """Give all links into a receiver the same δ′, and drop samples to equalise their rates."""
     by_board = _for_each_board(calibration, d, method)
-    noise, heard = calibration.noise("link", d), calibration.heard
+    noise = calibration.noise("link", d)
+    heard = calibration.heard
     worst = (noise * (1 - np.eye(d))).max(axis=(2, 3))
     usable = (heard >= _USABLE_SHARE * heard.max(axis=1, keepdims=True)) & invertible(noise)
     usable &= calibration.samples >= _USABLE_SAMPLES
     if method == "paper":
         usable &= worst < 1 / d
     link_P = np.broadcast_to(by_board.P[:, None], noise.shape).copy()
-    keep, levels = np.ones_like(heard), by_board.delta_prime.copy()
+    keep = np.ones_like(heard)
+    levels = by_board.delta_prime.copy()
     for i in np.flatnonzero(usable.any(axis=1)):
         links = usable[i]
         if method == "paper":

@@ -18,7 +18,8 @@ _BUDGET = 1e7  # random draws for one check
 _TRIALS = (1, 16)  # (least, most) trials on each channel
 # The check is skipped for a trial with more frames sent, or samples taken, than this. Its windows
 # are then so long that the formula is accurate.
-_MOST_FRAMES, _MOST_SAMPLES = 12_000, 300_000
+_MOST_FRAMES = 12_000
+_MOST_SAMPLES = 300_000
 # Each epoch is simulated for at most this many times as long as it needs to converge. The formula
 # covers the rest of the epoch.
 _ENOUGH = 2
@@ -31,28 +32,31 @@ def simulated_chance(plan: Plan, channels: Floats) -> float:
     cannot refute a forecast by chance.
     """
     setting = _shortened(plan)
-    n, steps = setting.boards, setting.duration_s / setting.frame_s * setting.boards
+    n = setting.boards
+    steps = setting.duration_s / setting.frame_s * setting.boards
     # A trial of fixed `seconds` gets ten times the limit, since the formula ignores its length.
     if max(steps / _MOST_FRAMES, steps * n / _MOST_SAMPLES) > (10 if plan.seconds else 1):
         return 1.0
     trials = len(channels) * int(np.clip(_BUDGET / (steps * n * len(channels)), *_TRIALS))
-    seen = plan.remedy.after(channels)
+    seen = plan.artificial_noise.after(channels)
     stretches = (
         (epoch.from_s, seen * np.outer(epoch.mask, epoch.mask)[..., None, None])
-        for epoch in setting.course
+        for epoch in setting.epochs
     )
-    swarm = plan.rules.swarm(setting, trials, np.random.default_rng(0))
+    swarm = plan.implementation.swarm(setting, trials, np.random.default_rng(0))
     converged = int(measured.run(swarm, stretches).converged.sum())
     return min(1.0, (converged + (converged > trials / 2)) / trials)
 
 
 def _shortened(plan: Plan) -> measured.Setting:
-    setting = replace(plan.setting(plan.start), swing=plan.calibration.swing)
-    bounds_s = [*(epoch.from_s for epoch in setting.course), setting.duration_s]
+    setting = replace(
+        plan.setting(plan.start), shared_loss_variance=plan.calibration.shared_loss_variance
+    )
+    bounds_s = [*(epoch.from_s for epoch in setting.epochs), setting.duration_s]
     lengths_s = [
         min(until_s - from_s, _ENOUGH * seconds_needed(plan, plan.start, epoch))
-        for epoch, (from_s, until_s) in zip(setting.course, pairwise(bounds_s), strict=True)
+        for epoch, (from_s, until_s) in zip(setting.epochs, pairwise(bounds_s), strict=True)
     ]
     *begins_s, duration_s = accumulate(lengths_s, initial=0.0)
-    course = (replace(epoch, from_s=at) for epoch, at in zip(setting.course, begins_s, strict=True))
-    return replace(setting, course=tuple(course), duration_s=duration_s)
+    epochs = (replace(epoch, from_s=at) for epoch, at in zip(setting.epochs, begins_s, strict=True))
+    return replace(setting, epochs=tuple(epochs), duration_s=duration_s)

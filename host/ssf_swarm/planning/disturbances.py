@@ -11,7 +11,7 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Strict, validated
 from ssf_swarm.fleet.names import id_of
 from ssf_swarm.protocols.base import Protocol
-from ssf_swarm.reference.course import Do, Step, epochs
+from ssf_swarm.reference.epochs import Do, Epoch, Step, split_into_epochs
 
 MAX_DISTURBANCES = 24
 
@@ -38,25 +38,27 @@ class Disturbance(Strict):
 Disturbances = Sequence[Disturbance | Mapping[str, Any]]
 
 
-def check_disturbances(
-    disturbances: Disturbances, protocol: Protocol, seconds: float | None
-) -> list[Disturbance]:
-    """Parse the disturbances, sort them by time, and make the checks that need no boards."""
+def parse_disturbances(disturbances: Disturbances) -> list[Disturbance]:
     if not isinstance(disturbances, Sequence) or not all(
         isinstance(each, Disturbance | Mapping) for each in disturbances
     ):
         raise InputError("`disturbances` is a list of Disturbance, or of dicts with its keys.")
+    return [validated(Disturbance, dict(each), "a disturbance") for each in disturbances]
+
+
+def in_time_order(disturbances: list[Disturbance]) -> list[Disturbance]:
+    return sorted(disturbances, key=lambda each: each.at_s)
+
+
+def check_disturbances(
+    disturbances: list[Disturbance], protocol: Protocol, seconds: float | None
+) -> None:
+    """Make the checks that need no boards."""
     if len(disturbances) > MAX_DISTURBANCES:
         raise InputError(
             f"a trial takes at most {MAX_DISTURBANCES} disturbances, not {len(disturbances)}."
         )
-    parsed = [
-        each
-        if isinstance(each, Disturbance)
-        else validated(Disturbance, dict(each), "a disturbance")
-        for each in disturbances
-    ]
-    for each in parsed:
+    for each in disturbances:
         if seconds is None:
             raise InputError("disturbances need `seconds`, the length of a trial. Add it.")
         if round(each.at_s, 3) >= round(seconds, 3):
@@ -68,7 +70,6 @@ def check_disturbances(
                 f"{protocol.title} is not self-stabilizing: it has no adversarial start for "
                 "`corrupt` to give. Leave that disturbance out."
             )
-    return sorted(parsed, key=lambda each: each.at_s)
 
 
 def steps_of(
@@ -87,19 +88,17 @@ def steps_of(
             tuple(sorted({_place(each, b, boards, names) for b in each.boards or everyone})),
             None if each.value == "none" else each.value,
         )
-        for each in disturbances
+        for each in in_time_order(disturbances)
     ]
-    epochs(preferences, steps, to_reach)
+    split_into_epochs(preferences, steps, to_reach)
     return steps
 
 
-def futile(
-    preferences: Sequence[int | None], steps: list[Step], to_reach: int | None = None
-) -> list[str]:
+def ineffective(epochs: Sequence[Epoch]) -> list[str]:
     """A warning for each disturbance that changes nothing, often a sign of a wrong board number."""
     return [
         f"the disturbance at {epoch.from_s:g} s changes nothing. Check its `boards`."
-        for before, epoch in pairwise(epochs(preferences, steps, to_reach))
+        for before, epoch in pairwise(epochs)
         if epoch == replace(before, from_s=epoch.from_s, corrupted=())
     ]
 

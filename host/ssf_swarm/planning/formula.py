@@ -7,7 +7,7 @@ import numpy as np
 
 from ssf_node.settings import MAX_M
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.reference.course import Epoch, epochs
+from ssf_swarm.reference.epochs import Epoch
 from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import least
@@ -24,35 +24,47 @@ _CHANNELS = 64  # drawn from the calibration for each forecast; more would be st
 _LEAST_FRAMES = 4
 _LARGEST_M = MAX_M // 10
 # For `_shared_variance`. Both were fitted to the failure rates of 16 to 96 virtual boards.
-_CROWD, _COVERED = 32, 0.15
+_CROWD = 32
+_COVERED = 0.15
 
 
 class PlanningProblem:
     """A request, and the channels that its trials may meet."""
 
     def __init__(self, calibration: Calibration, request: Request) -> None:
-        self.calibration, self.request = calibration, request
-        self.course = epochs(request.preferences, request.steps, request.to_reach)
+        self.calibration = calibration
+        self.request = request
+        self.epochs = request.epochs
         self.channels = cache(self._channels)
 
-    def attempt(self, remedy: ArtificialNoise, headroom: float = 1) -> "Attempt":
+    def attempt(self, artificial_noise: ArtificialNoise, headroom: float = 1) -> "Attempt":
         """An `Attempt` with this noise, which aims at `headroom` times the allowed failure rate."""
-        return Attempt(self, remedy, 1 - headroom * (1 - self.request.target))
+        return Attempt(self, artificial_noise, 1 - headroom * (1 - self.request.target))
 
     def _channels(self, window_s: float | None) -> Floats:
-        rng, d = np.random.default_rng(0), self.request.protocol.d
+        rng = np.random.default_rng(0)
+        d = self.request.implementation.d
         return self.calibration.plausible(_CHANNELS, d, rng, window_s)
 
 
 class Attempt:
     """One choice of artificial noise, and the m that it needs."""
 
-    def __init__(self, problem: PlanningProblem, remedy: ArtificialNoise, target: float) -> None:
-        self.problem, self.remedy, self._target = problem, remedy, target
+    def __init__(
+        self, problem: PlanningProblem, artificial_noise: ArtificialNoise, target: float
+    ) -> None:
+        self.problem = problem
+        self.artificial_noise = artificial_noise
+        self._target = target
         calibration = problem.calibration
-        self.seconds_for = partial(seconds_for, calibration=calibration, remedy=remedy)
-        self.floor = math.ceil(_LEAST_FRAMES * remedy.samples_per_frame(calibration).max()) or 1
-        self.chances, self._forecasts = cache(self._chances), cache(self._forecasts_for)
+        self.seconds_for = partial(
+            seconds_for, calibration=calibration, artificial_noise=artificial_noise
+        )
+        self.floor = (
+            math.ceil(_LEAST_FRAMES * artificial_noise.samples_per_frame(calibration).max()) or 1
+        )
+        self.chances = cache(self._chances)
+        self._forecasts = cache(self._forecasts_for)
 
     @property
     def m(self) -> int:
@@ -93,15 +105,19 @@ class Attempt:
         Each epoch (the time between disturbances) counts as a trial from an all-wrong start, and
         all of them must converge.
         """
-        request, course = self.problem.request, self.problem.course
-        windows, window_s = request.windows, self.seconds_for(m)
-        untils_s = [*(epoch.from_s for epoch in course[1:]), request.seconds or 0]
-        p_weak, p_converged = 1.0, 1.0
-        for epoch, until_s in zip(course, untils_s, strict=True):
+        request = self.problem.request
+        epochs = self.problem.epochs
+        windows = request.windows
+        window_s = self.seconds_for(m)
+        untils_s = [*(epoch.from_s for epoch in epochs[1:]), request.seconds or 0]
+        p_weak = 1.0
+        p_converged = 1.0
+        for epoch, until_s in zip(epochs, untils_s, strict=True):
             # Only a trial without disturbances must stay right from its third window on.
-            span = max(windows, until_s / window_s if len(course) == 1 else 0)
+            span = max(windows, until_s / window_s if len(epochs) == 1 else 0)
             weak, converged = self.forecast(epoch, window_s).chances(m, windows, span)
-            p_weak, p_converged = min(p_weak, weak), p_converged * converged
+            p_weak = min(p_weak, weak)
+            p_converged = p_converged * converged
         return p_weak, p_converged
 
     def forecast(self, epoch: Epoch, window_s: float) -> Forecast:
@@ -117,25 +133,30 @@ class Attempt:
         return 2 ** (math.floor(4 * math.log2(window_s)) / 4) if mixing else None
 
     def _forecasts_for(self, epoch: Epoch, window_s: float | None) -> Forecast:
-        channels = self.remedy.after(self.problem.channels(window_s))
+        channels = self.artificial_noise.after(self.problem.channels(window_s))
         if not epoch.mask.all():
             channels = channels[:, epoch.mask][:, :, epoch.mask]
         calibration = self.problem.calibration
-        swing = _shared_variance(calibration)
-        outlook = Outlook(channels, epoch.heard, epoch.correct, swing, calibration.shared_misreads)
-        level = float(self.remedy.delta_prime.max())
-        return self.problem.request.protocol.forecast(outlook, level)
+        shared_loss_variance = _shared_variance(calibration)
+        outlook = Outlook(
+            channels, epoch.heard, epoch.correct, shared_loss_variance, calibration.shared_misreads
+        )
+        level = float(self.artificial_noise.delta_prime.max())
+        return self.problem.request.implementation.forecast(outlook, level)
 
 
 def _shared_variance(calibration: Calibration) -> float:
-    """The `swing` that the formula allows for.
+    """The `shared_loss_variance` that the formula allows for.
 
     Under the split code a half that is lost to all receivers forges samples at all of them,
     whoever sent it, so shared losses matter more in a crowd. In a small swarm, as much as
     `_COVERED` needs no allowance: the formula takes samples for independent draws, which scatter
     more than real ones.
     """
-    swing = calibration.swing
+    shared_loss_variance = calibration.shared_loss_variance
     if calibration.options.code != "split":
-        return swing
-    return max(swing * (len(calibration.boards) / _CROWD) ** 2, swing - _COVERED)
+        return shared_loss_variance
+    return max(
+        shared_loss_variance * (len(calibration.boards) / _CROWD) ** 2,
+        shared_loss_variance - _COVERED,
+    )

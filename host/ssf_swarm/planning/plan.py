@@ -1,9 +1,8 @@
 """The `Plan`: every board's settings, the length of a trial, and the forecast of convergence."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import lru_cache, partial
+from operator import attrgetter
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -19,37 +18,20 @@ from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.protocols.registry import Named, names
 from ssf_swarm.protocols.task import set_up
 from ssf_swarm.protocols.user.parameters import encoded
-from ssf_swarm.reference.course import Epoch, Step, epochs
+from ssf_swarm.reference.epochs import Epoch, Step, split_into_epochs
 from ssf_swarm.reference.measured import Schedule, Setting
 from ssf_swarm.theory.problem import Sources
 
 from .artificial_noise import ArtificialNoise
+from .settings import PlanOptions
 
-_MOVING_MARGIN = (
-    1.25  # time margin: a robot that wanders off gathers samples more slowly than the mean
-)
-
-
-@dataclass(frozen=True)
-class Request:
-    """The inputs of planning, other than the calibration."""
-
-    protocol: Protocol
-    preferences: Sequence[int | None]
-    artificial: Artificial
-    per: Per
-    m: int | None
-    target: float
-    windows: int
-    seconds: float | None
-    steps: Sequence[Step]
-    start: Start
-    boosting: Boosting
-    to_reach: int | None
+# A margin of time: a robot that wanders off gathers samples more slowly than the mean.
+_MOVING_MARGIN = 1.25
 
 
-class Plan(Stored):
-    calibration: Calibration
+class Request(Stored, PlanOptions):
+    """What the planner is asked for: the settings, as they apply to the boards of a calibration."""
+
     protocol: str
     """A built-in protocol's name, or that of a user's file."""
     protocol_source: str | None = None
@@ -57,59 +39,78 @@ class Plan(Stored):
     preferences: list[Annotated[int, Field(ge=0, le=1)] | None]
     """For each board of the calibration; None unless it is a source."""
     artificial: Artificial
-    remedy: ArtificialNoise
-    m: int = Field(ge=1)
-    planned_m: int | None = None
-    """The m that the planner chose, or would have chosen. None if the protocol has no planner."""
-    unhurried_m: int | None = None
-    """The m that the planner would choose if a trial could take as long as it needs."""
-    m_given: bool = False
-    """Whether the user gave `m`. Plans of version 0.1.0 lack this key, so use `holds_m`."""
-    windows: int
-    seconds: float | None = Field(default=None, gt=0, allow_inf_nan=False)
-    """The length of a trial, if the user fixed it. Otherwise `windows` sets the length."""
-    disturbances: list[Step] = Field(default_factory=list)
-    schedule: Schedule | None
-    target: float
-    p_weak: float | None
-    p_converged: float | None
-    """The forecast chances of a right weak opinion, and of convergence. None with no planner."""
     asked_per: Per = "auto"
+    asked_m: int | None = Field(default=None, exclude=True)
+    """None leaves m to the planner. A stored plan has `m` and `m_given` in its place."""
+    disturbances: list[Step] = Field(default_factory=list)
     start: Start = "wrong"
     """The start for which the forecast was checked."""
-    boosting: Boosting = "paper"
     parameters: dict[str, bool | int | float] = Field(default_factory=dict)
     sensor: tuple[float, ...] = ()
     to_reach: int | None = Field(default=None, ge=0, le=3)
     """The correct opinion. None means the one that most sources prefer."""
+
+    @property
+    def implementation(self) -> Protocol:
+        """The protocol object. Getting it runs no code from a user's protocol file."""
+        source = self.protocol_source
+        named = self.protocol if source is None else (self.protocol, source)
+        return _implementation(named, tuple(self.parameters.items()), self.sensor)
+
+    @property
+    def epochs(self) -> tuple[Epoch, ...]:
+        """The periods into which a trial's disturbances divide it."""
+        return tuple(split_into_epochs(self.preferences, self.disturbances, self.to_reach))
+
+
+class Plan(Request):
+    calibration: Calibration
+    artificial_noise: ArtificialNoise = Field(alias="remedy")
+    m: int = Field(ge=1)
+    planned_m: int | None = None
+    """The m that the planner chose, or would have chosen. None if the protocol has no planner."""
+    m_without_time_limit: int | None = Field(default=None, alias="unhurried_m")
+    """The m that the planner would choose if a trial could take as long as it needs."""
+    m_given: bool = False
+    """Whether the user gave `m`. Plans of version 0.1.0 lack this key, so use `holds_m`."""
+    schedule: Schedule | None
+    p_weak: float | None
+    p_converged: float | None
+    """The forecast chances of a right weak opinion, and of convergence. None with no planner."""
+    boosting: Boosting = "paper"  # For plans of version 0.1.0, which lack the key.
     ignored: list[BoardId] = Field(default_factory=list)
     """Boards that send on this swarm's id but are not in the plan. Their samples are dropped."""
     warnings: list[str]
+
+    # The names of version 0.2.0.
+    rules = property(attrgetter("implementation"))
+    course = property(attrgetter("epochs"))
+    remedy = property(attrgetter("artificial_noise"))
+    unhurried_m = property(attrgetter("m_without_time_limit"))
 
     @model_validator(mode="after")
     def _makes_sense(self) -> Self:
         if self.protocol_source is None and self.protocol not in names():
             raise ValueError(f"this release has no protocol {self.protocol!r}")
-        n, remedy = len(self.boards), self.remedy
+        n = len(self.boards)
+        artificial_noise = self.artificial_noise
         if len(self.preferences) != n or any(
             not 0 <= board < n for step in self.disturbances for board in step.boards
         ):
             raise ValueError(f"the plan is not one for {n} boards")
         try:
-            d, _ = self.d, self.course
+            d = self.d
+            _ = self.epochs
         except InputError as error:
             raise ValueError(str(error)) from error
-        arrays = ((remedy.P, (n, d, d)), (remedy.link_P, (n, n, d, d)), (remedy.keep, (n, n)))
+        arrays = (
+            (artificial_noise.P, (n, d, d)),
+            (artificial_noise.link_P, (n, n, d, d)),
+            (artificial_noise.keep, (n, n)),
+        )
         if any(array is not None and array.shape != shape for array, shape in arrays):
             raise ValueError(f"the plan is not one for {n} boards")
         return self
-
-    @property
-    def rules(self) -> Protocol:
-        """The protocol object. Getting it runs no code from a user's protocol file."""
-        source = self.protocol_source
-        named = self.protocol if source is None else (self.protocol, source)
-        return _rules(named, tuple(self.parameters.items()), self.sensor)
 
     @property
     def boards(self) -> list[str]:
@@ -117,12 +118,12 @@ class Plan(Stored):
 
     @property
     def d(self) -> int:
-        return self.rules.d
+        return self.implementation.d
 
     @property
     def correct(self) -> int:
         """The correct opinion at the start of a trial. A disturbance may change it."""
-        return self.course[0].correct
+        return self.epochs[0].correct
 
     @property
     def sources(self) -> Sources:
@@ -135,29 +136,12 @@ class Plan(Stored):
 
     @property
     def per(self) -> str:
-        return "board" if self.remedy.link_P is None else "link"
-
-    @property
-    def course(self) -> tuple[Epoch, ...]:
-        """The trial's epochs: the periods into which its disturbances divide it."""
-        return tuple(epochs(self.preferences, self.disturbances, self.to_reach))
+        return "board" if self.artificial_noise.link_P is None else "link"
 
     def request(self, m: int | None) -> Request:
         """This plan's request, for planning again on a later calibration."""
-        return Request(
-            self.rules,
-            self.preferences,
-            self.artificial,
-            self.asked_per,
-            m,
-            self.target,
-            self.windows,
-            self.seconds,
-            self.disturbances,
-            self.start,
-            self.boosting,
-            self.to_reach,
-        )
+        asked = {name: getattr(self, name) for name in Request.model_fields}
+        return Request.model_validate(asked | {"asked_m": m})
 
     def duration_s(self, start: Start) -> float:
         """The length of a trial: `seconds`, or else the time that the slowest board needs."""
@@ -166,37 +150,43 @@ class Plan(Stored):
     def setting(self, start: Start) -> Setting:
         """This plan's trial, as a setting for the reference simulator."""
         calibration = self.calibration
+        protocol = self.implementation
         return Setting(
-            self.protocol,
-            self.rules.symbols,
-            self.rules.goal,
-            self.m,
-            self.course,
-            start,
-            calibration.frame_s,
-            0.75 if calibration.options.code == "split" else 0.25,  # latency, in frames
-            self.duration_s(start),
-            self.schedule,
-            opinions=self.rules.opinions,
+            protocol=self.protocol,
+            symbols=protocol.symbols,
+            goal=protocol.goal,
+            m=self.m,
+            epochs=self.epochs,
+            start=start,
+            frame_s=calibration.frame_s,
+            latency_frames=0.75 if calibration.options.code == "split" else 0.25,
+            duration_s=self.duration_s(start),
+            schedule=self.schedule,
+            opinions=protocol.opinions,
         )
 
     def settings(
         self, board: str, led_now: int = settings.NO_PIN, kind_now: int = settings.PLAIN
     ) -> bytes:
-        i, remedy = self.boards.index(board), self.remedy
+        i = self.boards.index(board)
+        artificial_noise = self.artificial_noise
         new = self.calibration.options.settings(led_now, kind_now)
         preference = self.preferences[i]
         new.role = settings.NOT_SOURCE if preference is None else preference
         new.m = self.m
-        new.artificial = thresholds(remedy.P[i])
-        if remedy.link_P is not None and remedy.keep is not None:
+        new.artificial = thresholds(artificial_noise.P[i])
+        if artificial_noise.link_P is not None and artificial_noise.keep is not None:
             new.links = {
-                int(sender, 16): thresholds(remedy.link_P[i, j], remedy.keep[i, j])
+                int(sender, 16): thresholds(
+                    artificial_noise.link_P[i, j], artificial_noise.keep[i, j]
+                )
                 for j, sender in enumerate(self.boards)
                 if j != i
             }
         room = settings.MAX_LINKS - len(new.links)
-        new.links |= {int(id, 16): thresholds(remedy.P[i], 0) for id in self.ignored[:room]}
+        new.links |= {
+            int(id, 16): thresholds(artificial_noise.P[i], 0) for id in self.ignored[:room]
+        }
         if self.parameters:
             new.options[settings.PARAMETERS] = encoded(self.parameters)
         if self.sensor:
@@ -210,7 +200,7 @@ class Plan(Stored):
 
 
 @lru_cache(maxsize=16)
-def _rules(
+def _implementation(
     named: Named, parameters: tuple[tuple[str, Any], ...], sensor: tuple[float, ...]
 ) -> Protocol:
     return set_up(named, parameters=dict(parameters), sensor=sensor or None)[0]
@@ -218,15 +208,23 @@ def _rules(
 
 def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> float:
     """The time that the plan allows for convergence, of all boards or of those in one epoch."""
-    gather_s = partial(seconds_for, calibration=plan.calibration, remedy=plan.remedy, epoch=epoch)
-    return plan.rules.duration_s(plan.m, plan.windows, start, plan.schedule, gather_s)
+    gather_s = partial(
+        seconds_for,
+        calibration=plan.calibration,
+        artificial_noise=plan.artificial_noise,
+        epoch=epoch,
+    )
+    return plan.implementation.duration_s(plan.m, plan.windows, start, plan.schedule, gather_s)
 
 
 def seconds_for(
-    samples: float, calibration: Calibration, remedy: ArtificialNoise, epoch: Epoch | None = None
+    samples: float,
+    calibration: Calibration,
+    artificial_noise: ArtificialNoise,
+    epoch: Epoch | None = None,
 ) -> float:
     """Seconds within which even the slowest board will almost surely gather this many samples."""
-    kept = remedy.kept(calibration)
+    kept = artificial_noise.kept(calibration)
     on_air = kept if epoch is None else kept[np.ix_(epoch.mask, epoch.mask)]
     slowest = max(0.01, on_air.sum(axis=1).min())
     if calibration.moving and calibration.scatter is not None:

@@ -28,7 +28,7 @@ class Replanner:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._tracker = Tracker(plan.calibration)
-        self._chooses_m = plan.rules.has_planner and not plan.holds_m
+        self._chooses_m = plan.implementation.has_planner and not plan.holds_m
         self._trials = self._next_try = 0
         self._last_good_m = plan.m
 
@@ -40,7 +40,8 @@ class Replanner:
         """A new plan if the current one no longer fits the channel, and otherwise None."""
         if self.plan.artificial == "none":
             return None
-        plan, channel = self.plan, self._tracker.latest()
+        plan = self.plan
+        channel = self._tracker.latest()
         cleared = _has_improved(plan, channel)
         if self._trials < self._next_try and not cleared:
             return None
@@ -65,21 +66,22 @@ class Replanner:
         return self.plan
 
     def _no_longer_fits(self, planner: Planner) -> bool:
-        plan, channel = self.plan, planner.calibration
+        plan = self.plan
+        channel = planner.calibration
         needed_s, allowed_s = (
-            seconds_for(plan.m, each, plan.remedy) for each in (channel, plan.calibration)
+            seconds_for(plan.m, each, plan.artificial_noise) for each in (channel, plan.calibration)
         )
         if needed_s > _SLOWER * allowed_s:
             return True
         if not self._chooses_m:
             return _unevenness(plan, channel) > _UNEVEN + _unevenness(plan, plan.calibration)
-        attempt = planner.attempt(plan.remedy)
+        attempt = planner.attempt(plan.artificial_noise)
         promised = min(plan.target, plan.p_converged or 0)
         if 1 - attempt.converges(plan.m) > _FAILS_MORE * (1 - promised):
             return True
         # Test whether a much smaller m would do. Start from the formula's m if that is the lower,
         # since the check on the reference may have raised m above what the formula asks for.
-        smaller = int(_WASTEFUL * min(plan.m, plan.unhurried_m or plan.m))
+        smaller = int(_WASTEFUL * min(plan.m, plan.m_without_time_limit or plan.m))
         return smaller >= attempt.floor and 1 - attempt.converges(smaller) < (1 - plan.target) / 2
 
 
@@ -89,19 +91,19 @@ def _has_improved(plan: Plan, channel: Calibration) -> bool:
     A forecast with the old P would not show it, because that P still adds its noise.
     """
 
-    def cost(calibration: Calibration, remedy: ArtificialNoise) -> float:
-        signal = max(1e-6, 1 - plan.d * float(remedy.delta_prime.max()))
-        return seconds_for(plan.m, calibration, remedy) / signal**2
+    def cost(calibration: Calibration, artificial_noise: ArtificialNoise) -> float:
+        signal = max(1e-6, 1 - plan.d * float(artificial_noise.delta_prime.max()))
+        return seconds_for(plan.m, calibration, artificial_noise) / signal**2
 
     try:
         fresh = artificial_noise_for(channel, plan.d, plan.per, plan.artificial)
     except InputError:
         return False
-    return cost(channel, fresh) < _IMPROVED * cost(plan.calibration, plan.remedy)
+    return cost(channel, fresh) < _IMPROVED * cost(plan.calibration, plan.artificial_noise)
 
 
 def _unevenness(plan: Plan, channel: Calibration) -> float:
     """The largest spread, on any board, among the off-diagonal entries of N·P."""
-    seen = plan.remedy.after(channel.reads(plan.d)).sum(axis=1)
+    seen = plan.artificial_noise.after(channel.reads(plan.d)).sum(axis=1)
     seen /= seen.sum(axis=2, keepdims=True).clip(1e-12)
     return float(np.ptp(seen[:, ~np.eye(plan.d, dtype=bool)], axis=1).max())

@@ -4,7 +4,6 @@ A formula proposes m, and the reference checks the proposal on the trial as it w
 forecast is the lower of their two chances.
 """
 
-import hashlib
 from dataclasses import replace
 from functools import cache
 
@@ -16,8 +15,7 @@ from .artificial_noise import artificial_noise_for
 from .check import simulated_chance
 from .formula import HOPELESS, Attempt, PlanningProblem
 from .plan import Plan, seconds_needed
-
-MAX_TRIAL_S = 86_400
+from .settings import MAX_TRIAL_S
 
 _STEP = 1.25  # the ratio between successive values of m that are tried
 _MOST_STEPS = 8  # in each direction
@@ -30,9 +28,10 @@ _BOOSTING_SLACK = 0.05  # The share of the allowed failures that shorter boostin
 
 class Planner(PlanningProblem):
     def plan(self, headroom: float = 1, most_m: int | None = None) -> Plan:
-        request, protocol = self.request, self.request.protocol
+        request = self.request
+        protocol = self.request.implementation
         attempt = self._choose(headroom)
-        given = protocol.settle_m(request.m)
+        given = protocol.settle_m(request.asked_m)
         if not protocol.has_planner:
             plan = self._unchecked(self._as_asked(attempt), given or 0)
             return plan.model_copy(update={"warnings": protocol.caveats_on_boards()})
@@ -40,7 +39,7 @@ class Planner(PlanningProblem):
         if request.artificial == "none":
             plan = self._checked(self._as_asked(attempt), plan.m)
         plan = plan.model_copy(
-            update={"planned_m": attempt.m if given else plan.m, "unhurried_m": attempt.m}
+            update={"planned_m": attempt.m if given else plan.m, "m_without_time_limit": attempt.m}
         )
         missed = (plan.p_converged or 0) < request.target and request.artificial != "none"
         warnings = [why_it_misses(plan, attempt)] if missed else []
@@ -48,7 +47,7 @@ class Planner(PlanningProblem):
 
     def _as_asked(self, attempt: Attempt) -> Attempt:
         withheld = self.request.artificial == "none"
-        return self.attempt(attempt.remedy.withheld()) if withheld else attempt
+        return self.attempt(attempt.artificial_noise.withheld()) if withheld else attempt
 
     def _best(self, attempt: Attempt, most_m: int | None) -> Plan:
         """The plan with the formula's m if it passes the check, or else with the best nearby m."""
@@ -59,10 +58,14 @@ class Planner(PlanningProblem):
             return plans[m].p_converged or 0
 
         plans: dict[int, Plan] = {}
-        target, most_m = self.request.target, most_m or 10 * attempt.m
+        target = self.request.target
+        most_m = most_m or 10 * attempt.m
         best = first = min(attempt.m, most_m, self._fitting_m(attempt))
         is_limited = first < attempt.m or (self.request.seconds and chance(first) < target)
-        for factor in (_STEP, 1 / _STEP) if is_limited else () if attempt.misses else (_STEP,):
+        factors = [] if attempt.misses else [_STEP]
+        if is_limited:
+            factors = [_STEP, 1 / _STEP]
+        for factor in factors:
             for step in range(1, _MOST_STEPS + 1):
                 m = round(first * factor**step)
                 if chance(best) >= target or not attempt.floor <= m <= most_m:
@@ -80,8 +83,9 @@ class Planner(PlanningProblem):
             return attempt.m
 
         def overruns(m: int) -> bool:
-            plan, last = self._unchecked(attempt, m), self.course[-1]
-            from_s = last.from_s if plan.rules.starts_alone else 0
+            plan = self._unchecked(attempt, m)
+            last = self.epochs[-1]
+            from_s = last.from_s if plan.implementation.starts_alone else 0
             return seconds_needed(plan, plan.start, last) > (plan.seconds or 0) - from_s
 
         if not overruns(attempt.m):
@@ -89,63 +93,59 @@ class Planner(PlanningProblem):
         return least(overruns, attempt.floor, attempt.m, slack=0.05) or attempt.m
 
     def _checked(self, attempt: Attempt, m: int) -> Plan:
-        plan, (p_weak, by_formula) = self._unchecked(attempt, m), attempt.chances(m)
+        plan = self._unchecked(attempt, m)
+        (p_weak, by_formula) = attempt.chances(m)
         channels = self.channels(attempt.mixing_s(attempt.seconds_for(m)))
         chance = min(by_formula, simulated_chance(plan, channels))
         return plan.model_copy(update={"p_weak": p_weak, "p_converged": chance})
 
     def _unchecked(self, attempt: Attempt, m: int) -> Plan:
-        request, protocol, remedy = self.request, self.request.protocol, attempt.remedy
-        level, n = float(remedy.delta_prime.max()), len(request.preferences)
+        request = self.request
+        protocol = self.request.implementation
+        artificial_noise = attempt.artificial_noise
+        level = float(artificial_noise.delta_prime.max())
+        n = len(request.preferences)
         schedule = protocol.schedule(m, n, level, self.calibration.frame_s, attempt.seconds_for)
         if schedule and request.boosting == "planned":
-            forecast = attempt.forecast(self.course[0], attempt.seconds_for(m))
+            forecast = attempt.forecast(self.epochs[0], attempt.seconds_for(m))
             short = forecast.sub_phases(m, _BOOSTING_SLACK * (1 - request.target))
             schedule = replace(schedule, short_sub_phases=short)
         plan = Plan(
+            **vars(request),
             calibration=self.calibration,
-            protocol=protocol.name,
-            protocol_source=protocol.source,
-            protocol_sha256=protocol.source
-            and hashlib.sha256(protocol.source.encode()).hexdigest(),
-            preferences=list(request.preferences),
-            artificial=request.artificial,
-            remedy=remedy,
+            remedy=artificial_noise,
             m=m,
-            planned_m=m if request.m is None else None,
-            m_given=request.m is not None,
-            windows=request.windows,
-            seconds=request.seconds,
-            disturbances=list(request.steps),
+            planned_m=m if request.asked_m is None else None,
+            m_given=request.asked_m is not None,
             schedule=schedule,
-            target=request.target,
             p_weak=None,
             p_converged=None,
-            asked_per=request.per,
-            start=request.start,
-            boosting=request.boosting,
-            parameters=dict(protocol.parameters),
-            sensor=protocol.sensor,
-            to_reach=request.to_reach,
             warnings=[],
         )
         if plan.duration_s("adversarial") > MAX_TRIAL_S:
             raise InputError(
                 f"a trial at m = {m} would pass the limit of {MAX_TRIAL_S:,} s. "
-                f"Lower {'--m' if request.m else '--target or --windows'}."
+                f"Lower {'--m' if request.asked_m else '--target or --windows'}."
             )
         return plan
 
     def _choose(self, headroom: float) -> Attempt:
         """Choose between a P per board and a P per link, unless the request says which."""
-        request, calibration = self.request, self.calibration
+        request = self.request
+        calibration = self.calibration
 
         def attempt(per: str) -> Attempt:
-            remedy = artificial_noise_for(calibration, request.protocol.d, per, request.artificial)
-            return self.attempt(remedy, headroom)
+            artificial_noise = artificial_noise_for(
+                calibration, request.implementation.d, per, request.artificial
+            )
+            return self.attempt(artificial_noise, headroom)
 
-        chosen = attempt(request.per)
-        if request.per != "auto" or calibration.moving or not request.protocol.has_planner:
+        chosen = attempt(request.asked_per)
+        if (
+            request.asked_per != "auto"
+            or calibration.moving
+            or not request.implementation.has_planner
+        ):
             return chosen
         other = attempt("link")
         if chosen.misses:

@@ -5,7 +5,7 @@ the symbols n, h, m, N, P and δ′.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -26,7 +26,7 @@ from ssf_swarm.theory.problem import Sources, Start, part_filled
 SecondsFor = Callable[[float], float]
 """Maps a number of samples to the seconds in which the slowest board almost surely gets them."""
 
-_LEAST_TRIAL_S = 10.0  # for a protocol with no planner: see `duration_s`
+LEAST_TRIAL_S = 10.0  # for a protocol with no planner: see `duration_s`
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ class Protocol:
     has_undecided = False
     parameters: Mapping[str, Any] = MappingProxyType({})
     """The values that the user gave to override a protocol file's PARAMETERS."""
+    defaults: Mapping[str, Any] = MappingProxyType({})
+    """A protocol file's own PARAMETERS."""
     sensor: tuple[float, ...] = ()
     """The probability of each sensor reading."""
     reads_sensor = False
@@ -88,6 +90,11 @@ class Protocol:
 
     def given(self, parameters: Mapping[str, Any], sensor: tuple[float, ...]) -> "Protocol":
         raise InputError(f"{self.title} has no {'parameters' if parameters else 'sensor'}.")
+
+    @property
+    def text_for_boards(self) -> str | None:
+        """The file that a board needs. A built-in needs none."""
+        return self.source
 
     @property
     def count_names(self) -> tuple[str, ...]:
@@ -164,7 +171,9 @@ class Protocol:
                 model.start, model.correct, model.m, shape, rng, self.symbols, self.opinions
             )
             run = plain.run if engine == "plain" else fast.run
-            return run(model, self.agents(state, rng), state.memory, rng)
+            agents = self.agents(state, rng)
+            trace = run(model, agents, state.memory, rng)
+            return replace(trace, logged=agents.logged())
 
         return Run(by_agent, model.windows)
 
@@ -187,7 +196,7 @@ class Protocol:
         With no planner, m may be so small that a few windows show nothing, so a minimum applies.
         """
         planned_s = seconds_for((windows + part_filled(start)) * m)
-        return planned_s if self.has_planner else max(planned_s, _LEAST_TRIAL_S)
+        return planned_s if self.has_planner else max(planned_s, LEAST_TRIAL_S)
 
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
         raise NotImplementedError

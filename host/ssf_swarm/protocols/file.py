@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
-from ssf_swarm.reference.course import Epoch
+from ssf_swarm.reference.epochs import Epoch
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model, Run
 from ssf_swarm.reference.starts import InitialState
+from ssf_swarm.theory.noise import Floats
 
 from .base import Protocol
 from .user.checking import check
 from .user.parameters import checked
 from .user.program import Program, as_held
-from .user.source import ProtocolSource, read_source
+from .user.source import MAX_BYTES, ProtocolSource
 
 # An agent that is a Python object is budgeted at this many agents held in numpy arrays.
 _COST = 20
@@ -40,41 +41,64 @@ class ProtocolFile(Protocol):
     source: str
 
     def __init__(self, name: str, source: str, shown_as: str | None = None) -> None:
-        self.name, self.source = name, source
+        self.name = name
+        self.source = source
+        if (size := len(source.encode(errors="replace"))) > MAX_BYTES:
+            raise InputError(
+                f"{shown_as or name} has {size:,} bytes, past the limit of {MAX_BYTES:,} that a "
+                "board is given to compile. Shorten it."
+            )
         self._parsed = ProtocolSource(shown_as or name, source)
-        self.symbols, self.has_weak = self._parsed.symbols, self._parsed.has_weak
-        self.opinions, self.has_undecided = self._parsed.opinions or 2, bool(self._parsed.opinions)
-        self.logged, self.reads_sensor = self._parsed.logged, self._parsed.reads_sensor
+        self.symbols = self._parsed.symbols
+        self.has_weak = self._parsed.has_weak
+        self.opinions = self._parsed.opinions or 2
+        self.has_undecided = bool(self._parsed.opinions)
+        self.logged = self._parsed.logged
+        self.defaults = self._parsed.parameters
+        self._needs_parameters_early = self._parsed.reads_parameters_as_it_loads()
+        self.reads_sensor = self._parsed.reads_sensor
         if self.has_weak and self.opinions > 2:
             raise self._parsed.mistake(
                 None, "`weak` is 0 or 1, so it needs OPINIONS = 2. Rename it."
             )
 
     @classmethod
-    def read(cls, path: Path) -> Self:
+    @lru_cache(maxsize=64)
+    def at(cls, path: str, source: str) -> Self:
         # The name keeps its suffix, so that a file is never taken for the built-in of that name.
-        return cls(path.name if path.suffix else f"{path.name}.py", read_source(path), str(path))
+        name = Path(path).name
+        return cls(name if Path(path).suffix else f"{name}.py", source, str(Path(path)))
 
     @cached_property
     def sha256(self) -> str:
         return hashlib.sha256(self.source.encode()).hexdigest()
 
+    @property
+    def text_for_boards(self) -> str:
+        """A board takes parameters from its settings, which spares sending the file again.
+
+        It does so once the file has loaded. A file that needs them sooner has them written in.
+        """
+        return self._parsed.text if self._needs_parameters_early else self.source
+
     def check(self, m: int | None = None) -> None:
-        check(self._parsed, m, self.parameters, len(self.sensor) or 2)
+        check(self._parsed, m, len(self.sensor) or 2)
 
     def given(self, parameters: Mapping[str, Any], sensor: tuple[float, ...]) -> Self:
         if sensor and not self.reads_sensor:
             raise InputError(f"{self.name} never uses `self.reading`. Leave out the sensor.")
         configured = copy.copy(self)
-        configured.parameters, configured.sensor = checked(self._parsed, parameters), sensor
+        configured.parameters = checked(self._parsed, parameters)
+        configured.sensor = sensor
+        configured._parsed = self._parsed.with_parameters(configured.parameters)
         return configured
 
     def program(self, rng: np.random.Generator) -> Program:
-        return Program(self._parsed, int(rng.integers(2**63)), False, self.parameters, self.sensor)
+        return Program(self._parsed, int(rng.integers(2**63)), sensor=self.sensor)
 
     def caveats(self, model: Model, engine: Engine) -> list[str]:
         unsteady = engine == "fast" and model.window > 1 and not self._parsed.steady_display
-        return super().caveats(model, engine) + [_UNSTEADY_DISPLAY] * unsteady
+        return super().caveats(model, engine) + ([_UNSTEADY_DISPLAY] if unsteady else [])
 
     def caveats_on_boards(self) -> list[str]:
         line = self._parsed.opinion_set_between_updates()
@@ -122,12 +146,16 @@ class _FileAgents(Agents):
     def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:
         steady = self._program.source.steady_display
         looks = 1 if steady else min(end - begin, TICKS_PER_WINDOW)
-        look, rounds = super().shown, (begin + (end - begin) * k // looks for k in range(looks))
+        look = super().shown
+        rounds = (begin + (end - begin) * k // looks for k in range(looks))
         return np.mean([look(preferences, round_, end) for round_ in rounds], axis=0)
 
     def update(self, due: Ints, counts: Ints) -> None:
         self._program.update(self._some(due), counts.tolist())
         self._read_back(due)
+
+    def logged(self) -> Floats:
+        return np.sum(self._program.logged(self._all), axis=0, dtype=float)
 
     def _some(self, due: Ints) -> list[Any]:
         return list(map(self._all.__getitem__, due.tolist()))
@@ -146,7 +174,8 @@ class _FileSwarm(MeasuredSwarm):
         self, program: Program, setting: Setting, trials: int, rng: np.random.Generator
     ) -> None:
         super().__init__(setting, trials, rng)
-        self._program, self._all = program, np.empty(self.opinion.shape, object)
+        self._program = program
+        self._all = np.empty(self.opinion.shape, object)
         self._all.ravel()[:] = program.agents(
             self.opinion.ravel().tolist(), self.weak.ravel().tolist()
         )

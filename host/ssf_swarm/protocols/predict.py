@@ -64,8 +64,6 @@ def predict(
             )
     check_range("m", m, 1, MAX_M)
     window = rounds_for(m, h)
-    rounds, bounds = (
-        chosen.rounds(n, delta, window, h),
-        round_bounds(n, sources, delta, h, chosen.symbols),
-    )
+    rounds = chosen.rounds(n, delta, window, h)
+    bounds = round_bounds(n, sources, delta, h, chosen.symbols)
     return Prediction(chosen.name, m, *chance(window * h), rounds, bounds)

@@ -38,10 +38,11 @@ def find(named: "Named | Protocol") -> "Protocol":
         found: Protocol = importlib.import_module(f"{builtin.__name__}.{named}").PROTOCOL
         return found
     from .file import ProtocolFile
+    from .user.source import read_source
 
     match named:
         case str() | os.PathLike() if is_path(named):
-            return ProtocolFile.read(Path(named))
+            return ProtocolFile.at(os.fspath(named), read_source(Path(named)))
         case [str(name), str(source)]:
             return ProtocolFile(name, source)
     raise InputError(

@@ -1,7 +1,7 @@
 """`simulate`: seeded trials of any protocol on the paper's model, with no boards."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.choices import Artificial, Engine, Start
+from ssf_swarm.config.declare import Stage, setting
+from ssf_swarm.config.files import MATRIX
+from ssf_swarm.config.loader import warn_of_no_effect
 from ssf_swarm.errors import InputError
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.reference.model import Ints, Model
@@ -20,7 +23,7 @@ from ssf_swarm.theory.problem import Sources, check_choice, check_range
 from .base import Protocol
 from .predict import predict
 from .registry import Named, find
-from .task import opinion_to_reach, set_up
+from .task import TaskSettings
 
 # Limits that refuse a request before it exhausts memory or time. "fast" and "plain" are the
 # engines, and a tick is a round after which the opinions are counted.
@@ -36,6 +39,33 @@ MAX_ROUNDS = 10**7  # plain
 # (plain), summed over its trials.
 _BATCH = 1 << 18
 _BATCH_TICKS = 1 << 17  # trials × ticks in one batch, if only numbers of agents are simulated
+
+
+class SimulationSettings(TaskSettings):
+    """The settings of `ssf simulate`, and of a point of a sweep on the reference."""
+
+    n: int = setting(..., "The number of agents.", Stage.RUN, limits=(2, MAX_N))
+    h: int = setting(1, "Samples a round.", Stage.RUN, limits=(1, MAX_N))
+    delta: float | None = setting(None, "The level of uniform noise.", Stage.RUN)
+    noise: list[list[float]] | None = setting(
+        None, "The noise matrix, or its file, in place of `delta`.", Stage.RUN, file=MATRIX
+    )
+    m: int | None = setting(
+        None, "Samples in a window.", Stage.PLAN, limits=(1, MAX_M), unset="as planned"
+    )
+    windows: int = setting(
+        3, "How long to run, in ⌈m/h⌉ rounds.", Stage.RUN, limits=(1, MAX_WINDOWS)
+    )
+    flip_at: int | None = setting(
+        None, "The sources change their minds after this many windows.", Stage.RUN
+    )
+    trials: int = setting(100, "Independent runs.", Stage.RUN, limits=(1, MAX_TRACE))
+    seed: int = setting(0, "The same seed gives the same result.", Stage.RUN, limits=(0, 2**128))
+    engine: Engine = setting("fast", "Draw counts, or follow every message.", Stage.RUN)
+
+    def without_effect(self) -> dict[str, str]:
+        protocol = self.implementation()
+        return {} if protocol.starts_alone else {"windows": f"{protocol.title} runs to its end"}
 
 
 @dataclass(frozen=True)
@@ -60,6 +90,8 @@ class Simulation:
     advice: str | None = None
     opinion_shares: tuple[float, ...] = ()
     """The mean share of agents with each opinion at the end. The last entry is for "undecided"."""
+    logged: Mapping[str, float] = field(default_factory=dict)
+    """The mean at the end of each variable that a protocol file logs."""
 
     @property
     def success_rate(self) -> float:
@@ -78,7 +110,8 @@ class Simulation:
 
         Both are NaN where there was none. A consensus that never broke held to the last round.
         """
-        agreed, rounds = self.correct[:, self.since :] == 1, self.rounds[self.since :]
+        agreed = self.correct[:, self.since :] == 1
+        rounds = self.rounds[self.since :]
         first = agreed.argmax(axis=1)
         broken = ~agreed & (np.arange(len(rounds)) > first[:, None])
         last = np.where(broken.any(axis=1), broken.argmax(axis=1), len(rounds) - 1)
@@ -94,6 +127,7 @@ class Simulation:
             "success_rate": self.success_rate,
             "opinion_correct": self.opinion_correct,
             "opinion_shares": list(self.opinion_shares),
+            "logged": dict(self.logged),
             "weak_correct": self.weak_correct,
             "trials": len(self.correct),
             "rounds": int(self.rounds[-1]),
@@ -139,36 +173,52 @@ def simulate(
     `correct` is the opinion to reach: by default the sources' plurality, or else the likeliest
     reading, or else the largest share.
     """
-    check_range("seed", seed, 0, 2**128)
-    chosen, start = set_up(protocol, start, parameters, sensor)
-    arguments = (n, delta, noise, sources, chosen, artificial, m, h, start, windows, flip_at)
-    model = check_simulation(*arguments, trials, engine, correct=correct)
-    if chosen.settle_m(m) is None:
-        model = replace(model, m=predict(n, model.delta_prime, sources, protocol=chosen, h=h).m)
+    arguments = dict(locals())
+    del arguments["progress"]
+    if noise is not None:
+        arguments["noise"] = reduction_for(protocol, delta, noise, artificial).N.tolist()
+    settings = SimulationSettings.from_arguments(**arguments)
+    warn_of_no_effect(settings)
+    return run_simulation(settings, progress)
+
+
+def run_simulation(settings: SimulationSettings, progress: Progress = quietly) -> Simulation:
+    chosen = settings.implementation()
+    model = check_simulation(settings)
+    n = settings.n
+    trials = settings.trials
+    engine = settings.engine
+    if chosen.settle_m(settings.m) is None:
+        planned = predict(n, model.delta_prime, model.sources, protocol=chosen, h=model.h)
+        model = replace(model, m=planned.m)
         _check_work(chosen, model, trials, engine)
-    ticks, run = chosen.ticks(model), chosen.engine(model, engine)
+    ticks = chosen.ticks(model)
+    run = chosen.engine(model, engine)
     flipped = np.array([model.flipped(round_) for round_ in ticks])
     right = np.where(flipped & (model.to_reach is None), 1 - model.correct, model.correct)
     opinions = [*range(chosen.opinions), UNDECIDED]
     totals = np.zeros(len(opinions))
+    logged = np.zeros(len(chosen.logged))
 
-    width = run.cost * n * (h if engine == "plain" else 1)
+    width = run.cost * n * (model.h if engine == "plain" else 1)
     batch = max(1, _BATCH // width if run.agent_windows else _BATCH_TICKS // len(ticks))
     shares = np.empty((1 + chosen.has_weak, trials, len(ticks)))
     for first in range(0, trials, batch):
         progress("simulating", first, trials)
-        trace = run.batch(min(batch, trials - first), np.random.default_rng([seed, first]))
+        rng = np.random.default_rng([settings.seed, first])
+        trace = run.batch(min(batch, trials - first), rng)
         part = shares[:, first : first + batch]
         for opinion in set(right.tolist()):
             np.divide(trace.holding(opinion, n), n, out=part[0], where=right == opinion)
         if chosen.has_weak:
             np.divide(np.where(right == 0, n - trace.weak, trace.weak), n, out=part[1])
         totals += [trace.holding(opinion, n)[:, -1].sum(dtype=float) for opinion in opinions]
+        logged += trace.logged
     progress("simulating", trials, trials)
 
     return Simulation(
         m=model.m,
-        delta_prime=None if artificial == "none" else model.delta_prime,
+        delta_prime=None if settings.artificial == "none" else model.delta_prime,
         engine=engine,
         approximation=" ".join(chosen.caveats(model, engine)) or None,
         rounds=ticks,
@@ -177,53 +227,40 @@ def simulate(
         since=int(flipped.argmax()),
         advice=chosen.advice(model),
         opinion_shares=tuple((totals / n / trials).tolist()),
+        logged=dict(zip(chosen.logged, (logged / n / trials).tolist(), strict=True)),
     )
 
 
-def check_simulation(
-    n: int,
-    delta: float | None,
-    noise: ArrayLike | None,
-    sources: Sources,
-    protocol: Named | Protocol,
-    artificial: Artificial,
-    m: int | None,
-    h: int,
-    start: Start,
-    windows: int,
-    flip_at: int | None,
-    trials: int,
-    engine: Engine,
-    parameters: Mapping[str, Any] | None = None,
-    sensor: Sequence[float] | None = None,
-    correct: int | None = None,
-) -> Model:
-    """Validate `simulate`'s arguments and return the model. Its m is 1 if yet to be planned."""
-    check_choice("engine", engine, Engine)
-    check_range("n", n, 2, MAX_N)
-    check_range("h", h, 1, MAX_N)
-    check_range("windows", windows, 1, MAX_WINDOWS)
-    check_range("trials", trials, 1, MAX_TRACE)
-    check_range("m", 1 if m is None else m, 1, MAX_M)
-    chosen, start = set_up(protocol, start, parameters, sensor)
-    chosen.check(m)
-    m = chosen.settle_m(m)
-    if chosen.reads_sensor and not chosen.sensor:
+def check_simulation(settings: SimulationSettings) -> Model:
+    """Refuse settings that do not go together, and return the model. An unplanned m is 1."""
+    protocol = settings.implementation()
+    sources = settings.counted_sources()
+    protocol.check(settings.m)
+    m = protocol.settle_m(settings.m)
+    if protocol.reads_sensor and not protocol.sensor:
         raise InputError(
-            f"{chosen.title} reads a sensor. Give its chances, as in --sensor 0.3,0.7."
+            f"{protocol.title} reads a sensor. Give its chances, as in --sensor 0.3,0.7."
         )
-    if flip_at is not None and not sources.total:
+    if settings.flip_at is not None and not sources.total:
         raise InputError("--flip-at changes the sources' minds, and there are none. Leave it out.")
-    to_reach = opinion_to_reach(chosen, sources, start, correct)
-    reduction = reduction_for(chosen, delta, noise, artificial)
-    sources.check(n)
-    N = reduction.N
-    P = np.eye(len(N)) if artificial == "none" else reduction.P
+    to_reach = settings.opinion_to_reach()
+    reduction = reduction_for(protocol, settings.delta, settings.noise, settings.artificial)
+    sources.check(settings.n)
     model = Model(
-        n, h, m or 1, sources, N, P, reduction.delta_prime, start, windows, flip_at, to_reach
+        n=settings.n,
+        h=settings.h,
+        m=m or 1,
+        sources=sources,
+        N=reduction.N,
+        P=np.eye(len(reduction.N)) if settings.artificial == "none" else reduction.P,
+        delta_prime=reduction.delta_prime,
+        start=settings.start,
+        windows=settings.windows,
+        flip_at=settings.flip_at,
+        to_reach=to_reach,
     )
-    chosen.check_model(model)
-    _check_work(chosen, model, trials, engine)
+    protocol.check_model(model)
+    _check_work(protocol, model, settings.trials, settings.engine)
     return model
 
 
@@ -250,14 +287,16 @@ def reduction_for(
 
 def _check_work(protocol: Protocol, model: Model, trials: int, engine: Engine) -> None:
     check_range("m × windows", model.m * model.windows, 1, 100 * MAX_M)
-    ticks, run = protocol.ticks(model), protocol.engine(model, engine)
+    ticks = protocol.ticks(model)
+    run = protocol.engine(model, engine)
     limits = [("trials × recorded steps", trials * len(ticks), MAX_TRACE)]
     if run.agent_windows:
         updates = trials * model.n * run.agent_windows
         limits.append(("n, where each agent is followed,", model.n, MAX_AGENTS // run.cost))
         limits.append(("trials × n × windows", updates, MAX_UPDATES // run.cost))
     if engine == "plain":
-        rounds, per_round = int(ticks[-1]), model.n * model.h
+        rounds = int(ticks[-1])
+        per_round = model.n * model.h
         limits.append(("n × h, in the plain engine,", per_round, MAX_ROUND))
         limits.append(("the number of rounds, in the plain engine,", rounds, MAX_ROUNDS))
         limits.append(("messages, in the plain engine,", trials * per_round * rounds, MAX_MESSAGES))

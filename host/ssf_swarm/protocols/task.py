@@ -1,19 +1,83 @@
 """What a protocol is asked to do: its parameters, sensor and start, and the opinion to reach."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self, get_args
 
-from ssf_swarm.choices import NamedStart, Start
+from ssf_swarm.choices import Artificial, NamedStart, Start
+from ssf_swarm.config.declare import Configuration, Stage, setting
+from ssf_swarm.config.files import FileKind, InputFile
 from ssf_swarm.errors import InputError
+from ssf_swarm.theory.planner import MAX_N
 from ssf_swarm.theory.problem import Sources, check_choice
 
 from .base import Protocol
-from .registry import Named, find
+from .file import ProtocolFile
+from .registry import Named, find, is_path, names
+from .user.source import read_source
 
 MAX_READINGS = 8  # Each reading's chance takes room in a board's settings.
 
 _ROUNDING = 1e-6
+
+
+PROTOCOL_FILE = FileKind(lambda path: InputFile.of_code(path, read_source(path)), is_path)
+
+
+class TaskSettings(Configuration):
+    """The settings that a run on boards and a simulation share."""
+
+    protocol: str = setting(
+        "ssf", f"{', '.join(names())}, or a protocol FILE.py.", Stage.PLAN, file=PROTOCOL_FILE
+    )
+    s1: int = setting(1, "Sources that prefer 1.", Stage.CALIBRATE | Stage.PLAN, limits=(0, MAX_N))
+    s0: int = setting(0, "Sources that prefer 0.", Stage.CALIBRATE | Stage.PLAN, limits=(0, MAX_N))
+    artificial: Artificial = setting("tight", "Which artificial noise P to add.", Stage.PLAN)
+    start: Start = setting(
+        "clean",
+        f"{', '.join(get_args(NamedStart))}, or each opinion's share, as in 0.4,0.6.",
+        Stage.RUN,
+    )
+    parameters: dict[str, bool | int | float] = setting(
+        {}, "A protocol file's parameters.", Stage.PLAN, flag="--set"
+    )
+    sensor: tuple[float, ...] | None = setting(
+        None, "The chance of each reading, as in 0.3,0.7.", Stage.PLAN
+    )
+    correct: int | None = setting(
+        None,
+        "The opinion to reach.",
+        Stage.PLAN,
+        unset="the one that the sources, the sensor or the start favour",
+    )
+
+    @classmethod
+    def from_arguments(cls, protocol: Named | Protocol, **arguments: Any) -> Self:
+        """From the arguments of `plan` or `simulate`, which take a protocol in more forms."""
+        found = find(protocol)
+        if isinstance(sources := arguments["sources"], Sources):
+            arguments |= {"s1": sources.ones, "s0": sources.zeros, "sources": None}
+        given = {name: it for name, it in arguments.items() if it is not None}
+        if found.source is None:
+            return cls(protocol=found.name, **given)
+        path = os.fspath(protocol) if isinstance(protocol, str | os.PathLike) else f"./{found.name}"
+        file = InputFile.of_code(path, found.source)
+        return cls(protocol=path, **given).with_files({"protocol": file})
+
+    def implementation(self) -> Protocol:
+        """The protocol, with its parameters and sensor."""
+        file = self.file("protocol")
+        named = self.protocol if file is None else ProtocolFile.at(file.path, str(file.text))
+        return set_up(named, self.start, self.parameters, self.sensor)[0]
+
+    def counted_sources(self) -> Sources:
+        return Sources(self.s1, self.s0)
+
+    def opinion_to_reach(self) -> int | None:
+        """The correct opinion, or None for the sources' plurality."""
+        protocol = self.implementation()
+        return opinion_to_reach(protocol, self.counted_sources(), self.start, self.correct)
 
 
 def set_up(
@@ -37,11 +101,10 @@ def set_up(
             )
         if sum(start) < 1 - _ROUNDING and not protocol.has_undecided:
             raise InputError(f"{protocol.title} has no undecided agents, so `start` must sum to 1.")
-    if (
-        sensor is not None
-        and sum(sensor := _shares("sensor", sensor, MAX_READINGS)) < 1 - _ROUNDING
-    ):
-        raise InputError("`sensor` has the chance of each reading, so it must sum to 1.")
+    if sensor is not None:
+        sensor = _shares("sensor", sensor, MAX_READINGS)
+        if sum(sensor) < 1 - _ROUNDING:
+            raise InputError("`sensor` has the chance of each reading, so it must sum to 1.")
     if parameters or sensor:
         protocol = protocol.given(parameters or {}, tuple(sensor or ()))
     return protocol, start

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from ssf_swarm.choices import Replan, Start
+from ssf_swarm.config.files import InputFile
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored, read_json, validated
 from ssf_swarm.planning.plan import Plan
@@ -13,13 +14,22 @@ from ssf_swarm.planning.plan import Plan
 HEADER = "run.json"
 
 
-class Header(Stored):
+class Origin(Stored):
+    """What it takes to repeat a run."""
+
+    command: str
+    experiment: dict[str, Any] | None
+    hook: str | None = None
+    """The text of the hook that the experiment put on the boards."""
+    files: dict[str, InputFile] = Field(default_factory=dict)
+    """By setting, the path and hash of each file that the experiment named. See `inputs`."""
+
+
+class Header(Origin):
     format: int = 3
     kind: str
     created: str
     versions: dict[str, str]
-    command: str
-    experiment: dict[str, Any] | None
     note: str
     seed: int
     start: Start
@@ -31,11 +41,24 @@ class Header(Stored):
     replan: Replan = "never"
     trace: dict[str, Any] | None = None
     """The trace from which simulated boards took their links."""
-    hook: str | None = None
-    """The text of the hook that the experiment put on the boards."""
     warnings: list[str] = Field(default_factory=list)
 
-    @field_validator("command", "experiment", "note", "boards", "trace", mode="before")
+    @property
+    def inputs(self) -> dict[str, InputFile]:
+        """`files`, with the text of those that are code. This serves records before 0.3.0 too."""
+        named = self.experiment or {}
+        files = {name: it.model_copy(update={"text": None}) for name, it in self.files.items()}
+        for name, text in (("protocol", self.plan.protocol_source), ("hook", self.hook)):
+            if text is not None:
+                files[name] = InputFile.of_code(str(named.get(name, "")), text)
+        scene = named.get("scene")
+        path = named.get("trace") or (scene.get("trace") if isinstance(scene, dict) else None)
+        if path and self.trace and "trace" not in files:
+            known = {"path": path, "sha256": self.trace.get("sha256")}
+            files["trace"] = validated(InputFile, known, HEADER)
+        return files
+
+    @field_validator("command", "experiment", "note", "boards", "trace", "files", mode="before")
     @classmethod
     def _encodable(cls, value: object) -> object:
         """Escape bytes that are not valid UTF-8, which paths and arguments can hold."""

@@ -121,13 +121,18 @@ class LinksEntry(Stretch, Entry):
 
 
 class Incident(Entry):
-    """`what` is `lost`, `rejoined`, `rebooted`, `missed`, `gap`, `fault` or `stranger`."""
+    """`what` is `lost`, `rejoined`, `rebooted`, `missed`, `gap`, `fault`, `hook` or `stranger`."""
 
     TYPE = "incident"
     trial: Count
     board: str
     what: str
     detail: str
+
+    @property
+    def voids_trial(self) -> bool:
+        """Whether a protocol or a hook failed. Such a trial was not the experiment."""
+        return self.what in ("fault", "hook")
 
 
 class PositionsEntry(Entry):

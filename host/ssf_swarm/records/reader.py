@@ -32,7 +32,8 @@ def load_record(folder: str | Path, *, trust: bool = False) -> Record:
     """Read a run's folder into arrays. With `trust`, a protocol file in it may be run."""
     folder = Path(folder)
     record = assemble(load_header(folder), journal.read_entries(folder))
-    record.folder, record.trusted = folder, trust
+    record.folder = folder
+    record.trusted = trust
     return record
 
 
@@ -59,10 +60,14 @@ def _require(possible: object) -> None:
 class _RecordBuilder:
     def __init__(self, header: Header) -> None:
         self.damaged = 0
-        self._header, self._plans = header, [header.plan]
+        self._header = header
+        self._plans = [header.plan]
         self._index = {board: i for i, board in enumerate(header.plan.boards)}
-        rules = header.plan.rules
-        self._opinions = {*range(rules.opinions), *[UNDECIDED] * rules.has_undecided}
+        protocol = header.plan.implementation
+        self._opinions = {
+            *range(protocol.opinions),
+            *([UNDECIDED] if protocol.has_undecided else []),
+        }
         self._trials: dict[int, Trial] = {}
         self._starts: dict[int, dict[str, journal.StartingState]] = {}
         self._present: dict[int, list[int]] = {}
@@ -90,7 +95,8 @@ class _RecordBuilder:
                 self._resume(entry.trial)
                 # Unparsable lines before a resume were cut off when the host was killed, so they
                 # are not damage. If a finished trial lacks an entry, `_trial_end` notices.
-                self.damaged, self._torn = self.damaged - self._torn, 0
+                self.damaged = self.damaged - self._torn
+                self._torn = 0
             case journal.UpdateEntry():
                 self._update(entry)
             case journal.OverwriteEntry():
@@ -128,7 +134,8 @@ class _RecordBuilder:
                 raise _Impossible
 
     def record(self) -> Record:
-        header, plan = self._header, self._header.plan
+        header = self._header
+        plan = self._header.plan
         everything = in_order(np.frombuffer(self._events, EVENT))
         ended = max(self._present, default=-1) + 1
         first = np.zeros((ended, len(self._index), 2), np.int8)
@@ -139,6 +146,8 @@ class _RecordBuilder:
             # Count no board as present unless over half of them, and at least two, ran the trial.
             # The few that are left say nothing about the whole swarm.
             there[trial, present] = 2 * len(present) > max(2, len(self._starts[trial]))
+        incidents = self._incidents + self._unrecorded_sensor_failures(ended)
+        there[[it.trial for it in incidents if it.voids_trial and it.trial < ended]] = False
         trials = [self._trials.get(t, Trial(0, None, header.duration_s)) for t in range(ended)]
         durations_s = np.array([trial.duration_s for trial in trials])
         history = History(
@@ -148,15 +157,15 @@ class _RecordBuilder:
             everything[everything["trial"] < ended],
             first,
             there,
-            plan.rules.goal,
+            plan.implementation.goal,
             durations_s,
-            plan.course,
+            plan.epochs,
         )
         return Record(
             header,
             history,
             everything,
-            incidents=self._incidents,
+            incidents=incidents,
             positions=self._positions,
             health=self._health.boards,
             check=self._check,
@@ -172,6 +181,19 @@ class _RecordBuilder:
             gaps=[trial for trial in self._gaps if trial < header.trials],
         )
 
+    def _unrecorded_sensor_failures(self, trials: int) -> list[Incident]:
+        """Before 0.3.0, a board whose hook failed made up its readings, from no known time on."""
+        if not self._header.plan.implementation.reads_sensor:
+            return []
+        unasked = {it.get("id") for it in self._header.boards if "hook_sha256" not in it}
+        detail = "board {}: its hook failed during the run, and it then made up its readings."
+        return [
+            Incident(trial=trial, board=id, what="hook", detail=detail.format(id))
+            for id, counters in self._health.boards.items()
+            if id in unasked and counters.get("hook_failed")
+            for trial in range(trials)
+        ]
+
     def _resume(self, first: int) -> None:
         """Discard what was read of trial `first` and later ones, since they are run again."""
         _require(first > max(self._present, default=-1))
@@ -185,7 +207,8 @@ class _RecordBuilder:
         for key in [key for key in self._next if key[0] >= first]:
             del self._next[key], self._held[key]
             self._with_incident.discard(key)
-        self._gaps, self._ending = sorted({*self._gaps, first}), None
+        self._gaps = sorted({*self._gaps, first})
+        self._ending = None
 
     def _plan(self, entry: journal.PlanEntry) -> None:
         same = ("boards", "protocol", "protocol_source", "preferences", "disturbances")
@@ -202,14 +225,18 @@ class _RecordBuilder:
         longest_s = self._plans[entry.plan].duration_s(header.start)
         _require(0 < duration_s <= max(header.duration_s, 2 * longest_s))
         self._trials[entry.trial] = Trial(entry.plan, entry.at_s, duration_s, entry.update_gap_s)
-        self._starts[entry.trial], empty = entry.boards, entry.began_empty()
+        self._starts[entry.trial] = entry.boards
+        empty = entry.began_empty()
         for key in ((entry.trial, board) for board in entry.boards):
             self._next[key] = int(key in empty), 0.0
 
     def _update(self, entry: journal.UpdateEntry) -> None:
-        key, trial, counts = (entry.trial, entry.board), self._trial_of(entry), entry.counts
+        key = (entry.trial, entry.board)
+        trial = self._trial_of(entry)
+        counts = entry.counts
         if key not in self._with_incident:
-            (due, earliest_s), plan = self._next[key], self._plans[trial.plan]
+            (due, earliest_s) = self._next[key]
+            plan = self._plans[trial.plan]
             _require(entry.window >= due)
             _require(earliest_s - _CLOCK_SLACK_S <= entry.time_s <= trial.duration_s + _LATE_S)
             _require(plan.schedule is not None or sum(counts) == sum(counts[: plan.d]) == plan.m)
@@ -230,7 +257,8 @@ class _RecordBuilder:
         self._stretches[stretch.trial] = [*earlier, stretch]
 
     def _trial_end(self, entry: journal.TrialEndEntry) -> None:
-        trial, present = entry.trial, entry.present
+        trial = entry.trial
+        present = entry.present
         _require(trial in self._trials and trial not in self._present)
         _require(set(present) <= self._starts[trial].keys() and len(set(present)) == len(present))
         if entry.entries is not None:

@@ -1,5 +1,7 @@
 """A run's record, loaded into arrays. protocol_spec/record.md describes its files."""
 
+import shlex
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,11 +10,11 @@ import numpy as np
 
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.files.text import command
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
-from ssf_swarm.reference.starts import UNDECIDED
 
-from .header import Header
+from .header import HEADER, Header
 from .journal import Incident, Times
 
 
@@ -79,6 +81,23 @@ class Record:
         return int(self.history.converged.sum())
 
     @property
+    def counted(self) -> History:
+        """The trials that are in rates and medians, numbered afresh.
+
+        That leaves out those which most boards missed, or in which a hook or a protocol failed.
+        """
+        return self.history.only(np.asarray(self.history.present.any(axis=1)))
+
+    @property
+    def command(self) -> str:
+        """The command that repeats the run. If it names the run's folder, it has today's path."""
+        with suppress(ValueError):
+            match shlex.split(self.header.command):
+                case ["ssf", "run", path, *flags] if self.folder and Path(path).name == HEADER:
+                    return command("run", self.folder / HEADER, *flags)
+        return self.header.command
+
+    @property
     def seconds_median(self) -> float | None:
         """The median time to consensus of the trials that converged."""
         return _median(self.history.seconds[self.history.converged])
@@ -92,9 +111,8 @@ class Record:
     @property
     def opinion_shares(self) -> list[float] | None:
         """The mean share of each opinion at a trial's end, followed by the share of undecided."""
-        held = self.history.last("opinion")[self.history.epochs[-1].present]
-        opinions = [*range(self.plan.rules.opinions), UNDECIDED]
-        return [round(float(np.mean(held == it)), 6) for it in opinions] if len(held) else None
+        shares = self.history.opinion_shares(self.plan.implementation.opinions)
+        return [round(share, 6) for share in shares] or None
 
     @property
     def update_gap_s(self) -> float:
@@ -121,10 +139,7 @@ class Record:
 
     def recoveries(self) -> np.ndarray:
         """Seconds until all boards were correct for good, by trial and disturbance, or infinity."""
-        history, moments = self.history, [epoch.from_s for epoch in self.plan.course[1:]]
-        parts = [history.epochs[1 + moments.index(step.at_s)] for step in self.plan.disturbances]
-        columns = [np.where(part.present.any(axis=1), part.seconds, np.inf) for part in parts]
-        return np.array(columns).reshape(len(parts), history.trials).T
+        return self.history.recoveries([step.at_s for step in self.plan.disturbances])
 
     def disturbances(self) -> list[dict[str, Any]]:
         return [

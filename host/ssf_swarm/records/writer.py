@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ssf_swarm.config.files import homes_of
 from ssf_swarm.files.output import Journal, check_unused, write_text
 
 from .header import HEADER, Header
@@ -14,12 +15,15 @@ class Recorder:
     """Writes a record to `folder`, or to memory if that is None. `resume` appends to a record."""
 
     def __init__(self, header: Header, folder: Path | None, *, resume: bool = False) -> None:
-        self.header, self._folder = header, folder
+        self.header = header
+        self._folder = folder
         self._entries: list[Entry] = []
         if folder and not resume:
             check_unused(folder)
             write_text(folder / HEADER, header.model_dump_json())
             header.plan.calibration.save(folder)
+            if trace := header.files.get("trace"):  # The header itself holds all other files.
+                trace.copy_to(homes_of(folder)[-1])
         self._journal = Journal(folder / JOURNAL) if folder else None
 
     def add(self, entry: Entry) -> None:

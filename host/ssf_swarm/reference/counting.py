@@ -29,7 +29,8 @@ Step = Callable[[AgentCounts, int, np.random.Generator], AgentCounts]
 
 
 def run(model: Model, step: Step, trials: int, rng: np.random.Generator) -> Trajectory:
-    trace, counts = Trajectory.empty(trials, model.windows + 1), start(model, trials, rng)
+    trace = Trajectory.empty(trials, model.windows + 1)
+    counts = start(model, trials, rng)
     for window in range(model.windows + 1):
         if window:
             counts = step(counts, model.prefer_one((window - 1) * model.window), rng)
@@ -58,7 +59,8 @@ def draw_both(
 
     `covariance` is between one agent's two outcomes, each 0 or 1.
     """
-    a, b = weak.upset, opinion.upset
+    a = weak.upset
+    b = opinion.upset
     both = a * b + np.where(weak.likelier == opinion.likelier, covariance, -covariance)
     # `both` is the probability that both votes have their less likely outcome (an upset).
     # Clipping it keeps each count's marginal distribution exact, despite rounding errors in the

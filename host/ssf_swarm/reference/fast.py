@@ -20,8 +20,10 @@ _CHUNK = 1 << 15  # Agents updated at once: few enough that their counts stay in
 
 
 def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
-    (trials, n), d = agents.opinion.shape, agents.symbols
-    ticks, per_window = model.ticks(), model.ticks_per_window
+    (trials, n) = agents.opinion.shape
+    d = agents.symbols
+    ticks = model.ticks()
+    per_window = model.ticks_per_window
     if forged is None:
         groups = [np.arange(trials * n)]
     else:

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ssf_swarm.theory.noise import Floats
 
-from .course import Epoch
+from .epochs import Epoch
+from .starts import UNDECIDED
 
 EVENT = np.dtype(
     [
@@ -56,7 +57,7 @@ class History:
 
     protocol: str
     correct: int
-    """The correct opinion at the start. Disturbances may change it: see `course`."""
+    """The correct opinion at the start. Disturbances may change it: see `conditions`."""
     duration_s: float
     """The length of the longest trial."""
     events: NDArray[np.void]
@@ -66,7 +67,13 @@ class History:
     goal: Goal = Goal()
     durations_s: Floats | None = None
     """The length of each trial, or None if all last `duration_s`."""
-    course: tuple[Epoch, ...] = ()
+    conditions: tuple[Epoch, ...] = ()
+    """In each epoch, the boards' preferences and which are on the air."""
+
+    @property
+    def course(self) -> tuple[Epoch, ...]:
+        """The name that `conditions` had in version 0.2.0."""
+        return self.conditions
 
     @property
     def trials(self) -> int:
@@ -87,14 +94,20 @@ class History:
 
     @cached_property
     def epochs(self) -> list["History"]:
-        """One History for each epoch of `course`, with times counted from the epoch's start."""
-        if len(self.course) < 2:
+        """One History for each epoch of `conditions`, with times counted from the epoch's start."""
+        if len(self.conditions) < 2:
             return [self]
-        found, times_s = [], self.events["time_s"]
-        untils_s = [epoch.from_s for epoch in self.course[1:]] + [np.inf]
-        for epoch, until_s in zip(self.course, untils_s, strict=True):
+        found = []
+        times_s = self.events["time_s"]
+        untils_s = [epoch.from_s for epoch in self.conditions[1:]] + [np.inf]
+        for epoch, until_s in zip(self.conditions, untils_s, strict=True):
             overwrites = self.events["window"] == OVERWRITTEN
             before = (times_s < epoch.from_s) | (overwrites & (times_s == epoch.from_s))
+            # Within one millisecond the log's order holds: what precedes an overwrite is past too.
+            places = np.arange(len(times_s))
+            latest = np.full(self.present.size, -1)
+            np.maximum.at(latest, self.cell[before], places[before])
+            before = places <= latest[self.cell]
             first = self.first.copy()
             earlier = self.events[before & (epoch.from_s > 0 or overwrites)]
             # Where an index repeats, numpy keeps the last value: the board's latest state.
@@ -104,7 +117,8 @@ class History:
             events["time_s"] -= epoch.from_s
             ends_s = np.minimum(self.ends_s, until_s) - epoch.from_s
             longest_s = min(self.duration_s, until_s) - epoch.from_s
-            present, goal = self.present & epoch.mask, Goal(None, self.goal.last_share)
+            present = self.present & epoch.mask
+            goal = Goal(None, self.goal.last_share)
             found.append(
                 History(
                     self.protocol, epoch.correct, longest_s, events, first, present, goal, ends_s
@@ -124,7 +138,8 @@ class History:
 
     def _turns(self, of: Held) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
         """Who starts correct; and for each event, +1 if it turns correct, −1 if wrong, else 0."""
-        first, before = self.first[..., int(of == "weak")], np.roll(self.events[of], 1)
+        first = self.first[..., int(of == "weak")]
+        before = np.roll(self.events[of], 1)
         opening = np.diff(self.cell, prepend=-1) != 0
         before[opening] = first.ravel()[self.cell[opening]]
         turns = (self.events[of] == self.correct).astype(np.int64) - (before == self.correct)
@@ -133,10 +148,10 @@ class History:
     @cached_property
     def seconds(self) -> Floats:
         """For each trial, the time from which every board stayed correct; infinite if none."""
-        if len(self.course) > 1:
+        if len(self.conditions) > 1:
             seconds = np.full(self.trials, np.inf)
             unbroken = np.ones(self.trials, bool)
-            for epoch, part in zip(self.course[::-1], self.epochs[::-1], strict=True):
+            for epoch, part in zip(self.conditions[::-1], self.epochs[::-1], strict=True):
                 unbroken &= np.isfinite(part.seconds)
                 seconds[unbroken] = epoch.from_s + part.seconds[unbroken]
                 unbroken &= part.seconds == 0
@@ -152,7 +167,9 @@ class History:
     @cached_property
     def converged(self) -> NDArray[np.bool_]:
         """Whether each trial met its goal; with disturbances, after the last of them."""
-        last, goal, events = self.epochs[-1], self.goal, self.events
+        last = self.epochs[-1]
+        goal = self.goal
+        events = self.events
         updated = (self.total(np.ones(len(events))) > 0) | ~last.present
         good = np.isfinite(last.seconds) & updated.all(axis=1) & last.present.any(axis=1)
         if goal.last_share:
@@ -168,6 +185,24 @@ class History:
         """For each trial, the share of right opinions at its end."""
         return self.share_correct(np.array([np.inf]))[:, 0]
 
+    def opinion_shares(self, opinions: int) -> list[float]:
+        """The mean share of each opinion at the end, and last of "undecided". Empty if no trial."""
+        present = self.epochs[-1].present
+        counted = present.any(axis=1)
+        if not counted.any():
+            return []
+        held = self.last("opinion")[counted]
+        shares = [np.mean(held == it, axis=1, where=present[counted]) for it in range(opinions)]
+        shares.append(np.mean(held == UNDECIDED, axis=1, where=present[counted]))
+        return [float(by_trial.mean()) for by_trial in shares]
+
+    def recoveries(self, moments_s: list[float]) -> Floats:
+        """By trial and disturbance, the seconds until all were correct for good, or infinity."""
+        begins_s = [epoch.from_s for epoch in self.conditions]
+        parts = [self.epochs[begins_s.index(at_s, 1)] for at_s in moments_s]
+        columns = [np.where(part.present.any(axis=1), part.seconds, np.inf) for part in parts]
+        return np.array(columns).reshape(len(parts), self.trials).T
+
     def last(self, name: str) -> NDArray[Any]:
         """By trial and board, the `opinion` or the `logged` variables at the end."""
         field = self.events[name]
@@ -180,9 +215,9 @@ class History:
 
     def share_correct(self, times_s: Floats, of: Held = "opinion") -> Floats:
         """The share of boards whose opinion, or weak opinion, is correct, by trial and time."""
-        if len(self.course) > 1:
+        if len(self.conditions) > 1:
             shares = np.zeros((self.trials, len(times_s)))
-            for epoch, part in zip(self.course, self.epochs, strict=True):
+            for epoch, part in zip(self.conditions, self.epochs, strict=True):
                 since = times_s >= epoch.from_s
                 shares[:, since] = part.share_correct(times_s[since] - epoch.from_s, of)
             return shares

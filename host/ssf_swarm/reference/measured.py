@@ -16,16 +16,16 @@ from numpy.typing import NDArray
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Start
 
-from .course import Epoch
+from .epochs import Epoch
 from .history import EVENT, OVERWRITTEN, Goal, History, in_order
 from .starts import initial_state
 
 Places = NDArray[Any]
 """An index array of trials or of boards. `trial[k]` and `board[k]` together select one board."""
 
-# Frames for which a sender's random factor (see `Setting.swing`) stays the same, since collisions
-# last several frames.
-_SWING_FRAMES = 4
+# Frames for which a sender's random factor (see `Setting.shared_loss_variance`) stays the same,
+# since collisions last several frames.
+_SHARED_LOSS_FRAMES = 4
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Setting:
     symbols: int
     goal: Goal
     m: int
-    course: tuple[Epoch, ...]
+    epochs: tuple[Epoch, ...]
     start: Start
     frame_s: float
     latency_frames: float  # from a sender's choice of a symbol until receivers count it
@@ -56,17 +56,17 @@ class Setting:
     schedule: Schedule | None
     report_gap_s: float = 0
     """A board logs at most one update in this time: the latest."""
-    swing: float = 0
+    shared_loss_variance: float = 0
     """How much all of a sender's links vary together, as a relative variance per frame."""
     opinions: int = 2
 
     @property
     def correct(self) -> int:
-        return self.course[0].correct
+        return self.epochs[0].correct
 
     @property
     def boards(self) -> int:
-        return len(self.course[0].preferences)
+        return len(self.epochs[0].preferences)
 
 
 class MeasuredSwarm(ABC):
@@ -76,12 +76,14 @@ class MeasuredSwarm(ABC):
     """
 
     def __init__(self, setting: Setting, trials: int, rng: np.random.Generator) -> None:
-        self.setting, self.rng = setting, rng
+        self.setting = setting
+        self.rng = rng
         shape = (trials, setting.boards)
         state = initial_state(
             setting.start, setting.correct, setting.m, shape, rng, setting.symbols, setting.opinions
         )
-        self.weak, self.opinion = state.weak, state.opinion
+        self.weak = state.weak
+        self.opinion = state.opinion
         self.memory = np.zeros((trials, 4, setting.boards), np.int32)
         if state.memory is not None:
             self.memory[:] = state.memory.cumsum(axis=2).transpose(0, 2, 1)
@@ -109,7 +111,8 @@ class MeasuredSwarm(ABC):
         self.flush()
         self.preference[:] = [-1 if prefers is None else prefers for prefers in epoch.preferences]
         if boards := list(epoch.corrupted):
-            setting, shape = self.setting, (len(self.weak), len(boards))
+            setting = self.setting
+            shape = (len(self.weak), len(boards))
             state = initial_state(
                 "adversarial",
                 epoch.correct,
@@ -120,11 +123,13 @@ class MeasuredSwarm(ABC):
                 setting.opinions,
             )
             assert state.memory is not None
-            self.weak[:, boards], self.opinion[:, boards] = state.weak, state.opinion
+            self.weak[:, boards] = state.weak
+            self.opinion[:, boards] = state.opinion
             self.memory[:, :, boards] = state.memory.cumsum(axis=2).transpose(0, 2, 1)
             trial, place = np.indices(shape).reshape(2, -1)
             events = self._events(trial, np.array(boards)[place], state.memory.reshape(-1, 4))
-            events["window"], events["time_s"] = OVERWRITTEN, epoch.from_s
+            events["window"] = OVERWRITTEN
+            events["time_s"] = epoch.from_s
             self.events.append(events)
 
     def observe(self, samples: NDArray[np.bool_]) -> None:
@@ -144,7 +149,8 @@ class MeasuredSwarm(ABC):
             held = self._held[trial, board]
             differs = held["wavered"] | (held["opinion"] != events["opinion"])
             events["wavered"] = self._holds[trial, board] & differs
-            self._held[trial, board], self._holds[trial, board] = events, True
+            self._held[trial, board] = events
+            self._holds[trial, board] = True
             self.flush(self.now_s - self.setting.report_gap_s)
         else:
             self.events.append(events)
@@ -155,13 +161,18 @@ class MeasuredSwarm(ABC):
         """Log the update held back by each board that has logged nothing since `before_s`."""
         if (due := self._holds & (self._logged_s <= before_s)).any():
             self.events.append(self._held[due])
-            self._holds[due], self._logged_s[due] = False, self.now_s
+            self._holds[due] = False
+            self._logged_s[due] = self.now_s
 
     def _events(self, trial: Places, board: Places, counts: NDArray[Any]) -> NDArray[np.void]:
         events = np.zeros(len(trial), EVENT)
-        events["trial"], events["board"], events["time_s"] = trial, board, self.now_s
-        events["window"], events["counts"] = self.window[trial, board], counts
-        events["weak"], events["opinion"] = self.weak[trial, board], self.opinion[trial, board]
+        events["trial"] = trial
+        events["board"] = board
+        events["time_s"] = self.now_s
+        events["window"] = self.window[trial, board]
+        events["counts"] = counts
+        events["weak"] = self.weak[trial, board]
+        events["opinion"] = self.opinion[trial, board]
         events["logged"] = self.logged[trial, board]
         return events
 
@@ -173,27 +184,31 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
     sender, sent, read]` is the probability that a frame gives that sample. The first stretch starts
     at 0, and a new one starts with each epoch.
     """
-    setting, rng = swarm.setting, swarm.rng
-    (trials, n), d = swarm.weak.shape, setting.symbols
+    setting = swarm.setting
+    rng = swarm.rng
+    (trials, n) = swarm.weak.shape
+    d = setting.symbols
     first = np.stack([swarm.opinion, swarm.weak], axis=2)
     trial = np.arange(trials)
     order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
     latched = np.zeros((trials, n), np.int8)
     delay = min(n - 1, round(setting.latency_frames * n))
-    epochs, ahead = list(setting.course), iter(stretches)
+    epochs_left = list(setting.epochs)
+    ahead = iter(stretches)
     coming = next(ahead, None)
     strength = np.ones((trials, n), np.float32)
     for step in range(int(setting.duration_s / setting.frame_s * n)):
         now_s = (step + 0.5) * setting.frame_s / n
-        while epochs and epochs[0].from_s <= now_s:
-            swarm.enter(epochs.pop(0))
+        while epochs_left and epochs_left[0].from_s <= now_s:
+            swarm.enter(epochs_left.pop(0))
         while coming and coming[0] <= now_s:
             # One row for each channel, sender and symbol sent: cumulative by symbol and receiver.
             table = _folded(coming[1], d).astype(np.float32).cumsum(axis=4).transpose(0, 2, 3, 4, 1)
             first_row = trial // (trials // len(table)) * n
-            table, coming = table.reshape(-1, d, n), next(ahead, None)
-        if setting.swing and step % (_SWING_FRAMES * n) == 0:
-            shape = _SWING_FRAMES / setting.swing
+            table = table.reshape(-1, d, n)
+            coming = next(ahead, None)
+        if setting.shared_loss_variance and step % (_SHARED_LOSS_FRAMES * n) == 0:
+            shape = _SHARED_LOSS_FRAMES / setting.shared_loss_variance
             strength = (rng.standard_gamma(shape, (trials, n)) / shape).astype(np.float32)
         swarm.tick(now_s)
         sender = order[:, step % n]
@@ -204,10 +219,10 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
             chance = rng.random((trials, 1, n), np.float32)
             # Drop the frame at all receivers with probability 1 − strength. A strength above 1 has
             # no effect, since frames cannot be added.
-            if setting.swing:
+            if setting.shared_loss_variance:
                 chance[rng.random(trials, np.float32) > strength[trial, sender]] = 1
             swarm.observe(chance < rows)
-    for epoch in epochs:  # These begin after the last simulated frame.
+    for epoch in epochs_left:  # These begin after the last simulated frame.
         swarm.enter(epoch)
     swarm.flush()
     return History(
@@ -218,7 +233,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
         first,
         np.ones((trials, n), bool),
         setting.goal,
-        course=setting.course,
+        conditions=setting.epochs,
     )
 
 

@@ -112,6 +112,8 @@ class Trajectory:
     weak: Ints
     beyond: dict[int, Ints] = field(default_factory=dict)
     """As `opinions`, for each opinion above 1 that any agent held."""
+    logged: Floats | float = 0
+    """Each logged variable at the end, summed over all agents of all trials."""
 
     @classmethod
     def empty(cls, trials: int, ticks: int) -> Self:
@@ -166,6 +168,10 @@ class Agents(ABC):
         display = self.display(preferences, begin)
         counts = [np.count_nonzero(display == symbol, axis=1) for symbol in range(self.symbols)]
         return np.stack(counts, axis=1)
+
+    def logged(self) -> Floats | float:
+        """As `Trajectory.logged`."""
+        return 0
 
     def record(self, trace: Trajectory, tick: int) -> None:
         for opinion in range(1, int(self.opinion.max()) + 1):

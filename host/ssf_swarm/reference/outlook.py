@@ -28,23 +28,26 @@ class Outlook:
         channels: Floats,
         preferences: Sequence[int | None],
         correct: int,
-        swing: float = 0,
+        shared_loss_variance: float = 0,
         shared_misreads: float = 0,
     ) -> None:
         """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P.
 
-        `swing` and `shared_misreads` are as in `Calibration`.
+        `shared_loss_variance` and `shared_misreads` are as in `Calibration`.
         """
-        self._channels, self._flip = channels, 1 - correct
+        self._channels = channels
+        self._flip = 1 - correct
         self._per_frame = np.einsum("cijr->ci", channels[..., self._flip, :]).clip(1e-9)
         self.samples_per_frame = self._per_frame.mean(axis=0)
         self.source = np.array([preference is not None for preference in preferences])
         self.prefers = np.array([preference == correct for preference in preferences], dtype=int)
         self.shape = (len(channels), _SCENARIOS_PER_CHANNEL, len(preferences))
-        self._rng, self._draws = np.random.default_rng(0), list[Floats]()
-        right, sources = int(self.prefers.sum()), int(self.source.sum())
+        self._rng = np.random.default_rng(0)
+        self._draws = list[Floats]()
+        right = int(self.prefers.sum())
+        sources = int(self.source.sum())
         bias = 2 * right - sources
-        self._swing = swing * sources / bias**2
+        self._shared_loss_variance = shared_loss_variance * sources / bias**2
         self._shared_misreads = shared_misreads * len(preferences) / bias**2
         self._normals = np.random.default_rng(1).standard_normal((_KEPT_DRAWS, *self.shape[:2], 1))
 
@@ -61,7 +64,7 @@ class Outlook:
 
         It varies because the sources' packets are lost at all receivers together.
         """
-        return 1 + self._window_mean(self._swing, m, window)
+        return 1 + self._window_mean(self._shared_loss_variance, m, window)
 
     def excess_misreads(self, m: int, window: int) -> Floats:
         """By channel and scenario, how far all boards' misread samples exceed their mean.

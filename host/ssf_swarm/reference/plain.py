@@ -11,7 +11,9 @@ from .model import Agents, Bits, Ints, Model, Trajectory
 
 
 def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
-    trials, d, ticks = len(agents.opinion), agents.symbols, model.ticks()
+    trials = len(agents.opinion)
+    d = agents.symbols
+    ticks = model.ticks()
     memory = np.zeros((trials * model.n, d), np.int64)
     if forged is not None:
         memory += forged[..., :d].reshape(-1, d)

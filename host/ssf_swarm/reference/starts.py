@@ -58,7 +58,8 @@ WORST = Ambush(1.2, 0.6, 0.2, (0.1, 0.9))
 def exact_counts(shares: Shares, n: int) -> Ints:
     """How many agents hold each opinion, and last UNDECIDED, by the largest remainder method."""
     due = np.zeros(UNDECIDED + 1)
-    due[: len(shares)], due[UNDECIDED] = shares, max(0.0, 1 - sum(shares))
+    due[: len(shares)] = shares
+    due[UNDECIDED] = max(0.0, 1 - sum(shares))
     due *= n / due.sum()
     counts = np.floor(due + 1e-9).astype(np.int64)
     counts[np.argsort(counts - due, kind="stable")[: n - counts.sum()]] += 1
@@ -98,7 +99,7 @@ def initial_state(
     else:
         forged = WORST.forged(m, shape[1]) if start == "worst" else rng.integers(0, m, shape)
         memory = np.zeros((*shape, 4), dtype=np.int64)
-        memory[..., wrong + 2 * (symbols != 3 and opinions == 2)] = forged
+        memory[..., wrong + (2 if symbols != 3 and opinions == 2 else 0)] = forged
     if symbols == 2:
         memory[..., :2] += memory[..., 2:]
         memory[..., 2:] = 0

@@ -34,11 +34,15 @@ def of_channel(record: Record) -> Iterator[tuple[str, Figure]]:
 
 def matrices(record: Record) -> Figure:
     """The noise matrix N, the artificial noise P and their product, averaged over links."""
-    plan, figure = record.plan, titled(record, "Noise, mean over links", height=2.7)
-    calibration, d = plan.calibration, plan.d
+    plan = record.plan
+    figure = titled(record, "Noise, mean over links", height=2.7)
+    calibration = plan.calibration
+    d = plan.d
     heard = calibration.noise("link", d) * calibration.heard[..., None, None]
-    after = plan.remedy.after(heard).sum(axis=(0, 1))
-    applied = plan.remedy.after(np.eye(d) * calibration.heard[..., None, None]).sum(axis=(0, 1))
+    after = plan.artificial_noise.after(heard).sum(axis=(0, 1))
+    applied = plan.artificial_noise.after(np.eye(d) * calibration.heard[..., None, None]).sum(
+        axis=(0, 1)
+    )
     injected = "" if calibration.options.inject is None else ", with injected noise"
     panels = {f"N{injected}": calibration.noise("swarm", d), "P": applied, "N·P": after}
     names = ["00", "01", "10", "11"] if d == 4 else ["0", "1"]
@@ -59,7 +63,8 @@ def matrices(record: Record) -> Figure:
 
 
 def links(record: Record) -> Figure:
-    calibration, figure = record.plan.calibration, titled(record, "Links", height=5)
+    calibration = record.plan.calibration
+    figure = titled(record, "Links", height=5)
     axes = figure.add_subplot(xlabel="sender", ylabel="receiver")
     whole = _share(calibration.whole, calibration.offered)
     image = axes.imshow(whole, "cividis", vmin=0, vmax=1, interpolation="none")
@@ -71,7 +76,8 @@ def links(record: Record) -> Figure:
 
 def links_over_time(record: Record) -> Figure:
     """Link delivery against trial number, not time: links are not measured between trials."""
-    replanned, n = bool(record.later_plans), len(record.plan.boards)
+    replanned = bool(record.later_plans)
+    n = len(record.plan.boards)
     figure = titled(record, "Links over time", height=5.2 + replanned)
     heights = [2, 3, 0.9][: 2 + replanned]
     panels = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -106,7 +112,8 @@ def _columns(record: Record) -> tuple[Floats, Floats, Floats]:
     Returns the bins' edges in trials, then the frames that arrived whole and the frames offered,
     each indexed by bin, receiver and sender.
     """
-    trials, n = max(record.stretches) + 1, len(record.plan.boards)
+    trials = max(record.stretches) + 1
+    n = len(record.plan.boards)
     parts: dict[float, list[Stretch]] = {}
     for trial in range(trials):
         own = record.stretches.get(trial, [])
@@ -114,7 +121,8 @@ def _columns(record: Record) -> tuple[Floats, Floats, Floats]:
         if trials < _FEW_TRIALS:
             parts |= {trial + s.from_s / (own[-1].from_s + own[-1].seconds): [s] for s in own}
     cuts = np.linspace(0, len(parts), 1 + min(len(parts), _MOST_COLUMNS)).round().astype(int)
-    held, none = list(parts.values()), np.zeros((n, n))
+    held = list(parts.values())
+    none = np.zeros((n, n))
     columns = [list(chain(*held[a:b])) for a, b in pairwise(cuts)]
     whole = [sum((stretch.whole for stretch in column), none) for column in columns]
     offered = [sum((stretch.offered for stretch in column), none) for column in columns]

@@ -34,7 +34,7 @@ def of_run(
     yield "convergence", convergence(record, reference, control)
     yield "opinions", opinions(record)
     yield "times", times(record, reference)
-    if record.plan.rules.has_undecided or record.plan.rules.logged:
+    if record.plan.implementation.has_undecided or record.plan.implementation.logged:
         yield "variables", variables(record, reference)
     if disturbed := recoveries(record, reference):
         yield "recovery", recovery(record, disturbed)
@@ -44,9 +44,11 @@ def of_run(
 
 
 def convergence(record: Record, reference: History, control: Record | None = None) -> Figure:
-    history, figure = record.history, titled(record, "Convergence", height=4.4)
-    plan, times = record.plan, np.linspace(0, history.duration_s, 400)
-    held: list[Held] = ["weak", "opinion"] if plan.rules.has_weak else ["opinion"]
+    history = record.history
+    figure = titled(record, "Convergence", height=4.4)
+    plan = record.plan
+    times = np.linspace(0, history.duration_s, 400)
+    held: list[Held] = ["weak", "opinion"] if plan.implementation.has_weak else ["opinion"]
     panels = figure.subplots(len(held), sharex=True, squeeze=False)[:, 0]
     for axes, of in zip(panels, held, strict=True):
         if len(expected := shares(plan, reference, times, of)):
@@ -61,7 +63,7 @@ def convergence(record: Record, reference: History, control: Record | None = Non
         if control and len(unaided := shares(control.plan, control.history, times, of)):
             label = "the same boards without P"
             axes.plot(times, unaided.mean(axis=0), "-.", color=RED, lw=2, label=label)
-        whose = "" if counted(plan, plan.course[0], of).all() else "non-sources'\n"
+        whose = "" if counted(plan, plan.epochs[0], of).all() else "non-sources'\n"
         name = f"{whose}{'weak opinions' if of == 'weak' else 'opinions'}\ncorrect"
         axes.set(xlim=(0, history.duration_s), ylim=(-0.04, 1.04), ylabel=name)
         mark_moments(axes, moments(record.plan), named=axes is panels[0])
@@ -78,14 +80,15 @@ def opinions(record: Record) -> Figure:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    history, boards = record.history, record.plan.boards
+    history = record.history
+    boards = record.plan.boards
     shown = sorted(np.argsort(history.converged, kind="stable")[:3])
     figure = titled(record, "Each board's opinion", height=min(8, 1.7 + 0.16 * len(boards)))
     times = np.linspace(0, history.duration_s, 400)
-    course = record.plan.course
-    during = np.searchsorted([epoch.from_s for epoch in course], times, "right") - 1
-    correct = np.array([epoch.correct for epoch in course])[during]
-    on_air = np.array([epoch.on_air for epoch in course])[during].T
+    epochs = record.plan.epochs
+    during = np.searchsorted([epoch.from_s for epoch in epochs], times, "right") - 1
+    correct = np.array([epoch.correct for epoch in epochs])[during]
+    on_air = np.array([epoch.on_air for epoch in epochs])[during].T
     panels = figure.subplots(1, max(1, len(shown)), sharey=True, squeeze=False)[0]
     for axes, trial in zip(panels, shown, strict=False):
         events = events_of(history, int(trial))
@@ -105,19 +108,21 @@ def opinions(record: Record) -> Figure:
         axes.set_xlabel("seconds")
     name_boards(record, panels[0].yaxis)
     keys = [Patch(color=BLUE, label="correct"), Patch(color=ORANGE, label="wrong")]
-    keys += [Patch(fc="white", ec=GREY, label="off the air")] * (not on_air.all())
+    if not on_air.all():
+        keys.append(Patch(fc="white", ec=GREY, label="off the air"))
     figure.legend(handles=keys, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
 def times(record: Record, reference: History) -> Figure:
-    history, figure = record.history, titled(record, "Time to consensus", height=3.2)
+    history = record.history
+    figure = titled(record, "Time to consensus", height=3.2)
     axes = figure.add_subplot(xlabel="seconds", ylabel="share of trials")
     axes.spines[["top", "right"]].set_visible(False)
     times = np.linspace(0, history.duration_s, 600)
     for trials, label, style in (
         (reference, "reference", {"color": "black", "lw": 1, "ls": "--"}),
-        (history, f"boards, {history.trials} trials", {"color": BLUE, "lw": 2}),
+        (history, f"boards, {record.counted.trials} trials", {"color": BLUE, "lw": 2}),
     ):
         if len(seconds := np.sort(trials.seconds[trials.present.any(axis=1)])):
             share = np.searchsorted(seconds, times, "right") / len(seconds)
@@ -130,22 +135,23 @@ def times(record: Record, reference: History) -> Figure:
 
 def variables(record: Record, reference: History) -> Figure:
     """The mean share of each opinion over time, and the mean of each logged variable."""
-    rules, times = record.plan.rules, np.linspace(0, record.history.duration_s, 200)
-    figure = titled(record, "Opinions and variables", height=2.8 + 1.3 * len(rules.logged))
-    first, *others = figure.subplots(1 + len(rules.logged), sharex=True, squeeze=False)[:, 0]
-    opinions = [*range(rules.opinions), *[UNDECIDED] * rules.has_undecided]
+    protocol = record.plan.implementation
+    times = np.linspace(0, record.history.duration_s, 200)
+    figure = titled(record, "Opinions and variables", height=2.8 + 1.3 * len(protocol.logged))
+    first, *others = figure.subplots(1 + len(protocol.logged), sharex=True, squeeze=False)[:, 0]
+    opinions = [*range(protocol.opinions), *([UNDECIDED] if protocol.has_undecided else [])]
     for history, dashes in ((record.history, "-"), (reference, "--")):
         if not (attended := history.present.any(axis=1)).any():
             continue
         for opinion in opinions:
-            shares = replace(history, correct=opinion, course=()).share_correct(times)
+            shares = replace(history, correct=opinion, conditions=()).share_correct(times)
             share = shares[attended].mean(axis=0)
             name = "undecided" if opinion == UNDECIDED else f"opinion {opinion}"
             label = name if history is record.history else None
             first.plot(times, share, dashes, color=_OF_OPINIONS[opinion], label=label)
         for column, axes in enumerate(others):
             axes.plot(times, logged_over_time(history, column, times), dashes, color=BLUE)
-    for axes, name in zip((first, *others), ("share of boards", *rules.logged), strict=True):
+    for axes, name in zip((first, *others), ("share of boards", *protocol.logged), strict=True):
         axes.set(ylabel=name, xlim=(0, times[-1]))
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel("seconds")

@@ -100,7 +100,8 @@ def _names(folders: list[Path | None]) -> list[str]:
     paths = [folder.resolve().parts if folder else () for folder in folders]
     names: list[str] = []
     for place, path in enumerate(paths, 1):
-        others, depth = set(paths) - {path}, 1
+        others = set(paths) - {path}
+        depth = 1
         while any(other[-depth:] == path[-depth:] for other in others):
             depth += 1
         name = printable("/".join(path[-depth:])).replace("\n", " ") or f"run {place}"

@@ -70,16 +70,19 @@ def _split_evenly(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence
 
 
 def _convergence(runs: Labelled, lengths_s: list[float]) -> Figure:
-    labels = [wrapped(label + ": no trials" * (not len(run.times_s))) for label, run in runs]
+    labels = [wrapped(label + ("" if len(run.times_s) else ": no trials")) for label, run in runs]
     # A disturbance's line does not say which run it belongs to, so draw only those that all
     # disturbed runs share.
     by_run = [{(r.at_s, r.name) for r in run.recoveries} for _, run in runs if run.recoveries]
     done = dict(sorted(set.intersection(*by_run))) if by_run else {}
-    figure = new_figure(COLUMN_IN, 2.3 + 0.5 * bool(done) + _LINE_IN * sum(map(lines, labels)))
-    axes, curves = time_axes(figure, "time (s)", lengths_s), []
+    plot_in = 2.8 if done else 2.3
+    figure = new_figure(COLUMN_IN, plot_in + _LINE_IN * sum(map(lines, labels)))
+    axes = time_axes(figure, "time (s)", lengths_s)
+    curves = []
     along = axes.transScale + axes.transLimits
     for i, (_, run) in enumerate(runs):
-        look, share = style(i), run.share
+        look = style(i)
+        share = run.share
         # Four markers a curve, staggered between runs so that overlapping curves all show.
         wanted = (np.arange(4) + (i + 0.5) / len(runs)) / 4
         across = along.transform(np.c_[run.times_s, np.zeros_like(run.times_s)])[:, 0]

@@ -68,7 +68,8 @@ def time_axes(figure: Figure, name: str, lengths_s: Sequence[float]) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=TEXT_PT)
     axes.set_xlabel(name, fontsize=TEXT_PT, parse_math=False)
-    shortest_s, longest_s = max(1e-3, min(lengths_s)), max(1e-3, *lengths_s)
+    shortest_s = max(1e-3, min(lengths_s))
+    longest_s = max(1e-3, *lengths_s)
     if longest_s > _LOG_BEYOND * shortest_s:
         axes.set(xscale="log", xlim=(shortest_s / 20, longest_s * 1.25))
         axes.xaxis.set_major_formatter("{x:g}")
@@ -96,8 +97,10 @@ def strips(rows: Sequence[Strip], name: str, reached: str, lengths_s: Sequence[f
 
 
 def _draw(axes: Axes, row: Strip, y: float) -> None:
-    colour, middle = row.style["color"], median(row.seconds)
-    left_s, end_s = axes.get_xlim()[0], row.length_s
+    colour = row.style["color"]
+    middle = median(row.seconds)
+    left_s = axes.get_xlim()[0]
+    end_s = row.length_s
     axes.plot([left_s, end_s], [y, y], color=GREY, lw=0.5, marker="|", markevery=[1], clip_on=False)
     if row.expected is not None and len(row.expected):
         band = np.quantile(row.expected.clip(left_s, end_s), [0.05, 0.95])
@@ -120,7 +123,8 @@ def _draw(axes: Axes, row: Strip, y: float) -> None:
 def _outcome(seconds: Floats, reached: str) -> str:
     if not len(seconds):
         return "no trials"
-    middle, outcome = median(seconds), f"{np.isfinite(seconds).sum()} of {len(seconds)} {reached}"
+    middle = median(seconds)
+    outcome = f"{np.isfinite(seconds).sum()} of {len(seconds)} {reached}"
     if np.isinf(middle.value):
         return f"{outcome}, median not reached"
     # Print the interval as numbers too, since it is often narrower than the median's marker.

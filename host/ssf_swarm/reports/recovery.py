@@ -31,7 +31,7 @@ class Recovery:
 
 
 def recoveries(record: Record, reference: History | None = None) -> list[Recovery]:
-    history = record.history
+    history = record.counted
     return [
         Recovery(
             at_s,

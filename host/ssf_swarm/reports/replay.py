@@ -37,8 +37,10 @@ class Replay:
 
 def replay(record: Record) -> Replay:
     converged = record.history.converged
-    failed, good = np.flatnonzero(~converged).tolist(), np.flatnonzero(converged).tolist()
-    trials, room = [], MOST_BYTES
+    failed = np.flatnonzero(~converged).tolist()
+    good = np.flatnonzero(converged).tolist()
+    trials = []
+    room = MOST_BYTES
     # Failed trials have priority, but one converged trial goes in second, for comparison.
     for number in (failed[:1] + good[:1] + failed[1:] + good[1:])[:MOST_TRIALS]:
         trial = _trial(record, number)
@@ -48,7 +50,7 @@ def replay(record: Record) -> Replay:
         trials.append(trial)
     plan = record.plan
     swarm: dict[str, Any] = {"boards": plan.boards, "names": plan.calibration.names}
-    swarm |= {"has_weak": plan.rules.has_weak, "epochs": _epochs(plan)}
+    swarm |= {"has_weak": plan.implementation.has_weak, "epochs": _epochs(plan)}
     return Replay(sorted(trials, key=lambda trial: (trial["converged"], trial["number"])), swarm)
 
 
@@ -62,15 +64,17 @@ def _epochs(plan: Plan) -> list[dict[str, Any]]:
             "on_air": epoch.on_air,
             "weak_counted": counted(plan, epoch, "weak").tolist(),
         }
-        for epoch, after in zip(plan.course, [None, *moments(plan).values()], strict=True)
+        for epoch, after in zip(plan.epochs, [None, *moments(plan).values()], strict=True)
     ]
 
 
 def _trial(record: Record, number: int) -> dict[str, Any]:
-    history, boards = record.history, len(record.plan.boards)
+    history = record.history
+    boards = len(record.plan.boards)
     events = events_of(history, number)
     length_s = float(events["time_s"].max(initial=history.ends_s[number]))
-    changes, step_s = _changes(history, number, events), None
+    changes = _changes(history, number, events)
+    step_s = None
     if len(changes) > MOST_CHANGES:
         step_s = math.ceil(1000 * length_s / max(1, MOST_CHANGES // boards - 1)) / 1000
         changes = _changes(history, number, _last_in_each_step(events, step_s))

@@ -9,7 +9,7 @@ from ssf_swarm.files.text import printable
 from ssf_swarm.fleet.names import with_names
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.record import Record
-from ssf_swarm.reference.course import Epoch, Step
+from ssf_swarm.reference.epochs import Epoch, Step
 from ssf_swarm.reference.history import OVERWRITTEN, Held, History
 from ssf_swarm.theory.noise import Floats
 
@@ -19,7 +19,7 @@ def swarm(record: Record) -> str:
 
 
 def title(record: Record) -> str:
-    return f"{printable(record.plan.rules.title)}, {swarm(record)}"
+    return f"{printable(record.plan.implementation.title)}, {swarm(record)}"
 
 
 def moments(plan: Plan) -> dict[float, str]:
@@ -28,7 +28,7 @@ def moments(plan: Plan) -> dict[float, str]:
         epoch.from_s: " + ".join(
             dict.fromkeys(step.do for step in plan.disturbances if step.at_s == epoch.from_s)
         )
-        for epoch in plan.course[1:]
+        for epoch in plan.epochs[1:]
     }
 
 
@@ -44,15 +44,15 @@ def step_boards(step: Step, plan: Plan) -> str:
 
 def counted(plan: Plan, epoch: Epoch, of: Held) -> NDArray[np.bool_]:
     """A mask of the boards that count in the share of correct opinions, as in the verdict."""
-    rules = plan.rules
-    listens = np.array([rules.weak_sources or prefers is None for prefers in epoch.preferences])
-    return epoch.mask & listens & rules.has_weak if of == "weak" else epoch.mask
+    protocol = plan.implementation
+    listens = np.array([protocol.weak_sources or prefers is None for prefers in epoch.preferences])
+    return epoch.mask & listens & protocol.has_weak if of == "weak" else epoch.mask
 
 
 def shares(plan: Plan, history: History, times_s: Floats, of: Held) -> Floats:
     """The share of boards that are correct, by trial and time; NaN while `counted` has none."""
     found = np.full((history.trials, len(times_s)), np.nan)
-    for epoch, part in zip(plan.course, history.epochs, strict=True):
+    for epoch, part in zip(plan.epochs, history.epochs, strict=True):
         among = replace(part, present=part.present & counted(plan, epoch, of))
         since = times_s >= epoch.from_s
         found[:, since] = among.share_correct(times_s[since] - epoch.from_s, of)
@@ -80,7 +80,8 @@ def events_of(history: History, trial: int) -> NDArray[np.void]:
 def logged_over_time(history: History, column: int, times_s: Floats) -> Floats:
     """A logged variable's mean over trials and boards. It is 0 before a board's first update."""
     kept = (history.events["window"] != OVERWRITTEN) & history.present.flat[history.cell]
-    events, values = history.events[kept], history.events["logged"][kept, column].astype(float)
+    events = history.events[kept]
+    values = history.events["logged"][kept, column].astype(float)
     opening = np.diff(history.cell[kept], prepend=-1) != 0
     changes = values - np.where(opening, 0, np.roll(values, 1))
     steps = np.bincount(np.searchsorted(times_s, events["time_s"]), changes, len(times_s) + 1)

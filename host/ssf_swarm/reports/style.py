@@ -15,19 +15,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, PINK, SKY, RED = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+RED = "#D55E00"
 GREY = "#8A8A8A"
 LINES = (BLUE, RED, GREEN, PINK, ORANGE, SKY, "#000000")
 MARKERS = "os^Dv<>"
 # The width in inches of one character of a disturbance's name, and of a whole slanted name.
-_CHARACTER_IN, _SLANTED_IN = 0.065, 0.25
+_CHARACTER_IN = 0.065
+_SLANTED_IN = 0.25
 
 
 def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:

@@ -44,7 +44,7 @@ def digest(record: Record) -> Digest:
     # Sample on both grids: beside much shorter runs, the time axis is logarithmic.
     times_s = length_s * np.union1d(np.linspace(0, 1, _POINTS), np.geomspace(1e-4, 1, _POINTS))
     correct = shares(record.plan, history, times_s, "opinion")
-    seconds = np.where(history.converged, history.seconds, np.inf)
+    seconds = np.where(history.converged, history.seconds, np.inf)[history.present.any(axis=1)]
     return Digest(
         folder=record.folder,
         title=title(record),
@@ -60,8 +60,10 @@ def digest(record: Record) -> Digest:
 
 
 def _settings(record: Record) -> dict[str, str]:
-    header, plan = record.header, record.plan
-    calibration, options = plan.calibration, plan.calibration.options
+    header = record.header
+    plan = record.plan
+    calibration = plan.calibration
+    options = plan.calibration.options
     m = [each.m for each in record.plans]
     settings = {
         "protocol": plan.protocol,
@@ -74,7 +76,8 @@ def _settings(record: Record) -> dict[str, str]:
         "disturbances": "; ".join(_disturbances(record)),
         "m": "–".join(map(str, dict.fromkeys([min(m), max(m)]))),
         "replan": header.replan,
-        "artificial noise": plan.artificial + f", per {plan.per}" * (plan.artificial != "none"),
+        "artificial noise": plan.artificial
+        + (f", per {plan.per}" if plan.artificial != "none" else ""),
         "line code": options.code,
         "slot": f"{options.slot_ms} ms",
         "frames whole": f"{calibration.whole.sum() / max(1, calibration.offered.sum()):.0%}",

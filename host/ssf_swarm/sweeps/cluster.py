@@ -113,7 +113,9 @@ class _Cluster:
         self.leave = Event()
         self.handed: dict[asyncio.Task[None], tuple[str, set[str]]] = {}
         """Each job that the scheduler has, and the workers that may take it."""
-        self._address, self._security, self._news = address, security, news
+        self._address = address
+        self._security = security
+        self._news = news
         self._waiting = deque(jobs)
         self._threads: dict[str, int] = {}  # Thread counts of the workers that have our code.
         self._asked: set[str] = set()
@@ -248,7 +250,8 @@ class _Cluster:
                     raise SwarmError(f"workers keep dying, perhaps for want of memory. {RESUME}")
         while (left := until - time.monotonic()) > 0:
             while self._waiting and len(self.handed) < 2 * sum(self._threads.values()):
-                job, allowed = self._waiting.popleft(), set(self._threads)
+                job = self._waiting.popleft()
+                allowed = set(self._threads)
                 self.handed[asyncio.create_task(self._measure(job, allowed))] = job, allowed
             if not self.handed:
                 await asyncio.sleep(left)

@@ -1,7 +1,8 @@
 """Runs a sweep's points in worker processes on this machine.
 
 Workers are started with `subprocess`, because `multiprocessing` would run the caller's main module
-again in each one.
+again in each one. loky's pool does not, but its workers outlive a killed sweep, and print
+tracebacks at a Ctrl-C that comes as they start.
 """
 
 import json

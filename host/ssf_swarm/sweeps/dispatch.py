@@ -12,17 +12,22 @@ from ssf_swarm.progress import Progress, Task
 from ssf_swarm.signals import shielded
 
 from .cluster import on_cluster
+from .columns import Outcome
 from .cores import on_cores, usable_cores
 from .folder import SweepFolder
+from .measure import job_for
 from .worker import CODE, RESUME, News, answer
 
 
 def on_workers(
     folder: SweepFolder, workers: int | None, scheduler: str | None, progress: Progress
 ) -> None:
-    sweep, began = folder.sweep, time.monotonic()
+    sweep = folder.sweep
+    began = time.monotonic()
     jobs = [
-        json.dumps({"on": sweep.on, "measure": sweep.measure, "point": run.point, "key": run.key})
+        json.dumps(
+            job_for(sweep.on, sweep.measure, run.point.settings, run.key, folder.of_run(run))
+        )
         for run in folder.waiting()
     ]
     total = len(folder.runs)
@@ -35,7 +40,8 @@ def on_workers(
             progress(Task("points", left_s, label), total - len(jobs) + count, total)
 
     progress("points", total - len(jobs), total)
-    workers, news = min(workers or usable_cores(), len(jobs)), News()
+    workers = min(workers or usable_cores(), len(jobs))
+    news = News()
     elsewhere: AbstractContextManager[None]
     if scheduler is not None and jobs:
         elsewhere = on_cluster(jobs, scheduler, news)
@@ -67,7 +73,7 @@ def _keep(folder: SweepFolder, answered: dict[str, Any]) -> None:
     if "failure" in answered:
         folder.fail(run, answered["failure"])
     else:
-        folder.keep(run, answered["row"])
+        folder.keep(run, Outcome(**answered["row"]), answered.get("files", {}))
 
 
 def _answers(news: News) -> Iterator[dict[str, Any]]:

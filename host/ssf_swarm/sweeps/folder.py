@@ -1,109 +1,87 @@
-"""A sweep's folder: a journal of its finished runs, their records, and CSV tables of results."""
+"""A sweep's folder while it runs: the journal of its finished runs, their records, the tables."""
 
 import base64
-import csv
 import gzip
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ssf_swarm.errors import InputError, warn
-from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, write_text
-from ssf_swarm.files.schema import read_json, validated
-from ssf_swarm.files.text import spreadsheet_safe
+from ssf_swarm.config.loader import Layer, dotted
+from ssf_swarm.errors import InputError, SwarmError, warn
+from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, writing
+from ssf_swarm.files.text import command
+from ssf_swarm.records.reader import load_record
+from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import TABLE as TRIALS
+from ssf_swarm.records.table import trial_rows
 
+from .columns import Outcome, Row
+from .earlier import EarlierRuns, outcome_in
 from .grid import Sweep
-from .inputs import Point
-from .intervals import ESTIMATED, Row, combined
+from .intervals import estimated
+from .points import Point
+from .report.figures import remove_figures
+from .result import RUNS
+from .study import SPEC, Study, stored_index, stored_sweep
+from .tables import RESULTS, result_names, result_row, setting_names, write_rows, write_trials
 from .worker import CODE
 
-RUNS = "runs"
-
-_SPEC, _JOURNAL, _TABLE = "sweep.json", "points.jsonl", "results.csv"
-_OF_THE_REFERENCE = """kind bias gap m success_rate weak_correct trials rounds
-    consensus_round_median holding_rounds_median held_to_end delta_prime engine exact
-    opinion_correct code_id repeats interval success_rate_low success_rate_high opinion_correct_low
-    opinion_correct_high"""
-_OF_BOARDS = """kind m per trials converged success_rate seconds_median verdict opinion_correct
-    channel code_id n unconverged repeats interval lost failure runs"""
-# Columns of text, even where a cell looks like a number.
-_TEXT = ("note", "lost", "failure", "protocol_sha256", "trace_sha256")
+_JOURNAL = "points.jsonl"
+_FORMAT = 2  # of an entry of the journal. One with no format has format 1.
 # The largest share of a simulated sweep's time that is spent rewriting results.csv.
 _REWRITE_SHARE = 0.1
-
-
-@dataclass(frozen=True)
-class SweepResult:
-    sweep: Sweep
-    rows: list[dict[str, Any]]
-    folder: Path
-    resumed: int
-    """How many runs an earlier attempt had finished."""
-
-    @property
-    def table(self) -> Path:
-        return self.folder / _TABLE
 
 
 @dataclass(frozen=True)
 class SweepRun:
     """One repeat of one point."""
 
-    key: str
-    repeat: int
-    written: Point
-    """The point as written in the sweep file."""
     point: Point
-    """The same point, with the files that it names read in."""
+    repeat: int
+
+    @property
+    def key(self) -> str:
+        return f"{self.point.key}-{self.repeat}" if self.repeat else self.point.key
 
     def label(self, sweep: Sweep) -> str:
-        varied = (f"{k} = {v}" for k, v in self.written.items() if k not in sweep.fixed)
-        return (", ".join(varied) or "the only point") + f", repeat {self.repeat + 1}" * (
-            sweep.repeats > 1
-        )
-
-
-def result_columns(sweep: Sweep) -> list[str]:
-    if sweep.on == "reference":
-        return _OF_THE_REFERENCE.split()
-    ends = [f"{name}_{end}" for name in ESTIMATED for end in ("low", "high", "reference")]
-    return _OF_BOARDS.split() + ends
+        written = dotted(self.point.written)
+        varied = [f"{key} = {written[key]}" for key in sweep.varied if key in written]
+        if sweep.repeats > 1:
+            varied.append(f"repeat {self.repeat + 1}")
+        return ", ".join(varied) or "the only point"
 
 
 class SweepFolder:
-    """Reads and writes a sweep's folder. Nothing is written until a run begins or finishes.
+    """Nothing is written until a run begins or finishes, or stored runs need to be updated.
 
     Runs from earlier versions of the sweep file stay in the journal.
     """
 
-    def __init__(
-        self, path: Path, sweep: Sweep, points: list[list[SweepRun]], columns: list[str]
-    ) -> None:
-        self.path, self.sweep, self._points, self._columns = path, sweep, points, columns
+    def __init__(self, path: Path, study: Study) -> None:
+        self.path = path
+        self.study = study
+        self.sweep = sweep = study.sweep
+        self._by_point = [[SweepRun(it, n) for n in range(sweep.repeats)] for it in study.points]
+        self.runs = {run.key: run for runs in self._by_point for run in runs}
+        self.finished: dict[str, Outcome] = {}
+        self.failures: dict[str, str] = {}
+        self.fleet = study.fleet
+        """As in `Index`."""
+        self._names = result_names(sweep, study.points)
+        self._settings = setting_names(sweep)
+        self._trials: dict[str, list[Row]] = {}
         self._journal: Journal | None = None
         self._rewrite_at = 0.0
-        self.runs = {run.key: run for runs in points for run in runs}
-        if (path / _SPEC).exists():
-            earlier = validated(Sweep, read_json(path / _SPEC), path / _SPEC)
-            if (earlier.on, earlier.measure, earlier.seed) != (sweep.on, sweep.measure, sweep.seed):
-                raise InputError(f"{path} holds another sweep's results. Choose another --out.")
+        self._locked: set[Path] = set()
+        if (path / SPEC).exists():
+            self._take_over()
         else:
             check_unused(path)
-        self.finished = {
-            entry["key"]: entry["row"] | {"code_id": entry.get("code")}
-            for entry in read_journal(path / _JOURNAL)
-            if entry and str(entry.get("key")) in self.runs and _is_row(entry.get("row"))
-        }
-        self.failures: dict[str, str] = {}
-        if others := sum(row["code_id"] != CODE for row in self.finished.values()):
-            warn(
-                f"{others} points in {path} were measured by other code than this ({CODE}), "
-                "as the column `code_id` shows. They are kept; another --out measures them again."
-            )
 
     def waiting(self) -> list[SweepRun]:
         return [run for key, run in self.runs.items() if key not in self.finished]
@@ -113,17 +91,21 @@ class SweepFolder:
 
     def begin(self) -> Journal:
         if not self._journal:
-            write_text(self.path / _SPEC, self.sweep.model_dump_json())
+            if (self.path / SPEC).exists() and stored_sweep(self.path) != self.sweep:
+                remove_figures(self.path)
+            self.study.save(self.path, self.fleet)
             self._journal = Journal(self.path / _JOURNAL)
         return self._journal
 
-    def keep(self, run: SweepRun, row: Row) -> None:
-        journal = self.begin()
-        for name, packed in row.pop("files", {}).items():
+    def keep(self, run: SweepRun, outcome: Outcome, files: Mapping[str, str]) -> None:
+        """`files` are those of the run's record, packed by a worker."""
+        self.begin()
+        if files:
+            self.set_aside(run)
+        for name, packed in files.items():
             with replacing(self.of_run(run) / Path(name).name) as scratch:
                 scratch.write_bytes(gzip.decompress(base64.b64decode(packed)))
-        journal.append({"key": run.key, "code": CODE, "row": row})
-        self.finished[run.key] = row | {"code_id": CODE}
+        self._append(run, outcome, CODE)
         self._keep_current()
 
     def fail(self, run: SweepRun, cause: str) -> None:
@@ -133,14 +115,101 @@ class SweepFolder:
         warn(f"at {run.label(self.sweep)}: {cause}")
         self._keep_current()
 
+    def set_aside(self, run: SweepRun) -> None:
+        """Rename what there is of a run's record, so that the run can be made again."""
+        if (folder := self.of_run(run)).exists():
+            names = (folder.with_name(f"{folder.name}.set-aside-{number}") for number in count(1))
+            with writing(folder):
+                folder.rename(next(name for name in names if not name.exists()))
+
     def close(self) -> list[Row]:
         """Write the tables, and return the rows of `results.csv`."""
         if not (self.finished or self._journal):
             return []
         self.begin().close()
+        rows = self._write_results()
         if self.sweep.on != "reference":
-            _write_csv(self.path / TRIALS, *self._trials())
-        return self._write_results()
+            with self._unless_locked(self.path / TRIALS):
+                write_trials(self.path / TRIALS, map(self._trials_of, self._with_records()))
+        for table in sorted(self._locked):
+            warn(f"{table} is out of date. Close it, and run {command('sweep', self.path)}")
+        return rows
+
+    def _take_over(self) -> None:
+        """Read the runs that an earlier attempt finished, and say which of them are not used."""
+        path = self.path
+        sweep = self.sweep
+        before = stored_sweep(path)
+        if (before.on, before.measure, before.seed) != (sweep.on, sweep.measure, sweep.seed):
+            raise InputError(f"{path} holds another sweep's results. Choose another --out.")
+        self.fleet = self.fleet or stored_index(path).fleet
+        entries = [entry for entry in read_journal(path / _JOURNAL) if entry]
+        latest = {str(entry.get("key")): entry for entry in entries if "row" in entry}
+        if dropped := len(latest.keys() - self.runs.keys()):
+            whose = f" It held “{before.title}”." if before.title not in ("", sweep.title) else ""
+            warn(
+                f"the tables and figures in {path} drop {dropped} finished runs, whose settings or "
+                f"files are not this sweep's.{whose} They stay in {_JOURNAL}, and the sweep file "
+                "that made them brings them back. Another --out keeps two sweeps apart."
+            )
+        earlier = EarlierRuns(sweep, self.study.points)
+        made = (str(entry.get("key")) for entry in entries if "format" not in entry)
+        earlier.note_order(path / RUNS / Path(key).name for key in made)
+        faults = Counter[str]()
+        for key in (key for key in latest if key in self.runs):
+            if fault := self._take(self.runs[key], latest, earlier):
+                faults[fault] += 1
+                self._trials.pop(key, None)
+                self.set_aside(self.runs[key])
+        for fault, runs in faults.items():
+            warn(f"{runs} of the runs in {path} will be made again: {fault}.")
+        if others := sum(outcome.code_id != CODE for outcome in self.finished.values()):
+            warn(
+                f"{others} points in {path} were measured by other code than this ({CODE}), "
+                "as the column `code_id` shows. They are kept; another --out measures them again."
+            )
+
+    def _take(self, run: SweepRun, entries: dict[str, Any], earlier: EarlierRuns) -> str | None:
+        """Count a stored run as finished, or else return why it cannot be."""
+        entry = entries[run.key]
+        if isinstance(entry.get("format"), int) and entry["format"] > _FORMAT:
+            raise InputError(f"{self.path} was written by a later release. Upgrade ssf-swarm.")
+        try:
+            row = entry["row"]
+            outcome = Outcome.model_validate(row) if "format" in entry else outcome_in(row)
+        except (ValueError, TypeError):
+            return f"its line in {_JOURNAL} is damaged"
+        record = None
+        if outcome.n is not None:  # Releases before 0.2.0 kept no records, and no `n`.
+            if not (record := self._whole_record(run)):
+                return "its record is gone or damaged"
+            self._trials[run.key] = trial_rows(record)
+        code = entry["code"] if isinstance(entry.get("code"), str) else None
+        if "format" not in entry:
+            keys = (SweepRun(run.point, repeat).key for repeat in range(self.sweep.repeats))
+            rows = [entries[key]["row"] for key in keys if key in entries]
+            if fault := earlier.fault(run.point, run.key, record, rows):
+                return fault
+            if record:
+                self._append(run, earlier.outcome(run.point, outcome, record), code)
+                return None
+        self.finished[run.key] = outcome.model_copy(update={"code_id": code})
+        return None
+
+    def _whole_record(self, run: SweepRun) -> Record | None:
+        try:
+            # Its protocol file is trusted, because the run's key covers the text of the sweep's
+            # own.
+            record = load_record(self.of_run(run), trust=True)
+        except InputError:
+            return None
+        is_ours = record.plan.protocol_source == run.point.settings.implementation().source
+        return record if record.complete and is_ours else None
+
+    def _append(self, run: SweepRun, outcome: Outcome, code: str | None) -> None:
+        row = outcome.model_dump(exclude_none=True)
+        self.begin().append({"key": run.key, "format": _FORMAT, "code": code, "row": row})
+        self.finished[run.key] = outcome.model_copy(update={"code_id": code})
 
     def _keep_current(self) -> None:
         if (began := time.monotonic()) >= self._rewrite_at or self.sweep.on == "boards":
@@ -149,84 +218,43 @@ class SweepFolder:
 
     def _write_results(self) -> list[Row]:
         rows = []
-        for runs in self._points:
+        for runs in self._by_point:
             done = [run for run in runs if run.key in self.finished]
-            failures = dict.fromkeys(
-                self.failures[it.key] for it in runs if it.key in self.failures
-            )
+            failures = [self.failures[run.key] for run in runs if run.key in self.failures]
             if done or failures:
-                row = combined([self.finished[run.key] for run in done]) if done else {}
-                kept = " ".join(f"{RUNS}/{run.key}" for run in done if self.of_run(run).exists())
-                row = runs[0].written | row | {"failure": " ".join(failures), "runs": kept}
-                rows.append({name: _or_none(row.get(name)) for name in self._columns})
-        _write_csv(self.path / _TABLE, self._columns, rows)
+                results = estimated([self.finished[run.key] for run in done]) if done else {}
+                results["failure"] = " ".join(dict.fromkeys(failures))
+                results["runs"] = " ".join(
+                    f"{RUNS}/{it.key}" for it in done if self._has_record(it)
+                )
+                rows.append(result_row(self._names, self._labels(runs[0].point), results))
+        with self._unless_locked(self.path / RESULTS):
+            write_rows(self.path / RESULTS, self._names, rows)
         return rows
 
-    def _trials(self) -> tuple[list[str], Iterator[Row]]:
-        """The columns and rows of all runs' `trials.csv`, each row led by its point's settings."""
-        runs = [run for key, run in self.runs.items() if key in self.finished]
-        tables = {run.key: it for run in runs if (it := self.of_run(run) / TRIALS).exists()}
-        names = dict.fromkeys(["run", "repeat", *(name for run in runs for name in run.written)])
-        for table in tables.values():
-            names |= dict.fromkeys(next(_read_csv(table), ()))
-        rows = (
-            row | run.written | {"run": f"{RUNS}/{run.key}", "repeat": run.repeat}
-            for run in runs
-            for row in (_read_csv(tables[run.key]) if run.key in tables else ())
-        )
-        return list(names), rows
+    @contextmanager
+    def _unless_locked(self, table: Path) -> Iterator[None]:
+        """Windows refuses to replace a table while a spreadsheet has it open."""
+        try:
+            yield
+            self._locked.discard(table)
+        except SwarmError as error:
+            if not isinstance(error.__cause__, PermissionError):
+                raise
+            if table not in self._locked:
+                warn(f"{table} cannot be replaced: is it open in a spreadsheet? The sweep goes on.")
+            self._locked.add(table)
 
+    def _labels(self, point: Point) -> Layer:
+        labels = point.labels | {key: it for key, it in self.fleet.items() if key == "boards"}
+        return {name: labels.get(name) for name in self._settings}
 
-def load_sweep_result(folder: str | Path) -> SweepResult:
-    """What a sweep has written to its folder so far."""
-    folder = Path(folder)
-    if not ((folder / _SPEC).is_file() and (folder / _TABLE).is_file()):
-        raise InputError(f"{folder} holds no {_TABLE} of a sweep. Run `ssf sweep` with that --out.")
-    sweep = validated(Sweep, read_json(folder / _SPEC), folder / _SPEC)
-    rows = [
-        {name: _typed(name, it) for name, it in row.items()} for row in _read_csv(folder / _TABLE)
-    ]
-    if any("kind" not in row for row in rows):
-        raise InputError(
-            f"{folder / _TABLE} is not as the sweep wrote it; a spreadsheet may have saved it. "
-            "The same `ssf sweep` command writes it again."
-        )
-    # Any other row, such as a blank one, is not a point of the sweep.
-    rows = [row for row in rows if row["kind"] or row.get("failure")]
-    return SweepResult(sweep, rows, folder, len(rows))
+    def _has_record(self, run: SweepRun) -> bool:
+        return run.key in self.finished and self.finished[run.key].n is not None
 
+    def _with_records(self) -> list[SweepRun]:
+        return list(filter(self._has_record, self.runs.values()))
 
-def _read_csv(path: Path) -> Iterator[Row]:
-    try:
-        with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            for row in csv.DictReader(file):
-                yield {name: cell for name, cell in row.items() if name is not None}
-    except csv.Error as error:
-        raise InputError(f"{path} is damaged: {error}.") from error
-
-
-def _write_csv(path: Path, names: list[str], rows: Iterable[Row]) -> None:
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(names)
-        writer.writerows([spreadsheet_safe(row.get(name)) for name in names] for row in rows)
-
-
-def _typed(name: str, cell: str | None) -> object:
-    for kind in () if name in _TEXT else (int, float):
-        with suppress(ValueError):
-            return kind(cell or "")
-    return cell or None
-
-
-def _or_none(value: object) -> object:
-    return None if value == "" else value
-
-
-def _is_row(row: Any) -> bool:
-    """Whether a journalled row is plausible. If not, its run is made again."""
-    if not isinstance(row, dict) or not row:
-        return False
-    shares = [row.get(name) or 0 for name in ("success_rate", "weak_correct", "opinion_correct")]
-    counts = type(row.get("trials") or 0) is int and isinstance(row.get("seconds", []), list)
-    return counts and all(isinstance(share, int | float) and 0 <= share <= 1 for share in shares)
+    def _trials_of(self, run: SweepRun) -> tuple[Row, Layer, list[Row]]:
+        trials = self._trials.get(run.key) or trial_rows(load_record(self.of_run(run)))
+        return {"run": f"{RUNS}/{run.key}", "repeat": run.repeat}, self._labels(run.point), trials

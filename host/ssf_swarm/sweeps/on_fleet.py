@@ -5,29 +5,35 @@ boards, of which a point takes the first n. The first of those are its sources.
 """
 
 import random
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import count
+from contextlib import ExitStack
+
+from pydantic_core import to_jsonable_python
 
 from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.config.loader import Layer
 from ssf_swarm.errors import BoardError, InputError, Reason, warn
-from ssf_swarm.experiment.file import Experiment
-from ssf_swarm.experiment.job import plan_on, put_hook, run_plan
+from ssf_swarm.experiment.connect import connect
+from ssf_swarm.experiment.job import plan_on, prepare_boards, run_plan
+from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.host_log import host_log
-from ssf_swarm.files.output import holds_results, writing
+from ssf_swarm.files.output import holds_results
+from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.deploy.ota import update
 from ssf_swarm.fleet.stop import stop
+from ssf_swarm.planning.api import request_for
 from ssf_swarm.progress import Progress, Task
 from ssf_swarm.records.header import HEADER, load_header
 from ssf_swarm.records.record import Record
 from ssf_swarm.snapshot import Watch
 from ssf_swarm.trials.resume import resume, take_over
+from ssf_swarm.virtual.scene import Scene
 
+from .columns import Outcome
 from .folder import SweepFolder, SweepRun
-from .grid import OF_THE_FLEET
-from .inputs import Point, hashes, unpacked
-from .measure import row_of, seed_of
+from .measure import outcome_of, seed_of
+from .study import INDEX
 
 # Guesses for the first estimate of a sweep's length. Later estimates are scaled by the ratio of the
 # time taken to the time guessed.
@@ -36,39 +42,60 @@ _USUAL_CALIBRATION_S = 25
 
 
 def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fleet:
-    point = next(iter(folder.runs.values())).point
-    keys: Point = {"boards": "auto"} | {key: point[key] for key in point.keys() & OF_THE_FLEET}
+    """By default the sweep's own `boards`, or those that the folder which it came from ran on."""
+    asked = _experiment(next(iter(folder.runs.values())))
+    before = folder.study.fleet
+    room = asked.room()
+    if not boards and room == Scene() and "scene" in before:
+        room = validated(Scene, before["scene"], folder.path / INDEX)
+    own = asked.boards if "boards" in asked.model_fields_set else "auto"
     # Simulated boards get another seed when resumed, or they would repeat their random numbers.
-    keys |= {"seed": folder.sweep.seed + len(folder.finished), "boards": boards or keys["boards"]}
-    return stack.enter_context(Experiment(**keys).connect())
+    seed = folder.sweep.seed + len(folder.finished)
+    return stack.enter_context(connect(boards or before.get("boards", own), seed=seed, scene=room))
+
+
+def _experiment(run: SweepRun) -> Experiment:
+    assert isinstance(run.point.settings, Experiment)
+    return run.point.settings
 
 
 class FleetSweep:
     def __init__(
         self, folder: SweepFolder, fleet: Fleet, progress: Progress, watch: Watch | None
     ) -> None:
-        self._folder, self._fleet, self._progress, self._watch = folder, fleet, progress, watch
+        self._folder = folder
+        self._fleet = fleet
+        self._progress = progress
+        self._watch = watch
         self._channels: dict[tuple[int, str], Calibration] = {}
         self._strangers: list[str] | None = None
         self._named: set[Board] = set()
         self._chosen_slots_ms: list[int | None] = []
 
     def run(self) -> None:
-        folder, fleet = self._folder, self._fleet
+        folder = self._folder
+        fleet = self._fleet
         self._check_the_fleet()
         # A run that was cut off comes first, while the boards still hold its last trials.
         queue = sorted(
             folder.waiting(),
-            key=lambda run: (not self._was_begun(run), run.repeat, self._lot(run.repeat, run.key)),
+            key=lambda run: (
+                not self._was_begun(run),
+                run.repeat,
+                self._shuffle_key(run.repeat, run.key),
+            ),
         )
+        folder.fleet = to_jsonable_python(fleet.opened_with)
         folder.begin()
-        guesses_s, began = [self._guess_s(run) for run in queue], fleet.clock.now()
-        total, done = len(folder.runs), len(folder.finished)
+        guesses_s = [self._guess_s(run) for run in queue]
+        began = fleet.clock.now()
+        total = len(folder.runs)
+        done = len(folder.finished)
         self._progress(Task("points", sum(guesses_s)), done, total)
         with host_log(folder.path):
             for place, run in enumerate(queue, 1):
                 try:
-                    folder.keep(run, self._measure(run) | hashes(run.point))
+                    folder.keep(run, self._measure(run), {})
                 except (BoardError, InputError) as error:
                     folder.fail(run, str(error))
                 pace = (fleet.clock.now() - began) / sum(guesses_s[:place])
@@ -76,17 +103,45 @@ class FleetSweep:
                 self._progress(task, done + place, total)
 
     def _check_the_fleet(self) -> None:
-        folder, fleet = self._folder, self._fleet
-        if (most := max(run.point.get("n", 2) for run in folder.waiting())) > len(fleet.boards):
+        folder = self._folder
+        fleet = self._fleet
+        if (most := max(run.point.n or 2 for run in folder.waiting())) > len(fleet.boards):
             raise InputError(f"a point has n = {most}, and there are {len(fleet.boards)} boards.")
-        for kind in {row.get("kind") for row in folder.finished.values()} - {fleet.kind}:
+        for kind in {outcome.kind for outcome in folder.finished.values()} - {fleet.kind}:
             if fleet.kind:
                 raise InputError(
                     f"{folder.path} holds runs of {kind} boards, and these are {fleet.kind}. "
                     "Choose another --out."
                 )
 
-    def _measure(self, run: SweepRun) -> dict[str, object]:
+        for run in folder.waiting():
+            request_for(_experiment(run), [str(board.id) for board in fleet.boards], fleet.names)
+        size = self._whole_size()
+        if size not in (None, len(fleet.working)) and any(
+            not it.point.n for it in folder.waiting()
+        ):
+            raise InputError(
+                f"{folder.path} holds runs on all of {size} boards, and these are "
+                f"{len(fleet.working)}. Give the same number, set `n`, or choose another --out."
+            )
+        room = _experiment(folder.waiting()[0]).room().model_copy(update={"trace": None})
+        has = fleet.opened_with.get("scene", Scene()).model_copy(update={"trace": None})
+        trace = _experiment(folder.waiting()[0]).file("trace")
+        if room not in (Scene(), has) or (
+            trace and trace.sha256 != (fleet.trace or {}).get("sha256")
+        ):
+            raise InputError(
+                "the sweep sets a `loss`, `trace` or `scene` that this fleet does not have."
+            )
+
+    def _whole_size(self) -> int | None:
+        """How many boards the finished runs had, of the points that give no `n`."""
+        folder = self._folder
+        return next(
+            (it.n for key, it in folder.finished.items() if not folder.runs[key].point.n), None
+        )
+
+    def _measure(self, run: SweepRun) -> Outcome:
         """Measure a run. If a board fails and there is a spare, set the record aside and rerun."""
         lost: list[Board] = []
         while True:
@@ -98,32 +153,41 @@ class FleetSweep:
                     raise
             else:
                 if not self._can_replace(run, chosen):
-                    row = row_of(record)
+                    outcome = outcome_of(record)
                     names = [board.name or str(board.id) for board in lost]
-                    return row | {"lost": "; ".join(filter(None, [*names, row["lost"]]))}
+                    names += filter(None, [outcome.lost])
+                    return outcome.model_copy(update={"lost": "; ".join(names)})
             lost += [board for board in chosen if not board.ok]
-            self._set_aside(run)
+            self._folder.set_aside(run)
 
     def _can_replace(self, run: SweepRun, chosen: list[Board]) -> bool:
         dead = [board for board in chosen if not board.ok]
         spares = [board for board in self._fleet.working if board not in chosen]
         for board in dead:
             board.excluded = board.excluded or board in self._named  # It has failed twice.
-            warn(f"{board.error}{' A spare takes its place.' * (len(spares) >= len(dead))}")
+            warn(f"{board.error}{' A spare takes its place.' if len(spares) >= len(dead) else ''}")
         self._named.update(dead)
         return 0 < len(dead) <= len(spares)
 
     def _resumed(self, run: SweepRun, chosen: list[Board]) -> Record | None:
         if not self._was_begun(run):
             return None
-        ids = load_header(folder := self._folder.of_run(run)).plan.boards
-        if not {board.id for board in self._fleet.boards} >= set(ids):
-            self._set_aside(run)
+        try:
+            header = load_header(folder := self._folder.of_run(run))
+        except InputError as error:
+            warn(f"{error} That run is made again.")
+            return None
+        ids = header.plan.boards
+        # Before 0.3.0, a run's boards may have had another point's hook.
+        unsure = _experiment(run).hook and not any("hook_sha256" in it for it in header.boards)
+        is_ours = (header.plan.protocol_source, header.hook or "") == (
+            _experiment(run).implementation().source,
+            _experiment(run).hook_text() or "",
+        )
+        if unsure or not is_ours or not {board.id for board in self._fleet.boards} >= set(ids):
             return None
         chosen += [self._fleet.find(id) for id in ids]
         with self._fleet.narrowed(chosen):
-            # The record's protocol file is trusted, because the run's key is a hash that covers the
-            # file that the sweep names.
             return resume(
                 self._fleet, folder, trust=True, progress=self._progress, watch=self._watch
             )
@@ -134,45 +198,56 @@ class FleetSweep:
             take_over(fleet)
             # A board with stored settings starts by itself, and may not be among those chosen.
             stop(fleet)
-        if holds_results(self._folder.of_run(run)):
-            self._set_aside(run)
-        with self._experiment(run) as experiment:
-            put_hook(fleet, experiment, self._progress)
-            chosen += self._drawn(run, experiment, run.point.get("n"))
-            channel = self._channel(run, experiment, chosen)
-            with fleet.narrowed(chosen):
-                fleet.require(len(chosen))
-                fleet.session.strangers = self._strangers
-                planned = plan_on(channel.only([str(it.id) for it in chosen]), fleet, experiment)
-                return run_plan(fleet, planned, experiment, self._progress, self._watch)
+            if _experiment(
+                run
+            ).hook:  # Putting a hook on updates the firmware. All points get that.
+                update(fleet, progress=self._progress)
+                stop(fleet, fleet.working)
+        out = self._folder.of_run(run)
+        if holds_results(out):
+            self._folder.set_aside(run)
+        experiment = _experiment(run).model_copy(update={"seed": seed_of(run.key), "out": str(out)})
+        n = run.point.n or self._whole_size()
+        prepare_boards(fleet, experiment, self._progress)
+        chosen += self._drawn(run, n)
+        channel = self._channel(run, experiment, chosen)
+        ids = [str(board.id) for board in chosen]
+        # The record says how to open these boards, and no others, for a run of its own.
+        opening: Layer = {"boards": "auto", "members": tuple(ids)} | fleet.opened_with
+        if experiment.room() != Scene():
+            opening.pop("scene", None)
+        experiment = experiment.model_copy(update=opening)
+        command = experiment.command(out, by_folder=bool(experiment.files()))
+        with fleet.narrowed(chosen):
+            fleet.require(len(chosen))
+            fleet.session.strangers = self._strangers
+            planned = plan_on(channel.only(ids), fleet, experiment)
+            return run_plan(fleet, planned, experiment, self._progress, self._watch, command)
 
-    @contextmanager
-    def _experiment(self, run: SweepRun) -> Iterator[Experiment]:
-        with unpacked(run.point) as settings:
-            settings.pop("n", None)
-            out = str(self._folder.of_run(run))
-            settings.setdefault("boards", "auto")
-            yield Experiment(**settings, seed=seed_of(run.key), out=out)
-
-    def _drawn(self, run: SweepRun, experiment: Experiment, n: int | None) -> list[Board]:
-        """Choose n boards: those that the point names, then others in this repeat's order."""
+    def _drawn(self, run: SweepRun, n: int | None) -> list[Board]:
+        """Choose n boards, among them any that the point names, in this repeat's order."""
         fleet = self._fleet
+        experiment = _experiment(run)
         words = [word for each in experiment.disturbances for word in each.boards or ()]
         named = {fleet.find(it) for it in [*(experiment.sources or ()), *words] if type(it) is str}
         working = fleet.require(n or 2)
-        working.sort(key=lambda it: (it not in named, self._lot(run.repeat, str(it.id))))
-        return working[:n]
+        working.sort(key=lambda it: (it not in named, self._shuffle_key(run.repeat, str(it.id))))
+        chosen = working[:n]
+        if named:  # They would otherwise come first, and so be the sources in every repeat.
+            chosen.sort(key=lambda it: self._shuffle_key(run.repeat, f"place of {it.id}"))
+        return chosen
 
     def _channel(self, run: SweepRun, experiment: Experiment, chosen: list[Board]) -> Calibration:
         """The calibration for this run, measured once for each repeat and set of node options.
 
         It covers as many boards as the largest waiting point needs, so that points can share it.
         """
-        fleet, key = self._fleet, (run.repeat, experiment.node_options().model_dump_json())
+        fleet = self._fleet
+        key = (run.repeat, experiment.node_options().model_dump_json())
         known = self._channels.get(key)
         if known is None or any(board.id not in known.boards for board in chosen):
-            sizes = [each.point.get("n", len(fleet.boards)) for each in self._folder.waiting()]
-            everyone = self._drawn(run, experiment, min(max(sizes), len(fleet.working)))
+            sizes = [each.point.n or len(fleet.boards) for each in self._folder.waiting()]
+            everyone = self._drawn(run, min(max(sizes), len(fleet.working)))
             with fleet.narrowed(everyone):
                 fleet.session.strangers = None
                 known = experiment.calibrate(fleet, self._progress)
@@ -201,19 +276,14 @@ class FleetSweep:
     def _was_begun(self, run: SweepRun) -> bool:
         return (self._folder.of_run(run) / HEADER).exists()
 
-    def _set_aside(self, run: SweepRun) -> None:
-        if (folder := self._folder.of_run(run)).exists():
-            names = (folder.with_name(f"{folder.name}.set-aside-{number}") for number in count(1))
-            with writing(folder):
-                folder.rename(next(name for name in names if not name.exists()))
-
-    def _lot(self, repeat: int, name: str) -> float:
+    def _shuffle_key(self, repeat: int, name: str) -> float:
         """A random sort key for `name`, which does not change if the sweep is edited or resumed."""
         return random.Random(f"{self._folder.sweep.seed} {repeat} {name}").random()
 
     def _guess_s(self, run: SweepRun) -> float:
         """Roughly: the run's trials, a few rounds of commands, and its share of a calibration."""
-        point, fleet = run.point, self._fleet
-        trials_s = int(point.get("trials", 10)) * float(point.get("seconds") or _USUAL_TRIAL_S)
-        share = point.get("n", len(fleet.boards)) / len(fleet.boards)
+        experiment = _experiment(run)
+        fleet = self._fleet
+        trials_s = experiment.trials * (experiment.seconds or _USUAL_TRIAL_S)
+        share = (run.point.n or len(fleet.boards)) / len(fleet.boards)
         return trials_s + 4 * share * fleet.round_s() + _USUAL_CALIBRATION_S / 3

@@ -14,10 +14,11 @@ from ssf_swarm.snapshot import Watch
 from ssf_swarm.theory.problem import check_range
 
 from .dispatch import on_workers
-from .folder import SweepFolder, SweepResult, SweepRun, result_columns
-from .grid import Sweep, load_sweep, point_key
-from .inputs import Point, dotted, hashes
+from .folder import SweepFolder
 from .on_fleet import FleetSweep, open_fleet
+from .result import SweepResult
+from .study import load_study
+from .tables import result_names
 
 
 @plain_numbers
@@ -28,10 +29,14 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     boards: Fleet | str | None = None,
+    trust: bool = False,
     progress: Progress = quietly,
     watch: Watch | None = None,
 ) -> SweepResult:
-    """Measure every point of a sweep file, into tidy CSV tables.
+    """Measure every point of a sweep, into tidy CSV tables.
+
+    `path` is a sweep file, or the `out` of an earlier sweep, which holds all that it needs. A
+    protocol file or a hook in such a folder runs only with `trust`.
 
     With `on = "boards"`, points run in turn on `boards`: a fleet, or what `connect` takes. Other
     sweeps use local cores or a Dask cluster. Given the same `out` again, it measures only what is
@@ -41,22 +46,19 @@ def sweep(
         check_range("workers", workers, 1, 1024)
         if scheduler is not None:
             raise InputError("--workers is for local cores; a cluster has its own. Give only one.")
-    spec, written, points = load_sweep(Path(path))
+    study = load_study(Path(path), trust)
+    spec = study.sweep
     if spec.on == "boards" and (workers or scheduler):
         raise InputError(f"{path} runs on one fleet, in turn. Leave out --workers and --scheduler.")
     if spec.on != "boards" and boards:
         raise InputError(f'--boards is for a sweep with on = "boards", and {path} has "{spec.on}".')
+    columns = result_names(spec, study.points)
     drawn = [name for figure in spec.figures for name in (figure.x, figure.y, *figure.by)]
-    # A figure may name a key within a table.
-    written = [it | {k: v for k, v in dotted(it).items() if k in drawn} for it in written]
-    settings = [key for point in written for key in point]
-    of_files = [column for point in points for column in hashes(point)]
-    columns = list(dict.fromkeys([*settings, *result_columns(spec), *of_files]))
     for name in (name for name in drawn if name not in columns):
         raise InputError(f"{path}: a figure names no column `{name}`. {nearest(name, columns)}")
-    runs = [_runs_of(spec, *pair) for pair in zip(written, points, strict=True)]
+
     with interruptible(), claimed(Path(out)), ExitStack() as stack:
-        folder = SweepFolder(Path(out), spec, runs, columns)
+        folder = SweepFolder(Path(out), study)
         resumed = len(folder.finished)
         try:
             if spec.on != "boards":
@@ -69,11 +71,3 @@ def sweep(
                 folder.close()
             raise
         return SweepResult(spec, folder.close(), folder.path, resumed)
-
-
-def _runs_of(spec: Sweep, written: Point, point: Point) -> list[SweepRun]:
-    key = point_key(spec, point)
-    return [
-        SweepRun(f"{key}-{repeat}" if repeat else key, repeat, written, point)
-        for repeat in range(spec.repeats)
-    ]

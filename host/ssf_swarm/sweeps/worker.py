@@ -47,7 +47,7 @@ def answer(job: str) -> str:
     try:
         from .measure import measure_point
 
-        outcome: dict[str, Any] = {"row": measure_point(**arguments)}
+        outcome: dict[str, Any] = measure_point(**arguments)
     except ImportError as error:
         cause = f"a worker on {platform.node()} lacks {error.name or error}. Install it there."
         outcome = {"error": cause, "bad_input": False}
@@ -63,7 +63,8 @@ def serve() -> None:
     """Answer jobs from standard input. Exit at once when it closes, as when the parent dies."""
     collect_seldom()
     jobs: SimpleQueue[str] = SimpleQueue()
-    asked, answers = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
+    asked = os.fdopen(os.dup(0))
+    answers = os.fdopen(os.dup(1), "w")
     # Keep both pipes off descriptors 0 and 1: a protocol file may print among the answers, and on
     # Windows an import can block while standard input is being read.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -68,12 +68,14 @@ def _at_most(count: Floats, n: int, p: Floats | float) -> Floats:
     The series is then accurate to 1e-7.
     """
     count, p = np.broadcast_arrays(count, p)
-    chance, wide = np.empty(count.shape), n * p * (1 - p) > _WIDE
+    chance = np.empty(count.shape)
+    wide = n * p * (1 - p) > _WIDE
     # Imported here, since it takes half a second and a run on boards does not need it.
     from scipy.stats import binom, norm
 
     chance[~wide] = binom.cdf(count[~wide], n, p[~wide])
-    count, p = count[wide], p[wide]
+    count = count[wide]
+    p = p[wide]
     spread = np.sqrt(n * p * (1 - p))
     z = (count + 0.5 - n * p) / spread
     chance[wide] = norm.cdf(z) - norm.pdf(z) * (1 - 2 * p) * (z**2 - 1) / (6 * spread)
@@ -89,7 +91,8 @@ def _support(trials: int, p: float) -> tuple[NDArray[np.int64], Floats]:
     """The values of Binomial(trials, p) that are worth summing over, and their weights."""
     p = min(max(p, 0.0), 1.0)
     reach = 9 * np.sqrt(trials * p * (1 - p)) + 30
-    low, high = max(0, int(trials * p - reach)), min(trials, int(trials * p + reach))
+    low = max(0, int(trials * p - reach))
+    high = min(trials, int(trials * p + reach))
     # The stride is odd, so that the grid has both odd and even counts: only even ones can tie.
     values = np.arange(low, high + 1, (high - low) // _TERMS | 1)
     from scipy.stats import binom

@@ -21,11 +21,13 @@ def least(enough: Callable[[int], bool], low: int, limit: int, slack: float = 0)
 
     The result may be too high by the fraction `slack`. None if even `limit` is not enough.
     """
-    short, high = low - 1, low
+    short = low - 1
+    high = low
     while not enough(high):
         if high >= limit:
             return None
-        short, high = high, min(2 * high, limit)
+        short = high
+        high = min(2 * high, limit)
     while high - short > max(1, slack * high):
         middle = (short + high) // 2
         short, high = (short, middle) if enough(middle) else (middle, high)
@@ -34,7 +36,8 @@ def least(enough: Callable[[int], bool], low: int, limit: int, slack: float = 0)
 
 def round_bounds(n: int, sources: Sources, delta: float, h: int, d: int) -> dict[str, float | None]:
     """The paper's bounds on the number of rounds, without their constant factors."""
-    s, log_n = sources.bias, math.log(n)
+    s = sources.bias
+    log_n = math.log(n)
     listening = n * delta / (min(s * s, n) * (1 - 2 * delta) ** 2)
     return {
         "theorem_3": n * delta / (s * s * h * (1 - d * delta) ** 2),

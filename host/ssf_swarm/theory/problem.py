@@ -81,6 +81,10 @@ def check_choice(name: str, value: str, choices: Any) -> None:
         raise InputError(f"{name} must be one of {', '.join(get_args(choices))}; not {value!r}.")
 
 
+class OutOfRange(InputError):
+    """Its message names the setting, the limits and the value."""
+
+
 def check_range(name: str, value: float, low: float, high: float) -> None:
     if not low <= value <= high:
-        raise InputError(f"{name} must be from {low:,} to the limit of {high:,}; it is {value:,}.")
+        raise OutOfRange(f"{name} must be from {low:,} to the limit of {high:,}; it is {value:,}.")

@@ -25,7 +25,8 @@ Waves = NDArray[np.complex128]
 
 # By Bernstein's inequality, a lead exceeds its mean by 8 standard deviations plus 22 with
 # probability at most e⁻³².
-_SIGMAS, _SLACK = 8, 22
+_SIGMAS = 8
+_SLACK = 22
 _TERMS = 40  # terms kept at each end of the sum, near t = 0 and near t = π
 _MAX_TERMS = 320  # the cap on that number for a covariance, which needs more
 _NIL = 80  # A term whose square is below e⁻⁸⁰ is left out.
@@ -55,7 +56,8 @@ def outvoted(samples: ArrayLike, p: ArrayLike) -> Floats:
     # With a coin for ties, an even number of samples gives the same chance as one sample fewer.
     half = (np.asarray(samples, dtype=np.float64) + 1) // 2
     half, p = np.broadcast_arrays(half, np.clip(p, 0, 1))
-    chance, many = np.full(p.shape, 0.5), half > _MANY
+    chance = np.full(p.shape, 0.5)
+    many = half > _MANY
     few = (half > 0) & ~many
     chance[few] = betainc(half[few], half[few], 1 - p[few])
     chance[many] = ndtr(-_hill(2 * half[many], 2 * p[many] - 1))
@@ -69,7 +71,8 @@ def _hill(samples: Floats, lead: Floats) -> Floats:
     Student's t CDF with `samples` degrees of freedom, which Hill's series converts to z.
     """
     a = samples - 0.5
-    y, b = -a * np.log1p(-np.minimum(lead**2, 0.5)), 48 * a**2  # At 0.5, the tail is already 0.
+    y = -a * np.log1p(-np.minimum(lead**2, 0.5))  # At 0.5, the tail is already 0.
+    b = 48 * a**2
     finer = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y**2 + 100 + b)
     return np.sign(lead) * np.sqrt(y) * (1 + (finer + y + 3) / b)
 
@@ -106,9 +109,12 @@ class Covariance:
     def __init__(
         self, samples: int, ends: Floats, first: NDArray[Any], second: NDArray[Any]
     ) -> None:
-        self._samples, self._ends, self._steps = samples, ends, (first, second)
+        self._samples = samples
+        self._ends = ends
+        self._steps = (first, second)
         lows, highs = zip(self._open(first), self._open(second), strict=True)
-        self._low, self._high = max(0.0, *lows), min(1.0, *highs)
+        self._low = max(0.0, *lows)
+        self._high = min(1.0, *highs)
         self._known: dict[float, float] = {}
 
     def __call__(self, along: Floats) -> Floats:
@@ -141,10 +147,12 @@ class Covariance:
         means = self._samples * steps @ chances
         s, s_weights = _nodes(abs(means[0]) + _max_deviation(first), terms)
         t, t_weights = _nodes(abs(means[1]) + _max_deviation(second), terms)
-        t, t_weights = np.concatenate([t, -t]), np.concatenate([t_weights, -t_weights])
+        t = np.concatenate([t, -t])
+        t_weights = np.concatenate([t_weights, -t_weights])
 
         # For a symbol with steps a and b, e^(i·(as + bt)) − 1 is u + v + uv.
-        u, v = _expm1_i(np.outer(s, steps[0])), _expm1_i(np.outer(t, steps[1]))
+        u = _expm1_i(np.outer(s, steps[0]))
+        v = _expm1_i(np.outer(t, steps[1]))
         alone = u @ chances, v @ chances
         joint = _power(alone[0][:, None] + alone[1] + (u * chances) @ v.T, self._samples)
         of_s, of_t = (_power(less_one, self._samples).imag for less_one in alone)
@@ -171,7 +179,8 @@ def _mean_sign(samples: int, parts: list[tuple[Floats, Floats]]) -> Floats:
     """The mean of sign D. Each part adds `samples` steps to D, with its chances of −1 and of +1."""
     mean = samples * sum(up - down for down, up in parts)
     reach = _max_deviation(samples * sum(up + down - (up - down) ** 2 for down, up in parts))
-    sign, open_ = np.sign(mean), np.abs(mean) < reach
+    sign = np.sign(mean)
+    open_ = np.abs(mean) < reach
     t, weights = _nodes((np.abs(mean) + reach)[open_, None], _TERMS)
     turn = _expm1_i(t)
     waves = [
@@ -201,9 +210,11 @@ def _expm1_i(angle: Floats) -> Waves:
 
 def _power(less_one: Waves, samples: int) -> Waves:
     """The characteristic function φ^samples of a sum, given `less_one` = φ − 1 for one sample."""
-    x, y = less_one.real, less_one.imag
+    x = less_one.real
+    y = less_one.imag
     shrink = np.clip(x * (2 + x) + y * y, -1, 0)
-    alive, power = samples * shrink > -_NIL, np.zeros_like(less_one)
+    alive = samples * shrink > -_NIL
+    power = np.zeros_like(less_one)
     with np.errstate(divide="ignore"):
         size = np.exp(samples / 2 * np.log1p(shrink[alive]))
     power[alive] = size * np.exp(1j * (samples * np.arctan2(y[alive], 1 + x[alive])))

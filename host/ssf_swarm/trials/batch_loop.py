@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from ssf_node.compat import TICKS_MAX
 from ssf_swarm.channel.measure import measure, stranger_warning
 from ssf_swarm.errors import BoardError, logged, warn
 from ssf_swarm.fleet.base import Fleet
@@ -27,6 +28,7 @@ from ssf_swarm.records.writer import Recorder
 from ssf_swarm.snapshot import Watch
 
 from .batch_writer import BatchWriter
+from .hooks import ask_about_hooks
 from .layout import lay_out
 from .roster import Roster
 from .snapshots import SnapshotSource
@@ -35,17 +37,7 @@ from .upload import configure
 _POLL_S = 0.5  # How often to update the progress and, by cable, fetch the logs.
 _SOURCE_GRACE_S = 10  # The wait before a second try to start, in case a source is being replugged.
 _CHECK_FRAMES = (60, 400)  # The fewest and most frames of the closing calibration.
-_HEALTH = (
-    "samples",
-    "overflows",
-    "late_slots",
-    "radio_restarts",
-    "radio_errors",
-    "free_heap",
-    "hook_failed",
-    "battery_mv",
-    "role",
-)
+_COUNTS = ("samples", "overflows", "late_slots", "radio_restarts", "radio_errors")
 # A batch lasts up to this many times its connection overhead, for each value of `replan`. Longer
 # batches waste less time, and shorter ones let the plan follow the channel sooner.
 _BATCH_OVERHEADS = {"auto": 4, "never": 10}
@@ -61,7 +53,9 @@ class BatchLoop:
     def __init__(
         self, fleet: Fleet, recorder: Recorder, progress: Progress, watch: Watch | None
     ) -> None:
-        self._fleet, self._recorder, self._header = fleet, recorder, recorder.header
+        self._fleet = fleet
+        self._recorder = recorder
+        self._header = recorder.header
         self._statuses: dict[Board, Status] = {}
         self._progress = progress
         self._snapshots = SnapshotSource(fleet, recorder, watch, self._statuses)
@@ -80,13 +74,15 @@ class BatchLoop:
 
     def go_on(self, record: Record, plan: Plan) -> None:
         """Prepare to resume `record`: continue after its last finished trial, with this plan."""
-        self.done, self._plan_number = record.history.trials, len(record.later_plans)
+        self.done = record.history.trials
+        self._plan_number = len(record.later_plans)
         self._earlier_s = sum((it.at_s or 0) + it.duration_s for it in record.trials[-1:])
         self._replanner = self._replanner and Replanner(plan)
         self._adopt(plan)
 
     def left_s(self) -> float:
-        left, size = self._header.trials - self.done, len(self._next_trials())
+        left = self._header.trials - self.done
+        size = len(self._next_trials())
         return left * self._layout.duration_s + math.ceil(left / max(1, size)) * self._overhead_s()
 
     def run(self) -> None:
@@ -97,7 +93,8 @@ class BatchLoop:
                 warn(f"the trials will take about {spoken(left_s)}. {_shorter(self._header.plan)}")
             self._batch(self._next_trials())
         self._progress("trials", self.done, self.done)
-        self._recorder.add(_health(self._statuses))
+        self._recorder.add(_health(self._statuses, self._fleet.last_status))
+        self._fleet.last_status |= self._statuses
         if legacy.among(self._roster.boards):
             self._check_the_channel()
         self._roster.note_lost_and_rejoined()
@@ -109,14 +106,16 @@ class BatchLoop:
             if not self._fleet.answers_while_running:
                 warn("fetching the trials that ended. Ctrl-C again leaves them for `ssf fetch`.")
             self._fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
+            ask_about_hooks(self._fleet, sent)
             writer.copy_events(by_id := _by_id(sent))
             left = trials[self.done - trials.start :]
             writer.end_those_done(left, by_id, self._undisturbed_s)
 
     def _overhead_s(self) -> float:
-        return (
-            self._fleet.lead_s() + (not self._fleet.answers_while_running) * self._fleet.round_s()
-        )
+        fleet = self._fleet
+        if fleet.answers_while_running:
+            return fleet.lead_s()
+        return fleet.lead_s() + fleet.round_s()
 
     def _next_trials(self) -> range:
         """The next batch's trials: as many as _BATCH_OVERHEADS, clock drift and log space allow."""
@@ -135,8 +134,10 @@ class BatchLoop:
         _log.info("trials %d to %d", trials[0], trials[-1])
         self._progress(Task("trials", self.left_s()), self.done, self._header.trials)
         began, period_s, writer, sent = self._send(trials)
-        self._running, self._undisturbed_s = (writer, sent), 0.0
-        fleet, duration_s = self._fleet, self._layout.duration_s
+        self._running = (writer, sent)
+        self._undisturbed_s = 0.0
+        fleet = self._fleet
+        duration_s = self._layout.duration_s
         ends = began + (len(trials) - 1) * period_s + duration_s
         after_s = self.left_s() - (ends - began) - fleet.lead_s()
         while (left_s := ends - fleet.clock.now()) > 1e-6:
@@ -152,7 +153,7 @@ class BatchLoop:
                 done = trials.start + min(since_s / period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf
-        fleet.wait(0.1 + _SKEW_S * (len(trials) > 1))
+        fleet.wait(0.1 + (_SKEW_S if len(trials) > 1 else 0))
         self._collect(writer, sent)
         self._running = None
 
@@ -162,7 +163,9 @@ class BatchLoop:
         Returns the start time, the time from one trial's start to the next, the batch's writer, and
         each board's batch.
         """
-        fleet, roster, layout = self._fleet, self._roster, self._layout
+        fleet = self._fleet
+        roster = self._roster
+        layout = self._layout
         plan = layout.plan
         pause_s = round(2 * _SKEW_S + plan.calibration.frame_s, 3)
         tables = dict(zip(plan.boards, layout.timetables(trials, pause_s), strict=True))
@@ -172,12 +175,13 @@ class BatchLoop:
                 yield from commands.stop()
                 yield from configure(board, plan)
                 self._configured.add(board)
-            table, clock = tables[str(board.id)], self._clocks[board]
+            table = tables[str(board.id)]
+            clock = self._clocks[board]
             room = layout.log_bytes(table)
             return (yield from batches.send(board, table, _number(moment), moment, clock, room))
 
         # Early 0.1.0 firmware has no timetables, and cannot be reached while it runs a trial.
-        away_s = layout.duration_s * bool(legacy.among(roster.boards))
+        away_s = layout.duration_s if legacy.among(roster.boards) else 0
         for last_try in (False, True):
             began, sent = fleet.together(arm, roster.boards, away_s)
             roster.note_lost_and_rejoined()
@@ -220,7 +224,9 @@ class BatchLoop:
 
     def _collect(self, writer: BatchWriter, sent: dict[Board, Batch]) -> None:
         """Fetch and record the logs of a finished batch, and replan if trials remain."""
-        trials, roster, plan = writer.sent.trials, self._roster, self._layout.plan
+        trials = writer.sent.trials
+        roster = self._roster
+        plan = self._layout.plan
 
         def fetch(board: Board) -> Script[None]:
             yield from sent[board].fetch(self._clocks[board])
@@ -230,21 +236,29 @@ class BatchLoop:
             if sent[board].progress in ("live", "lost"):  # A rebooted board would run for ever.
                 yield from commands.stop()
             # Ask 0.1.0 firmware for its `status` only when needed: it collects garbage each time.
-            if trials.stop == self._header.trials or sent[board].rebooted or board.can("lab"):
+            needed = trials.stop == self._header.trials or sent[board].rebooted
+            if needed or board.can("lab") or (board.hook and board.hook.present):
                 self._statuses[board] = yield from commands.status()
+                sent[board].note_hook(self._statuses[board])
 
         self._fleet.each(fetch, sent)
         roster.note_lost_and_rejoined()
-        by_id, unexplained, strangers, counted = _by_id(sent), set(sent), set[str](), []
+        by_id = _by_id(sent)
+        unexplained = set(sent)
+        strangers = set[str]()
+        counted = []
         for trial in trials:
             writer.copy_events(by_id, trial)  # A trial at a time, in case the disk fills up.
-            roster.trial, logs = trial, writer.present(trial, by_id)
+            roster.trial = trial
+            logs = writer.present(trial, by_id)
             for board in [board for board in sent if board in unexplained and board.id not in logs]:
                 roster.note_absence(board, sent[board], self._statuses.get(board))
                 unexplained.remove(board)
             strangers.update(roster.strangers_in(logs, plan))
+            writer.note_failed_hooks(trial, by_id)
             writer.end(trial, logs, stretches := writer.stretches(trial, logs))
-            self.done, self.trials_s = trial + 1, self.trials_s + writer.sent.duration_s
+            self.done = trial + 1
+            self.trials_s = self.trials_s + writer.sent.duration_s
             counted += stretches
             roster.note_dead_air(stretches)
             if self._replanner and stretches:
@@ -253,6 +267,7 @@ class BatchLoop:
             warn(stranger_warning(stranger))
         if self.done < self._header.trials:
             roster.restart_mute_boards(counted)
+            roster.restart_hooks(writer.with_failed_hooks(by_id))
             better = self._replanner.replan() if self._replanner and counted else None
             if better or strangers:
                 ignored = sorted({*plan.ignored, *strangers})
@@ -279,15 +294,28 @@ class BatchLoop:
         self._progress("checking the channel", 1, 1)
 
 
-def _health(statuses: dict[Board, Status]) -> journal.HealthEntry:
+def _health(statuses: dict[Board, Status], before: dict[Board, Status]) -> journal.HealthEntry:
     by_id = {str(board.id): status for board, status in statuses.items()}
-    counters = {id: {name: getattr(it, name) for name in _HEALTH} for id, it in by_id.items()}
+    counters = {str(it.id): _since(before.get(it), now) for it, now in statuses.items()}
     recent = {id: it.last_exception for id, it in by_id.items() if not it.error_is_past}
     raised = {id: text for id, text in recent.items() if text}
     entry = journal.HealthEntry(boards=counters)
     for id, text in raised.items():
         warn(f"board {id}: {text}")
     return entry.model_copy(update={"exceptions": raised}) if raised else entry
+
+
+def _since(before: Status | None, now: Status) -> dict[str, int]:
+    """A board's levels, and its counts since an earlier status. A reboot sets counts to 0."""
+    counts = {name: getattr(now, name) for name in _COUNTS}
+    if before and before.boot == now.boot:
+        counts = {name: (it - getattr(before, name)) % TICKS_MAX for name, it in counts.items()}
+    return counts | {
+        "free_heap": now.free_heap,
+        "hook_failed": min(1, now.hook_failed),
+        "battery_mv": now.battery_mv,
+        "role": now.role,
+    }
 
 
 def _shorter(plan: Plan) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ssf_swarm.channel.stretch import Stretch
+from ssf_swarm.errors import warn
 from ssf_swarm.fleet.control.batch_log import Batch, LoggedUpdate, TrialLog
 from ssf_swarm.records.journal import (
     BatchEntry,
@@ -23,7 +24,8 @@ class BatchWriter:
     """Copies one batch's logs to the journal, each entry once."""
 
     def __init__(self, recorder: Recorder, sent: BatchEntry) -> None:
-        self._recorder, self.sent = recorder, sent
+        self._recorder = recorder
+        self.sent = sent
         self.written = Counter[tuple[int, str]]()
         """How many events of each trial and board are in the journal."""
         self.stretches_written = Counter[int]()
@@ -55,8 +57,10 @@ class BatchWriter:
 
     def stretches(self, trial: int, logs: Mapping[str, TrialLog]) -> list[Stretch]:
         """The trial's link counts by stretch. Empty unless every board present logged them all."""
-        sent, boards = self.sent, self._recorder.header.plan.boards
-        begins_s, ends_s = [0, *sent.cuts_s], [*sent.cuts_s, sent.duration_s]
+        sent = self.sent
+        boards = self._recorder.header.plan.boards
+        begins_s = [0, *sent.cuts_s]
+        ends_s = [*sent.cuts_s, sent.duration_s]
         if not logs or any(len(log.stretches) != len(ends_s) for log in logs.values()):
             return []
         return [
@@ -77,6 +81,25 @@ class BatchWriter:
         entries = len(stretches) + sum(self.written[trial, board] for board in logs)
         self._recorder.add(TrialEndEntry(trial=trial, present=list(logs), entries=entries))
 
+    def with_failed_hooks(self, batches: Mapping[str, Batch]) -> list[str]:
+        """The boards whose hook has failed, other than those that began the run without it."""
+        exempt = {it["id"] for it in self._recorder.header.boards if it.get("hook_failed")}
+        return [id for id, batch in batches.items() if batch.hook_failure and id not in exempt]
+
+    def note_failed_hooks(self, trial: int, batches: Mapping[str, Batch]) -> None:
+        """Record each board whose hook failed before this trial ended."""
+        place = trial - self.sent.first
+        failed = [
+            it for it in self.with_failed_hooks(batches) if place >= batches[it].trials_with_hook
+        ]
+        for board in failed:
+            detail = f"board {board}: {batches[board].hook_failure}"
+            self._recorder.add(Incident(trial=trial, board=board, what="hook", detail=detail))
+        if failed:
+            others = f" So did that of {len(failed) - 1} more." if failed[1:] else ""
+            cause = batches[failed[0]].hook_failure
+            warn(f"trial {trial} is not counted. On board {failed[0]}, {cause}.{others}")
+
     def end_those_done(self, trials: range, batches: Mapping[str, Batch], by_s: float) -> None:
         """Record the end of each trial that most boards had finished `by_s` seconds into the batch.
 
@@ -88,12 +111,25 @@ class BatchWriter:
             ends_s = self.sent.into_s(trial - self.sent.first, self.sent.duration_s)
             if ends_s > by_s or 2 * len(logs) <= len(batches):
                 return
+            self.note_failed_hooks(trial, batches)
+            for board, batch in batches.items():
+                if (
+                    batch.trials
+                    and batch.trials[-1].number == trial - self.sent.first
+                    and batch.fault
+                ):
+                    detail = f"board {board} stopped its protocol: {batch.fault}"
+                    self._recorder.add(
+                        Incident(trial=trial, board=board, what="fault", detail=detail)
+                    )
             self.end(trial, logs, self.stretches(trial, logs))
 
     def _copy(self, trial: int, board: str, log: TrialLog) -> None:
-        key, add = (trial, board), self._recorder.add
+        key = (trial, board)
+        add = self._recorder.add
         if log.missed > self._missed[key]:
-            missed, self._missed[key] = log.missed - self._missed[key], log.missed
+            missed = log.missed - self._missed[key]
+            self._missed[key] = log.missed
             detail = f"{missed} events were overwritten unread"
             add(Incident(trial=trial, board=board, what="gap", detail=detail))
         events = [e for e in log.events if isinstance(e, LoggedUpdate) or e.do == "overwrite"]

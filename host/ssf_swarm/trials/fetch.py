@@ -18,6 +18,7 @@ from ssf_swarm.records.table import write_table
 from ssf_swarm.records.writer import Recorder
 
 from .batch_writer import BatchWriter
+from .hooks import ask_about_hooks
 
 _STOP_S = 3.0  # How long a stop by air can keep a board off the air before it stops.
 
@@ -35,11 +36,10 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
             return record
         sent, began_empty = transcribed
         boards = [board for board in fleet.require(1) if board.id in record.plan.boards]
-        held = {
-            str(board.id): batch
-            for board, batch in fleet.each(batches.find, boards).items()
-            if batch and batch.number == sent.number
-        }
+        found = fleet.each(batches.find, boards)
+        holding = {board: it for board, it in found.items() if it and it.number == sent.number}
+        ask_about_hooks(fleet, holding)
+        held = {str(board.id): batch for board, batch in holding.items()}
         if 2 * len(held) <= len(record.plan.boards):
             raise BoardError(
                 f"only {len(held)} of the {len(record.plan.boards)} boards of {folder} are here "
@@ -57,7 +57,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
             trial for trial, parts in record.stretches.items() for _ in parts
         )
         writer.copy_events(held)
-        by_s = _stopped_s(sent, held.values()) - _STOP_S * (not fleet.answers_while_running)
+        by_s = _stopped_s(sent, held.values()) - (0 if fleet.answers_while_running else _STOP_S)
         writer.end_those_done(sent.trials[record.history.trials - sent.first :], held, by_s)
         ended = load_record(folder).history.trials
         if ended == record.header.trials and record.ending is None:
@@ -88,14 +88,19 @@ def last_batch(record: Record, folder: Path) -> tuple[BatchEntry, set[tuple[int,
 
     None if no batch is unfinished.
     """
-    sent, began_empty, begun = None, set[tuple[int, str]](), 0
+    sent = None
+    began_empty = set[tuple[int, str]]()
+    begun = 0
     for entry in read_entries(folder, BatchEntry, TrialEntry, ResumeEntry):
         if isinstance(entry, BatchEntry):
-            sent, began_empty, begun = entry, set(), 0
+            sent = entry
+            began_empty = set()
+            begun = 0
         elif isinstance(entry, ResumeEntry):
             sent = None
         elif isinstance(entry, TrialEntry):
-            began_empty, begun = began_empty | entry.began_empty(), begun + 1
+            began_empty = began_empty | entry.began_empty()
+            begun = begun + 1
     if sent:  # Drop the trials whose starting states the host had not written when it was killed.
         sent = sent.model_copy(update={"begins_s": sent.begins_s[:begun]})
     return (sent, began_empty) if sent and record.history.trials in sent.trials else None

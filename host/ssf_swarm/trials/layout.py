@@ -52,16 +52,18 @@ class TrialLayout:
 
         The first epoch's are the starting states. Later epochs' are used by `corrupt` disturbances.
         """
-        plan, rng = self.plan, np.random.default_rng([self.seed, trial])
+        plan = self.plan
+        rng = np.random.default_rng([self.seed, trial])
         states = []
-        for number, epoch in enumerate(plan.course):
+        for number, epoch in enumerate(plan.epochs):
             start = "adversarial" if number else self.start
-            shape, alphabet = (1, len(plan.boards)), (plan.rules.symbols, plan.rules.opinions)
+            shape = (1, len(plan.boards))
+            alphabet = (plan.implementation.symbols, plan.implementation.opinions)
             drawn = initial_state(start, epoch.correct, plan.m, shape, rng, *alphabet)
             memory = (
                 np.zeros((1, len(plan.boards), 4), int) if drawn.memory is None else drawn.memory
             )
-            weak = drawn.weak if plan.rules.has_weak else drawn.opinion & 1
+            weak = drawn.weak if plan.implementation.has_weak else drawn.opinion & 1
             rows = zip(drawn.opinion[0].tolist(), weak[0].tolist(), memory[0].tolist(), strict=True)
             states.append(
                 [AgentState(opinion, weak, tuple(counts)) for opinion, weak, counts in rows]
@@ -86,13 +88,17 @@ class TrialLayout:
         """Bytes of log for this timetable, enough even if no packet is lost."""
         plan = self.plan
         senders = len(plan.boards) - 1 + len(plan.ignored)
-        updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.course)
-        extra = 2 + _LOGGED_BYTES * len(plan.rules.logged) if plan.rules.is_extended else 0
+        updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.epochs)
+        extra = (
+            2 + _LOGGED_BYTES * len(plan.implementation.logged)
+            if plan.implementation.is_extended
+            else 0
+        )
         frame_s = plan.calibration.frame_s
         return table.log_bytes(senders, frame_s, plan.m, updates, extra) + _STRANGER_BYTES
 
     def fits(self, trials: range) -> bool:
-        room = log_room((len(self.plan.boards) - 1) * (self.plan.per == "link"))
+        room = log_room(len(self.plan.boards) - 1 if self.plan.per == "link" else 0)
         return all(table.fits(self.log_bytes(table), room) for table in self.timetables(trials))
 
     def most(self, trials: range) -> range:
@@ -105,7 +111,7 @@ class TrialLayout:
 
     def _steps(self, board: int, states: list[list[list[AgentState]]]) -> list[TimetableStep]:
         steps = [TimetableStep(at_s, "count") for at_s in self.cuts_s]
-        for number, (before, epoch) in enumerate(pairwise(self.plan.course), 1):
+        for number, (before, epoch) in enumerate(pairwise(self.plan.epochs), 1):
             if (prefers := epoch.preferences[board]) != before.preferences[board]:
                 steps.append(TimetableStep(epoch.from_s, "prefer", prefers))
             if board in epoch.corrupted:
@@ -146,7 +152,7 @@ def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
 def _cuts(plan: Plan, duration_s: float, stretch_s: float) -> tuple[float, ...]:
     """The times that split each epoch evenly, into stretches of `stretch_s` or more if it can."""
     cuts: set[float] = set()
-    for from_s, until_s in pairwise([*(epoch.from_s for epoch in plan.course), duration_s]):
+    for from_s, until_s in pairwise([*(epoch.from_s for epoch in plan.epochs), duration_s]):
         length_s = until_s - from_s
         count = max(1, int(length_s / stretch_s), math.ceil(length_s / _STRETCH_S[1]))
         cuts.update(round(from_s + length_s * part / count, 3) for part in range(count))

@@ -14,6 +14,7 @@ from ssf_swarm.log import Log
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.planning.search import Planner
 from ssf_swarm.progress import Progress, Task, quietly
+from ssf_swarm.records.header import Header
 from ssf_swarm.records.journal import EndEntry, ResumeEntry
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
@@ -24,7 +25,9 @@ from ssf_swarm.snapshot import Watch
 
 from .batch_loop import BatchLoop
 from .fetch import fetch, last_batch
+from .hooks import prepare_hooks, read_hooks
 from .run import preflight, run_batches
+from .trust import require_own_code
 from .upload import check_plurality
 
 _LEAD_S = 120  # The longest expected delay from sending a batch to its start.
@@ -42,21 +45,21 @@ def resume(
 ) -> Record:
     """Fetch the logs that the boards still have, calibrate again, and finish the run.
 
-    The boards must be the record's. A record whose protocol is a file needs `trust`, since resuming
-    it runs that file.
+    The boards must be the record's, and they get its hook again. Resuming runs the record's
+    protocol file and hook, so it needs `trust`, unless the user still has those files unchanged.
     """
-    record = load_record(folder := Path(folder), trust=trust)
-    if record.plan.protocol_source is not None and not trust:
-        raise InputError(f"resuming {folder} runs the protocol file in it. Add --trust.")
+    record = load_record(folder := Path(folder))
+    if not trust:
+        require_own_code(record.header, folder)
     with interruptible(), host_log(folder):
         if record.history.trials < record.header.trials:
             _fetch_last_batch(fleet, record, folder, progress)
-            record = load_record(folder, trust=trust)
+            record = load_record(folder)
         if record.history.trials < record.header.trials:
             _run_the_rest(fleet, record, folder, progress, watch)
         elif not record.complete:
             _reopened(record, folder, EndEntry(reason="done")).close()
-        write_table(record := load_record(folder, trust=trust), folder)
+        write_table(record := load_record(folder, trust=True), folder)
     return record
 
 
@@ -77,6 +80,9 @@ def _fetch_last_batch(fleet: Fleet, record: Record, folder: Path, progress: Prog
             f"these are not the boards of {folder}, which ran on {record.header.kind} boards "
             f"{', '.join(record.plan.boards[:3])}, …. Name those with --boards."
         )
+    ran_on, here_on = ((it or {}).get("sha256") for it in (record.header.trace, fleet.trace))
+    if ran_on != here_on:
+        raise InputError(f"these boards do not replay the trace of {folder}. Give them that one.")
     if last := last_batch(record, folder):
         most_s = last[0].into_s(-1, last[0].duration_s) + _LEAD_S
         until = fleet.clock.now() + most_s
@@ -99,18 +105,21 @@ def _in_a_batch(fleet: Fleet, plan: Plan) -> bool:
 def _run_the_rest(
     fleet: Fleet, record: Record, folder: Path, progress: Progress, watch: Watch | None
 ) -> None:
-    header, plan = record.header, record.plans[-1]
+    header = record.header
+    plan = record.plans[-1]
     leave_out(fleet, plan.boards, "is not one of the record's.")
     stop(fleet, fleet.working)
+    _restore_hooks(fleet, header, progress)
     check_plurality(fleet, plan)
-    left, options = header.trials - record.history.trials, plan.calibration.options
+    left = header.trials - record.history.trials
+    options = plan.calibration.options
     most_s = max(record.plan.calibration.seconds, 1)
     measured = calibrate(
         fleet, options, sources=plan.sources, trials=left, max_seconds=most_s, progress=progress
     )
     channel = plan.calibration.renewed(measured)
     if header.replan == "auto":
-        holds_m = plan.holds_m or not plan.rules.has_planner
+        holds_m = plan.holds_m or not plan.implementation.has_planner
         plan = Planner(channel, plan.request(plan.m if holds_m else None)).plan()
         for warning in plan.warnings:
             warn(warning)
@@ -119,6 +128,27 @@ def _run_the_rest(
     loop = BatchLoop(fleet, recorder, progress, watch)
     loop.go_on(record, plan)
     run_batches(fleet, loop, recorder)
+
+
+def _restore_hooks(fleet: Fleet, header: Header, progress: Progress) -> None:
+    """Give the boards the hook that they ran, or refuse them if the record has only its hash."""
+    recorded = [it for it in header.boards if "hook_sha256" in it and not it.get("hook_failed")]
+    ran = {it["id"]: it["hook_sha256"] for it in recorded}
+    text = header.hook
+    read_hooks(fleet)
+    has_another = [
+        board
+        for board in fleet.working
+        if board.hook and board.hook.sha256 != ran.get(board.id, board.hook.sha256)
+    ]
+    if text is None and has_another:
+        if any(ran.values()):
+            raise InputError(
+                f"{has_another[0]} does not run the hook that it ran before, and the record has "
+                "only its hash. Put that hook back with `ssf flash --hook`."
+            )
+        text = ""
+    prepare_hooks(fleet, text, header.plan.implementation, progress)
 
 
 def _reopened(record: Record, folder: Path, *more: EndEntry) -> Recorder:

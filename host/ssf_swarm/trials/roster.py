@@ -22,7 +22,9 @@ _REMEMBERED_TRIALS = 12  # How many recent trials are searched for a board that 
 
 class Roster:
     def __init__(self, fleet: Fleet, recorder: Recorder) -> None:
-        self._fleet, self._recorder, self._plan = fleet, recorder, recorder.header.plan
+        self._fleet = fleet
+        self._recorder = recorder
+        self._plan = recorder.header.plan
         self.boards = members(fleet, self._plan)
         """The boards still asked to run, whether or not they answer at the moment."""
         self.trial = 0
@@ -106,10 +108,17 @@ class Roster:
                 board, "rebooted", f"no board heard {board}, so it was restarted."
             )
 
+    def restart_hooks(self, ids: list[str]) -> None:
+        """Restart these boards, which have dropped their hook, so that later trials can count."""
+        if boards := [board for board in self.boards if board.id in ids and board.ok]:
+            for board in restart(self._fleet, boards):
+                self._boots.pop(board, None)
+
     def check_quorum(self) -> None:
         """Raise if, after faults, under two boards remain or the correct sources are outvoted."""
         check_plurality(self._fleet, self._plan)
-        plan, left = self._plan, {board.id for board in self.boards if board.ok}
+        plan = self._plan
+        left = {board.id for board in self.boards if board.ok}
         prefer = [p for id, p in zip(plan.boards, plan.preferences, strict=True) if id in left]
         outvoted = plan.to_reach is None and prefer.count(plan.correct) <= prefer.count(
             1 - plan.correct

@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -25,20 +25,20 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.protocols.task import set_up
-from ssf_swarm.records.header import Header
+from ssf_swarm.records.header import Header, Origin
 from ssf_swarm.records.journal import EndEntry, Times
 from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import write_table
 from ssf_swarm.records.writer import Recorder
 from ssf_swarm.signals import interruptible, shielded
 from ssf_swarm.snapshot import Watch
-from ssf_swarm.theory.problem import check_choice, check_range, part_filled
+from ssf_swarm.theory.problem import part_filled
 
 from .batch_loop import BatchLoop
+from .hooks import check_hooks, read_hooks
 from .layout import lay_out
-from .upload import NOT_CALIBRATED, check_plurality, members, upload
-
-MAX_TRIALS = 100_000
+from .settings import RunSettings
+from .upload import NOT_CALIBRATED, check_plurality, configure, members
 
 _log = Log(__name__)
 
@@ -70,34 +70,52 @@ def run(
     repeated. On Ctrl-C or a failure, the boards are stopped and the record is closed before the
     exception propagates.
     """
-    replan = replan or ("never" if plan.holds_m else "auto")
-    protocol, start = set_up(plan.rules, start)
-    if protocol.name != plan.rules.name:
+    protocol, start = set_up(plan.implementation, start)
+    if protocol.name != plan.implementation.name:
         raise InputError(f"this start is for {protocol.name}. Give `plan` the same start.")
-    check_run(plan.rules, start, trials, seed, replan, out)
-    lay_out(plan, start, seed)
-    folder = None if out is None else Path(out)
+    settings = RunSettings(
+        trials=trials,
+        replan=replan or ("never" if plan.holds_m else "auto"),
+        seed=seed,
+        out=None if out is None else str(out),
+        note=note,
+    )
+    origin = Origin(command=command, experiment=experiment, hook=hook)
+    return run_trials(fleet, plan, start, settings, origin, progress, watch)
+
+
+def run_trials(
+    fleet: Fleet,
+    plan: Plan,
+    start: Start,
+    settings: RunSettings,
+    origin: Origin,
+    progress: Progress,
+    watch: Watch | None,
+) -> Record:
+    protocol = plan.implementation
+    check_run(protocol, start, settings.out)
+    lay_out(plan, start, settings.seed)
+    folder = None if settings.out is None else Path(settings.out)
     with interruptible(), host_log(folder):
         plan, warnings = preflight(fleet, plan, start)
         is_plain = isinstance(start, str) and plan.to_reach is None and not protocol.is_extended
         header = Header(
+            **origin.model_dump(exclude={"files": {"__all__": {"text"}}}),
             # Format 2 where it suffices, so that earlier releases can read the record.
             format=2 if is_plain else 3,
-            hook=hook,
             kind=fleet.kind,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
             | {"python": platform.python_version()},
-            command=command,
-            experiment=experiment,
-            note=note,
-            seed=seed,
+            note=settings.note,
+            seed=settings.seed,
             start=start,
-            trials=trials,
+            trials=settings.trials,
             duration_s=plan.duration_s(start),
             boards=[board.summary() for board in fleet.boards],
             plan=plan,
-            replan=replan,
+            replan=settings.replan or "auto",
             trace=fleet.trace,
             warnings=warnings,
         )
@@ -109,12 +127,7 @@ def run(
         return record
 
 
-def check_run(
-    protocol: Protocol, start: Start, trials: int, seed: int, replan: Replan, out: str | Path | None
-) -> None:
-    check_choice("replan", replan, Replan)
-    check_range("trials", trials, 1, MAX_TRIALS)
-    check_range("seed", seed, 0, 2**63)
+def check_run(protocol: Protocol, start: Start, out: str | None) -> None:
     if part_filled(start) and not protocol.starts_alone:
         raise InputError(
             f"{protocol.title} is not self-stabilizing: on boards it starts clean or wrong."
@@ -129,6 +142,8 @@ def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     check_settings(boards, plan.calibration.options.settings())
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     check_plurality(fleet, plan)
+    read_hooks(fleet)
+    check_hooks(boards, plan.implementation)
     if old := legacy.among([board for board in boards if board.ok]):
         if plan.disturbances:
             error = too_old("for disturbances")
@@ -138,7 +153,8 @@ def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     # Upload before the first batch in two cases. A protocol file takes too long to send in the
     # connection that sets the start time, and early 0.1.0 firmware may refuse the plan.
     if plan.protocol_source or old:
-        upload(fleet, plan)
+        fleet.each(lambda board: configure(board, plan), boards)
+        check_plurality(fleet, plan)
     strangers = find_strangers(fleet, plan.calibration.options, boards)
     warnings = [stranger_warning(stranger) for stranger in strangers]
     warnings += filter(None, [plan.calibration.tuning])
@@ -164,16 +180,20 @@ def run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
             loop.fetch_finished()
         raise
     finally:
-        session, fleet.session = fleet.session, Session(fleet.clock.now())
-        total, spent = (
-            fleet.clock.now() - session.began,
-            (session.calibrating_s, loop.trials_s),
+        session = fleet.session
+        fleet.session = Session(fleet.clock.now())
+        total_s = fleet.clock.now() - session.began
+        times = Times(
+            calibrating=round(session.calibrating_s, 3),
+            trials=round(loop.trials_s, 3),
+            control=round(max(0, total_s - (session.calibrating_s + loop.trials_s)), 3),
+            total=round(total_s, 3),
         )
-        seconds = [round(part, 3) for part in (*spent, max(0, total - sum(spent)), total)]
         # After a failure, ignore write errors here. The disk may be what failed, and a second error
         # would hide the first.
-        with shielded(), suppress(*(() if reason == "done" else (SwarmError,))):
-            recorder.add(Times(**dict(zip(Times.model_fields, seconds, strict=True))))
+        write_errors = nullcontext() if reason == "done" else suppress(SwarmError)
+        with shielded(), write_errors:
+            recorder.add(times)
             recorder.add(EndEntry(reason=reason))
             recorder.close()
 
@@ -181,5 +201,5 @@ def run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
 def _most_updates(plan: Plan, start: Start) -> float:
     """The most updates in one trial: those of the board that samples fastest, plus 5%."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
-    samples = frames * plan.remedy.samples_per_frame(plan.calibration).max()
+    samples = frames * plan.artificial_noise.samples_per_frame(plan.calibration).max()
     return float(1.05 * samples / plan.m + 1)

@@ -27,20 +27,24 @@ class SnapshotSource:
         watch: Watch | None,
         statuses: Mapping[Board, Status],
     ) -> None:
-        self._fleet, self._recorder, self._watch = fleet, recorder, watch
+        self._fleet = fleet
+        self._recorder = recorder
+        self._watch = watch
         self._statuses = statuses
         self._placed = -1
         self.follow(recorder.header.plan)
 
     def follow(self, plan: Plan) -> None:
-        self._plan, self._course = plan, plan.course
+        self._plan = plan
+        self._course = plan.epochs
         links = plan.calibration.heard.round(2).tolist() if self._watch else []
         self._backdrop = backdrop_of(
             self._fleet, _describe_plan(plan), self._recorder.header.trials, links
         )
 
     def look(self, trial: int, time_s: float, batches: Mapping[Board, Batch]) -> None:
-        fleet, plan = self._fleet, self._plan
+        fleet = self._fleet
+        plan = self._plan
         seen = fleet.positions()
         # Record the positions of moving robots every time, and those of still ones once a trial.
         if seen and (plan.calibration.moving or self._placed != trial):
@@ -92,7 +96,9 @@ def _health(status: Status | None) -> str:
     counts = {"late slots": status.late_slots, "overflows": status.overflows}
     counts["radio restarts"] = status.radio_restarts
     words = [status.last_exception or "ok", *(f"{n} {name}" for name, n in counts.items() if n)]
-    return ", ".join(words + [f"{status.battery_mv / 1000:.2f} V"] * (status.battery_mv >= 0))
+    if status.battery_mv >= 0:
+        words.append(f"{status.battery_mv / 1000:.2f} V")
+    return ", ".join(words)
 
 
 def _blink(fleet: Fleet, id: str) -> None:
@@ -107,4 +113,4 @@ def _blink(fleet: Fleet, id: str) -> None:
 
 def _describe_plan(plan: Plan) -> str:
     noise = "no P" if plan.artificial == "none" else f"a {plan.artificial} P for each {plan.per}"
-    return f"{plan.rules.title}, m = {plan.m}, {noise}"
+    return f"{plan.implementation.title}, m = {plan.m}, {noise}"

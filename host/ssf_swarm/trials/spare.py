@@ -18,7 +18,9 @@ def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
     and gets the P of the swarm's mean channel, since its own channel was never measured.
     """
     if plan.schedule:
-        raise InputError(f"{plan.rules.title} needs a start that all boards share. Use `ssf run`.")
+        raise InputError(
+            f"{plan.implementation.title} needs a start that all boards share. Use `ssf run`."
+        )
     boards = fleet.require(1)
     configuration.check_settings(boards, plan.calibration.options.settings())
     for board in (board for board in boards if board.id in plan.ignored):
@@ -26,9 +28,11 @@ def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
 
     def join(board: Board) -> Script[None]:
         id = str(board.id)
-        yield from configuration.configure(board, plan.rules, lambda *led: _settings(plan, id, led))
+        yield from configuration.configure(
+            board, plan.implementation, lambda *led: _settings(plan, id, led)
+        )
         yield from commands.start(fleet.clock.now(), 0)
-        yield from configuration.check_no_fault(plan.rules)
+        yield from configuration.check_no_fault(plan.implementation)
 
     return list(fleet.starting(join, boards))
 

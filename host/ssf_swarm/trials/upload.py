@@ -13,6 +13,8 @@ from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import leave_out
 from ssf_swarm.planning.plan import Plan
 
+from .hooks import check_hooks, read_hooks
+
 NOT_CALIBRATED = "is not in the calibration."
 
 
@@ -23,12 +25,14 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     """
     check_settings(members(fleet, plan), plan.calibration.options.settings())
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
+    read_hooks(fleet)
+    check_hooks(members(fleet, plan), plan.implementation)
     done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
     check_plurality(fleet, plan)
 
     def set_off(_: Board) -> Script[None]:
         yield from commands.start(fleet.clock.now(), 0)
-        yield from configuration.check_no_fault(plan.rules)
+        yield from configuration.check_no_fault(plan.implementation)
 
     if start and plan.schedule is None:  # SF needs all boards to start at one moment.
         done = list(fleet.starting(set_off, done))
@@ -36,7 +40,9 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
 
 
 def configure(board: Board, plan: Plan) -> Script[None]:
-    yield from configuration.configure(board, plan.rules, partial(plan.settings, str(board.id)))
+    yield from configuration.configure(
+        board, plan.implementation, partial(plan.settings, str(board.id))
+    )
 
 
 def members(fleet: Fleet, plan: Plan) -> list[Board]:
@@ -63,7 +69,7 @@ def matched(fleet: Fleet, calibration: Calibration) -> Calibration:
 def check_plurality(fleet: Fleet, plan: Plan) -> None:
     """Raise unless, in every epoch, most of the working sources prefer the correct opinion."""
     working = {board.id for board in fleet.require(2)}
-    for number, epoch in enumerate(plan.course if plan.to_reach is None else ()):
+    for number, epoch in enumerate(plan.epochs if plan.to_reach is None else ()):
         roles = zip(plan.boards, epoch.preferences, epoch.on_air, strict=True)
         left = [prefers for board, prefers, on_air in roles if on_air and board in working]
         when = f" after the disturbance at {epoch.from_s:g} s" if number else ""

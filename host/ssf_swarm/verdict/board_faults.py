@@ -40,7 +40,8 @@ _FAULTS = {
 
 def sample_checks(record: Record, trials: list[int]) -> list[Check]:
     """Test each board's share of each symbol, and its likeness to each known fault."""
-    plan, plans = record.plan, record.plans
+    plan = record.plan
+    plans = record.plans
     faults = list(_FAULTS.values())[: 1 + plan.d // 2]
     names = [f"share of {symbol:0{plan.d // 2}b}" for symbol in range(plan.d)] + faults
     sums = np.array(
@@ -88,7 +89,8 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
     for check in checks:
         if check.failed and check.board:
             failed[check.board].append(check)
-    known, unknown = [], []
+    known = []
+    unknown = []
     for board, own in failed.items():
         fitting = [c for c in own if c.name in _FAULTS.values() and _FITS[0] < c.effect < _FITS[1]]
         if fitting:
@@ -114,8 +116,10 @@ def _weighted_sums(stretch: Stretch, plan: Plan) -> Floats:
     The weights pick out one symbol, or are a fault's log-likelihood ratios. Dividing by the scale
     gives a share or a likeness.
     """
-    d, own = plan.d, plan.calibration.own_noise[:, None]
-    n, symbols = len(plan.boards), np.arange(d)
+    d = plan.d
+    own = plan.calibration.own_noise[:, None]
+    n = len(plan.boards)
+    symbols = np.arange(d)
     shown = stretch.shown[:, :d] / np.maximum(stretch.shown.sum(axis=1, keepdims=True), 1)
     read = stretch.read.reshape(n, -1, d).sum(axis=1)
     frames = np.stack([stretch.whole, stretch.half])
@@ -124,7 +128,7 @@ def _weighted_sums(stretch: Stretch, plan: Plan) -> Floats:
     def chances(flips: int, with_p: bool = True) -> Floats:
         """The chance of each sample, by whole or half frame, receiver, sender and symbol."""
         channel = erasures.reads(whole, 1 - whole, own[:, :, np.arange(4) ^ flips], d)
-        seen = plan.remedy.after(channel) if with_p else channel
+        seen = plan.artificial_noise.after(channel) if with_p else channel
         return np.asarray(np.einsum("js,kijsr->kijr", shown, seen))
 
     def counts(chance: Floats) -> Floats:
@@ -195,12 +199,14 @@ class _Lapse:
 
 def _disobeyed(record: Record, stretches: list[Stretch]) -> Iterator[_Lapse]:
     """Yield each stretch in which a board's frames did not fit its role, or its silence."""
-    plan, course = record.plan, record.plan.course
+    plan = record.plan
+    epochs = record.plan.epochs
     for stretch in stretches:
-        epoch = next(each for each in course[::-1] if each.from_s <= stretch.from_s + 1e-6)
+        epoch = next(each for each in epochs[::-1] if each.from_s <= stretch.from_s + 1e-6)
         long_enough = stretch.seconds > 3 * _EDGE_FRAMES * plan.calibration.frame_s
         for i in np.flatnonzero(stretch.counted).tolist():
-            shown, allowed = stretch.shown[i], plan.rules.displays(epoch.preferences[i])
+            shown = stretch.shown[i]
+            allowed = plan.implementation.displays(epoch.preferences[i])
             fault: tuple[str, ...] | None
             if not epoch.on_air[i]:
                 fault = ("silence",) if shown.sum() > _EDGE_FRAMES else None
@@ -222,7 +228,7 @@ def _uncorrupted(record: Record) -> Iterator[_Lapse]:
     """Yield each trial and board with fewer logged overwrites than `corrupt` disturbances."""
     history = record.history
     due = np.zeros(len(record.plan.boards))
-    for epoch in history.course:
+    for epoch in history.conditions:
         due[list(epoch.corrupted)] += 1
     short = history.present & (history.total(history.events["window"] == OVERWRITTEN) < due)
     for trial, board in np.argwhere(short).tolist():
@@ -233,7 +239,7 @@ def _broken_rules(record: Record) -> list[tuple[int, str]]:
     """(board, fault) for boards whose opinion or weak opinion contradicts their own counts."""
     events = record.history.events[record.history.events["window"] != OVERWRITTEN]
     found = []
-    for held, lead in record.plan.rules.leads(events["counts"], events["window"]).items():
+    for held, lead in record.plan.implementation.leads(events["counts"], events["window"]).items():
         wrong = (lead != 0) & (events[held] != (lead > 0))
         what = f"sets its {held.replace('weak', 'weak opinion')} against its own counts"
         found += [(board, what) for board in np.unique(events["board"][wrong]).tolist()]

@@ -82,7 +82,9 @@ def compare(record: Record) -> Verdict:
 
     A protocol file is run for the reference only if the record is `trusted`.
     """
-    usable, skip_reason, notes = _usable_trials(record), None, shadowed(record)
+    usable = _usable_trials(record)
+    skip_reason = None
+    notes = shadowed(record)
     try:
         record, overruled = as_the_hooks_had_it(record)
         if overruled:
@@ -91,13 +93,11 @@ def compare(record: Record) -> Verdict:
                 "reference was given those."
             )
     except InputError:
-        skip_reason, usable = (
-            "their hooks left no opinion with a plurality of sources",
-            usable & False,
-        )
+        skip_reason = "their hooks left no opinion with a plurality of sources"
+        usable = usable & False
     judge = _by_their_own_channels if record.stretches else by_the_calibration
     hooked = "read_sensor" in (record.header.hook or "")
-    if record.plan.rules.reads_sensor and not record.plan.sensor:
+    if record.plan.implementation.reads_sensor and not record.plan.sensor:
         whose = "the hook's sensor" if hooked else "their sensors"
         skip_reason = f"it needs the chances of {whose}. Give them as `sensor`"
     if record.plan.protocol_source is not None and not record.trusted:
@@ -105,25 +105,30 @@ def compare(record: Record) -> Verdict:
     try:
         found = judge(record, usable, skip_reason is None)
     except InputError as error:
-        found, skip_reason = judge(record, usable, False), f"it failed at {str(error).rstrip('.')}"
+        found = judge(record, usable, False)
+        skip_reason = f"it failed at {str(error).rstrip('.')}"
     faults = miswired(record.plan) + found.causes
-    count, kind = int(usable.sum()), record.header.kind
+    count = int(usable.sum())
+    kind = record.header.kind
     more = _more_trials(found.comparisons, count)
     boards = f"The {kind} boards" if kind != "hardware" else "The boards"
-    trials = f"{count} trial{'s' * (count != 1)}"
+    trials = f"{count} trial{'s' if count != 1 else ''}"
     verdict: Any = "inconclusive"
     if faults:
-        verdict, more = "inconsistent", None
+        verdict = "inconsistent"
+        more = None
         sentence = f"{boards} did not behave as the reference does: "
         sentence += "; ".join(cause.text for cause in faults) + "."
     elif skip_reason:
-        sentence, more = f"{boards} were not held against the reference: {skip_reason}.", None
+        sentence = f"{boards} were not held against the reference: {skip_reason}."
+        more = None
     elif more is None:
         sentence = f"{boards} cannot be judged on so rough a calibration: calibrate for longer."
     elif more:
         sentence = f"{boards} cannot be judged on {trials}: about {more} more are needed."
     else:
-        verdict, more = "consistent", None
+        verdict = "consistent"
+        more = None
         channel = "channel that each trial had" if record.stretches else "calibrated channel"
         sentence = f"{boards} behaved as the reference does on the {channel}, in {trials}."
     sentence = with_names(" ".join([sentence, *notes]), record.plan.calibration.names)
@@ -143,8 +148,12 @@ def compare(record: Record) -> Verdict:
 
 def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Findings:
     """Judge each trial on its own link counts. `runs` says whether the reference may be run."""
-    plan, trials, moved = record.plan, np.flatnonzero(usable).tolist(), drift(record)
-    reference, comparisons, of_boards = no_trials(record), [], []
+    plan = record.plan
+    trials = np.flatnonzero(usable).tolist()
+    moved = drift(record)
+    reference = no_trials(record)
+    comparisons = []
+    of_boards = []
     if runs and trials:
         chosen, reference = replicas.on_their_own_channels(record, trials)
     if len(trials) >= MIN_TRIALS_TO_REJECT:

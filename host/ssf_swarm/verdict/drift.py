@@ -54,7 +54,8 @@ def drift(record: Record) -> Drift:
 
 
 def _drift_from(calibration: Calibration, trials: list[list[Stretch]]) -> Drift:
-    boards, slots = calibration.boards, calibration.options.slots_per_frame
+    boards = calibration.boards
+    slots = calibration.options.slots_per_frame
     if len(trials) < 2:
         return Drift("unknown", "Not checked: that takes two trials.")
     size = -(-len(trials) // _MOST_POINTS)
@@ -63,11 +64,14 @@ def _drift_from(calibration: Calibration, trials: list[list[Stretch]]) -> Drift:
     ]
     points = [sum(news[at : at + size]) for at in range(0, len(trials), size)]
     series = np.array([calibration.packets(), *points], float).swapaxes(0, 1)
+    if calibration.of_larger_swarm:  # It had more collisions, so only the trials are compared.
+        series[:, 0] = 0
     seconds = np.mean([part.seconds for parts in trials for part in parts])
     allowance = _ALLOWANCE + calibration.frame_s / 4 / float(seconds)
 
     links = series.reshape(2, len(points) + 1, -1)
-    senders, receivers = series.sum(axis=2), series.sum(axis=3)
+    senders = series.sum(axis=2)
+    receivers = series.sum(axis=3)
     of_senders = _scatter(senders)
     levels = {
         "the link from {1} to {0}": (links, float(np.clip(_scatter(links), *_LINK_SCATTER))),
@@ -89,8 +93,12 @@ def _drift_from(calibration: Calibration, trials: list[list[Stretch]]) -> Drift:
         if p_value < _ALPHA:
             said = f"{part:.0%} of packets at one time and {rest:.0%} over the rest"
             return Drift("drifted", f"{where.capitalize()} delivered {said}.")
-    before, during = swarm[0, 0, 0] / max(1, swarm[1, 0, 0]), swarm[:, 1:, 0].sum(axis=1)
-    said = f"{before:.1%} of packets in the calibration and {during[0] / max(1, during[1]):.1%}"
+    before = swarm[0, 0, 0] / max(1, swarm[1, 0, 0])
+    during = swarm[:, 1:, 0].sum(axis=1)
+    in_trials = f"{during[0] / max(1, during[1]):.1%}"
+    said = f"{before:.1%} of packets in the calibration and {in_trials}"
+    if calibration.of_larger_swarm:
+        said = f"{in_trials} of packets"
     return Drift("steady", f"The links delivered {said} in the trials.")
 
 

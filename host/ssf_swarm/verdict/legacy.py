@@ -37,7 +37,8 @@ _FITS = 0.4
 
 def by_the_calibration(record: Record, usable: np.ndarray, runs: bool) -> Findings:
     """Judge the `usable` trials on the calibrated channel. `runs` allows running the reference."""
-    plan, history = record.plan, record.history.only(usable)
+    plan = record.plan
+    history = record.history.only(usable)
     present = history.present[0] if history.trials else np.ones(len(plan.boards), bool)
     reference = replicas.on_the_calibration(record, present) if runs else no_trials(record)
     comparisons = []
@@ -61,7 +62,9 @@ def _against_plausible(
 
 
 def _of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
-    events, protocol, frame_s = history.events, plan.rules, plan.calibration.frame_s
+    events = history.events
+    protocol = plan.implementation
+    frame_s = plan.calibration.frame_s
     counts = events["counts"] * protocol.votes(events["window"])[:, None]
     shares = {
         each.label: ratio(history.total(counts[:, each.column]), history.total(counts.sum(axis=1)))
@@ -82,10 +85,12 @@ def _of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
 def _compare(
     name: str, board: str | None, allowance: tuple[float, float], ours: Floats, groups: Floats
 ) -> Comparison | None:
-    ours, groups = ours[~np.isnan(ours)], groups[~np.isnan(groups).any(axis=1)]
+    ours = ours[~np.isnan(ours)]
+    groups = groups[~np.isnan(groups).any(axis=1)]
     if len(ours) < 2 or len(groups) < 2:
         return None
-    expected, within = float(groups.mean()), float(groups.var(axis=1, ddof=1).mean())
+    expected = float(groups.mean())
+    within = float(groups.var(axis=1, ddof=1).mean())
     of_means = float(groups.mean(axis=1).var(ddof=1))
     fixed = max(0.0, of_means - within / groups.shape[1]) + of_means / len(groups)
     # Take the larger of the reference's variance and the boards'. A rare bad trial skews a mean
@@ -99,7 +104,8 @@ def drift_checks(before: Calibration, after: Calibration | None) -> list[Check]:
     if after is None or before.moving or not set(after.boards) <= set(before.boards):
         return []
     pair = (after, before.only(after.boards))
-    samples, offered = [c.samples for c in pair], [c.offered for c in pair]
+    samples = [c.samples for c in pair]
+    offered = [c.offered for c in pair]
     misread = [c.samples - np.einsum("ijss->ij", c.counts) for c in pair]
 
     def check(name: str, board: str | None, where: Any, allowance: float) -> list[Check]:
@@ -186,24 +192,28 @@ def _gone(check: Check, plan: Plan) -> Cause | None:
 
 def _misreading(history: History, plan: Plan, i: int) -> str | None:
     """Which known fault, if any, would give this board's counts."""
-    events, d = history.events, plan.d
-    counted = events[plan.rules.votes(events["window"])]
+    events = history.events
+    d = plan.d
+    counted = events[plan.implementation.votes(events["window"])]
     seen = counted["counts"][counted["board"] == i].sum(axis=0)
     if not seen.any():
         return None
-    channel, level = plan.calibration.reads(d), float(plan.remedy.delta_prime.mean())
+    channel = plan.calibration.reads(d)
+    level = float(plan.artificial_noise.delta_prime.mean())
     symbols = np.arange(d)
     faults = {
-        None: plan.remedy.after(channel),
+        None: plan.artificial_noise.after(channel),
         "does not apply P": channel,
-        "reads the value bit inverted": plan.remedy.after(channel[..., symbols ^ 1]),
+        "reads the value bit inverted": plan.artificial_noise.after(channel[..., symbols ^ 1]),
     }
     if d == 4:
-        faults["reads the tag bit inverted"] = plan.remedy.after(channel[..., symbols ^ 2])
+        faults["reads the tag bit inverted"] = plan.artificial_noise.after(
+            channel[..., symbols ^ 2]
+        )
     others = counted["counts"][counted["board"] != i].sum(axis=0)
 
     def distance(links: Floats) -> float:
-        counts = plan.rules.vote_counts(links, plan.preferences, others, level)
+        counts = plan.implementation.vote_counts(links, plan.preferences, others, level)
         shares = counts / max(counts.sum(), 1e-12)
         return float(np.abs(np.sqrt(shares) - np.sqrt(seen / seen.sum())) @ weights)
 

@@ -26,8 +26,9 @@ TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
 
 
 def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
-    protocol, frame_s = plan.rules, plan.calibration.frame_s
-    for number, (epoch, part) in enumerate(zip(plan.course, history.epochs, strict=True)):
+    protocol = plan.implementation
+    frame_s = plan.calibration.frame_s
+    for number, (epoch, part) in enumerate(zip(plan.epochs, history.epochs, strict=True)):
         after = f", after {epoch.from_s:g} s" if number else ""
         if protocol.has_weak:
             votes = protocol.votes(part.events["window"])
@@ -38,10 +39,11 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
         yield TIME + after, None, (frame_s, TIME_ALLOWANCE), np.minimum(part.seconds, part.ends_s)
 
     first = history.epochs[0]
-    window, counts = first.events["window"], first.events["counts"]
+    window = first.events["window"]
+    counts = first.events["counts"]
     # Shares that depend on opinions are allowed half a frame's samples more, because a new opinion
     # is heard with a delay.
-    half_frame = plan.remedy.samples_per_frame(plan.calibration).mean() / 2
+    half_frame = plan.artificial_noise.samples_per_frame(plan.calibration).mean() / 2
     loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):
         chosen = window == number
@@ -57,16 +59,16 @@ def over_time(history: History, plan: Plan) -> Iterator[Measure]:
     times_s = (np.arange(_MOMENTS) + 0.5) / _MOMENTS * history.duration_s
     during = times_s < history.ends_s[:, None]
     right = ratio((history.share_correct(times_s) * during).sum(axis=1), during.sum(axis=1))
-    late = plan.calibration.frame_s * len(plan.course) / history.ends_s.mean()
+    late = plan.calibration.frame_s * len(plan.epochs) / history.ends_s.mean()
     yield RIGHT, None, (_OPINION_ALLOWANCE + late, TIME_ALLOWANCE), right
 
 
 def of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
     """Each logged variable at a trial's end, as a multiple of its mean size over all boards."""
-    if not plan.rules.logged:
+    if not plan.implementation.logged:
         return
     last = np.where(history.present[..., None], history.last("logged"), 0.0)
-    for column, name in enumerate(plan.rules.logged):
+    for column, name in enumerate(plan.implementation.logged):
         values = last[..., column]
         usual = np.abs(values).sum(axis=1) / history.present.sum(axis=1).clip(1)
         for at, board in enumerate(plan.boards):

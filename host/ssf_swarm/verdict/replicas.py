@@ -27,16 +27,17 @@ _LEAST_EACH = 4  # replicas of each trial
 
 def on_the_calibration(record: Record, present: np.ndarray) -> History:
     """Simulate the first plan on `CHANNELS` drawn channels. Trials are grouped by channel."""
-    plan, rng = record.plan, np.random.default_rng(0)
+    plan = record.plan
+    rng = np.random.default_rng(0)
     setting = _setting(record, plan, record.header.duration_s, record.update_gap_s)
-    setting = replace(setting, swing=plan.calibration.swing)
-    channels = plan.remedy.after(plan.calibration.plausible(CHANNELS, plan.d, rng))
+    setting = replace(setting, shared_loss_variance=plan.calibration.shared_loss_variance)
+    channels = plan.artificial_noise.after(plan.calibration.plausible(CHANNELS, plan.d, rng))
     channels[:, :, ~present] = 0
     each = int(np.clip(_BUDGET / _draws(plan, setting.duration_s) / CHANNELS, *_CHANNEL_TRIALS))
     stretches = (
-        (e.from_s, channels * np.outer(e.mask, e.mask)[..., None, None]) for e in plan.course
+        (e.from_s, channels * np.outer(e.mask, e.mask)[..., None, None]) for e in plan.epochs
     )
-    reference = measured.run(plan.rules.swarm(setting, CHANNELS * each, rng), stretches)
+    reference = measured.run(plan.implementation.swarm(setting, CHANNELS * each, rng), stretches)
     return replace(reference, present=reference.present & present)
 
 
@@ -46,7 +47,7 @@ def doubtful_latencies(plan: Plan) -> tuple[float, ...]:
     The latency is the time from a sender's choice of a symbol until receivers count it. It depends
     on the chip and on each board's phase, and no board reports it.
     """
-    frames = plan.m / plan.remedy.samples_per_frame(plan.calibration).mean().clip(1e-9)
+    frames = plan.m / plan.artificial_noise.samples_per_frame(plan.calibration).mean().clip(1e-9)
     return (0.0, 1.0) if frames < _SHORT_WINDOW_FRAMES else ()
 
 
@@ -62,14 +63,16 @@ def on_their_own_channels(
     replicas = int(np.clip(_BUDGET / _draws(record.plan, mean_s), *_REPLICAS))
     count = min(len(trials), replicas // _LEAST_EACH)
     chosen = [trials[at] for at in np.linspace(0, len(trials) - 1, count).round().astype(int)]
-    rng, parts = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    parts = []
     for (number, _), alike in groupby(chosen, lambda trial: _plan_and_cuts(record, trial)):
-        plan, group = record.plans[number], list(alike)
+        plan = record.plans[number]
+        group = list(alike)
         about = record.trials[group[0]]
         setting = _setting(record, plan, about.duration_s, about.update_gap_s)
         if latency_frames is not None:
             setting = replace(setting, latency_frames=latency_frames)
-        swarm = plan.rules.swarm(setting, len(group) * (replicas // count), rng)
+        swarm = plan.implementation.swarm(setting, len(group) * (replicas // count), rng)
         parts.append(measured.run(swarm, _stretches(record, plan, group)))
     reference = joined(parts)
     return chosen, replace(reference, present=reference.present & record.history.present[chosen[0]])
@@ -83,7 +86,7 @@ def _stretches(record: Record, plan: Plan, trials: list[int]) -> Iterator[tuple[
     own = plan.calibration.own_noise
     for parts in zip(*(record.stretches[trial] for trial in trials), strict=True):
         channels = np.array([part.channel(own, plan.d) for part in parts])
-        yield parts[0].from_s, plan.remedy.after(channels)
+        yield parts[0].from_s, plan.artificial_noise.after(channels)
 
 
 def _setting(record: Record, plan: Plan, duration_s: float, gap_s: float) -> measured.Setting:
@@ -96,7 +99,9 @@ def _draws(plan: Plan, duration_s: float) -> float:
     A user's protocol file costs 20 times as much, as its agents are Python objects. An m under 8
     also costs more, because updates are frequent.
     """
-    samples = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
-    return (
-        samples * (1 + 19 * (plan.protocol_source is not None)) * (1 + 30 * (plan.m < 8) / plan.m)
-    )
+    draws = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
+    if plan.protocol_source is not None:
+        draws *= 20
+    if plan.m < 8:
+        draws *= 1 + 30 / plan.m
+    return draws

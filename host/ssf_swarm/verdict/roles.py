@@ -5,7 +5,7 @@ from dataclasses import replace
 from ssf_node.settings import NOT_SOURCE
 from ssf_swarm.errors import InputError
 from ssf_swarm.records.record import Record
-from ssf_swarm.reference.course import epochs
+from ssf_swarm.reference.epochs import split_into_epochs
 
 
 def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
@@ -13,7 +13,8 @@ def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
 
     Raises InputError if those roles leave no opinion correct.
     """
-    plan, roles = record.plan, list(record.plan.preferences)
+    plan = record.plan
+    roles = list(record.plan.preferences)
     for at, id in enumerate(plan.boards):
         if (role := record.health.get(id, {}).get("role")) is not None:
             roles[at] = None if role >= NOT_SOURCE else role
@@ -29,11 +30,11 @@ def as_the_hooks_had_it(record: Record) -> tuple[Record, list[str]]:
         else step
         for step in plan.disturbances
     ]
-    course = tuple(epochs(roles, steps, plan.to_reach))
+    epochs = tuple(split_into_epochs(roles, steps, plan.to_reach))
     first, *later = (
         each.model_copy(update={"preferences": roles, "disturbances": steps})
         for each in record.plans
     )
-    history = replace(record.history, correct=course[0].correct, course=course)
+    history = replace(record.history, correct=epochs[0].correct, conditions=epochs)
     header = record.header.model_copy(update={"plan": first})
     return replace(record, header=header, later_plans=later, history=history), changed

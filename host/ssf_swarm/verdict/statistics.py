@@ -109,7 +109,8 @@ def _paired(
     known = ~np.isnan(ours) & (counts >= 2)
     if known.sum() < 2:
         return None
-    ours, means = ours[known], np.nanmean(groups[known], axis=1)
+    ours = ours[known]
+    means = np.nanmean(groups[known], axis=1)
     within = np.nanvar(groups[known], axis=1, ddof=1)
     per_trial = max(float(within.mean()), float((ours - means).var(ddof=1)))
     spread = (per_trial, float((within / counts[known]).mean()) / len(ours), len(ours), _FREEDOM)
@@ -127,7 +128,8 @@ def t_test(
     trials: int,
     freedom: int,
 ) -> Comparison:
-    error, effect = max(1e-9, (fixed + per_trial / trials) ** 0.5), observed - expected
+    error = max(1e-9, (fixed + per_trial / trials) ** 0.5)
+    effect = observed - expected
     excess = max(0.0, abs(effect) - allowance[0] - allowance[1] * abs(expected))
     reach = float(stdtrit(freedom, 1 - ALPHA / 2)) * error
     p_value = float(2 * stdtr(freedom, -excess / error))
@@ -140,7 +142,9 @@ def compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
 
     It is an exact binomial test, against the nearer end of the reference's confidence interval.
     """
-    wins, trials, expected = int(ours.sum()), len(ours), float(theirs.mean())
+    wins = int(ours.sum())
+    trials = len(ours)
+    expected = float(theirs.mean())
     effective = len(theirs) / 4  # Trials on one channel are correlated, so they count for less.
     low, high = clopper_pearson(expected * effective, effective)
     p_value = 2 * min(bdtr(wins, trials, low), bdtrc(wins - 1, trials, high))

@@ -7,6 +7,7 @@ from pydantic import Field
 from ssf_swarm.files.schema import Strict
 
 Share = Annotated[float, Field(ge=0, le=1)]
+Loss = Annotated[float, Field(ge=0, lt=1)]
 Metres = Annotated[float, Field(gt=0, le=10_000)]
 Slowness = Annotated[float, Field(ge=0, le=100)]
 Profile = Literal["esp32", "pico"]
@@ -75,7 +76,7 @@ class Faults(Strict):
 class Scene(Strict):
     """A room with fading and collisions, or, if `loss` is set, independent loss of packets."""
 
-    loss: Annotated[float, Field(ge=0, lt=1)] | None = None
+    loss: Loss | None = None
     size_m: tuple[Metres, Metres] = (4, 4)
     range_m: Metres = 8
     """The distance at which fading takes half of the packets."""

@@ -169,7 +169,8 @@ class MicroPythonSwarm(SimulatedSwarm):
         self._folder.cleanup()
 
     def _serve(self) -> None:
-        timeline, began = self.air.timeline, time.monotonic()
+        timeline = self.air.timeline
+        began = time.monotonic()
         while not self._closing.is_set():
             ready = self._selector.select(min(timeline.next_in_s(), 0.05))
             with timeline.lock:

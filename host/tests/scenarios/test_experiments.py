@@ -63,8 +63,8 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
     planned, rng = ssf.plan(channel), np.random.default_rng(1)
 
     def converged(plan):
-        channels = plan.remedy.after(plan.calibration.plausible(100, 4, rng))
-        swarm = plan.rules.swarm(plan.setting("wrong"), 3000, rng)
+        channels = plan.artificial_noise.after(plan.calibration.plausible(100, 4, rng))
+        swarm = plan.implementation.swarm(plan.setting("wrong"), 3000, rng)
         return measured.run(swarm, [(0, channels)]).converged.mean()
 
     assert converged(planned) > 0.985 > converged(planned.model_copy(update={"m": planned.m // 3}))
@@ -74,7 +74,7 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
 
 def test_the_papers_p_works_and_costs_far_more(channel):
     paper, tight = ssf.plan(channel, artificial="paper"), ssf.plan(channel)
-    assert paper.m > 30 * tight.m and paper.remedy.delta_prime.min() > 0.22
+    assert paper.m > 30 * tight.m and paper.artificial_noise.delta_prime.min() > 0.22
     with ssf.connect("virtual:8", loss=0.2) as fleet:
         assert ssf.run(fleet, paper, start="wrong").converged == 1
 

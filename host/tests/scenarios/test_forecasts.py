@@ -96,7 +96,7 @@ def test_sf_allows_for_samples_that_all_boards_misread_together(allowed_for, mon
     plan = ssf.plan(channel, protocol="sf")
     # With a shared variance of 1/4, a fifth of each sender's packets are lost to all, and half of
     # those are misread. A trial is lost if chance gives the wrong side more than the source's lead.
-    frames = round(seconds_for(plan.m, channel, plan.remedy) / channel.frame_s)
+    frames = round(seconds_for(plan.m, channel, plan.artificial_noise) / channel.frame_s)
     lost = np.random.default_rng(0).binomial(12 * frames, 0.2, (2, 10_000))
     outvoted = (lost[0] - lost[1]) / 2 > 0.8 * frames
     assert (outvoted.mean() < 0.01) == allowed_for, outvoted.mean()

@@ -14,8 +14,9 @@ import ssf_swarm as ssf
 from ssf_node.modes import IDLE
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.files.output import Journal
-from ssf_swarm.sweeps.folder import load_sweep_result
-from ssf_swarm.sweeps.intervals import ESTIMATED, combined, moments
+from ssf_swarm.sweeps.columns import Outcome, sample_of
+from ssf_swarm.sweeps.intervals import ESTIMATED, estimated, moments
+from ssf_swarm.sweeps.result import load_sweep_result
 from ssf_swarm.trials import batch_loop
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
@@ -95,7 +96,7 @@ def test_a_run_that_is_killed_ten_times_ends_with_every_trial_once(by_air, monke
 
 
 @pytest.mark.parametrize("by_air", [False, True])
-def test_so_does_a_sweep(by_air, monkeypatch):
+def test_a_sweep_that_is_killed_ten_times_ends_with_every_trial_once(by_air, monkeypatch):
     swarm = ssf.VirtualSwarm(5, ssf.Scene(loss=0.1), key=KEY)
     found, kills = killed_again_and_again(swarm, by_air, study, 14, monkeypatch)
     assert kills == 10 and [row["trials"] for row in found.rows] == [6, 6]
@@ -215,23 +216,24 @@ def test_intervals_cover_the_long_run_value_only_if_they_allow_for_the_runs(over
     def one_run():
         good = rng.random(20) < 0.97
         seconds, shares = np.exp(rng.normal(rng.normal(0, 0.15), 0.1, 20))[good], 0.5 + good / 2
-        row = {"trials": 20, "m": 1, "success_rate": good.mean(), "opinion_correct": shares.mean()}
-        return row | {
-            "seconds_median": np.median(seconds),
-            "seconds": list(seconds),
-            "opinion_moments": moments(shares),
-        }
+        return Outcome(
+            trials=20,
+            success_rate=good.mean(),
+            opinion_correct=shares.mean(),
+            times=sample_of(seconds),
+            opinion_moments=moments(shares),
+        )
 
     for _ in range(200):
-        row = combined([one_run() for _ in range(3 if over_repeats else 1)])
+        row = estimated([one_run() for _ in range(3 if over_repeats else 1)])
         for name, value in zip(ESTIMATED, (0.97, 0.985, 1), strict=True):
             covered[name] += row[f"{name}_low"] <= value <= row[f"{name}_high"]
     assert (min(covered.values()) >= 180) == over_repeats, covered
 
 
 def test_a_repeat_with_no_trials_does_not_hide_the_results_of_another():
-    empty, whole = {"trials": 0, "success_rate": None}, {"trials": 10, "success_rate": 1.0}
-    assert combined([empty, whole])["converged"] == 10
+    empty, whole = Outcome(kind="virtual", trials=0), Outcome(trials=10, success_rate=1.0)
+    assert estimated([empty, whole])["converged"] == 10
 
 
 def test_a_lost_boards_id_is_read_back_as_text():

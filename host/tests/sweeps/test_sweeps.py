@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import ssf_swarm as ssf
-from ssf_swarm.sweeps.grid import load_sweep
+from ssf_swarm.sweeps.study import load_study
 from ssf_swarm.sweeps.worker import CODE
 
 pytestmark = pytest.mark.slow
@@ -220,4 +220,4 @@ def test_a_bad_sweep_is_refused_before_any_work(text, message):
 
 def test_the_shipped_sweeps_load():
     shipped = [*ROOT.glob("sweeps/*.toml"), ROOT / "examples" / "loss-sweep.toml"]
-    assert len(shipped) >= 9 and all(len(load_sweep(path)[2]) >= 4 for path in shipped)
+    assert len(shipped) >= 9 and all(len(load_study(path).points) >= 4 for path in shipped)

@@ -10,7 +10,6 @@ A file that could be read in two ways is refused, with an error that names the p
 
 import io
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -41,15 +40,6 @@ def read_matrix(path: str | Path) -> Floats:
     except InputError as error:
         message = str(error)
         raise InputError(message if str(path) in message else f"{path}: {message}") from error
-
-
-def matrix_in(file: Path, key: str, value: object) -> Any:
-    """The matrix under `key` in a TOML file, given inline or as a path relative to that file."""
-    try:
-        found = read_matrix(file.parent / value) if isinstance(value, str) else matrix_from(value)
-    except InputError as error:
-        raise InputError(f"{file}: `{key}`: {error}") from error
-    return found.tolist()
 
 
 def matrix_from(rows: object) -> Floats:

@@ -24,7 +24,8 @@ def split(text: str) -> list[Row] | None:
     arrays = [array for array in _arrays(code) if len(_rows(array)) > 1]
     if not arrays:
         return None
-    start, end = arrays[0][0].start(), arrays[0][-1].end()
+    start = arrays[0][0].start()
+    end = arrays[0][-1].end()
     first, last = (text.count("\n", 0, at) + 1 for at in (start, end))
     around = delimited.split(text[:start] + "\n" * (last - first) + text[end:])
     if len(arrays) > 1 or sum(row.numeric for row in around) > 1:

@@ -49,7 +49,8 @@ def _rejoin(tokens: list[str]) -> list[str]:
                 corner = [" ".join(tokens[:start])] if start else []
                 return [*corner, *labels, *rest]
     lead = list(takewhile(lambda token: not re.search(r"\d", token), tokens))
-    name, rest = " ".join(lead), tokens[len(lead) :]
+    name = " ".join(lead)
+    rest = tokens[len(lead) :]
     if len(rest) > 1 and all(map(is_number, rest[:2])) and only_names_axes(name):
         return [name, *rest]  # "True label 0 1"
     return tokens

@@ -81,7 +81,9 @@ def _read_list(rows: Any, notes: list[Row]) -> Floats:
 
 
 def _read_split(document: dict[str, Any], notes: list[Row]) -> Floats:
-    header, rows, index = document["columns"], document["data"], document.get("index")
+    header = document["columns"]
+    rows = document["data"]
+    index = document.get("index")
     if isinstance(index, list) and _all(list, rows):
         if len(index) != len(rows):
             raise InputError(f"`index` has {len(index)} labels, and `data` has {len(rows)} rows.")
@@ -108,7 +110,8 @@ def _read_mapping(mapping: dict[Any, Any], notes: list[Row]) -> Floats:
 
 def _either_way(rows: list[list[Any]], notes: list[Row]) -> Floats:
     """Read the outer keys as rows and, as pandas writes them, as columns. Refuse if ambiguous."""
-    found, errors = [], []
+    found = []
+    errors = []
     for reading in (rows, _columns(rows)):
         try:
             found.append(_read_list(reading, notes))

@@ -49,7 +49,8 @@ def orders(rows: list[str], columns: list[str], size: int) -> tuple[list[int], l
     )
     if all(map(_READ_BY_R.fullmatch, columns)) and rows == [str(at + 1) for at in natural]:
         rows = []  # These are an R data frame's row numbers, not symbols.
-    down, across = _numbers(rows), _numbers(columns)
+    down = _numbers(rows)
+    across = _numbers(columns)
     for labels, numbers in ((rows, down), (columns, across)):
         if labels and not numbers and all(re.fullmatch("[01]+", label) for label in labels):
             raise InputError(f"the labels {listed(labels)} do not name each symbol once.")
@@ -107,4 +108,4 @@ def _without_roles(label: str) -> str:
 
 
 def listed(labels: list[str]) -> str:
-    return ", ".join(label[:20] for label in labels[:8]) + ", …" * (len(labels) > 8)
+    return ", ".join(label[:20] for label in labels[:8]) + (", …" if len(labels) > 8 else "")

@@ -91,7 +91,9 @@ def _columns(header: Row | None, body: list[Row]) -> tuple[list[str], list[list[
     width = max(len(row.cells) for row in body)
     records: list[list[str]] = []
     for row in body:
-        cells = [""] * (width - len(row.cells)) * row.spaced + row.cells
+        cells = row.cells
+        if row.spaced:
+            cells = [""] * (width - len(cells)) + cells
         if records and not cells[0]:
             cells = [records[-1][0], *cells[1:]]  # pandas leaves out a label that repeats.
         records.append(cells + [""] * (width - len(cells)))

@@ -1,6 +1,8 @@
 """Decides from a file's own words whether its rows or its columns are the symbol sent.
 
-Each axis name, label or comment that bears on this yields a claim, which is firm or only a hint.
+Each axis name, label or plain statement of the axes yields a claim, which is firm or only a hint.
+A statement is plain if it has no words but those for sides and for what they hold. Prose that
+merely contains such words claims nothing.
 Firm claims decide, and must agree with each other. A hint never transposes a table: if one suggests
 that the columns were sent and there is no firm claim, the file is refused. With no claims, the rows
 are the symbol sent.
@@ -10,18 +12,18 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ssf_swarm.errors import InputError
+from ssf_swarm.errors import InputError, warn
 
 from .cells import Axis, Row, Table
 from .labels import shared_words, stem
-from .words import Role, meaningful, only_names_axes, role_of_word, roles, words
+from .words import LINKING, Role, meaningful, only_names_axes, role_of_word, roles, words
 
 _WAY_OUT = (
     "Name the axes `sent` and `read`, or begin the file with `# rows: sent` or `# rows: read`."
 )
 # True for a word that means the rows, False for one that means the columns.
 _SIDES = {"row": True, "rows": True, "column": False, "columns": False, "col": False, "cols": False}
-# Other ways to say (rows, columns). They count only if a text uses both, or only names axes.
+# Other ways to say (rows, columns). They count only in a plain statement.
 _OTHER_SIDES = [
     (r"\bvertical(ly)?\b", r"\bhorizontal(ly)?\b"),
     (r"\b(left|side|down)\b", r"\b(top|across)\b"),
@@ -34,7 +36,8 @@ _SIDE_IS = re.compile(r"(?i)\b(rows?|col(?:umn)?s?) ?(?:[:=]|are\b) ?(\w+)")
 _OFTEN_THE_TRUTH = (["y"], ["label"], ["labels"], ["class"])
 _SUBSCRIPTS = re.compile(r"[\[(]([a-z])(?:, ?|\]\[)([a-z])[\])]")  # N[i, j]
 # The initials of sent, true, actual and x; and those of read, predicted and observed.
-_SENT_INITIALS, _READ_INITIALS = set("stax"), set("rpo")
+_SENT_INITIALS = set("stax")
+_READ_INITIALS = set("rpo")
 _CONDITIONAL = re.compile(r"\(\s*\w+[^()|]{0,20}(?:\||\bgiven\b)([^()|]{1,30})\)")  # P(j | i)
 _NAME = r"(\b[^\W\d]{1,20}(?: label| class| symbol)?)"
 # "sent\read" and "[sent][read]" name the rows first. "sent vs read" only hints at that order.
@@ -48,8 +51,8 @@ class _Claim(NamedTuple):
     source: str
 
 
-def rows_are_sent(table: Table) -> bool | None:
-    """Whether the rows are the symbol sent. None if the file does not say so firmly."""
+def rows_are_sent(table: Table) -> tuple[bool | None, str]:
+    """Whether the rows are the symbol sent, and which words say so. None if none do, firmly."""
     claims = [*_axis_claims(table), *(claim for note in table.notes for claim in _said_in(note))]
     firm = {claim.rows_are_sent: claim.source for claim in claims if claim.firm}
     if len(firm) == 2:
@@ -58,18 +61,19 @@ def rows_are_sent(table: Table) -> bool | None:
             f"{firm[False]} the columns are. Correct one of them."
         )
     if firm:
-        return next(iter(firm))
+        return next(iter(firm.items()))
     for claim in claims:
         if not claim.rows_are_sent:
             raise InputError(
                 f"{claim.source} may mean that the rows are what was sent, or that the columns "
                 f"are. {_WAY_OUT}"
             )
-    return None
+    return None, ""
 
 
 def _axis_claims(table: Table) -> Iterator[_Claim]:
-    down, across = _said_of(table.rows), _said_of(table.columns)
+    down = _said_of(table.rows)
+    across = _said_of(table.columns)
     for text in [*down, *across, table.corner]:
         if len(both := roles(text)) > 1:
             yield from _pair(both[0], both[1], firm=False, source=repr(text))
@@ -77,7 +81,8 @@ def _axis_claims(table: Table) -> Iterator[_Claim]:
     if len(lone := roles(table.corner)) == 1:
         yield from _pair(None, lone[0], firm=False, source=f"the corner {table.corner!r}")
 
-    of_rows, of_columns = _by_role(down), _by_role(across)
+    of_rows = _by_role(down)
+    of_columns = _by_role(across)
     for row_role, row_text in of_rows.items() or [(None, "")]:
         for column_role, column_text in of_columns.items() or [(None, "")]:
             if row_role and row_role == column_role:
@@ -120,7 +125,8 @@ def _unknown_names(down: list[str], across: list[str]) -> Iterator[_Claim]:
     claim, the file is then refused.
     """
     rows, columns = (" ".join(text for text in said if not roles(text)) for said in (down, across))
-    first, second = meaningful(rows) or _letters(rows), meaningful(columns) or _letters(columns)
+    first = meaningful(rows) or _letters(rows)
+    second = meaningful(columns) or _letters(columns)
     doubt = _Claim(False, False, f"{rows!r} on the rows and {columns!r} on the columns")
     if words(columns) in _OFTEN_THE_TRUTH and words(rows) not in (words(columns), ["x"]):
         yield doubt
@@ -143,14 +149,14 @@ def _said_in(note: Row) -> Iterator[_Claim]:
         text = text.replace("↓", " rows ").replace("→", " columns ")
     for down, across in _OTHER_SIDES:
         plain = re.sub(f"(?i){across}", " columns ", re.sub(f"(?i){down}", " rows ", text))
-        if not _mentions(text)[0] and (len(_mentions(plain)[0]) == 2 or only_names_axes(plain)):
+        if not _mentions(text)[0] and any(map(_is_plain, _clauses(plain))):
             text = plain
     if any(word in _SIDES for word in words(text)):
         yield from _sentence(text, source)
         return
     yield from _subscripts(text, source)
     for pattern in (_ROWS_THEN_COLUMNS, _ONE_THEN_OTHER):
-        for first, second in pattern.findall(text):
+        for first, second in pattern.findall(text) if _ends_in_axis_names(text) else ():
             if (rows := roles(first)) and (columns := roles(second)) and rows != columns:
                 yield from _pair(rows[0], columns[0], pattern is _ROWS_THEN_COLUMNS, source)
     if only_names_axes(text) and role_of_word(meaningful(text)[0]):
@@ -183,25 +189,52 @@ def _subscripts(text: str, source: str) -> Iterator[_Claim]:
 
 def _sentence(text: str, source: str) -> Iterator[_Claim]:
     """Claims from text like "rows: predicted, columns: actual" or "sent (rows), read (columns)"."""
-    clauses = [clause for clause in re.split(r"[,;.]", text) if _mentions(clause)[0]]
+    clauses = _clauses(text)
     if [len(found) for found in _mentions(text)] == [2, 2] and not all(
         _mentions(clause)[1] for clause in clauses
     ):
         clauses = [text]  # "rows, columns = sent, read"
     for clause in clauses:
         sides, said = _mentions(clause)
-        if said and (len(sides) != len(said) or "not" in words(clause)):
+        by_side = dict(zip(sides, said, strict=False))
+        claims = list(_pair(by_side.get(True), by_side.get(False), True, source))
+        if said and "not" in words(clause):
             yield _Claim(False, False, source)
-        elif said:
-            by_side = dict(zip(sides, said, strict=True))
-            # "Rows read from the log" names no axis.
-            plain = len(_mentions(text)[0]) == 2 or only_names_axes(clause.split(":", 1)[-1])
-            yield from _pair(by_side.get(True), by_side.get(False), plain, source)
+        elif _is_plain(clause):
+            yield from claims if len(sides) == len(said) else [_Claim(False, False, source)]
+        elif not all(claim.rows_are_sent for claim in claims):
+            warn(
+                f"{source} is no plain statement of the axes, and does not turn the table. "
+                f"{_WAY_OUT}"
+            )
     # Such as "rows: source", where "source" has a role only as an axis name.
     if not _mentions(text)[1]:
         named = {_SIDES[side.lower()]: name for side, name in _SIDE_IS.findall(text)}
         down, across = (Axis(names=[named.get(side, "")]) for side in (True, False))
         yield from _axis_claims(Table([], [], down, across, []))
+
+
+def _clauses(text: str) -> list[str]:
+    """The parts of a text that mention a side."""
+    return [clause for clause in re.split(r"[,;.]", text) if _mentions(clause)[0]]
+
+
+def _is_plain(clause: str) -> bool:
+    """Whether a clause only says what a side holds. A title may come first, with a colon."""
+    title, colon, rest = clause.partition(":")
+    if colon and not any(_mentions(title)):
+        return _is_plain(rest)
+    return bool(_mentions(clause)[0]) and _names_only_roles(clause)
+
+
+def _ends_in_axis_names(text: str) -> bool:
+    """Whether the text after any title is like "sent\\read" or "N[sent][read]"."""
+    return _names_only_roles(re.sub(r"\b(vs|versus|against)\b", " ", re.split(r"[:(]", text)[-1]))
+
+
+def _names_only_roles(text: str) -> bool:
+    said = meaningful(text)
+    return bool(said) and all(role_of_word(word) or word in LINKING for word in said)
 
 
 def _mentions(text: str) -> tuple[list[bool], list[Role]]:

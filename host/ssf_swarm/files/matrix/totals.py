@@ -28,7 +28,8 @@ def without_totals(above: list[Row], body: list[Row]) -> tuple[list[Row], list[R
             lines[-len(data) :] = map(_without_last, data)
             foot = foot and _without_last(foot)
             break
-    above, body = lines[: len(above)], lines[len(above) :]
+    body = lines[len(above) :]
+    above = lines[: len(above)]
     for row in body:
         if any(map(is_total, row.cells)):
             raise InputError(f"{row.place} names totals. Remove their row and their column.")

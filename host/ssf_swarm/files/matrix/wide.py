@@ -19,7 +19,8 @@ from .words import is_name, only_names_axes, roles
 def find_table(grid: list[Row]) -> Table:
     above, body, notes = _locate(grid)
     _check_one_block(body)
-    rows, columns = Axis(), Axis()
+    rows = Axis()
+    columns = Axis()
     if len(body) > 2 and _is_one_name(body[1]):
         # pandas prints the rows' name on a line of its own.
         rows.names.append(" ".join(body.pop(1).filled))
@@ -36,7 +37,9 @@ def find_table(grid: list[Row]) -> Table:
             check_entry(row.cells[column], f"{row.place}, column {left + column + 1}")
 
     if not header and (at := _header_among(above, rows.labels, size)) is not None:
-        header, between, above = above[at], above[at + 1 :], above[:at]
+        header = above[at]
+        between = above[at + 1 :]
+        above = above[:at]
         if len(between) == 1 and rows.labels and not between[0].comment:
             rows.names.append(" ".join(between.pop().filled))
             named_below_header = True
@@ -47,7 +50,8 @@ def find_table(grid: list[Row]) -> Table:
     cells = [row.cells[-size:] for row in body]
     table = Table(cells, [row.place for row in body], rows, columns, above + notes)
     if header:
-        columns.labels, corner = header.filled[-size:], " ".join(header.filled[:-size])
+        columns.labels = header.filled[-size:]
+        corner = " ".join(header.filled[:-size])
         if len(sides := re.split(r"\\+", corner)) == 2:
             rows.names.append(sides[0].strip())
             columns.names.append(sides[1].strip())
@@ -67,7 +71,8 @@ def _locate(grid: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
     if not numeric:
         raise InputError("found no rows of numbers.")
     numeric = [at for at, row in enumerate(grid) if row.numeric or _is_like(row, grid[numeric[0]])]
-    above, within = grid[: numeric[0]], grid[numeric[0] : numeric[-1] + 1]
+    above = grid[: numeric[0]]
+    within = grid[numeric[0] : numeric[-1] + 1]
     body = [row for row in within if not row.comment]
     if len(body) > 1 and _is_title(body[0], body[1:]):
         above.append(body.pop(0))
@@ -140,8 +145,10 @@ def _split_numeric_header(body: list[Row]) -> tuple[Row | None, list[Row], int]:
     Returns that header or None, the other rows, and how many empty columns were cut off the left.
     """
     used = [at for row in body for at, cell in enumerate(row.cells) if cell]
-    left, right = min(used), max(used) + 1
-    width, size = right - left, len(body) - 1
+    left = min(used)
+    right = max(used) + 1
+    width = right - left
+    size = len(body) - 1
     check_size(min(size, width - 1))
     body = [replace(row, cells=row.cells[left:right]) for row in body]
     first = body[0].filled
@@ -152,7 +159,8 @@ def _split_numeric_header(body: list[Row]) -> tuple[Row | None, list[Row], int]:
     labelled = not all(is_number(row.cells[0]) for row in body[1:] if row.cells)
     header = None
     if names_symbols and (width == size or (width == size + 1 and (corner or labelled))):
-        header, body = body[0], body[1:]
+        header = body[0]
+        body = body[1:]
     elif width == size + 1 > 2 and corner and symbols([row.cells[0] for row in body[1:]]):
         raise InputError(
             f"the labels in {body[0].place} do not name each symbol once. Number the symbols "
@@ -167,7 +175,8 @@ def _split_numeric_header(body: list[Row]) -> tuple[Row | None, list[Row], int]:
 
 
 def _row_labels(body: list[Row]) -> list[str]:
-    size, width = len(body), len(body[0].cells)
+    size = len(body)
+    width = len(body[0].cells)
     labels = [row.cells[0] for row in body] if width == size + 1 else []
     if all(map(is_number, labels)) and symbols(labels) is None:
         labels = []
@@ -181,7 +190,8 @@ def _row_labels(body: list[Row]) -> list[str]:
 
 def _check_labels_are_not_entries(above: list[Row], body: list[Row], labels: list[str]) -> None:
     """Refuse a table that lacks a row or column, and is square only if labels count as entries."""
-    size, top = len(body), body[0]
+    size = len(body)
+    top = body[0]
     if labels:
         unlike = len({stem(label) for label in labels[1:]}) == 1 < len(set(map(stem, labels)))
         corner = not labels[0] or only_names_axes(labels[0]) or (unlike and size > 2)

@@ -39,6 +39,12 @@ _FILLER = _set(
     states message messages category ground y s n p prob probability count counts index
     row rows col cols column columns var v x unnamed level none"""
 )
+# Further words that may join a side to what it holds, in a plain statement of the axes.
+LINKING = _set(
+    """that which those these be being been has have with in to it its they represent represents
+    indicate indicates denote denotes correspond corresponds contain contains list lists mean means
+    matrix confusion noise table"""
+)
 
 
 def words(text: str) -> list[str]:
@@ -55,7 +61,7 @@ def meaningful(text: str) -> list[str]:
     """The words of the text, without filler."""
     said = words(text)
     # A final "A", as in "sent A", is a label and not the article.
-    label = ["a"] * (said[-1:] == ["a"])
+    label = ["a"] if said[-1:] == ["a"] else []
     return [word for word in said if word not in _FILLER] + label
 
 

@@ -15,7 +15,8 @@ from .cells import Row, tidy
 from .grid import read_grid
 
 # The first bytes of .xlsx, and of .xls or an encrypted workbook.
-_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_OLE = b"\xd0\xcf\x11\xe0"
 SIGNATURES = (_ZIP, _OLE)
 
 # Memory limits: a small archive can unpack to gigabytes, and one distant cell makes a sheet span
@@ -61,7 +62,8 @@ def _load(data: bytes) -> dict[str, list[Row]]:
         _check_archive(data)
         # openpyxl warns of styles and extensions that it skips.
         with warnings.catch_warnings(action="ignore"):
-            values, formulas = _sheets(data, computed=True), _sheets(data, computed=False)
+            values = _sheets(data, computed=True)
+            formulas = _sheets(data, computed=False)
     except InputError:
         raise
     except Exception as error:  # A damaged part raises whatever its parser does.

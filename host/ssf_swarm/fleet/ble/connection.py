@@ -46,8 +46,12 @@ class Connection:
         self, board: str, device: BLEDevice, backend: Any, clock: Clock, paced: bool
     ) -> None:
         """`paced` is for a host that drops writes without response when its queue is full."""
-        self._board, self._paced, self._writes = board, paced, 0
-        self._acknowledges, self._received, self._acknowledged = False, 0, -1
+        self._board = board
+        self._paced = paced
+        self._writes = 0
+        self._acknowledges = False
+        self._received = 0
+        self._acknowledged = -1
         self._client = BleakClient(
             device, self._on_disconnect, [gatt.SERVICE], timeout=_CONNECT_S, backend=backend
         )
@@ -185,7 +189,8 @@ class Connection:
             after = max(earliest, self._stamp[1] + step_s * (1 - _DRIFT))
             before = min(latest, self._stamp[2] + step_s * (1 + _DRIFT))
             if after <= before:
-                earliest, latest = after, before
+                earliest = after
+                latest = before
         self._stamp = stamp, earliest, latest
         return earliest, latest
 

@@ -57,7 +57,8 @@ class BleFleet(Fleet):
         With `stopping`, relay a stop first, and leave it to `stop` to identify the boards.
         """
         super().__init__(adapter.clock)
-        self._adapter, self._wanted = adapter, wanted
+        self._adapter = adapter
+        self._wanted = wanted
         self._scanner = scanner = Scanner(adapter.scanner_backend, self.clock)
         self._busy: list[Board] = []
         self._paces_s: deque[float] = deque(maxlen=5)
@@ -151,7 +152,8 @@ class BleFleet(Fleet):
         return group_of(self._wanted) if self._wanted else ANY_GROUP
 
     def _discover(self) -> None:
-        results, wanted = self._scanner.results, set(self._wanted)
+        results = self._scanner.results
+        wanted = set(self._wanted)
         self._loop.run(
             self._scanner.listen(_DISCOVERY_S, lambda: bool(wanted) and wanted <= results.keys())
         )

@@ -74,7 +74,10 @@ class Job:
 
 class ConnectionPool:
     def __init__(self, backend: Any, clock: Clock, scanner: Scanner, key: bytes) -> None:
-        self._backend, self._clock, self._scanner, self._key = backend, clock, scanner, key
+        self._backend = backend
+        self._clock = clock
+        self._scanner = scanner
+        self._key = key
         self._opening = asyncio.Lock()
         self._held = self._opened = 0
         self._most_held = _MOST_CONNECTIONS
@@ -118,7 +121,8 @@ class ConnectionPool:
                 await self._release(link)
 
     async def _converse(self, job: Job, link: Connection) -> None:
-        conversation, board = job.conversation, job.conversation.board
+        conversation = job.conversation
+        board = job.conversation.board
         heard_at = self._clock.now()
         try:
             await link.handshake(self._key)
@@ -135,7 +139,8 @@ class ConnectionPool:
         except LinkError as error:
             silent = link.trusted and self._clock.now() - heard_at > _STALL_S
             job.stalled |= silent and conversation.is_slow
-            job.challenged, job.trusted = link.challenged, job.trusted or link.trusted
+            job.challenged = link.challenged
+            job.trusted = job.trusted or link.trusted
             job.charge(_COST_OF_BREAK if link.trusted and not silent else _COST_OF_FAILURE, error)
 
     async def _connect(self, board: str, paced: bool) -> Connection:
@@ -153,14 +158,16 @@ class ConnectionPool:
                 try:
                     return await self._open(board, paced)
                 except BLEAK_ERRORS as error:
-                    others, timed_out = self._held, isinstance(error, TimeoutError)
+                    others = self._held
+                    timed_out = isinstance(error, TimeoutError)
                     if board not in await self._scanner.fresh_scan(lambda heard: board in heard):
                         raise
                     if not (timed_out or rescanned):  # BlueZ forgets a device after 30 s.
                         _log.info("scanned for board %s again, after %r", board, error)
                     elif others:
                         _log.info("the adapter seems full with %d connections: %r", others, error)
-                        self._most_held, self._opened = others, 0
+                        self._most_held = others
+                        self._opened = 0
                     else:
                         raise
                     rescanned = True

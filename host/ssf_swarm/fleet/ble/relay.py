@@ -23,7 +23,9 @@ _CALL_S = 1.5  # Time for a token to be heard, before its relay is given another
 
 class Relay:
     def __init__(self, scanner: Scanner, pool: ConnectionPool, key: bytes) -> None:
-        self._scanner, self._pool, self._key = scanner, pool, key
+        self._scanner = scanner
+        self._pool = pool
+        self._key = key
 
     async def alarm(self, ids: Collection[str], group: str) -> dict[str, ScanResult]:
         """Have a few boards relay a stop, then connect to any that missed it, in growing waves.
@@ -55,7 +57,8 @@ class Relay:
 
         A board that has stopped advertising cannot be connected to, but may still receive.
         """
-        cohort, board.cohort = board.cohort, None  # A restart token works only once.
+        cohort = board.cohort
+        board.cohort = None  # A restart token works only once.
         if cohort and relays:
             token = restart_token(self._key, int(str(board.id), 16), cohort.encode())
             await self._tell([str(caller.id) for caller in relays], [f"call {token.hex()}"])

@@ -62,7 +62,8 @@ class ScanResult:
 
 class Scanner:
     def __init__(self, backend: Any, clock: Clock) -> None:
-        self._backend, self._clock = backend, clock
+        self._backend = backend
+        self._clock = clock
         self._scanner: BleakScanner | None = None
         self._started_at = 0.0
         self.results: dict[str, ScanResult] = {}
@@ -108,7 +109,8 @@ class Scanner:
         return present()
 
     async def stop(self) -> None:
-        scanner, self._scanner = self._scanner, None
+        scanner = self._scanner
+        self._scanner = None
         if scanner:
             with logged(_log, "stopping the scan", *BLEAK_ERRORS):
                 await scanner.stop()
@@ -117,7 +119,8 @@ class Scanner:
         if self._scanner is None:
             scanner = BleakScanner(self._heard, backend=self._backend)
             await scanner.start()
-            self._scanner, self._started_at = scanner, self._clock.now()
+            self._scanner = scanner
+            self._started_at = self._clock.now()
 
     def _heard(self, device: BLEDevice, advertisement: AdvertisementData) -> None:
         if found := encoding.parse_advertisement(

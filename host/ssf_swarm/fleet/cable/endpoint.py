@@ -73,17 +73,22 @@ class Endpoint:
         self.trouble: BoardError | None = None
         self.boot_began_at: float | None = None
         self._openings = self._sequence = 0
-        self._lines, self._repl = framing.Lines(), ReplDetector()
+        self._lines = framing.Lines()
+        self._repl = ReplDetector()
         self._request: _Outstanding | None = None
         self._probes: list[int] = []
         self._probed_at = -math.inf
         self._pace_s = 0.0  # How long the last reply took.
         # `_toggles` is the port's `openings` at the last toggle, and the toggles in that opening.
-        self._toggled_at, self._toggles = now, (0, 0)
+        self._toggled_at = now
+        self._toggles = (0, 0)
 
     def bind(self, board: Board) -> None:
-        self.board, self._openings, self.trouble = board, self.port.openings, None
-        self._repl, self.boot_began_at = ReplDetector(), None
+        self.board = board
+        self._openings = self.port.openings
+        self.trouble = None
+        self._repl = ReplDetector()
+        self.boot_began_at = None
 
     def abandon(self) -> None:
         """Wait no longer for the reply to a command that was sent."""
@@ -105,7 +110,8 @@ class Endpoint:
         """Send `hello` if one is due. Returns the words of a reply to it, if one has arrived."""
         for sequence, words in self._replies(now):
             if sequence in self._probes:
-                self._probes, self._probed_at = [], now
+                self._probes = []
+                self._probed_at = now
                 return words
         if now - self._probed_at > _PROBE_S:
             self._say_hello(now)
@@ -126,14 +132,18 @@ class Endpoint:
     def _hear(self, conversation: Conversation[Any], now: float) -> None:
         for sequence, words in self._replies(now):
             if (request := self._request) and sequence in request.sent:
-                self._request, self._probes, self._pace_s = None, [], request.waited_s
+                self._request = None
+                self._probes = []
+                self._pace_s = request.waited_s
                 conversation.hear(words, request.sent[sequence])
             elif request and sequence in self._probes:
-                self._request, self._probes = None, []
+                self._request = None
+                self._probes = []
                 conversation.stall()
 
     def _ask(self, conversation: Conversation[Any], command: str, now: float) -> None:
-        board, slow = conversation.board, conversation.is_slow
+        board = conversation.board
+        slow = conversation.is_slow
         first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
         request = self._request = self._request or _Outstanding(now, first_s)
         request.waited_s += min(now - request.looked_at, _MOST_GAP_S)
@@ -160,7 +170,8 @@ class Endpoint:
             request.repeat_s = min(2 * request.repeat_s, _REPEAT_S[1])
 
     def _say_hello(self, now: float) -> None:
-        self._probes, self._probed_at = [*self._probes[-15:], self._next_sequence()], now
+        self._probes = [*self._probes[-15:], self._next_sequence()]
+        self._probed_at = now
         self._write(self._sequence, "hello", now)
 
     def _next_sequence(self) -> int:
@@ -196,7 +207,8 @@ class Endpoint:
         """Try the other level of DTR and RTS, only a few times: the device may not be a board."""
         count = self._toggles[1] if self._toggles[0] == self.port.openings else 0
         if now - self._toggled_at > _HANDSHAKE_LINES_S and count < _TOGGLES:
-            self._toggled_at, self._toggles = now, (self.port.openings, count + 1)
+            self._toggled_at = now
+            self._toggles = (self.port.openings, count + 1)
             self.port.write(b"\x02")  # Ctrl-B, for a board in the raw REPL, which does not echo.
             if self.boot_began_at is None:  # A board that is booting must not be held in reset.
                 self.port.toggle_handshake_lines()

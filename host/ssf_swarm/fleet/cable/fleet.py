@@ -97,7 +97,8 @@ class SerialFleet(Fleet):
         began = self.clock.now()
 
         def may_answer(endpoint: Endpoint) -> bool:
-            now, booting_since = self.clock.now(), endpoint.boot_began_at
+            now = self.clock.now()
+            booting_since = endpoint.boot_began_at
             if boot_s is not None:
                 return now < began + boot_s
             until = began + _FIRST_ANSWER_S if booting_since is None else booting_since + BOOT_S
@@ -137,7 +138,9 @@ class SerialFleet(Fleet):
         if board is None or board.id not in (None, identity.id):
             return  # Some other board: not one of this fleet's.
         endpoint.bind(board)
-        board.id, board.identity, board.port = identity.id, identity, endpoint.port.name
+        board.id = identity.id
+        board.identity = identity
+        board.port = endpoint.port.name
         _log.info("found %s: %s", board, identity)
         if not board.excluded:
             board.recover()

@@ -67,11 +67,14 @@ def close_port(port: serial.Serial) -> None:
 
 def port_error(name: str, error: Exception) -> BoardError:
     """Explain a pyserial exception. On Windows and for URLs, only its text gives the cause."""
-    code, text = getattr(error, "errno", None), str(error)
-    message, reason = f"cannot be opened ({error}).", Reason.NO_PORT
+    code = getattr(error, "errno", None)
+    text = str(error)
+    message = f"cannot be opened ({error})."
+    reason = Reason.NO_PORT
     # Windows calls a port in use "access denied".
     if code in (errno.EBUSY, errno.EAGAIN) or (os.name == "nt" and "PermissionError" in text):
-        message, reason = "is in use by another program. Close that program.", Reason.PORT_BUSY
+        message = "is in use by another program. Close that program."
+        reason = Reason.PORT_BUSY
     elif code in (errno.EACCES, errno.EPERM):
         message = (
             "cannot be opened: permission denied. Join the group that owns it (often dialout)."
@@ -80,7 +83,8 @@ def port_error(name: str, error: Exception) -> BoardError:
     elif code == errno.ENOENT or "FileNotFoundError" in text:
         message = "does not exist. Check the cable, and see `ssf devices`."
     elif "multiple access" in text:  # The port was readable, but the read returned nothing.
-        message, reason = _SHARED.format(""), Reason.PORT_BUSY
+        message = _SHARED.format("")
+        reason = Reason.PORT_BUSY
     elif "option 'control'" in text:
         message = "has no DTR and RTS that its server can set. Add ?ign_set_control to the URL."
     elif "://" in name:
@@ -90,7 +94,8 @@ def port_error(name: str, error: Exception) -> BoardError:
 
 def other_readers(name: str) -> BoardError | None:
     """An error that names other programs with this port open, or None. It needs Linux's /proc."""
-    device, names = os.path.realpath(name), []
+    device = os.path.realpath(name)
+    names = []
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):
             held = {os.path.realpath(file) for file in (process / "fd").iterdir()}
@@ -108,7 +113,8 @@ class NewPorts:
         self._seen = set(seen)
 
     def __call__(self, known: set[str]) -> "list[SerialPort]":
-        before, now = self._seen, likely_ports()
+        before = self._seen
+        now = likely_ports()
         self._seen = set(now)
         return [SerialPort(name) for name in now if name not in known | before]
 
@@ -174,7 +180,9 @@ class SerialPort:
 
     def _pump(self, port: serial.Serial) -> None:
         self.openings += 1
-        self._serial, self.problem, self._stolen_read = port, None, None
+        self._serial = port
+        self.problem = None
+        self._stolen_read = None
         _log.info("opened %s", self.name)
         try:
             while not self._closing.is_set():

@@ -32,7 +32,8 @@ class ReplDetector:
         awaited = self._awaited
         if not (awaited and (found := awaited.search(heard))):
             return b""
-        self._heard, self._awaited = heard[found.end() :], None
+        self._heard = heard[found.end() :]
+        self._awaited = None
         if awaited is _ECHO and not self._started:
             self._awaited = _ANSWER
             return _QUESTION
@@ -40,7 +41,8 @@ class ReplDetector:
             self._awaited = _STARTED
             return _SOFT_RESET
         if awaited is _STARTED:
-            self._awaited, self._started = _ECHO, True
+            self._awaited = _ECHO
+            self._started = True
         elif self._started:
             raised = _RAISED.search(heard)
             message = _STOPS.format(f" ({raised[0].decode()})" if raised else "")

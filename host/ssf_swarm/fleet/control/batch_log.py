@@ -12,7 +12,7 @@ from ssf_swarm.fleet.errors import BadReply
 
 from .clock_sync import BoardClock
 from .commands import FrameCounts
-from .replies import BySymbol, Fault
+from .replies import BySymbol, Fault, Status
 from .timetable import CODES, Action
 
 BatchState = Literal["live", "done", "cancelled", "lost"]
@@ -104,12 +104,15 @@ class LogDecoder:
 
     def _record(self, stream: Iterator[int]) -> None:
         """Decode one record. If its bytes run out midway, it can safely be decoded again."""
-        head, logged, beyond = next(stream), tuple[int, ...](), 0
+        head = next(stream)
+        logged = tuple[int, ...]()
+        beyond = 0
         if head >> 3 == batch_log.LOGGED:
             logged = tuple([(it >> 1) ^ -(it & 1) for it in _several(stream, head & 7)])
             head = next(stream)
         if head >> 3 == batch_log.BEYOND:
-            beyond, head = 2 * (head & 7), next(stream)
+            beyond = 2 * (head & 7)
+            head = next(stream)
         kind = head >> 3
         ms = _varint(stream) + (0 if kind == batch_log.BEGIN else self._ms)
         moment = (round(ms / self._ms_per_s, 3), min(beyond + (head & 1), UNDECIDED), head >> 1 & 1)
@@ -131,7 +134,9 @@ class LogDecoder:
         self._ms = ms
 
     def _counts(self, stream: Iterator[int]) -> FrameCounts:
-        shown, read, links = _by_symbol(stream), _by_symbol(stream), {}
+        shown = _by_symbol(stream)
+        read = _by_symbol(stream)
+        links = {}
         while row := _varint(stream):
             if row > batch_log.NAMED:
                 row -= batch_log.NAMED
@@ -170,12 +175,19 @@ class Batch(ABC):
     full: bool = False
     """The log filled. The board ran on, and what it did after that is unknown."""
     fault: Fault | None = None
+    hook_failure: str | None = None
+    trials_with_hook: int = 0
+    """If the board's hook has failed, how many of the batch's trials had ended by then."""
     reader: LogDecoder = field(default_factory=LogDecoder, repr=False)
 
     @property
     def trials(self) -> list[TrialLog]:
         """The trials that the board has begun. It skips any due before its timetable arrived."""
         return self.reader.trials
+
+    def note_hook(self, status: Status) -> None:
+        self.hook_failure = status.hook_failure
+        self.trials_with_hook = status.hook_failed - 1
 
     @abstractmethod
     def fetch(self, clock: BoardClock | None = None) -> Script[None]:

@@ -35,11 +35,13 @@ class _TimetableBatch(Batch):
                 for reply in (yield from pipeline(f"log {now.number} {at}" for at in offsets)):
                     self.reader.feed(_decoded(reply.read(Word).text))
         except Refused:
-            self.progress, self.rebooted = "lost", (yield from _ask(clock)).boot != self.boot
+            self.progress = "lost"
+            self.rebooted = (yield from _ask(clock)).boot != self.boot
             return
         if _STATES[now.state] == "cancelled":
             self.fault = yield from commands.fault()
-        self.progress, self.full = _STATES[now.state], bool(now.log_full)
+        self.progress = _STATES[now.state]
+        self.full = bool(now.log_full)
 
 
 def capacity(board: Board, clock: BoardClock | None = None) -> Script[int]:

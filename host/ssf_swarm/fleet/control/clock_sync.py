@@ -60,8 +60,10 @@ class BoardClock:
 
     def _rates(self) -> tuple[float, float]:
         """The lowest and highest rate that the first and last readings allow."""
-        first, last = self._first, self._last
-        span_s, doubt_s = last.at - first.at, first.within_s + last.within_s
+        first = self._first
+        last = self._last
+        span_s = last.at - first.at
+        doubt_s = first.within_s + last.within_s
         # Wait until the readings fix the rate within 0.2%, or a slow reply would look like drift.
         if span_s < 500 * doubt_s:
             return 1 - CRYSTAL, 1 + CRYSTAL

@@ -160,7 +160,8 @@ def fetch_tally() -> Script[tuple[int, dict[str, TallyRow]] | None]:
     parts = [range(at, at + ROWS // _PARTS) for at in range(0, ROWS, ROWS // _PARTS)]
     try:
         while parts:
-            replies, left = (yield from pipeline(f"tally {part.start}" for part in parts)), []
+            replies = yield from pipeline(f"tally {part.start}" for part in parts)
+            left = []
             for part, reply in zip(parts, replies, strict=True):
                 page = reply.read(TallyPage)
                 for row in (row for row in page.rows[:1] if row.row in part):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from hashlib import sha256
 
 from ssf_node import settings
 from ssf_node.framing import CHUNK
@@ -13,7 +14,7 @@ from ssf_swarm.fleet.led import NO_LED
 from ssf_swarm.protocols.base import Protocol
 
 from . import commands, legacy
-from .files import put_file
+from .files import digests, put_file
 from .replies import Led, SettingsChunk
 
 # For each option of the settings: the firmware ability that it needs, and its name in an error.
@@ -70,15 +71,25 @@ def configure(
     new.choose(_name_on_board(protocol))
     data = new.encode()
     differ = _fingerprint(data) != stored
-    if protocol.source is None:
+    if (text := protocol.text_for_boards) is None:
         if differ:
             yield from _store_for(protocol, data)
         return differ
-    sent = yield from put_file(settings.USERS_FILE, protocol.source.encode())
+    sent = yield from put_file(settings.USERS_FILE, text.encode())
     if differ or (yield from commands.fault()):  # A commit makes the board compile the file again.
         yield from _store_for(protocol, data)
     yield from check_no_fault(protocol)
     return differ or sent
+
+
+def holds_another(protocol: Protocol, stored: settings.Settings) -> Script[bool]:
+    """Whether the board's stored settings are for another protocol, or another text of its file."""
+    if stored.name != _name_on_board(protocol):
+        return True
+    if protocol.source is None:
+        return False
+    held = yield from digests([settings.USERS_FILE])
+    return held[settings.USERS_FILE] != sha256(protocol.source.encode()).hexdigest()
 
 
 def read_led(board: Board) -> Script[tuple[int, int]]:

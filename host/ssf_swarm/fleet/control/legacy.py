@@ -100,7 +100,8 @@ class _SingleTrial(Batch):
             self.next_event = page.first + len(page.events)
             for event in page.events:
                 at = reply.at - ticks_diff(page.ticks, event.ticks) / 1000
-                opinion, weak = event.bits & 1, event.bits >> 1
+                opinion = event.bits & 1
+                weak = event.bits >> 1
                 time_s = round(at - self.moment, 3)
                 trial.events.append(LoggedUpdate(time_s, opinion, weak, event.counts))
             if self.next_event >= page.count or not page.events:

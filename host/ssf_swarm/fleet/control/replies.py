@@ -67,6 +67,7 @@ class Status:
     radio_errors: int
     free_heap: int
     hook_failed: int
+    """0, or else 1 plus the trials of the last batch that are known to have ended before."""
     counts: BySymbol
     has_fault: int = 0
     lacks_pins: int = 0
@@ -94,7 +95,15 @@ class Status:
             return None
         if self.error.boot != self.boot:
             return f"{self.error} (before its last reset)"
-        return f"{self.error}{' (before its present settings)' * self.error_is_past}"
+        if self.error_is_past:
+            return f"{self.error} (before its present settings)"
+        return str(self.error)
+
+    @property
+    def hook_failure(self) -> str | None:
+        if not self.hook_failed:
+            return None
+        return str(self.error) if self.error and self.error.source == "hook" else "its hook raised"
 
     @property
     def error_is_past(self) -> bool:

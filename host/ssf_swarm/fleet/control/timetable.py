@@ -89,7 +89,7 @@ class Timetable:
         for step in self.steps:
             if not 0 <= step.at_s <= self.duration_s:
                 raise InputError(f"{step.do} at {step.at_s:g} s lies outside the trial.")
-            if len(step.states) != self.trials * (step.do == "overwrite"):
+            if len(step.states) != (self.trials if step.do == "overwrite" else 0):
                 raise ValueError("overwrite, and no other step, takes one state for each trial")
 
     @property
@@ -138,7 +138,8 @@ class Timetable:
         duration_ms = min(round(self.duration_s * rate * 1000), period_ms)
         numbers = [FORMAT, log_bytes, round(self.update_gap_s * 1000), self.trials]
         numbers += [period_ms, period_us, duration_ms, len(self.steps)]
-        steps, last_ms = sorted(self.steps, key=lambda step: step.at_s), 0
+        steps = sorted(self.steps, key=lambda step: step.at_s)
+        last_ms = 0
         for step in steps:
             at_ms = min(round(step.at_s * rate * 1000), duration_ms)
             numbers += [at_ms - last_ms, step.code]

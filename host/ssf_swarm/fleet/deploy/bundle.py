@@ -41,7 +41,8 @@ def firmware() -> Bundle:
 def build_bundle(package: Path, main: bytes) -> Bundle:
     code: dict[str, bytes] = {}
     for source in sorted(package.rglob("*.py")):
-        name, compiled = source.relative_to(package), compile_module(source)
+        name = source.relative_to(package)
+        compiled = compile_module(source)
         code[name.with_suffix(".mpy" if compiled else ".py").as_posix()] = (
             compiled or source.read_bytes()
         )

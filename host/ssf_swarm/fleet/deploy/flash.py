@@ -33,7 +33,7 @@ from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.user import micropython
 
 from .bundle import BUILDS, HOOK_FILE, Bundle, firmware, write_files
-from .hook import read_hook
+from .hook import hook_source
 from .key import ensure_key
 from .mpremote import FEED, Mpremote
 from .raw_repl import INSTALL_MICROPYTHON
@@ -81,9 +81,10 @@ def flash(
     It asks for no confirmation: a caller that wants one can list the boards with `devices`. A board
     that fails does not hold up the rest, and its `error` says why.
     """
-    files = {} if hook is None else {HOOK_FILE: read_hook(hook)}
+    files = {} if hook is None else {HOOK_FILE: hook_source(hook)}
     files[KEY_FILE] = ensure_key()
-    bundle, cancelled = firmware(), threading.Event()
+    bundle = firmware()
+    cancelled = threading.Event()
     outcomes = [Flashed(board) for board in boards]
     for board in boards:
         if urlsplit(board.port).hostname not in (None, "localhost", "127.0.0.1", "::1"):
@@ -99,7 +100,8 @@ def flash(
         """Prepare and reset each board. Returns those that did not boot the build."""
 
         def one(outcome: Flashed) -> bool:
-            board, remote = outcome.board, Mpremote(outcome.board.port, cancelled)
+            board = outcome.board
+            remote = Mpremote(outcome.board.port, cancelled)
             try:
                 remote.take()
                 prepared = prepare(outcome, remote)
@@ -109,7 +111,8 @@ def flash(
                 return False
             return prepared
 
-        more_ports, began = NewPorts(likely_ports()), time.monotonic()
+        more_ports = NewPorts(likely_ports())
+        began = time.monotonic()
         reset = [it for it, done in zip(chosen, pool.map(one, chosen), strict=True) if done]
         # A boot reads most of the build, so a board that was slow to flash is slow to boot.
         boot_s = BOOT_S + _BOOT_SHARE * (time.monotonic() - began)
@@ -201,7 +204,7 @@ def _make_room(
             "remove them with `mpremote fs rm`, and flash again.",
             Reason.FLASH_FULL,
         )
-    theirs = [*_WRITTEN_BY_FIRMWARE, *[KEY_FILE] * new_key] if is_newcomer else []
+    theirs = [*_WRITTEN_BY_FIRMWARE, *([KEY_FILE] if new_key else [])] if is_newcomer else []
     in_the_way, _ = remote.ask(
         f"[set_aside(name) for name in {_OUR_FILES!r} if kind(name) == 'folder'] + "
         f"[set_aside(name) for name in {missing + theirs!r} if kind(name) == 'file'], "
@@ -249,7 +252,9 @@ def _await_boot(boards: list[Board], build: str, more_ports: NewPorts, boot_s: f
     ) as fleet:
         for board, found in zip(boards, fleet.boards, strict=True):
             if found.identity and found.identity.build == build:
-                board.id, board.identity, board.name = found.id, found.identity, found.name
+                board.id = found.id
+                board.identity = found.identity
+                board.name = found.name
                 board.port = found.port
                 board.recover()
             else:

@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+from ssf_swarm.config.files import FileKind, InputFile
 from ssf_swarm.errors import InputError, SwarmError
 from ssf_swarm.files.text import decode, read_bytes
 
@@ -38,6 +39,18 @@ def read_hook(path: str | Path) -> bytes:
     raise InputError(f"{path} is not valid MicroPython: {reason}")
 
 
+NO_HOOK = "none"
+HOOK_KIND = FileKind(
+    lambda path: InputFile.of_code(path, read_hook(path).decode()),
+    lambda value: value not in ("", NO_HOOK),
+)
+
+
+def hook_source(given: str | Path) -> bytes:
+    """As `read_hook`. For `none` it is empty, which a board takes for no hook."""
+    return b"" if str(given) == NO_HOOK else read_hook(given)
+
+
 def _check_arguments(source: bytes, path: Path) -> None:
     """Check the signatures of the hook's functions.
 
@@ -48,23 +61,28 @@ def _check_arguments(source: bytes, path: Path) -> None:
             statements = ast.parse(source).body
     except SyntaxError:
         return
-    for function in statements:
-        if (
-            isinstance(function, ast.FunctionDef | ast.AsyncFunctionDef)
-            and function.name in _ARGUMENTS
-        ):
+    functions: dict[str, ast.FunctionDef | ast.AsyncFunctionDef] = {}
+    for statement in statements:
+        match statement:
+            case ast.FunctionDef(name) | ast.AsyncFunctionDef(name):
+                functions[name] = statement
+            case ast.Assign([ast.Name(alias)], ast.Name(name)) if name in functions:
+                functions[alias] = functions[name]
+    for name, function in functions.items():
+        if name in _ARGUMENTS:
             if isinstance(function, ast.AsyncFunctionDef) or _yields(function):
                 raise InputError(
-                    f"{path}, line {function.lineno}: a call does not run {function.name}(), since "
+                    f"{path}, line {function.lineno}: a call does not run {name}(), since "
                     "it has `async` or `yield`. Drop that."
                 )
-            given, taken = _ARGUMENTS[function.name], function.args
+            given = _ARGUMENTS[name]
+            taken = function.args
             most = math.inf if taken.vararg else len(taken.args)
             fits = len(taken.args) - len(taken.defaults) <= len(given) <= most
             if not (fits or function.decorator_list):
                 raise InputError(
                     f"{path}, line {function.lineno}: a board calls "
-                    f"{function.name}({', '.join(given)}). Give it those arguments."
+                    f"{name}({', '.join(given)}). Give it those arguments."
                 )
 
 

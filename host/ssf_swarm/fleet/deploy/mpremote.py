@@ -48,7 +48,7 @@ class Mpremote:
             if attempt:
                 self.take()
             # If opening the port resets the board, a Ctrl-C sent at once is lost in its boot.
-            succeeded, output = self._mpremote(["sleep", "2"] * bool(attempt), steps)
+            succeeded, output = self._mpremote(["sleep", "2"] if attempt else [], steps)
             found = _RESULT.search(output)
             if succeeded:
                 with suppress(ValueError, SyntaxError):

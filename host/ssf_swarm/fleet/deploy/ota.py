@@ -14,6 +14,7 @@ from pathlib import Path
 from ssf_node import settings
 from ssf_node.modes import RUNNING
 from ssf_node.ota import IN_TEST_BOOT, ROLLED_BACK, SETTLED
+from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, InputError, Reason
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
@@ -23,11 +24,12 @@ from ssf_swarm.fleet.errors import BadReply, Refused
 from ssf_swarm.progress import Progress, quietly
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.protocols.registry import Named, find
+from ssf_swarm.theory.problem import check_range
 
 from . import ota_board
 from .bundle import Bundle, firmware
 from .flash import Flashed
-from .hook import read_hook
+from .hook import hook_source
 
 _TOO_OLD = "has firmware too old for an update. Run `ssf flash` on it once, by cable."
 _PASSES = 5  # Two if all goes well: one to send and test, and one to see that it is done.
@@ -41,11 +43,13 @@ _ROLLBACK_S = 25.0  # Time for the watchdog to reset a board, and for its old bu
 _SENDING = 0.9  # The share of a board's progress bar that sending files takes.
 
 
+@plain_numbers
 def update(
     fleet: Fleet,
     *,
     hook: str | Path | None = None,
     protocol: Named | None = None,
+    m: int | None = None,
     progress: Progress = quietly,
 ) -> list[Flashed]:
     """Bring boards to this host's build, and perhaps give them a hook and a protocol.
@@ -53,16 +57,25 @@ def update(
     Only files that differ are sent, and each board runs them at once. A board that does not boot
     and answer goes back to its old build. Settings and the key are kept. A board that fails does
     not hold up the rest, and its `error` says why.
+
+    `m` is the protocol's window size. By default each board keeps its own.
     """
-    source = None if hook is None else read_hook(hook)
-    chosen = None if protocol is None else self_starting(protocol)
-    return Updater(fleet, firmware(), source, chosen, progress).run()
+    source = None if hook is None else hook_source(hook)
+    chosen = self_starting(protocol, m)
+    return Updater(fleet, firmware(), source, chosen, progress, m).run()
 
 
-def self_starting(named: Named) -> Protocol:
+def self_starting(named: Named | None, m: int | None = None) -> Protocol | None:
     """Find and check a protocol. Raises InputError if it needs all boards to start together."""
+    if named is None:
+        if m is not None:
+            raise InputError("--m is the window size of a --protocol. Give that too.")
+        return None
     protocol = find(named)
-    protocol.check()
+    if m is not None:
+        check_range("m", m, 1, settings.MAX_M)
+        protocol.settle_m(m)
+    protocol.check(m)
     if not protocol.starts_alone:
         raise InputError(f"{protocol.title} needs a start that all boards share. Use `ssf run`.")
     return protocol
@@ -76,8 +89,12 @@ class Updater:
         hook: bytes | None = None,
         protocol: Protocol | None = None,
         progress: Progress = quietly,
+        m: int | None = None,
     ) -> None:
-        self._fleet, self._protocol, self._progress = fleet, protocol, progress
+        self._m = m
+        self._fleet = fleet
+        self._protocol = protocol
+        self._progress = progress
         self._outcomes = {board: Flashed(board) for board in fleet.boards}
         met = [board for board in fleet.boards if board.identity and not board.excluded]
         self._causes = {
@@ -142,7 +159,8 @@ class Updater:
 
         If it does not, finish its update.
         """
-        label, outcome = str(board), self._outcomes[board]
+        label = str(board)
+        outcome = self._outcomes[board]
         board_update = self._left[board]
         if (
             yield from board_update.stage(lambda share: self._progress(label, _SENDING * share, 1))
@@ -163,7 +181,15 @@ class Updater:
         except ValueError as error:
             raise BadReply(str(error)) from error
         with suppress(InputError):  # Keep the board's m, unless the protocol sets its own.
-            wanted.m = protocol.settle_m(None) or wanted.m
+            wanted.m = protocol.settle_m(self._m) or wanted.m
+        try:
+            protocol.check(wanted.m)
+        except InputError as error:
+            message = f"has m = {wanted.m}. Give --m, since that fails at {error}"
+            raise BoardError(message, Reason.USER_CODE_RAISED) from error
+        if (yield from configuration.holds_another(protocol, wanted)):
+            wanted.options.pop(settings.PARAMETERS, None)
+            wanted.options.pop(settings.SENSOR, None)
         differed = yield from configuration.configure(
             outcome.board, protocol, lambda *_: wanted.encode()
         )
@@ -198,7 +224,8 @@ class Updater:
 
     def _check_test_boot(self, board: Board, boot_before: int) -> Script[bool]:
         """Returns whether the board's test boot is over."""
-        board_update, now = self._left[board], (yield from ota_board.ota_state(board))
+        board_update = self._left[board]
+        now = yield from ota_board.ota_state(board)
         if now.boot == boot_before:
             return False
         if now.phase == IN_TEST_BOOT:

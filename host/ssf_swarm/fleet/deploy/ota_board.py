@@ -66,7 +66,8 @@ class BoardUpdate:
     """The update of one board to a build and, optionally, a hook."""
 
     def __init__(self, board: Board, bundle: Bundle, hook: bytes | None) -> None:
-        self.board, self.build = board, bundle.build
+        self.board = board
+        self.build = bundle.build
         self._folder = f"{ota.package(bundle.build)}/"
         self._modules = {
             name: data for name, data in bundle.modules.items() if name.startswith(self._folder)
@@ -85,6 +86,8 @@ class BoardUpdate:
         stale = {} if now.build == self.build else (yield from _lacking(self._modules))
         hooks = {} if self._hook is None else {ota.HOOK: self._hook}
         self.brings_hook = bool((yield from _lacking(hooks)))
+        if self._hook == b"" and self.board.hook and not self.board.hook.present:
+            self.brings_hook = False  # An empty hook removes one, and there is none.
         current = now.build == self.build and now.phase != ota.IN_TEST_BOOT
         if current and not self.brings_hook:
             return False
@@ -95,7 +98,8 @@ class BoardUpdate:
             stale = yield from self._reuse(stale, now.build)
         if self.brings_hook:
             stale[ota.NEXT_HOOK] = hooks[ota.HOOK]
-        total, sent = sum(map(len, stale.values())), 0
+        total = sum(map(len, stale.values()))
+        sent = 0
         with room_for("the update", map(len, whole)):
             for name, data in stale.items():
                 yield from put_file(name, data)

@@ -8,8 +8,10 @@ from queue import Empty, SimpleQueue
 
 def run_until_silent(command: list[str], silence_s: float) -> tuple[bool, str]:
     """Return whether the command succeeded, and its output. Kill it after `silence_s` of none."""
-    chunks, output = SimpleQueue[bytes](), b""
-    pipe, none = subprocess.PIPE, subprocess.DEVNULL
+    chunks = SimpleQueue[bytes]()
+    output = b""
+    pipe = subprocess.PIPE
+    none = subprocess.DEVNULL
     with subprocess.Popen(command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT) as child:
 
         def read() -> None:

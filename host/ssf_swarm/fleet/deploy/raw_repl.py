@@ -33,7 +33,8 @@ INTERRUPTED = "was not flashed to the end: interrupted."
 _BANNER = re.compile(rb"MicroPython v?(\S+) on [^;]*; ([^\r\n]*)[\r\n]")
 _RAW_PROMPT = re.compile(rb"raw REPL; CTRL-B to exit\r\n>")
 _SOFT_RESET = re.compile(rb"soft reboot\r\n")
-_ANYTHING, _NOTHING = re.compile(b"(?s)."), re.compile(b"(?!)")
+_ANYTHING = re.compile(b"(?s).")
+_NOTHING = re.compile(b"(?!)")
 _DONE = re.compile(rb"\x04>")
 # Code that feeds the watchdog, which keeps running after Ctrl-C and a soft reset. `umachine` names
 # the built-in module even if the user has a machine.py.
@@ -76,7 +77,8 @@ class _RawRepl:
     """A port that is opened again when it vanishes, as native USB does at a reset."""
 
     def __init__(self, port: str, cancelled: threading.Event) -> None:
-        self._port, self._cancelled = port, cancelled
+        self._port = port
+        self._cancelled = cancelled
         self.problem: BoardError | None = None
         try:
             self._link: serial.Serial | None = open_port(port)
@@ -99,10 +101,13 @@ class _RawRepl:
             return True
         if self._link and "://" not in self._port:
             with suppress(*PORT_ERRORS):  # This resets only an ESP32 behind a USB-to-UART bridge.
-                self._link.dtr, self._link.rts = False, True
+                self._link.dtr = False
+                self._link.rts = True
                 time.sleep(0.1)
-                self._link.rts, self._link.dtr = False, False
-                self._link.dtr, self._link.rts = True, True
+                self._link.rts = False
+                self._link.dtr = False
+                self._link.dtr = True
+                self._link.rts = True
         return self._insist(_AFTER_RESET_S)
 
     def soft_reset(self) -> bool:
@@ -121,8 +126,10 @@ class _RawRepl:
         self, keys: bytes, awaited: re.Pattern[bytes], seconds: float, every_s: float
     ) -> re.Match[bytes] | None:
         """Send `keys` every `every_s`, until the output matches `awaited` or `seconds` pass."""
-        heard, now = b"", time.monotonic()
-        until, due = now + seconds, now
+        heard = b""
+        now = time.monotonic()
+        until = now + seconds
+        due = now
         while (now := time.monotonic()) < until:
             if self._cancelled.wait(0.002):
                 raise BoardError(INTERRUPTED)
@@ -159,5 +166,6 @@ class _RawRepl:
         except PORT_ERRORS as error:
             if self._link:
                 close_port(self._link)
-            self._link, self.problem = None, port_error(self._port, error)
+            self._link = None
+            self.problem = port_error(self._port, error)
             return b""

@@ -35,7 +35,8 @@ def chip_on(drive: Path) -> Chip | None:
 
 
 def write(drive: Path, image: Path) -> None:
-    data, written = image.read_bytes(), 0
+    data = image.read_bytes()
+    written = 0
     # The chip restarts as its last block arrives, so the last fsync and the close may fail.
     with suppress(OSError), (drive / "micropython.uf2").open("wb") as file:
         while written < len(data) and chip_on(drive):

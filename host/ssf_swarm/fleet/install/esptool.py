@@ -44,7 +44,12 @@ def inspect(port: str) -> tuple[Chip, bool]:
 
 def write(port: str, chip: Chip, image: Path, erase: bool) -> None:
     """Write the image, after erasing all of the flash if `erase`. esptool checks it by MD5."""
-    words = ["write-flash", *["--erase-all"] * erase, str(chip.offset), str(image.absolute())]
+    words = [
+        "write-flash",
+        *(["--erase-all"] if erase else []),
+        str(chip.offset),
+        str(image.absolute()),
+    ]
     succeeded, output = _run(port, "--baud", _BAUD, *words)
     if not succeeded:
         raise BoardError(

@@ -134,13 +134,14 @@ def _check_program(data: bytes) -> None:
     magic, count, _, hashed = ESP_HEADER.unpack_from(data)
     if magic != ESP_MAGIC:
         raise ValueError("it is not a boot loader followed by MicroPython")
-    at, segments = ESP_HEADER.size, b""
+    at = ESP_HEADER.size
+    segments = b""
     for _ in range(count):
         (size,) = struct.unpack_from("<4xI", data, at)
         segments += data[at + 8 : at + 8 + size]
         at += 8 + size
     end = (at | 15) + 1
-    checksum, digest = struct.unpack_from(f"B{32 * bool(hashed)}s", data, end - 1)
+    checksum, digest = struct.unpack_from(f"B{32 if hashed else 0}s", data, end - 1)
     if checksum != esp_checksum(segments) or digest not in (b"", _sha256(data[:end])):
         raise ValueError("its checksum is wrong")
 

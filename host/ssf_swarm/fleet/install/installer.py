@@ -38,7 +38,8 @@ def install(
     up the rest, and its `error` says why.
     """
     given = {read_image(Path(path)): Path(path) for path in images}
-    cancelled, boards = threading.Event(), list(boards)
+    cancelled = threading.Event()
+    boards = list(boards)
     found = [survey_drive(Path(it)) for it in (pico.mounted() if drives is None else drives)]
     with ThreadPoolExecutor(max(1, len(boards) + len(found))) as pool:
         try:

@@ -105,6 +105,7 @@ def is_usable(board: Board, cancelled: threading.Event) -> bool:
             raise
         return False
     version, chip, has_bluetooth = remote.ask(_FACTS)
-    board.id, board.banner = remote.reset(), (".".join(map(str, version)), chip)
+    board.id = remote.reset()
+    board.banner = (".".join(map(str, version)), chip)
     board.recover()
     return bool(has_bluetooth and version >= OLDEST)

@@ -35,7 +35,8 @@ class _MajoritySwarm(MeasuredSwarm):
 class Majority(Protocol):
     """Majority dynamics. It has no planner, since a larger m only prolongs a wrong majority."""
 
-    name, symbols = "majority", 2
+    name = "majority"
+    symbols = 2
 
     def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
         return _MajorityAgents(state.opinion, None, self.symbols, rng)

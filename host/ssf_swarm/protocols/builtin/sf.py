@@ -39,11 +39,14 @@ _SKEW_S = 0.2  # the allowance for differences between the boards' clocks
 
 
 class Sf(Protocol):
-    name, symbols = "sf", 2
+    name = "sf"
+    symbols = 2
     title = "SF"
     has_weak = weak_sources = has_planner = True
     count_names = ("zeros", "ones", "zeros_phase_1", "ones_phase_1")
-    goal, starts_alone, weak_columns = Goal(), False, (1, 2)
+    goal = Goal()
+    starts_alone = False
+    weak_columns = (1, 2)
 
     def chances(
         self, n: int, sources: Sources, delta: float, samples: int, h: int
@@ -144,12 +147,14 @@ def _plain(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
 
 
 def _fast(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
-    n, ticks = model.n, _ticks(model)
+    n = model.n
+    ticks = _ticks(model)
     trace = Trajectory.empty(trials, len(ticks))
     trace.opinions[:, :2], trace.weak[:, :2], ones = _listen(model, trials, rng)
     trace.opinions[:, 2] = ones
     trace.weak[:, 2:] = ones[:, None]
-    tick, last = 3, len(ticks) - 1
+    tick = 3
+    last = len(ticks) - 1
     while tick <= last:
         # Boosting treats all agents alike, so only the number that hold 1 need be drawn.
         samples = (ticks[tick] - ticks[tick - 1]) * model.h
@@ -191,12 +196,15 @@ def _reads(model: Model, ones: Ints) -> Floats:
 
 class _SfForecast(Forecast):
     def __init__(self, outlook: Outlook, delta_prime: float) -> None:
-        source, prefers = outlook.source, outlook.prefers
-        self._outlook, self._boosting = outlook, sf_boosting(len(source), delta_prime)
+        source = outlook.source
+        prefers = outlook.prefers
+        self._outlook = outlook
+        self._boosting = sf_boosting(len(source), delta_prime)
         self._ones = outlook.heard(np.where(source, prefers, 0), 1).sum(axis=2)
         self._zeros = outlook.heard(np.where(source, prefers, 1), 0).sum(axis=2)
         wrong, right = (outlook.heard(np.full(len(source), shown), 1) for shown in (0, 1))
-        self._all_wrong, self._gain = wrong.sum(axis=2)[:, None], (right - wrong).transpose(0, 2, 1)
+        self._all_wrong = wrong.sum(axis=2)[:, None]
+        self._gain = (right - wrong).transpose(0, 2, 1)
 
     def chances(self, m: int, windows: int, span: float) -> tuple[float, float]:
         return self._chances(m, self._boosting[1])
@@ -208,7 +216,9 @@ class _SfForecast(Forecast):
         return min(most, fewest + 1)  # One more, since boards' sub-phases are out of step.
 
     def _chances(self, m: int, short: int) -> tuple[float, float]:
-        w, ones, zeros = self._boosting[0], self._ones, self._zeros
+        w = self._boosting[0]
+        ones = self._ones
+        zeros = self._zeros
         spread = np.sqrt(np.maximum(ones * (1 - ones) + zeros * (1 - zeros), 1e-12))
         lead = (np.sqrt(m) * (ones - zeros) / spread)[:, None]
         # A misread sample votes for 1 in phase 0, and for 0 in phase 1.
@@ -273,7 +283,8 @@ class _SfSwarm(MeasuredSwarm):
 
     def _vote(self) -> None:
         """Set the weak opinions. The phase with more samples is subsampled to match the other."""
-        seen, totals = self.memory[:, 0::2], self.memory[:, 1::2]
+        seen = self.memory[:, 0::2]
+        totals = self.memory[:, 1::2]
         kept = totals.min(axis=1, keepdims=True)
         zeros = self.rng.hypergeometric(seen, totals - seen, kept)
         counts = np.stack([zeros, kept - zeros], axis=3).transpose(0, 2, 1, 3).reshape(-1, 4)

@@ -74,7 +74,8 @@ class _SsfForecast(Forecast):
             n01, n10, n11 = (outlook.heard(shown, read) for read in (1, 2, 3))
             return [n10, n11, n01 + n11]
 
-        wrong, right = shares(0), shares(1)
+        wrong = shares(0)
+        right = shares(1)
         self._outlook = outlook
         self._all_wrong = [share.sum(axis=2)[:, None] for share in wrong]
         self._gains = [(a - b).transpose(0, 2, 1) for a, b in zip(right, wrong, strict=True)]
@@ -107,7 +108,8 @@ class _SsfForecast(Forecast):
 
 
 class Ssf(Protocol):
-    name, symbols = "ssf", 4
+    name = "ssf"
+    symbols = 4
     title = "SSF"
     has_weak = has_planner = True
     goal = Goal(from_window=_DEADLINE)
@@ -129,7 +131,9 @@ class Ssf(Protocol):
 
     def chain(self, model: Model) -> counting.Step:
         """The state is how many non-sources have the weak opinion 1."""
-        n, sources, samples = model.n, model.sources.total, model.samples
+        n = model.n
+        sources = model.sources.total
+        samples = model.samples
 
         @cache
         def covariance(prefer_one: int) -> Covariance:

@@ -38,16 +38,19 @@ class _UndecidedAgents(Agents):
 
 class _UndecidedSwarm(MeasuredSwarm):
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
-        preference, last = self.preference[board], self.setting.symbols - 1
+        preference = self.preference[board]
+        last = self.setting.symbols - 1
         return np.where(preference < 0, np.minimum(self.opinion[trial, board], last), preference)
 
     def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
-        met, opinions = counts.argmax(axis=1), self.setting.opinions
+        met = counts.argmax(axis=1)
+        opinions = self.setting.opinions
         self.opinion[trial, board] = _after(self.opinion[trial, board], met, opinions)
 
 
 class Undecided(Protocol):
-    name, symbols = "undecided", 3
+    name = "undecided"
+    symbols = 3
     has_undecided = True
 
     def settle_m(self, m: int | None) -> int:
@@ -77,10 +80,12 @@ class Undecided(Protocol):
         states = np.array([*range(self.opinions), UNDECIDED])
         # moves[state, symbol met, next state] is 1 or 0.
         moves = _after(states[:, None], np.arange(self.symbols), self.opinions)[..., None] == states
-        held, trace = self._start(model, trials, rng), Trajectory.empty(trials, model.windows + 1)
+        held = self._start(model, trials, rng)
+        trace = Trajectory.empty(trials, model.windows + 1)
         for window in range(model.windows + 1):
             if window:
-                ones, shown = model.prefer_one((window - 1) * model.window), held[1].copy()
+                ones = model.prefer_one((window - 1) * model.window)
+                shown = held[1].copy()
                 shown[:, :2] += model.sources.total - ones, ones
                 met = rng.multinomial(held, model.reads(shown)[:, None].clip(0, 1))
                 held = np.einsum("gtsm,smn->gtn", met, moves.astype(np.int64))

@@ -7,7 +7,9 @@ from .undecided import Undecided
 
 
 class UndecidedAmongThree(Undecided):
-    name, symbols, opinions = "undecided3", 4, 3
+    name = "undecided3"
+    symbols = 4
+    opinions = 3
 
 
 PROTOCOL = UndecidedAmongThree()

@@ -5,11 +5,8 @@ preference, opinion and typical counts, under CPython and then MicroPython. A mi
 long run to appear is not found.
 """
 
-import ast
 import inspect
 import itertools
-import json
-from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -25,7 +22,8 @@ _METHODS = {"__init__": ["random_bits"], "display": [], "update": ["counts"]}
 _OPTIONAL = {"tick": ["elapsed_ms"]}
 _DEFERRED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 # The m to rehearse with if none is given, and a cap, since update() may loop over its samples.
-_DEFAULT_M, _MAX_M = 3, 2000
+_DEFAULT_M = 3
+_MAX_M = 2000
 
 
 class _Case(NamedTuple):
@@ -35,52 +33,46 @@ class _Case(NamedTuple):
     windows: list[list[int]]
 
 
-def check(
-    source: ProtocolSource, m: int | None, parameters: Mapping[str, Any], readings: int
-) -> None:
+def check(source: ProtocolSource, m: int | None, readings: int) -> None:
     """Raise InputError if the file has a mistake.
 
     If no m is given, the file passes if it works with either `_DEFAULT_M` or m = 1.
     """
-    arguments = source.name, source.text, json.dumps(dict(parameters)), readings
     try:
-        _check(*arguments, min(m or _DEFAULT_M, _MAX_M))
+        _check(source.name, source.text, readings, min(m or _DEFAULT_M, _MAX_M))
     except InputError as error:
         try:
-            _check(*arguments, min(m or 1, _MAX_M))
+            _check(source.name, source.text, readings, min(m or 1, _MAX_M))
         except InputError:
             raise error from None
 
 
 @lru_cache(maxsize=256)  # Sweeps and searches for m check the same file many times.
-def _check(name: str, text: str, parameters: str, readings: int, m: int) -> None:
-    source, given = ProtocolSource(name, text), json.loads(parameters)
+def _check(name: str, text: str, readings: int, m: int) -> None:
+    source = ProtocolSource(name, text)
     micropython.check_syntax(source)
     check_names(source)
     cases = _cases(source, m, readings)
-    program = Program(source, seed=0, watched=True, parameters=given)
+    classes: dict[str, Any] = {}
+    exec(micropython.SAME_RANDOM, classes)
+    generator = classes["SameRandom"]()
+    module = classes["RandomModule"](generator)
+    program = Program(source, seed=0, watched=True, random_module=module)
     _check_methods(program)
-    ours = [_rehearse(program, case) for case in cases]
-    theirs = micropython.rehearse(source, cases, given)
-    if "random" not in _imported(source):  # `random` gives different numbers in the two Pythons.
-        for case, here, there in zip(cases, ours, theirs, strict=False):
-            if here != there:
-                raise source.mistake(
-                    source.line_of("update"),
-                    f"with the same random bits and counts = {case.windows}, its symbols and "
-                    f"opinions are {here} in CPython and {there} in MicroPython. Suspect the order "
-                    "of a dict or a set, which MicroPython does not keep.",
-                )
-
-
-def _imported(source: ProtocolSource) -> set[str | None]:
-    nodes = list(ast.walk(source.tree))
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    return modules | {node.name for node in nodes if isinstance(node, ast.alias)}
+    ours = [_rehearse(program, case, generator) for case in cases]
+    for case, here, there in zip(cases, ours, micropython.rehearse(source, cases), strict=False):
+        if here != there:
+            raise source.mistake(
+                source.line_of("update"),
+                f"with the same random bits and counts = {case.windows}, its symbols and "
+                f"opinions are {here} in CPython and {there} in MicroPython. Suspect the order "
+                "of a dict or a set, which MicroPython does not keep.",
+            )
 
 
 def _check_methods(program: Program) -> None:
-    source, agent = program.source, program.namespace.get("Agent")
+    source = program.source
+    agent = program.namespace.get("Agent")
     if not isinstance(agent, type):
         raise source.mistake(
             None, "there is no `class Agent`. Add one, with __init__, display and update."
@@ -116,7 +108,7 @@ def _cases(source: ProtocolSource, m: int, readings: int) -> list[_Case]:
         windows.append([rest] * symbols)
         windows[-1][symbol] += m - rest * symbols
     for pair in itertools.combinations(range(symbols), 2) if symbols > 2 and m > 1 else ():
-        windows.append([m // 2 * (symbol in pair) for symbol in range(symbols)])
+        windows.append([m // 2 if symbol in pair else 0 for symbol in range(symbols)])
         windows[-1][windows[-1].index(0)] += m % 2
     opinions = [*range(source.opinions), None] if source.opinions else [0, 1]
     kinds = itertools.product((None, 0, 1), opinions, windows)
@@ -126,15 +118,14 @@ def _cases(source: ProtocolSource, m: int, readings: int) -> list[_Case]:
     ]
 
 
-def _rehearse(program: Program, case: _Case) -> list[int | None]:
+def _rehearse(program: Program, case: _Case, generator: Any) -> list[int | None]:
     """Run one case under CPython. Lists its symbols and opinions as `micropython.rehearse` does."""
-    state, seen = 1, list[int | None]()
+    generator.state = 1
+    seen = list[int | None]()
 
     def bits(k: int) -> int:
-        nonlocal state
         program.random_bits(k)  # Called only to check that k is in range.
-        state = state * micropython.MULTIPLIER % micropython.MODULUS
-        return state >> 20 & (1 << k) - 1
+        return generator.getrandbits(k)
 
     opinion = UNDECIDED if case.opinion is None else case.opinion
     agents = program.agents([opinion], [opinion & 1], bits)

@@ -27,24 +27,40 @@ _PROBE = """
 import _thread, binascii, hashlib, json, random, select, sys
 print(*sys.implementation.version[:2])
 """
-# A Lehmer random number generator, so that CPython and MicroPython draw the same bits.
-MULTIPLIER, MODULUS = 437799614237992725, 2**61 - 1
-_REHEARSAL = f"""
-import builtins, json, random, sys
+# Both Pythons run this in place of the module `random`, so that they draw the same numbers.
+SAME_RANDOM = """
+class SameRandom:
+    state = 1
+    def getrandbits(self, k):  # A Lehmer generator.
+        self.state = self.state * 437799614237992725 % (2**61 - 1)
+        return self.state >> 20 & (1 << k) - 1
+    def random(self):
+        return self.getrandbits(16) / 65536
+    def uniform(self, a, b):
+        return a + (b - a) * self.random()
+    def choice(self, items):
+        return items[self.getrandbits(30) % (len(items) or 1)]
+    def randrange(self, *limits):
+        return self.choice(range(*limits))
+    def randint(self, a, b):
+        return self.randrange(a, b + 1)
+
+class RandomModule:
+    def __init__(self, generator):  # As attributes of its own, for `from random import *`.
+        for name in ("getrandbits", "random", "uniform", "choice", "randrange", "randint"):
+            setattr(self, name, getattr(generator, name))
+"""
+_REHEARSAL = f"""{SAME_RANDOM}
+import builtins, json, sys
 builtins.print = lambda *words, **options: None
 code = compile(open("protocol.py").read(), "protocol.py", "exec")
-random.seed(0)
-def bits(k):
-    global state
-    state = state * {MULTIPLIER} % {MODULUS}
-    return state >> 20 & (1 << k) - 1
-cases, parameters, reads_sensor = json.load(open("cases.json"))
+generator = SameRandom()
+sys.modules["random"] = RandomModule(generator)
+cases, reads_sensor = json.load(open("cases.json"))
 for preference, opinion, reading, counts in cases:
-    protocol, state, seen = {{"__name__": "protocol"}}, 1, []  # As for a trial, it runs afresh.
+    protocol, generator.state, seen = {{"__name__": "protocol"}}, 1, []  # It runs afresh.
     exec(code, protocol)
-    if parameters:
-        protocol["PARAMETERS"].update(parameters)
-    agent = protocol["Agent"](bits)
+    agent = protocol["Agent"](generator.getrandbits)
     agent.preference, agent.opinion = preference, opinion
     if hasattr(agent, "weak"):
         agent.weak = (opinion or 0) & 1
@@ -96,7 +112,7 @@ def check_syntax(source: ProtocolSource) -> None:
         _run([sys.executable, "-m", "mpy_cross", "-march=armv6m", _FILE], source)
 
 
-def rehearse(source: ProtocolSource, cases: list[Any], parameters: dict[str, Any]) -> list[Any]:
+def rehearse(source: ProtocolSource, cases: list[Any]) -> list[Any]:
     """Run the cases under MicroPython, and return each one's symbols and opinions.
 
     The list is empty if MicroPython is not installed.
@@ -104,7 +120,7 @@ def rehearse(source: ProtocolSource, cases: list[Any], parameters: dict[str, Any
     if not (command := interpreter()):
         return []
     command += ["-X", f"heapsize={_HEAP}", "-c", _REHEARSAL]
-    said = _run(command, source, [cases, parameters, source.reads_sensor])
+    said = _run(command, source, [cases, source.reads_sensor])
     return [json.loads(line) for line in re.findall(r"^seen (.*)", said, re.MULTILINE)]
 
 
@@ -128,7 +144,8 @@ def _run(command: list[str], source: ProtocolSource, cases: object = None) -> st
     # Look for a traceback, since the wheel's wrapper does not pass on the port's exit status.
     if trace := (done.stdout + done.stderr).decode(errors="replace").partition("Traceback")[2]:
         frames = rf'File "(?:\./)?{_FILE}", line (\d+)'
-        lines, raised = re.findall(frames, trace), re.findall(r"^\w.*", trace, re.MULTILINE)
+        lines = re.findall(frames, trace)
+        raised = re.findall(r"^\w.*", trace, re.MULTILINE)
         raise source.mistake(
             int(lines[-1]) if lines else source.line_of(""),
             f"CPython takes this, but MicroPython does not ({' '.join(raised[:1]).strip()}). "

@@ -30,7 +30,7 @@ def checked(source: ProtocolSource, given: Mapping[str, Any]) -> dict[str, Any]:
         most = _MAX_FLOAT if kind is float else _MAX_WHOLE
         fits = type(value) is kind or (type(value), kind) == (int, float)
         if not (fits and abs(value) <= most):
-            within = f" within ±{most:.3g}" * (kind is not bool)
+            within = f" within ±{most:.3g}" if kind is not bool else ""
             raise InputError(f"`{name}` must be {_KINDS[kind]}{within}, not {value!r:.40}.")
         values[name] = float(value) if kind is float else value
     if (size := len(encoded(values))) > MAX_BYTES:

@@ -5,7 +5,7 @@ import builtins
 import random
 import sys
 import traceback
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
 from types import FrameType, FunctionType, ModuleType, SimpleNamespace
@@ -65,16 +65,19 @@ class Program:
         source: ProtocolSource,
         seed: int,
         watched: bool = False,
-        parameters: Mapping[str, Any] | None = None,
         sensor: Sequence[float] = (),
+        random_module: Any = None,
     ) -> None:
-        self.source, self._parameters, self._sensor = source, parameters, sensor
-        self._watched, self._lines_left, self._last_line = watched, 0, 0
+        self.source = source
+        self._sensor = sensor
+        self._watched = watched
+        self._lines_left = 0
+        self._last_line = 0
         # Python 3.11 reports no line for a jump to itself, as in `while True: pass`.
         loops = (node for node in ast.walk(source.tree) if isinstance(node, ast.While))
         self._tight_loops = {loop.lineno for loop in loops if loop.lineno == loop.end_lineno}
         self._random = random.Random(seed)
-        self._builtins = as_on_a_board(self._random)
+        self._builtins = as_on_a_board(random_module or self._random)
         self.namespace = self._load()
         self.has_clock = hasattr(self.namespace.get("Agent"), "tick")
 
@@ -85,13 +88,15 @@ class Program:
 
     def agents(self, opinions: list[int], weak: list[int], bits: Any = None) -> list[Any]:
         """Non-sources with these opinions. As on boards, no two share a global variable."""
-        apart, made = self._has_globals(), []
+        apart = self._watched or self._has_globals()
+        made = []
         with self.blame("__init__"):
             for opinion, weak_opinion in zip(opinions, weak, strict=True):
                 agent = (self._load() if apart else self.namespace)["Agent"](
                     bits or self.random_bits
                 )
-                agent.preference, agent.opinion = None, as_held(opinion)
+                agent.preference = None
+                agent.opinion = as_held(opinion)
                 if self.source.has_weak:
                     agent.weak = weak_opinion
                 made.append(agent)
@@ -121,7 +126,8 @@ class Program:
         """Each agent's `opinion` or `weak`."""
         with self.blame("update"):
             values = list(map(attrgetter(name), agents))
-        line, count = self.source.line_of("update"), self.source.opinions
+        line = self.source.line_of("update")
+        count = self.source.opinions
         if name == "weak" or count is None:
             return self._within(values, 2, line, f"`{name}` became")
         decided = self._within(
@@ -144,14 +150,15 @@ class Program:
     @contextmanager
     def blame(self, method: str) -> Iterator[None]:
         """Turn an exception from the file's code into an InputError that gives the line."""
-        tracer, self._lines_left = sys.gettrace(), _MOST_LINES
+        tracer = sys.gettrace()
+        self._lines_left = _MOST_LINES
         try:
             if self._watched:
                 sys.settrace(self._watch)
             yield
-        except InputError:
+        except (InputError, KeyboardInterrupt):
             raise
-        except (Exception, SystemExit, _Endless) as error:
+        except BaseException as error:
             lines = [
                 line
                 for frame, line in traceback.walk_tb(error.__traceback__)
@@ -169,7 +176,8 @@ class Program:
         if frame.f_code.co_filename != self.source.name:
             return None
         frame.f_trace_opcodes = frame.f_lineno in self._tight_loops
-        self._last_line, self._lines_left = frame.f_lineno, self._lines_left - 1
+        self._last_line = frame.f_lineno
+        self._lines_left = self._lines_left - 1
         if self._lines_left < 0:
             raise _Endless(
                 f"still running after {_MOST_LINES:,} lines, which would stall a board. "
@@ -190,8 +198,6 @@ class Program:
         namespace: dict[str, Any] = {"__name__": "protocol", "__builtins__": self._builtins}
         with self.blame(""):
             exec(self.source.code, namespace)
-            if self._parameters:
-                namespace["PARAMETERS"].update(self._parameters)
         return namespace
 
     def _has_globals(self) -> bool:
@@ -210,6 +216,9 @@ class Program:
                     other_uses += 1
                 case ast.Subscript(ast.Name("PARAMETERS"), ctx=ast.Load()):
                     other_uses -= 1
+                case ast.Expr(ast.Call(ast.Attribute(ast.Name("PARAMETERS"), "update"))):
+                    if node in self.source.tree.body:  # As `with_parameters` writes it.
+                        other_uses -= 1
         return other_uses > 0 or self._can_change(self.namespace, depth=4)
 
     def _can_change(self, value: Any, depth: int) -> bool:

@@ -3,8 +3,8 @@
 import __future__
 
 import ast
-import re
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType
@@ -17,17 +17,12 @@ from ssf_swarm.files.text import decode, read_bytes
 MAX_BYTES = 16_384
 """The size limit of a file. A board compiles it in a heap that also holds the firmware."""
 
-# An encoding declaration (PEP 263) on the first or second line.
-_CODING = re.compile(rb"\A(?:[ \t]*(?:#.*)?\r?\n)?[ \t]*#.*?coding[:=][ \t]*([-\w.]+)")
 _PURE = {"abs", "bool", "const", "int", "len", "max", "min", "sum"}  # no side effects
 
 
 def read_source(path: Path) -> str:
     """The text, in whatever encoding an editor saved it."""
     data = read_bytes(path, 4 * MAX_BYTES + 4)  # up to 4 bytes a character, and a byte order mark
-    if declared := _CODING.match(data):
-        with suppress(LookupError, ValueError):  # The declaration may be wrong or out of date.
-            data = data.decode(declared[1].decode()).encode()
     return decode(data, path, legacy=True)
 
 
@@ -38,12 +33,8 @@ def compile_as_a_board(source: str | bytes | ast.Module, name: str) -> CodeType:
 
 class ProtocolSource:
     def __init__(self, name: str, text: str) -> None:
-        self.name, self.text = name, text
-        if (size := len(text.encode(errors="replace"))) > MAX_BYTES:
-            raise InputError(
-                f"{name} has {size:,} bytes, past the limit of {MAX_BYTES:,} that a board is given "
-                "to compile. Shorten it."
-            )
+        self.name = name
+        self.text = text
         try:
             with warnings.catch_warnings(action="ignore"):
                 self.tree = ast.parse(text, name)
@@ -55,7 +46,8 @@ class ProtocolSource:
         self.symbols = self._count("SYMBOLS") or self._lacks_symbols()
         self.opinions = self._count("OPINIONS")
         """None if the file sets no OPINIONS. It then has two opinions, and no "undecided"."""
-        self.parameters, self.logged = self._parameters(), self._logged()
+        self.parameters = self._parameters()
+        self.logged = self._logged()
         uses = {
             (type(it.ctx), it.attr) for it in ast.walk(self.tree) if isinstance(it, ast.Attribute)
         }
@@ -69,6 +61,30 @@ class ProtocolSource:
 
     def mistake(self, line: int | None, what: str) -> InputError:
         return InputError(f"{self.name}, line {line or 1}: {what}")
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "ProtocolSource":
+        """The file with these values set right after PARAMETERS. No line changes its number."""
+        statement = self._assignment("PARAMETERS")
+        if statement is None or not values:
+            return self
+        lines = self.text.encode().splitlines(keepends=True)
+        end = sum(map(len, lines[: (statement.end_lineno or 1) - 1]))
+        end += statement.end_col_offset or 0
+        text = b"".join(lines)
+        update = f"; PARAMETERS.update({dict(values)!r})"
+        return ProtocolSource(self.name, text[:end].decode() + update + text[end:].decode())
+
+    def reads_parameters_as_it_loads(self) -> bool:
+        """Whether code that runs as the file loads may read PARAMETERS. True when in doubt."""
+        bodies = [statement for function in self._functions for statement in function.body]
+        later = {node for statement in bodies for node in ast.walk(statement)}
+        own = {it.name for it in self.tree.body if isinstance(it, ast.FunctionDef | ast.ClassDef)}
+        return any(
+            isinstance(node, ast.Name)
+            and isinstance(node.ctx, ast.Load)
+            and node.id in (*own, "PARAMETERS")
+            for node in set(ast.walk(self.tree)) - later
+        )
 
     def opinion_set_between_updates(self) -> int | None:
         """The number of a line in display() or tick() that assigns to `opinion`, if any."""
@@ -87,19 +103,23 @@ class ProtocolSource:
                 return node.lineno
         return self._agent.lineno if self._agent else None
 
-    def _assigned(self, name: str) -> ast.expr | None:
-        """The expression last assigned to `name` at the top level, with any `const()` removed."""
+    def _assignment(self, name: str) -> ast.Assign | ast.AnnAssign | None:
+        """The last statement at the top level that assigns to `name`."""
         for node in reversed(self.tree.body):
             match node:
                 case (
-                    ast.Assign(targets=[ast.Name(target)], value=value)
-                    | ast.AnnAssign(target=ast.Name(target), value=value)
+                    ast.Assign(targets=[ast.Name(target)]) | ast.AnnAssign(target=ast.Name(target))
                 ) if target == name:
-                    match value:
-                        case ast.Call(ast.Name("const") | ast.Attribute(attr="const"), [inner]):
-                            return inner
-                    return value
+                    return node
         return None
+
+    def _assigned(self, name: str) -> ast.expr | None:
+        """The expression last assigned to `name` at the top level, with any `const()` removed."""
+        statement = self._assignment(name)
+        match value := statement.value if statement else None:
+            case ast.Call(ast.Name("const") | ast.Attribute(attr="const"), [inner]):
+                return inner
+        return value
 
     def _count(self, name: str) -> int | None:
         match node := self._assigned(name):

@@ -24,7 +24,8 @@ class BareBoard(ProcessBoard):
 
     def __init__(self, air: Air, seed: int, folder: Path, selector: selectors.BaseSelector) -> None:
         super().__init__(air, seed, folder, selector)
-        kinds, index = _CHIPS[self.profile], self.ble.index
+        kinds = _CHIPS[self.profile]
+        index = self.ble.index
         self.chip = CHIPS[kinds[index // (1 + (air.scene.profile == "mixed")) % len(kinds)]]
         self.has_micropython = False
         self.loader = SerialLoader(self.chip) if self.profile == "esp32" else None

@@ -15,7 +15,8 @@ _PICO_FLASH_AT = 0x10000000
 
 def placeholder(chip: Chip) -> bytes:
     if chip.offset is None:
-        count, (*opening, closing) = _BYTES // _UF2_PAYLOAD, images.UF2_MAGIC
+        count = _BYTES // _UF2_PAYLOAD
+        (*opening, closing) = images.UF2_MAGIC
         return b"".join(
             images.UF2_BLOCK.pack(
                 *(*opening, _UF2_HAS_FAMILY, _PICO_FLASH_AT + block * _UF2_PAYLOAD, _UF2_PAYLOAD),

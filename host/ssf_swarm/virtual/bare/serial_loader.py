@@ -15,11 +15,13 @@ from ssf_swarm.fleet.install.images import Chip, chip_of, esp_checksum
 _FLASH_BYTES = 4 << 20
 _FLASH_ID = 0x1640EF  # A Winbond part of that size.
 _SECTOR = 4096
-_MAGIC_REGISTER, _ESP32_MAGIC = 0x40001000, 0x00F01D83
+_MAGIC_REGISTER = 0x40001000
+_ESP32_MAGIC = 0x00F01D83
 _UART_DIVIDERS = (0x3FF40014, 0x60000014)  # esptool reads these to find the crystal's frequency.
 _SPI_DATA_REGISTERS = (0x3FF42080, 0x60002058, 0x60003058)
 _ROM_ANSWERS_SYNC = 0x20120707
-_INVALID, _BAD_CHECKSUM = 0x05, 0x07
+_INVALID = 0x05
+_BAD_CHECKSUM = 0x07
 
 
 class Opcode(IntEnum):
@@ -53,7 +55,8 @@ class SerialLoader:
         """A fault to inject: the chip falls silent after this many blocks, until the next sync."""
         self._unread = b""
         self._helper_runs = self._silent = False
-        self._at, self._inflater = 0, zlib.decompressobj()
+        self._at = 0
+        self._inflater = zlib.decompressobj()
 
     def can_boot(self) -> bool:
         with suppress(ValueError):
@@ -89,24 +92,28 @@ class SerialLoader:
             case Opcode.GET_SECURITY_INFO if self.chip.name != "ESP32":
                 return reply(body=struct.pack("<12x2I", self.chip.number, 0))
             case Opcode.MEM_END:
-                answer, self._helper_runs = reply(), True
+                answer = reply()
+                self._helper_runs = True
                 return [*answer, b"OHAI"]
             case Opcode.MEM_DATA | Opcode.FLASH_DEFL_DATA if checksum != esp_checksum(data[16:]):
                 return reply(error=_BAD_CHECKSUM)
             case Opcode.ERASE_FLASH if self._helper_runs:
                 self._erase(0, _FLASH_BYTES)
             case Opcode.FLASH_DEFL_BEGIN:
-                self._at, self._inflater = fourth, zlib.decompressobj()
+                self._at = fourth
+                self._inflater = zlib.decompressobj()
                 self._erase(fourth, first)
             case Opcode.FLASH_DEFL_DATA:
                 if second == self.unplugged_after:
-                    self.unplugged_after, self._silent = None, True
+                    self.unplugged_after = None
+                    self._silent = True
                     return []
                 block = self._inflater.decompress(data[16:])
                 self.flash[self._at : self._at + len(block)] = block
                 self._at += len(block)
             case Opcode.SPI_FLASH_MD5:
-                self.verified, digest = True, hashlib.md5(self.flash[first : first + second])
+                self.verified = True
+                digest = hashlib.md5(self.flash[first : first + second])
                 return reply(
                     body=digest.digest() if self._helper_runs else digest.hexdigest().encode()
                 )

@@ -126,15 +126,14 @@ class _ScannerBackend(BaseBleakScanner):
             before = [radio.packets for radio in radios.values()]
             await asyncio.sleep(_SWEEP_S)
             for (address, radio), packets in zip(radios.items(), before, strict=True):
-                data, (before_data, at), now = (
-                    radio.on_air(),
-                    last[address],
-                    self.adapter.clock.now(),
-                )
+                data = radio.on_air()
+                (before_data, at) = last[address]
+                now = self.adapter.clock.now()
                 if data in (None, before_data) or now - at < self.adapter.timings.duplicates_s:
                     continue
                 if self.adapter.hears_one_of(radio.packets - packets):
-                    last[address], self.adapter.heard_at[address] = (data, now), now
+                    last[address] = (data, now)
+                    self.adapter.heard_at[address] = now
                     found = _manufacturer_data(data or b"")
                     advert = AdvertisementData(None, found, {}, [], None, -60, ())
                     device = self.create_or_update_device(address, address, None, None, advert)
@@ -144,7 +143,8 @@ class _ScannerBackend(BaseBleakScanner):
 def _manufacturer_data(data: bytes) -> dict[int, bytes]:
     found = {}
     while data and data[0]:
-        field, data = data[1 : 1 + data[0]], data[1 + data[0] :]
+        field = data[1 : 1 + data[0]]
+        data = data[1 + data[0] :]
         if field[:1] == b"\xff" and len(field) >= 3:
             found[int.from_bytes(field[1:3], "little")] = field[3:]
     return found
@@ -163,7 +163,8 @@ class _ClientBackend(BaseBleakClient):
         return self._link is not None
 
     async def connect(self, pair: bool, **kwargs: Any) -> None:
-        adapter, radio = self.adapter, self.adapter.radios[self.address]
+        adapter = self.adapter
+        radio = self.adapter.radios[self.address]
         if adapter.clock.now() - adapter.heard_at[self.address] > adapter.timings.forgets_after_s:
             raise BleakError(f"device 'dev_{self.address}' not found")
         try:
@@ -222,7 +223,8 @@ class _ClientBackend(BaseBleakClient):
         return self._link
 
     def _lost(self) -> None:
-        link, self._link = self._link, None
+        link = self._link
+        self._link = None
         self.adapter.heard_at[self.address] = self.adapter.clock.now()
         if link and self._disconnected_callback:
             self._disconnected_callback()

@@ -85,10 +85,14 @@ class VirtualConnection:
     def __init__(
         self, air: Air, radio: VirtualBLE, timings: Timings, mtu: int, rng: random.Random
     ) -> None:
-        self._lock, self._faults = air.timeline.lock, air.scene.faults
+        self._lock = air.timeline.lock
+        self._faults = air.scene.faults
         self._timeline = air.timeline
-        self._radio, self._timings, self._rng = radio, timings, rng
-        self._to_board, self._to_host = _Direction(), _Direction()
+        self._radio = radio
+        self._timings = timings
+        self._rng = rng
+        self._to_board = _Direction()
+        self._to_host = _Direction()
         self._subscribers: dict[int, Callable[[bytearray], None] | None] = {}
         self._event = asyncio.Event()
         self._up = True

@@ -10,7 +10,10 @@ from typing import Any
 from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.scene import Profile
 
-_IRQ_CONNECT, _IRQ_DISCONNECT, _IRQ_WRITE, _IRQ_MTU = 1, 2, 3, 21
+_IRQ_CONNECT = 1
+_IRQ_DISCONNECT = 2
+_IRQ_WRITE = 3
+_IRQ_MTU = 21
 DEFAULT_MTU = 23
 _NOTIFY_BUFFERS = 8  # How many notifications the controller can buffer: a guess.
 _QUEUED_BYTES = 44  # The overhead of BTstack and of the heap, for each queued notification.

@@ -12,11 +12,14 @@ from .gatt import GattServer
 
 Handler = Callable[[int, Any], object]
 
-_IRQ_SCAN_DONE, _IRQ_GET_SECRET, _IRQ_SET_SECRET = 6, 29, 30
+_IRQ_SCAN_DONE = 6
+_IRQ_GET_SECRET = 29
+_IRQ_SET_SECRET = 30
 _INTERVAL_REFUSED = -530  # NimBLE's 0x200 plus HCI's "invalid parameters".
 _ADVERTISE_BLOCKS_S = 4 * 0.001  # Four round trips to the controller.
 _DEFAULT_INTERVAL_S = 1.28
-_ADV_IND, _ADV_SCAN_IND = 0, 2
+_ADV_IND = 0
+_ADV_SCAN_IND = 2
 _ADV_DELAY_S = 0.01  # Bluetooth adds up to this much to every interval, at random.
 # Among _CROWD or more foreign advertisers, a scan freezes after _CROWDED_SCAN_LIFE_S on average.
 _CROWD = 200
@@ -25,11 +28,15 @@ _CROWDED_SCAN_LIFE_S = 60.0
 # From public reports of real radios: docs/experiments.md names them.
 _STARVED = 6 / 7  # The share of advertisements lost to a constant scan: 28 a second fell to 4.
 _STRETCH = 800 / 150  # How much longer an interval lasts under `connectable_stretches_from_ms`.
-_STALL_S, _STALL_EVERY_S = 3.0, 5.0  # The report says only "for seconds".
+_STALL_S = 3.0
+_STALL_EVERY_S = 5.0  # The report says only "for seconds".
 
 
-class Hang(BaseException):
-    """The call never returns. Only the watchdog can bring the board back."""
+class Hang(KeyboardInterrupt):
+    """The call never returns. Only the watchdog can bring the board back.
+
+    It is a KeyboardInterrupt because the firmware catches any other exception of a user's code.
+    """
 
 
 class VirtualBLE(GattServer):
@@ -100,7 +107,8 @@ class VirtualBLE(GattServer):
             raise OSError(errno.EALREADY, "already scanning")
         self._scan += 1
         self._scanning = duration_ms is not None
-        self._scan_interval_s, self._window_s = interval_us / 1e6, window_us / 1e6
+        self._scan_interval_s = interval_us / 1e6
+        self._window_s = window_us / 1e6
         self._scan_began = self._air.timeline.time
         self._rewire()
         if duration_ms is None:
@@ -132,7 +140,8 @@ class VirtualBLE(GattServer):
             self.fall_mute()
         self.advertised = data
         if not refused:  # If refused, BTstack still advertises, with its previous parameters.
-            self.connectable, self._interval_s = connectable, interval_us / 1e6
+            self.connectable = connectable
+            self._interval_s = interval_us / 1e6
         from_ms = self._faults.connectable_stretches_from_ms
         stretched = connectable and from_ms is not None and interval_us >= 1000 * from_ms
         if stretched:
@@ -210,7 +219,8 @@ class VirtualBLE(GattServer):
 
     def _shut_down(self) -> None:
         self._active = self._scanning = self._frozen = self._stuck = False
-        self._interval_s, self.connectable = _DEFAULT_INTERVAL_S, True
+        self._interval_s = _DEFAULT_INTERVAL_S
+        self.connectable = True
         self._scan += 1
         self._stop_advertising()
         self._forget_services()

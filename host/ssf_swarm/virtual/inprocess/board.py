@@ -70,18 +70,22 @@ class VirtualBoard(Chassis):
         self.files = dict(files)
         self.hook = hook
         self.queues_notifications = self.profile == "pico"
-        self.build, self.in_test_boot = self.flashed, False
+        self.build = self.flashed
+        self.in_test_boot = False
         self.node: Node | None = None
         self.port = VirtualPort(self, air.scene.faults, self._rng)
-        self.read, self.write = self.port.board_read, self.port.board_write
-        self.random_bits, self.urandom = self._rng.getrandbits, self._rng.randbytes
+        self.read = self.port.board_read
+        self.write = self.port.board_write
+        self.random_bits = self._rng.getrandbits
+        self.urandom = self._rng.randbytes
         self._timeline = air.timeline
         self.cpu = Cpu(air.timeline, self.ble, len(air.room.positions), self.slowness)
         self._disk = MemoryDisk(self.files, self.costs, self.cpu.work, self.ble.stall_for_flash)
         self._meter = Meter(self.cpu, self.costs.line)
         self._booting = self._disk_loaded = False
         self.ble.busy_until = lambda: self.cpu.free_at
-        self.ble.on_activity, self.ble.on_block = self.wake, self.cpu.block
+        self.ble.on_activity = self.wake
+        self.ble.on_block = self.cpu.block
         self._coarse_waits = air.scene.faults.coarse_waits
         self._booted_at = 0.0
         # Generation counters: a timer from an earlier poll, or an earlier boot, does nothing.
@@ -93,7 +97,8 @@ class VirtualBoard(Chassis):
         return self._booting
 
     def power_off(self) -> None:
-        self.node, self._booting = None, False
+        self.node = None
+        self._booting = False
         self._poll_number += 1
         self._boot_number += 1
         self._release()
@@ -184,7 +189,8 @@ class VirtualBoard(Chassis):
         return f"{self.build} virtual none virtual_{self.profile}"
 
     def ticks_ms(self) -> int:
-        time, ahead = self._timeline.time, self.cpu.free_at
+        time = self._timeline.time
+        ahead = self.cpu.free_at
         since_boot = int(((time if time > ahead else ahead) - self._booted_at) * self._ms_per_s)
         return (self._first_tick + since_boot) & TICKS_MAX
 
@@ -201,7 +207,8 @@ class VirtualBoard(Chassis):
         source = self._disk.read(name).decode()
         self.cpu.work(self.costs.compile(source))
         code = compile_as_a_board(source, name)
-        builtins, meter = as_on_a_board(self._rng), self._meter
+        builtins = as_on_a_board(self._rng)
+        meter = self._meter
 
         def run() -> dict[str, Any]:
             names = {"__name__": "protocol", "__builtins__": builtins}
@@ -244,9 +251,11 @@ class VirtualBoard(Chassis):
         return -1  # CPython's heap says nothing about a board's.
 
     def user_hook(self) -> Any:
-        names = [ota.NEXT_HOOK] * self.in_test_boot + [ota.HOOK]
+        names = [ota.NEXT_HOOK, ota.HOOK] if self.in_test_boot else [ota.HOOK]
         sources = [self.files[name] for name in names if name in self.files]
         hook = self.hook
+        if sources == [b""]:  # As on a board, an empty file is no hook.
+            return None
         if sources:
             self.cpu.work(self.costs.compile(sources[0].decode(errors="replace")))
             hook = boot.import_hook(sources[0], self, self._rng, self._meter)

@@ -32,7 +32,8 @@ _LOAD_MEMORY_S = 0.1  # The time constant of the moving average of the load.
 
 class Cpu:
     def __init__(self, timeline: Timeline, ble: VirtualBLE, boards: int, slowness: float) -> None:
-        self._timeline, self._ble = timeline, ble
+        self._timeline = timeline
+        self._ble = ble
         self._slowness = slowness / CPU_SPEED[ble.profile]
         # A search of the decoder's table lengthens sharply as it fills.
         self._packet_s = _REPEAT + _FULL_TABLE * ((boards - 1) / (ROWS - 1)) ** 4
@@ -73,15 +74,20 @@ class Cpu:
 
     def begin_poll(self, node: Node) -> None:
         """Have the node empty its ring, and charge for the packets heard since the last poll."""
-        time, radio = self._timeline.time, node.radio
-        since_s, busy_s = time - self._began_at, self.free_at - self._began_at
+        time = self._timeline.time
+        radio = node.radio
+        since_s = time - self._began_at
+        busy_s = self.free_at - self._began_at
         queued = radio.queued()
         ours = queued + radio.overflows - self._overflows
-        others, self._ble.heard, self._overflows = self._ble.heard - ours, 0, radio.overflows
+        others = self._ble.heard - ours
+        self._ble.heard = 0
+        self._overflows = radio.overflows
         node.absorb()
         # A sample that a link's table discards is charged as a repeat.
         total = sum(node.decoder.halves) if node.tally else node.samples
-        samples, self._samples = total - self._samples, total
+        samples = total - self._samples
+        self._samples = total
         if not 0 <= samples <= queued:  # The node's counter was reset.
             samples = queued
         irqs_s = (ours * _IRQ_OURS + others * _IRQ_STRANGER) * self._slowness

@@ -17,7 +17,10 @@ class MemoryDisk:
         pay: Callable[[float], None],
         before_write: Callable[[], None],
     ) -> None:
-        self._files, self._costs, self._pay, self._before_write = files, costs, pay, before_write
+        self._files = files
+        self._costs = costs
+        self._pay = pay
+        self._before_write = before_write
 
     def size(self, name: str) -> int:
         self._pay(self._costs.look_up(name))

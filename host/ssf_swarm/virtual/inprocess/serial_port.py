@@ -31,7 +31,9 @@ class VirtualPort:
         self.name = f"virtual:{board.ble.index}"
         self.problem: BoardError | None = None
         self.openings = 0
-        self._board, self._faults, self._rng = board, faults, rng
+        self._board = board
+        self._faults = faults
+        self._rng = rng
         self._to_board = self._leaving = self._to_host = b""
         self._opening = faults.opening_port if board.profile == "esp32" else "harmless"
         self._lines_high = False
@@ -40,7 +42,8 @@ class VirtualPort:
 
     def open(self) -> "VirtualPort":
         self.openings += 1
-        self.problem, self._to_host = None, b""
+        self.problem = None
+        self._to_host = b""
         self._lines_high = False
         self.toggle_handshake_lines()
         if self._opening == "resets":
@@ -48,7 +51,8 @@ class VirtualPort:
         return self
 
     def read(self) -> bytes:
-        data, self._to_host = self._to_host, b""
+        data = self._to_host
+        self._to_host = b""
         return data
 
     def write(self, data: bytes) -> None:
@@ -78,7 +82,9 @@ class VirtualPort:
     # The board's end.
 
     def boot(self, text: bytes) -> None:
-        self._to_board, self._leaving, self._to_host = b"", b"", text
+        self._to_board = b""
+        self._leaving = b""
+        self._to_host = text
 
     def print(self, text: bytes) -> None:
         self._to_host += text
@@ -86,8 +92,8 @@ class VirtualPort:
     def board_read(self) -> bytes:
         data = self._to_board
         if data:
-            data, self._to_board = data[:BLOCK], data[BLOCK:]
-        return data
+            self._to_board = data[BLOCK:]
+        return data[:BLOCK]
 
     def board_write(self, data: memoryview) -> int:
         pico = self._board.profile == "pico"

@@ -16,11 +16,14 @@ from .cpu import Cpu
 
 class Meter:
     def __init__(self, cpu: Cpu, line_s: float) -> None:
-        self._cpu, self._line_s = cpu, line_s
+        self._cpu = cpu
+        self._line_s = line_s
         self._file: str | None = None
 
     def call(self, function: Callable[..., Any], *arguments: object) -> Any:
-        tracer, sleep, self._file = sys.gettrace(), time.sleep, None
+        tracer = sys.gettrace()
+        sleep = time.sleep
+        self._file = None
         time.sleep = partial(self._sleep, threading.get_ident(), sleep)
         sys.settrace(self._enter)
         try:

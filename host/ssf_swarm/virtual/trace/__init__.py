@@ -1,5 +1,5 @@
 """Replay of a recorded channel: simulated boards take each link's delivery rate from a trace."""
 
-from .replay import TracePlayback, describe, open_replay
+from .replay import TRACE_FILE, TracePlayback, describe, open_replay
 
-__all__ = ["TracePlayback", "describe", "open_replay"]
+__all__ = ["TRACE_FILE", "TracePlayback", "describe", "open_replay"]

@@ -74,7 +74,8 @@ def _levels(amount: Floats, weight: Floats, fit: Fit, threshold: float) -> Float
             lows, highs = _parts(end - start)
             sums = amounts[start : end + 1, columns], weights[start : end + 1, columns]
             part, part_weight = (a[highs] - a[lows] for a in sums)
-            whole, whole_weight = part[0], part_weight[0]
+            whole = part[0]
+            whole_weight = part_weight[0]
             levels[start:end, columns] = whole / whole_weight.clip(1)
             fits = fit(part, part_weight) + fit(whole - part, whole_weight - part_weight)
             for changed in np.flatnonzero(fits.max(axis=0) - fits[0] > threshold):

@@ -45,7 +45,8 @@ def write_drifting(
     steps = min(round(seconds / step_s), (MAX_LINES - 2) // links)
     means = rng.normal(np.log(_LOSS / (1 - _LOSS)), _SPREAD, links)
     swings = swing * rng.lognormal(0, _UNEVEN, links)
-    state, kept = rng.standard_normal(links), np.exp(-1 / 4)
+    state = rng.standard_normal(links)
+    kept = np.exp(-1 / 4)
     names = [f"{sender},{receiver}" for sender, receiver in zip(senders, receivers, strict=True)]
     lines = ["# Made up, not measured.", "time_s,src,dst,pdr"]
     for step in range(steps):

@@ -16,6 +16,7 @@ import numpy as np
 from ssf_swarm.channel.calibration import FILE as CALIBRATION
 from ssf_swarm.channel.calibration import Calibration, load_calibration
 from ssf_swarm.errors import InputError, warn
+from ssf_swarm.files.text import command
 from ssf_swarm.records.header import HEADER, load_header
 from ssf_swarm.records.journal import JOURNAL, Damaged, LinksEntry, read_entries
 from ssf_swarm.theory.noise import Floats
@@ -69,14 +70,17 @@ def _calibration(folder: Path) -> Calibration:
     if (folder / CALIBRATION).exists():
         return load_calibration(folder)
     raise InputError(
-        f"{folder} holds no {CALIBRATION}. Make one with `ssf calibrate --out {folder}`, or give "
+        f"{folder} holds no {CALIBRATION}. Make one with "
+        f"`{command('calibrate', '--out', folder)}`, "
+        "or give "
         "a k7 or CSV file as the trace."
     )
 
 
 def _intervals(folder: Path, first: Calibration) -> Iterator[_PacketCounts]:
     """The trials' counts, timed from the start of the calibration, which is played before them."""
-    path, n = folder / JOURNAL, len(first.boards)
+    path = folder / JOURNAL
+    n = len(first.boards)
     check_size(path, "bytes", path.stat().st_size, MAX_EVENTS_BYTES)
     for entry in read_entries(folder, LinksEntry):
         if isinstance(entry, Damaged):
@@ -88,7 +92,8 @@ def _intervals(folder: Path, first: Calibration) -> Iterator[_PacketCounts]:
                 raise InputError(f"{path}, trial {entry.trial}: the counts are not of {n} boards.")
             frames = np.outer(entry.counted, entry.counted * entry.shown.sum(axis=1))
             np.fill_diagonal(frames, 0)
-            whole, samples = entry.halves[..., 0], entry.halves.sum(axis=2)
+            whole = entry.halves[..., 0]
+            samples = entry.halves.sum(axis=2)
             yield _packets(first, first.seconds + entry.at_s, whole, samples, frames)
 
 

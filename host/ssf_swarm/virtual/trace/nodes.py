@@ -56,12 +56,14 @@ def _pair_scores(trace: Trace) -> Floats:
     links = steps.sender[starts], steps.receiver[starts]
     worst[links] = np.minimum.reduceat(steps.delivery, starts)
     mean[links] = np.add.reduceat(steps.delivery * lasts_s, starts) / end_s
-    worst, mean = np.minimum(worst, worst.T), np.minimum(mean, mean.T)
+    worst = np.minimum(worst, worst.T)
+    mean = np.minimum(mean, mean.T)
     return np.asarray(_ALWAYS_HEARD * (worst > 0) + np.sqrt(worst) + np.sqrt(mean))
 
 
 def _grown(scores: Floats, seed: int, count: int) -> list[int]:
-    group, gain = [seed], scores[seed].copy()
+    group = [seed]
+    gain = scores[seed].copy()
     while len(group) < count:
         gain[group] = -np.inf
         # Among the nodes in constant contact with the most members, prefer the one that is also

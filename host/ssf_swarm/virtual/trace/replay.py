@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ssf_swarm.config.files import FileKind, InputFile
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.text import read_bytes
 from ssf_swarm.virtual.scene import Scene
@@ -110,6 +111,19 @@ def describe(scene: Scene, count: int) -> dict[str, Any] | None:
     """Check the scene's trace without starting a swarm, and describe it for the record."""
     replay = open_replay(scene, count)
     return replay.description if replay else None
+
+
+def _as_input(path: Path) -> InputFile:
+    place = path.expanduser()
+    if place.name in FILES:
+        place = place.parent
+    stamp = _stamp(place)
+    if place.is_dir():
+        return InputFile(path=str(place), sha256=_read(place, (), stamp)[1])
+    return InputFile.of_data(place, MAX_BYTES)
+
+
+TRACE_FILE = FileKind(_as_input, lambda path: bool(path.strip()) and "\0" not in path)
 
 
 def _check_keys(scene: Scene) -> None:

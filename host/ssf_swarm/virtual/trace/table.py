@@ -64,7 +64,8 @@ class CsvTable:
 
     def parsed(self, name: str, parse: Callable[[str], T]) -> list[T]:
         """Parse each distinct text of a column. `parse` raises ValueError to say what is wrong."""
-        column, values = self.columns[name], []
+        column = self.columns[name]
+        values = []
         for index, text in enumerate(column.texts):
             try:
                 values.append(parse(text))
@@ -134,7 +135,8 @@ def read_table(
     seen: dict[str, dict[str, int]] = {name: {} for name in where}
     codes: dict[str, list[int]] = {name: [] for name in where}
     wanted = [(at, seen[name], codes[name].append) for name, at in where.items()]
-    least, most = max(where.values()) + 1 if ragged else len(headings), len(headings)
+    least = max(where.values()) + 1 if ragged else len(headings)
+    most = len(headings)
     line_of_row = []
     for line, cells in _rows(lines, start, delimiter, path):
         filled = "".join(cells).strip()

@@ -49,7 +49,8 @@ class PtyConsole:
             _, prompt, rest = self._hidden.partition(_RAW_PROMPT)
             if not prompt:
                 return b""
-            data, self._hidden = prompt + rest, None
+            data = prompt + rest
+            self._hidden = None
         seen = self._tail + data
         if _RAW_PROMPT in seen or _FRIENDLY_PROMPT in seen:
             self.raw = seen.rfind(_RAW_PROMPT) > seen.rfind(_FRIENDLY_PROMPT)

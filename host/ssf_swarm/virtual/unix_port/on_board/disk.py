@@ -100,7 +100,9 @@ class _Growing(uio.IOBase):
     """A file that is open for writing."""
 
     def __init__(self, disk: LimitedDisk, file: object, path: str) -> None:
-        self._disk, self._file, self._path = disk, file, path
+        self._disk = disk
+        self._file = file
+        self._path = path
         self._size = disk._files.stat(path)[6]
         self._erased = 0
 
@@ -117,10 +119,8 @@ class _Growing(uio.IOBase):
         size = self._size + len(data.encode() if type(data) is str else data)
         self._disk.claim(_blocks(size) - _blocks(self._size))
         self._disk.change("write", self._path)
-        erases, self._erased = (
-            _blocks(size) - max(self._erased, self._size // _BLOCK),
-            _blocks(size),
-        )
+        erases = _blocks(size) - max(self._erased, self._size // _BLOCK)
+        self._erased = _blocks(size)
         pace.pay(erases * pace.COSTS["erase_block"] + len(data) * pace.COSTS["write_byte"])
         self._size = size
         return self._file.write(data)

@@ -73,7 +73,8 @@ def _send(number: int, name: str, args: object, keywords: object) -> None:
 
 def _receive() -> None:
     global _partial, _answer
-    begun, _partial = _partial, b""
+    begun = _partial
+    _partial = b""
     lines = (begun + (stream.read(1024) or b"")).split(b"\n")
     _partial = lines.pop()
     for line in lines:

@@ -6,7 +6,9 @@ import host_link
 import uos
 import utime
 
-PWRON_RESET, HARD_RESET, WDT_RESET = 1, 2, 3
+PWRON_RESET = 1
+HARD_RESET = 2
+WDT_RESET = 3
 _CAUSES = {"power": PWRON_RESET, "reset": HARD_RESET, "watchdog": WDT_RESET}
 _CAUSE = _CAUSES[uos.getenv("SSF_RESET_CAUSE")]
 _TIMER_SPEED = float(uos.getenv("SSF_TIMER_SPEED"))
@@ -48,7 +50,8 @@ class WDT:
 class Timer:
     """Runs on a thread, so that it keeps firing at the REPL as a real timer does."""
 
-    ONE_SHOT, PERIODIC = 0, 1
+    ONE_SHOT = 0
+    PERIODIC = 1
 
     def __init__(self, id: int = -1, **settings: object) -> None:
         self._job = None

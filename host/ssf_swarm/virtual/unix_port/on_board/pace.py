@@ -11,7 +11,8 @@ import uos
 import utime
 
 COSTS = json.loads(uos.getenv("SSF_COSTS"))
-_compile, _exec = builtins.compile, builtins.exec
+_compile = builtins.compile
+_exec = builtins.exec
 
 
 def pay(seconds: float) -> None:
@@ -33,7 +34,8 @@ def exec(code: object, *scopes: "dict[str, object]") -> None:
         _exec(code, *scopes)
         return
     names = scopes[0]
-    began, cpu_began = utime.ticks_us(), _cpu_s()
+    began = utime.ticks_us()
+    cpu_began = _cpu_s()
     _exec(code, names)
     # Take the smaller: a busy host inflates wall time, and CPU time may come in steps of 10 ms.
     pay(min(_seconds_since(began), _cpu_s() - cpu_began) * _SLOWER)
@@ -69,7 +71,8 @@ def _cpu_s() -> float:
 
 
 def _line_s() -> float:
-    began, total = utime.ticks_us(), 0
+    began = utime.ticks_us()
+    total = 0
     for count in range(5000):
         total += abs(count & 3)
     return _seconds_since(began) / 10_000

@@ -45,7 +45,8 @@ def _mount() -> None:
     sys.modules.clear()
     sys.path[:] = ["", ".frozen", "/lib"]
     builtins.__import__ = _import_as_a_board
-    builtins.compile, builtins.exec = pace.compile, pace.exec
+    builtins.compile = pace.compile
+    builtins.exec = pace.exec
     _on_import.append(pace.pay_to_compile)
     root = disk.LimitedDisk(uos.getcwd(), int(uos.getenv("SSF_DISK")), uos.getenv("SSF_CUT"))
     uos.umount("/")

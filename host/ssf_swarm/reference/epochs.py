@@ -58,11 +58,12 @@ class Epoch:
         return self.correct == before.correct and not (self.corrupted or returning)
 
 
-def epochs(
+def split_into_epochs(
     preferences: Sequence[int | None], steps: Sequence[Step] = (), to_reach: int | None = None
 ) -> list[Epoch]:
     """The epochs of a trial. Steps with the same time begin one epoch, and apply in order."""
-    prefers, on_air = list(preferences), [True] * len(preferences)
+    prefers = list(preferences)
+    on_air = [True] * len(preferences)
     found = [Epoch(0.0, tuple(prefers), tuple(on_air), (), to_reach)]
     for moment in sorted({step.at_s for step in steps}):
         corrupted: set[int] = set()
@@ -83,7 +84,8 @@ def epochs(
 
 
 def _checked(epoch: Epoch) -> Epoch:
-    heard, when = epoch.heard, f"after the disturbance at {epoch.from_s:g} s"
+    heard = epoch.heard
+    when = f"after the disturbance at {epoch.from_s:g} s"
     if len(heard) < 2:
         raise InputError(f"{when}, fewer than two boards are on the air. Name its `boards`.")
     if epoch.to_reach is not None:

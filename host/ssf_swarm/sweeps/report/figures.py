@@ -2,19 +2,21 @@
 
 import json
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ssf_swarm.files.output import write_text
+from ssf_swarm.files.output import write_text, writing
 from ssf_swarm.files.text import printable
 from ssf_swarm.reports.print_style import COLUMN_IN, MARKERS, TEXT_PT, style, wrapped
 from ssf_swarm.reports.style import default_style, new_figure, save
+from ssf_swarm.sweeps.columns import Row
+from ssf_swarm.sweeps.grid import Figure
+from ssf_swarm.sweeps.result import SweepResult
+from ssf_swarm.sweeps.tables import ASKED
 
-from .folder import SweepResult
-from .grid import Figure
-from .intervals import Row
 from .page import write_sweep_page
 
 if TYPE_CHECKING:
@@ -34,7 +36,10 @@ def plot_sweep(result: SweepResult, out: str | Path | None = None) -> list[dict[
     They go into `out`, by default the sweep's folder. A slope is fitted by least squares on the
     figure's own axes, with natural logarithms.
     """
-    folder, slopes, captions = Path(out or result.folder), [], []
+    folder = Path(out or result.folder)
+    slopes = []
+    captions = []
+    remove_figures(folder)
     for number, wanted in enumerate(result.sweep.figures or _default_figures(result), 1):
         rows = [row for row in result.rows if None not in (row.get(wanted.x), row.get(wanted.y))]
         fits = _draw(result, wanted, rows, folder / f"figure-{number}")
@@ -45,14 +50,24 @@ def plot_sweep(result: SweepResult, out: str | Path | None = None) -> list[dict[
     return slopes
 
 
+def remove_figures(folder: Path) -> None:
+    """Remove what `plot_sweep` wrote, so that none of it outlives the sweep that it shows."""
+    for path in folder.glob("*"):
+        if re.fullmatch(r"figure-\d+\.(svg|pdf|png)|slopes\.json|report\.html", path.name):
+            with writing(path):
+                path.unlink()
+
+
 def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> list[dict[str, Any]]:
     lines: dict[str, list[Row]] = {}
     for row in rows:
-        name = printable(", ".join(f"{key} = {row.get(key)}" for key in wanted.by))
+        parts = (f"{key} = {_asked(row, key)}" for key in wanted.by)
+        name = printable(", ".join(parts))
         lines.setdefault(name, []).append(row)
     notes = wrapped(" ".join(_notes(wanted, rows)))
     figure = new_figure(COLUMN_IN, 2.7 + 0.14 * (len(lines) + notes.count("\n")))
-    axes, fits = figure.add_subplot(), []
+    axes = figure.add_subplot()
+    fits = []
     text: dict[str, Any] = {"fontsize": TEXT_PT, "parse_math": False}
     for at, (name, own) in enumerate(lines.items()):
         label = name
@@ -79,7 +94,8 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
 def _draw_line(
     axes: "Axes", wanted: Figure, rows: list[Row], label: str, look: dict[str, Any]
 ) -> None:
-    xs, ys = _cells(rows, wanted.x), _cells(rows, wanted.y)
+    xs = _cells(rows, wanted.x)
+    ys = _cells(rows, wanted.y)
     low, high, expected = (
         np.array([row.get(f"{wanted.y}_{end}") for row in rows], float)
         for end in ("low", "high", "reference")
@@ -97,10 +113,16 @@ def _draw_line(
             axes.annotate(share, (x, y), fontsize=TEXT_PT - 2, color=look["color"], **place)
 
 
+def _asked(row: Row, key: str) -> object:
+    """A setting's value, even if a result has its name."""
+    value = row.get(ASKED + key, row.get(key))
+    return "unset" if value is None else value
+
+
 def _notes(wanted: Figure, rows: list[Row]) -> list[str]:
     barred = [row for row in rows if row.get(f"{wanted.y}_low") is not None]
     over = " or ".join(sorted({str(row.get("interval")) for row in barred}))
-    notes = [f"Bars: 95% over {over}."] * bool(barred)
+    notes = [f"Bars: 95% over {over}."] if barred else []
     if any(row.get(f"{wanted.y}_reference") is not None for row in rows):
         notes.append("Dashed: the reference.")
     if any(_omits_trials(wanted, row) for row in rows):
@@ -133,7 +155,8 @@ def _make_logarithmic(axes: "Axes", name: str, values: list[float]) -> None:
 
     axes.set(**{f"{name}scale": "log"})
     if max(values) < 100 * min(values):
-        axis, few = getattr(axes, f"{name}axis"), name == "x" and len(set(values)) <= 5
+        axis = getattr(axes, f"{name}axis")
+        few = name == "x" and len(set(values)) <= 5
         ticks = FixedLocator(sorted(set(values))) if few else LogLocator(subs=(1, 2, 3, 5))
         axis.set(major_locator=ticks, minor_formatter=NullFormatter())
         axis.set_major_formatter("{x:g}")

@@ -8,19 +8,20 @@ from urllib.parse import quote
 
 from ssf_swarm.files.output import write_text
 from ssf_swarm.reports.html import PAGE, render, write_page
-
-from .folder import RUNS, SweepResult
-from .intervals import ESTIMATED
+from ssf_swarm.sweeps.intervals import ESTIMATED
+from ssf_swarm.sweeps.result import RUNS, SweepResult, runs_of
+from ssf_swarm.sweeps.tables import ASKED
 
 
 def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> Path:
-    sweep, rows = result.sweep, result.rows
-    varied = list(dict.fromkeys([*sweep.grid, *(key for case in sweep.cases for key in case)]))
+    sweep = result.sweep
+    rows = result.rows
+    varied = [ASKED + key if rows and ASKED + key in rows[0] else key for key in sweep.varied]
     svgs = (folder / f"figure-{number}.svg" for number in range(1, len(captions) + 1))
-    unmade = render("sweeps/unmade.html")
+    unmade = render("sweeps/report/unmade.html")
     return write_page(
         folder,
-        "sweeps/page.html",
+        "sweeps/report/page.html",
         sweep=sweep,
         rows=rows,
         kinds=sorted({row["kind"] for row in rows if row.get("kind")}),
@@ -39,8 +40,7 @@ def _links(source: Path, folder: Path, row: dict[str, Any], unmade: str) -> list
     A report takes seconds to make, so a run without one gets a placeholder that says how to make
     it.
     """
-    runs = [source / RUNS / Path(name).name for name in str(row.get("runs") or "").split()]
-    pages = [run / PAGE for run in runs if run.is_dir()]
+    pages = [run / PAGE for run in runs_of(source, row) if run.is_dir()]
     for page in (page for page in pages if not page.exists()):
         write_text(page, unmade.replace("RUN_FOLDER", f"SWEEP/{RUNS}/{quote(page.parent.name)}"))
     return [quote(Path(os.path.relpath(page, folder)).as_posix()) for page in pages]

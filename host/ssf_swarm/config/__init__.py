@@ -1,0 +1,1 @@
+"""How settings are declared, and the one loader that resolves them with their files."""

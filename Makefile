@@ -52,6 +52,7 @@ types: .venv/.dev $(PORTS:%=.stubs/%)
 
 docs: .venv/.dev
 	$(BIN)/python tools/library_page.py
+	$(BIN)/python tools/settings_tables.py
 
 benchmark: .venv/.product
 	$(BIN)/python tools/benchmark.py

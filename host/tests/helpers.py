@@ -1,5 +1,8 @@
+import csv
+import io
 import json
 import os
+import shlex
 import signal
 import socket
 import subprocess
@@ -7,11 +10,14 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
+import pytest
+import tomli_w
 
-from ssf_swarm import Scene
+from ssf_swarm import Scene, cli
 from ssf_swarm.fleet.deploy.bundle import write_files
 from ssf_swarm.virtual.air import Air
 from ssf_swarm.virtual.ble.stack import VirtualBLE
@@ -37,6 +43,14 @@ class Agent:
 """
 
 
+# The settings of a run that takes a fraction of a second.
+QUICK = {"code": "direct", "slot_ms": 45, "max_seconds": 1, "trials": 2}
+# With these, all boards start wrong and stay wrong, unless a hook makes them sources.
+STAYS_WRONG = QUICK | {"protocol": "majority", "m": 5, "s1": 0, "correct": 1, "start": "wrong"}
+STAYS_WRONG["seconds"] = 1
+PREFERS_1 = "def preference():\n    return 1\n"
+
+
 def split_noise(q):
     e = q / (2 * (1 + q))
     return np.array([[(1 - 2 * e, e, e, 0)[sent ^ read] for read in range(4)] for sent in range(4)])
@@ -55,8 +69,41 @@ def ssf_command(line, *more, status=0):
     return done
 
 
+def ssf_here(line, *more, status=0):
+    """As `ssf_command`, in this process, which is a second quicker."""
+    argv = ["ssf", *shlex.split(line), *map(str, more)]
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch.multiple(sys, argv=argv, stdin=io.StringIO(), stdout=out, stderr=err),
+        pytest.raises(SystemExit) as ended,
+    ):
+        cli.main()
+    done = subprocess.CompletedProcess(argv, ended.value.code, out.getvalue(), err.getvalue())
+    assert status in (None, done.returncode), done.stdout + done.stderr
+    return done
+
+
+def write(name, content):
+    """Write text, or a dict as TOML, and return the name."""
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Path(name).write_text(content if isinstance(content, str) else tomli_w.dumps(content))
+    return name
+
+
+def table(path):
+    with Path(path).open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def cut_short(run):
+    """Leave a run's journal as if its host had been killed after the first trial."""
+    lines = (journal := Path(run, "events.jsonl")).read_text().splitlines(True)
+    ended = next(at for at, line in enumerate(lines) if '"trial_end"' in line)
+    journal.write_text("".join(lines[: ended + 1]))
+
+
 def ssf_json(line, *more, status=0):
-    return json.loads(ssf_command(line, *more, "--json", status=status).stdout)
+    return json.loads(ssf_here(line, *more, "--json", status=status).stdout)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import library_page
 import pytest
+import settings_tables
 import typer
 from helpers import ROOT, ssf_command
 
@@ -61,6 +62,12 @@ def test_the_toml_examples_load():
     for text in blocks("toml"):
         (path := Path("example.toml")).write_text(text)
         assert (load_study if "[grid]" in text else ssf.load_experiment)(path)
+
+
+@pytest.mark.parametrize("page", settings_tables.PAGES, ids=lambda it: it.stem)
+def test_the_tables_of_settings_are_current(page):
+    assert "| `protocol` |" in settings_tables.page(page)
+    assert page.read_text("utf-8") == settings_tables.page(page), "Run `make docs`."
 
 
 def test_every_key_and_board_test_is_documented():

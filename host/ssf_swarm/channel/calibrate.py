@@ -48,6 +48,7 @@ def calibrate(
     check_range("trials", trials, 1, 10**9)
     check_settings(fleet.working, options.settings())
     began = fleet.clock.now()
+    fleet.last_status.clear()
     # With no sources, as when boards have sensors, count every board as a source.
     sources = sources if sources.total else Sources(len(fleet.working))
     try:

@@ -69,7 +69,7 @@ def probe(
         return (yield from commands.fetch_tally())
 
     tallies = fleet.each(fetch, started)
-    fleet.last_status |= after
+    fleet.last_status = started | fleet.last_status
     _note_strangers(fleet, senders)
     # A board that rebooted has no counts, and has started SSF by itself.
     stop(fleet, [board for board in tallies if tallies[board] is None])

@@ -32,6 +32,7 @@ class Stage(Flag):
 class Declaration:
     help: str
     stage: Stage
+    limits: tuple[float, float] | None = None
     file: FileKind | None = None
     unset: str = ""
     """What a default of None stands for, in words."""
@@ -59,7 +60,7 @@ def setting(
         return value
 
     field = Field(default, description=help)
-    field.metadata += [Declaration(help, stage, **declared), AfterValidator(within_limits)]
+    field.metadata += [Declaration(help, stage, limits, **declared), AfterValidator(within_limits)]
     return field
 
 

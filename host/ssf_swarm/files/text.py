@@ -1,5 +1,6 @@
 """Decodes text files from any editor or spreadsheet, and makes untrusted text safe to show."""
 
+import json
 import re
 import shlex
 import unicodedata
@@ -9,7 +10,6 @@ from ssf_swarm.errors import InputError
 
 MAX_INPUT_BYTES = 1_000_000  # Ample for a matrix or settings file. Catches a wrong file early.
 
-_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # A spreadsheet runs a cell that begins with one of these as a formula, unless a quote comes first.
 _FORMULA = re.compile(r"'*\s*[-=+@]")
 
@@ -27,18 +27,18 @@ def read_bytes(path: Path, limit: int = MAX_INPUT_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: Path, legacy: bool = False) -> str:
-    """Decode Unicode text, or with `legacy` Windows-1252 too, and normalise its line ends."""
-    import chardet  # Slow to import, and `--help` reads no file.
+    """Decode Unicode text, or with `legacy` Windows-1252 too, and normalise its line ends.
 
-    allowed = (*_UNICODE, "cp1252") if legacy else _UNICODE
-    found = chardet.detect(
-        data, max_bytes=len(data) + 1, include_encodings=allowed, no_match_encoding="utf-8"
-    )
-    try:
-        text = data.decode(found["encoding"] or "utf-8", "replace" if legacy else "strict")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.") from error
+    Libraries that guess an encoding from statistics misread files as short as a 2×2 matrix.
+    """
+    from bs4 import UnicodeDammit  # Slow to import, and `--help` reads no file.
+
+    encodings = [json.detect_encoding(data), "windows-1252", "latin-1"]
+    decoded = UnicodeDammit(data, user_encodings=encodings)
+    text = decoded.unicode_markup or ""
+    if not (legacy or (decoded.original_encoding or "utf").startswith("utf")):
+        line = 1 + re.split(r"[^\x00-\x7f]", text)[0].count("\n")
+        raise InputError(f"{path}, line {line}: not Unicode text. Save it as UTF-8.")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Export it as CSV or plain text.")
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))

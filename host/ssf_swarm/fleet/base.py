@@ -69,7 +69,10 @@ class Fleet(ABC):
         self.opened_with: dict[str, Any] = {}
         """The settings of an experiment that would open these boards: `boards`, and any `scene`."""
         self.last_status: dict[Board, Status] = {}
-        """Each board's status after its last calibration or run. A run's counts begin there."""
+        """Each board's status after its last run, or before a later calibration.
+
+        The next run's counts of health begin there.
+        """
 
     @abstractmethod
     def each(

@@ -27,7 +27,7 @@ from .intervals import estimated
 from .points import Point
 from .report.figures import remove_figures
 from .result import RUNS
-from .study import SPEC, Study, stored_index, stored_sweep
+from .study import INDEX, SPEC, Study, stored_index, stored_sweep
 from .tables import RESULTS, result_names, result_row, setting_names, write_rows, write_trials
 from .worker import CODE
 
@@ -145,6 +145,13 @@ class SweepFolder:
         self.fleet = self.fleet or stored_index(path).fleet
         entries = [entry for entry in read_journal(path / _JOURNAL) if entry]
         latest = {str(entry.get("key")): entry for entry in entries if "row" in entry}
+        faults = Counter[str]()
+        unmerged = {point.unmerged_key for point in self.study.points}
+        for key in latest.keys() - self.runs.keys():
+            if key.partition("-")[0] in unmerged and "format" not in latest[key]:
+                del latest[key]
+                if not (path / INDEX).exists():  # Or else it has been made again.
+                    faults["its case dropped the table that [fixed] gives"] += 1
         if dropped := len(latest.keys() - self.runs.keys()):
             whose = f" It held “{before.title}”." if before.title not in ("", sweep.title) else ""
             warn(
@@ -155,7 +162,6 @@ class SweepFolder:
         earlier = EarlierRuns(sweep, self.study.points)
         made = (str(entry.get("key")) for entry in entries if "format" not in entry)
         earlier.note_order(path / RUNS / Path(key).name for key in made)
-        faults = Counter[str]()
         for key in (key for key in latest if key in self.runs):
             if fault := self._take(self.runs[key], latest, earlier):
                 faults[fault] += 1

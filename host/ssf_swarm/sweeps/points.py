@@ -53,6 +53,9 @@ class Point:
     key: str
     """A hash of its settings and files, whatever else the sweep has. It is also the seed."""
 
+    unmerged_key: str | None = None
+    """Its key before 0.3.0, if its case then replaced a table of [fixed] with its own."""
+
     @cached_property
     def labels(self) -> Layer:
         """Every setting by dotted key: as it is written, or else as it was resolved."""
@@ -108,7 +111,13 @@ class _Resolver:
             settings = settings.model_copy(update={"boards": layer["boards"]})
         read = settings.files()
         files = {written: read[name] for name, written in dict(paths.values()).items()}
-        return Point(merged(*layers), settings, n, files, key_of(self._sweep, layer, settings))
+        fixed, case, grid = layers
+        tables = {key: it for key, it in nested(fixed | case | grid).items() if type(it) is dict}
+        unmerged = None
+        if any(dotted(it).keys() != dotted(layer[key]).keys() for key, it in tables.items()):
+            unmerged = key_of(self._sweep, layer | tables, settings)
+        key = key_of(self._sweep, layer, settings)
+        return Point(merged(*layers), settings, n, files, key, unmerged)
 
     def _loaded(self, values: Layer) -> PointSettings:
         paths = dict(paths_in(self._model, values).values())

@@ -15,6 +15,7 @@ from helpers import (
     ROOT,
     SSF,
     lines_in,
+    ssf_command,
     ssf_json,
     started,
     wait_for,
@@ -68,7 +69,7 @@ def test_a_script_needs_no_guard_and_the_current_folder_changes_nothing():
     assert subprocess.check_output([sys.executable, "elsewhere/script.py"]) == b"2\n"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"2\n"
     Path("matplotlibrc").write_text("text.usetex: True")
-    assert len(ssf_json("sweep s.toml --out out")["points"]) == 2
+    assert len(json.loads(ssf_command("sweep s.toml --out out --json").stdout)["points"]) == 2
     assert "DejaVu" in Path("out/figure-1.svg").read_text()
 
 

@@ -7,7 +7,7 @@ from .commands import Commands
 from .compat import TYPE_CHECKING, const, ticks_diff
 from .console import Console
 from .runner import Runner
-from .store import RESETS_FILE
+from .store import IDLE_FILE, RESETS_FILE
 
 if TYPE_CHECKING:
     from .gatt import Gatt
@@ -88,12 +88,21 @@ class Node(Runner):
     def _housekeep(self, now: int) -> None:
         self.hardware.feed_watchdog()
         if self.reboot_at is not None and ticks_diff(now, self.reboot_at) >= 0:
-            self._forget_resets()  # An RP2 chip reports a requested reset as a watchdog reset.
-            self.hardware.reset()
+            self._reboot()
         if self.resets and ticks_diff(now, self._booted_at) > _SETTLED_MS:
             self._forget_resets()
         if self.hook:
             next(self.hook)
+
+    def _reboot(self) -> None:
+        self._forget_resets()  # An RP2 chip reports a requested reset as a watchdog reset.
+        try:
+            if self.boots_idle and self.stored:
+                self.radio.pause()
+                self.hardware.save(IDLE_FILE, b"1")
+        except OSError:
+            pass  # A full flash must not prevent the reboot.
+        self.hardware.reset()
 
     def _forget_resets(self) -> None:
         if self.resets:

@@ -62,6 +62,9 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
         node.radio.pause()
         hardware.save(NAME_FILE, name)
         node.name = name
+    elif usage == ("idle", 0):
+        node.stop()
+        node.boots_idle = True
     elif usage == ("blink", 3):
         from .led import flashes, open_led
 

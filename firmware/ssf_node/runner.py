@@ -68,6 +68,7 @@ class Runner:
         self.battery_mv = -1  # Stays -1 unless a hook measures it.
         self.has_error = bool(hardware.load(store.ERROR_FILE))
         self.reboot_at: "int | None" = None
+        self.boots_idle = False  # Whether a requested reboot is to leave the node idle.
         self.take_role(self.settings.role)
         self.resets = len(hardware.load(store.RESETS_FILE))
         self._tune_radio()
@@ -76,7 +77,9 @@ class Runner:
             self.protocol.fault = self.keep_error("protocol", name, self.suspected_hang())
             return
         self.protocol.choose(self.settings)
-        if self.stored and not self.protocol.scheduled:
+        if self.stored and hardware.load(store.IDLE_FILE):
+            hardware.save(store.IDLE_FILE, b"")
+        elif self.stored and not self.protocol.scheduled:
             self._schedule(0, self._begin_at, 0)
 
     def configure(self, data: bytes) -> None:
@@ -246,6 +249,7 @@ class Runner:
 
     def _schedule(self, run: int, at: int, duration_ms: int) -> None:
         self._change_mode(modes.SCHEDULE)
+        self.boots_idle = False
         self.run, self._begin_at, self._duration_ms = run, at, duration_ms
         self.may_walk = run != 0  # A robot never drives off at power-up.
 

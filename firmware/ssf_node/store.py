@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 ERROR_FILE = "ssf_error"  # See last_error.py.
 NAME_FILE = "ssf_name"
+IDLE_FILE = "ssf/idle"  # Not empty if the next boot is not to start the protocol.
 RESETS_FILE = "ssf/resets"  # See main.py.
 
 _NEWEST = "ssf_settings"

@@ -203,6 +203,10 @@ class FleetSweep:
             ).hook:  # Putting a hook on updates the firmware. All points get that.
                 update(fleet, progress=self._progress)
                 stop(fleet, fleet.working)
+        for board in fleet.boards:  # Those that another point's hook or protocol failed on.
+            if board.reason in (Reason.USER_CODE_RAISED, Reason.ROLLED_BACK):
+                board.excluded = False
+                board.recover()
         out = self._folder.of_run(run)
         if holds_results(out):
             self._folder.set_aside(run)

@@ -37,13 +37,14 @@ def prepare_hooks(fleet: Fleet, text: str | None, protocol: Protocol, progress: 
     # The hook's variables would otherwise keep their values from the run before.
     running = [it for it in fleet.working if wanted and it.hook and it.hook.sha256 == wanted]
     if text or any(board.hook != HookState() for board in fleet.working):
+        fleet.each(commands.stay_idle, fleet.working)
         for outcome in Updater(fleet, firmware(), text.encode(), progress=progress).run():
             outcome.board.excluded |= not outcome.board.ok
         stop(fleet, fleet.working)
         read_hooks(fleet)
         failed = [board for board in fleet.working if board.hook and board.hook.failure]
         if stale := [board for board in fleet.working if board in running or board in failed]:
-            restart(fleet, stale)
+            restart_hooks(fleet, stale)
             read_hooks(fleet)
     for board in fleet.working:
         if not board.hook or board.hook.failure or board.hook.sha256 != wanted:
@@ -51,6 +52,11 @@ def prepare_hooks(fleet: Fleet, text: str | None, protocol: Protocol, progress: 
             message = f"does not run the hook that it was given: {cause or 'it has another'}."
             board.exclude(BoardError(message, Reason.USER_CODE_RAISED))
     fleet.require(min(2, len(fleet.boards)))
+
+
+def restart_hooks(fleet: Fleet, boards: list[Board]) -> list[Board]:
+    """As `restart`. No stored protocol runs meanwhile, which would use the hook before its time."""
+    return restart(fleet, fleet.each(commands.stay_idle, boards))
 
 
 def read_hooks(fleet: Fleet) -> None:

@@ -15,6 +15,7 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.journal import Incident
 from ssf_swarm.records.writer import Recorder
 
+from .hooks import restart_hooks
 from .upload import NOT_CALIBRATED, check_plurality, members
 
 _REMEMBERED_TRIALS = 12  # How many recent trials are searched for a board that nobody hears.
@@ -111,7 +112,7 @@ class Roster:
     def restart_hooks(self, ids: list[str]) -> None:
         """Restart these boards, which have dropped their hook, so that later trials can count."""
         if boards := [board for board in self.boards if board.id in ids and board.ok]:
-            for board in restart(self._fleet, boards):
+            for board in restart_hooks(self._fleet, boards):
                 self._boots.pop(board, None)
 
     def check_quorum(self) -> None:

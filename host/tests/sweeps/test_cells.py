@@ -94,9 +94,6 @@ def trials_in(run):
             last = dict.fromkeys(held, start)
             for event in changes:
                 board, time_s = event["board"], event["time_s"]
-                later = [
-                    it for it in changes[at:] if it["board"] == board and it["type"] == "overwrite"
-                ]
                 if start <= time_s < end:
                     if (event["opinion"] == correct) != (held[board] == correct) or event.get(
                         "wavered"

@@ -66,6 +66,13 @@ def test_a_control_runs_with_no_hook_if_another_point_has_one():
     assert hooked["hook_sha256"] == hashlib.sha256(PREFERS_1.encode()).hexdigest()
 
 
+def test_a_point_whose_hook_does_not_load_fails_alone():
+    cases = [{}, {"hook": write("bad.py", "1 / 0")}]
+    control, hooked = sweep("virtual:3", on="boards", repeats=2, fixed=STAYS_WRONG, cases=cases)
+    assert (control["trials"], control["failure"]) == (4, None)
+    assert "ZeroDivisionError" in hooked["failure"]
+
+
 def test_more_repeats_on_a_fleet_of_another_size_are_refused():
     sweep("virtual:4", on="boards", fixed=QUICK)
     with pytest.raises(ssf.InputError, match="all of 4 boards, and these are 3"):

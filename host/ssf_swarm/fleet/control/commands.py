@@ -125,6 +125,11 @@ def stop() -> Script[None]:
     yield "stop"
 
 
+def stay_idle(board: Board) -> Script[None]:
+    """Stop the board, and keep it from starting by itself after the next requested reboot."""
+    yield "idle" if board.identity and board.identity.is_at_least("0.3.0") else "stop"
+
+
 def reboot() -> Script[None]:
     """Order a reset, which the board carries out within two seconds."""
     yield f"reboot {(yield from status()).boot}"

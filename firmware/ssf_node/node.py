@@ -7,7 +7,7 @@ from .commands import Commands
 from .compat import TYPE_CHECKING, const, ticks_diff
 from .console import Console
 from .runner import Runner
-from .store import IDLE_FILE, RESETS_FILE
+from .store import IDLE_FILE, RESETS_FILE, mark
 
 if TYPE_CHECKING:
     from .gatt import Gatt
@@ -96,22 +96,16 @@ class Node(Runner):
 
     def _reboot(self) -> None:
         self._forget_resets()  # An RP2 chip reports a requested reset as a watchdog reset.
-        try:
-            if self.boots_idle and self.stored:
-                self.radio.pause()
-                self.hardware.save(IDLE_FILE, b"1")
-        except OSError:
-            pass  # A full flash must not prevent the reboot.
+        if self.boots_idle and self.stored:
+            self.radio.pause()
+            mark(self.hardware, IDLE_FILE, b"1")
         self.hardware.reset()
 
     def _forget_resets(self) -> None:
         if self.resets:
             self.resets = 0
             self.radio.pause()
-            try:
-                self.hardware.save(RESETS_FILE, b"")
-            except OSError:
-                return
+            mark(self.hardware, RESETS_FILE, b"")
 
     def _drop_hook(self, error: BaseException) -> None:
         """Disable a failed hook, stop the motors and store the error."""

@@ -77,9 +77,7 @@ class Runner:
             self.protocol.fault = self.keep_error("protocol", name, self.suspected_hang())
             return
         self.protocol.choose(self.settings)
-        if self.stored and hardware.load(store.IDLE_FILE):
-            hardware.save(store.IDLE_FILE, b"")
-        elif self.stored and not self.protocol.scheduled:
+        if self.stored and not store.take_idle_mark(hardware) and not self.protocol.scheduled:
             self._schedule(0, self._begin_at, 0)
 
     def configure(self, data: bytes) -> None:

@@ -38,3 +38,18 @@ def save(hardware: "Hardware", data: bytes) -> None:
     if good != hardware.load(_BEFORE):
         hardware.save(_BEFORE, good)
     hardware.save(_NEWEST, data)
+
+
+def mark(hardware: "Hardware", name: str, data: bytes) -> None:
+    """Write a note for the next boot. A full flash must not stop the board, so it is then lost."""
+    try:
+        hardware.save(name, data)
+    except OSError:
+        return
+
+
+def take_idle_mark(hardware: "Hardware") -> bool:
+    if not hardware.load(IDLE_FILE):
+        return False
+    mark(hardware, IDLE_FILE, b"")
+    return True

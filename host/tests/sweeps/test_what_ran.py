@@ -246,12 +246,15 @@ def test_a_folder_that_was_moved_repeats_the_study_and_each_run(on):
         assert "--trust" in ssf_here(line.removesuffix(" --trust"), status=2).stderr
         found = ssf_json(line, "--no-report")
         ran = record.summary()
-        for name in ("kind", "protocol_sha256", "trace", "m", "injected", "opinion_correct"):
+        for name in ("kind", "protocol_sha256", "trace", "m", "injected"):
             assert found[name] == ran[name]
         assert [(it["id"], it["hook_sha256"]) for it in found["boards"]] == [
             (it["id"], it["hook_sha256"]) for it in ran["boards"]
         ]
-        assert on == "boards" or found["seconds_median"] == ran["seconds_median"]
+        if (
+            on == "virtual"
+        ):  # A run from a fleet makes a calibration of its own when it is repeated.
+            assert {name: found[name] for name in ran} == json.loads(json.dumps(ran))
 
 
 def test_a_large_trace_is_named_with_its_hash(monkeypatch):

@@ -21,7 +21,7 @@ from ssf_node.auth import KEY_SIZE
 from ssf_node.node import KEY_FILE
 from ssf_node.ota import FAILED, TEST_BOOT_ORDER
 from ssf_node.settings import USERS_FILE
-from ssf_node.store import ERROR_FILE, NAME_FILE, RESETS_FILE
+from ssf_node.store import ERROR_FILE, IDLE_FILE, NAME_FILE, RESETS_FILE
 from ssf_node.transfer import PART
 from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.base import WallClock
@@ -44,6 +44,7 @@ _WRITTEN_BY_FIRMWARE = (
     USERS_FILE,
     ERROR_FILE,
     NAME_FILE,
+    IDLE_FILE,
     RESETS_FILE,
     PART,
     TEST_BOOT_ORDER,

@@ -3,14 +3,14 @@
     python tools/benchmark.py [PART ...]
 
 The parts are boards, console, engines, scaling, memory, billion, planning, report, sweeps,
-startup, air and stopping. Times are processor seconds, the best of a few repeats; the last two's
+startup, asynchronous, air and stopping. Times are processor seconds, the best of a few repeats; the last two's
 are simulated.
 """
 
 import sys
 
 from air_cost import air, stopping
-from engine_cost import billion, engines, memory, scaling
+from engine_cost import asynchronous, billion, engines, memory, scaling
 from firmware_cost import console
 from planning_cost import planning
 from report_cost import report
@@ -21,7 +21,7 @@ from sweep_cost import sweeps
 
 def main() -> None:
     timed = (boards, console, engines, scaling, memory, billion, planning, report, sweeps, startup)
-    parts = {part.__name__: part for part in (*timed, air, stopping)}
+    parts = {part.__name__: part for part in (*timed, asynchronous, air, stopping)}
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {min(unknown)}. The parts are {', '.join(parts)}.")
     missed = False

@@ -4,9 +4,11 @@ import multiprocessing
 import resource
 import sys
 import tracemalloc
+from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -99,3 +101,37 @@ def billion() -> Iterator[Result]:
         for name, few, many in zip(("time", "memory"), *costs, strict=True):
             what = f"2,000 trials of {protocol} at n = 10⁹ / at 10⁴, {name}"
             yield what, many / few, "at most", 2
+
+
+def _ppsim(n: int, delta: float, windows: int, trials: int) -> None:
+    """`undecided` as a population protocol, in which one agent of each pair updates."""
+    import ppsim
+
+    def met(own: str, other: str) -> dict[tuple[str, str], float]:
+        chances: dict[tuple[str, str], float] = defaultdict(float)
+        for read in "01u":
+            after = own if read in (own, "u") else read if own == "u" else "u"
+            chances[after, other] += 1 - 2 * delta if read == other else delta
+        return dict(chances)
+
+    start = {"0": n * 4 // 10, "1": n * 6 // 10}
+    simulation = ppsim.Simulation(start, met, seed=0)
+    for _ in range(trials):
+        simulation.reset(start)
+        simulation.run(windows, history_interval=1, timer=False)
+
+
+def asynchronous() -> Iterator[Result]:
+    if not find_spec("ppsim"):
+        sys.exit("this part compares with ppsim. Run `pip install ppsim`.")
+    task: dict[str, Any] = {
+        "protocol": "undecided",
+        "start": (0.4, 0.6),
+        "sources": ssf.Sources(0, 0),
+    }
+    ours = partial(ssf.simulate, delta=0.05, windows=20, updates="asynchronous", **task)
+    for n, trials in ((100, 1000), (1000, 1000), (10**6, 10)):
+        theirs = seconds(partial(_ppsim, n, 0.05, 20, trials), 1 if n > 1000 else 3)
+        ratio = theirs / seconds(partial(ours, n, trials=trials))
+        yield f"ppsim / ours, {trials:,} trials of undecided at n = {n:,}", ratio, "at least", 2
+    yield "seconds for 100 trials at n = 10⁹", seconds(partial(ours, 10**9), 1), "at most", 60

@@ -7,6 +7,7 @@ from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
+from ssf_swarm.arguments import options
 from ssf_swarm.config.declare import declarations, is_table
 from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.protocols.simulate import SimulationSettings
@@ -33,7 +34,7 @@ def _row(model: type[BaseModel], name: str) -> str:
     choices = [
         it for it in (field.annotation, *get_args(field.annotation)) if get_origin(it) is Literal
     ]
-    if choices and name != "start":  # Its help lists them.
+    if choices and options(field.annotation) <= {str, type(None)}:
         meaning += f" One of {', '.join(f'`{it}`' for it in get_args(choices[0]))}."
     if declared.limits:
         low, high = (

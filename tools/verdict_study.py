@@ -1,9 +1,10 @@
 """How often the verdict is right, on healthy virtual swarms and on swarms with a planted fault.
 
-    python tools/verdict_study.py healthy faults disturbed
+    python tools/verdict_study.py healthy faults disturbed dynamics
 
-Every run starts all wrong. Still air is a room laid out anew for each seed, and drifting air a
-trace made up for it. Faults are planted after the calibration. `--trace` adds a trace of your own.
+Every run but those of `dynamics` starts all wrong. Still air is a room laid out anew for each seed,
+and drifting air a trace made up for it. Faults are planted after the calibration. `--trace` adds a
+trace of your own.
 """
 
 import argparse
@@ -17,10 +18,23 @@ from pathlib import Path
 from typing import Any
 
 import ssf_swarm as ssf
+from ssf_swarm.planning.api import plan_for
 from ssf_swarm.virtual.trace.drift import write_drifting
 
 ROOT = Path(__file__).parents[1]
 AIRS = ("still", "drifting")
+PARTS = ("healthy", "large", "faults", "disturbed", "dynamics")
+DYNAMICS: dict[str, dict[str, Any]] = {
+    "voter": {"protocol": "voter", "start": (0.4, 0.6), "inject": 0.1},
+    "undecided": {"protocol": "undecided", "start": (0.3, 0.7), "inject": 0.05},
+    "majority": {"protocol": "majority", "m": 3, "start": (0.4, 0.6), "inject": 0.1},
+    "cross-inhibition": {
+        "protocol": str(ROOT / "examples" / "protocols" / "cross_inhibition.py"),
+        "m": 1,
+        "sensor": (0.2, 0.2, 0.6),
+        "start": (0.5, 0.3, 0.2),
+    },
+}
 Plant = Callable[[ssf.VirtualSwarm, int], str | None]
 
 
@@ -66,6 +80,35 @@ def ignores_flip(swarm: ssf.VirtualSwarm, victim: int) -> str:
     return swarm.boards[0].id
 
 
+def all_ignore_h(swarm: ssf.VirtualSwarm, victim: int) -> None:
+    def count_at_once(node: Any) -> None:
+        sample = node._sample
+
+        def without_h(*arguments: int) -> None:
+            node.protocol.window.h = 0
+            sample(*arguments)
+
+        node._sample = without_h
+
+    for board in swarm.boards:
+        count_at_once(board.node)
+
+
+def all_at_half_pace(swarm: ssf.VirtualSwarm, victim: int) -> None:
+    def skip_every_second_frame(node: Any) -> None:
+        end_frame = node._end_frame
+
+        def sometimes() -> None:
+            if node.frames % 2:
+                node.protocol.window.drop_pool()
+            end_frame()
+
+        node._end_frame = sometimes
+
+    for board in swarm.boards:
+        skip_every_second_frame(board.node)
+
+
 @dataclass(frozen=True)
 class Cell:
     plant: Plant
@@ -85,9 +128,15 @@ def disturbed(plant: Plant, trials: int = 10) -> Cell:
     return Cell(plant, 16, "disturbed", trials, asked | {"scene": {"loss": example.loss}})
 
 
+def dynamics(plant: Plant, name: str) -> Cell:
+    """A protocol with a short window, on 10 boards with no source."""
+    asked = {"s1": 0, "code": "direct", "slot_ms": 45, "seconds": 1.5, "max_seconds": 4}
+    return Cell(plant, 10, name, asked=asked | DYNAMICS[name])
+
+
 def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
     """The record, and the board that its verdict should name."""
-    asked = ssf.Experiment(**cell.asked)
+    asked = ssf.Experiment(**{"start": "wrong", "trials": cell.trials, "seed": seed} | cell.asked)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         scene = asked.scene.model_copy(update={"layout": seed})
         if cell.air == "drifting":
@@ -95,12 +144,9 @@ def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
             scene = scene.model_copy(update={"trace": trace})
         swarm = ssf.VirtualSwarm(cell.boards, scene, seed)
         with ssf.connect(swarm) as fleet:
-            sources = asked.counted_sources()
-            script = asked.disturbances
-            channel = ssf.calibrate(fleet, sources=sources, trials=cell.trials)
-            plan = ssf.plan(channel, sources, seconds=asked.seconds, disturbances=script)
+            plan = plan_for(asked.calibrate(fleet), asked)
             culprit = cell.plant(swarm, seed % cell.boards)
-            return ssf.run(fleet, plan, trials=cell.trials, start="wrong", seed=seed), culprit
+            return ssf.run(fleet, plan, trials=cell.trials, start=asked.start, seed=seed), culprit
 
 
 def outcome(record: ssf.Record, culprit: str | None) -> Counter[str]:
@@ -126,6 +172,9 @@ def cells(part: str, args: argparse.Namespace) -> Iterator[tuple[Cell, int]]:
             yield from ((Cell(plant, 16, air), 20) for air in AIRS)
     elif part == "disturbed":
         yield from ((disturbed(healthy), 100), (disturbed(ignores_flip), 10))
+    elif part == "dynamics":
+        for plant, runs in ((healthy, 40), (all_ignore_h, 10), (all_at_half_pace, 10)):
+            yield from ((dynamics(plant, name), runs) for name in DYNAMICS)
     else:
         for speed in (1000, 2000, 3000):
             scene = {"trace": args.trace, "trace_nodes": args.nodes, "trace_speed": speed}
@@ -135,17 +184,15 @@ def cells(part: str, args: argparse.Namespace) -> Iterator[tuple[Cell, int]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="healthy, large, faults or disturbed")
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--trace", help="healthy runs of 30 trials on this trace, at three speeds")
     parser.add_argument("--nodes", nargs="+", help="the trace's nodes")
     parser.add_argument("--runs", type=int, help="for each cell, in place of its own number")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     args = parser.parse_args()
-    if set(args.parts) - {"healthy", "large", "faults", "disturbed"} or not (
-        args.parts or args.trace
-    ):
-        parser.error("name some of healthy, large, faults and disturbed, or give --trace")
+    if set(args.parts) - set(PARTS) or not (args.parts or args.trace):
+        parser.error(f"name some of {', '.join(PARTS)}, or give --trace")
     with ProcessPoolExecutor(args.workers) as pool:
         for part in [*args.parts, "trace"] if args.trace else args.parts:
             for cell, usual in cells(part, args):

@@ -114,6 +114,8 @@ class ProtocolRunner:
         self._has_weak, self.has_clock = hasattr(agent, "weak"), hasattr(agent, "tick")
         self._write_opinions()
         self.window.size, self.window.place = self._settings.m, None
+        self.window.h = self._settings.h()
+        self.window.drop_pool()
         if self.scheduled:
             self.window.clear()
             agent.follow(self._settings.schedule, self.window)

@@ -39,6 +39,8 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
         return [node.run, node.tally.frames_sent] + node.tally.fetch(number(args[0]))
     if usage == ("symbols", 0):
         return [node.run] + node.shown + node.read
+    if usage == ("rounds", 0):
+        return [node.frames, node.protocol.window.taken, node.aged, node.age]
     if usage == ("links", 1):
         return _links(node.decoder, number(args[0]), _LINKS_PER_REPLY)
     if usage == ("get", 1):

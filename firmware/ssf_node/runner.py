@@ -32,6 +32,11 @@ _LATE_MS = const(10)  # A slot that begins later than this counts in `late_slots
 _RESETS_WITHOUT_FILE = const(4)  # After this many watchdog resets in a row, skip a protocol file.
 _BEACON_MS = const(80)  # A Pico W reportedly lengthens connectable intervals from about 100 ms.
 _IDLE_SLOT_MS = const(500)  # The slot length while no frames are sent.
+# The frames of a trial in which samples' ages are noted: once all nodes have begun, and before
+# jitter has moved their frame numbers apart.
+_AGED_FROM = const(3)
+_AGED_UNTIL = const(32)
+_MOST_AGE = const(6)  # In frames. A sender that is further off did not start with this node.
 _REPLY_MS = const(500)  # Time for a reply to be sent before a reboot.
 
 
@@ -58,6 +63,9 @@ class Runner:
         self.stop_relay: "StopRelay | None" = None  # Set only on a board with a swarm key.
         self.radio = Radio(hardware.ble)
         self._packet = advert.blank(self.radio.board_id)
+        # How far this node's frame number was ahead of a sample's, summed over `aged` samples.
+        self.age = self.aged = self.frames = 0
+        self._frames_sent = 0  # In this trial, up to just past _AGED_UNTIL.
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
         self.may_walk = self._silent = False
@@ -114,6 +122,7 @@ class Runner:
         self.stop()
         self.tally = self.batch = self.update_work = None
         self.hook_failed = min(1, self.hook_failed)
+        self.age = self.aged = self.frames = self.protocol.window.taken = 0
         if self.protocol.fault:
             self.protocol.choose(self.settings)
         self._schedule(run, at, duration_ms)
@@ -154,6 +163,7 @@ class Runner:
         self._change_mode(modes.BEGIN_CALIBRATION if self.tally else modes.BEGIN_RUN)
         self._begin_at = at
         if self.mode == RUNNING:
+            self._frame = self._frames_sent = 0
             self.protocol.begin()
         self._listen()
         self._stagger()
@@ -167,6 +177,7 @@ class Runner:
         """Stop or resume sending and hearing frames. The run goes on, and a host can connect."""
         if silent != self._silent:
             self._half, self._silent = 0, silent
+            self.protocol.window.drop_pool()
             self.radio.quiet()
             if not silent:
                 self.radio.listen(self._active.swarm)
@@ -282,6 +293,8 @@ class Runner:
 
     def _sample(self, row: int, sender: int, symbol: int, body: int) -> None:
         """Apply the artificial noise P, and add the symbol to the window, without its sender."""
+        if _AGED_FROM <= self._frames_sent <= _AGED_UNTIL:
+            self._note_age(body >> 8)
         table = self._active.links.get(sender)
         if table is None:
             table = self._active.artificial
@@ -294,9 +307,28 @@ class Runner:
         self.read[symbol] = self.read[symbol] % TICKS_MAX + 1
         self.protocol.window.add(symbol)
 
+    def _note_age(self, frame: int) -> None:
+        """All nodes count frames from a trial's start, so this tells a host the radio's delay."""
+        ahead = self._frame - frame
+        if -_MOST_AGE <= ahead <= _MOST_AGE:
+            self.age += ahead
+            self.aged += 1
+
+    def _end_frame(self) -> None:
+        """What was heard before the node's first frame belongs to no frame."""
+        if self._frames_sent:
+            self.frames = self.frames + 1 & TICKS_MAX
+            self.protocol.window.end_frame()
+        else:
+            self.protocol.window.drop_pool()
+        if self._frames_sent <= _AGED_UNTIL:
+            self._frames_sent += 1
+
     def _send_half(self, now: int) -> None:
         self.decoder.age()
         if self._half == 0:
+            if self.tally is None:
+                self._end_frame()
             # Latched for the whole frame: both halves must come from one symbol.
             self._latched = self._latch(now)
             self._frame = self._frame + 1 & 0xFF
@@ -334,7 +366,9 @@ class Runner:
 
     def _stagger(self) -> None:
         """Delay the first slot at random, so that boards that start together do not collide."""
-        delay_ms = self._random_bits(16) % (2 * self._active.slot_ms)
+        # With an h a frame is a round, and every node must begin within the first.
+        in_one_slot = self._active.code == settings.DIRECT and self._active.h()
+        delay_ms = self._random_bits(16) % ((1 if in_one_slot else 2) * self._active.slot_ms)
         self.slot_at = ticks_add(self.hardware.ticks_ms(), delay_ms)
 
     def _next_slot_time(self, now: int) -> None:

@@ -34,6 +34,7 @@ LED = const(2)  # the kind of LED, unless it is PLAIN
 PARAMETERS = const(3)  # a protocol file's parameters, as a JSON object
 SENSOR = const(4)  # cumulative thresholds of the readings, as in a noise table
 
+H = const(5)  # the samples to draw in each frame, unless all that are heard count
 USUAL_RADIO = (30, 30, 1)
 PLAIN = const(0)  # The kinds of LED.
 ACTIVE_LOW = const(1)
@@ -70,6 +71,10 @@ class Settings:
 
     def radio(self) -> "tuple[int, ...]":
         return struct.unpack("<3H", self.options[RADIO]) if RADIO in self.options else USUAL_RADIO
+
+    def h(self) -> int:
+        """0 stands for all that are heard."""
+        return self.options[H][0] if H in self.options else 0
 
     def wiring(self) -> "tuple[int, ...]":
         """The three pins, and the kind of LED."""
@@ -134,7 +139,7 @@ def _check(new: Settings) -> None:
         raise ValueError("one motor only")
     for tag, value in new.options.items():
         wrong = len(value) != 6 if tag == RADIO else tag == LED and value not in (b"\1", b"\2")
-        if wrong or tag > SENSOR:
+        if wrong or tag > H or (tag == H and (len(value) != 1 or not value[0])):
             raise ValueError("option unknown")
     interval_ms, window_ms, _ = new.radio()
     if not 3 <= window_ms <= interval_ms <= 10_240:  # Bluetooth's limits.

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 PORTABLE = Path(__file__).with_name("portable")
 TOP = PORTABLE.parents[2]
-HEAP_KB, PLAIN_SSF_HEAP_KB = 80, 56
+HEAP_KB, PLAIN_SSF_HEAP_KB = 80, 64
 CHECKS = sorted(path.stem for path in PORTABLE.glob("check_*.py"))
 
 

@@ -7,9 +7,12 @@ BOARDS = "virtual:N, micropython:N, auto, ble, or comma-separated ports, ids, na
 Artificial = Literal["tight", "paper", "none"]
 Code = Literal["split", "direct"]
 Engine = Literal["fast", "plain"]
+H = int | Literal["all"]
+"""The samples that a board takes in a frame: so many, or all that it hears."""
 Method = Literal["tight", "paper"]
 Per = Literal["auto", "board", "link"]
 Replan = Literal["auto", "never"]
+Updates = Literal["synchronous", "asynchronous"]
 Shares = tuple[float, ...]
 """A start, as the share of agents that hold each opinion. The rest are undecided."""
 NamedStart = Literal["clean", "wrong", "random", "adversarial", "worst"]

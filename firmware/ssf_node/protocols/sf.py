@@ -1,4 +1,4 @@
-"""The Source Filter: Algorithm 1 of the paper, with h = 1, on a clock instead of rounds.
+"""The Source Filter: Algorithm 1 of the paper, on a clock instead of rounds.
 
 Phases 0 and 1 last `phase_ms` each and boosting follows. Nothing is counted within `guard_ms` of a
 change of phase, when a neighbour may be in the other phase. The first window holds the zeros and

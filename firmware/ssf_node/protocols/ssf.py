@@ -1,4 +1,4 @@
-"""The Self-stabilizing Source Filter: Algorithm 2 of the paper, with h = 1.
+"""The Self-stabilizing Source Filter: Algorithm 2 of the paper.
 
 The memory M is a multiset over four symbols, so four counts hold it. A symbol is 2*tag + value.
 """

@@ -270,7 +270,8 @@ def _outcome(record: "ssf.Record", verdict: "ssf.Verdict") -> Iterator[str]:
     if plan.calibration.options.inject:
         noise += ", injected noise"
     boards = f"{len(plan.boards)} {record.header.kind} boards"
-    yield f"{plan.implementation.title} on {boards}, m = {plan.m}, {noise}."
+    sizes = f"m = {plan.m}" if plan.h == "all" else f"m = {plan.m}, h = {plan.h}"
+    yield f"{plan.implementation.title} on {boards}, {sizes}, {noise}."
     if hooks := sorted({it["hook_sha256"][:12] for it in record.boards() if it.get("hook_sha256")}):
         yield f"The boards ran a hook, with SHA-256 {'… or '.join(hooks)}…"
     if later := record.later_plans:
@@ -300,7 +301,7 @@ def _outcome(record: "ssf.Record", verdict: "ssf.Verdict") -> Iterator[str]:
 
 
 def _in_a_median(seconds: float | None) -> str:
-    return "" if seconds is None else f", in a median of {seconds:.1f} s"
+    return "" if seconds is None else f", in a median of {seconds:.{1 if seconds >= 0.5 else 2}f} s"
 
 
 def _point_to(written: "Report | Overlay", as_json: bool) -> None:

@@ -82,7 +82,7 @@ def _flags(
             flag = f"{flag}/--no-{flag.removeprefix('--')}"
         elif kinds == {float}:
             kind = float
-        elif choices := _choices(field.annotation):
+        elif kinds == {str} and (choices := _choices(field.annotation)):
             kind = choices
         option = Option(flag, help=help, show_default=False, **more)
         default = inspect.Parameter.empty if field.is_required() else None

@@ -62,7 +62,7 @@ def sweep(
             )
         raise
     if found.resumed:
-        say(f"{found.resumed} points were there already.")
+        say(f"{found.resumed} runs were there already.")
     emit_sweep(found, ssf.plot_sweep(found), folder, json)
     if failed := sum(bool(row.get("failure")) for row in found.rows):
         say(f"error: {failed} points lack a run. The same command tries those again.")

@@ -55,7 +55,7 @@ def setting(
     """A model's field. `declared` takes the other fields of `Declaration`."""
 
     def within_limits(value: Any, about: ValidationInfo) -> Any:
-        if limits and value is not None:
+        if limits and isinstance(value, int | float):
             check_range(str(about.field_name), value, *limits)
         return value
 

@@ -88,7 +88,7 @@ def load(
     for name, declared in declarations(model).items():
         if declared.file and declared.file.content and isinstance(values.get(name), str):
             values[name] = float(values[name])  # It is no path, so it is a level of noise.
-    return validated(model, values, where).with_files(files)
+    return validated(model, values, where, context=files).with_files(files)
 
 
 def warn_of_no_effect(settings: Configuration) -> None:

@@ -4,11 +4,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from pydantic import field_validator, model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import CALIBRATION_FILE, Calibration
-from ssf_swarm.channel.options import FAST_SLOTS_MS, NodeOptions
+from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions
 from ssf_swarm.choices import BOARDS, Replan
 from ssf_swarm.config.declare import Stage, declarations, flag_of, setting
 from ssf_swarm.errors import InputError, warn
@@ -27,6 +27,8 @@ from ssf_swarm.virtual.scene import Loss, Scene
 from ssf_swarm.virtual.trace import TRACE_FILE
 
 from .connect import connect, parse_simulated
+
+_POOR_DELIVERY = 0.5  # the share of frames that are heard, before any `loss`
 
 
 class Experiment(RunSettings, NodeOptions, PlanSettings):
@@ -78,12 +80,15 @@ class Experiment(RunSettings, NodeOptions, PlanSettings):
 
     @model_validator(mode="before")
     @classmethod
-    def _inject_may_be_a_level(cls, values: Any) -> Any:
+    def _inject_may_be_a_level(cls, values: Any, info: ValidationInfo) -> Any:
         """A number for `inject` is the level of uniform noise on the protocol's own symbols."""
         level = values.get("inject") if isinstance(values, dict) else None
         if isinstance(level, bool) or not isinstance(level, int | float):
             return values
-        protocol, _ = set_up(values.get("protocol", "ssf"), values.get("start", "clean"))
+        named = values.get("protocol", "ssf")
+        if (file := (info.context or {}).get("protocol")) and file.path == named:
+            named = (named, file.text)
+        protocol, _ = set_up(named, values.get("start", "clean"))
         uniform_noise(level, protocol.symbols)  # Called only to check that the level is valid.
         on_the_air = uniform_noise(level * protocol.symbols / protocol.d, protocol.d)
         return values | {"inject": on_the_air.tolist() if level else None}
@@ -196,13 +201,15 @@ class Experiment(RunSettings, NodeOptions, PlanSettings):
         return reasons
 
     def _lasts_the_least_time(self) -> bool:
-        """Whether, on a clear channel, `windows` end before the shortest trial does."""
+        """Whether `windows` end before the shortest trial does, even on a slow and poor channel."""
         protocol = self.implementation()
-        if protocol.has_planner:
+        room = self.room()
+        if protocol.has_planner or room.trace:
             return False
-        frame_s = self.slots_per_frame * (self.slot_ms or FAST_SLOTS_MS[0]) / 1000
-        frames = self.windows * (self.m or 1) / max(1, (self.size() or 2) - 1)
-        return frames * frame_s < LEAST_TRIAL_S / 2
+        frame_s = self.slots_per_frame * (self.slot_ms or SAFE_SLOT_MS) / 1000
+        delivery = _POOR_DELIVERY * (1 - (room.loss or 0))
+        per_frame = min(1, delivery * ((self.size() or 2) - 1))
+        return self.windows * (self.m or 1) * frame_s < LEAST_TRIAL_S * per_frame
 
     def _path(self, name: str) -> str | None:
         if name == "trace":

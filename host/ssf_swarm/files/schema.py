@@ -149,7 +149,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return document
 
 
-def validated(model: type[M], values: dict[str, Any], where: object) -> M:
+def validated(model: type[M], values: dict[str, Any], where: object, context: Any = None) -> M:
     """Validate `values` as `model`, naming `where` in any error.
 
     The default of a model's `format` field is the newest format that this release reads.
@@ -162,7 +162,7 @@ def validated(model: type[M], values: dict[str, Any], where: object) -> M:
                 f"{field.default}. Upgrade ssf-swarm."
             )
     try:
-        return model.model_validate(values)
+        return model.model_validate(values, context=context)
     except ValidationError as failure:
         raise _explained(failure, model, where) from failure
 

@@ -33,6 +33,8 @@ def decode(data: bytes, path: Path, legacy: bool = False) -> str:
     """
     from bs4 import UnicodeDammit  # Slow to import, and `--help` reads no file.
 
+    if not data:
+        return ""
     encodings = [json.detect_encoding(data), "windows-1252", "latin-1"]
     decoded = UnicodeDammit(data, user_encodings=encodings)
     text = decoded.unicode_markup or ""

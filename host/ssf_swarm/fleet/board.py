@@ -9,6 +9,9 @@ from ssf_swarm.log import Log
 
 from .chips import kind_of, reserved_pins
 
+# Abilities that follow from the firmware's version, and that `hello` does not list.
+_BY_VERSION = {"rounds": "0.3.0", "idle": "0.3.0", "says_hooked": "0.3.0"}
+
 _log = Log(__name__)
 
 
@@ -81,7 +84,11 @@ class Board:
         return f"board {self.id} ({self.port})" if self.id else f"port {self.port}"
 
     def can(self, ability: str) -> bool:
-        return self.identity is not None and ability in self.identity.abilities
+        if self.identity is None:
+            return False
+        if ability in _BY_VERSION:
+            return self.identity.is_at_least(_BY_VERSION[ability])
+        return ability in self.identity.abilities
 
     @property
     def reason(self) -> Reason | None:

@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 
+from ssf_swarm.choices import H
 from ssf_swarm.fleet.names import with_names
 from ssf_swarm.reference.epochs import Epoch
 
-from .formula import Attempt
+from .formula import LEAST_FRAMES, Attempt
 from .plan import Plan, seconds_needed
+
+_NEARLY = 0.9  # Boards that take less than this share of h get a warning.
 
 
 def why_it_misses(plan: Plan, attempt: Attempt) -> str:
@@ -24,6 +27,25 @@ def why_it_misses(plan: Plan, attempt: Attempt) -> str:
     if not cause:
         cause = "Leave --m out, or raise it." if plan.m_given else "Add boards or sources."
     return with_names(f"{forecast} {cause}", plan.calibration.names)
+
+
+def about_sampling(plan: Plan, asked: H | None) -> list[str]:
+    """Warnings where boards will not take their samples as the paper's agents do, or as asked."""
+    if plan.h == "all":
+        if plan.window_frames >= LEAST_FRAMES or not plan.holds_m or len(plan.boards) == 2:
+            return []
+        return [
+            f"a window of m = {plan.m} fills in under {LEAST_FRAMES} frames, so boards share their "
+            "samples, unlike the paper's agents. With --h, each draws its own."
+        ]
+    if isinstance(asked, int) and asked > plan.h:
+        return [f"a board updates at most once a frame, so h is m = {plan.m}, and not {asked}."]
+    if plan.samples_per_frame.mean() < _NEARLY * plan.h:
+        return [
+            f"boards hear too few frames to draw h = {plan.h} in each. The result's `h` is "
+            "their mean."
+        ]
+    return []
 
 
 def percent(chance: float) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.options import NodeOptions
-from ssf_swarm.choices import Artificial, Boosting, Per, Start
+from ssf_swarm.choices import Artificial, Boosting, H, Per, Start
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.fleet.names import id_of
 from ssf_swarm.protocols.registry import Named
@@ -47,6 +47,7 @@ def plan(
     parameters: Mapping[str, Any] | None = None,
     sensor: Sequence[float] | None = None,
     correct: int | None = None,
+    h: H | None = None,
 ) -> Plan:
     """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
@@ -59,6 +60,8 @@ def plan(
 
     `per="auto"` uses a P per link if a P per board would miss the target or take twice as long.
     `artificial="none"` adds no noise, but keeps the m that `artificial="tight"` would choose.
+    `h` is the number of samples that a board draws in each frame. By default it takes all that it
+    hears, unless a window would then fill in less than a frame. In that case h is m.
     `seconds` sets the length of a trial, and overrides `windows`.
     With `disturbances`, a trial meets the target only if it recovers from them all.
     `boosting="paper"` gives SF as many short sub-phases as the paper does, and `"planned"` only as

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ssf_swarm.reference import measured
+from ssf_swarm.reference import measured, radio
 from ssf_swarm.theory.noise import Floats
 
 from .plan import Plan, seconds_needed
@@ -44,7 +44,7 @@ def simulated_chance(plan: Plan, channels: Floats) -> float:
         for epoch in setting.epochs
     )
     swarm = plan.implementation.swarm(setting, trials, np.random.default_rng(0))
-    converged = int(measured.run(swarm, stretches).converged.sum())
+    converged = int(radio.run(swarm, stretches).converged.sum())
     return min(1.0, (converged + (converged > trials / 2)) / trials)
 
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from ssf_node.settings import MAX_M
 from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.choices import H
 from ssf_swarm.reference.epochs import Epoch
 from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import least
 
-from .artificial_noise import ArtificialNoise
+from .artificial_noise import ArtificialNoise, taken_per_frame
 from .plan import Request, seconds_for
 
 HOPELESS = 0.5  # A plan whose best chance is below this is not worth a long trial.
@@ -21,7 +22,7 @@ _NEAR = 0.03  # If no m meets the target, a chance this close to the best is goo
 _CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
 # Least frames in a window. A board changes its symbol only between frames, and that lag must be a
 # small part of a window.
-_LEAST_FRAMES = 4
+LEAST_FRAMES = 4
 _LARGEST_M = MAX_M // 10
 # For `_shared_variance`. Both were fitted to the failure rates of 16 to 96 virtual boards.
 _CROWD = 32
@@ -35,11 +36,22 @@ class PlanningProblem:
         self.calibration = calibration
         self.request = request
         self.epochs = request.epochs
+        self.h = self._settled_h()
         self.channels = cache(self._channels)
 
     def attempt(self, artificial_noise: ArtificialNoise, headroom: float = 1) -> "Attempt":
         """An `Attempt` with this noise, which aims at `headroom` times the allowed failure rate."""
         return Attempt(self, artificial_noise, 1 - headroom * (1 - self.request.target))
+
+    def _settled_h(self) -> H:
+        """The h that was asked for, but at most m. By default a frame fills at most one window."""
+        asked = self.request.h
+        m = self.request.implementation.settle_m(self.request.asked_m)
+        if m is None or asked == "all":
+            return asked or "all"
+        if asked is None:
+            return m if m < self.calibration.heard.sum(axis=1).mean() else "all"
+        return min(asked, m)
 
     def _channels(self, window_s: float | None) -> Floats:
         rng = np.random.default_rng(0)
@@ -58,10 +70,13 @@ class Attempt:
         self._target = target
         calibration = problem.calibration
         self.seconds_for = partial(
-            seconds_for, calibration=calibration, artificial_noise=artificial_noise
+            seconds_for, calibration=calibration, artificial_noise=artificial_noise, h=problem.h
         )
         self.floor = (
-            math.ceil(_LEAST_FRAMES * artificial_noise.samples_per_frame(calibration).max()) or 1
+            math.ceil(
+                LEAST_FRAMES * artificial_noise.samples_per_frame(calibration, problem.h).max()
+            )
+            or 1
         )
         self.chances = cache(self._chances)
         self._forecasts = cache(self._forecasts_for)
@@ -141,6 +156,10 @@ class Attempt:
         outlook = Outlook(
             channels, epoch.heard, epoch.correct, shared_loss_variance, calibration.shared_misreads
         )
+        if isinstance(self.problem.h, int):
+            outlook.samples_per_frame = taken_per_frame(
+                channels.sum(axis=-1).mean(axis=(0, 3)), self.problem.h
+            )
         level = float(self.artificial_noise.delta_prime.max())
         return self.problem.request.implementation.forecast(outlook, level)
 

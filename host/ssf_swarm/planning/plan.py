@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from ssf_node import noise, settings
 from ssf_swarm.channel.calibration import BoardId, Calibration
 from ssf_swarm.channel.options import thresholds
-from ssf_swarm.choices import Artificial, Boosting, Per, Start
+from ssf_swarm.choices import Artificial, Boosting, H, Per, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored
 from ssf_swarm.protocols.base import Protocol
@@ -20,9 +20,10 @@ from ssf_swarm.protocols.task import set_up
 from ssf_swarm.protocols.user.parameters import encoded
 from ssf_swarm.reference.epochs import Epoch, Step, split_into_epochs
 from ssf_swarm.reference.measured import Schedule, Setting
+from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources
 
-from .artificial_noise import ArtificialNoise
+from .artificial_noise import ArtificialNoise, taken_per_frame
 from .settings import PlanOptions
 
 # A margin of time: a robot that wanders off gathers samples more slowly than the mean.
@@ -78,6 +79,8 @@ class Plan(Request):
     p_converged: float | None
     """The forecast chances of a right weak opinion, and of convergence. None with no planner."""
     boosting: Boosting = "paper"  # For plans of version 0.1.0, which lack the key.
+    h: H = "all"  # For plans before 0.3.0, which lack the key.
+    h_given: bool = False
     ignored: list[BoardId] = Field(default_factory=list)
     """Boards that send on this swarm's id but are not in the plan. Their samples are dropped."""
     warnings: list[str]
@@ -138,6 +141,16 @@ class Plan(Request):
     def per(self) -> str:
         return "board" if self.artificial_noise.link_P is None else "link"
 
+    @property
+    def samples_per_frame(self) -> Floats:
+        """For each board, the mean number that reach its window."""
+        return self.artificial_noise.samples_per_frame(self.calibration, self.h)
+
+    @property
+    def window_frames(self) -> float:
+        """The frames that a board takes to fill a window, on average."""
+        return self.m / max(1e-9, float(self.samples_per_frame.mean()))
+
     def request(self, m: int | None) -> Request:
         """This plan's request, for planning again on a later calibration."""
         asked = {name: getattr(self, name) for name in Request.model_fields}
@@ -163,6 +176,7 @@ class Plan(Request):
             duration_s=self.duration_s(start),
             schedule=self.schedule,
             opinions=protocol.opinions,
+            h=None if self.h == "all" else self.h,
         )
 
     def settings(
@@ -187,6 +201,8 @@ class Plan(Request):
         new.links |= {
             int(id, 16): thresholds(artificial_noise.P[i], 0) for id in self.ignored[:room]
         }
+        if self.h != "all":
+            new.options[settings.H] = bytes([self.h])
         if self.parameters:
             new.options[settings.PARAMETERS] = encoded(self.parameters)
         if self.sensor:
@@ -213,6 +229,7 @@ def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> floa
         calibration=plan.calibration,
         artificial_noise=plan.artificial_noise,
         epoch=epoch,
+        h=plan.h,
     )
     return plan.implementation.duration_s(plan.m, plan.windows, start, plan.schedule, gather_s)
 
@@ -222,11 +239,12 @@ def seconds_for(
     calibration: Calibration,
     artificial_noise: ArtificialNoise,
     epoch: Epoch | None = None,
+    h: H | None = "all",
 ) -> float:
     """Seconds within which even the slowest board will almost surely gather this many samples."""
     kept = artificial_noise.kept(calibration)
     on_air = kept if epoch is None else kept[np.ix_(epoch.mask, epoch.mask)]
-    slowest = max(0.01, on_air.sum(axis=1).min())
+    slowest = max(0.01, taken_per_frame(on_air, h).min())
     if calibration.moving and calibration.scatter is not None:
         slowest /= _MOVING_MARGIN
     # Margins: 3% on the rate, two Poisson standard deviations, and three frames.

@@ -69,7 +69,8 @@ class Replanner:
         plan = self.plan
         channel = planner.calibration
         needed_s, allowed_s = (
-            seconds_for(plan.m, each, plan.artificial_noise) for each in (channel, plan.calibration)
+            seconds_for(plan.m, each, plan.artificial_noise, h=plan.h)
+            for each in (channel, plan.calibration)
         )
         if needed_s > _SLOWER * allowed_s:
             return True
@@ -93,7 +94,7 @@ def _has_improved(plan: Plan, channel: Calibration) -> bool:
 
     def cost(calibration: Calibration, artificial_noise: ArtificialNoise) -> float:
         signal = max(1e-6, 1 - plan.d * float(artificial_noise.delta_prime.max()))
-        return seconds_for(plan.m, calibration, artificial_noise) / signal**2
+        return seconds_for(plan.m, calibration, artificial_noise, h=plan.h) / signal**2
 
     try:
         fresh = artificial_noise_for(channel, plan.d, plan.per, plan.artificial)

@@ -6,11 +6,12 @@ forecast is the lower of their two chances.
 
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 from ssf_swarm.errors import InputError
 from ssf_swarm.theory.planner import least
 
-from .advice import why_it_misses
+from .advice import about_sampling, why_it_misses
 from .artificial_noise import artificial_noise_for
 from .check import simulated_chance
 from .formula import HOPELESS, Attempt, PlanningProblem
@@ -34,7 +35,7 @@ class Planner(PlanningProblem):
         given = protocol.settle_m(request.asked_m)
         if not protocol.has_planner:
             plan = self._unchecked(self._as_asked(attempt), given or 0)
-            return plan.model_copy(update={"warnings": protocol.caveats_on_boards()})
+            return plan.model_copy(update={"warnings": self._caveats(plan)})
         plan = self._checked(attempt, given) if given else self._best(attempt, most_m)
         if request.artificial == "none":
             plan = self._checked(self._as_asked(attempt), plan.m)
@@ -43,7 +44,10 @@ class Planner(PlanningProblem):
         )
         missed = (plan.p_converged or 0) < request.target and request.artificial != "none"
         warnings = [why_it_misses(plan, attempt)] if missed else []
-        return plan.model_copy(update={"warnings": warnings + protocol.caveats_on_boards()})
+        return plan.model_copy(update={"warnings": warnings + self._caveats(plan)})
+
+    def _caveats(self, plan: Plan) -> list[str]:
+        return about_sampling(plan, self.request.h) + plan.implementation.caveats_on_boards()
 
     def _as_asked(self, attempt: Attempt) -> Attempt:
         withheld = self.request.artificial == "none"
@@ -105,13 +109,17 @@ class Planner(PlanningProblem):
         artificial_noise = attempt.artificial_noise
         level = float(artificial_noise.delta_prime.max())
         n = len(request.preferences)
-        schedule = protocol.schedule(m, n, level, self.calibration.frame_s, attempt.seconds_for)
+        # With an h, a sample waits in the pool for up to a frame before it counts.
+        lag_s = self.calibration.frame_s * (2 if self.h == "all" else 3)
+        schedule = protocol.schedule(m, n, level, lag_s, attempt.seconds_for)
         if schedule and request.boosting == "planned":
             forecast = attempt.forecast(self.epochs[0], attempt.seconds_for(m))
             short = forecast.sub_phases(m, _BOOSTING_SLACK * (1 - request.target))
             schedule = replace(schedule, short_sub_phases=short)
+        asked: dict[str, Any] = vars(request) | {"h": self.h}
         plan = Plan(
-            **vars(request),
+            **asked,
+            h_given=request.h is not None,
             calibration=self.calibration,
             remedy=artificial_noise,
             m=m,

@@ -6,8 +6,8 @@ plan, and holds for every later plan of the run.
 
 from pydantic import BaseModel
 
-from ssf_node.settings import MAX_M
-from ssf_swarm.choices import Boosting, Per
+from ssf_node.settings import MAX_LINKS, MAX_M
+from ssf_swarm.choices import Boosting, H, Per
 from ssf_swarm.config.declare import Stage, setting
 from ssf_swarm.errors import InputError
 from ssf_swarm.protocols.task import TaskSettings
@@ -19,12 +19,19 @@ MAX_TRIAL_S = 86_400
 
 
 class PlanOptions(BaseModel):
-    """The settings that a plan keeps just as they were given."""
+    """The settings that a plan keeps as they were given, or as the planner settled them."""
 
     target: float = setting(0.99, "Plan for this share of trials to converge.", Stage.PLAN)
     windows: int = setting(4, "The length of a trial; for SSF from 3 to 50.", Stage.RUN)
     seconds: float | None = setting(
         None, "The length of a trial, in place of `windows`.", Stage.RUN, limits=(0.5, MAX_TRIAL_S)
+    )
+    h: H | None = setting(
+        None,
+        "The samples that a board draws in each frame, or all.",
+        Stage.PLAN,
+        limits=(1, MAX_LINKS),
+        unset="all, or m if a window would fill in less than a frame",
     )
     boosting: Boosting = setting(
         "planned", "Give SF the short sub-phases that it needs, or the paper's number.", Stage.PLAN

@@ -6,6 +6,7 @@ the symbols n, h, m, N, P and δ′.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -14,13 +15,14 @@ from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
-from ssf_swarm.reference import counting, fast, plain
+from ssf_swarm.reference import asynchronous, counting, fast, plain
 from ssf_swarm.reference.history import Goal
 from ssf_swarm.reference.measured import MeasuredSwarm, Schedule, Setting
 from ssf_swarm.reference.model import Agents, Ints, Model, Run, Trajectory
 from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.reference.starts import InitialState, initial_state
 from ssf_swarm.theory.noise import Floats
+from ssf_swarm.theory.planner import round_bounds
 from ssf_swarm.theory.problem import Sources, Start, part_filled
 
 SecondsFor = Callable[[float], float]
@@ -56,6 +58,8 @@ class Protocol:
     weak_sources = False
     """Whether sources are included in the share of weak opinions that are correct."""
     has_planner = False
+    theorem: str | None = None
+    """The key in `round_bounds` of the paper's bound on its time."""
     source: str | None = None
     """The text of a user's file. A built-in has none."""
     goal = Goal(last_share=0.25)
@@ -130,15 +134,31 @@ class Protocol:
         """The rounds that the paper allows for convergence, if m samples take `window` rounds."""
         return 3 * window
 
+    def bound_rounds(
+        self, n: int, sources: Sources, delta: float | None, h: float | None
+    ) -> float | None:
+        """The paper's bound on the time to consensus, without its constant, if one applies."""
+        if not (self.theorem and h and sources.bias) or delta is None:
+            return None
+        return round_bounds(n, sources, delta, h, self.symbols)[self.theorem]
+
     def ticks(self, model: Model) -> Ints:
         """The rounds, from 0, after which a simulation counts the opinions."""
         return model.ticks()
 
     def check_model(self, model: Model) -> None:
         model.check_flip(model.windows - 1)
+        if model.asynchronous and part_filled(model.start):
+            raise InputError(
+                f"the start {model.start} fills part of each window, and an asynchronous "
+                "agent takes "
+                "all its samples at once. Give --start clean or wrong, or each opinion's share."
+            )
 
     def caveats(self, model: Model, engine: Engine) -> list[str]:
         """How the engine departs from the model, if it does."""
+        if self._dynamics_to_run(model, engine) and model.n > asynchronous.EXACT_UP_TO:
+            return [asynchronous.LEAPING]
         return [fast.OUT_OF_STEP] if engine == "fast" and part_filled(model.start) else []
 
     def caveats_on_boards(self) -> list[str]:
@@ -160,8 +180,17 @@ class Protocol:
         """
         return None
 
+    def dynamics(self, model: Model) -> asynchronous.Dynamics | None:
+        """One agent's update as a Markov step, or None if an agent has more than a few states."""
+        return None
+
+    def _dynamics_to_run(self, model: Model, engine: Engine) -> asynchronous.Dynamics | None:
+        return self.dynamics(model) if model.asynchronous and engine == "fast" else None
+
     def engine(self, model: Model, engine: Engine) -> Run:
         """The quickest way to run the model that `engine` allows."""
+        if dynamics := self._dynamics_to_run(model, engine):
+            return Run(partial(asynchronous.on_counts, model, dynamics), agent_windows=0)
         if engine == "fast" and model.runs_on_counts and (step := self.chain(model)):
             return Run(lambda trials, rng: counting.run(model, step, trials, rng), agent_windows=0)
 
@@ -172,7 +201,10 @@ class Protocol:
             )
             run = plain.run if engine == "plain" else fast.run
             agents = self.agents(state, rng)
-            trace = run(model, agents, state.memory, rng)
+            if model.asynchronous:
+                trace = asynchronous.by_agent(model, agents, rng)
+            else:
+                trace = run(model, agents, state.memory, rng)
             return replace(trace, logged=agents.logged())
 
         return Run(by_agent, model.windows)
@@ -183,9 +215,12 @@ class Protocol:
         raise NotImplementedError(f"there is no planner for {self.title}")
 
     def schedule(
-        self, m: int, n: int, delta_prime: float, frame_s: float, seconds_for: SecondsFor
+        self, m: int, n: int, delta_prime: float, lag_s: float, seconds_for: SecondsFor
     ) -> Schedule | None:
-        """The timing of the phases, for a protocol that runs on a clock."""
+        """The timing of the phases, for a protocol that runs on a clock.
+
+        `lag_s` is the longest time for which others still count a board's previous symbol.
+        """
         return None
 
     def duration_s(

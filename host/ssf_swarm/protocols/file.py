@@ -97,7 +97,8 @@ class ProtocolFile(Protocol):
         return Program(self._parsed, int(rng.integers(2**63)), sensor=self.sensor)
 
     def caveats(self, model: Model, engine: Engine) -> list[str]:
-        unsteady = engine == "fast" and model.window > 1 and not self._parsed.steady_display
+        skips_rounds = engine == "fast" and model.window > 1 and not model.asynchronous
+        unsteady = skips_rounds and not self._parsed.steady_display
         return super().caveats(model, engine) + ([_UNSTEADY_DISPLAY] if unsteady else [])
 
     def caveats_on_boards(self) -> list[str]:
@@ -129,6 +130,7 @@ class _FileAgents(Agents):
         self._program = program
         self._all = program.agents(state.opinion.ravel().tolist(), state.weak.ravel().tolist())
         self._preferences: list[int] = []
+        self._round = -1
 
     def display(self, preferences: Bits, round_: int) -> Bits:
         if preferences.tolist() != self._preferences:
@@ -141,6 +143,15 @@ class _FileAgents(Agents):
         display = self._program.display(self._all).reshape(self.opinion.shape)
         if not self._program.source.steady_display:
             self._read_back(np.arange(len(self._all)))
+        return display
+
+    def display_of(self, sampled: Ints, preferences: Bits, round_: int) -> Bits:
+        if round_ != self._round:  # All agents learn of the time, and of any new preference.
+            self._round = round_
+            self.display(preferences, round_)
+        display = self._program.display(self._some(sampled.ravel())).reshape(sampled.shape)
+        if not self._program.source.steady_display:
+            self._read_back(sampled.ravel())
         return display
 
     def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:

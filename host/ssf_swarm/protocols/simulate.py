@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssf_swarm.arguments import plain_numbers
-from ssf_swarm.choices import Artificial, Engine, Start
+from ssf_swarm.choices import Artificial, Engine, Start, Updates
 from ssf_swarm.config.declare import Stage, setting
 from ssf_swarm.config.files import MATRIX
 from ssf_swarm.config.loader import warn_of_no_effect
 from ssf_swarm.errors import InputError
 from ssf_swarm.progress import Progress, quietly
-from ssf_swarm.reference.model import Ints, Model
+from ssf_swarm.reference import asynchronous
+from ssf_swarm.reference.model import Ints, Model, Run
 from ssf_swarm.reference.starts import UNDECIDED
 from ssf_swarm.theory.noise import Floats, Reduction, reduce_noise, uniform_noise
 from ssf_swarm.theory.planner import MAX_M, MAX_N
@@ -33,7 +34,7 @@ MAX_TRACE = 20_000_000  # trials × ticks
 MAX_UPDATES = 10**10  # fast: trials × agents × windows
 MAX_MESSAGES = 10**11  # plain: trials × agents × h × rounds
 MAX_ROUND = 20_000_000  # plain: agents × h
-MAX_ROUNDS = 10**7  # plain
+MAX_ROUNDS = 10**7  # plain, and steps of asynchronous updates
 
 # Trials run in batches to bound memory. A batch has this many agents (fast), or messages a round
 # (plain), summed over its trials.
@@ -62,6 +63,9 @@ class SimulationSettings(TaskSettings):
     trials: int = setting(100, "Independent runs.", Stage.RUN, limits=(1, MAX_TRACE))
     seed: int = setting(0, "The same seed gives the same result.", Stage.RUN, limits=(0, 2**128))
     engine: Engine = setting("fast", "Draw counts, or follow every message.", Stage.RUN)
+    updates: Updates = setting(
+        "synchronous", "All agents update together, or one at random at a time.", Stage.RUN
+    )
 
     def without_effect(self) -> dict[str, str]:
         protocol = self.implementation()
@@ -92,6 +96,7 @@ class Simulation:
     """The mean share of agents with each opinion at the end. The last entry is for "undecided"."""
     logged: Mapping[str, float] = field(default_factory=dict)
     """The mean at the end of each variable that a protocol file logs."""
+    updates: Updates = "synchronous"
 
     @property
     def success_rate(self) -> float:
@@ -136,6 +141,7 @@ class Simulation:
             "held_to_end": float(np.sum(unbroken & (self.correct[some, -1] == 1)) / len(some)),
             "delta_prime": self.delta_prime,
             "engine": self.engine,
+            "updates": self.updates,
             "exact": self.approximation is None,
             "approximation": self.approximation,
         }
@@ -162,6 +168,7 @@ def simulate(
     sensor: Sequence[float] | None = None,
     correct: int | None = None,
     progress: Progress = quietly,
+    updates: Updates = "synchronous",
 ) -> Simulation:
     """Run a protocol on the paper's model, under δ-uniform noise or any noise matrix.
 
@@ -172,6 +179,8 @@ def simulate(
     `start` may be the share of each opinion. `parameters` and `sensor` are for a protocol file.
     `correct` is the opinion to reach: by default the sources' plurality, or else the likeliest
     reading, or else the largest share.
+
+    With asynchronous `updates`, n times in a window one agent takes m samples at once and updates.
     """
     arguments = dict(locals())
     del arguments["progress"]
@@ -200,8 +209,7 @@ def run_simulation(settings: SimulationSettings, progress: Progress = quietly) -
     totals = np.zeros(len(opinions))
     logged = np.zeros(len(chosen.logged))
 
-    width = run.cost * n * (model.h if engine == "plain" else 1)
-    batch = max(1, _BATCH // width if run.agent_windows else _BATCH_TICKS // len(ticks))
+    batch = _trials_at_once(model, engine, run, len(ticks))
     shares = np.empty((1 + chosen.has_weak, trials, len(ticks)))
     for first in range(0, trials, batch):
         progress("simulating", first, trials)
@@ -228,6 +236,7 @@ def run_simulation(settings: SimulationSettings, progress: Progress = quietly) -
         advice=chosen.advice(model),
         opinion_shares=tuple((totals / n / trials).tolist()),
         logged=dict(zip(chosen.logged, (logged / n / trials).tolist(), strict=True)),
+        updates=settings.updates,
     )
 
 
@@ -258,6 +267,7 @@ def check_simulation(settings: SimulationSettings) -> Model:
         windows=settings.windows,
         flip_at=settings.flip_at,
         to_reach=to_reach,
+        asynchronous=settings.updates == "asynchronous",
     )
     protocol.check_model(model)
     _check_work(protocol, model, settings.trials, settings.engine)
@@ -285,6 +295,14 @@ def reduction_for(
     return reduction
 
 
+def _trials_at_once(model: Model, engine: Engine, run: Run, ticks: int) -> int:
+    if not run.agent_windows:
+        return max(1, _BATCH_TICKS // ticks)
+    if model.asynchronous:
+        return max(1, _BATCH // max(run.cost * model.n, model.m))
+    return max(1, _BATCH // (run.cost * model.n * (model.h if engine == "plain" else 1)))
+
+
 def _check_work(protocol: Protocol, model: Model, trials: int, engine: Engine) -> None:
     check_range("m × windows", model.m * model.windows, 1, 100 * MAX_M)
     ticks = protocol.ticks(model)
@@ -294,7 +312,17 @@ def _check_work(protocol: Protocol, model: Model, trials: int, engine: Engine) -
         updates = trials * model.n * run.agent_windows
         limits.append(("n, where each agent is followed,", model.n, MAX_AGENTS // run.cost))
         limits.append(("trials × n × windows", updates, MAX_UPDATES // run.cost))
-    if engine == "plain":
+    if model.asynchronous:
+        leaps = not run.agent_windows and model.n > asynchronous.EXACT_UP_TO
+        steps = model.windows * (asynchronous.LEAPS if leaps else model.n)
+        batches = -(-trials // _trials_at_once(model, engine, run, len(ticks)))
+        limits.append(
+            ("asynchronous steps, over all batches of trials,", batches * steps, MAX_ROUNDS)
+        )
+        if run.agent_windows:
+            limits.append(("m, where each message is followed,", model.m, MAX_ROUND))
+            limits.append(("messages", trials * steps * model.m, MAX_MESSAGES // run.cost))
+    elif engine == "plain":
         rounds = int(ticks[-1])
         per_round = model.n * model.h
         limits.append(("n × h, in the plain engine,", per_round, MAX_ROUND))

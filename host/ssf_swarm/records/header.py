@@ -26,7 +26,7 @@ class Origin(Stored):
 
 
 class Header(Origin):
-    format: int = 3
+    format: int = 4
     kind: str
     created: str
     versions: dict[str, str]

@@ -149,6 +149,17 @@ class TrialEndEntry(Entry):
     entries: Count | None = None
 
 
+class RoundsEntry(Entry):
+    """All boards' counts over one batch, as the reply to `rounds` has them."""
+
+    TYPE = "rounds"
+
+    frames: Count
+    taken: Count
+    aged: Count
+    age: Annotated[int, Field(strict=True)]
+
+
 class HealthEntry(Entry):
     TYPE = "health"
     boards: dict[str, dict[str, Annotated[int, Field(strict=True, ge=-1)]]]

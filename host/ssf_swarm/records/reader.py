@@ -87,6 +87,7 @@ class _RecordBuilder:
         self._times: Times | None = None
         self._ending: str | None = None
         self._gaps: list[int] = []
+        self._rounds: list[journal.RoundsEntry] = []
         self._torn = 0
 
     def add(self, entry: Entry | Damaged) -> None:
@@ -120,6 +121,8 @@ class _RecordBuilder:
                 _require(entry.trial in self._trials and len(entry.xy) == len(self._index))
                 self._positions.setdefault(entry.trial, []).append(list(map(list, entry.xy)))
                 self._position_times.setdefault(entry.trial, []).append(entry.time_s)
+            case journal.RoundsEntry():
+                self._rounds.append(entry)
             case journal.HealthEntry():
                 self._health = entry
             case journal.CheckEntry():
@@ -177,6 +180,7 @@ class _RecordBuilder:
             trials=trials,
             stretches=self._stretches,
             times=self._times,
+            rounds=self._rounds,
             exceptions=self._health.exceptions,
             gaps=[trial for trial in self._gaps if trial < header.trials],
         )
@@ -211,7 +215,7 @@ class _RecordBuilder:
         self._ending = None
 
     def _plan(self, entry: journal.PlanEntry) -> None:
-        same = ("boards", "protocol", "protocol_source", "preferences", "disturbances")
+        same = ("boards", "protocol", "protocol_source", "preferences", "disturbances", "h")
         _require(all(getattr(entry.plan, name) == getattr(self._plans[0], name) for name in same))
         _require(entry.number == len(self._plans))
         self._plans.append(entry.plan)

@@ -15,7 +15,7 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 
 from .header import HEADER, Header
-from .journal import Incident, Times
+from .journal import Incident, RoundsEntry, Times
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,7 @@ class Record:
     """The last exception of each board that reported one when the run ended."""
     gaps: list[int] = field(default_factory=list)
     """The first trial after each resumption. The channel was measured again before each."""
+    rounds: list[RoundsEntry] = field(default_factory=list)
 
     @property
     def plan(self) -> Plan:
@@ -101,6 +102,35 @@ class Record:
     def seconds_median(self) -> float | None:
         """The median time to consensus of the trials that converged."""
         return _median(self.history.seconds[self.history.converged])
+
+    @property
+    def rounds_median(self) -> float | None:
+        """`seconds_median` in frames, each of which is a round of the paper's model."""
+        seconds = self.history.seconds[self.history.converged]
+        return _median(seconds / self.plan.calibration.frame_s)
+
+    @property
+    def h(self) -> float | None:
+        """The mean number of samples that a board took in a frame, as the boards counted it."""
+        if self.plan.h == "all":
+            stretches = [part for parts in self.stretches.values() for part in parts]
+            taken = sum(int(part.read.sum()) for part in stretches)
+            frames = sum(int(part.shown.sum()) for part in stretches)
+        else:
+            taken = sum(batch.taken for batch in self.rounds)
+            frames = sum(batch.frames for batch in self.rounds)
+        return round(taken / frames, 2) if frames else None
+
+    @property
+    def latency_frames(self) -> float | None:
+        """The mean time from a board's choice of a symbol until others have it, if it was measured.
+
+        Boards count their frames from a trial's start, each at its own phase. Over both directions
+        of a link the phases cancel. With no latency, a receiver is half a frame behind a sender.
+        """
+        if not (aged := sum(batch.aged for batch in self.rounds)):
+            return None
+        return round(max(0.0, 0.5 + sum(batch.age for batch in self.rounds) / aged), 3)
 
     @property
     def opinion_correct(self) -> float | None:
@@ -183,6 +213,9 @@ class Record:
             "trials": self.history.trials,
             "converged": self.converged,
             "seconds_median": self.seconds_median,
+            "h": self.h,
+            "rounds_median": self.rounds_median,
+            "latency_frames": self.latency_frames,
             "opinion_correct": self.opinion_correct,
             "opinion_shares": self.opinion_shares,
             "parameters": plan.parameters,

@@ -3,29 +3,26 @@
 A radio differs from the paper's model. Each board sends one frame a period, at its own phase, and
 every other board receives that frame or loses it. Neighbours are thus sampled in turn and not at
 random, so counts vary less than multinomial ones. A fair comparison must simulate that.
+
+With an h, a board draws its samples from what it heard during its own frame, and updates just
+before it sends. Boards thus update in turn, and see each other's updates after the radio's latency.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Start
 
 from .epochs import Epoch
-from .history import EVENT, OVERWRITTEN, Goal, History, in_order
+from .history import EVENT, OVERWRITTEN, Goal
 from .starts import initial_state
 
 Places = NDArray[Any]
 """An index array of trials or of boards. `trial[k]` and `board[k]` together select one board."""
-
-# Frames for which a sender's random factor (see `Setting.shared_loss_variance`) stays the same,
-# since collisions last several frames.
-_SHARED_LOSS_FRAMES = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +56,8 @@ class Setting:
     shared_loss_variance: float = 0
     """How much all of a sender's links vary together, as a relative variance per frame."""
     opinions: int = 2
+    h: int | None = None
+    """The samples that a board draws at the end of each frame. None counts all at once."""
 
     @property
     def correct(self) -> int:
@@ -136,6 +135,28 @@ class MeasuredSwarm(ABC):
         """Count one frame. `samples[trial, s, board]` is whether the board read s or lower."""
         d = self.setting.symbols
         self.memory[:, :d] += samples
+        self.close_full()
+
+    def draw(self, trial: Places, board: Places, pool: NDArray[Any], h: int) -> None:
+        """Move up to h samples of each pool, a row of counts, to its board's window."""
+        left = np.minimum(h, pool.sum(axis=1))
+        while (count := np.minimum(left, self.room(trial, board))).any():
+            drawn = _without_replacement(pool, count, self.rng)
+            self.open_rows()[trial, :, board] += drawn.cumsum(axis=1)
+            self.close_full()
+            pool = pool - drawn
+            left -= count
+
+    def open_rows(self) -> NDArray[np.int32]:
+        """The part of `memory` that samples go to."""
+        return self.memory[:, : self.setting.symbols]
+
+    def room(self, trial: Places, board: Places) -> NDArray[Any]:
+        """How many samples these boards take before their windows are full."""
+        return np.maximum(1, self.setting.m - self.open_rows()[trial, -1, board])
+
+    def close_full(self) -> None:
+        d = self.setting.symbols
         trial, board = np.nonzero(self.memory[:, d - 1] >= self.setting.m)
         if len(trial):
             counts = np.zeros((len(trial), 4), np.int64)
@@ -177,68 +198,15 @@ class MeasuredSwarm(ABC):
         return events
 
 
-def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> History:
-    """Run the swarm's trials. They are divided in order into equal groups, one for each channel.
-
-    Each stretch is a start time and the channels that apply from then on. `channels[c, receiver,
-    sender, sent, read]` is the probability that a frame gives that sample. The first stretch starts
-    at 0, and a new one starts with each epoch.
-    """
-    setting = swarm.setting
-    rng = swarm.rng
-    (trials, n) = swarm.weak.shape
-    d = setting.symbols
-    first = np.stack([swarm.opinion, swarm.weak], axis=2)
-    trial = np.arange(trials)
-    order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
-    latched = np.zeros((trials, n), np.int8)
-    delay = min(n - 1, round(setting.latency_frames * n))
-    epochs_left = list(setting.epochs)
-    ahead = iter(stretches)
-    coming = next(ahead, None)
-    strength = np.ones((trials, n), np.float32)
-    for step in range(int(setting.duration_s / setting.frame_s * n)):
-        now_s = (step + 0.5) * setting.frame_s / n
-        while epochs_left and epochs_left[0].from_s <= now_s:
-            swarm.enter(epochs_left.pop(0))
-        while coming and coming[0] <= now_s:
-            # One row for each channel, sender and symbol sent: cumulative by symbol and receiver.
-            table = _folded(coming[1], d).astype(np.float32).cumsum(axis=4).transpose(0, 2, 3, 4, 1)
-            first_row = trial // (trials // len(table)) * n
-            table = table.reshape(-1, d, n)
-            coming = next(ahead, None)
-        if setting.shared_loss_variance and step % (_SHARED_LOSS_FRAMES * n) == 0:
-            shape = _SHARED_LOSS_FRAMES / setting.shared_loss_variance
-            strength = (rng.standard_gamma(shape, (trials, n)) / shape).astype(np.float32)
-        swarm.tick(now_s)
-        sender = order[:, step % n]
-        latched[trial, sender] = swarm.display(trial, sender)
-        if step >= delay:
-            sender = order[:, (step - delay) % n]
-            rows = table[(first_row + sender) * d + latched[trial, sender]]
-            chance = rng.random((trials, 1, n), np.float32)
-            # Drop the frame at all receivers with probability 1 − strength. A strength above 1 has
-            # no effect, since frames cannot be added.
-            if setting.shared_loss_variance:
-                chance[rng.random(trials, np.float32) > strength[trial, sender]] = 1
-            swarm.observe(chance < rows)
-    for epoch in epochs_left:  # These begin after the last simulated frame.
-        swarm.enter(epoch)
-    swarm.flush()
-    return History(
-        setting.protocol,
-        setting.correct,
-        setting.duration_s,
-        in_order(np.concatenate(swarm.events)),
-        first,
-        np.ones((trials, n), bool),
-        setting.goal,
-        conditions=setting.epochs,
-    )
-
-
-def _folded(channels: Floats, symbols: int) -> Floats:
-    """The channels for `symbols` symbols. With three, a fourth is read as any of them at random."""
-    if symbols == channels.shape[-1]:
-        return channels
-    return channels[..., :symbols, :symbols] + channels[..., :symbols, symbols:] / symbols
+def _without_replacement(
+    pool: NDArray[Any], count: NDArray[Any], rng: np.random.Generator
+) -> NDArray[Any]:
+    """From each row of counts, draw that row's `count` items."""
+    drawn = np.zeros_like(pool)
+    others = pool.sum(axis=1)
+    for symbol in range(pool.shape[1] - 1):
+        others = others - pool[:, symbol]
+        drawn[:, symbol] = rng.hypergeometric(pool[:, symbol], others, count)
+        count = count - drawn[:, symbol]
+    drawn[:, -1] = count
+    return drawn

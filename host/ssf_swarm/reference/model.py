@@ -49,6 +49,7 @@ class Model:
     flip_at: int | None
     to_reach: int | None = None
     """The correct opinion. None means the one that most sources prefer."""
+    asynchronous: bool = False
 
     @property
     def correct(self) -> int:
@@ -67,8 +68,8 @@ class Model:
 
     @property
     def samples(self) -> int:
-        """m, rounded up to whole rounds."""
-        return self.window * self.h
+        """The samples in one update. Synchronous agents round m up to whole rounds."""
+        return self.m if self.asynchronous else self.window * self.h
 
     @property
     def groups(self) -> Ints:
@@ -159,6 +160,10 @@ class Agents(ABC):
     @abstractmethod
     def update(self, due: Ints, counts: Ints) -> None:
         """End the windows of the agents at these flat indices, with a row of counts for each."""
+
+    def display_of(self, sampled: Ints, preferences: Bits, round_: int) -> Bits:
+        """The symbols of the agents at these flat indices."""
+        return self.display(preferences, round_).take(sampled)
 
     def shown(self, preferences: Bits, begin: int, end: int) -> NDArray[Any]:
         """By trial, how many agents display each symbol from round `begin` to `end`.

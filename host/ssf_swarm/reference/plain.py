@@ -36,8 +36,13 @@ def observe(model: Model, display: Bits, rng: np.random.Generator) -> Ints:
     trials, n = display.shape
     sampled = rng.integers(0, n, (trials, n * model.h))
     messages = np.take_along_axis(display, sampled, axis=1).reshape(trials, n, model.h)
+    return counted(model, messages, rng)
+
+
+def counted(model: Model, messages: Bits, rng: np.random.Generator) -> Ints:
+    """Pass the messages through N and P, and count each symbol along their last axis."""
     messages = _through(model.P, _through(model.N, messages, rng), rng)
-    return np.stack([(messages == symbol).sum(axis=2) for symbol in range(len(model.N))], axis=2)
+    return np.stack([(messages == symbol).sum(axis=-1) for symbol in range(len(model.N))], axis=-1)
 
 
 def _through(matrix: Floats, messages: Bits, rng: np.random.Generator) -> Bits:

@@ -19,7 +19,7 @@ _POINTS = 200  # Times at which a curve is sampled, on each of a linear and a lo
 # Keys of an experiment that `_settings` reads from the record itself, or that change no result.
 _COVERED = {"format", "out", "boards", "s1", "s0", "protocol", "start", "trials", "m", "seed"}
 _COVERED |= {"artificial", "per", "code", "slot_ms", "inject", "motors", "note", "led"}
-_COVERED |= {"disturbances", "replan", "seconds", "trace", "scene.trace"}
+_COVERED |= {"disturbances", "replan", "seconds", "trace", "scene.trace", "h"}
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def _settings(record: Record) -> dict[str, str]:
         "start": header.start,
         "disturbances": "; ".join(_disturbances(record)),
         "m": "–".join(map(str, dict.fromkeys([min(m), max(m)]))),
+        "h": plan.h,
         "replan": header.replan,
         "artificial noise": plan.artificial
         + (f", per {plan.per}" if plan.artificial != "none" else ""),

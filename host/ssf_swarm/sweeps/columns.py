@@ -111,6 +111,7 @@ class Outcome(Stored):
     bias: Count | None = column(whole_mean, on="reference")
     gap: float | None = column(mean, on="reference")
     m: Count | None = column(whole_mean, is_a_setting=True)
+    h: float | None = column(mean, on="boards")
     per: str | None = column(distinct, on="boards", is_a_setting=True)
     slot_ms: Count | None = column(whole_mean, on="boards", is_a_setting=True)
     trials: Count | None = column(total)
@@ -119,6 +120,8 @@ class Outcome(Stored):
     opinion_correct: Share | None = column(mean, compared=True)
     weak_correct: Share | None = column(mean, on="reference")
     times: Sample | None = column(pooled_median, on="boards", name="seconds_median", compared=True)
+    frames: Sample | None = column(pooled_median, on="boards", name="rounds_median", compared=True)
+    bound_rounds: float | None = column(mean)
     rounds: Count | None = column(whole_mean, on="reference")
     consensus_round: Sample | None = column(
         pooled_median, on="reference", name="consensus_round_median"
@@ -153,6 +156,8 @@ class Outcome(Stored):
         default=[0, 0]
     )
     """The variance of the trials' shares of correct opinions, and how many are not 0 or 1."""
+    boards: str | None = None
+    """What the fleet was opened with, if the sweep ran on one."""
     reference: "Outcome | None" = None
     """The reference's trials on this run's channels, weighted as this run's own trials are."""
 

@@ -20,7 +20,7 @@ from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import TABLE as TRIALS
 from ssf_swarm.records.table import trial_rows
 
-from .columns import Outcome, Row
+from .columns import Outcome, Row, distinct
 from .earlier import EarlierRuns, outcome_in
 from .grid import Sweep
 from .intervals import estimated
@@ -171,7 +171,7 @@ class SweepFolder:
             warn(f"{runs} of the runs in {path} will be made again: {fault}.")
         if others := sum(outcome.code_id != CODE for outcome in self.finished.values()):
             warn(
-                f"{others} points in {path} were measured by other code than this ({CODE}), "
+                f"{others} runs in {path} were measured by other code than this ({CODE}), "
                 "as the column `code_id` shows. They are kept; another --out measures them again."
             )
 
@@ -185,6 +185,8 @@ class SweepFolder:
             outcome = Outcome.model_validate(row) if "format" in entry else outcome_in(row)
         except (ValueError, TypeError):
             return f"its line in {_JOURNAL} is damaged"
+        if run.point.labels.get("hook") == "none" and outcome.hook_sha256:
+            return "its boards had a hook, and its point now has none"
         record = None
         if outcome.n is not None:  # Releases before 0.2.0 kept no records, and no `n`.
             if not (record := self._whole_record(run)):
@@ -233,7 +235,7 @@ class SweepFolder:
                 results["runs"] = " ".join(
                     f"{RUNS}/{it.key}" for it in done if self._has_record(it)
                 )
-                rows.append(result_row(self._names, self._labels(runs[0].point), results))
+                rows.append(result_row(self._names, self._labels(runs), results))
         with self._unless_locked(self.path / RESULTS):
             write_rows(self.path / RESULTS, self._names, rows)
         return rows
@@ -251,8 +253,12 @@ class SweepFolder:
                 warn(f"{table} cannot be replaced: is it open in a spreadsheet? The sweep goes on.")
             self._locked.add(table)
 
-    def _labels(self, point: Point) -> Layer:
-        labels = point.labels | {key: it for key, it in self.fleet.items() if key == "boards"}
+    def _labels(self, runs: list[SweepRun]) -> Layer:
+        """The settings of these runs of one point."""
+        labels = runs[0].point.labels
+        if latest := self.fleet.get("boards"):
+            done = (self.finished[run.key] for run in runs if run.key in self.finished)
+            labels = labels | {"boards": distinct([it.boards or latest for it in done], [])}
         return {name: labels.get(name) for name in self._settings}
 
     def _has_record(self, run: SweepRun) -> bool:
@@ -263,4 +269,4 @@ class SweepFolder:
 
     def _trials_of(self, run: SweepRun) -> tuple[Row, Layer, list[Row]]:
         trials = self._trials.get(run.key) or trial_rows(load_record(self.of_run(run)))
-        return {"run": f"{RUNS}/{run.key}", "repeat": run.repeat}, self._labels(run.point), trials
+        return {"run": f"{RUNS}/{run.key}", "repeat": run.repeat}, self._labels([run]), trials

@@ -22,6 +22,8 @@ class Figure(Strict):
     by: list[str] = Field(default_factory=list)
     log: Literal["xy", "x", "none"] = "xy"
     fit: bool = True
+    bound: bool = False
+    """Also draw `bound_rounds`, times one constant that is fitted to all lines together."""
 
 
 class Sweep(Strict):

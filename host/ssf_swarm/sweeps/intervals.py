@@ -15,11 +15,11 @@ from ssf_swarm.reports.estimates import median
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.verdict.statistics import clopper_pearson
 
-from .columns import Outcome, Row, combined
+from .columns import Outcome, Row, Sample, combined
 
 Interval = tuple[float, float]
 
-ESTIMATED = ("success_rate", "opinion_correct", "seconds_median")
+ESTIMATED = ("success_rate", "opinion_correct", "seconds_median", "rounds_median")
 # The fewest trials that must end with mixed opinions before their variance is trusted.
 _LEAST_IMPERFECT = 8
 _NONE = (math.nan, math.nan)
@@ -40,20 +40,25 @@ def estimated(runs: Sequence[Outcome]) -> Row:
     trials = row["trials"]
     wins = sum(round((run.success_rate or 0) * (run.trials or 0)) for run in runs)
     row |= {"converged": wins, "unconverged": trials - wins}
-    seconds = [at for run in runs for at, count in run.times or () for _ in range(round(count))]
-    of_seconds = median(np.array(seconds))
     over_trials = {
         "success_rate": clopper_pearson(wins, trials),
         "opinion_correct": _of_opinions(runs, row.get("opinion_correct"), trials),
-        "seconds_median": (of_seconds.low, of_seconds.high),
+        "seconds_median": _of_median([run.times for run in runs]),
+        "rounds_median": _of_median([run.frames for run in runs]),
     }
     alone = [combined([run]) for run in runs]
     for name in (name for name in ESTIMATED if row.get(name) is not None):
         lows, highs = zip(over_trials[name], _over_repeats(alone, name, row[name]), strict=True)
-        most = math.inf if name == "seconds_median" else 1
+        most = math.inf if name.endswith("_median") else 1
         row[f"{name}_low"] = _rounded(np.fmin(*lows).clip(0))
         row[f"{name}_high"] = _rounded(np.fmax(*highs).clip(0, most))
     return row
+
+
+def _of_median(samples: Sequence[Sample | None]) -> Interval:
+    values = [at for sample in samples for at, count in sample or () for _ in range(round(count))]
+    found = median(np.array(values))
+    return found.low, found.high
 
 
 def _over_repeats(runs: Sequence[Row], name: str, centre: float) -> Interval:

@@ -85,10 +85,15 @@ def results_of(record: Record) -> Outcome:
     hooks = {board["hook_sha256"] or "none" for board in boards if "hook_sha256" in board}
     if not hooks and "hook" in record.header.inputs:  # Before 0.3.0, boards were not asked.
         hooks = {record.header.inputs["hook"].sha256}
+    level = None if plan.artificial == "none" else float(plan.artificial_noise.delta_prime.max())
     return Outcome(
         kind=record.header.kind,
         n=len(plan.boards),
         m=plan.m,
+        h=record.h,
+        bound_rounds=plan.implementation.bound_rounds(
+            len(plan.boards), plan.sources, level, record.h
+        ),
         per=plan.per,
         slot_ms=plan.calibration.options.slot_ms,
         uncounted=record.history.trials - counted.trials,
@@ -115,6 +120,7 @@ def _of_trials(history: History, plan: Plan, trials: int) -> dict[str, Any]:
         "opinion_correct": round(float(history.opinion_correct.mean()), 6),
         "opinion_moments": moments(history.opinion_correct),
         "times": sample_of(history.seconds[history.converged], weight),
+        "frames": sample_of(history.seconds[history.converged] / plan.calibration.frame_s, weight),
         "shares": by_opinion(history.opinion_shares(protocol.opinions)),
         "logged": dict(zip(protocol.logged, logged.round(6).tolist(), strict=False)),
         "recoveries": {
@@ -168,6 +174,9 @@ def _on_reference(settings: ReferencePoint, measure: str) -> Outcome:
     reached, held = result.consensus()
     found = result.summary() | {
         "uncounted": 0,
+        "bound_rounds": settings.implementation().bound_rounds(
+            settings.n, settings.counted_sources(), result.delta_prime, settings.h
+        ),
         "opinion_moments": moments(result.correct[:, -1]),
         "consensus_round": sample_of(reached),
         "holding_rounds": sample_of(held),

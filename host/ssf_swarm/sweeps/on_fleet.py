@@ -126,6 +126,9 @@ class FleetSweep:
             )
         room = _experiment(folder.waiting()[0]).room().model_copy(update={"trace": None})
         has = fleet.opened_with.get("scene", Scene()).model_copy(update={"trace": None})
+        before = validated(Scene, folder.fleet.get("scene", has), folder.path / INDEX)
+        if folder.finished and before.model_copy(update={"trace": None}) != has:
+            raise InputError(f"{folder.path} holds runs in another room. Choose another --out.")
         trace = _experiment(folder.waiting()[0]).file("trace")
         if room not in (Scene(), has) or (
             trace and trace.sha256 != (fleet.trace or {}).get("sha256")
@@ -156,7 +159,12 @@ class FleetSweep:
                     outcome = outcome_of(record)
                     names = [board.name or str(board.id) for board in lost]
                     names += filter(None, [outcome.lost])
-                    return outcome.model_copy(update={"lost": "; ".join(names)})
+                    return outcome.model_copy(
+                        update={
+                            "lost": "; ".join(names),
+                            "boards": self._folder.fleet.get("boards"),
+                        }
+                    )
             lost += [board for board in chosen if not board.ok]
             self._folder.set_aside(run)
 

@@ -67,8 +67,9 @@ def write_trials(path: Path, runs: Iterable[tuple[Row, Layer, list[Row]]]) -> No
     """Each of `runs` is its `run` and `repeat`, its point's settings, and its own trials' rows."""
     rows = []
     for which, settings, trials in runs:
-        # Of the settings that are also a trial's column, only this one means something else there.
-        labels = {ASKED + name if name == "seconds" else name: it for name, it in settings.items()}
+        # Of the settings that are also a trial's column, only these mean something else there.
+        clashing = ("seconds", "boards")
+        labels = {ASKED + name if name in clashing else name: it for name, it in settings.items()}
         given = {name: value for name, value in labels.items() if value is not None}
         rows += [which | labels | trial | given for trial in trials]
     names = list(dict.fromkeys(["run", "repeat", *(name for row in rows for name in row)]))

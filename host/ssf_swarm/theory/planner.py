@@ -34,7 +34,9 @@ def least(enough: Callable[[int], bool], low: int, limit: int, slack: float = 0)
     return high
 
 
-def round_bounds(n: int, sources: Sources, delta: float, h: int, d: int) -> dict[str, float | None]:
+def round_bounds(
+    n: int, sources: Sources, delta: float, h: float, d: int
+) -> dict[str, float | None]:
     """The paper's bounds on the number of rounds, without their constant factors."""
     s = sources.bias
     log_n = math.log(n)

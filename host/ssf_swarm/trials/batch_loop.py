@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import fields
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from ssf_swarm.fleet.control import batches, commands, legacy
 from ssf_swarm.fleet.control.batch_log import Batch
 from ssf_swarm.fleet.control.batches import MAX_NUMBER
 from ssf_swarm.fleet.control.clock_sync import CRYSTAL, BoardClock
-from ssf_swarm.fleet.control.replies import Status
+from ssf_swarm.fleet.control.replies import Rounds, Status
 from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stop
 from ssf_swarm.log import Log
+from ssf_swarm.planning.formula import LEAST_FRAMES
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.planning.replan import Replanner
 from ssf_swarm.progress import LONG_S, Progress, Task, spoken
@@ -228,6 +230,12 @@ class BatchLoop:
         roster = self._roster
         plan = self._layout.plan
 
+        rounds: dict[Board, Rounds] = {}
+        # The verdict needs the radio's latency only where a window is not many frames long.
+        is_last = trials.stop == self._header.trials
+        needs_latency = plan.h != "all" or (is_last and plan.window_frames < LEAST_FRAMES)
+        counts_rounds = needs_latency and all(board.can("rounds") for board in sent)
+
         def fetch(board: Board) -> Script[None]:
             yield from sent[board].fetch(self._clocks[board])
             until = self._fleet.clock.now() + _LATE_S
@@ -236,12 +244,20 @@ class BatchLoop:
             if sent[board].progress in ("live", "lost"):  # A rebooted board would run for ever.
                 yield from commands.stop()
             # Ask 0.1.0 firmware for its `status` only when needed: it collects garbage each time.
-            needed = trials.stop == self._header.trials or sent[board].rebooted
+            needed = is_last or sent[board].rebooted
             if needed or board.can("lab") or (board.hook and board.hook.present):
                 self._statuses[board] = yield from commands.status()
                 sent[board].note_hook(self._statuses[board])
+            if counts_rounds and sent[board].progress == "done":
+                rounds[board] = yield from commands.rounds()
 
         self._fleet.each(fetch, sent)
+        if rounds:
+            sums = {
+                it.name: sum(getattr(own, it.name) for own in rounds.values())
+                for it in fields(Rounds)
+            }
+            self._recorder.add(journal.RoundsEntry(**sums))
         roster.note_lost_and_rejoined()
         by_id = _by_id(sent)
         unexplained = set(sent)

@@ -69,7 +69,7 @@ def read_hooks(fleet: Fleet) -> None:
 
 def may_have_hook(board: Board) -> bool:
     """From 0.3.0 on, a board says in its `hello` whether it has one, which spares a connection."""
-    return board.can("hooked") or not (board.identity and board.identity.is_at_least("0.3.0"))
+    return board.can("hooked") or not board.can("says_hooked")
 
 
 def ask_about_hooks(fleet: Fleet, batches: Mapping[Board, Batch]) -> None:

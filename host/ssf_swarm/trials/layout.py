@@ -130,7 +130,9 @@ def lay_out(plan: Plan, start: Start, seed: int) -> TrialLayout:
     Until the log fits, stretches are lengthened or updates are logged less often.
     """
     duration_s = plan.duration_s(start)
-    gap_s = _LEAST_GAP_S if _shortest_window_s(plan) < _LEAST_GAP_S else 0.0
+    # With an h there is at most one update a frame, and each is logged if there is room.
+    too_quick = plan.h == "all" and _shortest_window_s(plan) < _LEAST_GAP_S
+    gap_s = _LEAST_GAP_S if too_quick else 0.0
     found = TrialLayout(plan, start, seed, duration_s, (), gap_s)
     stretch_s = min(max(_STRETCH_S[0], duration_s / _STRETCHES), _STRETCH_S[1])
     while not (found := replace(found, cuts_s=_cuts(plan, duration_s, stretch_s))).fits(range(1)):
@@ -161,4 +163,5 @@ def _cuts(plan: Plan, duration_s: float, stretch_s: float) -> tuple[float, ...]:
 
 def _shortest_window_s(plan: Plan) -> float:
     samples = min(plan.m, plan.schedule.w) if plan.schedule else plan.m
-    return samples * plan.calibration.frame_s / (len(plan.boards) - 1)
+    most = len(plan.boards) - 1 if plan.h == "all" else plan.h
+    return samples * plan.calibration.frame_s / most

@@ -123,7 +123,9 @@ def _run_the_rest(
         plan = Planner(channel, plan.request(plan.m if holds_m else None)).plan()
         for warning in plan.warnings:
             warn(warning)
-    plan, _ = preflight(fleet, plan.model_copy(update={"calibration": channel}), header.start)
+    plan, _ = preflight(
+        fleet, plan.model_copy(update={"calibration": channel, "h_given": True}), header.start
+    )
     recorder = _reopened(record, folder)
     loop = BatchLoop(fleet, recorder, progress, watch)
     loop.go_on(record, plan)

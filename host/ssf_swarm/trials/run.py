@@ -17,7 +17,6 @@ from ssf_swarm.files.output import check_unused
 from ssf_swarm.files.text import printable
 from ssf_swarm.fleet.base import Fleet, Session
 from ssf_swarm.fleet.control import legacy
-from ssf_swarm.fleet.control.configuration import check_settings
 from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.fleet.stop import leave_out, stopped_if_cut_short
 from ssf_swarm.log import Log
@@ -38,7 +37,7 @@ from .batch_loop import BatchLoop
 from .hooks import check_hooks, read_hooks
 from .layout import lay_out
 from .settings import RunSettings
-from .upload import NOT_CALIBRATED, check_plurality, configure, members
+from .upload import NOT_CALIBRATED, check_plurality, configure, members, within_abilities
 
 _log = Log(__name__)
 
@@ -99,11 +98,9 @@ def run_trials(
     folder = None if settings.out is None else Path(settings.out)
     with interruptible(), host_log(folder):
         plan, warnings = preflight(fleet, plan, start)
-        is_plain = isinstance(start, str) and plan.to_reach is None and not protocol.is_extended
         header = Header(
             **origin.model_dump(exclude={"files": {"__all__": {"text"}}}),
-            # Format 2 where it suffices, so that earlier releases can read the record.
-            format=2 if is_plain else 3,
+            format=_format_for(plan, start),
             kind=fleet.kind,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
@@ -127,6 +124,14 @@ def run_trials(
         return record
 
 
+def _format_for(plan: Plan, start: Start) -> int:
+    """The earliest format that can hold the run, so that earlier releases can read it."""
+    if plan.h != "all":
+        return 4
+    is_plain = isinstance(start, str) and plan.to_reach is None
+    return 2 if is_plain and not plan.implementation.is_extended else 3
+
+
 def check_run(protocol: Protocol, start: Start, out: str | None) -> None:
     if part_filled(start) and not protocol.starts_alone:
         raise InputError(
@@ -139,7 +144,7 @@ def check_run(protocol: Protocol, start: Start, out: str | None) -> None:
 def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     """Check that the boards can run the plan, and find the strangers that it must ignore."""
     boards = members(fleet, plan)
-    check_settings(boards, plan.calibration.options.settings())
+    plan = within_abilities(boards, plan)
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     check_plurality(fleet, plan)
     read_hooks(fleet)
@@ -201,5 +206,5 @@ def run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
 def _most_updates(plan: Plan, start: Start) -> float:
     """The most updates in one trial: those of the board that samples fastest, plus 5%."""
     frames = plan.duration_s(start) / plan.calibration.frame_s
-    samples = frames * plan.artificial_noise.samples_per_frame(plan.calibration).max()
+    samples = frames * plan.samples_per_frame.max()
     return float(1.05 * samples / plan.m + 1)

@@ -10,6 +10,8 @@ from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.theory.noise import reduce_noise
 
+from .upload import within_abilities
+
 
 def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
     """Give the fleet's boards a running swarm's plan, and return the boards that then started.
@@ -22,7 +24,7 @@ def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
             f"{plan.implementation.title} needs a start that all boards share. Use `ssf run`."
         )
     boards = fleet.require(1)
-    configuration.check_settings(boards, plan.calibration.options.settings())
+    plan = within_abilities(boards, plan)
     for board in (board for board in boards if board.id in plan.ignored):
         warn(f"the swarm was told to ignore {board}, as a stranger. Upload to all to change that.")
 

@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from functools import partial
 
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.errors import BoardError, InputError, Reason
+from ssf_swarm.errors import BoardError, InputError, Reason, warn
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.fleet.control.configuration import check_settings
 from ssf_swarm.fleet.conversation import Script
+from ssf_swarm.fleet.errors import too_old
 from ssf_swarm.fleet.stop import leave_out
 from ssf_swarm.planning.plan import Plan
+from ssf_swarm.planning.search import Planner
 
 from .hooks import check_hooks, read_hooks
 
@@ -23,7 +25,7 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
 
     With `start` they begin at once and run until stopped, as they would after a power cycle.
     """
-    check_settings(members(fleet, plan), plan.calibration.options.settings())
+    plan = within_abilities(members(fleet, plan), plan)
     leave_out(fleet, plan.boards, NOT_CALIBRATED)
     read_hooks(fleet)
     check_hooks(members(fleet, plan), plan.implementation)
@@ -37,6 +39,25 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     if start and plan.schedule is None:  # SF needs all boards to start at one moment.
         done = list(fleet.starting(set_off, done))
     return done
+
+
+def within_abilities(boards: list[Board], plan: Plan) -> Plan:
+    """Refuse settings that a board cannot take. An h that nobody asked for is dropped instead."""
+    check_settings(boards, plan.calibration.options.settings())
+    old = [board for board in boards if board.ok and not board.can("rounds")]
+    if plan.h == "all" or not old:
+        return plan
+    if plan.h_given:
+        error = too_old("to draw h samples a frame")
+        raise BoardError(f"{old[0]} {error}", error.reason)
+    plan = Planner(plan.calibration, plan.request(plan.m).model_copy(update={"h": "all"})).plan()
+    warning = (
+        f"{old[0]} has firmware too old to draw its own samples, so all boards take every frame "
+        "that they hear. They then copy the same frames, which is not the paper's model, and the "
+        "verdict cannot judge it. `ssf flash` updates them."
+    )
+    warn(warning)
+    return plan.model_copy(update={"warnings": [warning, *plan.warnings]})
 
 
 def configure(board: Board, plan: Plan) -> Script[None]:

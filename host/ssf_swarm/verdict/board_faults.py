@@ -23,6 +23,7 @@ from ssf_swarm.reference.history import OVERWRITTEN
 from ssf_swarm.theory.noise import Floats
 
 from .findings import Cause
+from .measures import PACE
 from .statistics import Check
 
 # Differences that are forgiven, chosen on simulated boards.
@@ -70,12 +71,24 @@ def sample_checks(record: Record, trials: list[int]) -> list[Check]:
         # Add 1 to the variance, so that one stray sample cannot fail a check that expects none.
         error = float(np.sqrt(scatter[i, k] * variance[:, i, k].sum() + 1) / size)
         if names[k] in faults:
-            p_value = ndtr((_LIKENESS_ALLOWANCE - effect) / error)
+            allowance = _LIKENESS_ALLOWANCE
+            p_value = ndtr((allowance - effect) / error)
         else:
-            p_value = 2 * ndtr(min(0, _SHARE_ALLOWANCE + edge - abs(effect)) / error)
+            allowance = _SHARE_ALLOWANCE + float(edge)
+            p_value = 2 * ndtr(min(0, allowance - abs(effect)) / error)
         interval = (effect - 1.96 * error, effect + 1.96 * error)
         board = plan.boards[i]
-        checks.append(Check(names[k], board, expected + effect, expected, interval, float(p_value)))
+        checks.append(
+            Check(
+                names[k],
+                board,
+                expected + effect,
+                expected,
+                interval,
+                float(p_value),
+                allowance=allowance,
+            )
+        )
     return checks
 
 
@@ -87,7 +100,7 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
     """
     failed = defaultdict[str, list[Check]](list)
     for check in checks:
-        if check.failed and check.board:
+        if check.failed and check.board and check.name != PACE:
             failed[check.board].append(check)
     known = []
     unknown = []
@@ -100,6 +113,15 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
             worst = min(shares, key=lambda check: check.p_value)
             unknown.append(Cause(board, f"board {board} counts otherwise than planned: {worst}"))
     return known + (unknown if len(unknown) <= max(1, boards // 4) else [])
+
+
+def off_pace(checks: list[Check], boards: int) -> list[Cause]:
+    """Name the boards whose windows were too short or too long. If most were, name none."""
+    failed = [check for check in checks if check.failed and check.name == PACE]
+    if len(failed) > max(1, boards // 2):
+        worst = min(failed, key=lambda check: check.p_value)
+        return [Cause(None, f"{len(failed)} of {boards} boards update at the wrong pace: {worst}")]
+    return [Cause(it.board, f"board {it.board} updates at the wrong pace: {it}") for it in failed]
 
 
 def _log_likelihood_ratio(check: Check) -> float:

@@ -20,7 +20,7 @@ from ssf_swarm.reference.history import History
 
 from . import replicas
 from .assumptions import Assumption, assumptions
-from .board_faults import misreaders, miswired, rule_violations, sample_checks, shadowed
+from .board_faults import misreaders, miswired, off_pace, rule_violations, sample_checks, shadowed
 from .drift import Channel, Drift, drift
 from .findings import MIN_TRIALS_TO_REJECT, Cause, Findings, no_trials
 from .legacy import by_the_calibration
@@ -30,7 +30,6 @@ from .statistics import (
     Check,
     Comparison,
     against_replicas,
-    bracketed,
     clopper_pearson,
     holm,
 )
@@ -72,7 +71,10 @@ class Verdict:
             "channel": self.channel,
             "more_trials": self.more_trials,
             "causes": [asdict(cause) for cause in self.causes],
-            "checks": [asdict(check) | {"effect": check.effect} for check in shown],
+            "checks": [
+                asdict(check) | {"effect": check.effect, "tested_against": check.tested_against}
+                for check in shown
+            ],
             "assumptions": [asdict(assumption) for assumption in self.assumptions],
         }
 
@@ -100,6 +102,7 @@ def compare(record: Record) -> Verdict:
     if record.plan.implementation.reads_sensor and not record.plan.sensor:
         whose = "the hook's sensor" if hooked else "their sensors"
         skip_reason = f"it needs the chances of {whose}. Give them as `sensor`"
+    skip_reason = skip_reason or replicas.why_not_playable(record)
     if record.plan.protocol_source is not None and not record.trusted:
         skip_reason = "it would run the code in this record. If you trust that, add --trust"
     try:
@@ -160,17 +163,14 @@ def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Fi
         of_boards = sample_checks(record, trials)
         if runs:
             ours = record.history.only(np.isin(np.arange(len(usable)), chosen))
-            others = [
-                replicas.on_their_own_channels(record, trials, latency_frames)[1]
-                for latency_frames in replicas.doubtful_latencies(plan)
-            ]
-            comparisons = bracketed(
-                [against_replicas(ours, it, plan) for it in (reference, *others)]
-            )
+            comparisons = against_replicas(ours, reference, plan)
     checks = holm([comparison.check for comparison in comparisons] + of_boards)
     found = rule_violations(record)
     named = {cause.board for cause in found}
-    found += [cause for cause in misreaders(checks, len(plan.boards)) if cause.board not in named]
+    for cause in [*off_pace(checks, len(plan.boards)), *misreaders(checks, len(plan.boards))]:
+        if cause.board not in named:
+            found.append(cause)
+            named.add(cause.board)
     if not found and comparisons and moved.channel == "drifted":
         found += _missed_through_drift(record, reference, moved)
     if not found and (failed := [check for check in checks if check.failed]):

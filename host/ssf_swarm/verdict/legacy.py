@@ -20,13 +20,12 @@ from ssf_swarm.theory.noise import Floats
 from . import replicas
 from .drift import Drift
 from .findings import MIN_TRIALS_TO_REJECT, Cause, Findings, no_trials
-from .measures import SHARE_ALLOWANCE, TIME_ALLOWANCE, Measure, of_the_swarm, ratio
+from .measures import PACE, SHARE_ALLOWANCE, TIME_ALLOWANCE, Measure, of_the_swarm, ratio
 from .statistics import Check, Comparison, compare_success, holm, t_test
 
 MISREAD = "share of samples misread, after the run"
 HEARD_BY = "share of frames that it hears, after the run"
 HEARD_FROM = "share of its frames heard, after the run"
-PACE = "seconds a window"
 
 _CLUSTER = 3  # variance factor: one collision costs several receivers a packet
 _GONE = 0.2  # A board is mute or deaf below this fraction of its earlier share of frames heard.
@@ -133,7 +132,7 @@ def _two_shares(
     effect = after - before
     p_value = float(2 * ndtr(min(0, allowance - abs(effect)) / error))
     interval = (effect - 1.96 * error, effect + 1.96 * error)
-    return [Check(name, board, after, before, interval, p_value)]
+    return [Check(name, board, after, before, interval, p_value, allowance=allowance)]
 
 
 def _drift_between(calibration: Calibration, checks: list[Check]) -> Drift:

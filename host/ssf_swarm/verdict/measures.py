@@ -9,12 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssf_swarm.planning.plan import Plan
-from ssf_swarm.reference.history import History
+from ssf_swarm.reference.history import OVERWRITTEN, History
 from ssf_swarm.theory.noise import Floats
 
 WEAK = "share of right weak opinions"
 TIME = "seconds to consensus"
 RIGHT = "share of right opinions over time"
+DIVIDED = "share of pairs of boards with one right and one wrong, over time"
+PACE = "seconds a window"
 Measure = tuple[str, str | None, tuple[float, float], Floats]
 """Name, board, allowance (absolute and relative), and a value for each trial."""
 _FIRST_WINDOWS = 3  # Each symbol's share is compared in this many windows.
@@ -43,7 +45,7 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
     counts = first.events["counts"]
     # Shares that depend on opinions are allowed half a frame's samples more, because a new opinion
     # is heard with a delay.
-    half_frame = plan.artificial_noise.samples_per_frame(plan.calibration).mean() / 2
+    half_frame = plan.samples_per_frame.mean() / 2
     loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):
         chosen = window == number
@@ -55,22 +57,47 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
 
 
 def over_time(history: History, plan: Plan) -> Iterator[Measure]:
-    """The time-averaged share of right opinions, which applies to any protocol."""
+    """Averages over a trial, which apply to any protocol.
+
+    Boards that copy each other too much have the right mean share, but are too seldom divided.
+    """
     times_s = (np.arange(_MOMENTS) + 0.5) / _MOMENTS * history.duration_s
     during = times_s < history.ends_s[:, None]
-    right = ratio((history.share_correct(times_s) * during).sum(axis=1), during.sum(axis=1))
+    shares = history.share_correct(times_s)
     late = plan.calibration.frame_s * len(plan.epochs) / history.ends_s.mean()
-    yield RIGHT, None, (_OPINION_ALLOWANCE + late, TIME_ALLOWANCE), right
+    for name, values in ((RIGHT, shares), (DIVIDED, 2 * shares * (1 - shares))):
+        mean = ratio((values * during).sum(axis=1), during.sum(axis=1))
+        yield name, None, (_OPINION_ALLOWANCE + late, TIME_ALLOWANCE), mean
 
 
-def of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
-    """Each logged variable at a trial's end, as a multiple of its mean size over all boards."""
+def paces(history: History, plan: Plan) -> Iterator[Measure]:
+    """For each board, the time of its last update over the number of its windows."""
+    events = history.events
+    last_s = np.zeros(history.present.size)
+    windows = np.zeros(history.present.size)
+    updates = events["window"] != OVERWRITTEN
+    np.maximum.at(last_s, history.cell[updates], events["time_s"][updates])
+    np.maximum.at(windows, history.cell[updates], np.maximum(1, events["window"][updates]))
+    pace = ratio(last_s, windows).reshape(history.present.shape)
+    pace = np.where(np.isnan(pace), history.ends_s[:, None], pace)
+    pace[~history.present] = np.nan
+    # A frame is forgiven over a whole trial, for the moments at which boards begin.
+    frame_s = plan.calibration.frame_s
+    late_s = frame_s * min(1, plan.window_frames * frame_s / history.ends_s.mean())
+    for at, board in enumerate(plan.boards):
+        yield PACE, board, (late_s, TIME_ALLOWANCE), pace[:, at]
+
+
+def of_logged(history: History, plan: Plan) -> Iterator[Measure]:
+    """Each logged variable at a trial's end: its mean, and each board's relative to all boards'."""
     if not plan.implementation.logged:
         return
     last = np.where(history.present[..., None], history.last("logged"), 0.0)
     for column, name in enumerate(plan.implementation.logged):
         values = last[..., column]
         usual = np.abs(values).sum(axis=1) / history.present.sum(axis=1).clip(1)
+        mean = values.sum(axis=1) / history.present.sum(axis=1).clip(1)
+        yield f"mean of `{name}`", None, (0, _LOGGED_ALLOWANCE), mean
         for at, board in enumerate(plan.boards):
             relative = np.where(history.present[:, at], values[:, at] / (1 + usual), np.nan)
             yield f"`{name}`, relative to all boards',", board, (_LOGGED_ALLOWANCE, 0), relative

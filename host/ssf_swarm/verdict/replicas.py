@@ -11,7 +11,7 @@ import numpy as np
 
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.record import Record
-from ssf_swarm.reference import measured
+from ssf_swarm.reference import measured, radio
 from ssf_swarm.reference.history import History, joined
 from ssf_swarm.theory.noise import Floats
 
@@ -21,7 +21,7 @@ CHANNELS = 60
 _BUDGET = 4e8  # random draws for one verdict; it trades precision against running time
 _CHANNEL_TRIALS = (4, 20)  # (least, most) trials on each drawn channel
 _REPLICAS = (100, 1000)  # (least, most) in all
-_SHORT_WINDOW_FRAMES = 3  # In a window of fewer frames, the unknown latency affects the result.
+_SHORT_WINDOW_FRAMES = 3  # In a window of fewer frames, the latency affects the result.
 _LEAST_EACH = 4  # replicas of each trial
 
 
@@ -37,23 +37,27 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
     stretches = (
         (e.from_s, channels * np.outer(e.mask, e.mask)[..., None, None]) for e in plan.epochs
     )
-    reference = measured.run(plan.implementation.swarm(setting, CHANNELS * each, rng), stretches)
+    reference = radio.run(plan.implementation.swarm(setting, CHANNELS * each, rng), stretches)
     return replace(reference, present=reference.present & present)
 
 
-def doubtful_latencies(plan: Plan) -> tuple[float, ...]:
-    """The extreme latencies to simulate as well, in frames. Empty unless windows are very short.
+def why_not_playable(record: Record) -> str | None:
+    """Why the reference cannot say what these boards should do, or None if it can."""
+    plan = record.plan
+    if plan.h == "all" and plan.window_frames < 1:
+        return (
+            "a window filled in less than a frame, so all boards copied the same frames, in an "
+            "order that none of them reports. Run it with --h, on firmware 0.3.0 or later"
+        )
+    if record.latency_frames is None and plan.window_frames < _SHORT_WINDOW_FRAMES:
+        return (
+            f"a window lasted under {_SHORT_WINDOW_FRAMES} frames, so the result depends on the "
+            "radio's latency, which boards measure from firmware 0.3.0 on, in a run that ends"
+        )
+    return None
 
-    The latency is the time from a sender's choice of a symbol until receivers count it. It depends
-    on the chip and on each board's phase, and no board reports it.
-    """
-    frames = plan.m / plan.artificial_noise.samples_per_frame(plan.calibration).mean().clip(1e-9)
-    return (0.0, 1.0) if frames < _SHORT_WINDOW_FRAMES else ()
 
-
-def on_their_own_channels(
-    record: Record, trials: list[int], latency_frames: float | None = None
-) -> tuple[list[int], History]:
+def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int], History]:
     """Simulate replicas of trials, and return the trials chosen and the replicas.
 
     All of `trials` are chosen, or an evenly spaced subset if they are many, and each gets the same
@@ -70,10 +74,8 @@ def on_their_own_channels(
         group = list(alike)
         about = record.trials[group[0]]
         setting = _setting(record, plan, about.duration_s, about.update_gap_s)
-        if latency_frames is not None:
-            setting = replace(setting, latency_frames=latency_frames)
         swarm = plan.implementation.swarm(setting, len(group) * (replicas // count), rng)
-        parts.append(measured.run(swarm, _stretches(record, plan, group)))
+        parts.append(radio.run(swarm, _stretches(record, plan, group)))
     reference = joined(parts)
     return chosen, replace(reference, present=reference.present & record.history.present[chosen[0]])
 
@@ -90,18 +92,23 @@ def _stretches(record: Record, plan: Plan, trials: list[int]) -> Iterator[tuple[
 
 
 def _setting(record: Record, plan: Plan, duration_s: float, gap_s: float) -> measured.Setting:
-    return replace(plan.setting(record.header.start), duration_s=duration_s, report_gap_s=gap_s)
+    setting = replace(plan.setting(record.header.start), duration_s=duration_s, report_gap_s=gap_s)
+    if record.latency_frames is None:
+        return setting
+    return replace(setting, latency_frames=record.latency_frames)
 
 
 def _draws(plan: Plan, duration_s: float) -> float:
     """The rough cost of simulating one trial, in random draws.
 
-    A user's protocol file costs 20 times as much, as its agents are Python objects. An m under 8
-    also costs more, because updates are frequent.
+    A user's protocol file costs 20 times as much, as its agents are Python objects. Short windows
+    also cost more, because updates are frequent.
     """
     draws = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
     if plan.protocol_source is not None:
         draws *= 20
-    if plan.m < 8:
+    if plan.h != "all":
+        draws *= 3 + 30 / len(plan.boards)
+    elif plan.m < 8:
         draws *= 1 + 30 / plan.m
     return draws

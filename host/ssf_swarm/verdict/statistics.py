@@ -20,7 +20,7 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 from ssf_swarm.theory.noise import Floats
 
-from .measures import Measure, of_each_board, of_the_swarm, over_time
+from .measures import Measure, of_logged, of_the_swarm, over_time, paces
 
 ALPHA = 0.05
 SUCCESS = "share of trials converged"
@@ -42,6 +42,13 @@ class Check:
     interval: tuple[float, float]
     p_value: float
     failed: bool = False
+    allowance: float = 0.0
+    """How far from `expected` the truth may be, for what the reference does not model."""
+
+    @property
+    def tested_against(self) -> float:
+        """The value that `p_value` is for: the nearest to `observed` within the allowance."""
+        return self.expected + max(-self.allowance, min(self.allowance, self.effect))
 
     @property
     def effect(self) -> float:
@@ -63,33 +70,16 @@ class Comparison:
 def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Comparison]:
     def measures(history: History) -> Iterator[Measure]:
         return chain(
-            of_the_swarm(history, plan), over_time(history, plan), of_each_board(history, plan)
+            of_the_swarm(history, plan),
+            over_time(history, plan),
+            of_logged(history, plan),
+            paces(history, plan),
         )
 
     pairs = zip(measures(boards), measures(replicas), strict=True)
     found = [_paired(*ours, theirs[-1].reshape(boards.trials, -1)) for ours, theirs in pairs]
     found.append(compare_success(boards.converged, replicas.converged))
     return [comparison for comparison in found if comparison]
-
-
-def bracketed(versions: list[list[Comparison]]) -> list[Comparison]:
-    """Merge comparisons with several equally plausible versions of the reference.
-
-    Returns the first version's comparisons, each with the highest p-value that any version gives
-    it. The p-value is 1 if the boards' value lies between those of two versions.
-    """
-    found = []
-    for first in versions[0]:
-        checks = [
-            it.check
-            for each in versions
-            for it in each
-            if (it.check.name, it.check.board) == (first.check.name, first.check.board)
-        ]
-        between = min(it.effect for it in checks) < 0 < max(it.effect for it in checks)
-        p_value = 1.0 if between else max(it.p_value for it in checks)
-        found.append(replace(first, check=replace(first.check, p_value=p_value)))
-    return found
 
 
 def holm(checks: list[Check]) -> list[Check]:
@@ -130,10 +120,19 @@ def t_test(
 ) -> Comparison:
     error = max(1e-9, (fixed + per_trial / trials) ** 0.5)
     effect = observed - expected
-    excess = max(0.0, abs(effect) - allowance[0] - allowance[1] * abs(expected))
+    forgiven = float(allowance[0] + allowance[1] * abs(expected))
+    excess = max(0.0, abs(effect) - forgiven)
     reach = float(stdtrit(freedom, 1 - ALPHA / 2)) * error
     p_value = float(2 * stdtr(freedom, -excess / error))
-    check = Check(name, board, observed, expected, (effect - reach, effect + reach), p_value)
+    check = Check(
+        name,
+        board,
+        observed,
+        expected,
+        (effect - reach, effect + reach),
+        p_value,
+        allowance=forgiven,
+    )
     return Comparison(check, per_trial, fixed)
 
 
@@ -150,7 +149,9 @@ def compare_success(ours: np.ndarray, theirs: np.ndarray) -> Comparison:
     p_value = 2 * min(bdtr(wins, trials, low), bdtrc(wins - 1, trials, high))
     ours_low, ours_high = clopper_pearson(wins, trials)
     interval = (ours_low - expected, ours_high - expected)
-    check = Check(SUCCESS, None, wins / trials, expected, interval, min(1.0, float(p_value)))
+    margin = high - expected if wins / trials > expected else expected - low
+    p_value = min(1.0, float(p_value))
+    check = Check(SUCCESS, None, wins / trials, expected, interval, p_value, allowance=margin)
     return Comparison(check, expected * (1 - expected), 0.0)
 
 

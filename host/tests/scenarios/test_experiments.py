@@ -9,7 +9,7 @@ from ssf_node import settings
 from ssf_swarm.experiment.job import prepare
 from ssf_swarm.fleet.cable.fleet import SerialFleet
 from ssf_swarm.fleet.control import commands
-from ssf_swarm.reference import measured
+from ssf_swarm.reference import radio
 
 pytestmark = pytest.mark.slow
 
@@ -65,7 +65,7 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
     def converged(plan):
         channels = plan.artificial_noise.after(plan.calibration.plausible(100, 4, rng))
         swarm = plan.implementation.swarm(plan.setting("wrong"), 3000, rng)
-        return measured.run(swarm, [(0, channels)]).converged.mean()
+        return radio.run(swarm, [(0, channels)]).converged.mean()
 
     assert converged(planned) > 0.985 > converged(planned.model_copy(update={"m": planned.m // 3}))
     thinned = {name: getattr(channel, name) / 24 for name in ("counts", "whole", "offered")}

@@ -4,6 +4,7 @@ import hashlib
 import json
 import random
 import statistics
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +90,7 @@ def trials_in(run):
         held = {id: it["opinion"] for id, it in begun["boards"].items()}
         logged, correct, since, settled = {}, 1, 0.0, []
         bounds = [0.0, *(it["at_s"] for it in steps), float("inf")]
-        for number, (start, end) in enumerate(zip(bounds, bounds[1:], strict=False)):
+        for number, (start, end) in enumerate(pairwise(bounds)):
             correct ^= number > 0 and steps[number - 1]["do"] == "flip"
             last = dict.fromkeys(held, start)
             for event in changes:
@@ -352,5 +353,5 @@ def test_what_boards_hold_in_a_point_does_not_depend_on_the_points_before_it():
         spec = {"on": "boards", "seed": 1, "repeats": 4, "fixed": fixed, "cases": cases}
         ssf.sweep(write("s.toml", spec), "out", boards=fleet, watch=watch)
     order = [json.loads(it)["key"][:15] for it in Path("out/points.jsonl").read_text().splitlines()]
-    assert len(set(zip(order, order[1:], strict=False))) >= 5
+    assert len(set(pairwise(order))) >= 5
     assert [len(states) for states in held.values()] == [1, 1, 1]

@@ -90,7 +90,7 @@ def test_a_released_folder_resumes_and_says_whose_points_it_holds():
     Path("out/points.jsonl").write_text(
         '{"key":"a684096fd1278e0","row":{"success_rate":0.125}}\n{"key":[],"row":3}\n'
     )
-    with pytest.warns(ssf.SwarmWarning, match="1 points in out were measured by other code"):
+    with pytest.warns(ssf.SwarmWarning, match="1 runs in out were measured by other code"):
         old, new = ssf.sweep("s.toml", "out", workers=1).rows
     assert (old["success_rate"], old["code_id"], new["code_id"]) == (0.125, None, CODE)
 

@@ -239,7 +239,7 @@ def test_a_folder_that_was_moved_repeats_the_study_and_each_run(on):
     ssf_here("sweep 'sent (1)' --out again --trust")
     for name in ("results.csv", "trials.csv"):
         assert Path("again", name).read_bytes() == Path("sent (1)", name).read_bytes()
-    assert "2 points were there" in ssf_here("sweep 'sent (1)' --trust").stderr
+    assert "2 runs were there" in ssf_here("sweep 'sent (1)' --trust").stderr
 
     for record in records(table("again/results.csv")[0], "sent (1)"):
         line = record.command.removeprefix("ssf ")

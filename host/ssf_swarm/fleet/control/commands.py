@@ -21,6 +21,7 @@ from .replies import (
     LastError,
     LinksPage,
     Name,
+    Rounds,
     SettingsChunk,
     Status,
     SymbolCounts,
@@ -94,6 +95,10 @@ def status() -> Script[Status]:
     return found
 
 
+def rounds() -> Script[Rounds]:
+    return (yield "rounds").read(Rounds)
+
+
 def fault() -> Script[Fault | None]:
     reply = yield "fault"
     return reply.read(Fault) if reply.words else None
@@ -127,7 +132,7 @@ def stop() -> Script[None]:
 
 def stay_idle(board: Board) -> Script[None]:
     """Stop the board, and keep it from starting by itself after the next requested reboot."""
-    yield "idle" if board.identity and board.identity.is_at_least("0.3.0") else "stop"
+    yield "idle" if board.can("idle") else "stop"
 
 
 def reboot() -> Script[None]:

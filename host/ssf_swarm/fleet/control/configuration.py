@@ -23,6 +23,7 @@ _OPTIONS = {
     settings.LED: ("lab", "this kind of LED"),
     settings.PARAMETERS: ("field", "parameters"),
     settings.SENSOR: ("field", "a sensor"),
+    settings.H: ("rounds", "an h"),
 }
 
 

@@ -115,6 +115,18 @@ class Status:
 
 
 @dataclass(frozen=True)
+class Rounds:
+    """Counts over a board's last batch."""
+
+    frames: int
+    taken: int
+    """Samples that it drew at the ends of those frames. 0 if it has no h."""
+    aged: int
+    age: int
+    """Its own frame number less a sample's, summed over `aged` samples."""
+
+
+@dataclass(frozen=True)
 class Event:
     ticks: int
     counts: BySymbol

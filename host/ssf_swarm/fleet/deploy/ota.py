@@ -188,8 +188,10 @@ class Updater:
             message = f"has m = {wanted.m}. Give --m, since that fails at {error}"
             raise BoardError(message, Reason.USER_CODE_RAISED) from error
         if (yield from configuration.holds_another(protocol, wanted)):
-            wanted.options.pop(settings.PARAMETERS, None)
-            wanted.options.pop(settings.SENSOR, None)
+            for tag in (settings.PARAMETERS, settings.SENSOR, settings.H):
+                wanted.options.pop(tag, None)
+        if wanted.m < max(wanted.h(), len(self._fleet.boards) - 1):  # A frame can fill its window.
+            wanted.options[settings.H] = bytes([min(wanted.m, wanted.h() or wanted.m)])
         differed = yield from configuration.configure(
             outcome.board, protocol, lambda *_: wanted.encode()
         )

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from ssf_swarm.protocols.base import Protocol
 from ssf_swarm.reference import counting
+from ssf_swarm.reference.asynchronous import Dynamics
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, majority
 from ssf_swarm.reference.starts import InitialState
+from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.votes import majority_vote
 
 
@@ -53,6 +55,15 @@ class Majority(Protocol):
             return counting.AgentCounts(opinion, weak=opinion)
 
         return step
+
+    def dynamics(self, model: Model) -> Dynamics:
+        reading = model.reads(np.eye(2))[:, 1]
+
+        def chances(shown: Floats) -> Floats:
+            one = majority_vote(model.samples, reading @ shown).one
+            return np.stack([one, 1 - one])
+
+        return Dynamics((0, 1), (0, 1), (0, 1), [(0, 1), (1, 0)], chances)
 
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
         return _MajoritySwarm(setting, trials, rng)

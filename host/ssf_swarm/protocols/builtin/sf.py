@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from ssf_swarm.choices import Engine
+from ssf_swarm.errors import InputError
 from ssf_swarm.protocols.base import Protocol, SecondsFor, Share
 from ssf_swarm.reference import counting, plain
 from ssf_swarm.reference.history import Goal
@@ -42,6 +43,7 @@ class Sf(Protocol):
     name = "sf"
     symbols = 2
     title = "SF"
+    theorem = "theorem_4"
     has_weak = weak_sources = has_planner = True
     count_names = ("zeros", "ones", "zeros_phase_1", "ones_phase_1")
     goal = Goal()
@@ -63,6 +65,8 @@ class Sf(Protocol):
         return _ticks(model)
 
     def check_model(self, model: Model) -> None:
+        if model.asynchronous:
+            raise InputError("SF's phases follow a common clock, so its updates are synchronous.")
         model.check_flip(2)
         w, _ = sf_boosting(model.n, model.delta_prime)
         check_range("w, which grows as δ nears 1/2,", w, 1, MAX_M)
@@ -79,9 +83,9 @@ class Sf(Protocol):
         return _SfForecast(outlook, delta_prime)
 
     def schedule(
-        self, m: int, n: int, delta_prime: float, frame_s: float, seconds_for: SecondsFor
+        self, m: int, n: int, delta_prime: float, lag_s: float, seconds_for: SecondsFor
     ) -> Schedule:
-        guard_s = round(2 * frame_s + _SKEW_S, 3)
+        guard_s = round(lag_s + _SKEW_S, 3)
         phase_s = round(seconds_for(m) + 2 * guard_s, 3)
         return Schedule(phase_s, guard_s, *sf_boosting(n, delta_prime))
 
@@ -265,21 +269,38 @@ class _SfSwarm(MeasuredSwarm):
         self.opinion[trial, board] = majority(counts[:, 0], counts[:, 1], self.rng)
 
     def observe(self, samples: NDArray[np.bool_]) -> None:
-        if not self.counting:
+        if self.counting:
+            pair = self.open_rows()
+            pair += samples & (self._room() > 0)[:, None]
+            self.close_full()
+
+    def open_rows(self) -> NDArray[np.int32]:
+        return self.memory[:, 2:] if self.phase == 1 else self.memory[:, :2]
+
+    def room(self, trial: Places, board: Places) -> NDArray[Any]:
+        return self._room()[trial, board] if self.counting else np.zeros(len(trial), int)
+
+    def close_full(self) -> None:
+        if self.phase < 2:  # The clock ends a listening phase.
             return
-        pair = self.memory[:, 2:] if self.phase == 1 else self.memory[:, :2]
-        if self.phase < 2:
-            pair += samples & (pair[:, 1:] < self.setting.m)
-            return
-        last = self.schedule.short_sub_phases + 2
-        pair += samples & (self.window <= last)[:, None]
-        needed = np.where(self.window < last, self.schedule.w, self.setting.m)
-        trial, board = np.nonzero(pair[:, 1] >= needed)
+        pair = self.open_rows()
+        trial, board = np.nonzero(pair[:, 1] >= self._size())
         if len(trial):
             counts = np.zeros((len(trial), 4), np.int64)
             counts[:, :2] = np.diff(pair[trial, :, board], prepend=0)
             self.update(trial, board, counts)
             self.report(trial, board, counts)
+
+    def _size(self) -> NDArray[Any]:
+        """The samples in each board's sub-phase of boosting."""
+        is_short = self.window < self.schedule.short_sub_phases + 2
+        return np.where(is_short, self.schedule.w, self.setting.m)
+
+    def _room(self) -> NDArray[Any]:
+        held = self.open_rows()[:, 1]
+        if self.phase < 2:
+            return np.asarray(self.setting.m - held)
+        return np.where(self.window > self.schedule.short_sub_phases + 2, 0, self._size() - held)
 
     def _vote(self) -> None:
         """Set the weak opinions. The phase with more samples is subsampled to match the other."""

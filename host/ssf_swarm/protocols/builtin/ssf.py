@@ -7,6 +7,7 @@ with tag 1, and its opinion the majority value of all.
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.special import log_ndtr, ndtr
 
 from ssf_swarm.protocols.base import Protocol, Share
 from ssf_swarm.reference import counting
+from ssf_swarm.reference.asynchronous import Dynamics
 from ssf_swarm.reference.history import Goal
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, ssf_update
@@ -23,7 +25,7 @@ from ssf_swarm.reference.starts import InitialState
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources, part_filled
-from ssf_swarm.theory.votes import Covariance, lead_vote, majority_vote
+from ssf_swarm.theory.votes import Covariance, Vote, lead_vote, majority_vote
 
 # What a sample of each symbol adds to the lead of 1 over 0, in each of an agent's two votes.
 _WEAK_VOTE = np.array([0, 0, -1, 1])
@@ -51,6 +53,28 @@ def _shown(n: int, ones: Ints, prefer_one: int, sources: int) -> Ints:
     """How many agents display 00, 01, 10 and 11, if `ones` non-sources have the weak opinion 1."""
     counts = (n - sources - ones, ones, sources - prefer_one, prefer_one)
     return np.stack(np.broadcast_arrays(*counts), axis=-1)
+
+
+class _Votes:
+    """An update's two votes and their covariance, given how many agents display each symbol."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._covariance = cache(self._covariance_among)
+
+    def __call__(self, shown: NDArray[Any]) -> tuple[Vote, Vote, Floats]:
+        """`shown` is by trial and symbol. The numbers with tag 1 are the same in all trials."""
+        reads = self._model.reads(shown)
+        weak = lead_vote(self._model.samples, reads[:, 2], reads[:, 3])
+        opinion = majority_vote(self._model.samples, reads[:, 1] + reads[:, 3])
+        zeros, ones = map(int, shown[0, 2:])
+        along = shown[:, 1] / max(1, self._model.n - zeros - ones)
+        return weak, opinion, self._covariance(zeros, ones)(along)
+
+    def _covariance_among(self, zeros: int, ones: int) -> Covariance:
+        n = self._model.n
+        ends = self._model.reads(_shown(n, np.array([0, n - zeros - ones]), ones, zeros + ones))
+        return Covariance(self._model.samples, ends, _WEAK_VOTE, _OPINION_VOTE)
 
 
 class _SsfSwarm(MeasuredSwarm):
@@ -112,6 +136,7 @@ class Ssf(Protocol):
     symbols = 4
     title = "SSF"
     has_weak = has_planner = True
+    theorem = "theorem_5"
     goal = Goal(from_window=_DEADLINE)
     weak_columns = (2, 3)
 
@@ -131,25 +156,30 @@ class Ssf(Protocol):
 
     def chain(self, model: Model) -> counting.Step:
         """The state is how many non-sources have the weak opinion 1."""
-        n = model.n
-        sources = model.sources.total
-        samples = model.samples
-
-        @cache
-        def covariance(prefer_one: int) -> Covariance:
-            ends = model.reads(_shown(n, np.array([0, n - sources]), prefer_one, sources))
-            return Covariance(samples, ends, _WEAK_VOTE, _OPINION_VOTE)
+        votes = _Votes(model)
 
         def step(
             now: counting.AgentCounts, prefer_one: int, rng: np.random.Generator
         ) -> counting.AgentCounts:
-            reads = model.reads(_shown(n, now.weak[1], prefer_one, sources))
-            weak = lead_vote(samples, reads[:, 2], reads[:, 3])
-            opinion = majority_vote(samples, reads[:, 1] + reads[:, 3])
-            together = covariance(prefer_one)(now.weak[1] / max(1, n - sources))
-            return counting.draw_both(model, weak, opinion, together, rng)
+            shown = _shown(model.n, now.weak[1], prefer_one, model.sources.total)
+            return counting.draw_both(model, *votes(shown), rng)
 
         return step
+
+    def dynamics(self, model: Model) -> Dynamics:
+        """The state is 2·weak opinion + opinion."""
+        votes = _Votes(model)
+        changes = list(permutations(range(4), 2))
+
+        def chances(shown: Floats) -> Floats:
+            weak, opinion, covariance = votes(shown.T)
+            a, b = weak.one, opinion.one
+            both = np.clip(a * b + covariance, np.maximum(0, a + b - 1), np.minimum(a, b))
+            joint = np.stack([1 - a - b + both, b - both, a - both, both]).clip(0)
+            return joint[[after for _, after in changes]]
+
+        weak = (0, 0, 1, 1)
+        return Dynamics((0, 1, 0, 1), weak, weak, changes, chances, source_symbol=2)
 
     def forecast(self, outlook: Outlook, delta_prime: float) -> Forecast:
         return _SsfForecast(outlook)

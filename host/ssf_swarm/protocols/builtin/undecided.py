@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.reference.asynchronous import Dynamics
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, Run, Trajectory
 from ssf_swarm.reference.starts import UNDECIDED, InitialState, exact_counts
@@ -62,9 +63,19 @@ class Undecided(Protocol):
         return _UndecidedAgents(state.opinion, None, self.symbols, rng)
 
     def engine(self, model: Model, engine: Engine) -> Run:
-        if engine == "fast" and model.runs_on_counts:
+        if engine == "fast" and model.runs_on_counts and not model.asynchronous:
             return Run(partial(self._on_counts, model), agent_windows=0)
         return super().engine(model, engine)
+
+    def dynamics(self, model: Model) -> Dynamics:
+        states, moves = self._moves()
+        # `rates[state, next state, symbol]` is what one agent that displays the symbol adds.
+        rates = np.einsum("smn,dm->snd", moves, model.reads(np.eye(self.symbols)))
+        changes = [(a, b) for a, b in np.argwhere(moves.any(axis=1)).tolist() if a != b]
+        chances = partial(np.matmul, np.array([rates[change] for change in changes]))
+        return Dynamics(
+            states.tolist(), (states & 1).tolist(), range(self.symbols), changes, chances
+        )
 
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
         return _UndecidedSwarm(setting, trials, rng)
@@ -72,14 +83,18 @@ class Undecided(Protocol):
     def displays(self, preference: int | None) -> set[int]:
         return set(range(self.symbols)) if preference is None else {preference}
 
+    def _moves(self) -> tuple[Ints, NDArray[np.bool_]]:
+        """Each state's opinion, and whether `moves[state, symbol met, next state]` happens."""
+        states = np.array([*range(self.opinions), UNDECIDED])
+        after = _after(states[:, None], np.arange(self.symbols), self.opinions)
+        return states, after[..., None] == states
+
     def _on_counts(self, model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
         """Simulate only the number of agents in each state, which is an opinion or "undecided".
 
         In `held[group, trial, state]`, group 0 is the sources and group 1 the other agents.
         """
-        states = np.array([*range(self.opinions), UNDECIDED])
-        # moves[state, symbol met, next state] is 1 or 0.
-        moves = _after(states[:, None], np.arange(self.symbols), self.opinions)[..., None] == states
+        states, moves = self._moves()
         held = self._start(model, trials, rng)
         trace = Trajectory.empty(trials, model.windows + 1)
         for window in range(model.windows + 1):

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import statistics
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 _AXES = {
     "seconds_median": "median time to consensus (s)",
+    "rounds_median": "median time to consensus (rounds)",
+    "h": "h, samples in a round",
     "success_rate": "share of trials that converged",
     "opinion_correct": "share of right opinions at the end",
 }
@@ -75,6 +78,11 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
             fits.append({"line": name} | fit)
             label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
         _draw_line(axes, wanted, own, label, style(at % len(MARKERS)) | {"ls": "-"})
+        if scale := _bound_scale(wanted, rows):
+            bound = scale * np.array([row.get("bound_rounds") for row in own], float)
+            axes.plot(
+                _cells(own, wanted.x), bound, color=style(at % len(MARKERS))["color"], lw=1, ls=":"
+            )
     kinds = " and ".join(sorted({str(row["kind"]) for row in rows if row.get("kind")}))
     source = "the reference" if result.sweep.on == "reference" else f"{kinds} boards"
     axes.set_title(wrapped(printable(f"{result.sweep.title or 'Sweep'} ({source})")), **text)
@@ -125,13 +133,24 @@ def _notes(wanted: Figure, rows: list[Row]) -> list[str]:
     notes = [f"Bars: 95% over {over}."] if barred else []
     if any(row.get(f"{wanted.y}_reference") is not None for row in rows):
         notes.append("Dashed: the reference.")
+    if scale := _bound_scale(wanted, rows):
+        notes.append(f"Dotted: the theorem's bound times {scale:.3g}, a fitted constant.")
+    elif wanted.bound:
+        notes.append("No theorem of the paper applies to these points.")
     if any(_omits_trials(wanted, row) for row in rows):
         notes.append("Fractions: trials that did not converge, and are not in the median.")
     return notes
 
 
+def _bound_scale(wanted: Figure, rows: list[Row]) -> float | None:
+    """The factor that brings `bound_rounds` closest to y, by least squares on logarithms."""
+    pairs = [(row[wanted.y], row.get("bound_rounds") or 0) for row in rows if wanted.bound]
+    ratios = [y / bound for y, bound in pairs if _is_positive([y, bound])]
+    return statistics.geometric_mean(ratios) if ratios else None
+
+
 def _omits_trials(wanted: Figure, row: Row) -> bool:
-    return wanted.y == "seconds_median" and bool(row.get("unconverged"))
+    return wanted.y in ("seconds_median", "rounds_median") and bool(row.get("unconverged"))
 
 
 def _cells(rows: list[Row], column: str) -> list[Any]:

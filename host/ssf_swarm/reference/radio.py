@@ -1,0 +1,174 @@
+"""Plays the trials of a `MeasuredSwarm`, frame by frame, on measured channels."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssf_swarm.theory.noise import Floats
+
+from .history import History, in_order
+from .measured import MeasuredSwarm, Places
+
+# Frames for which a sender's random factor (see `Setting.shared_loss_variance`) stays the same,
+# since collisions last several frames.
+_SHARED_LOSS_FRAMES = 4
+
+
+def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> History:
+    """Run the swarm's trials. They are divided in order into equal groups, one for each channel.
+
+    Each stretch is a start time and the channels that apply from then on. `channels[c, receiver,
+    sender, sent, read]` is the probability that a frame gives that sample. The first stretch starts
+    at 0, and a new one starts with each epoch.
+    """
+    setting = swarm.setting
+    rng = swarm.rng
+    (trials, n) = swarm.weak.shape
+    first = np.stack([swarm.opinion, swarm.weak], axis=2)
+    order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
+    air = (_Broadcast if setting.h is None else _Rounds)(swarm, order)
+    epochs_left = list(setting.epochs)
+    ahead = iter(stretches)
+    coming = next(ahead, None)
+    for step in range(int(setting.duration_s / setting.frame_s * n)):
+        now_s = (step + 0.5) * setting.frame_s / n
+        while epochs_left and epochs_left[0].from_s <= now_s:
+            swarm.enter(epochs_left.pop(0))
+        while coming and coming[0] <= now_s:
+            air.tune(_folded(coming[1], setting.symbols).astype(np.float32).cumsum(axis=4))
+            coming = next(ahead, None)
+        air.step(step, now_s)
+    for epoch in epochs_left:  # These begin after the last simulated frame.
+        swarm.enter(epoch)
+    swarm.flush()
+    return History(
+        setting.protocol,
+        setting.correct,
+        setting.duration_s,
+        in_order(np.concatenate(swarm.events)),
+        first,
+        np.ones((trials, n), bool),
+        setting.goal,
+        conditions=setting.epochs,
+    )
+
+
+def _folded(channels: Floats, symbols: int) -> Floats:
+    """The channels for `symbols` symbols. With three, a fourth is read as any of them at random."""
+    if symbols == channels.shape[-1]:
+        return channels
+    return channels[..., :symbols, :symbols] + channels[..., :symbols, symbols:] / symbols
+
+
+class _Radio(ABC):
+    """Plays the frames of all trials. In each step, the next board in `order` begins a frame."""
+
+    def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
+        self._swarm = swarm
+        self._order = order
+        self._trial = np.arange(len(order))
+        self._strength = np.ones(order.shape, np.float32)
+
+    @abstractmethod
+    def tune(self, channels: NDArray[np.float32]) -> None:
+        """Use these channels from now on. They are cumulative over the symbol read."""
+
+    @abstractmethod
+    def step(self, step: int, now_s: float) -> None: ...
+
+    def _vary_strength(self, step: int) -> None:
+        variance = self._swarm.setting.shared_loss_variance
+        if variance and step % (_SHARED_LOSS_FRAMES * self._order.shape[1]) == 0:
+            shape = _SHARED_LOSS_FRAMES / variance
+            drawn = self._swarm.rng.standard_gamma(shape, self._order.shape)
+            self._strength = (drawn / shape).astype(np.float32)
+
+    def _lost_to_all(self, sender: Places) -> NDArray[np.bool_]:
+        """By trial, whether no board hears this frame. A strength above 1 adds no frames."""
+        if not self._swarm.setting.shared_loss_variance:
+            return np.zeros(len(sender), bool)
+        return self._swarm.rng.random(len(sender), np.float32) > self._strength[self._trial, sender]
+
+
+class _Broadcast(_Radio):
+    """Every board counts each frame as it arrives."""
+
+    def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
+        super().__init__(swarm, order)
+        n = order.shape[1]
+        self._latched = np.zeros(order.shape, np.int8)
+        self._delay = min(n - 1, round(swarm.setting.latency_frames * n))
+
+    def tune(self, channels: NDArray[np.float32]) -> None:
+        count, n, _, d, _ = channels.shape
+        # One row for each channel, sender and symbol sent: by symbol read and receiver.
+        self._table = channels.transpose(0, 2, 3, 4, 1).reshape(-1, d, n)
+        self._first_row = self._trial // (len(self._trial) // count) * n
+
+    def step(self, step: int, now_s: float) -> None:
+        swarm = self._swarm
+        trial = self._trial
+        trials, n = self._order.shape
+        self._vary_strength(step)
+        swarm.tick(now_s)
+        sender = self._order[:, step % n]
+        self._latched[trial, sender] = swarm.display(trial, sender)
+        if step >= self._delay:
+            sender = self._order[:, (step - self._delay) % n]
+            row = (self._first_row + sender) * swarm.setting.symbols + self._latched[trial, sender]
+            chance = swarm.rng.random((trials, 1, n), np.float32)
+            chance[self._lost_to_all(sender)] = 1
+            swarm.observe(chance < self._table[row])
+
+
+class _Rounds(_Radio):
+    """A board pools one frame of each other board, and draws from that as its own frame ends."""
+
+    def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
+        super().__init__(swarm, order)
+        trials, n = order.shape
+        self._phase = np.empty((trials, n), np.float32)
+        self._phase[self._trial[:, None], order] = np.sort(swarm.rng.random((trials, n)), axis=1)
+        self._no_frame = swarm.setting.symbols
+        # Each board's latest frames, the newest first.
+        depth = 2 + int(swarm.setting.latency_frames)
+        self._sent = np.full((trials, n, depth), self._no_frame, np.int8)
+        self._newest = np.arange(trials * n).reshape(trials, n) * depth
+
+    def tune(self, channels: NDArray[np.float32]) -> None:
+        count, n, _, d, _ = channels.shape
+        # By symbol read, then flat by channel, receiver, sender and symbol sent or `_no_frame`.
+        padded = np.pad(channels, [(0, 0)] * 3 + [(0, 1), (0, 0)])
+        self._table = np.ascontiguousarray(padded.reshape(-1, d).T)
+        self._first_row = self._trial // (len(self._trial) // count) * n
+
+    def step(self, step: int, now_s: float) -> None:
+        swarm = self._swarm
+        trial = self._trial
+        n = self._order.shape[1]
+        self._vary_strength(step)
+        swarm.tick(now_s)
+        board = self._order[:, step % n]
+        if step >= n:
+            swarm.draw(trial, board, self._pool(board), swarm.setting.h or 0)
+        frames = self._sent[trial, board]
+        frames[:, 1:] = frames[:, :-1]
+        frames[:, 0] = np.where(
+            self._lost_to_all(board), self._no_frame, swarm.display(trial, board)
+        )
+        self._sent[trial, board] = frames
+
+    def _pool(self, board: Places) -> NDArray[Any]:
+        """By trial and symbol, the samples that `board` has heard since its last frame began."""
+        trials, n = self._order.shape
+        since = self._phase[self._trial, board][:, None] - self._phase
+        since += since < 0
+        under_way = np.ceil(self._swarm.setting.latency_frames - since).clip(0).astype(np.intp)
+        sent = self._sent.ravel()[self._newest + under_way]
+        links = (self._first_row + board)[:, None] * n + np.arange(n)
+        limits = self._table.take(links * (self._no_frame + 1) + sent, axis=1)
+        chance = self._swarm.rng.random((trials, n), np.float32)
+        return np.diff(np.count_nonzero(chance < limits, axis=2), axis=0, prepend=0).T

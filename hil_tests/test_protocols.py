@@ -111,3 +111,12 @@ def test_three_opinions_a_parameter_a_sensor_and_a_logged_variable(fleet, channe
     record = ssf.run(fleet, planned, start=[0.5, 0, 0])
     assert record.incidents == [] and record.opinion_shares[2] > 0.5
     assert record.history.last("logged")[..., 0].min() > 0
+
+
+def test_voters_update_once_a_frame(fleet, channel):
+    nobody = ssf.Sources(0, 0)
+    plan = ssf.plan(channel, nobody, protocol="voter", start=(0.5, 0.5), correct=1, seconds=2)
+    record = ssf.run(fleet, plan, trials=2, start=plan.start)
+    frames = 2 * 2 / channel.frame_s * len(fleet.working)
+    assert plan.h == 1 and 0.85 < record.h <= 1
+    assert 0.75 * frames < len(record.history.events) <= 1.05 * frames

@@ -3,8 +3,8 @@
     python tools/benchmark.py [PART ...]
 
 The parts are boards, console, engines, scaling, memory, billion, planning, report, sweeps,
-startup, asynchronous, air and stopping. Times are processor seconds, the best of a few repeats; the last two's
-are simulated.
+startup, asynchronous, air and stopping. Times are processor seconds, the best of a few repeats; the
+last two's are simulated.
 """
 
 import sys

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -105,7 +106,7 @@ def billion() -> Iterator[Result]:
 
 def _ppsim(n: int, delta: float, windows: int, trials: int) -> None:
     """`undecided` as a population protocol, in which one agent of each pair updates."""
-    import ppsim
+    ppsim: Any = import_module("ppsim")
 
     def met(own: str, other: str) -> dict[tuple[str, str], float]:
         chances: dict[tuple[str, str], float] = defaultdict(float)

@@ -19,6 +19,7 @@ from typing import Any
 
 import ssf_swarm as ssf
 from ssf_swarm.planning.api import plan_for
+from ssf_swarm.progress import quietly
 from ssf_swarm.virtual.trace.drift import write_drifting
 
 ROOT = Path(__file__).parents[1]
@@ -136,7 +137,8 @@ def dynamics(plant: Plant, name: str) -> Cell:
 
 def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
     """The record, and the board that its verdict should name."""
-    asked = ssf.Experiment(**{"start": "wrong", "trials": cell.trials, "seed": seed} | cell.asked)
+    usual: dict[str, Any] = {"start": "wrong", "trials": cell.trials, "seed": seed}
+    asked = ssf.Experiment(**usual | cell.asked)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         scene = asked.scene.model_copy(update={"layout": seed})
         if cell.air == "drifting":
@@ -144,7 +146,7 @@ def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
             scene = scene.model_copy(update={"trace": trace})
         swarm = ssf.VirtualSwarm(cell.boards, scene, seed)
         with ssf.connect(swarm) as fleet:
-            plan = plan_for(asked.calibrate(fleet), asked)
+            plan = plan_for(asked.calibrate(fleet, quietly), asked)
             culprit = cell.plant(swarm, seed % cell.boards)
             return ssf.run(fleet, plan, trials=cell.trials, start=asked.start, seed=seed), culprit
 

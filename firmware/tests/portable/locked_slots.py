@@ -116,6 +116,12 @@ def test_voter():
     assert_allocates_nothing(bench().run(name="voter", m=1), advert.SF)
 
 
+def test_ssf_that_draws_h_samples_a_frame():
+    rig = bench().run(options={settings.H: bytes([5])}, **NOISY)
+    assert_allocates_nothing(rig, advert.SSF)
+    assert 4 * rig.node.frames < rig.node.protocol.window.taken <= 5 * rig.node.frames
+
+
 def test_a_calibration():
     rig = bench()
     rig.stage(encoded(injected=BLUR))

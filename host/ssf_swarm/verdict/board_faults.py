@@ -31,6 +31,7 @@ _SHARE_ALLOWANCE = 0.002
 _LIKENESS_ALLOWANCE = 0.2
 _FITS = (0.5, 1.6)  # the range of likeness in which a known fault is named
 _EDGE_FRAMES = 3  # Boards may begin or end a stretch this many frames apart.
+_QUICKEST = 1.25  # Frames this much quicker than in the calibration are not explained by load.
 # The known faults, keyed by the XOR mask that each applies to a symbol.
 _FAULTS = {
     0: "does not apply P",
@@ -181,7 +182,7 @@ def rule_violations(record: Record) -> list[Cause]:
     found = [(i, "has gone silent" + _or_blocked(record, i, "from")) for i in mute if i not in deaf]
     found += [(i, "has gone deaf" + _or_blocked(record, i, "to")) for i in deaf if i not in mute]
     found += [(i, "has lost its radio") for i in mute if i in deaf and _radio_failed(record, i)]
-    found += _broken_rules(record)
+    found += _broken_rules(record) + _too_quick(record)
     lapses = defaultdict[tuple[int, str], set[int]](set)
     for lapse in (*_disobeyed(record, stretches), *_uncorrupted(record)):
         lapses[lapse.board, lapse.what].add(lapse.trial)
@@ -266,6 +267,19 @@ def _broken_rules(record: Record) -> list[tuple[int, str]]:
         what = f"sets its {held.replace('weak', 'weak opinion')} against its own counts"
         found += [(board, what) for board in np.unique(events["board"][wrong]).tolist()]
     return found
+
+
+def _too_quick(record: Record) -> list[tuple[int, str]]:
+    """Boards with more windows than h samples a frame can, even if their logs overflowed."""
+    plan = record.plan
+    if plan.h == "all" or plan.schedule:
+        return []
+    events = record.history.events
+    least_m = min(each.m for each in record.plans)
+    taken = (events["window"] - len(plan.epochs)) * least_m
+    frames = events["time_s"] / plan.calibration.frame_s + _EDGE_FRAMES
+    boards = np.unique(events["board"][taken > _QUICKEST * plan.h * frames])
+    return [(board, f"takes more than h = {plan.h} samples a frame") for board in boards.tolist()]
 
 
 def miswired(plan: Plan) -> list[Cause]:

@@ -159,6 +159,18 @@ def check_intervals(row, name, by_run, least):
         assert float(row[f"{name}_high"]) >= min(1, high) - 1e-2
 
 
+def mean_h(runs, by_run):
+    """Samples over frames, from the journals. Each run is weighted by its counted trials."""
+    values = []
+    for run in runs:
+        entries = map(json.loads, Path(run, "events.jsonl").read_text().splitlines())
+        links = [it for it in entries if it["type"] == "links"]
+        read, shown = (np.sum([it[key] for it in links]) for key in ("read", "shown"))
+        values.append(round(read / shown, 2))
+    weights = [sum(map(bool, run)) for run in by_run]
+    return np.average(values, weights=weights if any(weights) else None)
+
+
 def check_boards(spec, row, labels, all_trials):
     runs = [Path("out", it) for it in row["runs"].split()]
     headers, by_run = zip(*map(trials_in, runs), strict=True)
@@ -174,6 +186,7 @@ def check_boards(spec, row, labels, all_trials):
         "hook_sha256": hook and sha(hook),
     }
     expected["interval"] = "repeats" if sum(map(any, by_run)) > 1 else "trials"
+    expected["h"] = mean_h(runs, by_run)
     expected["verdict"] = "inconsistent" if any(it.causes for it in verdicts) else "inconclusive"
     expected["channel"] = min((it.channel for it in verdicts), key="drifted steady unknown".index)
     expected |= {"converged": wins, "unconverged": len(counted) - wins} if counted else {}
@@ -183,6 +196,13 @@ def check_boards(spec, row, labels, all_trials):
     if counted:
         expected["success_rate"] = wins / len(counted)
         expected["seconds_median"] = median(it["seconds"] for it in counted if it["converged"])
+        frames_s = [it["plan"]["calibration"]["frame_s"] for it in headers]
+        expected["rounds_median"] = median(
+            it["seconds"] / frame_s
+            for run, frame_s in zip(by_run, frames_s, strict=True)
+            for it in run
+            if it and it["converged"]
+        )
         exact = stats.binomtest(wins, len(counted)).proportion_ci()
         rates = [statistics.mean(it["converged"] for it in run if it) for run in by_run if any(run)]
         check_intervals(row, "success_rate", rates, exact)
@@ -214,6 +234,9 @@ def check_boards(spec, row, labels, all_trials):
         }.items():
             expected[f"{name}_reference"] = np.average(values, weights=weights)
         timed = {"seconds_median": pooled(lambda it: np.where(it.converged, it.seconds, np.inf))}
+        of_runs = [s for s, it in zip(frames_s, verdicts, strict=True) if it.reference.trials]
+        lengths_s = np.repeat(of_runs, [it.trials for it, _ in pairs])
+        timed["rounds_median"] = timed["seconds_median"] / lengths_s
         for number, name in enumerate(it for it in counted[0] if it.startswith("recovery")):
             timed[name] = pooled(lambda it, at=number: it.epochs[at + 1].seconds)
         for name, seconds in timed.items():

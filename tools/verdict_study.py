@@ -1,10 +1,9 @@
 """How often the verdict is right, on healthy virtual swarms and on swarms with a planted fault.
 
-    python tools/verdict_study.py healthy faults disturbed dynamics
+    python tools/verdict_study.py healthy faults disturbed dynamics groups
 
-Every run but those of `dynamics` starts all wrong. Still air is a room laid out anew for each seed,
-and drifting air a trace made up for it. Faults are planted after the calibration. `--trace` adds a
-trace of your own.
+SSF starts all wrong. Still air is a room laid out anew for each seed, and drifting air a trace
+made up for it. Faults are planted after the calibration. `--trace` adds a trace of your own.
 """
 
 import argparse
@@ -24,17 +23,27 @@ from ssf_swarm.virtual.trace.drift import write_drifting
 
 ROOT = Path(__file__).parents[1]
 AIRS = ("still", "drifting")
-PARTS = ("healthy", "large", "faults", "disturbed", "dynamics")
+_SHORT = {"code": "direct", "slot_ms": 45, "seconds": 1.5, "max_seconds": 4}
+PARTS = ("healthy", "large", "faults", "disturbed", "dynamics", "groups")
+PROTOCOLS = ROOT / "examples" / "protocols"
+ZEALOTS = {"count": 2, "protocol": "zealot"}
 DYNAMICS: dict[str, dict[str, Any]] = {
     "voter": {"protocol": "voter", "start": (0.4, 0.6), "inject": 0.1},
     "undecided": {"protocol": "undecided", "start": (0.3, 0.7), "inject": 0.05},
     "majority": {"protocol": "majority", "m": 3, "start": (0.4, 0.6), "inject": 0.1},
     "cross-inhibition": {
-        "protocol": str(ROOT / "examples" / "protocols" / "cross_inhibition.py"),
+        "protocol": str(PROTOCOLS / "cross_inhibition.py"),
         "m": 1,
         "sensor": (0.2, 0.2, 0.6),
         "start": (0.5, 0.3, 0.2),
     },
+}
+MIXTURES: dict[str, dict[str, Any]] = {
+    "liars": {"s1": 3, "m": 30, "groups": {"g": ZEALOTS | {"parameters": {"symbol": 2}}}},
+    "zealots": DYNAMICS["cross-inhibition"]
+    | {"s1": 0, "groups": {"g": ZEALOTS | {"parameters": {"symbol": 0}}}},
+    "contrarians": DYNAMICS["majority"]
+    | {"s1": 0, "groups": {"g": {"count": 2, "protocol": str(PROTOCOLS / "contrarian.py")}}},
 }
 Plant = Callable[[ssf.VirtualSwarm, int], str | None]
 
@@ -110,6 +119,21 @@ def all_at_half_pace(swarm: ssf.VirtualSwarm, victim: int) -> None:
         skip_every_second_frame(board.node)
 
 
+def misses_its_group(swarm: ssf.VirtualSwarm, victim: int) -> str:
+    """The last board is given its group's protocol, and runs that of the first board."""
+    first: Any = swarm.boards[0].node
+    last: Any = swarm.boards[-1].node
+    begin = last.protocol.begin
+
+    def begin_the_wrong_one() -> None:
+        last.protocol._file = first.protocol._file
+        last.protocol._settings = first.protocol._settings
+        begin()
+
+    last.protocol.begin = begin_the_wrong_one
+    return swarm.boards[-1].id
+
+
 @dataclass(frozen=True)
 class Cell:
     plant: Plant
@@ -131,8 +155,11 @@ def disturbed(plant: Plant, trials: int = 10) -> Cell:
 
 def dynamics(plant: Plant, name: str) -> Cell:
     """A protocol with a short window, on 10 boards with no source."""
-    asked = {"s1": 0, "code": "direct", "slot_ms": 45, "seconds": 1.5, "max_seconds": 4}
-    return Cell(plant, 10, name, asked=asked | DYNAMICS[name])
+    return Cell(plant, 10, name, asked=_SHORT | {"s1": 0} | DYNAMICS[name])
+
+
+def mixed(plant: Plant, name: str) -> Cell:
+    return Cell(plant, 10, name, asked=_SHORT | MIXTURES[name])
 
 
 def one_run(cell: Cell, seed: int) -> tuple[ssf.Record, str | None]:
@@ -177,6 +204,9 @@ def cells(part: str, args: argparse.Namespace) -> Iterator[tuple[Cell, int]]:
     elif part == "dynamics":
         for plant, runs in ((healthy, 40), (all_ignore_h, 10), (all_at_half_pace, 10)):
             yield from ((dynamics(plant, name), runs) for name in DYNAMICS)
+    elif part == "groups":
+        for plant, runs in ((healthy, 40), (misses_its_group, 10)):
+            yield from ((mixed(plant, name), runs) for name in MIXTURES)
     else:
         for speed in (1000, 2000, 3000):
             scene = {"trace": args.trace, "trace_nodes": args.nodes, "trace_speed": speed}

@@ -1,6 +1,7 @@
 """Calls the user's `ssf_hook.py`, once a slot. Any of the hook's functions may be missing."""
 
 from .compat import TYPE_CHECKING, const
+from .modes import RUNNING
 from .settings import UNDECIDED
 
 if TYPE_CHECKING:
@@ -25,10 +26,12 @@ def calls(
             if hasattr(module, "preference"):
                 wish = module.preference()
                 protocol.preference = None if wish is None else _checked(wish, 2, "preference")
+            opinion = None if protocol.opinion == UNDECIDED else protocol.opinion
             if reported != runner.events.count and hasattr(module, "on_update"):
                 reported = runner.events.count
-                opinion = None if protocol.opinion == UNDECIDED else protocol.opinion
                 module.on_update(opinion, protocol.weak)
+            drives = runner.mode == RUNNING and hasattr(module, "drive")
+            runner.steering = _motors(module.drive(opinion)) if drives else -1
             if not slots and hasattr(module, "battery_mv"):
                 runner.battery_mv = max(0, int(module.battery_mv()))
             slots = (slots + 1) % _BATTERY_SLOTS
@@ -53,6 +56,15 @@ def readings(
         except BaseException as error:
             on_error(error)
         yield reading
+
+
+def _motors(wish: "Any") -> int:
+    """As `Runner.steering`."""
+    if wish is None:
+        return -1
+    if (type(wish) is tuple or type(wish) is list) and len(wish) == 2:
+        return (2 if wish[0] else 0) | (1 if wish[1] else 0)
+    raise ValueError("drive() returned %r" % (wish,))
 
 
 def _checked(value: "Any", limit: int, function: str) -> int:

@@ -112,6 +112,7 @@ class Node(Runner):
         self.hook = None
         self.hook_failed = 1 + (self.batch.trial if self.batch else 0)
         self.may_walk = False
+        self.steering = -1
         self.outputs.stand()
         self.take_role(self.settings.role)
         self.keep_error("hook", "ssf_hook.py", error)

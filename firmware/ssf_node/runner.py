@@ -69,6 +69,8 @@ class Runner:
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
         self.may_walk = self._silent = False
+        # From the hook's drive(): 2 for the left motor plus 1 for the right, or −1 for the walk.
+        self.steering = -1
         self.hook: "Iterator[None] | None" = None
         # 0, or else 1 plus the trials of the last batch that had ended when the hook failed.
         self.hook_failed = 0
@@ -215,7 +217,7 @@ class Runner:
     def next_slot(self, now: int) -> None:
         self.outputs.show(self.protocol.opinion | self._source_look())
         if self.mode >= RUNNING and self.may_walk and self.outputs.walk:
-            self.outputs.walk.step(now)
+            self.outputs.walk.step(now, self.steering)
         if self.mode >= RUNNING and not self._silent:
             self._send_half(now)
             self._next_slot_time(now)

@@ -15,7 +15,12 @@ class Walk:
         self._turning = False
         self._change_at: "int | None" = None
 
-    def step(self, now: int) -> None:
+    def step(self, now: int, steering: int) -> None:
+        """`steering` is as in `Runner`. Unless it is −1, it takes the place of the walk."""
+        if steering >= 0:
+            self._change_at = None
+            self._drive(steering >> 1, steering & 1)
+            return
         if self._change_at is not None and ticks_diff(now, self._change_at) < 0:
             return
         self._turning = not self._turning

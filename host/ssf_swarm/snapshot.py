@@ -40,6 +40,15 @@ class Snapshot:
     clock_s: float = 0.0
     """The time on the fleet's clock."""
     backdrop: Backdrop = field(default_factory=Backdrop)
+    groups: Mapping[str, str] = field(default_factory=dict)
+    """The name of its group, for each board that is in one."""
+    unscored: tuple[str, ...] = ()
+
+    @property
+    def counted(self) -> list[int | None]:
+        """The opinions of the scored boards that are on the air."""
+        left_out = {*self.silent, *self.unscored}
+        return [opinion for id, opinion in self.opinions.items() if id not in left_out]
 
 
 Watch = Callable[[Snapshot], None]

@@ -49,8 +49,8 @@ def calibrate(
     check_settings(fleet.working, options.settings())
     began = fleet.clock.now()
     fleet.last_status.clear()
-    # With no sources, as when boards have sensors, count every board as a source.
-    sources = sources if sources.total else Sources(len(fleet.working))
+    # With no lead among the sources, as when boards have sensors, count every board as a source.
+    sources = sources if sources.bias else Sources(len(fleet.working))
     try:
         rounds = [Tuner(fleet, max_seconds, progress).first_round(options)]
         _add_rounds(fleet, rounds, sources, trials, max_seconds, progress)

@@ -83,7 +83,7 @@ def run(
     """
     from ssf_swarm.experiment.job import resume_experiment
     from ssf_swarm.records.header import HEADER
-    from ssf_swarm.reports.tables import write_events
+    from ssf_swarm.reports.tables import write_tables
 
     boards = settings.get("boards")
     if file and boards and not file.is_file() and str(file).startswith(("/dev/", "COM")):
@@ -102,7 +102,7 @@ def run(
                 record = ssf.run_experiment(experiment, progress=view.progress, watch=view.show)
             view.progress("reporting", 0, 1)
             if no_report:
-                write_events(record, folder / "events.csv")
+                write_tables(record, folder)
             written = None if no_report else ssf.report(record)
             verdict = written.verdict if written else ssf.compare(record)
     except (KeyboardInterrupt, ssf.SwarmError) as error:
@@ -272,6 +272,7 @@ def _outcome(record: "ssf.Record", verdict: "ssf.Verdict") -> Iterator[str]:
     boards = f"{len(plan.boards)} {record.header.kind} boards"
     sizes = f"m = {plan.m}" if plan.h == "all" else f"m = {plan.m}, h = {plan.h}"
     yield f"{plan.implementation.title} on {boards}, {sizes}, {noise}."
+    yield from (f"Group {said}." for said in plan.describe_groups())
     if hooks := sorted({it["hook_sha256"][:12] for it in record.boards() if it.get("hook_sha256")}):
         yield f"The boards ran a hook, with SHA-256 {'… or '.join(hooks)}…"
     if later := record.later_plans:

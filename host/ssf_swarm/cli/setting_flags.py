@@ -113,14 +113,17 @@ def _items(text: str) -> Any:
 
 
 def _table(pairs: list[str]) -> dict[str, Any]:
-    """Parse KEY=VALUE pairs, with values in TOML's syntax."""
+    """Parse KEY=VALUE pairs. A key may be dotted. A value that is not TOML is taken as text."""
+    from ssf_swarm.config.loader import nested
+
     found = {}
     for pair in pairs:
-        key, _, value = pair.partition("=")
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        if not equals:
+            raise BadParameter(f"give KEY=VALUE, and not {pair}.")
+        typed = value.lower() if value.lower() in ("true", "false") else value
         try:
-            found[key.strip()] = tomllib.loads(f"it = {value.lower()}")["it"]
-        except ValueError as error:
-            raise BadParameter(
-                f"--set takes KEY=NUMBER, KEY=true or KEY=false; not {pair}."
-            ) from error
-    return found
+            found[key] = tomllib.loads(f"it = {typed}")["it"]
+        except ValueError:
+            found[key] = value
+    return nested(found)

@@ -42,6 +42,8 @@ class Declaration:
     """The flag of a table, which takes KEY=VALUE. Other tables have no flag."""
     also: str | None = None
     """A dotted key under which a file may give the same path."""
+    file_key: str | None = None
+    """For a table of tables: the key in each that names a file. That file is SETTING.NAME.KEY."""
 
 
 def setting(
@@ -72,6 +74,12 @@ def declarations(model: type[BaseModel], stage: Stage | None = None) -> dict[str
         for found in field.metadata
         if isinstance(found, Declaration) and (stage is None or found.stage & stage)
     }
+
+
+def kind_of(model: type[BaseModel], name: str) -> FileKind | None:
+    """The kind of the file that a setting names. `name` may be a dotted key within it."""
+    declared = declarations(model).get(name.partition(".")[0])
+    return declared.file if declared else None
 
 
 def is_table(model: type[BaseModel], name: str) -> bool:
@@ -107,7 +115,7 @@ class Configuration(Strict):
 
     def file(self, name: str) -> InputFile | None:
         """The file that a setting names, or None. It is read now, unless it was read before."""
-        kind = declarations(type(self))[name].file
+        kind = kind_of(type(self), name)
         known = self._files.get(name)
         if kind is None or kind.content:
             return known
@@ -118,7 +126,12 @@ class Configuration(Strict):
 
     def files(self) -> dict[str, InputFile]:
         """Every file that a setting names, by setting."""
-        named = (name for name, it in declarations(type(self)).items() if it.file)
+        named: list[str] = []
+        for name, declared in declarations(type(self)).items():
+            if declared.file_key:
+                named += [f"{name}.{it}.{declared.file_key}" for it in getattr(self, name)]
+            elif declared.file:
+                named.append(name)
         return {name: file for name in named if (file := self.file(name))}
 
     def resolved(self) -> Self:
@@ -130,4 +143,6 @@ class Configuration(Strict):
         return {}
 
     def _path(self, name: str) -> str | None:
-        return getattr(self, name)
+        setting, *within = name.split(".")
+        value = getattr(self, setting)
+        return getattr(value[within[0]], within[1]) if within else value

@@ -87,6 +87,9 @@ class FileKind:
     content: Callable[[Any], Any] | None = None
     """For a matrix: its rows, from a path or as typed. They take the place of the value."""
 
+    is_code: bool = False
+    """Whether it is run. A copy that came with a folder of results then needs --trust."""
+
     def is_unchanged(self, file: InputFile) -> bool:
         try:
             return self.read(Path(file.path)).sha256 == file.sha256

@@ -3,6 +3,7 @@
 Each is first a layer: a plain table of values. Layers are merged key by key, and validated once.
 """
 
+import fnmatch
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.files.schema import validated
 
-from .declare import Configuration, declarations
+from .declare import Configuration, declarations, kind_of
 from .files import InputFile
 
 Layer = dict[str, Any]
@@ -52,13 +53,19 @@ def nested(layer: Mapping[str, Any]) -> Layer:
 def paths_in(model: type[Configuration], layer: Layer) -> dict[str, tuple[str, str]]:
     """For each dotted key of the layer that names a file: its setting, and the path as written."""
     flat = dotted(layer)
-    return {
-        key: (name, flat[key])
-        for name, declared in declarations(model).items()
-        for key in (declared.also, name)
-        if key and declared.file and isinstance(flat.get(key), str)
-        if declared.file.is_path(flat[key])
-    }
+    found = {}
+    for name, declared in declarations(model).items():
+        keys = dict.fromkeys(filter(None, [declared.also, name]), name)
+        if declared.file_key:
+            keys = {key: key for key in fnmatch.filter(flat, f"{name}.*.{declared.file_key}")}
+        for key, file in keys.items():
+            if (
+                declared.file
+                and isinstance(flat.get(key), str)
+                and declared.file.is_path(flat[key])
+            ):
+                found[key] = (file, flat[key])
+    return found
 
 
 def located(model: type[Configuration], layer: Layer, file: Path) -> Layer:
@@ -78,10 +85,10 @@ def load(
     model: type[S], layer: Layer, where: object, files: Mapping[str, InputFile] | None = None
 ) -> S:
     """Validate a layer. `files` take the place of those on the disk. Errors name `where`."""
-    values = {key: str(it) if isinstance(it, PathLike) else it for key, it in layer.items()}
+    values = {key: _with_paths_as_text(it) for key, it in layer.items()}
     files = dict(files or {})
     for name, path in paths_in(model, values).values():
-        kind = declarations(model)[name].file
+        kind = kind_of(model, name)
         if kind and kind.content:
             values[name] = _content(model, name, Path(path), where)
             files[name] = kind.read(Path(path))
@@ -97,6 +104,12 @@ def warn_of_no_effect(settings: Configuration) -> None:
     for key, reason in settings.without_effect().items():
         if key in changed:
             warn(f"`{key}` has no effect: {reason}.")
+
+
+def _with_paths_as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_paths_as_text(it) for key, it in value.items()}
+    return str(value) if isinstance(value, PathLike) else value
 
 
 def _content(model: type[Configuration], name: str, value: object, where: object) -> Any:

@@ -1,5 +1,6 @@
 """Runs a whole experiment: connect, prepare the boards, calibrate, plan, upload and run."""
 
+import re
 from pathlib import Path
 from shlex import quote
 
@@ -67,8 +68,13 @@ def check_experiment(experiment: Experiment) -> None:
     hook = experiment.hook_text()
     if hook is not None and "read_sensor" not in hook:
         require_a_sensor(protocol, "the hook has no read_sensor()" if hook else "there is no hook")
+    if re.search(r"^def drive\b", hook or "", re.MULTILINE) and options.motors is None:
+        warn("the hook's drive() moves nothing, since `motors` is not set.")
     named = [it for each in experiment.disturbances for it in each.boards or () if type(it) is str]
-    if (size := experiment.size()) and not (named or experiment.sources):
+    named += [it for group in experiment.groups.values() for it in group.boards or ()]
+    if size := experiment.size():
+        experiment.check_room_for_groups(size)
+    if size and not (named or experiment.sources):
         request_for(experiment, [f"{number:06x}" for number in range(size)], {})
 
 
@@ -172,8 +178,8 @@ def deploy(fleet: Fleet, experiment: Experiment, progress: Progress = quietly) -
         planned = load_record(folder).plans[-1]
         channel = planned.calibration.model_copy(update={"options": channel.options})
         planned = planned.model_copy(update={"calibration": channel})
-        if planned.protocol_source is not None:
-            raise InputError(f"that run's protocol is a file. Add --protocol {planned.protocol}.")
+        if (protocol := planned.group_of(fleet.boards[0].id).protocol).source is not None:
+            raise InputError(f"that run's protocol is a file. Add --protocol {protocol.name}.")
     else:
         planned = plan_on(channel, fleet, experiment)
     prepare_hooks(fleet, experiment.hook_text(), planned.implementation, progress)

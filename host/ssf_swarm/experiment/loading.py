@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from ssf_swarm.config.declare import declarations
+from ssf_swarm.config.declare import kind_of
 from ssf_swarm.config.files import InputFile, homes_of
-from ssf_swarm.config.loader import Layer, load, located, merged, nested, paths_in
+from ssf_swarm.config.loader import Layer, dotted, load, located, merged, nested, paths_in
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.files.schema import read_toml
 from ssf_swarm.records.header import HEADER, Header, load_header
@@ -78,10 +78,12 @@ def _of_a_run(folder: Path, flags: Layer, trust: bool) -> tuple[Layer, Files]:
     if header.experiment is None:
         raise InputError(f"{folder} was made through the library, and holds no experiment.")
     values = header.experiment | {"out": None}
-    files = {name: file for name, file in header.inputs.items() if name not in flags}
+    given = dotted(flags)
+    files = {name: file for name, file in header.inputs.items() if name not in given}
     needs_trust = code_needing_trust(header, folder)
     for name, path in paths_in(Experiment, values).values():
-        if name in flags or name not in ("protocol", "hook") or trust:
+        kind = kind_of(Experiment, name)
+        if name in given or not (kind and kind.is_code) or trust:
             continue
         way_out = "To run the copy that the record holds, add --trust."
         if came_with(folder, path):
@@ -104,7 +106,7 @@ def _data_of(header: Header, folder: Path, values: Layer, exactly: bool) -> Laye
     ran = dict(paths_in(Experiment, header.experiment or {}).values())
     copies = {}
     for name, file in header.inputs.items():
-        kind = declarations(Experiment)[name].file if name in declarations(Experiment) else None
+        kind = kind_of(Experiment, name)
         key, path = keys.get(name, (name, file.path))
         is_replaced = path != ran.get(name, path)
         if not kind or file.text is not None or is_replaced or kind.is_unchanged(file):

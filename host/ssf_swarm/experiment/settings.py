@@ -1,5 +1,6 @@
 """`Experiment`: every setting of a run on boards."""
 
+import json
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import CALIBRATION_FILE, Calibration
 from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions
 from ssf_swarm.choices import BOARDS, Replan
-from ssf_swarm.config.declare import Stage, declarations, flag_of, setting
+from ssf_swarm.config.declare import Stage, flag_of, kind_of, setting
+from ssf_swarm.config.loader import dotted
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.files.text import command
 from ssf_swarm.fleet.base import Fleet
@@ -164,8 +166,8 @@ class Experiment(RunSettings, NodeOptions, PlanSettings):
         """
         changed = self.changed(exclude={"out", "note", "format"})
         files = self.files()
-        kinds = {name: it.file for name, it in declarations(Experiment).items() if it.file}
-        is_on_disk = all(kinds[name].is_unchanged(file) for name, file in files.items())
+        kinds = ((kind_of(Experiment, name), file) for name, file in files.items())
+        is_on_disk = all(kind and kind.is_unchanged(file) for kind, file in kinds)
         as_flags = all(flag_of(Experiment, name) for name in changed) and "inject" not in changed
         if by_folder or not (as_flags and is_on_disk) or {"windows", "seconds"} <= changed.keys():
             trust = ["--trust"] if any(it.text is not None for it in files.values()) else []
@@ -221,7 +223,7 @@ def _as_flags(name: str, value: Any) -> list[str]:
     flag = str(flag_of(Experiment, name))
     match value:
         case dict():
-            return [f"{flag}={key}={str(it).lower()}" for key, it in value.items()]
+            return [f"{flag}={key}={json.dumps(it)}" for key, it in dotted(value).items()]
         case bool():
             return [flag if value else flag.replace("--", "--no-")]
         case tuple():

@@ -30,7 +30,7 @@ class PageState:
         if (backdrop := snapshot.backdrop) is not self._backdrop:
             self._backdrop = backdrop
             self.put(backdrop={name: it for name, it in vars(backdrop).items() if name != "blink"})
-        held = [it for id, it in snapshot.opinions.items() if id not in snapshot.silent]
+        held = snapshot.counted
         wanted = 1 if snapshot.correct is None else snapshot.correct
         self._curve.append((snapshot.trial, round(held.count(wanted) / max(1, len(held)), 3)))
         boards = [
@@ -39,6 +39,8 @@ class PageState:
                 "opinion": opinion,
                 "preference": snapshot.sources.get(id),
                 "on_air": id not in snapshot.silent,
+                "group": snapshot.groups.get(id),
+                "scored": id not in snapshot.unscored,
                 "xy": [round(at, 2) for at in snapshot.positions.get(id, ())] or None,
                 "health": snapshot.health.get(id, ""),
             }

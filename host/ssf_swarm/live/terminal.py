@@ -105,7 +105,7 @@ def _mark(snapshot: Snapshot, board: str) -> tuple[str, str]:
 
 
 def headline(snapshot: Snapshot) -> str:
-    held = [bit for board, bit in snapshot.opinions.items() if board not in snapshot.silent]
+    held = snapshot.counted
     if snapshot.correct is None:
         return f"{snapshot.time_s:.1f} s: {held.count(1)} hold 1, {held.count(0)} hold 0" + "".join(
             f", {held.count(opinion)} {words}"

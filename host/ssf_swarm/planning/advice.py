@@ -1,16 +1,20 @@
 """Says why a plan misses its target, and what would help."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
 from ssf_swarm.choices import H
 from ssf_swarm.fleet.names import with_names
+from ssf_swarm.protocols.predict import outnumbered
 from ssf_swarm.reference.epochs import Epoch
+from ssf_swarm.theory.problem import Committed, Sources
 
 from .formula import LEAST_FRAMES, Attempt
 from .plan import Plan, seconds_needed
 
+_HARDLY = 0.05  # of a frame, from all correct sources together
 _NEARLY = 0.9  # Boards that take less than this share of h get a warning.
 
 
@@ -19,11 +23,13 @@ def why_it_misses(plan: Plan, attempt: Attempt) -> str:
         f"m = {plan.m} is forecast to converge in only {percent(plan.p_converged or 0)} of trials, "
         f"and the target is {100 * plan.target:g}%."
     )
-    cause = _lacks_time(plan) or _cannot_recover(plan) or _hears_a_tie(plan)
+    cause = _outnumbered(plan) or _lacks_time(plan) or _cannot_recover(plan) or _hears_a_tie(plan)
     if not cause and attempt.misses:
-        cause = _weak_links(plan, attempt)
+        cause = _out_of_range(plan) or _against_groups(plan) or _weak_links(plan, attempt)
     if not cause and not plan.m_given and plan.m < (plan.m_without_time_limit or 0):
         cause = f"It would take m = {plan.m_without_time_limit}, and m may grow no faster."
+    if not cause and not plan.mixture.has_formula:
+        cause = _against_groups(plan)
     if not cause:
         cause = "Leave --m out, or raise it." if plan.m_given else "Add boards or sources."
     return with_names(f"{forecast} {cause}", plan.calibration.names)
@@ -54,10 +60,46 @@ def percent(chance: float) -> str:
     return f"{math.floor(chance * 10 ** (2 + digits) + 1e-9) / 10**digits:g}%"
 
 
+def _outnumbered(plan: Plan) -> str | None:
+    mixture = plan.mixture
+    tag = plan.d - 2  # Under SF, every zealot displays what a source would.
+    for epoch in plan.epochs:
+        symbols = (mixture.group_of(at).part.symbol for at, on in enumerate(epoch.on_air) if on)
+        zealots = Counter(symbol + 2 - tag for symbol in symbols if symbol is not None)
+        sources = Sources(epoch.heard.count(1), epoch.heard.count(0))
+        committed = Committed.of(sources, epoch.correct, zealots)
+        if committed.right <= committed.wrong:
+            return f"N{outnumbered(committed)[1:]}"
+    return None
+
+
+def _against_groups(plan: Plan) -> str | None:
+    if not plan.groups:
+        return None
+    names = " and ".join(f"[groups.{it.name}]" for it in plan.groups)
+    return f"That is with {names}. Add sources, or make the groups smaller."
+
+
+def _out_of_range(plan: Plan) -> str | None:
+    heard = plan.calibration.heard
+    for epoch in plan.epochs:
+        sources = epoch.mask & np.array([it == epoch.correct for it in epoch.preferences])
+        far = epoch.mask & plan.scored & ~sources & (heard[:, sources].sum(axis=1) < _HARDLY)
+        if far.any():
+            ids = [plan.boards[at] for at in np.flatnonzero(far)]
+            return (
+                f"{', '.join(ids[:3])}{', …' * (len(ids) > 3)} hardly "
+                f"hear{'s' * (len(ids) == 1)} any "
+                f"source. {plan.implementation.title} needs every board to hear a source itself, "
+                "since no board relays a source's message. Move these boards closer, or "
+                "put a source "
+                "in every neighbourhood."
+            )
+    return None
+
+
 def _cannot_recover(plan: Plan) -> str | None:
-    if plan.implementation.starts_alone or all(
-        it.correct == plan.sources.correct for it in plan.epochs
-    ):
+    if plan.implementation.starts_alone or all(it.correct == plan.correct for it in plan.epochs):
         return None
     return (
         f"{plan.implementation.title} listens to its sources only at the start, and does "

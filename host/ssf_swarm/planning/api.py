@@ -1,6 +1,7 @@
 """The public `plan` function, and the checks on its arguments."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from ssf_swarm.arguments import plain_numbers
@@ -9,6 +10,7 @@ from ssf_swarm.channel.options import NodeOptions
 from ssf_swarm.choices import Artificial, Boosting, H, Per, Start
 from ssf_swarm.errors import InputError, warn
 from ssf_swarm.fleet.names import id_of
+from ssf_swarm.protocols.groups import Group
 from ssf_swarm.protocols.registry import Named
 from ssf_swarm.theory.noise import reduce_noise
 from ssf_swarm.theory.planner import check_target
@@ -21,7 +23,7 @@ from .disturbances import (
     parse_disturbances,
     steps_of,
 )
-from .plan import Plan, Request
+from .plan import Plan, PlannedGroup, Request
 from .search import Planner
 from .settings import PlanOptions, PlanSettings
 
@@ -48,6 +50,7 @@ def plan(
     sensor: Sequence[float] | None = None,
     correct: int | None = None,
     h: H | None = None,
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Plan:
     """Choose the artificial noise P and the window size m, so that `target` of trials converge.
 
@@ -66,7 +69,7 @@ def plan(
     With `disturbances`, a trial meets the target only if it recovers from them all.
     `boosting="paper"` gives SF as many short sub-phases as the paper does, and `"planned"` only as
     many as it needs.
-    `parameters`, `sensor` and `correct` are as for `simulate`.
+    `parameters`, `sensor`, `correct` and `groups` are as for `simulate`.
     """
     arguments = dict(locals())
     del arguments["calibration"]
@@ -88,7 +91,13 @@ def request_for(settings: PlanSettings, boards: list[str], names: Mapping[str, s
     """The settings as they apply to these boards. Refuses any that name another board."""
     protocol = settings.implementation()
     sources = settings.counted_sources() if settings.sources is None else settings.sources
-    preferences = preferences_of(boards, sources, names)
+    settings.check_room_for_groups(len(boards))
+    named = _named_members(settings, boards, names)
+    free = [board for board in boards if not any(board in it for it in named.values())]
+    # Sources that are only counted are the first boards that no group names.
+    order = free + [board for board in boards if board not in free]
+    prefers = dict(zip(order, preferences_of(order, sources, names), strict=True))
+    preferences = [prefers[board] for board in boards]
     to_reach = settings.opinion_to_reach()
     file = settings.file("protocol")
     return Request(
@@ -105,7 +114,54 @@ def request_for(settings: PlanSettings, boards: list[str], names: Mapping[str, s
         parameters=dict(protocol.parameters),
         sensor=protocol.sensor,
         to_reach=to_reach,
+        groups=_planned_groups(settings, boards, named, prefers),
     )
+
+
+def _named_members(
+    settings: PlanSettings, boards: list[str], names: Mapping[str, str]
+) -> dict[str, list[str]]:
+    """The ids in each group that lists its boards."""
+    found: dict[str, list[str]] = {}
+    for name, group in settings.groups.items():
+        for word in group.boards or ():
+            if (id := id_of(word, names)) not in boards:
+                raise InputError(
+                    f"{word} of [groups.{name}] is not one of the boards: {', '.join(boards)}."
+                )
+            if first := next((other for other, ids in found.items() if id in ids), None):
+                raise InputError(f"{word} is in [groups.{first}], and again in [groups.{name}].")
+            found.setdefault(name, []).append(id)
+    return found
+
+
+def _planned_groups(
+    settings: PlanSettings,
+    boards: list[str],
+    named: Mapping[str, list[str]],
+    prefers: Mapping[str, int | None],
+) -> list[PlannedGroup]:
+    """Groups that are only counted get the last boards that are left, in order."""
+    taken = [id for ids in named.values() for id in ids]
+    if source := next((id for id in taken if prefers[id] is not None), None):
+        raise InputError(f"{source} is a source, so it cannot be in a group too.")
+    free = [id for id in boards if id not in taken and prefers[id] is None]
+    left = iter(free[len(free) - sum(it.count or 0 for it in settings.groups.values()) :])
+    planned = []
+    for name, protocol in settings.group_protocols().items():
+        asked = settings.groups[name]
+        members = [boards.index(id) for id in named.get(name) or islice(left, asked.size)]
+        planned.append(
+            PlannedGroup(
+                name=name,
+                boards=members,
+                protocol=protocol.name,
+                protocol_source=protocol.source,
+                parameters=dict(protocol.parameters) | asked.parameters,
+                scored=Group.of(name, protocol, members, asked.scored).part.scored,
+            )
+        )
+    return [group for group in planned if group.boards]
 
 
 def check_plan_settings(settings: PlanSettings, options: NodeOptions) -> None:
@@ -115,7 +171,7 @@ def check_plan_settings(settings: PlanSettings, options: NodeOptions) -> None:
     windows = _PLANNED_WINDOWS if protocol.has_planner else _ANY_WINDOWS
     check_range("windows", settings.windows, *windows)
     check_target(settings.target)
-    protocol.check(protocol.settle_m(settings.m))
+    settings.check_protocols(settings.m)
     if options.inject is not None:
         if len(options.inject) != (d := protocol.d):
             raise InputError(f"{protocol.title} needs injected noise to be {d}×{d}.")

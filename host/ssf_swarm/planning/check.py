@@ -25,8 +25,8 @@ _MOST_SAMPLES = 300_000
 _ENOUGH = 2
 
 
-def simulated_chance(plan: Plan, channels: Floats) -> float:
-    """The share of simulated trials that converge, or 1 if simulating would take too long.
+def simulated_chance(plan: Plan, channels: Floats) -> float | None:
+    """The share of simulated trials that converge, or None if simulating would take too long.
 
     `channels` are without P. One failure is forgiven if most trials converge, so that a few trials
     cannot refute a forecast by chance.
@@ -36,14 +36,14 @@ def simulated_chance(plan: Plan, channels: Floats) -> float:
     steps = setting.duration_s / setting.frame_s * setting.boards
     # A trial of fixed `seconds` gets ten times the limit, since the formula ignores its length.
     if max(steps / _MOST_FRAMES, steps * n / _MOST_SAMPLES) > (10 if plan.seconds else 1):
-        return 1.0
+        return None
     trials = len(channels) * int(np.clip(_BUDGET / (steps * n * len(channels)), *_TRIALS))
     seen = plan.artificial_noise.after(channels)
     stretches = (
         (epoch.from_s, seen * np.outer(epoch.mask, epoch.mask)[..., None, None])
         for epoch in setting.epochs
     )
-    swarm = plan.implementation.swarm(setting, trials, np.random.default_rng(0))
+    swarm = plan.mixture.swarm(setting, trials, np.random.default_rng(0))
     converged = int(radio.run(swarm, stretches).converged.sum())
     return min(1.0, (converged + (converged > trials / 2)) / trials)
 

@@ -1,6 +1,7 @@
 """Finds the least m that meets the target according to a fast formula. `check.py` tests it."""
 
 import math
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -136,7 +137,7 @@ class Attempt:
         return p_weak, p_converged
 
     def forecast(self, epoch: Epoch, window_s: float) -> Forecast:
-        return self._forecasts(Epoch(0, epoch.preferences, epoch.on_air), self.mixing_s(window_s))
+        return self._forecasts(replace(epoch, from_s=0, corrupted=()), self.mixing_s(window_s))
 
     def mixing_s(self, window_s: float) -> float | None:
         """The time over which moving robots' links average out. None unless the robots move.
@@ -153,8 +154,16 @@ class Attempt:
             channels = channels[:, epoch.mask][:, :, epoch.mask]
         calibration = self.problem.calibration
         shared_loss_variance = _shared_variance(calibration)
+        mixture = self.problem.request.mixture
+        parts = [mixture.group_of(board).part for board in np.flatnonzero(epoch.mask).tolist()]
         outlook = Outlook(
-            channels, epoch.heard, epoch.correct, shared_loss_variance, calibration.shared_misreads
+            channels,
+            epoch.heard,
+            epoch.correct,
+            shared_loss_variance,
+            calibration.shared_misreads,
+            zealots=[part.symbol for part in parts],
+            scored=np.array([part.scored for part in parts]),
         )
         if isinstance(self.problem.h, int):
             outlook.samples_per_frame = taken_per_frame(

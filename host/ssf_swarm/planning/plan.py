@@ -6,6 +6,7 @@ from operator import attrgetter
 from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ssf_node import noise, settings
@@ -15,11 +16,13 @@ from ssf_swarm.choices import Artificial, Boosting, H, Per, Start
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored
 from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.protocols.groups import Group, GroupName, Mixture, protocol_beside
 from ssf_swarm.protocols.registry import Named, names
 from ssf_swarm.protocols.task import set_up
 from ssf_swarm.protocols.user.parameters import encoded
 from ssf_swarm.reference.epochs import Epoch, Step, split_into_epochs
 from ssf_swarm.reference.measured import Schedule, Setting
+from ssf_swarm.reference.starts import scored_mask
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources
 
@@ -28,6 +31,17 @@ from .settings import PlanOptions
 
 # A margin of time: a robot that wanders off gathers samples more slowly than the mean.
 _MOVING_MARGIN = 1.25
+
+
+class PlannedGroup(Stored):
+    """A group, with its boards by number and the text of any protocol file."""
+
+    name: GroupName
+    boards: list[int]
+    protocol: str
+    protocol_source: str | None = None
+    parameters: dict[str, bool | int | float] = Field(default_factory=dict)
+    scored: bool
 
 
 class Request(Stored, PlanOptions):
@@ -51,9 +65,33 @@ class Request(Stored, PlanOptions):
     to_reach: int | None = Field(default=None, ge=0, le=3)
     """The correct opinion. None means the one that most sources prefer."""
 
+    groups: list[PlannedGroup] = Field(default_factory=list)
+
+    @property
+    def mixture(self) -> Mixture:
+        main = self.implementation
+        groups = []
+        for it in self.groups:
+            named = it.protocol if it.protocol_source is None else (it.protocol, it.protocol_source)
+            protocol = _beside(main, named, tuple(it.parameters.items()))
+            groups.append(Group.of(it.name, protocol, it.boards, it.scored))
+        grouped = {board for it in self.groups for board in it.boards}
+        rest = [board for board in range(len(self.preferences)) if board not in grouped]
+        return Mixture.of(main, rest, groups)
+
+    @property
+    def scored(self) -> NDArray[np.bool_]:
+        """By board, whether it counts in shares and in convergence."""
+        return scored_mask(self.mixture.parts, len(self.preferences))
+
+    @property
+    def has_code(self) -> bool:
+        """Whether any board runs a user's protocol file."""
+        return any(it.source is not None for it in self.mixture.protocols)
+
     @property
     def implementation(self) -> Protocol:
-        """The protocol object. Getting it runs no code from a user's protocol file."""
+        """The main protocol. Getting it runs no code from a user's protocol file."""
         source = self.protocol_source
         named = self.protocol if source is None else (self.protocol, source)
         return _implementation(named, tuple(self.parameters.items()), self.sensor)
@@ -97,13 +135,14 @@ class Plan(Request):
             raise ValueError(f"this release has no protocol {self.protocol!r}")
         n = len(self.boards)
         artificial_noise = self.artificial_noise
-        if len(self.preferences) != n or any(
-            not 0 <= board < n for step in self.disturbances for board in step.boards
-        ):
+        grouped = [board for group in self.groups for board in group.boards]
+        named = grouped + [board for step in self.disturbances for board in step.boards]
+        overlap = len(set(grouped)) != len(grouped)
+        if len(self.preferences) != n or overlap or any(not 0 <= board < n for board in named):
             raise ValueError(f"the plan is not one for {n} boards")
         try:
             d = self.d
-            _ = self.epochs
+            _ = self.epochs, self.mixture
         except InputError as error:
             raise ValueError(str(error)) from error
         arrays = (
@@ -151,6 +190,17 @@ class Plan(Request):
         """The frames that a board takes to fill a window, on average."""
         return self.m / max(1e-9, float(self.samples_per_frame.mean()))
 
+    def group_of(self, board: str | None) -> Group:
+        return self.mixture.group_of(self.boards.index(board) if board in self.boards else -1)
+
+    def describe_groups(self) -> list[str]:
+        return [
+            f"{it.name}: {len(it.boards)} × {it.protocol}"
+            + "".join(f", {key} = {value}" for key, value in it.parameters.items())
+            + ("" if it.scored else ", not scored")
+            for it in self.groups
+        ]
+
     def request(self, m: int | None) -> Request:
         """This plan's request, for planning again on a later calibration."""
         asked = {name: getattr(self, name) for name in Request.model_fields}
@@ -177,6 +227,7 @@ class Plan(Request):
             schedule=self.schedule,
             opinions=protocol.opinions,
             h=None if self.h == "all" else self.h,
+            parts=self.mixture.parts,
         )
 
     def settings(
@@ -203,10 +254,11 @@ class Plan(Request):
         }
         if self.h != "all":
             new.options[settings.H] = bytes([self.h])
-        if self.parameters:
-            new.options[settings.PARAMETERS] = encoded(self.parameters)
-        if self.sensor:
-            steps = np.cumsum(self.sensor)[:-1] * noise.ONE
+        protocol = self.group_of(board).protocol
+        if protocol.parameters:
+            new.options[settings.PARAMETERS] = encoded(protocol.parameters)
+        if protocol.sensor:
+            steps = np.cumsum(protocol.sensor)[:-1] * noise.ONE
             new.options[settings.SENSOR] = steps.round().astype("<u2").tobytes()
         if schedule := self.schedule:
             new.protocol = settings.SF
@@ -220,6 +272,11 @@ def _implementation(
     named: Named, parameters: tuple[tuple[str, Any], ...], sensor: tuple[float, ...]
 ) -> Protocol:
     return set_up(named, parameters=dict(parameters), sensor=sensor or None)[0]
+
+
+@lru_cache(maxsize=64)
+def _beside(main: Protocol, named: Named, parameters: tuple[tuple[str, Any], ...]) -> Protocol:
+    return protocol_beside(main, named, dict(parameters))
 
 
 def seconds_needed(plan: Plan, start: Start, epoch: Epoch | None = None) -> float:

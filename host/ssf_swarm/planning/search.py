@@ -1,7 +1,7 @@
 """The planner: computes P for each board or link, then finds the least m that meets the target.
 
 A formula proposes m, and the reference checks the proposal on the trial as it will run. The
-forecast is the lower of their two chances.
+forecast is the lower of their two chances, or the reference's if a group's effect has no formula.
 """
 
 from dataclasses import replace
@@ -27,6 +27,12 @@ _WORSE = 0.1  # The search in one direction ends at an m whose chance is this fa
 _BOOSTING_SLACK = 0.05  # The share of the allowed failures that shorter boosting may add.
 
 
+_UNCHECKED_GROUPS = (
+    "the trial is too long to simulate, so the forecast takes every group but zealots to run the "
+    "main protocol."
+)
+
+
 class Planner(PlanningProblem):
     def plan(self, headroom: float = 1, most_m: int | None = None) -> Plan:
         request = self.request
@@ -47,7 +53,8 @@ class Planner(PlanningProblem):
         return plan.model_copy(update={"warnings": warnings + self._caveats(plan)})
 
     def _caveats(self, plan: Plan) -> list[str]:
-        return about_sampling(plan, self.request.h) + plan.implementation.caveats_on_boards()
+        of_files = [said for it in plan.mixture.protocols for said in it.caveats_on_boards()]
+        return plan.warnings + about_sampling(plan, self.request.h) + [*dict.fromkeys(of_files)]
 
     def _as_asked(self, attempt: Attempt) -> Attempt:
         withheld = self.request.artificial == "none"
@@ -100,8 +107,17 @@ class Planner(PlanningProblem):
         plan = self._unchecked(attempt, m)
         (p_weak, by_formula) = attempt.chances(m)
         channels = self.channels(attempt.mixing_s(attempt.seconds_for(m)))
-        chance = min(by_formula, simulated_chance(plan, channels))
-        return plan.model_copy(update={"p_weak": p_weak, "p_converged": chance})
+        simulated = simulated_chance(plan, channels)
+        has_formula = plan.mixture.has_formula
+        if simulated is None:
+            chance = by_formula
+            warnings = [] if has_formula else [_UNCHECKED_GROUPS]
+        else:
+            chance = min(by_formula, simulated) if has_formula else simulated
+            warnings = []
+        return plan.model_copy(
+            update={"p_weak": p_weak, "p_converged": chance, "warnings": warnings}
+        )
 
     def _unchecked(self, attempt: Attempt, m: int) -> Plan:
         request = self.request

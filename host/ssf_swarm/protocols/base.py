@@ -5,8 +5,7 @@ the symbols n, h, m, N, P and δ′.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
@@ -15,15 +14,15 @@ from numpy.typing import NDArray
 
 from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
-from ssf_swarm.reference import asynchronous, counting, fast, plain
+from ssf_swarm.reference import asynchronous, counting, fast
 from ssf_swarm.reference.history import Goal
 from ssf_swarm.reference.measured import MeasuredSwarm, Schedule, Setting
-from ssf_swarm.reference.model import Agents, Ints, Model, Run, Trajectory
+from ssf_swarm.reference.model import Agents, Ints, Model, Run
 from ssf_swarm.reference.outlook import Forecast, Outlook
-from ssf_swarm.reference.starts import InitialState, initial_state
+from ssf_swarm.reference.starts import InitialState
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import round_bounds
-from ssf_swarm.theory.problem import Sources, Start, part_filled
+from ssf_swarm.theory.problem import Committed, Sources, Start, part_filled
 
 SecondsFor = Callable[[float], float]
 """Maps a number of samples to the seconds in which the slowest board almost surely gets them."""
@@ -58,6 +57,8 @@ class Protocol:
     weak_sources = False
     """Whether sources are included in the share of weak opinions that are correct."""
     has_planner = False
+    cost = 1
+    """The time and memory of one agent, relative to an agent held in numpy arrays."""
     theorem: str | None = None
     """The key in `round_bounds` of the paper's bound on its time."""
     source: str | None = None
@@ -123,7 +124,7 @@ class Protocol:
         return m
 
     def chances(
-        self, n: int, sources: Sources, delta: float, samples: int, h: int
+        self, n: int, committed: Committed, delta: float, samples: int, h: int
     ) -> tuple[float, float]:
         """The probabilities that one weak opinion is correct, and that all n opinions are."""
         raise InputError(
@@ -157,8 +158,6 @@ class Protocol:
 
     def caveats(self, model: Model, engine: Engine) -> list[str]:
         """How the engine departs from the model, if it does."""
-        if self._dynamics_to_run(model, engine) and model.n > asynchronous.EXACT_UP_TO:
-            return [asynchronous.LEAPING]
         return [fast.OUT_OF_STEP] if engine == "fast" and part_filled(model.start) else []
 
     def caveats_on_boards(self) -> list[str]:
@@ -173,8 +172,8 @@ class Protocol:
         """Every agent of every trial, in the given state, for the engines of `reference`."""
         raise NotImplementedError(f"{self.title} brings engines of its own")
 
-    def chain(self, model: Model) -> counting.Step | None:
-        """One aligned window as a Markov step on the numbers of agents that hold 1.
+    def chain(self, model: Model) -> counting.NewChain | None:
+        """Aligned windows as a Markov chain on the numbers of agents in each state.
 
         None if those numbers do not determine the next window, so each agent must be simulated.
         """
@@ -184,30 +183,9 @@ class Protocol:
         """One agent's update as a Markov step, or None if an agent has more than a few states."""
         return None
 
-    def _dynamics_to_run(self, model: Model, engine: Engine) -> asynchronous.Dynamics | None:
-        return self.dynamics(model) if model.asynchronous and engine == "fast" else None
-
-    def engine(self, model: Model, engine: Engine) -> Run:
-        """The quickest way to run the model that `engine` allows."""
-        if dynamics := self._dynamics_to_run(model, engine):
-            return Run(partial(asynchronous.on_counts, model, dynamics), agent_windows=0)
-        if engine == "fast" and model.runs_on_counts and (step := self.chain(model)):
-            return Run(lambda trials, rng: counting.run(model, step, trials, rng), agent_windows=0)
-
-        def by_agent(trials: int, rng: np.random.Generator) -> Trajectory:
-            shape = (trials, model.n)
-            state = initial_state(
-                model.start, model.correct, model.m, shape, rng, self.symbols, self.opinions
-            )
-            run = plain.run if engine == "plain" else fast.run
-            agents = self.agents(state, rng)
-            if model.asynchronous:
-                trace = asynchronous.by_agent(model, agents, rng)
-            else:
-                trace = run(model, agents, state.memory, rng)
-            return replace(trace, logged=agents.logged())
-
-        return Run(by_agent, model.windows)
+    def own_engine(self, model: Model, engine: Engine) -> Run | None:
+        """For a protocol that the engines of `reference` cannot run."""
+        return None
 
     # The methods below serve trials on boards, and their simulation on the measured channel.
 

@@ -3,7 +3,6 @@
 import copy
 import hashlib
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +14,7 @@ from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.reference.epochs import Epoch
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
-from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model, Run
+from ssf_swarm.reference.model import TICKS_PER_WINDOW, Agents, Bits, Ints, Model
 from ssf_swarm.reference.starts import InitialState
 from ssf_swarm.theory.noise import Floats
 
@@ -24,9 +23,6 @@ from .user.checking import check
 from .user.parameters import checked
 from .user.program import Program, as_held
 from .user.source import MAX_BYTES, ProtocolSource
-
-# An agent that is a Python object is budgeted at this many agents held in numpy arrays.
-_COST = 20
 
 _UNSTEADY_DISPLAY = (
     "This file's display() may change between updates, so the fast engine is approximate: it calls "
@@ -39,6 +35,7 @@ class ProtocolFile(Protocol):
     """The constructor only parses the file. `check`, `program`, `agents` and `swarm` run it."""
 
     source: str
+    cost = 20  # Each agent is a Python object.
 
     def __init__(self, name: str, source: str, shown_as: str | None = None) -> None:
         self.name = name
@@ -112,9 +109,6 @@ class ProtocolFile(Protocol):
     def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
         return _FileAgents(self.program(rng), state, rng)
 
-    def engine(self, model: Model, engine: Engine) -> Run:
-        return replace(super().engine(model, engine), cost=_COST)
-
     def swarm(self, setting: Setting, trials: int, rng: np.random.Generator) -> MeasuredSwarm:
         return _FileSwarm(self.program(rng), setting, trials, rng)
 
@@ -165,7 +159,9 @@ class _FileAgents(Agents):
         self._program.update(self._some(due), counts.tolist())
         self._read_back(due)
 
-    def logged(self) -> Floats:
+    def logged(self) -> Floats | float:
+        if not self._program.source.logged:
+            return 0
         return np.sum(self._program.logged(self._all), axis=0, dtype=float)
 
     def _some(self, due: Ints) -> list[Any]:
@@ -186,6 +182,7 @@ class _FileSwarm(MeasuredSwarm):
     ) -> None:
         super().__init__(setting, trials, rng)
         self._program = program
+        self.has_weak = program.source.has_weak
         self._all = np.empty(self.opinion.shape, object)
         self._all.ravel()[:] = program.agents(
             self.opinion.ravel().tolist(), self.weak.ravel().tolist()
@@ -210,7 +207,7 @@ class _FileSwarm(MeasuredSwarm):
         agents = self._all[trial, board].tolist()
         self._program.update(agents, counts.tolist())
         self.opinion[trial, board] = self._program.read(agents, "opinion")
-        if count := len(self._program.source.logged):
+        if agents and (count := len(self._program.source.logged)):
             self.logged[trial, board, :count] = self._program.logged(agents)
         if self._program.source.has_weak:
             self.weak[trial, board] = self._program.read(agents, "weak")

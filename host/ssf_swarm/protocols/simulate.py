@@ -1,5 +1,6 @@
 """`simulate`: seeded trials of any protocol on the paper's model, with no boards."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,6 +23,7 @@ from ssf_swarm.theory.planner import MAX_M, MAX_N
 from ssf_swarm.theory.problem import Sources, check_choice, check_range
 
 from .base import Protocol
+from .groups import Group, Mixture
 from .predict import predict
 from .registry import Named, find
 from .task import TaskSettings
@@ -67,6 +69,19 @@ class SimulationSettings(TaskSettings):
         "synchronous", "All agents update together, or one at random at a time.", Stage.RUN
     )
 
+    def mixture(self) -> Mixture:
+        """The groups are the last agents, in order."""
+        self.check_room_for_groups(self.n)
+        rest = end = self.n - sum(group.size for group in self.groups.values())
+        groups = []
+        for name, protocol in self.group_protocols().items():
+            asked = self.groups[name]
+            if asked.boards is not None:
+                raise InputError(f"a simulation has no boards. Give [groups.{name}] a `count`.")
+            groups.append(Group.of(name, protocol, range(end, end + asked.size), asked.scored))
+            end += asked.size
+        return Mixture.of(self.implementation(), range(rest), groups)
+
     def without_effect(self) -> dict[str, str]:
         protocol = self.implementation()
         return {} if protocol.starts_alone else {"windows": f"{protocol.title} runs to its end"}
@@ -76,9 +91,9 @@ class SimulationSettings(TaskSettings):
 class Simulation:
     """The outcome of simulated trials.
 
-    `correct[trial, k]` is the share of agents whose opinion is correct after `rounds[k]` rounds,
-    and `weak` is the same for weak opinions. Once the sources flip, "correct" means their new
-    preference.
+    `correct[trial, k]` is the share of scored agents whose opinion is correct after `rounds[k]`
+    rounds, and `weak` is the same for weak opinions. Once the sources flip, "correct" means their
+    new preference, unless it was given.
     """
 
     m: int
@@ -169,6 +184,7 @@ def simulate(
     correct: int | None = None,
     progress: Progress = quietly,
     updates: Updates = "synchronous",
+    groups: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Simulation:
     """Run a protocol on the paper's model, under δ-uniform noise or any noise matrix.
 
@@ -181,6 +197,7 @@ def simulate(
     reading, or else the largest share.
 
     With asynchronous `updates`, n times in a window one agent takes m samples at once and updates.
+    `groups` has the tables of `[groups]` by name. Every share is of the scored agents.
     """
     arguments = dict(locals())
     del arguments["progress"]
@@ -192,17 +209,17 @@ def simulate(
 
 
 def run_simulation(settings: SimulationSettings, progress: Progress = quietly) -> Simulation:
-    chosen = settings.implementation()
     model = check_simulation(settings)
-    n = settings.n
+    mixture = settings.mixture()
+    chosen = mixture.main
+    n = model.scored
     trials = settings.trials
     engine = settings.engine
     if chosen.settle_m(settings.m) is None:
-        planned = predict(n, model.delta_prime, model.sources, protocol=chosen, h=model.h)
-        model = replace(model, m=planned.m)
-        _check_work(chosen, model, trials, engine)
+        model = replace(model, m=_planned_m(chosen, model))
+        _check_work(mixture, model, trials, engine)
     ticks = chosen.ticks(model)
-    run = chosen.engine(model, engine)
+    run = mixture.engine(model, engine)
     flipped = np.array([model.flipped(round_) for round_ in ticks])
     right = np.where(flipped & (model.to_reach is None), 1 - model.correct, model.correct)
     opinions = [*range(chosen.opinions), UNDECIDED]
@@ -224,27 +241,40 @@ def run_simulation(settings: SimulationSettings, progress: Progress = quietly) -
         logged += trace.logged
     progress("simulating", trials, trials)
 
+    logging = sum(
+        len(it.part.members) for it in mixture.groups if it.part.scored and it.protocol.logged
+    )
     return Simulation(
         m=model.m,
         delta_prime=None if settings.artificial == "none" else model.delta_prime,
         engine=engine,
-        approximation=" ".join(chosen.caveats(model, engine)) or None,
+        approximation=" ".join(mixture.caveats(model, engine)) or None,
         rounds=ticks,
         correct=shares[0],
         weak=shares[1] if chosen.has_weak else None,
         since=int(flipped.argmax()),
         advice=chosen.advice(model),
         opinion_shares=tuple((totals / n / trials).tolist()),
-        logged=dict(zip(chosen.logged, (logged / n / trials).tolist(), strict=True)),
+        logged=dict(zip(chosen.logged, (logged / max(1, logging) / trials).tolist(), strict=True)),
         updates=settings.updates,
     )
+
+
+def _planned_m(protocol: Protocol, model: Model) -> int:
+    """It allows for zealots, and takes any other group to run the main protocol."""
+    zealots = Counter[int]()
+    for part in model.groups:
+        if part.symbol is not None:
+            zealots[part.symbol] += len(part.members)
+    asked: dict[str, Any] = {"h": model.h, "correct": model.to_reach, "zealots": zealots}
+    return predict(model.n, model.delta_prime, model.sources, protocol=protocol, **asked).m
 
 
 def check_simulation(settings: SimulationSettings) -> Model:
     """Refuse settings that do not go together, and return the model. An unplanned m is 1."""
     protocol = settings.implementation()
     sources = settings.counted_sources()
-    protocol.check(settings.m)
+    settings.check_protocols(settings.m)
     m = protocol.settle_m(settings.m)
     if protocol.reads_sensor and not protocol.sensor:
         raise InputError(
@@ -255,6 +285,7 @@ def check_simulation(settings: SimulationSettings) -> Model:
     to_reach = settings.opinion_to_reach()
     reduction = reduction_for(protocol, settings.delta, settings.noise, settings.artificial)
     sources.check(settings.n)
+    mixture = settings.mixture()
     model = Model(
         n=settings.n,
         h=settings.h,
@@ -268,9 +299,10 @@ def check_simulation(settings: SimulationSettings) -> Model:
         flip_at=settings.flip_at,
         to_reach=to_reach,
         asynchronous=settings.updates == "asynchronous",
+        groups=mixture.parts[1:],
     )
     protocol.check_model(model)
-    _check_work(protocol, model, settings.trials, settings.engine)
+    _check_work(mixture, model, settings.trials, settings.engine)
     return model
 
 
@@ -303,10 +335,10 @@ def _trials_at_once(model: Model, engine: Engine, run: Run, ticks: int) -> int:
     return max(1, _BATCH // (run.cost * model.n * (model.h if engine == "plain" else 1)))
 
 
-def _check_work(protocol: Protocol, model: Model, trials: int, engine: Engine) -> None:
+def _check_work(mixture: Mixture, model: Model, trials: int, engine: Engine) -> None:
     check_range("m × windows", model.m * model.windows, 1, 100 * MAX_M)
-    ticks = protocol.ticks(model)
-    run = protocol.engine(model, engine)
+    ticks = mixture.main.ticks(model)
+    run = mixture.engine(model, engine)
     limits = [("trials × recorded steps", trials * len(ticks), MAX_TRACE)]
     if run.agent_windows:
         updates = trials * model.n * run.agent_windows

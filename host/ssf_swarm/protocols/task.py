@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self, get_args
 
 from ssf_swarm.choices import Artificial, NamedStart, Start
@@ -14,6 +15,7 @@ from ssf_swarm.theory.problem import Sources, check_choice
 
 from .base import Protocol
 from .file import ProtocolFile
+from .groups import GroupName, GroupSettings, protocol_beside
 from .registry import Named, find, is_path, names
 from .user.source import read_source
 
@@ -22,7 +24,9 @@ MAX_READINGS = 8  # Each reading's chance takes room in a board's settings.
 _ROUNDING = 1e-6
 
 
-PROTOCOL_FILE = FileKind(lambda path: InputFile.of_code(path, read_source(path)), is_path)
+PROTOCOL_FILE = FileKind(
+    lambda path: InputFile.of_code(path, read_source(path)), is_path, is_code=True
+)
 
 
 class TaskSettings(Configuration):
@@ -52,6 +56,15 @@ class TaskSettings(Configuration):
         unset="the one that the sources, the sensor or the start favour",
     )
 
+    groups: dict[GroupName, GroupSettings] = setting(
+        {},
+        "Robots with a protocol or parameters of their own, as NAME.count=2.",
+        Stage.PLAN,
+        flag="--group",
+        file=PROTOCOL_FILE,
+        file_key="protocol",
+    )
+
     @classmethod
     def from_arguments(cls, protocol: Named | Protocol, **arguments: Any) -> Self:
         """From the arguments of `plan` or `simulate`, which take a protocol in more forms."""
@@ -66,10 +79,47 @@ class TaskSettings(Configuration):
         return cls(protocol=path, **given).with_files({"protocol": file})
 
     def implementation(self) -> Protocol:
-        """The protocol, with its parameters and sensor."""
-        file = self.file("protocol")
-        named = self.protocol if file is None else ProtocolFile.at(file.path, str(file.text))
+        """The main protocol, with its parameters and sensor."""
+        named = self._named("protocol", self.protocol)
         return set_up(named, self.start, self.parameters, self.sensor)[0]
+
+    def group_protocols(self) -> dict[str, Protocol]:
+        main = self.implementation()
+        found = {}
+        for name, group in self.groups.items():
+            named = self._named("protocol", main.name)
+            parameters = self.parameters | group.parameters
+            if group.protocol is not None:
+                named = self._named(f"groups.{name}.protocol", group.protocol)
+                parameters = group.parameters
+            with about_group(name):
+                found[name] = protocol_beside(main, named, parameters)
+                if group.scored and not main.starts_alone:
+                    raise InputError(f"under {main.title}, zealots cannot be scored.")
+        return found
+
+    def check_protocols(self, m: int | None) -> None:
+        """Refuse a protocol that cannot run with this m. This runs the user's files."""
+        main = self.implementation()
+        main.check(m := main.settle_m(m))
+        for name, protocol in self.group_protocols().items():
+            with about_group(name):
+                protocol.check(protocol.settle_m(m))
+
+    def check_room_for_groups(self, n: int) -> None:
+        grouped = sum(group.size for group in self.groups.values())
+        sources = self.counted_sources().total
+        if grouped and grouped + max(1, sources) > n:
+            others = f"{sources} sources" if sources else "one robot that runs the main protocol"
+            raise InputError(
+                f"the groups have {grouped} robots. With {others}, that is more than the "
+                f"{n} of the "
+                "swarm. Make the groups smaller."
+            )
+
+    def _named(self, key: str, name: str) -> Named | Protocol:
+        file = self.file(key)
+        return name if file is None else ProtocolFile.at(file.path, str(file.text))
 
     def counted_sources(self) -> Sources:
         return Sources(self.s1, self.s0)
@@ -78,6 +128,14 @@ class TaskSettings(Configuration):
         """The correct opinion, or None for the sources' plurality."""
         protocol = self.implementation()
         return opinion_to_reach(protocol, self.counted_sources(), self.start, self.correct)
+
+
+@contextmanager
+def about_group(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"in [groups.{name}]: {error}") from error
 
 
 def set_up(
@@ -114,15 +172,20 @@ def opinion_to_reach(
     protocol: Protocol, sources: Sources, start: Start, correct: int | None
 ) -> int | None:
     """The correct opinion, or None for the sources' plurality, which disturbances may change."""
-    if protocol.has_planner and (correct not in (None, sources.correct) or not sources.total):
+    if correct is None and sources.total and not sources.bias:
         raise InputError(
-            f"{protocol.title} spreads its sources' plurality, so it needs a source, and no other "
-            "--correct. Give --s1, or try --protocol undecided."
+            f"the sources are tied at {sources.ones} each, so no opinion is correct. "
+            "Make --s1 and --s0 differ, or give --correct."
+        )
+    if protocol.has_planner and correct is None and not sources.total:
+        raise InputError(
+            f"{protocol.title} spreads its sources' plurality, so it needs a source. Give --s1, or "
+            "try --protocol undecided."
         )
     if correct is not None and not (type(correct) is int and 0 <= correct < protocol.opinions):
         raise InputError(f"--correct must be from 0 to {protocol.opinions - 1}, not {correct}.")
-    if protocol.has_planner or correct is not None or sources.total:
-        return None if protocol.has_planner else correct
+    if correct is not None or sources.total:
+        return correct
     shares = protocol.sensor or (() if isinstance(start, str) else start)
     leaders = [at for at, share in enumerate(shares) if share == max(shares)]
     if len(leaders) != 1 or leaders[0] >= protocol.opinions:

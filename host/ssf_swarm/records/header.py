@@ -7,6 +7,7 @@ from pydantic import Field, field_validator
 
 from ssf_swarm.choices import Replan, Start
 from ssf_swarm.config.files import InputFile
+from ssf_swarm.config.loader import dotted
 from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import Stored, read_json, validated
 from ssf_swarm.planning.plan import Plan
@@ -48,9 +49,17 @@ class Header(Origin):
         """`files`, with the text of those that are code. This serves records before 0.3.0 too."""
         named = self.experiment or {}
         files = {name: it.model_copy(update={"text": None}) for name, it in self.files.items()}
-        for name, text in (("protocol", self.plan.protocol_source), ("hook", self.hook)):
+        paths = dotted(named)
+        code = {"protocol": self.plan.protocol_source, "hook": self.hook}
+        for group in self.plan.groups:
+            if (
+                group.protocol_source != self.plan.protocol_source
+                or f"groups.{group.name}.protocol" in paths
+            ):
+                code[f"groups.{group.name}.protocol"] = group.protocol_source
+        for name, text in code.items():
             if text is not None:
-                files[name] = InputFile.of_code(str(named.get(name, "")), text)
+                files[name] = InputFile.of_code(str(paths.get(name, "")), text)
         scene = named.get("scene")
         path = named.get("trace") or (scene.get("trace") if isinstance(scene, dict) else None)
         if path and self.trace and "trace" not in files:

@@ -163,6 +163,7 @@ class _RecordBuilder:
             plan.implementation.goal,
             durations_s,
             plan.epochs,
+            plan.scored,
         )
         return Record(
             header,
@@ -215,7 +216,15 @@ class _RecordBuilder:
         self._ending = None
 
     def _plan(self, entry: journal.PlanEntry) -> None:
-        same = ("boards", "protocol", "protocol_source", "preferences", "disturbances", "h")
+        same = (
+            "boards",
+            "protocol",
+            "protocol_source",
+            "preferences",
+            "disturbances",
+            "h",
+            "groups",
+        )
         _require(all(getattr(entry.plan, name) == getattr(self._plans[0], name) for name in same))
         _require(entry.number == len(self._plans))
         self._plans.append(entry.plan)

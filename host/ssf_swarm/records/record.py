@@ -193,7 +193,10 @@ class Record:
         }
         raised = {board: {"last_exception": text} for board, text in self.exceptions.items()}
         return [
-            board | failed.get(id := str(board.get("id")), {}) | raised.get(id, {})
+            {"group": None}
+            | board
+            | failed.get(id := str(board.get("id")), {})
+            | raised.get(id, {})
             for board in self.header.boards
         ]
 
@@ -219,6 +222,11 @@ class Record:
             "opinion_correct": self.opinion_correct,
             "opinion_shares": self.opinion_shares,
             "parameters": plan.parameters,
+            "groups": {
+                it.name: it.model_dump(include={"protocol", "parameters", "scored"})
+                | {"boards": [plan.boards[at] for at in it.boards]}
+                for it in plan.groups
+            },
             "disturbances": self.disturbances(),
             "update_gap_s": self.update_gap_s,
             "time_s": self.times and self.times.model_dump(),

@@ -5,6 +5,7 @@ That agent and its samples are drawn from all n, so it may sample itself. All tr
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ssf_swarm.theory.noise import Floats
 
 from .model import Agents, Ints, Model, Trajectory
 from .plain import counted
-from .starts import UNDECIDED, exact_counts
+from .starts import UNDECIDED, Part, exact_counts
 
 EXACT_UP_TO = 2000
 """With more agents than this, the engine of counts leaps over many steps at once."""
@@ -41,7 +42,7 @@ class Dynamics:
 
 def by_agent(model: Model, agents: Agents, rng: np.random.Generator) -> Trajectory:
     """Follow every agent and message."""
-    trials, n = agents.opinion.shape
+    trials, n = agents.shape
     first = np.arange(trials) * n
     trace = Trajectory.empty(trials, model.windows + 1)
     agents.record(trace, 0)
@@ -56,14 +57,14 @@ def by_agent(model: Model, agents: Agents, rng: np.random.Generator) -> Trajecto
 
 
 def on_counts(
-    model: Model, dynamics: Dynamics, trials: int, rng: np.random.Generator
+    model: Model, dynamics: Sequence[Dynamics], trials: int, rng: np.random.Generator
 ) -> Trajectory:
-    """Follow only the number of agents in each state."""
-    chain = _Chain(model, dynamics, trials, rng)
+    """Follow only the number of agents in each state. Each part has its own `dynamics`."""
+    chain = _Population(model, dynamics, trials, rng)
     trace = Trajectory.empty(trials, model.windows + 1)
     chain.record(trace, 0)
     for window in range(model.windows):
-        chain.prefer(model.prefer_one(window * model.window))
+        chain.begin_window(window)
         if model.n <= EXACT_UP_TO:
             for _ in range(model.n):
                 chain.step()
@@ -74,32 +75,42 @@ def on_counts(
     return trace
 
 
-class _Chain:
-    """`held[state, trial]` agents are in each state. Sources have their own copy of the states."""
+class _Population:
+    """`held[state, trial]` agents are in each state.
+
+    Each part has a block of states, and the sources have a block of their own.
+    """
 
     def __init__(
-        self, model: Model, dynamics: Dynamics, trials: int, rng: np.random.Generator
+        self, model: Model, dynamics: Sequence[Dynamics], trials: int, rng: np.random.Generator
     ) -> None:
         self._model = model
-        self._dynamics = dynamics
         self._rng = rng
-        self._copies = 2 if model.sources.total else 1
-        states = len(dynamics.opinion)
-        start = _start(model, dynamics, trials, rng)[: self._copies]
-        self._held: Floats = np.ascontiguousarray(np.concatenate(start, axis=1).T, float)
-        changes = [np.add(dynamics.changes, copy * states) for copy in range(self._copies)]
-        self._leaves, self._enters = np.concatenate(changes).T
-        moved = np.eye(len(self._held))
+        self._blocks: list[Dynamics] = []
+        held = []
+        changes = []
+        states: list[tuple[int, int, int, bool]] = []
+        for own, part in zip(dynamics, model.parts, strict=True):
+            for are_sources, counts in enumerate(_start(model, part, own, trials, rng)):
+                if counts.any():
+                    self._blocks.append(own)
+                    held.append(counts.T)
+                    changes += [np.add(change, len(states)) for change in own.changes]
+                    symbols = [-1] * len(own.symbol) if are_sources else own.symbol
+                    states += zip(own.opinion, own.weak, symbols, repeat(part.scored))
+        self._held: Floats = np.concatenate(held).astype(float, order="C")
+        self._opinion, self._weak, symbol, self._scored = np.transpose(states)
+        self._displays = (np.arange(len(model.N))[:, None] == symbol).astype(float)
+        self._leaves, self._enters = np.transpose(changes)
+        moved = np.eye(len(states))
         # A last column for the step that changes nothing.
         self._effect = np.pad(moved[:, self._enters] - moved[:, self._leaves], [(0, 0), (0, 1)])
-        self._sums = np.tri(len(self._leaves))
-        self._displays = np.zeros((len(model.N), len(self._held)))
-        self._displays[dynamics.symbol, np.arange(states)] = 1
-        self._by_sources = np.zeros((len(model.N), 1))
+        self._sums = np.tri(len(changes))
 
-    def prefer(self, ones: int) -> None:
-        first = self._dynamics.source_symbol
-        self._by_sources[first : first + 2, 0] = self._model.sources.total - ones, ones
+    def begin_window(self, window: int) -> None:
+        first = self._blocks[0].source_symbol
+        shown = self._model.displayed_by_sources(window * self._model.window, first)
+        self._by_sources = shown[:, None].astype(float)
 
     def step(self) -> None:
         drawn = self._rng.random(self._held.shape[1]) * self._model.n
@@ -120,34 +131,34 @@ class _Chain:
             self._held[enters] += moving
 
     def record(self, trace: Trajectory, tick: int) -> None:
-        dynamics = self._dynamics
-        held = self._held.reshape(self._copies, len(dynamics.opinion), -1).sum(axis=0)
-        for opinion in set(dynamics.opinion):
-            trace.note(opinion, tick, np.equal(dynamics.opinion, opinion) @ held)
-        trace.weak[:, tick] = dynamics.weak @ held
+        held = self._held.astype(np.int64) * self._scored[:, None]
+        for opinion in set(self._opinion.tolist()):
+            trace.note(opinion, tick, held[self._opinion == opinion].sum(axis=0))
+        trace.weak[:, tick] = self._weak @ held
 
     def _rates(self, held: Floats) -> Floats:
         """n times the probability of each change in one step, by trial."""
-        chances = self._dynamics.chances(self._displays @ held + self._by_sources)
-        return held.take(self._leaves, axis=0) * np.concatenate([chances] * self._copies)
+        shown = self._displays @ held + self._by_sources
+        chances = np.concatenate([block.chances(shown) for block in self._blocks])
+        return held.take(self._leaves, axis=0) * chances
 
 
 def _start(
-    model: Model, dynamics: Dynamics, trials: int, rng: np.random.Generator
-) -> tuple[Ints, Ints]:
+    model: Model, part: Part, dynamics: Dynamics, trials: int, rng: np.random.Generator
+) -> tuple[Ints, ...]:
     """The numbers of non-sources and of sources by trial and state, like `initial_state`."""
+    (sources,), (others,) = model.sizes(part)
+    if part.opinion is not None:
+        return (np.full((trials, 1), others),)
     opinion = np.array(dynamics.opinion)
     agreeing = dynamics.weak == opinion & 1
-    sources = model.sources.total
     if not isinstance(model.start, str):
-        counts = exact_counts(model.start, model.n)[opinion] * agreeing
+        counts = exact_counts(model.start, len(part.members))[opinion] * agreeing
         # numpy draws from fewer than 10⁹ items.
-        pool = counts - (np.arange(len(counts)) == counts.argmax()) * (model.n >= 10**9)
-        drawn = rng.multivariate_hypergeometric(pool, sources, trials)
+        pool = counts - (np.arange(len(counts)) == counts.argmax()) * (counts.sum() >= 10**9)
+        drawn = rng.multivariate_hypergeometric(pool, min(sources, pool.sum()), trials)
         return counts - drawn, drawn
     wrong = agreeing & (opinion == (model.correct == 0))
     possible = opinion != UNDECIDED if model.start == "clean" else wrong
     chances = possible / possible.sum()
-    return rng.multinomial(model.n - sources, chances, trials), rng.multinomial(
-        sources, chances, trials
-    )
+    return rng.multinomial(others, chances, trials), rng.multinomial(sources, chances, trials)

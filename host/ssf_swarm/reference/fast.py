@@ -20,7 +20,7 @@ _CHUNK = 1 << 15  # Agents updated at once: few enough that their counts stay in
 
 
 def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
-    (trials, n) = agents.opinion.shape
+    (trials, n) = agents.shape
     d = agents.symbols
     ticks = model.ticks()
     per_window = model.ticks_per_window

@@ -69,6 +69,13 @@ class History:
     """The length of each trial, or None if all last `duration_s`."""
     conditions: tuple[Epoch, ...] = ()
     """In each epoch, the boards' preferences and which are on the air."""
+    scored: NDArray[np.bool_] | bool = True
+    """By board, whether it counts in shares and in convergence."""
+
+    @cached_property
+    def judged(self) -> NDArray[np.bool_]:
+        """By trial and board, whether it was present and is scored."""
+        return self.present & self.scored
 
     @property
     def course(self) -> tuple[Epoch, ...]:
@@ -121,7 +128,15 @@ class History:
             goal = Goal(None, self.goal.last_share)
             found.append(
                 History(
-                    self.protocol, epoch.correct, longest_s, events, first, present, goal, ends_s
+                    self.protocol,
+                    epoch.correct,
+                    longest_s,
+                    events,
+                    first,
+                    present,
+                    goal,
+                    ends_s,
+                    scored=self.scored,
                 )
             )
         return found
@@ -162,7 +177,7 @@ class History:
         np.maximum.at(settled, self.cell[turned], self.events["time_s"][turned])
         ends_right = starts_right + self.total(turns) == 1
         by_board = np.where(ends_right, settled.reshape(self.present.shape), np.inf)
-        return np.asarray(np.where(self.present, by_board, 0).max(axis=1, initial=0))
+        return np.asarray(np.where(self.judged, by_board, 0).max(axis=1, initial=0))
 
     @cached_property
     def converged(self) -> NDArray[np.bool_]:
@@ -170,14 +185,14 @@ class History:
         last = self.epochs[-1]
         goal = self.goal
         events = self.events
-        updated = (self.total(np.ones(len(events))) > 0) | ~last.present
-        good = np.isfinite(last.seconds) & updated.all(axis=1) & last.present.any(axis=1)
+        updated = (self.total(np.ones(len(events))) > 0) | ~last.judged
+        good = np.isfinite(last.seconds) & updated.all(axis=1) & last.judged.any(axis=1)
         if goal.last_share:
             good &= last.seconds <= (1 - goal.last_share) * last.ends_s
         if last.goal.from_window:
             wrong = (events["opinion"] != self.correct) | events["wavered"]
             lapse = (events["window"] >= goal.from_window) & wrong
-            good &= self.total(lapse).sum(axis=1) == 0
+            good &= (self.total(lapse) * self.scored).sum(axis=1) == 0
         return np.asarray(good)
 
     @property
@@ -187,7 +202,7 @@ class History:
 
     def opinion_shares(self, opinions: int) -> list[float]:
         """The mean share of each opinion at the end, and last of "undecided". Empty if no trial."""
-        present = self.epochs[-1].present
+        present = self.epochs[-1].judged
         counted = present.any(axis=1)
         if not counted.any():
             return []
@@ -200,7 +215,7 @@ class History:
         """By trial and disturbance, the seconds until all were correct for good, or infinity."""
         begins_s = [epoch.from_s for epoch in self.conditions]
         parts = [self.epochs[begins_s.index(at_s, 1)] for at_s in moments_s]
-        columns = [np.where(part.present.any(axis=1), part.seconds, np.inf) for part in parts]
+        columns = [np.where(part.judged.any(axis=1), part.seconds, np.inf) for part in parts]
         return np.array(columns).reshape(len(parts), self.trials).T
 
     def last(self, name: str) -> NDArray[Any]:
@@ -214,7 +229,7 @@ class History:
         return held.reshape(*self.present.shape, *field.shape[1:])
 
     def share_correct(self, times_s: Floats, of: Held = "opinion") -> Floats:
-        """The share of boards whose opinion, or weak opinion, is correct, by trial and time."""
+        """The share of scored boards whose opinion, or weak one, is correct, by trial and time."""
         if len(self.conditions) > 1:
             shares = np.zeros((self.trials, len(times_s)))
             for epoch, part in zip(self.conditions, self.epochs, strict=True):
@@ -223,12 +238,10 @@ class History:
             return shares
         steps = np.zeros((self.trials, len(times_s) + 1))
         starts_right, turns = self._turns(of)
-        steps[:, 0] = (starts_right & self.present).sum(axis=1)
+        steps[:, 0] = (starts_right & self.judged).sum(axis=1)
         when = np.searchsorted(times_s, self.events["time_s"])
-        np.add.at(steps, (self.events["trial"], when), turns * self.present.flat[self.cell])
-        return np.asarray(
-            steps.cumsum(axis=1)[:, :-1] / np.maximum(1, self.present.sum(1))[:, None]
-        )
+        np.add.at(steps, (self.events["trial"], when), turns * self.judged.flat[self.cell])
+        return np.asarray(steps.cumsum(axis=1)[:, :-1] / np.maximum(1, self.judged.sum(1))[:, None])
 
 
 def in_order(events: NDArray[np.void]) -> NDArray[np.void]:

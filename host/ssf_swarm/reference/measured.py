@@ -9,6 +9,7 @@ before it sends. Boards thus update in turn, and see each other's updates after 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ from ssf_swarm.theory.problem import Start
 
 from .epochs import Epoch
 from .history import EVENT, OVERWRITTEN, Goal
-from .starts import initial_state
+from .starts import Part, initial_state
 
 Places = NDArray[Any]
 """An index array of trials or of boards. `trial[k]` and `board[k]` together select one board."""
@@ -58,6 +59,7 @@ class Setting:
     opinions: int = 2
     h: int | None = None
     """The samples that a board draws at the end of each frame. None counts all at once."""
+    parts: tuple[Part, ...] = ()
 
     @property
     def correct(self) -> int:
@@ -74,13 +76,17 @@ class MeasuredSwarm(ABC):
     `memory[trial, s, board]` is cumulative: it counts the window's samples of symbol s or lower.
     """
 
+    has_weak = False
+
     def __init__(self, setting: Setting, trials: int, rng: np.random.Generator) -> None:
         self.setting = setting
         self.rng = rng
         shape = (trials, setting.boards)
+        alphabet = (setting.symbols, setting.opinions)
         state = initial_state(
-            setting.start, setting.correct, setting.m, shape, rng, setting.symbols, setting.opinions
+            setting.start, setting.correct, setting.m, shape, rng, *alphabet, setting.parts
         )
+        self._groups: list[tuple[NDArray[np.bool_], MeasuredSwarm]] = []
         self.weak = state.weak
         self.opinion = state.opinion
         self.memory = np.zeros((trials, 4, setting.boards), np.int32)
@@ -103,11 +109,46 @@ class MeasuredSwarm(ABC):
     def update(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
         """End these boards' windows, with a row of counts for each."""
 
+    def add_group(self, part: Part, swarm: "MeasuredSwarm") -> None:
+        """Let another protocol's swarm display and update for these boards. This one counts."""
+        members = np.isin(np.arange(self.setting.boards), part.members)
+        self._groups.append((members, swarm))
+        self.opinion[:, members] = swarm.opinion[:, members]
+        self.weak[:, members] = swarm.weak[:, members]
+
+    def symbols_of(self, trial: Places, board: Places) -> NDArray[Any]:
+        """As `display`, by each board's own protocol."""
+        symbols = np.empty(len(board), np.int8)
+        for own, swarm in self._by_protocol(board):
+            symbols[own] = swarm.display(trial[own], board[own])
+        return symbols
+
+    def end_windows(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:
+        """As `update`, by each board's own protocol."""
+        for own, swarm in self._by_protocol(board):
+            at = (trial[own], board[own])
+            swarm.update(*at, counts[own])
+            if swarm is not self:
+                self.opinion[at] = swarm.opinion[at]
+                self.weak[at] = swarm.weak[at] if swarm.has_weak else swarm.opinion[at] & 1
+                self.logged[at] = swarm.logged[at]
+
+    def _by_protocol(self, board: Places) -> Iterator[tuple[Any, "MeasuredSwarm"]]:
+        """Each swarm, after the index of those among `board` that it runs."""
+        rest: Any = slice(None)
+        for members, swarm in self._groups:
+            swarm.now_s = self.now_s
+            rest = ~members[board] if isinstance(rest, slice) else rest & ~members[board]
+            yield members[board], swarm
+        yield rest, self
+
     def tick(self, now_s: float) -> None:
         self.now_s = now_s
 
     def enter(self, epoch: Epoch) -> None:
         self.flush()
+        for _, swarm in self._groups:
+            swarm.enter(epoch)
         self.preference[:] = [-1 if prefers is None else prefers for prefers in epoch.preferences]
         if boards := list(epoch.corrupted):
             setting = self.setting
@@ -161,7 +202,7 @@ class MeasuredSwarm(ABC):
         if len(trial):
             counts = np.zeros((len(trial), 4), np.int64)
             counts[:, :d] = np.diff(self.memory[trial, :d, board], prepend=0)
-            self.update(trial, board, counts[:, :d])
+            self.end_windows(trial, board, counts[:, :d])
             self.report(trial, board, counts)
 
     def report(self, trial: Places, board: Places, counts: NDArray[Any]) -> None:

@@ -20,6 +20,7 @@ from ssf_swarm.theory.problem import part_filled as part_filled
 
 from .starts import Bits as Bits
 from .starts import Ints as Ints
+from .starts import Part
 from .starts import initial_state as initial_state
 
 TICKS_PER_WINDOW = 64
@@ -50,6 +51,8 @@ class Model:
     to_reach: int | None = None
     """The correct opinion. None means the one that most sources prefer."""
     asynchronous: bool = False
+    groups: tuple[Part, ...] = ()
+    """The last agents, which have protocols of their own. None of them is a source."""
 
     @property
     def correct(self) -> int:
@@ -72,9 +75,25 @@ class Model:
         return self.m if self.asynchronous else self.window * self.h
 
     @property
-    def groups(self) -> Ints:
-        """The numbers of sources and of other agents, as a column."""
-        return np.array([[self.sources.total], [self.n - self.sources.total]])
+    def parts(self) -> tuple[Part, ...]:
+        """The agents that are in no group, and then each group."""
+        return Part(range(self.n - sum(len(it.members) for it in self.groups))), *self.groups
+
+    @property
+    def scored(self) -> int:
+        return sum(len(part.members) for part in self.parts if part.scored)
+
+    def sizes(self, part: Part) -> Ints:
+        """The numbers of sources and of other agents in a part, as a column."""
+        sources = self.sources.total if part.members[0] == 0 else 0
+        return np.array([[sources], [len(part.members) - sources]])
+
+    def displayed_by_sources(self, round_: int, first_symbol: int) -> Ints:
+        """How many sources display each symbol, if those that prefer 0 display `first_symbol`."""
+        ones = self.prefer_one(round_)
+        shown = np.zeros(len(self.N), np.int64)
+        shown[first_symbol : first_symbol + 2] = self.sources.total - ones, ones
+        return shown
 
     @property
     def ticks_per_window(self) -> int:
@@ -107,7 +126,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Trajectory:
-    """How many agents hold 1, by trial and tick. Ignore `weak` if the protocol has none."""
+    """How many scored agents hold 1, by trial and tick. Ignore `weak` if the protocol has none."""
 
     opinions: Ints
     weak: Ints
@@ -122,10 +141,11 @@ class Trajectory:
         return cls(opinions, weak)
 
     def note(self, opinion: int, tick: int, counts: Ints) -> None:
+        """Add agents that hold this opinion."""
         if opinion > 1 and opinion not in self.beyond:
             self.beyond[opinion] = np.zeros_like(self.opinions)
         if opinion:
-            self.beyond.get(opinion, self.opinions)[:, tick] = counts
+            self.beyond.get(opinion, self.opinions)[:, tick] += counts
 
     def holding(self, opinion: int, n: int) -> Ints:
         if opinion == 0:
@@ -152,6 +172,10 @@ class Agents(ABC):
     weak: Bits | None
     symbols: int
     rng: np.random.Generator
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.opinion.shape
 
     @abstractmethod
     def display(self, preferences: Bits, round_: int) -> Bits:
@@ -181,8 +205,8 @@ class Agents(ABC):
     def record(self, trace: Trajectory, tick: int) -> None:
         for opinion in range(1, int(self.opinion.max()) + 1):
             trace.note(opinion, tick, np.count_nonzero(self.opinion == opinion, axis=1))
-        if self.weak is not None:
-            trace.weak[:, tick] = np.count_nonzero(self.weak, axis=1)
+        weak = self.opinion & 1 if self.weak is None else self.weak
+        trace.weak[:, tick] += np.count_nonzero(weak, axis=1)
 
 
 def majority(zeros: NDArray[Any], ones: NDArray[Any], rng: np.random.Generator) -> Bits:

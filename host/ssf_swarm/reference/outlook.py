@@ -30,10 +30,13 @@ class Outlook:
         correct: int,
         shared_loss_variance: float = 0,
         shared_misreads: float = 0,
+        zealots: Sequence[int | None] | None = None,
+        scored: NDArray[np.bool_] | None = None,
     ) -> None:
         """`channels[c, receiver, sender, sent, read]` is the chance of that sample, after P.
 
-        `shared_loss_variance` and `shared_misreads` are as in `Calibration`.
+        `shared_loss_variance` and `shared_misreads` are as in `Calibration`. `zealots` has the
+        symbol of each board that is one.
         """
         self._channels = channels
         self._flip = 1 - correct
@@ -44,9 +47,14 @@ class Outlook:
         self.shape = (len(channels), _SCENARIOS_PER_CHANNEL, len(preferences))
         self._rng = np.random.default_rng(0)
         self._draws = list[Floats]()
-        right = int(self.prefers.sum())
-        sources = int(self.source.sum())
-        bias = 2 * right - sources
+        self._zealots = np.array(
+            [-1 if it is None else it ^ self._flip for it in zealots or [None] * len(preferences)]
+        )
+        self.scored = np.ones(len(preferences), bool) if scored is None else scored
+        # A zealot that displays the tag is one more source to the others.
+        right = int(self.prefers.sum() + np.sum(self._zealots == 3))
+        sources = int(self.source.sum() + np.sum(self._zealots >= 2))
+        bias = 2 * right - sources or 1
         self._shared_loss_variance = shared_loss_variance * sources / bias**2
         self._shared_misreads = shared_misreads * len(preferences) / bias**2
         self._normals = np.random.default_rng(1).standard_normal((_KEPT_DRAWS, *self.shape[:2], 1))
@@ -54,8 +62,10 @@ class Outlook:
     def heard(self, shown: NDArray[Any], read: int) -> Floats:
         """The share of a receiver's samples that come from a given sender and are read as `read`.
 
-        Sender j displays `shown[j]`. The result is indexed by channel, receiver and sender.
+        Sender j displays `shown[j]`, unless it is a zealot. The result is indexed by channel,
+        receiver and sender.
         """
+        shown = np.where(self._zealots < 0, shown, self._zealots)
         chances = self._channels[:, :, np.arange(len(shown)), shown ^ self._flip, read ^ self._flip]
         return np.asarray(chances / self._per_frame[..., None])
 

@@ -11,7 +11,7 @@ from .model import Agents, Bits, Ints, Model, Trajectory
 
 
 def run(model: Model, agents: Agents, forged: Ints | None, rng: np.random.Generator) -> Trajectory:
-    trials = len(agents.opinion)
+    trials = agents.shape[0]
     d = agents.symbols
     ticks = model.ticks()
     memory = np.zeros((trials * model.n, d), np.int64)

@@ -11,6 +11,7 @@ from ssf_swarm.theory.noise import Floats
 
 from .history import History, in_order
 from .measured import MeasuredSwarm, Places
+from .starts import scored_mask
 
 # Frames for which a sender's random factor (see `Setting.shared_loss_variance`) stays the same,
 # since collisions last several frames.
@@ -53,6 +54,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
         np.ones((trials, n), bool),
         setting.goal,
         conditions=setting.epochs,
+        scored=scored_mask(setting.parts, n),
     )
 
 
@@ -115,7 +117,7 @@ class _Broadcast(_Radio):
         self._vary_strength(step)
         swarm.tick(now_s)
         sender = self._order[:, step % n]
-        self._latched[trial, sender] = swarm.display(trial, sender)
+        self._latched[trial, sender] = swarm.symbols_of(trial, sender)
         if step >= self._delay:
             sender = self._order[:, (step - self._delay) % n]
             row = (self._first_row + sender) * swarm.setting.symbols + self._latched[trial, sender]
@@ -157,7 +159,7 @@ class _Rounds(_Radio):
         frames = self._sent[trial, board]
         frames[:, 1:] = frames[:, :-1]
         frames[:, 0] = np.where(
-            self._lost_to_all(board), self._no_frame, swarm.display(trial, board)
+            self._lost_to_all(board), self._no_frame, swarm.symbols_of(trial, board)
         )
         self._sent[trial, board] = frames
 

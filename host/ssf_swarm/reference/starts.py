@@ -1,5 +1,6 @@
 """The states that a trial starts from, in the simulator and on boards alike."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,30 @@ UNDECIDED = 4
 """The code for "undecided" in arrays. A protocol file's agent holds None instead."""
 
 
+@dataclass(frozen=True)
+class Part:
+    """The agents of one group, as the engines see them."""
+
+    members: Sequence[int]
+    scored: bool = True
+    symbol: int | None = None
+    """For zealots: what they display."""
+    opinion: int | None = None
+    """For zealots: what they hold."""
+
+    @property
+    def index(self) -> slice | list[int]:
+        members = self.members
+        return slice(members.start, members.stop) if isinstance(members, range) else [*members]
+
+
+def scored_mask(parts: Sequence[Part], n: int) -> NDArray[np.bool_]:
+    scored = np.ones(n, bool)
+    for part in parts:
+        scored[part.index] = part.scored
+    return scored
+
+
 @dataclass
 class InitialState:
     """Arrays by trial and agent. `memory` has a count for each of four symbols; None if empty."""
@@ -22,6 +47,12 @@ class InitialState:
     weak: Bits
     opinion: Bits
     memory: Ints | None
+
+    def of(self, part: Part) -> "InitialState":
+        """A copy of one group's opinions."""
+        return InitialState(
+            self.weak[:, part.index].copy(), self.opinion[:, part.index].copy(), None
+        )
 
 
 @dataclass(frozen=True)
@@ -74,23 +105,33 @@ def initial_state(
     rng: np.random.Generator,
     symbols: int = 4,
     opinions: int = 2,
+    parts: Sequence[Part] = (),
 ) -> InitialState:
     """Draw the agents' opinions and memories for the given start.
 
     `random`, `adversarial` and `worst` put 0 to m−1 samples in each memory, so windows are out of
     step. The last two forge the most harmful sample: that of a source with the wrong preference.
     With two symbols there is no tag, and the last two counts are 0.
+
+    A start by shares applies to each of the `parts`. Zealots hold their own opinion.
     """
     wrong = int(correct == 0)
     if not isinstance(start, str):
-        held = np.repeat(np.arange(UNDECIDED + 1, dtype=np.int8), exact_counts(start, shape[1]))
-        opinion = rng.permuted(np.tile(held, (shape[0], 1)), axis=1)
+        opinion = np.empty(shape, np.int8)
+        for part in parts or [Part(range(shape[1]))]:
+            counts = exact_counts(start, len(part.members))
+            held = np.repeat(np.arange(UNDECIDED + 1, dtype=np.int8), counts)
+            opinion[:, part.index] = rng.permuted(np.tile(held, (shape[0], 1)), axis=1)
         weak = opinion & 1
     elif start in ("clean", "random"):
         weak, opinion = rng.integers(0, opinions, (2, *shape), dtype=np.int8)
         weak &= 1
     else:
         weak, opinion = np.full((2, *shape), wrong, dtype=np.int8)
+    for part in parts:
+        if part.opinion is not None:
+            opinion[:, part.index] = part.opinion
+            weak[:, part.index] = part.opinion & 1
     if not part_filled(start):
         return InitialState(weak, opinion, None)
     if start == "random":

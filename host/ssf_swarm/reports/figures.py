@@ -11,6 +11,7 @@ import numpy as np
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference.history import Held, History
 from ssf_swarm.reference.starts import UNDECIDED
+from ssf_swarm.verdict.measures import logging_boards
 
 from .labels import board_names, name_boards, titled
 from .print_style import strips, wrapped
@@ -149,8 +150,9 @@ def variables(record: Record, reference: History) -> Figure:
             name = "undecided" if opinion == UNDECIDED else f"opinion {opinion}"
             label = name if history is record.history else None
             first.plot(times, share, dashes, color=_OF_OPINIONS[opinion], label=label)
+        logging = replace(history, scored=record.plan.scored & logging_boards(record.plan))
         for column, axes in enumerate(others):
-            axes.plot(times, logged_over_time(history, column, times), dashes, color=BLUE)
+            axes.plot(times, logged_over_time(logging, column, times), dashes, color=BLUE)
     for axes, name in zip((first, *others), ("share of boards", *protocol.logged), strict=True):
         axes.set(ylabel=name, xlim=(0, times[-1]))
         axes.spines[["top", "right"]].set_visible(False)

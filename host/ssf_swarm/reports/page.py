@@ -76,7 +76,7 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
     images = {
         name: embed(figure, folder, name, png=name == "convergence") for name, figure in drawn
     }
-    tables.write_events(record, folder / "events.csv")
+    tables.write_tables(record, folder)
     write_table(record, folder)
     page = write_page(
         folder,

@@ -24,6 +24,7 @@ function passed(times, now) {
 
 function showBoard(i, state, epoch, xy) {
   const board = { opinion: state && state % 5, preference: epoch.preferences[i], on_air: epoch.on_air[i], xy };
+  Object.assign(board, { group: swarm.groups[i], scored: swarm.scored[i] });
   if (hasWeak) board.weak = state && Number(state >= 5);
   drawTile(tiles[i], board, epoch.correct, arena);
 }
@@ -37,9 +38,9 @@ function show() {
   states.forEach((state, i) => showBoard(i, state, epoch, places?.[i]));
 
   const tally = (values) => `${values.filter((value) => value === epoch.correct).length} of ${values.length}`;
-  const opinions = states.filter((state, i) => state !== null && epoch.on_air[i]).map((state) => state % 5);
+  const opinions = states.filter((state, i) => state !== null && epoch.on_air[i] && swarm.scored[i]).map((state) => state % 5);
   const weak = states.filter((state, i) => state !== null && epoch.weak_counted[i]).map((state) => Number(state >= 5));
-  const whose = epoch.on_air.some((on, i) => on && !epoch.weak_counted[i]) ? "non-sources' " : "";
+  const whose = epoch.on_air.some((on, i) => on && swarm.scored[i] && !epoch.weak_counted[i]) ? "non-sources' " : "";
   const clock = `${now.toFixed(2)} s${epoch.after ? `, after ${epoch.after}` : ""}`;
   part("status").textContent = `${clock}: ${tally(opinions)} opinions`
     + (hasWeak ? ` and ${tally(weak)} ${whose}weak opinions` : "") + ` are correct (${epoch.correct}).`;

@@ -51,6 +51,8 @@ def replay(record: Record) -> Replay:
     plan = record.plan
     swarm: dict[str, Any] = {"boards": plan.boards, "names": plan.calibration.names}
     swarm |= {"has_weak": plan.implementation.has_weak, "epochs": _epochs(plan)}
+    swarm["groups"] = [plan.group_of(board).name for board in plan.boards]
+    swarm["scored"] = plan.scored.tolist()
     return Replay(sorted(trials, key=lambda trial: (trial["converged"], trial["number"])), swarm)
 
 

@@ -46,7 +46,8 @@ def counted(plan: Plan, epoch: Epoch, of: Held) -> NDArray[np.bool_]:
     """A mask of the boards that count in the share of correct opinions, as in the verdict."""
     protocol = plan.implementation
     listens = np.array([protocol.weak_sources or prefers is None for prefers in epoch.preferences])
-    return epoch.mask & listens & protocol.has_weak if of == "weak" else epoch.mask
+    scored = epoch.mask & plan.scored
+    return scored & listens & protocol.has_weak if of == "weak" else scored
 
 
 def shares(plan: Plan, history: History, times_s: Floats, of: Held) -> Floats:
@@ -78,11 +79,11 @@ def events_of(history: History, trial: int) -> NDArray[np.void]:
 
 
 def logged_over_time(history: History, column: int, times_s: Floats) -> Floats:
-    """A logged variable's mean over trials and boards. It is 0 before a board's first update."""
-    kept = (history.events["window"] != OVERWRITTEN) & history.present.flat[history.cell]
+    """A logged variable's mean over trials and scored boards. It is 0 until a board updates."""
+    kept = (history.events["window"] != OVERWRITTEN) & history.judged.flat[history.cell]
     events = history.events[kept]
     values = history.events["logged"][kept, column].astype(float)
     opening = np.diff(history.cell[kept], prepend=-1) != 0
     changes = values - np.where(opening, 0, np.roll(values, 1))
     steps = np.bincount(np.searchsorted(times_s, events["time_s"]), changes, len(times_s) + 1)
-    return np.asarray(steps.cumsum()[:-1] / history.present.sum())
+    return np.asarray(steps.cumsum()[:-1] / history.judged.sum())

@@ -19,7 +19,7 @@ _POINTS = 200  # Times at which a curve is sampled, on each of a linear and a lo
 # Keys of an experiment that `_settings` reads from the record itself, or that change no result.
 _COVERED = {"format", "out", "boards", "s1", "s0", "protocol", "start", "trials", "m", "seed"}
 _COVERED |= {"artificial", "per", "code", "slot_ms", "inject", "motors", "note", "led"}
-_COVERED |= {"disturbances", "replan", "seconds", "trace", "scene.trace", "h"}
+_COVERED |= {"disturbances", "replan", "seconds", "trace", "scene.trace", "h", "correct"}
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,8 @@ def _settings(record: Record) -> dict[str, str]:
         "boards": len(plan.boards),
         "reached by": "air" if any(b.get("port") == "ble" for b in header.boards) else "cable",
         "sources": f"{plan.sources.ones} for 1, {plan.sources.zeros} for 0",
+        "groups": "; ".join(plan.describe_groups()),
+        "correct": plan.to_reach,
         "start": header.start,
         "disturbances": "; ".join(_disturbances(record)),
         "m": "–".join(map(str, dict.fromkeys([min(m), max(m)]))),
@@ -91,7 +93,11 @@ def _settings(record: Record) -> dict[str, str]:
     }
     asked = dict(_flattened(header.experiment or {}))
     # `--loss` and `[scene] loss` are one setting.
-    settings |= {k.removeprefix("scene."): v for k, v in asked.items() if k not in _COVERED}
+    settings |= {
+        k.removeprefix("scene."): v
+        for k, v in asked.items()
+        if k not in _COVERED and not k.startswith("groups.")
+    }
     settings |= {"record format": header.format, **header.versions, "note": header.note}
     return {
         name: value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -34,12 +34,13 @@ function addTile(stage, id, name, hasWeak) {
   return tile;
 }
 
-/** `board` has opinion, preference, on_air and xy, and perhaps weak. What is not known is null. */
+/** `board` has opinion, preference, on_air, group, scored and xy, and perhaps weak. What is not known is null. */
 function drawTile(tile, board, correct, arena) {
   const { opinion, weak, preference, xy } = board;
   const judge = (value) => (value === null || value === UNDECIDED ? "unknown" : value === correct ? "correct" : "wrong");
   const words = [`board ${tile.dataset.label}`];
   if (preference !== null) words.push(`source for ${preference}`);
+  if (board.group) words.push(`in group ${board.group}${board.scored ? "" : ", not scored"}`);
   if (!board.on_air) words.push("off the air");
   words.push(opinion === null ? "not recorded" : opinion === UNDECIDED ? "undecided" : `opinion ${opinion} (${judge(opinion)})`);
   if (weak !== undefined && weak !== null) words.push(`weak opinion ${weak} (${judge(weak)})`);
@@ -52,6 +53,8 @@ function drawTile(tile, board, correct, arena) {
   if (label === tile.title) return;
   tile.setAttribute("aria-label", (tile.title = label));
   tile.classList.toggle("source", preference !== null);
+  tile.classList.toggle("grouped", Boolean(board.group));
+  if (board.group) tile.querySelector(".name").textContent = board.group;
   tile.classList.toggle("silent", !board.on_air);
   for (const [name, value] of Object.entries(weak === undefined ? { opinion } : { opinion, weak })) {
     const mark = tile.querySelector(`.${name}`);

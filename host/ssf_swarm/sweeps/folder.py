@@ -15,6 +15,7 @@ from ssf_swarm.config.loader import Layer, dotted
 from ssf_swarm.errors import InputError, SwarmError, warn
 from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, writing
 from ssf_swarm.files.text import command
+from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import TABLE as TRIALS
@@ -24,7 +25,7 @@ from .columns import Outcome, Row, distinct
 from .earlier import EarlierRuns, outcome_in
 from .grid import Sweep
 from .intervals import estimated
-from .points import Point
+from .points import Point, PointSettings
 from .report.figures import remove_figures
 from .result import RUNS
 from .study import INDEX, SPEC, Study, stored_index, stored_sweep
@@ -54,6 +55,13 @@ class SweepRun:
         if sweep.repeats > 1:
             varied.append(f"repeat {self.repeat + 1}")
         return ", ".join(varied) or "the only point"
+
+
+def has_only_this_code(plan: Plan, settings: PointSettings) -> bool:
+    """Whether a stored plan has the point's own protocol files, so that it can be trusted."""
+    own = {None, *(it.source for it in settings.group_protocols().values())}
+    is_same = plan.protocol_source == settings.implementation().source
+    return is_same and all(group.protocol_source in own for group in plan.groups)
 
 
 class SweepFolder:
@@ -211,7 +219,7 @@ class SweepFolder:
             record = load_record(self.of_run(run), trust=True)
         except InputError:
             return None
-        is_ours = record.plan.protocol_source == run.point.settings.implementation().source
+        is_ours = has_only_this_code(record.plan, run.point.settings)
         return record if record.complete and is_ours else None
 
     def _append(self, run: SweepRun, outcome: Outcome, code: str | None) -> None:

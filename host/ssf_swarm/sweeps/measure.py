@@ -24,6 +24,7 @@ from ssf_swarm.records.table import recovery_columns
 from ssf_swarm.reference.history import History
 from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.verdict.compare import compare
+from ssf_swarm.verdict.measures import logging_boards
 from ssf_swarm.virtual.trace import TRACE_FILE
 
 from .columns import Outcome, sample_of
@@ -111,7 +112,7 @@ def _of_trials(history: History, plan: Plan, trials: int) -> dict[str, Any]:
         return {"trials": 0}
     protocol = plan.implementation
     weight = trials / history.trials
-    present = history.epochs[-1].present
+    present = history.epochs[-1].judged & (logging_boards(plan) | (not protocol.logged))
     logged = np.mean(history.last("logged"), axis=1, where=present[..., None]).mean(axis=0)
     recoveries = history.recoveries([step.at_s for step in plan.disturbances])
     return {

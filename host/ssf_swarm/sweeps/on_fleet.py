@@ -31,7 +31,7 @@ from ssf_swarm.trials.resume import resume, take_over
 from ssf_swarm.virtual.scene import Scene
 
 from .columns import Outcome
-from .folder import SweepFolder, SweepRun
+from .folder import SweepFolder, SweepRun, has_only_this_code
 from .measure import outcome_of, seed_of
 from .study import INDEX
 
@@ -188,10 +188,8 @@ class FleetSweep:
         ids = header.plan.boards
         # Before 0.3.0, a run's boards may have had another point's hook.
         unsure = _experiment(run).hook and not any("hook_sha256" in it for it in header.boards)
-        is_ours = (header.plan.protocol_source, header.hook or "") == (
-            _experiment(run).implementation().source,
-            _experiment(run).hook_text() or "",
-        )
+        is_ours = (header.hook or "") == (_experiment(run).hook_text() or "")
+        is_ours &= has_only_this_code(header.plan, _experiment(run))
         if unsure or not is_ours or not {board.id for board in self._fleet.boards} >= set(ids):
             return None
         chosen += [self._fleet.find(id) for id in ids]
@@ -241,6 +239,7 @@ class FleetSweep:
         fleet = self._fleet
         experiment = _experiment(run)
         words = [word for each in experiment.disturbances for word in each.boards or ()]
+        words += [word for group in experiment.groups.values() for word in group.boards or ()]
         named = {fleet.find(it) for it in [*(experiment.sources or ()), *words] if type(it) is str}
         working = fleet.require(n or 2)
         working.sort(key=lambda it: (it not in named, self._shuffle_key(run.repeat, str(it.id))))

@@ -187,6 +187,8 @@ def key_of(sweep: Sweep, layer: Layer, settings: PointSettings) -> str:
         point[name] = getattr(settings, name)
     if "protocol" in files:
         point["protocol"] = settings.implementation().portable
+    for name in (name for name in files if name.startswith("groups.")):
+        point = merged(point, nested({name: [Path(files[name].path).name, files[name].text]}))
     if "hook" in files:
         point["hook"] = files["hook"].text
     if "trace" in files:

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import Field
 
-from ssf_swarm.config.declare import declarations
+from ssf_swarm.config.declare import kind_of
 from ssf_swarm.config.files import InputFile
 from ssf_swarm.config.loader import nested, paths_in
 from ssf_swarm.errors import InputError
@@ -73,10 +73,10 @@ def load_study(path: Path, trust: bool = False) -> Study:
                 f"{path} is from an earlier release, and holds no copy of {written}. Run the sweep "
                 f"from its file: {command('sweep', 'FILE', '--out', path)}"
             )
-        if name in ("protocol", "hook") and not trust:
-            raise InputError(f"{path} holds code, {written}, that the sweep runs. Add --trust.")
-        kind = declarations(model)[name].file
+        kind = kind_of(model, name)
         assert kind
+        if kind.is_code and not trust:
+            raise InputError(f"{path} holds code, {written}, that the sweep runs. Add --trust.")
         file = index.files[written]
         copy = file.at(file.place_in(path).absolute())
         places = [copy, file] if name == "trace" else [copy]  # A large trace has no copy.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .noise import Floats
-from .problem import Sources
+from .problem import Committed, Sources
 from .votes import contest_vote, outvoted
 
 # These three trade accuracy for time.
@@ -20,17 +20,18 @@ _STATES = 600  # A Markov chain with more states is binned to about this many.
 _WIDE = 1e6  # the variance above which the binomial CDF is approximated
 
 
-def ssf_weak(n: int, sources: Sources, delta: float, m: int) -> float:
-    right, wrong = (delta + s / n * (1 - 4 * delta) for s in (sources.right, sources.wrong))
+def ssf_weak(n: int, committed: Committed, delta: float, m: int) -> float:
+    right, wrong = (delta + s / n * (1 - 4 * delta) for s in (committed.right, committed.wrong))
     tagged, weights = _support(m, right + wrong)
-    return 1 - float(weights @ outvoted(tagged, right / (right + wrong)))
+    return 1 - float(weights @ outvoted(tagged, right / (right + wrong or 1)))
 
 
-def ssf_consensus(n: int, sources: Sources, delta: float, m: int, p_weak: float) -> float:
-    """The chance that all n opinions are correct after any one aligned window but the first."""
-    right_weak, weights = _support(n - sources.total, p_weak)
-    reads_right = 2 * delta + (right_weak + sources.right) / n * (1 - 4 * delta)
-    return float(weights @ _all_win(n, m, reads_right))
+def ssf_consensus(n: int, committed: Committed, delta: float, m: int, p_weak: float) -> float:
+    """The chance that all but zealots are correct after any one aligned window but the first."""
+    right_weak, weights = _support(n - committed.total, p_weak)
+    right = right_weak + committed.right + committed.untagged_right
+    reads_right = 2 * delta + right / n * (1 - 4 * delta)
+    return float(weights @ _all_win(n - committed.zealots, m, reads_right))
 
 
 def sf_weak(n: int, sources: Sources, delta: float, m: int) -> float:

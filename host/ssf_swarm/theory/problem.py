@@ -1,8 +1,10 @@
 """The paper's sources and starting states, and checks of arguments. It does not import numpy."""
 
 import math
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.choices import Start as Start
@@ -20,11 +22,6 @@ class Sources:
     def __post_init__(self) -> None:
         if self.ones < 0 or self.zeros < 0:
             raise InputError("a number of sources cannot be negative. Check --s1 and --s0.")
-        if self.ones == self.zeros != 0:
-            raise InputError(
-                f"the sources are tied at {self.ones} each, so no opinion is correct. "
-                "Make --s1 and --s0 differ."
-            )
 
     @property
     def correct(self) -> int:
@@ -60,6 +57,30 @@ class Sources:
                 f"{self.right} of {n} are sources on one side, which is more than n/4: "
                 "the paper's theorems do not cover this."
             )
+
+
+@dataclass(frozen=True)
+class Committed:
+    """Under SSF, the agents whose display never changes: the sources, and any zealots."""
+
+    right: int
+    wrong: int
+    """How many display the tag, with the correct value and with the other."""
+    untagged_right: int = 0
+    untagged_wrong: int = 0
+    zealots: int = 0
+
+    @classmethod
+    def of(cls, sources: Sources, correct: int, zealots: Mapping[int, int]) -> Self:
+        """`zealots` has how many display each symbol."""
+        shown = Counter(zealots) + Counter({2: sources.zeros, 3: sources.ones})
+        by_value = (shown[symbol ^ correct] for symbol in (2, 3, 0, 1))
+        right, wrong, untagged_right, untagged_wrong = by_value
+        return cls(right, wrong, untagged_right, untagged_wrong, sum(zealots.values()))
+
+    @property
+    def total(self) -> int:
+        return self.right + self.wrong + self.untagged_right + self.untagged_wrong
 
 
 def part_filled(start: Start) -> bool:

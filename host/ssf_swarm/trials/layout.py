@@ -54,12 +54,13 @@ class TrialLayout:
         """
         plan = self.plan
         rng = np.random.default_rng([self.seed, trial])
+        parts = plan.mixture.parts
         states = []
         for number, epoch in enumerate(plan.epochs):
             start = "adversarial" if number else self.start
             shape = (1, len(plan.boards))
             alphabet = (plan.implementation.symbols, plan.implementation.opinions)
-            drawn = initial_state(start, epoch.correct, plan.m, shape, rng, *alphabet)
+            drawn = initial_state(start, epoch.correct, plan.m, shape, rng, *alphabet, parts)
             memory = (
                 np.zeros((1, len(plan.boards), 4), int) if drawn.memory is None else drawn.memory
             )
@@ -91,7 +92,7 @@ class TrialLayout:
         updates = 1.1 * self.duration_s / _shortest_window_s(plan) + 2 + len(plan.epochs)
         extra = (
             2 + _LOGGED_BYTES * len(plan.implementation.logged)
-            if plan.implementation.is_extended
+            if any(it.is_extended for it in plan.mixture.protocols)
             else 0
         )
         frame_s = plan.calibration.frame_s

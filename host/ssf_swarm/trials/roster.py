@@ -58,7 +58,7 @@ class Roster:
         """Record why a board that was given this trial has no complete log of it."""
         if batch.fault:
             self.boards.remove(board)  # Another trial would wipe the fault from its status.
-            fault = replace(batch.fault, file=self._plan.protocol)
+            fault = replace(batch.fault, file=self._plan.group_of(board.id).protocol.name)
             self._faults.append(f"{board} stopped its protocol: {fault}")
             self._record_and_warn(board, "fault", self._faults[-1])
         elif batch.rebooted:

@@ -110,7 +110,7 @@ def run_trials(
             start=start,
             trials=settings.trials,
             duration_s=plan.duration_s(start),
-            boards=[board.summary() for board in fleet.boards],
+            boards=[it.summary() | {"group": plan.group_of(it.id).name} for it in fleet.boards],
             plan=plan,
             replan=settings.replan or "auto",
             trace=fleet.trace,
@@ -126,7 +126,7 @@ def run_trials(
 
 def _format_for(plan: Plan, start: Start) -> int:
     """The earliest format that can hold the run, so that earlier releases can read it."""
-    if plan.h != "all":
+    if plan.h != "all" or plan.groups:
         return 4
     is_plain = isinstance(start, str) and plan.to_reach is None
     return 2 if is_plain and not plan.implementation.is_extended else 3
@@ -157,7 +157,7 @@ def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
             legacy.check_updates_fit(_most_updates(plan, start))
     # Upload before the first batch in two cases. A protocol file takes too long to send in the
     # connection that sets the start time, and early 0.1.0 firmware may refuse the plan.
-    if plan.protocol_source or old:
+    if old or any(it.text_for_boards for it in plan.mixture.protocols):
         fleet.each(lambda board: configure(board, plan), boards)
         check_plurality(fleet, plan)
     strangers = find_strangers(fleet, plan.calibration.options, boards)

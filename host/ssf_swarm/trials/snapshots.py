@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -76,6 +77,8 @@ class SnapshotSource:
                 health_of(fleet, self._statuses),
                 fleet.clock.now(),
                 self._backdrop,
+                {plan.boards[at]: group.name for group in plan.groups for at in group.boards},
+                tuple(compress(plan.boards, ~plan.scored)),
             )
         )
 
@@ -113,4 +116,6 @@ def _blink(fleet: Fleet, id: str) -> None:
 
 def _describe_plan(plan: Plan) -> str:
     noise = "no P" if plan.artificial == "none" else f"a {plan.artificial} P for each {plan.per}"
-    return f"{plan.implementation.title}, m = {plan.m}, {noise}"
+    return "; ".join(
+        [f"{plan.implementation.title}, m = {plan.m}, {noise}", *plan.describe_groups()]
+    )

@@ -30,11 +30,10 @@ def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
 
     def join(board: Board) -> Script[None]:
         id = str(board.id)
-        yield from configuration.configure(
-            board, plan.implementation, lambda *led: _settings(plan, id, led)
-        )
+        protocol = plan.group_of(id).protocol
+        yield from configuration.configure(board, protocol, lambda *led: _settings(plan, id, led))
         yield from commands.start(fleet.clock.now(), 0)
-        yield from configuration.check_no_fault(plan.implementation)
+        yield from configuration.check_no_fault(protocol)
 
     return list(fleet.starting(join, boards))
 
@@ -42,7 +41,7 @@ def add_spares(fleet: Fleet, plan: Plan) -> list[Board]:
 def _settings(plan: Plan, id: str, led: tuple[int, ...]) -> bytes:
     if id in plan.boards:
         return plan.settings(id, *led)
-    new = settings.decode(plan.settings(plan.boards[0], *led))
+    new = settings.decode(plan.settings(plan.boards[plan.mixture.parts[0].members[0]], *led))
     new.role = settings.NOT_SOURCE
     new.links = {sender: it for sender, it in new.links.items() if f"{sender:06x}" in plan.ignored}
     if plan.artificial != "none":

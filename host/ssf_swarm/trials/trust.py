@@ -16,12 +16,12 @@ def require_own_code(header: Header, folder: Path) -> None:
 
 def code_needing_trust(header: Header, folder: Path) -> list[str]:
     """The settings whose code the user does not have, unchanged, where the run found it."""
-    files = header.inputs
     return [
         name
-        for name, kind in (("protocol", PROTOCOL_FILE), ("hook", HOOK_KIND))
-        if name in files
-        if came_with(folder, files[name].path) or not kind.is_unchanged(files[name])
+        for name, file in header.inputs.items()
+        if file.text is not None
+        if came_with(folder, file.path)
+        or not (HOOK_KIND if name == "hook" else PROTOCOL_FILE).is_unchanged(file)
     ]
 
 

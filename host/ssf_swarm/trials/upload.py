@@ -32,9 +32,9 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
     done = list(fleet.each(lambda board: configure(board, plan), members(fleet, plan)))
     check_plurality(fleet, plan)
 
-    def set_off(_: Board) -> Script[None]:
+    def set_off(board: Board) -> Script[None]:
         yield from commands.start(fleet.clock.now(), 0)
-        yield from configuration.check_no_fault(plan.implementation)
+        yield from configuration.check_no_fault(plan.group_of(board.id).protocol)
 
     if start and plan.schedule is None:  # SF needs all boards to start at one moment.
         done = list(fleet.starting(set_off, done))
@@ -44,6 +44,11 @@ def upload(fleet: Fleet, plan: Plan, *, start: bool = False) -> list[Board]:
 def within_abilities(boards: list[Board], plan: Plan) -> Plan:
     """Refuse settings that a board cannot take. An h that nobody asked for is dropped instead."""
     check_settings(boards, plan.calibration.options.settings())
+    for board in (board for board in boards if board.ok and plan.groups):
+        protocol = plan.group_of(board.id).protocol
+        if not configuration.is_able(board, protocol):
+            error = too_old(f"to run {protocol.title}")
+            raise BoardError(f"{board} {error}", error.reason)
     old = [board for board in boards if board.ok and not board.can("rounds")]
     if plan.h == "all" or not old:
         return plan
@@ -62,7 +67,7 @@ def within_abilities(boards: list[Board], plan: Plan) -> Plan:
 
 def configure(board: Board, plan: Plan) -> Script[None]:
     yield from configuration.configure(
-        board, plan.implementation, partial(plan.settings, str(board.id))
+        board, plan.group_of(board.id).protocol, partial(plan.settings, str(board.id))
     )
 
 

@@ -8,7 +8,7 @@ A board's likeness to a known fault is the log-likelihood ratio of its samples, 
 mean is 0 for a healthy board and 1 for a board with that fault.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -23,7 +23,7 @@ from ssf_swarm.reference.history import OVERWRITTEN
 from ssf_swarm.theory.noise import Floats
 
 from .findings import Cause
-from .measures import PACE
+from .measures import FOLLOWS, PACE
 from .statistics import Check
 
 # Differences that are forgiven, chosen on simulated boards.
@@ -101,7 +101,7 @@ def misreaders(checks: list[Check], boards: int) -> list[Cause]:
     """
     failed = defaultdict[str, list[Check]](list)
     for check in checks:
-        if check.failed and check.board and check.name != PACE:
+        if check.failed and check.board and check.name not in (PACE, FOLLOWS):
             failed[check.board].append(check)
     known = []
     unknown = []
@@ -174,6 +174,16 @@ def _weighted_sums(stretch: Stretch, plan: Plan) -> Floats:
     return np.asarray(np.stack([*sums, variance, np.stack(units, axis=1)]) * on_air)
 
 
+def out_of_role(checks: list[Check], plan: Plan) -> list[Cause]:
+    """Name only the board that is furthest from its protocol, since it sways the others too."""
+    failed = [check for check in checks if check.failed and check.name == FOLLOWS]
+    if not failed:
+        return []
+    worst = max(failed, key=lambda check: abs(check.effect))
+    title = plan.group_of(worst.board).protocol.title
+    return [Cause(worst.board, f"board {worst.board} does not act as {title} does: {worst}")]
+
+
 def rule_violations(record: Record) -> list[Cause]:
     """Faults that need no statistics: mute or deaf boards, ignored disturbances, broken rules."""
     plan = record.plan
@@ -224,12 +234,14 @@ def _disobeyed(record: Record, stretches: list[Stretch]) -> Iterator[_Lapse]:
     """Yield each stretch in which a board's frames did not fit its role, or its silence."""
     plan = record.plan
     epochs = record.plan.epochs
+    mixture = plan.mixture
     for stretch in stretches:
         epoch = next(each for each in epochs[::-1] if each.from_s <= stretch.from_s + 1e-6)
         long_enough = stretch.seconds > 3 * _EDGE_FRAMES * plan.calibration.frame_s
         for i in np.flatnonzero(stretch.counted).tolist():
             shown = stretch.shown[i]
-            allowed = plan.implementation.displays(epoch.preferences[i])
+            group = mixture.group_of(i)
+            allowed = group.protocol.displays(epoch.preferences[i])
             fault: tuple[str, ...] | None
             if not epoch.on_air[i]:
                 fault = ("silence",) if shown.sum() > _EDGE_FRAMES else None
@@ -237,11 +249,14 @@ def _disobeyed(record: Record, stretches: list[Stretch]) -> Iterator[_Lapse]:
                 fault = ("resume",)
             else:
                 stray = shown.sum() - shown[list(allowed)].sum()
-                fault = ("flip", "prefer") if stray > max(_EDGE_FRAMES, shown.sum() / 2) else None
+                forgiven = shown.sum() / 2 if group.part.symbol is None else 0
+                fault = ("flip", "prefer") if stray > max(_EDGE_FRAMES, forgiven) else None
             if fault:
                 told = [s for s in plan.disturbances if s.do in fault and i in s.boards]
                 told = [step for step in told if step.at_s <= epoch.from_s]
                 what = "sends nothing" if "resume" in fault else "does not keep to its role"
+                if plan.groups and "resume" not in fault:
+                    what += f": it should run {group.protocol.title}"
                 if told:
                     what = f"ignored the {told[-1].do} at {told[-1].at_s:g} s"
                 yield _Lapse(stretch.trial, i, what)
@@ -260,17 +275,19 @@ def _uncorrupted(record: Record) -> Iterator[_Lapse]:
 
 def _broken_rules(record: Record) -> list[tuple[int, str]]:
     """(board, fault) for boards whose opinion or weak opinion contradicts their own counts."""
-    events = record.history.events[record.history.events["window"] != OVERWRITTEN]
+    updates = record.history.events[record.history.events["window"] != OVERWRITTEN]
     found = []
-    for held, lead in record.plan.implementation.leads(events["counts"], events["window"]).items():
-        wrong = (lead != 0) & (events[held] != (lead > 0))
-        what = f"sets its {held.replace('weak', 'weak opinion')} against its own counts"
-        found += [(board, what) for board in np.unique(events["board"][wrong]).tolist()]
+    for group in record.plan.mixture.groups:
+        events = updates[np.isin(updates["board"], group.part.members)]
+        for held, lead in group.protocol.leads(events["counts"], events["window"]).items():
+            wrong = (lead != 0) & (events[held] != (lead > 0))
+            what = f"sets its {held.replace('weak', 'weak opinion')} against its own counts"
+            found += [(board, what) for board in np.unique(events["board"][wrong]).tolist()]
     return found
 
 
 def _too_quick(record: Record) -> list[tuple[int, str]]:
-    """Boards with more windows than h samples a frame can, even if their logs overflowed."""
+    """Boards that filled more windows than h samples a frame allow."""
     plan = record.plan
     if plan.h == "all" or plan.schedule:
         return []
@@ -279,7 +296,12 @@ def _too_quick(record: Record) -> list[tuple[int, str]]:
     taken = (events["window"] - len(plan.epochs)) * least_m
     frames = events["time_s"] / plan.calibration.frame_s + _EDGE_FRAMES
     boards = np.unique(events["board"][taken > _QUICKEST * plan.h * frames])
-    return [(board, f"takes more than h = {plan.h} samples a frame") for board in boards.tolist()]
+    what = f"takes more than h = {plan.h} samples a frame"
+    found = [(board, what) for board in boards.tolist()]
+    # A log has room for every update that h allows, and only strangers can take that room.
+    full = Counter(it.board for it in record.incidents if it.what == "gap" and not record.strangers)
+    what = f"filled its log, which has room for every update at h = {plan.h}"
+    return found + [(at, what) for at, id in enumerate(plan.boards) if full[id] > 1]
 
 
 def miswired(plan: Plan) -> list[Cause]:

@@ -20,7 +20,15 @@ from ssf_swarm.reference.history import History
 
 from . import replicas
 from .assumptions import Assumption, assumptions
-from .board_faults import misreaders, miswired, off_pace, rule_violations, sample_checks, shadowed
+from .board_faults import (
+    misreaders,
+    miswired,
+    off_pace,
+    out_of_role,
+    rule_violations,
+    sample_checks,
+    shadowed,
+)
 from .drift import Channel, Drift, drift
 from .findings import MIN_TRIALS_TO_REJECT, Cause, Findings, no_trials
 from .legacy import by_the_calibration
@@ -103,7 +111,7 @@ def compare(record: Record) -> Verdict:
         whose = "the hook's sensor" if hooked else "their sensors"
         skip_reason = f"it needs the chances of {whose}. Give them as `sensor`"
     skip_reason = skip_reason or replicas.why_not_playable(record)
-    if record.plan.protocol_source is not None and not record.trusted:
+    if record.plan.has_code and not record.trusted:
         skip_reason = "it would run the code in this record. If you trust that, add --trust"
     try:
         found = judge(record, usable, skip_reason is None)
@@ -167,7 +175,8 @@ def _by_their_own_channels(record: Record, usable: np.ndarray, runs: bool) -> Fi
     checks = holm([comparison.check for comparison in comparisons] + of_boards)
     found = rule_violations(record)
     named = {cause.board for cause in found}
-    for cause in [*off_pace(checks, len(plan.boards)), *misreaders(checks, len(plan.boards))]:
+    suspects = [*off_pace(checks, len(plan.boards)), *misreaders(checks, len(plan.boards))]
+    for cause in suspects if found or suspects else out_of_role(checks, plan):
         if cause.board not in named:
             found.append(cause)
             named.add(cause.board)

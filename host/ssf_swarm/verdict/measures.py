@@ -7,6 +7,7 @@ allowances were chosen on simulated boards.
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import OVERWRITTEN, History
@@ -16,6 +17,7 @@ WEAK = "share of right weak opinions"
 TIME = "seconds to consensus"
 RIGHT = "share of right opinions over time"
 DIVIDED = "share of pairs of boards with one right and one wrong, over time"
+FOLLOWS = "share of updates that follow the commonest symbol"
 PACE = "seconds a window"
 Measure = tuple[str, str | None, tuple[float, float], Floats]
 """Name, board, allowance (absolute and relative), and a value for each trial."""
@@ -24,6 +26,7 @@ _MOMENTS = 32  # evenly spaced times at which a trial's opinions are read
 SHARE_ALLOWANCE = 0.002  # for a symbol's share of the samples
 _OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
 _LOGGED_ALLOWANCE = 0.15  # for a logged variable, relative to its mean size over all boards
+_FOLLOWS_ALLOWANCE = 0.03  # Merged updates of a full log are not a fair sample of all.
 TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
 
 
@@ -34,7 +37,8 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
         after = f", after {epoch.from_s:g} s" if number else ""
         if protocol.has_weak:
             votes = protocol.votes(part.events["window"])
-            listens = [prefers is None or protocol.weak_sources for prefers in epoch.preferences]
+            follows = [prefers is None or protocol.weak_sources for prefers in epoch.preferences]
+            listens = plan.scored & follows
             right = part.total(votes & (part.events["weak"] == part.correct))[:, listens]
             weak = ratio(right.sum(axis=1), part.total(votes)[:, listens].sum(axis=1))
             yield WEAK + after, None, (_OPINION_ALLOWANCE, 0), weak
@@ -48,7 +52,7 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
     half_frame = plan.samples_per_frame.mean() / 2
     loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):
-        chosen = window == number
+        chosen = (window == number) & plan.scored[first.events["board"]]
         whole = first.total(counts.sum(axis=1) * chosen).sum(axis=1)
         for each in protocol.shares(number):
             share = ratio(first.total(counts[:, each.column] * chosen).sum(axis=1), whole)
@@ -85,21 +89,44 @@ def paces(history: History, plan: Plan) -> Iterator[Measure]:
     frame_s = plan.calibration.frame_s
     late_s = frame_s * min(1, plan.window_frames * frame_s / history.ends_s.mean())
     for at, board in enumerate(plan.boards):
-        yield PACE, board, (late_s, TIME_ALLOWANCE), pace[:, at]
+        if plan.scored[at] or not plan.schedule:  # Zealots do not follow SF's schedule.
+            yield PACE, board, (late_s, TIME_ALLOWANCE), pace[:, at]
+
+
+def roles(history: History, plan: Plan) -> Iterator[Measure]:
+    """In a mixed swarm, how often each board's opinion is that of its window's commonest symbol.
+
+    That depends on its own protocol far more than on the other boards.
+    """
+    if not plan.groups or plan.schedule:
+        return
+    events = history.events
+    updates = (events["window"] != OVERWRITTEN) & events["counts"].any(axis=1)
+    follows = events["opinion"] == events["counts"].argmax(axis=1) % plan.implementation.opinions
+    share = ratio(history.total(follows & updates), history.total(updates))
+    for at, board in enumerate(plan.boards):
+        if plan.group_of(board).part.symbol is None:
+            yield FOLLOWS, board, (_FOLLOWS_ALLOWANCE, 0), share[:, at]
+
+
+def logging_boards(plan: Plan) -> NDArray[np.bool_]:
+    """By board, whether its protocol logs the main protocol's variables."""
+    return np.array([bool(plan.group_of(board).protocol.logged) for board in plan.boards])
 
 
 def of_logged(history: History, plan: Plan) -> Iterator[Measure]:
     """Each logged variable at a trial's end: its mean, and each board's relative to all boards'."""
     if not plan.implementation.logged:
         return
-    last = np.where(history.present[..., None], history.last("logged"), 0.0)
+    present = history.present & logging_boards(plan)
+    last = np.where(present[..., None], history.last("logged"), 0.0)
     for column, name in enumerate(plan.implementation.logged):
         values = last[..., column]
-        usual = np.abs(values).sum(axis=1) / history.present.sum(axis=1).clip(1)
-        mean = values.sum(axis=1) / history.present.sum(axis=1).clip(1)
+        usual = np.abs(values).sum(axis=1) / present.sum(axis=1).clip(1)
+        mean = values.sum(axis=1) / present.sum(axis=1).clip(1)
         yield f"mean of `{name}`", None, (0, _LOGGED_ALLOWANCE), mean
         for at, board in enumerate(plan.boards):
-            relative = np.where(history.present[:, at], values[:, at] / (1 + usual), np.nan)
+            relative = np.where(present[:, at], values[:, at] / (1 + usual), np.nan)
             yield f"`{name}`, relative to all boards',", board, (_LOGGED_ALLOWANCE, 0), relative
 
 

@@ -37,7 +37,7 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
     stretches = (
         (e.from_s, channels * np.outer(e.mask, e.mask)[..., None, None]) for e in plan.epochs
     )
-    reference = radio.run(plan.implementation.swarm(setting, CHANNELS * each, rng), stretches)
+    reference = radio.run(plan.mixture.swarm(setting, CHANNELS * each, rng), stretches)
     return replace(reference, present=reference.present & present)
 
 
@@ -74,7 +74,7 @@ def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int],
         group = list(alike)
         about = record.trials[group[0]]
         setting = _setting(record, plan, about.duration_s, about.update_gap_s)
-        swarm = plan.implementation.swarm(setting, len(group) * (replicas // count), rng)
+        swarm = plan.mixture.swarm(setting, len(group) * (replicas // count), rng)
         parts.append(radio.run(swarm, _stretches(record, plan, group)))
     reference = joined(parts)
     return chosen, replace(reference, present=reference.present & record.history.present[chosen[0]])
@@ -105,7 +105,7 @@ def _draws(plan: Plan, duration_s: float) -> float:
     also cost more, because updates are frequent.
     """
     draws = duration_s / plan.calibration.frame_s * len(plan.boards) ** 2
-    if plan.protocol_source is not None:
+    if plan.has_code:
         draws *= 20
     if plan.h != "all":
         draws *= 3 + 30 / len(plan.boards)

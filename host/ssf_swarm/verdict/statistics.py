@@ -20,7 +20,7 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import History
 from ssf_swarm.theory.noise import Floats
 
-from .measures import Measure, of_logged, of_the_swarm, over_time, paces
+from .measures import Measure, of_logged, of_the_swarm, over_time, paces, roles
 
 ALPHA = 0.05
 SUCCESS = "share of trials converged"
@@ -74,6 +74,7 @@ def against_replicas(boards: History, replicas: History, plan: Plan) -> list[Com
             over_time(history, plan),
             of_logged(history, plan),
             paces(history, plan),
+            roles(history, plan),
         )
 
     pairs = zip(measures(boards), measures(replicas), strict=True)

@@ -13,6 +13,7 @@ from helpers import MAJORITY_FILE, PREFERS_1, ssf_here, write
 import ssf_swarm as ssf
 from ssf_swarm.arguments import options
 from ssf_swarm.config.declare import Stage, declarations, flag_of
+from ssf_swarm.config.loader import dotted
 from ssf_swarm.experiment import job, settings
 from ssf_swarm.planning.plan import Request
 from ssf_swarm.planning.settings import PlanSettings
@@ -26,6 +27,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.Sw
 READER = MAJORITY_FILE.replace("counts[0]", "counts[0] + PARAMETERS['k'] * self.reading", 1)
 ON_A_FILE = {"protocol": "reader.py", "m": 3, "sensor": [0.5, 0.5]}
 BASE = {"boards": "virtual:3", "slot_ms": 75, "max_seconds": 1, "trials": 1}
+GROUPS = {"odd": {"count": 1, "protocol": "mine.py", "scored": False}}
 # A value for each setting whose type gives none, and the other settings that it needs.
 VALUES = {
     "boards": ("virtual:4", {}),
@@ -57,6 +59,8 @@ VALUES = {
     "target": (0.8, {}),
     "seconds": (1.5, {}),
     "m": (17, {}),
+    "h": (1, {}),
+    "groups": (GROUPS, {"protocol": "majority", "m": 3, "seconds": 1.0}),
     "per": ("link", {}),
     "note": ("-5 dB", {}),
 }
@@ -72,6 +76,7 @@ SIMULATION_VALUES = {
     "delta": (0.2, {}),
     "noise": ("noise.csv", {"delta": None}),
     "flip_at": (1, {}),
+    "groups": (GROUPS, {"protocol": "majority"}),
 }
 
 
@@ -121,9 +126,9 @@ def captured(where, name, action):
 
 def described(resolved, but=()):
     """A run as it was resolved: every setting, with each file's hash in place of its path."""
-    values = resolved.model_dump(exclude={"out", *but})
+    values = dotted(resolved.model_dump(exclude={"out", *but}))
     hashes = {name: file.sha256 for name, file in resolved.files().items()}
-    return values | {name: it for name, it in hashes.items() if isinstance(values[name], str)}
+    return values | {name: it for name, it in hashes.items() if isinstance(values.get(name), str)}
 
 
 def as_flags(model, given):
@@ -131,7 +136,7 @@ def as_flags(model, given):
     for name, value in given.items():
         flag = flag_of(model, name)
         if isinstance(value, dict):
-            words += [f"{flag}={key}={it}" for key, it in value.items()]
+            words += [f"{flag}={key}={it}" for key, it in dotted(value).items()]
         elif isinstance(value, bool):
             words.append(flag if value else flag.replace("--", "--no-"))
         else:

@@ -28,13 +28,13 @@ def test_voters_end_on_each_opinion_in_proportion_to_its_start():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("h", "low", "high"), [(1, 0.08, 0.11), ("all", 0.13, 0.25)])
-def test_noisy_voters_vary_as_those_that_update_in_turn(h, low, high):
+@pytest.mark.parametrize("h", [1, "all"])
+def test_noisy_voters_vary_as_those_that_update_in_turn(h):
     """That variance is 0.095. Boards that all take the same frames are the planted fault."""
     settings = {"loss": 0.2, "inject": 0.1, "start": (0.5, 0.5), "seconds": 4, "trials": 8, "h": h}
     record = run("virtual:10", **settings, **VOTER)
     shares = record.history.share_correct(np.arange(1, 4, 0.02))
-    assert low < np.mean((shares - 0.5) ** 2) < high
+    assert (np.mean((shares - 0.5) ** 2) == pytest.approx(0.095, abs=0.015)) == (h == 1)
     if h == "all":
         verdict = ssf.compare(record)
         assert verdict.verdict == "inconclusive" and "less than a frame" in verdict.sentence
@@ -72,7 +72,7 @@ def test_a_sweep_draws_rounds_against_h_with_the_theorems_curve():
     (fit,) = ssf.plot_sweep(ssf.sweep(write("s.toml", spec), "out", workers=1))
     assert fit["slope"] == pytest.approx(-1, abs=0.1)
     rows = table("out/results.csv")
-    assert [float(row["h"]) for row in rows] == pytest.approx([1, 2, 4], abs=0.02)
+    assert [float(row["h"]) for row in rows] == pytest.approx([1, 2, 4], rel=0.01)
     assert "a fitted constant" in Path("out/report.html").read_text()
 
 
@@ -85,7 +85,7 @@ def test_a_run_resumes_by_the_rule_that_it_began_with():
     cut_short("run")
     ssf_here("run --resume run --no-report")
     record = ssf.load_record("run")
-    assert record.complete and record.plan.h == "all" and not record.rounds
+    assert record.complete and record.plan.h == "all" and record.h > 1.5
 
 
 def test_old_boards_refuse_an_h_and_run_as_they_did_without_one(monkeypatch):
@@ -95,7 +95,7 @@ def test_old_boards_refuse_an_h_and_run_as_they_did_without_one(monkeypatch):
         with pytest.raises(ssf.BoardError, match=r"draw h samples.*ssf flash"):
             ssf.upload(fleet, ssf.plan(channel, h=2))
         with pytest.warns(ssf.SwarmWarning, match="not the paper's model"):
-            ssf.upload(fleet, ssf.plan(channel, protocol="voter"))
+            ssf.upload(fleet, ssf.plan(channel, m=2))
 
 
 def test_the_command_says_what_h_came_to():

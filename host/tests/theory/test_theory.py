@@ -103,7 +103,7 @@ def test_bad_matrices(N, message):
 
 def test_sources():
     with pytest.raises(ssf.InputError, match="tied"):
-        ssf.Sources(2, 2)
+        ssf.predict(16, 0.1, ssf.Sources(2, 2))
     with pytest.raises(ssf.InputError, match="more than the 4"):
         ssf.predict(4, 0.1, ssf.Sources(3, 2))
     with pytest.warns(ssf.SwarmWarning, match="n/4"):

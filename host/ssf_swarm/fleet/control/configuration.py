@@ -108,13 +108,13 @@ def _led_in(fingerprint: bytes, board: Board) -> Script[tuple[int, int]]:
 
 
 def check_no_fault(protocol: Protocol) -> Script[None]:
-    if protocol.source is not None and (fault := (yield from commands.fault())):
+    if protocol.text_for_boards is not None and (fault := (yield from commands.fault())):
         message = f"cannot run {replace(fault, file=protocol.name)}. Mend the file."
         raise BoardError(message, Reason.USER_CODE_RAISED)
 
 
 def _name_on_board(protocol: Protocol) -> str:
-    return protocol.name if protocol.source is None else settings.USERS_FILE
+    return protocol.name if protocol.text_for_boards is None else settings.USERS_FILE
 
 
 def _store_for(protocol: Protocol, data: bytes) -> Script[None]:

@@ -17,6 +17,7 @@ _ARGUMENTS = {
     "preference": (),
     "battery_mv": (),
     "read_sensor": (),
+    "drive": ("opinion",),
     "on_update": ("opinion", "weak"),
 }
 
@@ -43,6 +44,7 @@ NO_HOOK = "none"
 HOOK_KIND = FileKind(
     lambda path: InputFile.of_code(path, read_hook(path).decode()),
     lambda value: value not in ("", NO_HOOK),
+    is_code=True,
 )
 
 

@@ -25,6 +25,13 @@ class _MajorityAgents(Agents):
         self.opinion.ravel()[due] = majority(counts[:, 0], counts[:, 1], self.rng)
 
 
+class _MajorityChain(counting.BinaryChain):
+    def step(self, shown: Ints) -> None:
+        vote = majority_vote(self.model.samples, self.model.reads(shown)[:, 1])
+        opinion = counting.draw(self.sizes, vote, self.rng)
+        self.counts = counting.AgentCounts(opinion, weak=opinion)
+
+
 class _MajoritySwarm(MeasuredSwarm):
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
         preference = self.preference[board]
@@ -43,18 +50,8 @@ class Majority(Protocol):
     def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
         return _MajorityAgents(state.opinion, None, self.symbols, rng)
 
-    def chain(self, model: Model) -> counting.Step:
-        """The state is how many non-sources have the opinion 1."""
-
-        def step(
-            now: counting.AgentCounts, prefer_one: int, rng: np.random.Generator
-        ) -> counting.AgentCounts:
-            ones = now.opinion[1] + prefer_one
-            reads = model.reads(np.stack([model.n - ones, ones], axis=1))
-            opinion = counting.draw(model.groups, majority_vote(model.samples, reads[:, 1]), rng)
-            return counting.AgentCounts(opinion, weak=opinion)
-
-        return step
+    def chain(self, model: Model) -> counting.NewChain:
+        return _MajorityChain
 
     def dynamics(self, model: Model) -> Dynamics:
         reading = model.reads(np.eye(2))[:, 1]

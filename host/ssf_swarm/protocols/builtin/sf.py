@@ -20,13 +20,14 @@ from ssf_swarm.protocols.base import Protocol, SecondsFor, Share
 from ssf_swarm.reference import counting, plain
 from ssf_swarm.reference.history import Goal
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Schedule, Setting
-from ssf_swarm.reference.model import Ints, Model, Run, Trajectory, majority
+from ssf_swarm.reference.model import Bits, Ints, Model, Run, Trajectory, majority
 from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
 from ssf_swarm.reference.starts import InitialState, initial_state
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.theory.problem import (
+    Committed,
     Sources,
     Start,
     check_range,
@@ -51,8 +52,13 @@ class Sf(Protocol):
     weak_columns = (1, 2)
 
     def chances(
-        self, n: int, sources: Sources, delta: float, samples: int, h: int
+        self, n: int, committed: Committed, delta: float, samples: int, h: int
     ) -> tuple[float, float]:
+        if committed.zealots or committed.right <= committed.wrong:
+            raise InputError(
+                "SF has a formula only with no zealots, and with most sources correct. Give --m."
+            )
+        sources = Sources(committed.right, committed.wrong)
         w, short = sf_boosting(n, delta)
         weak = chances.sf_weak(n, sources, delta, samples)
         return weak, chances.sf_consensus(n, delta, samples, weak, rounds_for(w, h) * h, short)
@@ -74,7 +80,7 @@ class Sf(Protocol):
     def caveats(self, model: Model, engine: Engine) -> list[str]:
         return []  # A clock keeps the phases in step, whatever the start.
 
-    def engine(self, model: Model, engine: Engine) -> Run:
+    def own_engine(self, model: Model, engine: Engine) -> Run:
         if engine == "plain":
             return Run(partial(_plain, model), agent_windows=2)
         return Run(partial(_fast, model), agent_windows=0 if model.runs_on_counts else 2)
@@ -125,8 +131,8 @@ def _ticks(model: Model) -> Ints:
 
 def _start(model: Model, trials: int, rng: np.random.Generator) -> tuple[InitialState, Ints]:
     """The initial state, and each agent's counters: zeros seen in phase 1, ones seen in phase 0."""
-    shape = (trials, model.n)
-    state = initial_state(model.start, model.sources.correct, model.m, shape, rng)
+    shape = (trials, model.scored)
+    state = initial_state(model.start, model.correct, model.m, shape, rng)
     return state, np.zeros((*shape, 2), np.int64) if state.memory is None else state.memory[..., 2:]
 
 
@@ -135,23 +141,29 @@ def _plain(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
     seen = [(state.opinion.sum(axis=1), state.weak.sum(axis=1))] * 2
     for round_ in range(2 * model.window):
         phase = round_ // model.window
-        display = np.full((trials, model.n), phase, np.int8)
+        display = np.full((trials, model.scored), phase, np.int8)
         display[:, : model.sources.total] = model.preferences(round_)
-        counter[..., 1 - phase] += plain.observe(model, display, rng)[..., 1 - phase]
+        counter[..., 1 - phase] += _observe(model, display, rng)[..., 1 - phase]
     weak = opinion = majority(counter[..., 0], counter[..., 1], rng)
     seen.append((opinion.sum(axis=1), weak.sum(axis=1)))
     w, short = sf_boosting(model.n, model.delta_prime)
     for needed in [w] * short + [model.m]:
         memory = np.zeros_like(counter)
         while memory[0, 0].sum() < needed:
-            memory += plain.observe(model, opinion, rng)
+            memory += _observe(model, opinion, rng)
         opinion = majority(memory[..., 0], memory[..., 1], rng)
         seen.append((opinion.sum(axis=1), weak.sum(axis=1)))
     return Trajectory(*np.transpose(seen, (1, 2, 0)))
 
 
+def _observe(model: Model, display: Bits, rng: np.random.Generator) -> Ints:
+    """One round of the agents that run SF. Its groups are all zealots, which are not scored."""
+    zealots = [np.full((len(display), len(it.members)), it.symbol, np.int8) for it in model.groups]
+    return plain.observe(model, np.hstack([display, *zealots]), rng)[:, : model.scored]
+
+
 def _fast(model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
-    n = model.n
+    n = model.scored
     ticks = _ticks(model)
     trace = Trajectory.empty(trials, len(ticks))
     trace.opinions[:, :2], trace.weak[:, :2], ones = _listen(model, trials, rng)
@@ -180,11 +192,13 @@ def _listen(model: Model, trials: int, rng: np.random.Generator) -> tuple[Ints, 
     opinion of 1, and with a weak opinion of 1 after listening.
     """
     ones = _reads(model, np.array(model.prefer_one(0)))[1]
-    zeros = _reads(model, np.array(model.groups[1, 0] + model.prefer_one(model.window)))[0]
+    zeros = _reads(
+        model, np.array(model.scored - model.sources.total + model.prefer_one(model.window))
+    )[0]
     if model.runs_on_counts:
-        first = counting.start(model, trials, rng)
+        first = counting.start(model, model.parts[0], trials, rng)
         weak = counting.draw(
-            np.full(trials, model.n), contest_vote(model.samples, zeros, ones), rng
+            np.full(trials, model.scored), contest_vote(model.samples, zeros, ones), rng
         )
         return first.opinion.sum(axis=0)[:, None], first.weak.sum(axis=0)[:, None], weak
     state, counter = _start(model, trials, rng)
@@ -195,6 +209,7 @@ def _listen(model: Model, trials: int, rng: np.random.Generator) -> tuple[Ints, 
 
 
 def _reads(model: Model, ones: Ints) -> Floats:
+    ones = ones + sum(len(it.members) for it in model.groups if it.symbol)
     return model.reads(np.stack([model.n - ones, ones], axis=-1))
 
 
@@ -231,7 +246,7 @@ class _SfForecast(Forecast):
         for samples, draw in zip([w] * short + [m], self._outlook.draws(), strict=False):
             right = self._all_wrong + (draw < chance).astype(float) @ self._gain
             chance = ndtr(lead_z(samples, right, 1 - right))
-        return float(p_weak.mean()), float(chance.prod(axis=2).mean())
+        return float(p_weak.mean()), float(chance.prod(axis=2, where=self._outlook.scored).mean())
 
     def signal(self) -> Floats:
         return np.asarray((self._ones - self._zeros).mean(axis=0))

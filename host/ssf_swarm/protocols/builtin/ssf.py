@@ -6,7 +6,7 @@ with tag 1, and its opinion the majority value of all.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import permutations
 from typing import Any
 
@@ -24,7 +24,7 @@ from ssf_swarm.reference.outlook import Forecast, Outlook, lead_z
 from ssf_swarm.reference.starts import InitialState
 from ssf_swarm.theory import chances
 from ssf_swarm.theory.noise import Floats
-from ssf_swarm.theory.problem import Sources, part_filled
+from ssf_swarm.theory.problem import Committed, part_filled
 from ssf_swarm.theory.votes import Covariance, Vote, lead_vote, majority_vote
 
 # What a sample of each symbol adds to the lead of 1 over 0, in each of an agent's two votes.
@@ -77,7 +77,20 @@ class _Votes:
         return Covariance(self._model.samples, ends, _WEAK_VOTE, _OPINION_VOTE)
 
 
+class _SsfChain(counting.BinaryChain):
+    source_symbol = 2
+
+    def __init__(self, votes: _Votes, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._votes = votes
+
+    def step(self, shown: Ints) -> None:
+        self.counts = counting.draw_both(self.sizes, *self._votes(shown), self.rng)
+
+
 class _SsfSwarm(MeasuredSwarm):
+    has_weak = True
+
     def display(self, trial: Places, board: Places) -> NDArray[Any]:
         preference = self.preference[board]
         return np.where(preference < 0, self.weak[trial, board], 2 + preference)
@@ -124,8 +137,10 @@ class _SsfForecast(Forecast):
             if window >= _DEADLINE:
                 log_chance += repeats * log_ndtr(lead_z(m, ones, 1 - ones))
             p_weak = ndtr(lead_z(m, n11, n10) * outlook.influence(m, window))
-        followers = p_weak if outlook.source.all() else p_weak[..., ~outlook.source]
-        return float(followers.mean()), float(np.exp(log_chance.sum(axis=2)).mean())
+        follows = outlook.scored & ~outlook.source
+        followers = p_weak[..., follows] if follows.any() else p_weak
+        log_of_all = log_chance.sum(axis=2, where=outlook.scored)
+        return float(followers.mean()), float(np.exp(log_of_all).mean())
 
     def signal(self) -> Floats:
         return np.asarray((self._all_wrong[1] - self._all_wrong[0]).mean(axis=(0, 1)))
@@ -141,10 +156,10 @@ class Ssf(Protocol):
     weak_columns = (2, 3)
 
     def chances(
-        self, n: int, sources: Sources, delta: float, samples: int, h: int
+        self, n: int, committed: Committed, delta: float, samples: int, h: int
     ) -> tuple[float, float]:
-        weak = chances.ssf_weak(n, sources, delta, samples)
-        return weak, chances.ssf_consensus(n, sources, delta, samples, weak)
+        weak = chances.ssf_weak(n, committed, delta, samples)
+        return weak, chances.ssf_consensus(n, committed, delta, samples, weak)
 
     def advice(self, model: Model) -> str | None:
         if part_filled(model.start) and model.windows < 4:
@@ -154,17 +169,8 @@ class Ssf(Protocol):
     def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
         return _SsfAgents(state.opinion, state.weak, self.symbols, rng)
 
-    def chain(self, model: Model) -> counting.Step:
-        """The state is how many non-sources have the weak opinion 1."""
-        votes = _Votes(model)
-
-        def step(
-            now: counting.AgentCounts, prefer_one: int, rng: np.random.Generator
-        ) -> counting.AgentCounts:
-            shown = _shown(model.n, now.weak[1], prefer_one, model.sources.total)
-            return counting.draw_both(model, *votes(shown), rng)
-
-        return step
+    def chain(self, model: Model) -> counting.NewChain:
+        return partial(_SsfChain, _Votes(model))
 
     def dynamics(self, model: Model) -> Dynamics:
         """The state is 2·weak opinion + opinion."""

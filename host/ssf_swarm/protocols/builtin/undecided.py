@@ -10,18 +10,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ssf_swarm.choices import Engine
 from ssf_swarm.errors import InputError
 from ssf_swarm.protocols.base import Protocol
+from ssf_swarm.reference import counting
 from ssf_swarm.reference.asynchronous import Dynamics
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
-from ssf_swarm.reference.model import Agents, Bits, Ints, Model, Run, Trajectory
+from ssf_swarm.reference.model import Agents, Bits, Ints, Model, Trajectory
 from ssf_swarm.reference.starts import UNDECIDED, InitialState, exact_counts
 
 
 def _after(opinion: NDArray[Any], met: NDArray[Any], opinions: int) -> NDArray[Any]:
     changed = np.where(opinion == UNDECIDED, met, UNDECIDED)
     return np.where((met == opinions) | (met == opinion), opinion, changed)
+
+
+def _moves(opinions: int) -> tuple[Ints, Ints]:
+    """Each state's opinion, and `moves[state, symbol met, next state]`, which is 1 or 0."""
+    states = np.array([*range(opinions), UNDECIDED])
+    after = _after(states[:, None], np.arange(opinions + 1), opinions)
+    return states, (after[..., None] == states).astype(np.int64)
+
+
+class _UndecidedChain(counting.Chain):
+    """`held[row, trial, state]` agents are in each state. Row 0 is the sources."""
+
+    def begin(self, trials: int) -> None:
+        model = self.model
+        self._states, self._moves = _moves(len(model.N) - 1)
+        if not isinstance(model.start, str):
+            counts = exact_counts(model.start, len(self.part.members))[self._states]
+            self._held = np.stack([np.tile(0 * counts, (trials, 1)), np.tile(counts, (trials, 1))])
+            return
+        chances = np.eye(len(model.N))[:-1]
+        first = chances.mean(axis=0) if model.start == "clean" else chances[int(model.correct == 0)]
+        self._held = self.rng.multinomial(np.tile(self.sizes, trials), first)
+
+    def shown(self) -> Ints:
+        return self._held[1]
+
+    def step(self, shown: Ints) -> None:
+        met = self.rng.multinomial(self._held, self.model.reads(shown)[:, None].clip(0, 1))
+        self._held = np.einsum("gtsm,smn->gtn", met, self._moves)
+
+    def record(self, trace: Trajectory, tick: int) -> None:
+        for at, state in enumerate(self._states.tolist()):
+            trace.note(state, tick, self._held[..., at].sum(axis=0))
 
 
 class _UndecidedAgents(Agents):
@@ -62,13 +95,11 @@ class Undecided(Protocol):
     def agents(self, state: InitialState, rng: np.random.Generator) -> Agents:
         return _UndecidedAgents(state.opinion, None, self.symbols, rng)
 
-    def engine(self, model: Model, engine: Engine) -> Run:
-        if engine == "fast" and model.runs_on_counts and not model.asynchronous:
-            return Run(partial(self._on_counts, model), agent_windows=0)
-        return super().engine(model, engine)
+    def chain(self, model: Model) -> counting.NewChain:
+        return _UndecidedChain
 
     def dynamics(self, model: Model) -> Dynamics:
-        states, moves = self._moves()
+        states, moves = _moves(self.opinions)
         # `rates[state, next state, symbol]` is what one agent that displays the symbol adds.
         rates = np.einsum("smn,dm->snd", moves, model.reads(np.eye(self.symbols)))
         changes = [(a, b) for a, b in np.argwhere(moves.any(axis=1)).tolist() if a != b]
@@ -82,39 +113,6 @@ class Undecided(Protocol):
 
     def displays(self, preference: int | None) -> set[int]:
         return set(range(self.symbols)) if preference is None else {preference}
-
-    def _moves(self) -> tuple[Ints, NDArray[np.bool_]]:
-        """Each state's opinion, and whether `moves[state, symbol met, next state]` happens."""
-        states = np.array([*range(self.opinions), UNDECIDED])
-        after = _after(states[:, None], np.arange(self.symbols), self.opinions)
-        return states, after[..., None] == states
-
-    def _on_counts(self, model: Model, trials: int, rng: np.random.Generator) -> Trajectory:
-        """Simulate only the number of agents in each state, which is an opinion or "undecided".
-
-        In `held[group, trial, state]`, group 0 is the sources and group 1 the other agents.
-        """
-        states, moves = self._moves()
-        held = self._start(model, trials, rng)
-        trace = Trajectory.empty(trials, model.windows + 1)
-        for window in range(model.windows + 1):
-            if window:
-                ones = model.prefer_one((window - 1) * model.window)
-                shown = held[1].copy()
-                shown[:, :2] += model.sources.total - ones, ones
-                met = rng.multinomial(held, model.reads(shown)[:, None].clip(0, 1))
-                held = np.einsum("gtsm,smn->gtn", met, moves.astype(np.int64))
-            for at, state in enumerate(states.tolist()):
-                trace.note(state, window, held[..., at].sum(axis=0))
-        return trace
-
-    def _start(self, model: Model, trials: int, rng: np.random.Generator) -> Ints:
-        if not isinstance(model.start, str):
-            counts = exact_counts(model.start, model.n)[[*range(self.opinions), UNDECIDED]]
-            return np.stack([np.tile(0 * counts, (trials, 1)), np.tile(counts, (trials, 1))])
-        chances = np.eye(self.symbols)[: self.opinions]
-        first = chances.mean(axis=0) if model.start == "clean" else chances[int(model.correct == 0)]
-        return rng.multinomial(np.tile(model.groups, trials), first)
 
 
 PROTOCOL = Undecided()

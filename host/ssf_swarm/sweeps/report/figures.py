@@ -86,8 +86,8 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
     kinds = " and ".join(sorted({str(row["kind"]) for row in rows if row.get("kind")}))
     source = "the reference" if result.sweep.on == "reference" else f"{kinds} boards"
     axes.set_title(wrapped(printable(f"{result.sweep.title or 'Sweep'} ({source})")), **text)
-    axes.set_xlabel("\n".join(filter(None, [_AXES.get(wanted.x, wanted.x), notes])), **text)
-    axes.set_ylabel(_AXES.get(wanted.y, wanted.y), **text)
+    axes.set_xlabel("\n".join(filter(None, [_axis_name(wanted.x), notes])), **text)
+    axes.set_ylabel(_axis_name(wanted.y), **text)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=TEXT_PT, which="both")
     for axis, column in zip("xy", (wanted.x, wanted.y), strict=True):
@@ -97,6 +97,10 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
         figure.legend(loc="outside lower center", frameon=False, fontsize=TEXT_PT - 1)
     save(figure, stem, ("svg", "pdf", "png"))
     return fits
+
+
+def _axis_name(column: str) -> str:
+    return _AXES.get(column) or re.sub(r"^groups\.(.+)\.count$", r"number of \1", column)
 
 
 def _draw_line(

@@ -4,6 +4,7 @@ from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
+import numpy as np
 import pytest
 from asking import everyone, reboot, statuses
 
@@ -120,3 +121,16 @@ def test_voters_update_once_a_frame(fleet, channel):
     frames = 2 * 2 / channel.frame_s * len(fleet.working)
     assert plan.h == 1 and 0.85 < record.h <= 1
     assert 0.75 * frames < len(record.history.events) <= 1.05 * frames
+
+
+def test_zealots_keep_their_symbol_and_are_not_scored(fleet, channel):
+    groups = {"g": {"count": 2, "protocol": "zealot", "parameters": {"symbol": 1}}}
+    asked = {"protocol": "majority", "m": 6, "start": (1, 0), "correct": 0, "seconds": 2}
+    plan = ssf.plan(channel, ssf.Sources(0, 0), groups=groups, **asked)
+    record = ssf.run(fleet, plan, trials=1, start=plan.start)
+    (stretch,) = record.stretches[0]
+    assert stretch.shown[-2:, 1].all() and not stretch.shown[-2:, 0].any()
+    assert stretch.shown[:-2, 0].all()
+    assert record.opinion_correct == pytest.approx(
+        np.mean(record.history.last("opinion")[0, :-2] == 0), abs=1e-6
+    )

@@ -26,6 +26,20 @@ class Agent:
     def update(self, counts):
         pass
 """
+# It tells by its battery that drive() was called with the opinion 0. No motor is asked to run.
+HOOK = b"""\
+driven = [1000]
+
+def preference():
+    return 1
+
+def drive(opinion):
+    driven[0] = 2000 + opinion
+    return False, False
+
+def battery_mv():
+    return driven[0]
+"""
 OURS = firmware()
 OTHER = Bundle(
     "07e407e4",
@@ -51,13 +65,15 @@ def errors(outcomes):
 
 
 def test_a_build_a_hook_and_a_protocol_arrive_and_stay(pair):
-    hook, protocol = b"def preference():\n    return 1\n", find(("stubborn.py", STUBBORN))
+    hook, protocol = HOOK, find(("stubborn.py", STUBBORN))
     for changed in (True, False):
         outcomes = Updater(pair, OTHER, hook, protocol).run()
         assert [(it.board.error, it.changed) for it in outcomes] == [(None, changed)] * 2
     everyone(pair, lambda _: commands.set_state(1, 1, [0] * 4))
     pair.wait(1)
     assert [(it.mode, it.role, it.opinion) for it in statuses(pair)] == [(RUNNING, 1, 0)] * 2
+    pair.wait(3.5)  # The battery is read every 32 slots.
+    assert [it.battery_mv for it in statuses(pair)] == [2000] * 2
     reboot(pair, pair.boards[0])
     pair.wait(1)  # The hook is first called at the end of a slot.
     assert [it.role for it in statuses(pair)] == [1] * 2

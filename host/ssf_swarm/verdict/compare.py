@@ -105,7 +105,8 @@ def compare(record: Record) -> Verdict:
     except InputError:
         skip_reason = "their hooks left no opinion with a plurality of sources"
         usable = usable & False
-    judge = _by_their_own_channels if record.stretches else by_the_calibration
+    counts_links = record.stretches or record.plan.h != "all"
+    judge = _by_their_own_channels if counts_links else by_the_calibration
     hooked = "read_sensor" in (record.header.hook or "")
     if record.plan.implementation.reads_sensor and not record.plan.sensor:
         whose = "the hook's sensor" if hooked else "their sensors"

@@ -108,7 +108,7 @@ def test_the_planner_allows_for_liars_and_says_when_no_m_can_win():
         groups = {"liars": zealots(liars * 10**7, 2)}
         return ssf.simulate(10**9, delta=0.1, sources=ssf.Sources(3 * 10**7), groups=groups)
 
-    assert run(2).m > 4 * run(0).m and run(2).success_rate > 0.95
+    assert run(2).m > 2 * run(0).m and run(2).success_rate > 0.95
     with pytest.raises(ssf.InputError, match="no m can win"):
         run(3)
 

@@ -10,6 +10,9 @@ from helpers import MAJORITY_FILE, QUICK, ROOT, cut_short, ssf_here, ssf_json, t
 from old_firmware import boot_first_release
 
 import ssf_swarm as ssf
+from ssf_node.modes import RUNNING
+from ssf_swarm.experiment.connect import connect_by_air
+from ssf_swarm.fleet.deploy.key import ensure_key
 
 pytestmark = pytest.mark.slow
 CONTRARIAN = MAJORITY_FILE.replace("lead > 0", "lead < 0")
@@ -89,7 +92,8 @@ def test_a_groups_file_is_kept_and_needs_trust():
 @pytest.mark.parametrize("on", ["virtual", "boards"])
 def test_a_sweep_varies_a_group_and_knows_its_file_by_content(on):
     write("contrarian.py", CONTRARIAN)
-    spec = {"on": on, "fixed": WITH_A_FILE | {"n": 4}, "grid": {"groups.odd.count": [0, 2]}}
+    fixed = WITH_A_FILE | {"n": 4, "groups": {"odd": {"protocol": "contrarian.py"}}}
+    spec = {"on": on, "fixed": fixed, "grid": {"groups.odd.count": [0, 2]}}
     where = {"boards": "virtual:4"} if on == "boards" else {"workers": 1}
     rows = ssf.sweep(write("s.toml", spec), "out", **where).rows
     plans = [ssf.load_record(Path("out", row["runs"])).plan for row in rows]
@@ -113,7 +117,7 @@ def test_an_old_board_that_cannot_be_a_zealot_is_named(monkeypatch):
 def test_a_swarm_of_several_hops_is_told_that_ssf_relays_no_tag():
     links = [f"{a},{b},{0.9 * (abs(a - b) == 1)}" for a in range(5) for b in range(5) if a != b]
     write("corridor.csv", "\n".join(["src,dst,pdr", *links]))
-    with ssf.connect("virtual:5", trace="corridor.csv") as fleet:
+    with ssf.connect("virtual:5", scene=ssf.Scene(trace="corridor.csv")) as fleet:
         channel = ssf.calibrate(fleet, max_seconds=3)
     with pytest.warns(ssf.SwarmWarning, match="needs every board to hear a source"):
         ssf.plan(channel)
@@ -130,3 +134,52 @@ def test_robots_stand_still_once_they_agree():
     assert np.ptp(xy[times_s < consensus_s], axis=0).any()
     assert (times_s > consensus_s + 0.2).sum() > 2
     assert not np.ptp(xy[times_s > consensus_s + 0.2], axis=0).any()
+
+
+class Turning:
+    """A hook that turns left, until it is given another answer."""
+
+    answer = (True, False)
+
+    def drive(self, opinion):
+        return self.answer
+
+
+def motors(swarm):
+    return swarm.air.room.motors.astype(int).tolist()
+
+
+@pytest.mark.parametrize("by_air", [False, True])
+def test_driven_motors_run_only_in_a_run_and_stop_at_ctrl_c(by_air):
+    swarm = ssf.VirtualSwarm(4, ssf.Scene(loss=0.1), hook=lambda _: Turning(), key=ensure_key())
+    seen = []
+
+    def interrupt(snapshot):
+        if snapshot.time_s > 1 and not seen:
+            seen.extend([motors(swarm), swarm.clock.now()])
+            raise KeyboardInterrupt
+
+    with connect_by_air(swarm, ensure_key()) if by_air else ssf.connect(swarm) as fleet:
+        channel = ssf.calibrate(fleet, ssf.NodeOptions(motors=(4, 5)), max_seconds=1)
+        plan = ssf.plan(channel, protocol="voter", seconds=100)
+        assert motors(swarm) == [[0, 0]] * 4
+        with pytest.raises(KeyboardInterrupt):
+            ssf.run(fleet, plan, watch=interrupt)
+        assert seen[0] == [[1, 0]] * 4 and motors(swarm) == [[0, 0]] * 4
+        assert swarm.clock.now() - seen[1] < 10  # As docs/robots.md promises.
+        swarm.boards[0].reboot()
+        fleet.wait(3)
+        assert swarm.boards[0].node.mode == RUNNING and motors(swarm)[0] == [0, 0]
+
+
+def test_a_wrong_answer_drops_the_hook_and_stops_the_motors():
+    hooks = [Turning(), Turning()]
+    swarm = ssf.VirtualSwarm(2, ssf.Scene(loss=0), hook=hooks.__getitem__)
+    with ssf.connect(swarm) as fleet:
+        channel = ssf.calibrate(fleet, ssf.NodeOptions(motors=(4, 5)), max_seconds=1)
+        ssf.upload(fleet, ssf.plan(channel, protocol="voter"), start=True)
+        hooks[0].answer = "left"
+        hooks[1].answer = None
+        fleet.wait(1)
+        assert "drive() returned 'left'" in ssf.status(fleet)[0]["last_exception"]
+        assert [any(pair) for pair in motors(swarm)] == [False, True]

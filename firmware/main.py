@@ -38,9 +38,14 @@ def blame(cause: str) -> None:
 
 
 def count_resets() -> int:
-    """Update and return the count of watchdog resets in a row. "ssf/resets" has a byte for each."""
+    """Update and return the count of resets in a row. "ssf/resets" has a byte for each.
+
+    An ESP32's panic reads as HARD_RESET. A reset that was asked for cannot be told from these, so
+    the node clears the count before one, and at Ctrl-C.
+    """
     before = max(0, size("resets"))
-    count = before + 1 if machine.reset_cause() == machine.WDT_RESET else 0
+    unasked = (machine.WDT_RESET, getattr(machine, "HARD_RESET", None))
+    count = before + 1 if machine.reset_cause() in unasked else 0
     if count != before:
         write(BUILDS + "resets", "." * count)
     return count

@@ -122,8 +122,8 @@ class Hardware:
             self._watchdog.feed()
 
     def was_hung(self) -> bool:
-        """Whether the watchdog caused the last reset."""
-        return hasattr(machine, "WDT_RESET") and machine.reset_cause() == machine.WDT_RESET
+        """Whether the watchdog or a panic may have caused the last reset, as in main.py."""
+        return machine.reset_cause() in (machine.WDT_RESET, getattr(machine, "HARD_RESET", None))
 
     def reset(self) -> None:
         machine.reset()

@@ -198,7 +198,7 @@ class Runner:
         return last_error.keep(self.hardware, self.boot, source, file, error)
 
     def suspected_hang(self) -> Exception:
-        why = "the watchdog reset the board %d times in a row, so it started without this file"
+        why = "the watchdog or a panic reset the board %d times in a row, so it left this file out"
         return RuntimeError(why % self.resets)
 
     def take_role(self, role: int) -> None:

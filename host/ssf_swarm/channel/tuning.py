@@ -38,6 +38,9 @@ STARVED = 0.55
 # Other settings are tried if this share of the boards is starved. With fewer, the fault is likely
 # in those boards, and not in the settings.
 _STARVED_SHARE = 0.25
+# In air that is evenly lossy, near STARVED, any settings can seem a cure by chance. A cure must
+# raise the delivery of a usual board by this much over that of the starved ones.
+_LEAST_GAIN = 0.2
 # Settings that end the starving are kept unless their estimated trial time is over this many times
 # that of the defaults. The defaults' estimate is too low, because it uses mean delivery rates, and
 # starved senders fall silent in bursts.
@@ -106,7 +109,10 @@ class Tuner:
         for changes in self._changes(options):
             for slot_ms in self._slots(options):
                 tried = self._probe("tuning the radio", options.model_copy(update=changes), slot_ms)
-                if not (tried.overflowed or _is_starved(tried.channel)):
+                gain = np.median(_best_links(tried.channel)) - np.quantile(
+                    _best_links(usual), _STARVED_SHARE
+                )
+                if gain > _LEAST_GAIN and not (tried.overflowed or _is_starved(tried.channel)):
                     cured.append(tried.channel)
                     if min(cured, key=relative_trial_time) is not tried.channel:
                         break  # A still longer slot would only be slower.

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from ssf_swarm.fleet.install.survey import Installation
 
 
+_LOOK_S = 2  # for ports that come and go
+
+
 def install(
     boards: Annotated[
         str | None, Option(help="Ports, separated by commas. [default: auto, unless --drive]")
@@ -28,7 +31,9 @@ def install(
     image: Annotated[
         list[Path] | None, Option(help="A .bin or .uf2 file, in place of a download.")
     ] = None,
-    erase: Annotated[bool, Option("--erase", help="Erase an ESP32's old files too.")] = False,
+    erase: Annotated[
+        bool, Option("--erase", help="Erase all of each ESP32, even one that works.")
+    ] = False,
     yes: flags.Yes = False,
     json: flags.Json = False,
 ) -> None:
@@ -37,6 +42,7 @@ def install(
     Example: ssf install
     """
     from ssf_swarm.experiment.connect import parse_simulated, split_names
+    from ssf_swarm.fleet.cable.ports import ports_seen_in
 
     if boards and (parse_simulated(boards) or "ble" in split_names(boards)):
         raise ssf.InputError("installing needs a cable. To rehearse, see `ssf virtual 4 --bare`.")
@@ -47,7 +53,10 @@ def install(
             say(table([["port", "chip", "this erases"], *rows]))
             confirm(f"Install MicroPython on these {len(rows)}?", "nothing was written", yes)
 
-    found = ssf.devices(boards or "auto") if boards or not drive else []
+    if boards == "auto" or not (boards or drive):
+        found = ssf.devices(",".join(ports_seen_in(_LOOK_S)) or "auto")
+    else:
+        found = ssf.devices(boards) if boards else []
     drives = drive or (None if boards in (None, "auto") else [])
     with live() as view:
         done = ssf.install(
@@ -105,12 +114,20 @@ def doctor(
             with fleet:
                 found = ssf.doctor(fleet, asked.node_options(), progress=view.progress)
         bundle = write_bundle(found, folder)
-    failures = [f"{found.subject(each)}: {each.name}: {each.detail}" for each in found.failures]
+    failures, warnings = (
+        [f"{found.subject(each)}: {each.name}: {each.detail}" for each in checks]
+        for checks in (found.failures, found.warnings)
+    )
     emit(
         json,
         found.summary() | {"bundle": str(bundle)},
         table(found.grid()),
-        *(f"{each.name}: {each.detail}" for each in found.checks if each.ok and not each.board),
+        *(
+            f"{each.name}: {each.detail}"
+            for each in found.checks
+            if each.ok and not (each.board or each.warns)
+        ),
+        *(f"warning: {line}" for line in warnings),
         *(f"FAILED: {line}" for line in failures),
         f"{len(failures)} of {len(found.checks)} checks failed, on {found.kind or 'no'} boards.",
         f"To report a problem, attach {bundle}",

@@ -29,6 +29,7 @@ _WRITE_BYTES = 16 * WIDE_CHUNK  # The bytes written to time the flash: one block
 # The limit on that write. The longest step of an update takes about ten times as long, and the
 # watchdog allows 8 s.
 _WRITE_S = 0.6
+_WRITES = 3  # One write may be slow, when littlefs compacts a folder.
 _CLOCK_ERROR = 0.001  # The limit on a clock's rate error: twenty times that of a crystal.
 _CABLE_S = 0.02  # The least uncertainty in the time at which a board read its clock.
 # If a board boots this long after the `reboot` command, its first boot hung and the watchdog reset
@@ -111,14 +112,16 @@ def _check_flash(board: Board) -> Script[Finding]:
         fact = "Not timed: it has older firmware, or holds half of a transfer."
         return finding("flash", board, "-", fact, None)
     *staging, append = files.appending(0, bytes(_WRITE_BYTES))
-    try:
-        *_, before, _, after = yield from pipeline([*staging, "batch", append, "batch"])
-    except Refused as refusal:
-        return finding("flash", board, "ok", "", f"It {refusal}")
-    yield "discard"
-    # Time the write by the board's ticks in the two `batch` replies. That leaves out the time that
-    # the data took to cross the link.
-    took_s = ticks_diff(after.numbers()[1], before.numbers()[1]) / 1000
+    for _attempt in range(_WRITES):
+        try:
+            *_, before, _, after = yield from pipeline([*staging, "batch", append, "batch"])
+        except Refused as refusal:
+            return finding("flash", board, "ok", "", f"It {refusal}")
+        yield "discard"
+        # Time the write by the board's ticks in the two `batch` replies. That leaves out the time
+        # that the data took to cross the link.
+        if (took_s := ticks_diff(after.numbers()[1], before.numbers()[1]) / 1000) <= _WRITE_S:
+            break
     problem = "Its flash is so slow that the watchdog may cut an update off. Flash it by cable."
     fact = f"Writing {_WRITE_BYTES / 1000:.0f} KB takes {took_s:.2f} s."
     return finding("flash", board, f"{took_s:.2f} s", fact, problem if took_s > _WRITE_S else None)
@@ -158,7 +161,7 @@ def check_resets(fleet: Fleet, boards: list[Board]) -> list[Finding]:
     def look(board: Board) -> Script[Status]:
         status = yield from commands.status()
         if board.can("lab") and not (yield from files.digests([PART]))[PART]:
-            # A Pico counts this reset as a watchdog reset. `discard` clears that count.
+            # A board cannot tell this reset from a hang's. `discard` clears that count.
             yield "discard"
         return status
 

@@ -68,6 +68,9 @@ def _check_the_air(
 
     Each clock's drift is measured over the half minute for which the boards listen.
     """
+    slot, options = _find_the_slot(fleet, options, progress)
+    before = fleet.each(lambda _: commands.status(), early)
+    retries = {board: board.retries for board in before}
     channel = None
     progress(Task("listening", radio.LISTEN_S), 0, 1)
     try:
@@ -77,25 +80,34 @@ def _check_the_air(
         checks.append(Finding("hears", None, False, f"The radio was not checked: {error}"))
         fleet.wait(radio.LISTEN_S if early else 0)
     progress("listening", 1, 1)
-    late = fleet.each(lambda _: boards.read_clock(fleet), early)
+    late = fleet.each(lambda _: boards.read_clock(fleet), before)
     checks += [boards.check_clock(board, early[board], late[board]) for board in late]
     if channel is None:
         return None
     checks += [*radio.check_links(list(late), channel), radio.check_strangers(fleet)]
     for board, (first, *_) in late.items():
-        if first.status.boot == early[board][-1].status.boot:
-            checks += radio.check_radio(board, early[board][-1].status, first.status, channel)
+        if first.status.boot == before[board].boot:
+            broken = 0 if fleet.answers_while_running else board.retries - retries[board]
+            checks += radio.check_radio(board, before[board], first.status, channel, broken)
+    checks.append(slot)
+    return channel
+
+
+def _find_the_slot(
+    fleet: Fleet, options: NodeOptions, progress: Progress
+) -> tuple[Finding, NodeOptions]:
+    """The check of the slot, and the options that a run would use. The other checks use those."""
     working = fleet.working
     try:
-        checks.append(radio.check_slot(fleet, options, progress))
+        check_settings(working, options.settings())
+        return radio.check_slot(fleet, options, progress)
     except BoardError as error:
-        checks.append(Finding("slot", None, False, f"No slot was found: {error}"))
-    # The search for a slot excludes deaf and mute boards. Undo that: `check_links` reported them.
-    for board in working:
-        if board.excluded:
+        return Finding("slot", None, False, f"No slot was found: {error}"), options
+    finally:
+        # The search for a slot excludes deaf and mute boards. `check_links` is to report them.
+        for board in (board for board in working if board.excluded):
             board.excluded = False
             board.recover()
-    return channel
 
 
 def _start_again(board: Board) -> Script[None]:

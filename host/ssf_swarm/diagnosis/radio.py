@@ -42,15 +42,15 @@ def check_links(boards: list[Board], channel: Calibration) -> list[Finding]:
         usual = float(np.quantile(means, 0.75))
         for board in (board for board in boards if board.id in channel.boards):
             at = channel.boards.index(str(board.id))
-            problem = None
+            problem = warning = None
             if not best[at]:
                 problem = words["none"]
             elif means[at] < _FAINT * usual:
                 problem = f"{words['faint']}, against {usual:.0%} for a good one. {_CLOSER}"
             elif best[at] < STARVED:
-                problem = f"Even its best link delivers only {best[at]:.0%}. {words['starved']}"
+                warning = f"Even its best link delivers only {best[at]:.0%}. {words['starved']}"
             fact = words["fact"].format(np.count_nonzero(table[at]), others, means[at])
-            found.append(finding(name, board, f"{means[at]:.0%}", fact, problem))
+            found.append(finding(name, board, f"{means[at]:.0%}", fact, problem, warning))
     return found
 
 
@@ -59,27 +59,34 @@ _RECEIVER = {
     "fact": "It hears {} of {} boards, and {:.0%} of their slots.",
     "none": f"It is deaf. {_CLOSER}",
     "faint": "It is hard of hearing",
-    "starved": "Its scan misses packets, or the senders are starved. See the check `slot`.",
+    "starved": "The air is lossy, or its scan misses packets. Trials will take longer.",
 }
 _SENDER = {
     "fact": "{} of {} boards hear it, and {:.0%} of its slots.",
     "none": f"It is mute. Reset it. {_CLOSER}",
     "faint": "It is faint",
-    "starved": "Its advertising is starved or falls mute, or the air is lossy. See `slot`.",
+    "starved": "The air is lossy, or its advertising is starved. Trials will take longer.",
 }
 
 
-def check_radio(board: Board, before: Status, after: Status, channel: Calibration) -> list[Finding]:
-    """Check the radio errors, late slots and lost packets that the board counted in `listen`."""
+def check_radio(
+    board: Board, before: Status, after: Status, channel: Calibration, broken: int
+) -> list[Finding]:
+    """Check the radio errors, late slots and lost packets that the board counted in `listen`.
+
+    `broken` connections were made to it meanwhile. Each can cost it errors and a restart.
+    """
     errors = after.radio_errors - before.radio_errors
     restarts = after.radio_restarts - before.radio_restarts
-    problem = None
-    if errors > 0:
+    problem = warning = None
+    if 0 < restarts <= broken:
+        warning = "That comes of connections that its stack lost, from which it recovered."
+    elif errors > 0:
         problem = "Its stack refuses to advertise at times. Try a longer --slot-ms."
     elif restarts > 0:
         problem = "Its scan dies, or hears nothing. Look for many other advertisers nearby."
     fact = f"{errors} calls failed, and its radio was restarted {restarts} times."
-    found = [finding("radio", board, "ok", fact, problem)]
+    found = [finding("radio", board, "ok", fact, problem, warning)]
     late = after.late_slots - before.late_slots
     lost = after.overflows - before.overflows
     slots = 1000 * channel.seconds / channel.options.settings().slot_ms
@@ -89,7 +96,9 @@ def check_radio(board: Board, before: Status, after: Status, channel: Calibratio
     return [*found, finding("pace", board, f"{late} late", fact, problem if behind else None)]
 
 
-def check_slot(fleet: Fleet, options: NodeOptions, progress: Progress) -> Finding:
+def check_slot(
+    fleet: Fleet, options: NodeOptions, progress: Progress
+) -> tuple[Finding, NodeOptions]:
     with warnings.catch_warnings(action="ignore", category=SwarmWarning):
         channel = Tuner(fleet, LISTEN_S, progress).first_round(options)
     slot_ms = channel.options.slot_ms
@@ -102,7 +111,7 @@ def check_slot(fleet: Fleet, options: NodeOptions, progress: Progress) -> Findin
             f"{', '.join(f'{key} = {str(value).lower()}' for key, value in keys.items())}."
         )
     fact = f"The shortest that all boards sustain is {slot_ms} ms."
-    return finding("slot", None, f"{slot_ms} ms", fact, problem)
+    return finding("slot", None, f"{slot_ms} ms", fact, problem), channel.options
 
 
 def check_strangers(fleet: Fleet) -> Finding:

@@ -18,12 +18,28 @@ class Finding:
     """What was measured and, if the check failed, what to do."""
     figure: str = "ok"
     """The measurement in a word or two, for a table."""
+    warns: bool = False
+    """Whether it passed with something that the user should know, as `detail` says."""
 
 
-def finding(name: str, board: Board | None, figure: str, fact: str, problem: str | None) -> Finding:
-    """Make a `Finding`. `problem` says what is wrong and what to do; None means a pass."""
+def finding(
+    name: str,
+    board: Board | None,
+    figure: str,
+    fact: str,
+    problem: str | None,
+    warning: str | None = None,
+) -> Finding:
+    """`problem` says what is broken and what to do. With none it passes, despite any `warning`."""
     who = (board.id or board.port) if board else None
-    return Finding(name, who, problem is None, f"{fact} {problem or ''}".strip(), figure)
+    return Finding(
+        name,
+        who,
+        problem is None,
+        f"{fact} {problem or warning or ''}".strip(),
+        figure,
+        bool(warning and not problem),
+    )
 
 
 @dataclass(frozen=True)
@@ -41,6 +57,10 @@ class Diagnosis:
         return [check for check in self.checks if not check.ok]
 
     @property
+    def warnings(self) -> list[Finding]:
+        return [check for check in self.checks if check.warns]
+
+    @property
     def ok(self) -> bool:
         return not self.failures
 
@@ -53,7 +73,7 @@ class Diagnosis:
         rows: dict[str, dict[str, str]] = {}
         for check in (check for check in self.checks if check.board):
             cell = check.figure if check.ok else f"FAILED {check.figure}".removesuffix(" ok")
-            rows.setdefault(self.subject(check), {})[check.name] = cell
+            rows.setdefault(self.subject(check), {})[check.name] = cell + " (!)" * check.warns
         names = list(dict.fromkeys(name for row in rows.values() for name in row))
         body = [[board, *(row.get(name, "-") for name in names)] for board, row in rows.items()]
         return [["board", *names], *body] if body else []

@@ -16,6 +16,7 @@ _PINS = {"esp32": range(34), "pico": [*range(30), LED_PIN]}
 
 
 ResetCause = Literal["power", "reset", "watchdog"]
+"""An ESP32 reports a panic as it does `machine.reset()`."""
 
 
 class Chassis(ABC):

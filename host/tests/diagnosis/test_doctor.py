@@ -92,3 +92,32 @@ def test_the_command_packs_a_bundle_also_with_no_board():
         with zipfile.ZipFile(said.pop("bundle")) as bundle:
             assert {"versions.json", "host.log"} < set(bundle.namelist())
             assert json.loads(bundle.read("results.json")) == said and said["ok"] != status
+
+
+def test_an_even_loss_of_a_half_is_only_a_warning():
+    _, found = examined(4, loss=0.5)
+    assert found.ok and {it.name for it in found.warnings} == {"hears", "is heard"}
+
+
+def test_boards_are_checked_at_the_slot_that_works():
+    _, found = examined(4, profile="pico", faults={"connectable_stretches_from_ms": 100})
+    assert found.failures == [] and found.channel.options.slot_ms < 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_connection_that_the_stack_lost_is_no_dying_scan(seed):
+    faults = {"unreported_connections": 0.06}
+    _, found = examined(6, seed, by_air=True, profile="esp32", loss=0.1, faults=faults)
+    assert [it for it in found.failures if it.name != "link"] == []
+
+
+def test_one_slow_write_does_not_fail_the_flash(monkeypatch):
+    swarm = ssf.VirtualSwarm(2, ssf.Scene(loss=0.1))
+    work, delays_s = swarm.boards[0].cpu.work, [1.0]
+
+    def slow_once(seconds):
+        work(seconds + (delays_s.pop() if delays_s and seconds > 0.04 else 0))
+
+    with ssf.connect(swarm) as fleet:
+        monkeypatch.setattr(swarm.boards[0].cpu, "work", slow_once)
+        assert ssf.doctor(fleet).ok and not delays_s

@@ -1,5 +1,7 @@
 """A hook, a protocol file or a kept build that hangs needs no cable."""
 
+import threading
+
 import pytest
 from helpers import MAJORITY_FILE, files_on, install, wait_for
 from old_firmware import second_bundle
@@ -8,6 +10,7 @@ import ssf_swarm as ssf
 from ssf_node import modes, ota, settings
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.deploy.bundle import firmware
+from ssf_swarm.fleet.deploy.mpremote import Mpremote
 
 LOOP = b"while True:\n    pass\n"
 STORED = {"ssf_settings": settings.Settings().encode()}
@@ -26,7 +29,8 @@ def test_a_board_starts_without_a_hook_that_hangs_and_says_so(hook):
     row, swarm = status_after(70, STORED | {"ssf_hook.py": hook})
     assert (row["mode"], row["hook_failed"]) == ("running", True)
     assert (
-        "ssf_hook.py: RuntimeError: the watchdog reset the board 3 times" in row["last_exception"]
+        "ssf_hook.py: RuntimeError: the watchdog or a panic reset the board 3 times"
+        in row["last_exception"]
     )
     swarm.clock.sleep(70)
     assert swarm.boards[0].files["ssf/resets"] == b""
@@ -62,3 +66,31 @@ def test_on_real_micropython_a_hook_is_dropped_and_a_kept_build_is_given_up():
     assert {hooked.mode, rolled_back.mode, old.mode} == {modes.RUNNING} and hooked.hook_failed
     assert "badbad00 was reset by the watchdog 6 times" in rolled_back.last_exception
     assert [it.identity.build for it in fleet.boards[1:]] == [ours.build, second_bundle().build]
+
+
+def test_a_hook_that_panics_an_esp32_is_dropped():
+    swarm = ssf.VirtualSwarm(1, ssf.Scene(profile="esp32"))
+    swarm.boards[0].files |= STORED | {"ssf_hook.py": b"def preference():\n    return 1\n"}
+    for _ in range(3):
+        swarm.clock.sleep(3)
+        swarm.boards[0].reboot("reset")
+    swarm.clock.sleep(3)
+    with ssf.connect(swarm) as fleet:
+        assert ssf.status(fleet)[0]["hook_failed"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("profile", ["pico", "esp32"])
+def test_a_reset_after_ctrl_c_drops_no_hook(profile):
+    files = firmware().files | STORED | {"ssf_hook.py": b"x = 1\n", "ssf/resets": b"."}
+    with ssf.MicroPythonSwarm(1, ssf.Scene(profile=profile), blank=True) as swarm:
+        (board,) = swarm.boards
+        install(swarm, board, files, "reset")
+        wait_for(lambda: board.process and not board.booting)
+        assert files_on(board)["ssf/resets"] == b".."
+        remote = Mpremote(board.port_name, threading.Event())
+        remote.take()
+        remote.reset()
+        wait_for(lambda: files_on(board)["ssf/resets"])
+        with ssf.connect(swarm) as fleet:
+            assert not ssf.status(fleet)[0]["hook_failed"]

@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 import threading
+import time
 from collections import deque
 from collections.abc import Iterable
 from contextlib import suppress
@@ -42,11 +43,25 @@ _log = Log(__name__)
 def likely_ports() -> list[str]:
     """The ports whose USB ids are those of an ESP32 or a Pico, one for each device.
 
-    With two drivers installed, macOS shows a bridge twice. Apple's port is then chosen.
+    With two drivers installed, macOS shows a bridge twice. Apple's port is then chosen. Elsewhere
+    a location says nothing: on Windows, two devices can have the same.
     """
     found = [port for port in list_ports.comports() if (port.vid, port.pid) in USB_IDS]
     found.sort(key=lambda port: "usbserial" in port.device)
-    return sorted({port.location or port.device: port.device for port in found}.values())
+    devices = {
+        (it.device.startswith("/dev/cu.") and it.location) or it.device: it.device for it in found
+    }
+    return sorted(devices.values())
+
+
+def ports_seen_in(seconds: float) -> list[str]:
+    """`likely_ports`, with those that keep dropping off the bus, as a blank C3's or S3's does."""
+    until = time.monotonic() + seconds
+    seen = set(likely_ports())
+    while time.monotonic() < until:
+        time.sleep(0.1)
+        seen.update(likely_ports())
+    return sorted(seen)
 
 
 def open_port(name: str) -> serial.Serial:

@@ -6,13 +6,17 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 
 
-def run_until_silent(command: list[str], silence_s: float) -> tuple[bool, str]:
+def run_until_silent(
+    command: list[str], silence_s: float, environment: dict[str, str] | None = None
+) -> tuple[bool, str]:
     """Return whether the command succeeded, and its output. Kill it after `silence_s` of none."""
     chunks = SimpleQueue[bytes]()
     output = b""
     pipe = subprocess.PIPE
     none = subprocess.DEVNULL
-    with subprocess.Popen(command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT) as child:
+    with subprocess.Popen(
+        command, 0, stdin=none, stdout=pipe, stderr=subprocess.STDOUT, env=environment
+    ) as child:
 
         def read() -> None:
             with suppress(OSError, ValueError):  # The pipe is closed once the program is killed.

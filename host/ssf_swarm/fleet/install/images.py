@@ -1,12 +1,14 @@
-"""Downloads MicroPython images, checks that they are intact, and finds the chip each is for."""
+"""Downloads MicroPython images, checks that they are intact, and reads what each is for."""
 
 import hashlib
 import http.client
 import os
+import re
 import struct
 import urllib.request
 from dataclasses import dataclass
 from functools import reduce
+from itertools import takewhile
 from operator import xor
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from platformdirs import user_cache_path
 from ssf_swarm.errors import InputError, SwarmError
 from ssf_swarm.files.output import replacing
 from ssf_swarm.files.text import read_bytes
+from ssf_swarm.protocols.user.micropython import OLDEST
 
 RELEASE = "20251209-v1.27.0"
 SITE = "https://micropython.org/resources/firmware"
@@ -25,6 +28,14 @@ UF2_MAGIC = (0x0A324655, 0x9E5D5157, 0x0AB16F30)
 # Two magic numbers, flags, address, size, block number, blocks, family, data and a last magic.
 UF2_BLOCK = struct.Struct("<8I476xI")
 
+UF2_PAYLOAD = 256
+PARTITIONS_AT = 0x8000
+PARTITION = struct.Struct("<H2xII16s4x")  # magic, offset, size and name
+PARTITION_MAGIC = 0x50AA
+
+_MOST_PARTITIONS = 95
+_UF2_HEADER = 32
+_BANNER = re.compile(rb"MicroPython v(\d+)\.(\d+)")
 _MAX_BYTES = 20_000_000
 _TIMEOUT_S = 30
 _RP2350_RISC_V = 0xE48BFF5A
@@ -72,14 +83,29 @@ def chip_of(image: bytes) -> Chip:
 
 
 def read_image(path: Path) -> Chip:
+    image = read_bytes(path, _MAX_BYTES)
     try:
-        return chip_of(read_bytes(path, _MAX_BYTES))
-    except InputError:
-        raise
+        chip = chip_of(image)
+        _check_contents(image, chip)
     except ValueError as error:
         raise InputError(
-            f"{path} cannot be installed: {error}. Get it again from micropython.org/download."
+            f"{path} cannot be installed: {error}. Get another from micropython.org/download."
         ) from error
+    return chip
+
+
+def file_system_of(image: bytes, chip: Chip, flash_bytes: int) -> range:
+    """Where in an ESP32's flash this image's MicroPython will look for its files.
+
+    That is the partition `vfs` or `ffat`. From 1.26 on there is none, and it is all that follows
+    the last partition.
+    """
+    start = PARTITIONS_AT - (chip.offset or 0)
+    table = image[start : start + _MOST_PARTITIONS * PARTITION.size]
+    entries = takewhile(lambda it: it[0] == PARTITION_MAGIC, PARTITION.iter_unpack(table))
+    places = {name.rstrip(b"\0"): range(at, at + size) for _, at, size, name in entries}
+    end = max((it.stop for it in places.values()), default=flash_bytes)
+    return places.get(b"vfs") or places.get(b"ffat") or range(end, flash_bytes)
 
 
 def download(chip: Chip) -> Path:
@@ -107,6 +133,20 @@ def download(chip: Chip) -> Path:
 
 def esp_checksum(segments: bytes) -> int:
     return reduce(xor, segments, 0xEF)
+
+
+def _check_contents(image: bytes, chip: Chip) -> None:
+    """Raise ValueError if the texts in an image show that this firmware cannot run on it."""
+    if chip.offset is None:
+        blocks = range(0, len(image), UF2_BLOCK.size)
+        image = b"".join(image[at + _UF2_HEADER : at + _UF2_HEADER + UF2_PAYLOAD] for at in blocks)
+    if (stated := _BANNER.search(image)) and (version := tuple(map(int, stated.groups()))) < OLDEST:
+        has, needs = (".".join(map(str, it)) for it in (version, OLDEST))
+        raise ValueError(f"it is MicroPython {has}, and this firmware needs {needs} or later")
+    if b"gap_advertise" not in image:  # An image holds the name of each of its functions.
+        raise ValueError(
+            "it has no `bluetooth`, so it is for a board with no radio, or no MicroPython"
+        )
 
 
 def _problem(image: bytes, chip: Chip) -> str | None:

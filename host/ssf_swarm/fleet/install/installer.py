@@ -16,7 +16,7 @@ from ssf_swarm.progress import Progress, quietly
 from . import drives as pico
 from . import esptool
 from .images import Chip, download, read_image
-from .survey import Installation, is_usable, survey_drive, survey_port
+from .survey import Installation, check_image_suits, is_usable, survey_drive, survey_port
 
 _PORT_S = 10  # How long to wait for a port to appear after its board has restarted.
 
@@ -51,8 +51,8 @@ def install(
                 confirm(due)
             before = set(likely_ports()) | {board.port for board in boards}
             list(pool.map(lambda each: _write(each, cancelled, progress), due))
-            if picos := sum(each.installed and each.is_drive for each in due):
-                new = _new_ports(found, before, picos)
+            if count := sum(each.installed and (each.is_drive or each.renamed) for each in due):
+                new = _new_ports(found, before, count)
                 found += [each for each in new if each not in found]
                 list(pool.map(lambda each: _check_boot(each.board, cancelled), new))
                 for each in new:
@@ -80,7 +80,11 @@ def _with_images(found: list[Installation], given: dict[Chip, Path]) -> list[Ins
 
     for each in found:
         if each.chip and isinstance(image := image_for(each.chip), Path):
-            each.image = image
+            try:
+                check_image_suits(each, image, is_generic=not given)
+                each.image = image
+            except BoardError as error:
+                each.board.fail(error)
         elif each.chip:
             each.board.fail(f"has an {each.chip.name}, and there is no image for it: {image}")
     return [each for each in found if each.image]
@@ -96,6 +100,12 @@ def _write(each: Installation, cancelled: threading.Event, progress: Progress) -
         else:
             esptool.write(board.port, each.chip, each.image, each.erases_all)
             _check_boot(board, cancelled)
+            if (
+                board.reason is Reason.NO_PORT
+            ):  # An S3's MicroPython has another USB id than its ROM.
+                each.renamed = True
+                board.banner = None
+                board.recover()
     except BoardError as error:
         board.fail(error)
     each.installed = board.error is None
@@ -121,7 +131,7 @@ def _check_boot(board: Board, cancelled: threading.Event) -> None:
 
 
 def _new_ports(found: list[Installation], before: set[str], count: int) -> list[Installation]:
-    """Wait for the ports of `count` newly written Picos. They cannot be matched to their drives."""
+    """Wait for `count` newly written boards' ports, which cannot be matched to earlier names."""
     awaited = [each for each in found if each.board.reason is Reason.NO_PORT]
     until = time.monotonic() + _PORT_S
     while True:
@@ -130,6 +140,8 @@ def _new_ports(found: list[Installation], before: set[str], count: int) -> list[
         if len(new) >= count:
             return new
         if time.monotonic() > until:
-            warn(f"{count} Picos took an image, and {len(new)} ports appeared. See `ssf devices`.")
+            for each in (each for each in found if each.renamed and not new):
+                each.board.fail("took its image, and its port is gone. Press its reset button.")
+            warn(f"{count} boards took an image, and {len(new)} ports appeared. See `ssf devices`.")
             return new
         time.sleep(0.2)

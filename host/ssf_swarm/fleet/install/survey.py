@@ -1,22 +1,27 @@
 """Finding out what each port or drive holds, and so what installing on it would erase."""
 
+import os
 import threading
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.cable.ports import likely_ports
 from ssf_swarm.fleet.chips import family
 from ssf_swarm.fleet.deploy.mpremote import Mpremote
 from ssf_swarm.protocols.user.micropython import OLDEST
 
 from . import drives, esptool
-from .images import Chip
+from .images import Chip, file_system_of
 
 _FACTS = (
-    "sys.implementation.version[:3], getattr(sys.implementation, '_machine', ''), has_bluetooth()"
+    "sys.implementation.version[:3], getattr(sys.implementation, '_machine', ''), has_bluetooth(), "
+    "board_id()"
 )
+_GONE_S = 2
 _KEEP_OR_ERASE = "Copy them off with `mpremote fs cp`, and then add --erase."
 
 
@@ -31,6 +36,9 @@ class Installation:
     erases_all: bool = False
     installed: bool = False
     image: Path | None = None
+    esp32: esptool.Esp32 | None = None
+    renamed: bool = False
+    """Whether its port came back under another name, which has an `Installation` of its own."""
 
     @property
     def is_drive(self) -> bool:
@@ -68,28 +76,88 @@ def survey_drive(drive: Path) -> Installation:
 
 
 def survey_port(board: Board, erase: bool, cancelled: threading.Event) -> Installation:
-    """Decide what to install on a port: nothing, if its MicroPython can run this firmware."""
-    if board.identity:
+    """Decide what to install on a port: nothing, if its MicroPython can run this firmware.
+
+    With `erase`, an ESP32 is installed afresh even then.
+    """
+    if board.identity and (not erase or _is_pico(board.identity.chip)):
         return Installation(board)
     try:
-        if is_usable(board, cancelled):
+        is_fine = bool(board.identity) or _answers_usably(board, cancelled)
+        is_pico = board.banner is not None and _is_pico(board.banner[1])
+        if is_fine and (is_pico or not erase):
             return Installation(board)
-        if board.banner and (family(board.banner[1]) or "").startswith(("rp", "pico")):
+        if is_pico:
             raise BoardError(
                 "is a Pico whose MicroPython is too old, or has no `bluetooth`. If it is a W, copy "
                 "your files off it, hold BOOTSEL, plug it in, and run this again.",
                 Reason.NO_MICROPYTHON,
             )
-        chip, has_files = esptool.inspect(board.port)
-        if board.banner and not (has_files or erase):
+        found = esptool.inspect(board.port)
+        if board.banner and not (found.has_files or erase):
             raise BoardError(f"has a MicroPython whose files would be lost. {_KEEP_OR_ERASE}")
     except BoardError as error:
         board.fail(error)
         return Installation(board)
+    board.identity = None
     board.recover()
     # With no file system, erase everything: another program's data in that part of the flash keeps
     # MicroPython from starting.
-    return Installation(board, chip, erases_all=erase or not has_files)
+    return Installation(board, found.chip, erases_all=erase or not found.has_files, esp32=found)
+
+
+def check_image_suits(each: Installation, image: Path, is_generic: bool) -> None:
+    """Raise unless the image will run on this ESP32, and keep the files that are to be kept."""
+    if (found := each.esp32) is None:
+        return
+    data = image.read_bytes()
+    files = file_system_of(data, found.chip, found.flash_bytes)
+    if is_generic and found.lacks_a_core:
+        raise BoardError(
+            "has an ESP32 with one core. Give --image with MicroPython's UNICORE build."
+        )
+    if not files or files.stop > found.flash_bytes:
+        raise BoardError(
+            f"has {found.flash_bytes >> 20} MB of flash, which is too little for "
+            f"{image.name}. Give "
+            "--image with a build for that size."
+        )
+    if each.erases_all:
+        return
+    if (found.chip.offset or 0) + len(data) > esptool.FILES_AT or files.start != esptool.FILES_AT:
+        raise BoardError(
+            f"has files where {image.name} puts its program, and would lose them. {_KEEP_OR_ERASE}"
+        )
+    if found.files_bytes not in (None, len(files)):
+        raise BoardError(
+            f"has a file system of {(found.files_bytes or 0) >> 20} MB, which {image.name} "
+            "cannot mount, "
+            f"since it expects {len(files) >> 20} MB. Its files would be lost. {_KEEP_OR_ERASE}"
+        )
+
+
+def _is_pico(chip: str) -> bool:
+    return (family(chip) or "").startswith(("rp", "pico"))
+
+
+def _answers_usably(board: Board, cancelled: threading.Event) -> bool:
+    """As `is_usable`. A port that is gone may be a blank chip's, which esptool waits for."""
+    try:
+        return is_usable(board, cancelled)
+    except BoardError as error:
+        if error.reason not in (Reason.NO_PORT, Reason.UNPLUGGED) or not comes_back(board.port):
+            raise
+        return False
+
+
+def comes_back(port: str) -> bool:
+    """Wait a while for a port that is gone. A native USB port vanishes at each reset."""
+    until = time.monotonic() + _GONE_S
+    while (
+        not (found := os.path.exists(port) or port in likely_ports()) and time.monotonic() < until
+    ):
+        time.sleep(0.1)
+    return found
 
 
 def is_usable(board: Board, cancelled: threading.Event) -> bool:
@@ -104,8 +172,14 @@ def is_usable(board: Board, cancelled: threading.Event) -> bool:
         if error.reason is not Reason.NO_MICROPYTHON:
             raise
         return False
-    version, chip, has_bluetooth = remote.ask(_FACTS)
-    board.id = remote.reset()
+    version, chip, has_bluetooth, board.id = remote.ask(_FACTS)
+    remote.reset()
     board.banner = (".".join(map(str, version)), chip)
     board.recover()
+    if has_bluetooth and version >= OLDEST and not board.id:
+        raise BoardError(
+            "has a MicroPython with `bluetooth`, and no radio that starts. A Pico without W takes "
+            "the W's image, and has no radio. Leave it out.",
+            Reason.NO_MICROPYTHON,
+        )
     return bool(has_bluetooth and version >= OLDEST)

@@ -15,6 +15,7 @@ from ssf_swarm.virtual.unix_port.board import ProcessBoard
 from .serial_loader import SerialLoader
 
 _CHIPS = {"esp32": ("ESP32", "ESP32-C3", "ESP32-S3", "ESP32-C6"), "pico": ("RP2040", "RP2350")}
+_SYNC = b"\x07\x07\x12\x20" + b"\x55" * 32
 _RESET_S = 1.0  # This much silence after a verified write is taken as a reset by the host.
 _CHECK_S = 0.1  # The time between two checks for an installed image.
 
@@ -31,6 +32,8 @@ class BareBoard(ProcessBoard):
         self.loader = SerialLoader(self.chip) if self.profile == "esp32" else None
         self.drive = None if self.loader else folder.with_name(f"drive-{index}")
         self._heard_at = 0.0
+        self.next_port_name: str | None = None
+        """The port's name once it has MicroPython, if that differs. `port_name` must be a link."""
         if self.drive:
             self.port_name = str(folder.with_name(f"port-{index}"))
             self.drive.mkdir()
@@ -42,15 +45,19 @@ class BareBoard(ProcessBoard):
         if self.has_micropython:
             super().reboot(cause)
 
-    def _from_user(self) -> None:
+    def _receive(self, data: bytes) -> None:
+        if self.has_micropython and self.loader and _SYNC in data:
+            # A pseudo-terminal has no lines by which esptool could reset the chip into its loader.
+            self.power_off()
+            self.has_micropython = False
+            self._air.timeline.after(_CHECK_S, self._check_for_image)
         if self.has_micropython or not self.loader:
-            super()._from_user()
+            super()._receive(data)
             return
-        with suppress(OSError):
-            if reply := self.loader.receive(os.read(self._port, 65536)):
-                self._heard_at = self._air.timeline.time
-            while reply:
-                reply = reply[os.write(self._port, reply) :]
+        if reply := self.loader.receive(data):
+            self._heard_at = self._air.timeline.time
+        while reply:
+            reply = reply[os.write(self._port, reply) :]
 
     def _check_for_image(self) -> None:
         if not self._has_an_image():
@@ -59,6 +66,9 @@ class BareBoard(ProcessBoard):
         if self.drive:
             shutil.rmtree(self.drive)
             os.symlink(os.ttyname(self._users_end), self.port_name)
+        elif self.next_port_name:
+            os.rename(self.port_name, self.next_port_name)
+            self.port_name = self.next_port_name
         self.has_micropython = True
         self.reboot()
 

@@ -12,8 +12,8 @@ from enum import IntEnum
 
 from ssf_swarm.fleet.install.images import Chip, chip_of, esp_checksum
 
-_FLASH_BYTES = 4 << 20
-_FLASH_ID = 0x1640EF  # A Winbond part of that size.
+_WINBOND = 0x40EF  # A flash id, below the byte that has the size as a power of two.
+_ESP32_CORES_FUSE = 0x3FF5A00C
 _SECTOR = 4096
 _MAGIC_REGISTER = 0x40001000
 _ESP32_MAGIC = 0x00F01D83
@@ -48,11 +48,15 @@ class Opcode(IntEnum):
 class SerialLoader:
     def __init__(self, chip: Chip) -> None:
         self.chip = chip
-        self.flash = bytearray(b"\xff" * _FLASH_BYTES)
+        self.flash = bytearray(b"\xff" * (4 << 20))
+        """Replace it for a chip of another size."""
+        self.single_core = False
+        self.highest_baud: int | None = None
+        """A bridge that cannot go faster. At a higher rate nothing arrives, until the next sync."""
         self.verified = False
         """Whether the host has verified its last write. A real host then resets the chip."""
         self.unplugged_after: int | None = None
-        """A fault to inject: the chip falls silent after this many blocks, until the next sync."""
+        """A fault to inject: the chip falls silent after this many blocks of each write."""
         self._unread = b""
         self._helper_runs = self._silent = False
         self._at = 0
@@ -64,7 +68,7 @@ class SerialLoader:
         return False
 
     def receive(self, data: bytes) -> bytes:
-        *frames, self._unread = (self._unread[-2 * _FLASH_BYTES :] + data).split(b"\xc0")
+        *frames, self._unread = (self._unread[-2 * len(self.flash) :] + data).split(b"\xc0")
         replies = []
         for frame in frames:
             packet = frame.replace(b"\xdb\xdc", b"\xc0").replace(b"\xdb\xdd", b"\xdb")
@@ -91,6 +95,8 @@ class SerialLoader:
                 return reply(self._register(first))
             case Opcode.GET_SECURITY_INFO if self.chip.name != "ESP32":
                 return reply(body=struct.pack("<12x2I", self.chip.number, 0))
+            case Opcode.CHANGE_BAUDRATE:
+                self._silent = first > (self.highest_baud or first)
             case Opcode.MEM_END:
                 answer = reply()
                 self._helper_runs = True
@@ -98,14 +104,13 @@ class SerialLoader:
             case Opcode.MEM_DATA | Opcode.FLASH_DEFL_DATA if checksum != esp_checksum(data[16:]):
                 return reply(error=_BAD_CHECKSUM)
             case Opcode.ERASE_FLASH if self._helper_runs:
-                self._erase(0, _FLASH_BYTES)
+                self._erase(0, len(self.flash))
             case Opcode.FLASH_DEFL_BEGIN:
                 self._at = fourth
                 self._inflater = zlib.decompressobj()
                 self._erase(fourth, first)
             case Opcode.FLASH_DEFL_DATA:
                 if second == self.unplugged_after:
-                    self.unplugged_after = None
                     self._silent = True
                     return []
                 block = self._inflater.decompress(data[16:])
@@ -130,7 +135,10 @@ class SerialLoader:
             return _ESP32_MAGIC if self.chip.name == "ESP32" else 0
         if address in _UART_DIVIDERS:
             return 40_000_000 // 115_200
-        return _FLASH_ID if address in _SPI_DATA_REGISTERS else 0
+        if address == _ESP32_CORES_FUSE:
+            return int(self.single_core)
+        flash_id = (len(self.flash).bit_length() - 1) << 16 | _WINBOND
+        return flash_id if address in _SPI_DATA_REGISTERS else 0
 
     def _erase(self, start: int, size: int) -> None:
         size = -(-size // _SECTOR) * _SECTOR

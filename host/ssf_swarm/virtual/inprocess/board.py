@@ -238,7 +238,7 @@ class VirtualBoard(Chassis):
         self.cpu.spend(SLOT)  # Charge for a slot here: the firmware feeds the watchdog at each one.
 
     def was_hung(self) -> bool:
-        return self.reset_cause == "watchdog"
+        return self.reset_cause != "power"
 
     def reset(self) -> None:
         raise _Reset

@@ -145,9 +145,11 @@ class ProcessBoard(Chassis):
 
     def _from_user(self) -> None:
         with suppress(OSError):
-            data = os.read(self._port, 4096)
-            if self.process:
-                self._console.write(data)
+            self._receive(os.read(self._port, 65536))
+
+    def _receive(self, data: bytes) -> None:
+        if self.process:
+            self._console.write(data)
 
     def _from_console(self) -> None:
         self._to_user(self._console.read())

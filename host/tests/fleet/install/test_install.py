@@ -2,6 +2,7 @@
 
 import random
 import shutil
+import struct
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
@@ -46,6 +47,11 @@ def site(monkeypatch):
         server.shutdown()
 
 
+def give_files(loader, megabytes):
+    superblock = b"littlefs" + bytes(8) + struct.pack("<2I", 4096, megabytes * 256)
+    loader.flash[esptool.FILES_AT + 8 : esptool.FILES_AT + 32] = superblock
+
+
 @given(st.sampled_from(list(IMAGES)), st.integers(0, 2**32))
 def test_an_image_that_is_cut_short_or_changed_is_refused(chip, seed):
     image, rng = IMAGES[chip], random.Random(seed)
@@ -71,13 +77,14 @@ def test_from_eight_bare_boards_to_a_verdict(site):
         ports, (esp32, c3, s3, _) = ",".join(swarm.ports), swarm.boards[::2]
         install = f"install --boards {ports} --drive {' --drive '.join(swarm.drives)}"
         c3.loader.unplugged_after = 3
-        esp32.loader.flash[esptool.FILES_AT + 8 : esptool.FILES_AT + 16] = b"littlefs"
+        give_files(esp32.loader, 2)
         s3.loader.flash[esptool.FILES_AT] = 0
         first = {row["port"]: row for row in ssf_json(install, "--yes", status=1)["boards"]}
         assert "not written to the end" in first.pop(c3.port_name)["error"]
         assert "cut short" in first.pop(s3.port_name)["error"]
         assert all(row["ok"] for row in first.values())
         assert all(row["installed"] for row in first.values())
+        c3.loader.unplugged_after = None
         second = ssf_json(install, "--yes")["boards"]
         assert [row["port"] for row in second if row["installed"]] == [c3.port_name, s3.port_name]
         assert b"littlefs" in esp32.loader.flash and s3.loader.flash[esptool.FILES_AT] == 0xFF

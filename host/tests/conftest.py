@@ -26,6 +26,13 @@ def scratch_home(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def undrawn_figures(request, monkeypatch):
+    """Figures are built, but laid out and drawn only in the tests that are marked `figures`."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())
+
+
 @pytest.fixture(scope="session")
 def channel():
     with ssf.connect("virtual:8", loss=0.2) as fleet:

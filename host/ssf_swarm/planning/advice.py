@@ -23,9 +23,11 @@ def why_it_misses(plan: Plan, attempt: Attempt) -> str:
         f"m = {plan.m} is forecast to converge in only {percent(plan.p_converged or 0)} of trials, "
         f"and the target is {100 * plan.target:g}%."
     )
-    cause = _outnumbered(plan) or _lacks_time(plan) or _cannot_recover(plan) or _hears_a_tie(plan)
+    cause = plan.mixture.never_agrees(plan.epochs[-1].correct) or _outnumbered(plan)
+    cause = cause or _lacks_time(plan) or _cannot_recover(plan) or _hears_a_tie(plan)
     if not cause and attempt.misses:
-        cause = _out_of_range(plan) or _against_groups(plan) or _weak_links(plan, attempt)
+        far = _out_of_range(plan)
+        cause = (None if far else _against_groups(plan)) or _weak_links(plan, attempt, far)
     if not cause and not plan.m_given and plan.m < (plan.m_without_time_limit or 0):
         cause = f"It would take m = {plan.m_without_time_limit}, and m may grow no faster."
     if not cause and not plan.mixture.has_formula:
@@ -145,7 +147,7 @@ def _hears_a_tie(plan: Plan) -> str | None:
     return None
 
 
-def _weak_links(plan: Plan, attempt: Attempt) -> str:
+def _weak_links(plan: Plan, attempt: Attempt, far: str | None) -> str:
     calibration = plan.calibration
     d = plan.d
     ids = calibration.boards
@@ -167,5 +169,5 @@ def _weak_links(plan: Plan, attempt: Attempt) -> str:
         advice = "Try --per link, or move these boards closer."
     return (
         f"With one P a {plan.per}, no m reaches the target. The weakest links from right sources: "
-        f"{'; '.join(links[:3])}. {advice}"
+        f"{'; '.join(links[:3])}. {far or advice}"
     )

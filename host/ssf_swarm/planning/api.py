@@ -100,7 +100,7 @@ def request_for(settings: PlanSettings, boards: list[str], names: Mapping[str, s
     preferences = [prefers[board] for board in boards]
     to_reach = settings.opinion_to_reach()
     file = settings.file("protocol")
-    return Request(
+    request = Request(
         **{name: getattr(settings, name) for name in PlanOptions.model_fields},
         protocol=protocol.name,
         protocol_source=protocol.source,
@@ -116,6 +116,28 @@ def request_for(settings: PlanSettings, boards: list[str], names: Mapping[str, s
         to_reach=to_reach,
         groups=_planned_groups(settings, boards, named, prefers),
     )
+    _check_disturbed_groups(request)
+    return request
+
+
+def _check_disturbed_groups(request: Request) -> None:
+    mixture = request.mixture
+    for step in request.disturbances:
+        groups = map(
+            mixture.group_of, step.boards if step.do == "prefer" and step.value is not None else ()
+        )
+        if zealots := next((it for it in groups if it.part.symbol is not None), None):
+            raise InputError(
+                f"the `prefer` at {step.at_s:g} s would make sources of "
+                f"[groups.{zealots.name}], and "
+                "zealots never change. Name other boards."
+            )
+    for epoch in request.epochs:
+        if not (epoch.mask & request.scored).any():
+            raise InputError(
+                f"after the disturbance at {epoch.from_s:g} s, no scored board is on the "
+                "air. Leave one."
+            )
 
 
 def _named_members(

@@ -31,6 +31,8 @@ from .settings import PlanOptions
 
 # A margin of time: a robot that wanders off gathers samples more slowly than the mean.
 _MOVING_MARGIN = 1.25
+# A slot varies by the difference of two whole numbers of ms from 0 to 7: see protocol_spec/node.md.
+_SLOT_JITTER_S = math.sqrt(2 * (8**2 - 1) / 12) / 1000
 
 
 class PlannedGroup(Stored):
@@ -228,6 +230,7 @@ class Plan(Request):
             opinions=protocol.opinions,
             h=None if self.h == "all" else self.h,
             parts=self.mixture.parts,
+            jitter_s=_SLOT_JITTER_S * math.sqrt(calibration.options.slots_per_frame),
         )
 
     def settings(

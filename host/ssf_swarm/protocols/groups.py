@@ -123,6 +123,13 @@ class Mixture:
         """A robot that is no member of the swarm counts as in no group."""
         return next((it for it in self.groups if member in it.part.members), self.groups[0])
 
+    def never_agrees(self, correct: int) -> str | None:
+        """Why no trial can converge on this opinion, if scored zealots hold another."""
+        for group in self.groups:
+            if group.part.scored and group.part.opinion not in (None, correct):
+                return f"No trial can converge: [groups.{group.name}] is scored, and never correct."
+        return None
+
     def caveats(self, model: Model, engine: Engine) -> list[str]:
         if self._dynamics(model, engine) and model.n > asynchronous.EXACT_UP_TO:
             return [asynchronous.LEAPING]

@@ -78,7 +78,12 @@ def predict(
         m = least(lambda samples: chance(samples)[1] >= target, 1, MAX_M)
         if m is None:
             raise InputError(
-                f"no m up to the limit of {MAX_M:,} reaches {target:g}. Lower δ or the target."
+                f"no m up to the limit of {MAX_M:,} reaches {target:g}. "
+                + (
+                    "The zealots are too many. Give --m."
+                    if committed.zealots
+                    else "Lower δ or the target."
+                )
             )
     check_range("m", m, 1, MAX_M)
     window = rounds_for(m, h)

@@ -253,7 +253,7 @@ def run_simulation(settings: SimulationSettings, progress: Progress = quietly) -
         correct=shares[0],
         weak=shares[1] if chosen.has_weak else None,
         since=int(flipped.argmax()),
-        advice=chosen.advice(model),
+        advice=mixture.never_agrees(int(right[-1])) or chosen.advice(model),
         opinion_shares=tuple((totals / n / trials).tolist()),
         logged=dict(zip(chosen.logged, (logged / max(1, logging) / trials).tolist(), strict=True)),
         updates=settings.updates,
@@ -267,7 +267,12 @@ def _planned_m(protocol: Protocol, model: Model) -> int:
         if part.symbol is not None:
             zealots[part.symbol] += len(part.members)
     asked: dict[str, Any] = {"h": model.h, "correct": model.to_reach, "zealots": zealots}
-    return predict(model.n, model.delta_prime, model.sources, protocol=protocol, **asked).m
+    sides = [model.sources]
+    if model.flip_at is not None and (zealots or model.to_reach is not None):
+        sides.append(Sources(model.sources.zeros, model.sources.ones))
+    return max(
+        predict(model.n, model.delta_prime, it, protocol=protocol, **asked).m for it in sides
+    )
 
 
 def check_simulation(settings: SimulationSettings) -> Model:

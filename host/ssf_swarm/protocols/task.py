@@ -104,7 +104,7 @@ class TaskSettings(Configuration):
         main.check(m := main.settle_m(m))
         for name, protocol in self.group_protocols().items():
             with about_group(name):
-                protocol.check(protocol.settle_m(m))
+                protocol.check(m and protocol.settle_m(m))
 
     def check_room_for_groups(self, n: int) -> None:
         grouped = sum(group.size for group in self.groups.values())

@@ -13,7 +13,7 @@ from ssf_swarm.theory.noise import Floats
 
 from .model import Agents, Ints, Model, Trajectory
 from .plain import counted
-from .starts import UNDECIDED, Part, exact_counts
+from .starts import UNDECIDED, Part
 
 EXACT_UP_TO = 2000
 """With more agents than this, the engine of counts leaps over many steps at once."""
@@ -153,7 +153,7 @@ def _start(
     opinion = np.array(dynamics.opinion)
     agreeing = dynamics.weak == opinion & 1
     if not isinstance(model.start, str):
-        counts = exact_counts(model.start, len(part.members))[opinion] * agreeing
+        counts = model.start_counts(part)[opinion] * agreeing
         # numpy draws from fewer than 10⁹ items.
         pool = counts - (np.arange(len(counts)) == counts.argmax()) * (counts.sum() >= 10**9)
         drawn = rng.multivariate_hypergeometric(pool, min(sources, pool.sum()), trials)

@@ -15,7 +15,7 @@ from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.votes import Vote
 
 from .model import Ints, Model, Trajectory
-from .starts import Part, exact_counts
+from .starts import Part
 
 
 class AgentCounts(NamedTuple):
@@ -95,7 +95,7 @@ def run(
 
 def start(model: Model, part: Part, trials: int, rng: np.random.Generator) -> AgentCounts:
     if not isinstance(model.start, str):
-        ones = np.tile([[0], [exact_counts(model.start, len(part.members))[1]]], trials)
+        ones = np.tile([[0], [model.start_counts(part)[1]]], trials)
         return AgentCounts(ones, ones)
     one = 0.5 if model.start == "clean" else 1 - model.correct
     return AgentCounts(*rng.binomial(model.sizes(part), one, (2, 2, trials)))

@@ -20,7 +20,7 @@ from ssf_swarm.theory.problem import part_filled as part_filled
 
 from .starts import Bits as Bits
 from .starts import Ints as Ints
-from .starts import Part
+from .starts import Part, counts_by_part
 from .starts import initial_state as initial_state
 
 TICKS_PER_WINDOW = 64
@@ -87,6 +87,11 @@ class Model:
         """The numbers of sources and of other agents in a part, as a column."""
         sources = self.sources.total if part.members[0] == 0 else 0
         return np.array([[sources], [len(part.members) - sources]])
+
+    def start_counts(self, part: Part) -> Ints:
+        """For a start by shares, how many of a part's agents begin with each opinion."""
+        assert not isinstance(self.start, str)
+        return counts_by_part(self.start, self.parts)[self.parts.index(part)]
 
     def displayed_by_sources(self, round_: int, first_symbol: int) -> Ints:
         """How many sources display each symbol, if those that prefer 0 display `first_symbol`."""

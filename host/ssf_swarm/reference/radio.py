@@ -1,5 +1,6 @@
 """Plays the trials of a `MeasuredSwarm`, frame by frame, on measured channels."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -30,7 +31,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
     (trials, n) = swarm.weak.shape
     first = np.stack([swarm.opinion, swarm.weak], axis=2)
     order = rng.permuted(np.tile(np.arange(n), (trials, 1)), axis=1)
-    air = (_Broadcast if setting.h is None else _Rounds)(swarm, order)
+    air = (_Broadcast if setting.h is None else _Pooled)(swarm, order)
     epochs_left = list(setting.epochs)
     ahead = iter(stretches)
     coming = next(ahead, None)
@@ -65,7 +66,7 @@ def _folded(channels: Floats, symbols: int) -> Floats:
     return channels[..., :symbols, :symbols] + channels[..., :symbols, symbols:] / symbols
 
 
-class _Radio(ABC):
+class _Medium(ABC):
     """Plays the frames of all trials. In each step, the next board in `order` begins a frame."""
 
     def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
@@ -95,7 +96,7 @@ class _Radio(ABC):
         return self._swarm.rng.random(len(sender), np.float32) > self._strength[self._trial, sender]
 
 
-class _Broadcast(_Radio):
+class _Broadcast(_Medium):
     """Every board counts each frame as it arrives."""
 
     def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
@@ -126,17 +127,22 @@ class _Broadcast(_Radio):
             swarm.observe(chance < self._table[row])
 
 
-class _Rounds(_Radio):
-    """A board pools one frame of each other board, and draws from that as its own frame ends."""
+class _Pooled(_Medium):
+    """A board pools one frame of each other board, and draws from that as its own frame ends.
+
+    Frames vary in length, so now and then it gets none of a sender's, and as often two.
+    """
 
     def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
         super().__init__(swarm, order)
         trials, n = order.shape
         self._phase = np.empty((trials, n), np.float32)
         self._phase[self._trial[:, None], order] = np.sort(swarm.rng.random((trials, n)), axis=1)
+        # The mean of the positive part of the difference of two frames' lengths, in frames.
+        self._slips = swarm.setting.jitter_s / swarm.setting.frame_s / math.sqrt(math.pi)
         self._no_frame = swarm.setting.symbols
         # Each board's latest frames, the newest first.
-        depth = 2 + int(swarm.setting.latency_frames)
+        depth = 3 + int(swarm.setting.latency_frames)
         self._sent = np.full((trials, n, depth), self._no_frame, np.int8)
         self._newest = np.arange(trials * n).reshape(trials, n) * depth
 
@@ -169,8 +175,15 @@ class _Rounds(_Radio):
         since = self._phase[self._trial, board][:, None] - self._phase
         since += since < 0
         under_way = np.ceil(self._swarm.setting.latency_frames - since).clip(0).astype(np.intp)
-        sent = self._sent.ravel()[self._newest + under_way]
+        frames = self._newest + under_way
         links = (self._first_row + board)[:, None] * n + np.arange(n)
-        limits = self._table.take(links * (self._no_frame + 1) + sent, axis=1)
-        chance = self._swarm.rng.random((trials, n), np.float32)
-        return np.diff(np.count_nonzero(chance < limits, axis=2), axis=0, prepend=0).T
+        slip = self._swarm.rng.random((trials, n), np.float32)
+        pool = np.count_nonzero(self._read(links, frames) & (slip >= self._slips), axis=2)
+        twice = np.nonzero(slip > 1 - self._slips)
+        np.add.at(pool.T, twice[0], self._read(links[twice], frames[twice] + 1).T)
+        return np.diff(pool, axis=0, prepend=0).T
+
+    def _read(self, links: Places, frames: Places) -> NDArray[np.bool_]:
+        """By symbol, whether each of these frames is heard as that symbol or a lower one."""
+        limits = self._table.take(links * (self._no_frame + 1) + self._sent.take(frames), axis=1)
+        return self._swarm.rng.random(links.shape, np.float32) < limits

@@ -97,6 +97,19 @@ def exact_counts(shares: Shares, n: int) -> Ints:
     return counts
 
 
+def counts_by_part(shares: Shares, parts: Sequence[Part]) -> list[Ints]:
+    """As `exact_counts` for each part, such that together they are exact too. Zealots get none."""
+    sizes = [len(part.members) if part.opinion is None else 0 for part in parts]
+    left = exact_counts(shares, sum(sizes))
+    found = []
+    for size in sizes:
+        rest = left.sum()
+        counts = left if size == rest else exact_counts(tuple(left[:UNDECIDED] / rest), size)
+        found.append(counts)
+        left = left - counts
+    return found
+
+
 def initial_state(
     start: Start,
     correct: int,
@@ -117,11 +130,12 @@ def initial_state(
     """
     wrong = int(correct == 0)
     if not isinstance(start, str):
-        opinion = np.empty(shape, np.int8)
-        for part in parts or [Part(range(shape[1]))]:
-            counts = exact_counts(start, len(part.members))
-            held = np.repeat(np.arange(UNDECIDED + 1, dtype=np.int8), counts)
-            opinion[:, part.index] = rng.permuted(np.tile(held, (shape[0], 1)), axis=1)
+        opinion = np.zeros(shape, np.int8)
+        parts = parts or [Part(range(shape[1]))]
+        for part, counts in zip(parts, counts_by_part(start, parts), strict=True):
+            if part.opinion is None:
+                held = np.repeat(np.arange(UNDECIDED + 1, dtype=np.int8), counts)
+                opinion[:, part.index] = rng.permuted(np.tile(held, (shape[0], 1)), axis=1)
         weak = opinion & 1
     elif start in ("clean", "random"):
         weak, opinion = rng.integers(0, opinions, (2, *shape), dtype=np.int8)

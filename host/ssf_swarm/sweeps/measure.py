@@ -86,7 +86,12 @@ def results_of(record: Record) -> Outcome:
     hooks = {board["hook_sha256"] or "none" for board in boards if "hook_sha256" in board}
     if not hooks and "hook" in record.header.inputs:  # Before 0.3.0, boards were not asked.
         hooks = {record.header.inputs["hook"].sha256}
-    level = None if plan.artificial == "none" else float(plan.artificial_noise.delta_prime.max())
+    # The theorems need uniform noise, and know no groups.
+    level = (
+        None
+        if plan.artificial == "none" or plan.groups
+        else float(plan.artificial_noise.delta_prime.max())
+    )
     return Outcome(
         kind=record.header.kind,
         n=len(plan.boards),
@@ -172,11 +177,12 @@ def _on_reference(settings: ReferencePoint, measure: str) -> Outcome:
     result = run_simulation(settings) if measure == "outcome" else _at_the_least_m(settings)
     if result is None:
         return asked
+    level = None if settings.mixture().groups[1:] else result.delta_prime
     reached, held = result.consensus()
     found = result.summary() | {
         "uncounted": 0,
         "bound_rounds": settings.implementation().bound_rounds(
-            settings.n, settings.counted_sources(), result.delta_prime, settings.h
+            settings.n, settings.counted_sources(), level, settings.h
         ),
         "opinion_moments": moments(result.correct[:, -1]),
         "consensus_round": sample_of(reached),

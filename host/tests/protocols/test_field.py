@@ -85,7 +85,7 @@ def test_cross_inhibition_on_boards(boards):
     )
     events, record = pd.read_csv("run/events.csv"), ssf.load_record("run")
     assert events["switches"].max() > 3 and events["opinion"].isna().any()
-    assert (record.header.format, record.plan.correct, record.complete) == (3, 2, True)
+    assert (record.header.format, record.plan.correct, record.complete) == (4, 2, True)
     assert "Logged: switches" in Path("run/report.html").read_text()
     assert "--set=explore=0.1" in record.header.command
 

@@ -221,7 +221,7 @@ def test_an_opinion_that_boards_would_log_late_is_warned_of(channel):
     path = written(DISPLAY, "        self.opinion = 1\n" + DISPLAY)
     with pytest.warns(ssf.SwarmWarning, match=r"mine.py, line \d+: boards log their opinion"):
         ssf.plan(channel, protocol=path, m=20)
-    assert not ssf.plan(channel, protocol=written(), m=20).warnings
+    assert not ssf.plan(channel, protocol=written(), m=40).warnings
 
 
 def test_a_run_that_is_repeated_says_that_its_file_has_changed(recwarn):

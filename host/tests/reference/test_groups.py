@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MAJORITY_FILE, ssf_json, write
+from helpers import MAJORITY_FILE, ROOT, ssf_json, write
 
 import ssf_swarm as ssf
 
@@ -136,3 +136,17 @@ def test_a_given_truth_outranks_the_sources():
 def test_a_mistake_in_a_group(group, said):
     with pytest.raises(ssf.InputError, match=said):
         ssf.simulate(10, delta=0.1, groups={"a": group})
+
+
+@pytest.mark.parametrize("more", [{}, {"engine": "plain"}, {"updates": "asynchronous"}])
+def test_groups_do_not_bias_a_start_by_shares(more):
+    groups = {name: {"count": 1} for name in "abc"}
+    asked = ALL_RIGHT | {"start": (0.5, 0.5), "protocol": "voter", "trials": 5} | more
+    assert set(ssf.simulate(6, groups=groups, **asked).correct[:, 0]) == {0.5}
+
+
+def test_m_is_planned_for_the_harder_side_of_a_flip_and_beside_a_file():
+    asked = {"delta": 0.05, "sources": ssf.Sources(3), "flip_at": 4, "windows": 10}
+    assert ssf.simulate(12, groups={"z": zealots(2, 3)}, **asked).success_rate > 0.9
+    group = {"count": 1, "protocol": str(ROOT / "examples/protocols/stubborn.py")}
+    assert ssf.simulate(12, groups={"g": group}, **asked).m == ssf.simulate(12, **asked).m

@@ -14,6 +14,8 @@ from ssf_swarm.reports import overlay_figures
 from ssf_swarm.reports.estimates import median
 from ssf_swarm.reports.summary import digest
 
+pytestmark = pytest.mark.figures
+
 RELEASED = ROOT / "host/tests/compat/format_1/record"
 
 

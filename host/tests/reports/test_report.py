@@ -18,7 +18,7 @@ from ssf_swarm.reports import channel_figures, figures
 from ssf_swarm.reports.html import number, ranges
 from ssf_swarm.verdict.measures import WEAK
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.figures]
 
 
 @pytest.fixture(scope="module")

@@ -102,7 +102,7 @@ def test_a_run_is_not_blamed_for_the_protocol_of_an_earlier_one(channel):
     )
     with ssf.connect(eight()) as fleet:
         with suppress(ssf.BoardError):
-            ssf.run(fleet, ssf.plan(channel, protocol="bad.py", m=1, seconds=10), trials=1)
+            ssf.run(fleet, ssf.plan(channel, protocol="bad.py", m=1, h="all", seconds=10), trials=1)
         record = ssf.run(fleet, ssf.plan(channel, protocol="good.py", m=20), trials=1)
         told = ssf.status(fleet)[0]["last_exception"]
     assert "ZeroDivisionError" in told and told.endswith("(before its present settings)")

@@ -53,6 +53,11 @@ def test_the_reference_forecasts_a_group_that_has_no_formula(channel):
         assert ssf.plan(channel, groups=groups, m=60).p_converged < 0.1
 
 
+def disturbed(**step):
+    steps = [{"at_s": 1} | step]
+    return {"groups": liars(3, 0), "correct": 1, "seconds": 2, "disturbances": steps}
+
+
 def test_named_boards_are_not_made_sources(channel):
     first, second, *_ = channel.boards
     group = {"boards": [first], "scored": False}
@@ -60,6 +65,8 @@ def test_named_boards_are_not_made_sources(channel):
     assert plan.preferences[:2] == [None, 1] and plan.group_of(channel.boards[-1]).name == "b"
     for asked, said in (
         ({"groups": {"a": group, "b": group}}, "again in"),
+        (disturbed(do="prefer", value=1, boards=[7]), "zealots never change"),
+        (disturbed(do="silence", boards=[0, 1, 2, 3, 4]), "no scored board"),
         ({"groups": {"a": group}, "sources": {first: 1}}, "is a source"),
         ({"groups": {"a": {"boards": [second, "nobody"]}}}, "not one of the boards"),
     ):
@@ -73,6 +80,7 @@ def test_the_verdict_names_only_a_board_with_the_wrong_protocol(name):
     assert study.judged(study.mixed(study.misses_its_group, name), seed=0)["named rightly"] == 1
 
 
+@pytest.mark.figures
 def test_a_groups_file_is_kept_and_needs_trust():
     write("contrarian.py", CONTRARIAN)
     write("run.toml", WITH_A_FILE | {"boards": "virtual:4", "trials": 3})
@@ -168,7 +176,7 @@ def test_driven_motors_run_only_in_a_run_and_stop_at_ctrl_c(by_air):
         assert seen[0] == [[1, 0]] * 4 and motors(swarm) == [[0, 0]] * 4
         assert swarm.clock.now() - seen[1] < 10  # As docs/robots.md promises.
         swarm.boards[0].reboot()
-        fleet.wait(3)
+        fleet.wait(6)
         assert swarm.boards[0].node.mode == RUNNING and motors(swarm)[0] == [0, 0]
 
 

@@ -140,6 +140,7 @@ def test_a_board_that_is_unplugged_in_the_second_point_is_named(count):
     assert all(dead[0].id in failure for failure in failures)
 
 
+@pytest.mark.figures
 def test_the_tables_and_the_page(browser):
     told = []
     found = study("virtual:6", progress=lambda task, *_: told.append(task))
@@ -221,12 +222,13 @@ def test_intervals_cover_the_long_run_value_only_if_they_allow_for_the_runs(over
             success_rate=good.mean(),
             opinion_correct=shares.mean(),
             times=sample_of(seconds),
+            frames=sample_of(10 * seconds),
             opinion_moments=moments(shares),
         )
 
     for _ in range(200):
         row = estimated([one_run() for _ in range(3 if over_repeats else 1)])
-        for name, value in zip(ESTIMATED, (0.97, 0.985, 1), strict=True):
+        for name, value in zip(ESTIMATED, (0.97, 0.985, 1, 10), strict=True):
             covered[name] += row[f"{name}_low"] <= value <= row[f"{name}_high"]
     assert (min(covered.values()) >= 180) == over_repeats, covered
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from itertools import permutations
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
@@ -14,11 +15,13 @@ from helpers import (
     MAJORITY_FILE,
     ROOT,
     SSF,
+    STAYS_WRONG,
     lines_in,
     ssf_command,
     ssf_json,
     started,
     wait_for,
+    write,
 )
 
 import ssf_swarm as ssf
@@ -59,6 +62,7 @@ def test_one_csv_however_the_work_is_spread_or_cut_short():
     assert 3 <= resumed.resumed < 16 and resumed.table.read_bytes() == expected
 
 
+@pytest.mark.figures
 def test_a_script_needs_no_guard_and_the_current_folder_changes_nothing():
     Path("s.toml").write_text(SMALL)
     for name in ("numpy", "serial", "json", "typing", "typer", "random"):
@@ -127,6 +131,7 @@ def test_a_quoted_number_is_that_number():
     assert ssf.sweep("a.toml", "a", workers=1).rows == ssf.sweep("b.toml", "b", workers=1).rows
 
 
+@pytest.mark.figures
 def test_the_search_finds_the_planners_m_and_the_slope_of_the_bias():
     Path("s.toml").write_text(
         'measure = "least_m"\n[fixed]\nprotocol = "sf"\nn = 200\ndelta = 0.2\ntrials = 1500\n'
@@ -222,3 +227,27 @@ def test_a_bad_sweep_is_refused_before_any_work(text, message):
 def test_the_shipped_sweeps_load():
     shipped = [*ROOT.glob("sweeps/*.toml"), ROOT / "examples" / "loss-sweep.toml"]
     assert len(shipped) >= 9 and all(len(load_study(path).points) >= 4 for path in shipped)
+
+
+def drawn(spec):
+    """The axes of a sweep's first figure."""
+    with mock.patch("ssf_swarm.sweeps.report.figures.save") as save:
+        ssf.plot_sweep(ssf.sweep(write("s.toml", spec), "out", workers=1))
+    return save.call_args.args[0].axes[0]
+
+
+def test_each_case_gets_a_line_in_the_order_of_x():
+    cases = [{"protocol": "voter"}, {"protocol": "majority", "m": 9}]
+    axes = drawn(
+        {"cases": cases, "fixed": {"delta": 0.1, "trials": 5}, "grid": {"n": [16, 64, 32]}}
+    )
+    lines, names = axes.get_legend_handles_labels()
+    assert names == ["protocol = voter", "protocol = majority"]
+    assert [list(line.get_xdata()) for line in lines] == [[16, 32, 64]] * 2
+
+
+def test_a_line_on_which_nothing_converged_is_marked():
+    spec = {"on": "virtual", "fixed": STAYS_WRONG | {"seconds": 0.5}, "grid": {"n": [3, 4]}}
+    axes = drawn(spec | {"figures": [{"x": "n", "y": "seconds_median"}]})
+    assert [list(it.get_xdata()) for it in axes.lines if it.get_marker() == "x"] == [[3, 4]]
+    assert "none converged" in axes.get_xlabel().replace("\n", " ")

@@ -16,7 +16,7 @@ from ssf_swarm.reference import counting
 from ssf_swarm.reference.asynchronous import Dynamics
 from ssf_swarm.reference.measured import MeasuredSwarm, Places, Setting
 from ssf_swarm.reference.model import Agents, Bits, Ints, Model, Trajectory
-from ssf_swarm.reference.starts import UNDECIDED, InitialState, exact_counts
+from ssf_swarm.reference.starts import UNDECIDED, InitialState
 
 
 def _after(opinion: NDArray[Any], met: NDArray[Any], opinions: int) -> NDArray[Any]:
@@ -38,7 +38,7 @@ class _UndecidedChain(counting.Chain):
         model = self.model
         self._states, self._moves = _moves(len(model.N) - 1)
         if not isinstance(model.start, str):
-            counts = exact_counts(model.start, len(self.part.members))[self._states]
+            counts = model.start_counts(self.part)[self._states]
             self._held = np.stack([np.tile(0 * counts, (trials, 1)), np.tile(counts, (trials, 1))])
             return
         chances = np.eye(len(model.N))[:-1]

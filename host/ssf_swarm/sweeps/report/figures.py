@@ -4,6 +4,7 @@ import json
 import math
 import re
 import statistics
+from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,14 +22,21 @@ from ssf_swarm.sweeps.tables import ASKED
 from .page import write_sweep_page
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
+_SHIFT_PT = 2.5
+_MOST_SHIFT_PT = 12  # from the first line to the last
 _AXES = {
+    "n": "n, the size of the swarm",
+    "m": "m, samples in a window",
+    "delta": "δ, the level of noise",
+    "inject": "δ, the injected noise",
     "seconds_median": "median time to consensus (s)",
-    "rounds_median": "median time to consensus (rounds)",
+    "rounds_median": "median rounds to consensus",
     "h": "h, samples in a round",
     "success_rate": "share of trials that converged",
-    "opinion_correct": "share of right opinions at the end",
+    "opinion_correct": "final share of right opinions",
 }
 
 
@@ -44,7 +52,8 @@ def plot_sweep(result: SweepResult, out: str | Path | None = None) -> list[dict[
     captions = []
     remove_figures(folder)
     for number, wanted in enumerate(result.sweep.figures or _default_figures(result), 1):
-        rows = [row for row in result.rows if None not in (row.get(wanted.x), row.get(wanted.y))]
+        rows = [row for row in result.rows if row.get(wanted.x) is not None]
+        rows = [row for row in rows if row.get(wanted.y) is not None or _omits_trials(wanted, row)]
         fits = _draw(result, wanted, rows, folder / f"figure-{number}")
         slopes += [{"figure": number, "x": wanted.x, "y": wanted.y} | fit for fit in fits]
         captions.append(" ".join(_notes(wanted, rows)))
@@ -62,26 +71,34 @@ def remove_figures(folder: Path) -> None:
 
 
 def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> list[dict[str, Any]]:
-    lines: dict[str, list[Row]] = {}
-    for row in rows:
-        parts = (f"{key} = {_asked(row, key)}" for key in wanted.by)
-        name = printable(", ".join(parts))
-        lines.setdefault(name, []).append(row)
+    from matplotlib.transforms import offset_copy
+
+    lines = _lines(result, wanted, rows)
     notes = wrapped(" ".join(_notes(wanted, rows)))
     figure = new_figure(COLUMN_IN, 2.7 + 0.14 * (len(lines) + notes.count("\n")))
     axes = figure.add_subplot()
     fits = []
     text: dict[str, Any] = {"fontsize": TEXT_PT, "parse_math": False}
-    for at, (name, own) in enumerate(lines.items()):
+    for at, (name, points) in enumerate(lines.items()):
+        own = [row for row in points if row.get(wanted.y) is not None]
         label = name
         if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):
             fits.append({"line": name} | fit)
             label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
-        _draw_line(axes, wanted, own, label, style(at % len(MARKERS)) | {"ls": "-"})
+        look = style(at % len(MARKERS)) | {"ls": "-"}
+        # Lines are shifted sideways by a few points, so that their bars do not hide each other.
+        shift_pt = (at - (len(lines) - 1) / 2) * min(_SHIFT_PT, _MOST_SHIFT_PT / len(lines))
+        shifted = offset_copy(axes.transData, figure, shift_pt, units="points")
+        _draw_line(axes, wanted, own, label, look, shifted)
+        if failed := _cells([row for row in points if row not in own], wanted.x):
+            top = offset_copy(axes.get_xaxis_transform(), figure, shift_pt, units="points")
+            axes.plot(
+                failed, [1] * len(failed), "x", color=look["color"], transform=top, clip_on=False
+            )
         if scale := _bound_scale(wanted, rows):
             bound = scale * np.array([row.get("bound_rounds") for row in own], float)
             axes.plot(
-                _cells(own, wanted.x), bound, color=style(at % len(MARKERS))["color"], lw=1, ls=":"
+                _cells(own, wanted.x), bound, color=look["color"], lw=1, ls=":", transform=shifted
             )
     kinds = " and ".join(sorted({str(row["kind"]) for row in rows if row.get("kind")}))
     source = "the reference" if result.sweep.on == "reference" else f"{kinds} boards"
@@ -91,7 +108,9 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=TEXT_PT, which="both")
     for axis, column in zip("xy", (wanted.x, wanted.y), strict=True):
-        if axis in wanted.log and _is_positive(values := _cells(rows, column)):
+        if axis in wanted.log and _is_positive(
+            values := _cells([it for it in rows if it.get(column) is not None], column)
+        ):
             _make_logarithmic(axes, axis, values)
     if axes.get_legend_handles_labels()[1]:
         figure.legend(loc="outside lower center", frameon=False, fontsize=TEXT_PT - 1)
@@ -99,12 +118,38 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
     return fits
 
 
+def _lines(result: SweepResult, wanted: Figure, rows: list[Row]) -> dict[str, list[Row]]:
+    """Each line's rows, in the order of x. Points at one x are parted by the settings that differ."""
+
+    def parted(keys: list[str]) -> dict[str, list[Row]]:
+        lines: dict[str, list[Row]] = {}
+        for row in rows:
+            name = printable(", ".join(f"{key} = {_asked(row, key)}" for key in keys))
+            lines.setdefault(name, []).append(row)
+        return lines
+
+    def repeats(keys: list[str]) -> int:
+        return sum(len(own) - len(set(_cells(own, wanted.x))) for own in parted(keys).values())
+
+    by = list(wanted.by)
+    for key in result.sweep.varied:
+        if key != wanted.x and repeats([*by, key]) < repeats(by):
+            by.append(key)
+    is_numeric = not any(isinstance(it, str) for it in _cells(rows, wanted.x))
+    return {
+        name: sorted(own, key=itemgetter(wanted.x)) if is_numeric else own
+        for name, own in parted(by).items()
+    }
+
+
 def _axis_name(column: str) -> str:
-    return _AXES.get(column) or re.sub(r"^groups\.(.+)\.count$", r"number of \1", column)
+    return _AXES.get(column.removeprefix(ASKED)) or re.sub(
+        r"^groups\.(.+)\.count$", r"number of \1", column
+    )
 
 
 def _draw_line(
-    axes: "Axes", wanted: Figure, rows: list[Row], label: str, look: dict[str, Any]
+    axes: "Axes", wanted: Figure, rows: list[Row], label: str, look: dict[str, Any], shifted: Any
 ) -> None:
     xs = _cells(rows, wanted.x)
     ys = _cells(rows, wanted.y)
@@ -112,12 +157,15 @@ def _draw_line(
         np.array([row.get(f"{wanted.y}_{end}") for row in rows], float)
         for end in ("low", "high", "reference")
     )
-    axes.plot(xs, ys, lw=1, label=label.replace("$", r"\$"), **look)
+    drawn: list[Artist] = [*axes.plot(xs, ys, lw=1, label=label.replace("$", r"\$"), **look)]
     if np.isfinite(low).any():
         reach = np.array([np.subtract(ys, low), np.subtract(high, ys)]).clip(0)
-        axes.errorbar(xs, ys, reach, fmt="none", color=look["color"], lw=0.8, capsize=2)
+        bars = axes.errorbar(xs, ys, reach, fmt="none", color=look["color"], lw=0.8, capsize=2)
+        drawn += bars.get_children()
     if np.isfinite(expected).any():
-        axes.plot(xs, expected, color=look["color"], lw=0.8, ls=(0, (3, 2)), alpha=0.8)
+        drawn += axes.plot(xs, expected, color=look["color"], lw=0.8, ls=(0, (3, 2)), alpha=0.8)
+    for artist in drawn:  # Only now, since the axes take their limits from what is not shifted.
+        artist.set_transform(shifted)
     for x, y, row in zip(xs, ys, rows, strict=True):
         if _omits_trials(wanted, row):
             place: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
@@ -128,6 +176,8 @@ def _draw_line(
 def _asked(row: Row, key: str) -> object:
     """A setting's value, even if a result has its name."""
     value = row.get(ASKED + key, row.get(key))
+    if key.endswith("protocol") and value:
+        return Path(value).name
     return "unset" if value is None else value
 
 
@@ -143,12 +193,14 @@ def _notes(wanted: Figure, rows: list[Row]) -> list[str]:
         notes.append("No theorem of the paper applies to these points.")
     if any(_omits_trials(wanted, row) for row in rows):
         notes.append("Fractions: trials that did not converge, and are not in the median.")
+    if any(row.get(wanted.y) is None for row in rows):
+        notes.append("Crosses at the top: none converged.")
     return notes
 
 
 def _bound_scale(wanted: Figure, rows: list[Row]) -> float | None:
     """The factor that brings `bound_rounds` closest to y, by least squares on logarithms."""
-    pairs = [(row[wanted.y], row.get("bound_rounds") or 0) for row in rows if wanted.bound]
+    pairs = [(row.get(wanted.y) or 0, row.get("bound_rounds") or 0) for row in rows if wanted.bound]
     ratios = [y / bound for y, bound in pairs if _is_positive([y, bound])]
     return statistics.geometric_mean(ratios) if ratios else None
 

@@ -104,6 +104,20 @@ def billion() -> Iterator[Result]:
             yield what, many / few, "at most", 2
 
 
+def groups() -> Iterator[Result]:
+    def cost(protocol: str, symbol: int, n: int) -> float:
+        zealots = {"count": n // 100, "protocol": "zealot", "parameters": {"symbol": symbol}}
+        asked: dict[str, Any] = {"groups": {"zealots": zealots}, "sources": ssf.Sources(n // 50)}
+        m = 1 if protocol == "undecided" else 2000
+        return seconds(
+            partial(ssf.simulate, n, delta=0.1, protocol=protocol, m=m, trials=2000, **asked), 9
+        )
+
+    for protocol, symbol in (("ssf", 2), ("majority", 0), ("undecided", 0)):
+        ratio = cost(protocol, symbol, 10**9) / cost(protocol, symbol, 10**4)
+        yield f"2,000 trials of {protocol} with zealots at n = 10⁹ / at 10⁴", ratio, "at most", 2
+
+
 def _ppsim(n: int, delta: float, windows: int, trials: int) -> None:
     """`undecided` as a population protocol, in which one agent of each pair updates."""
     ppsim: Any = import_module("ppsim")

@@ -20,6 +20,7 @@ Result = tuple[str, float, str, float]  # what, measured, "at least" or "at most
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "4247bdf"
 SECOND_RELEASE = "2b900e3"
+THIRD_RELEASE = "6360e81"
 
 
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:

@@ -30,6 +30,7 @@ def scratch_home(tmp_path, monkeypatch):
 def undrawn_figures(request, monkeypatch):
     """Figures are built, but laid out and drawn only in the tests that are marked `figures`."""
     if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())
 
 

@@ -66,6 +66,10 @@ def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) 
     # 300 dpi for a figure 3.4 in wide, a journal column.
     dpi = max(150, 1020 / figure.get_figwidth())
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+    # Left to `savefig`, the layout would be made for each format, and in a dry run of the drawing.
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     for format in formats:
         # Journals refuse matplotlib's usual Type 3 fonts; 42 embeds TrueType.
         with (
@@ -73,7 +77,6 @@ def save(figure: Figure, stem: Path, formats: tuple[str, ...] = ("svg", "pdf")) 
             rc_context({"svg.hashsalt": "ssf", "pdf.fonttype": 42}),
         ):
             figure.savefig(scratch, format=format, dpi=dpi, metadata=undated.get(format))
-        figure.set_layout_engine(None)  # Reuse this layout: it takes longer than drawing.
 
 
 @contextmanager

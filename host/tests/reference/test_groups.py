@@ -148,5 +148,5 @@ def test_groups_do_not_bias_a_start_by_shares(more):
 def test_m_is_planned_for_the_harder_side_of_a_flip_and_beside_a_file():
     asked = {"delta": 0.05, "sources": ssf.Sources(3), "flip_at": 4, "windows": 10}
     assert ssf.simulate(12, groups={"z": zealots(2, 3)}, **asked).success_rate > 0.9
-    group = {"count": 1, "protocol": str(ROOT / "examples/protocols/stubborn.py")}
+    group = {"count": 1, "protocol": str(ROOT / "examples/protocols/sources_only.py")}
     assert ssf.simulate(12, groups={"g": group}, **asked).m == ssf.simulate(12, **asked).m

@@ -25,6 +25,7 @@ from helpers import (
 )
 
 import ssf_swarm as ssf
+from ssf_swarm.reports import style
 from ssf_swarm.sweeps.study import load_study
 from ssf_swarm.sweeps.worker import CODE
 
@@ -231,7 +232,7 @@ def test_the_shipped_sweeps_load():
 
 def drawn(spec):
     """The axes of a sweep's first figure."""
-    with mock.patch("ssf_swarm.sweeps.report.figures.save") as save:
+    with mock.patch("ssf_swarm.sweeps.report.figures.save", wraps=style.save) as save:
         ssf.plot_sweep(ssf.sweep(write("s.toml", spec), "out", workers=1))
     return save.call_args.args[0].axes[0]
 

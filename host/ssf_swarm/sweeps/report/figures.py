@@ -119,7 +119,7 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
 
 
 def _lines(result: SweepResult, wanted: Figure, rows: list[Row]) -> dict[str, list[Row]]:
-    """Each line's rows, in the order of x. Points at one x are parted by the settings that differ."""
+    """Each line's rows, in the order of x. Points that share an x get lines of their own."""
 
     def parted(keys: list[str]) -> dict[str, list[Row]]:
         lines: dict[str, list[Row]] = {}

@@ -25,7 +25,7 @@ demo: .venv/.product
 # ALSO names further targets to make meanwhile.
 test:
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
-	$(MAKE) micropython wasm
+	$(MAKE) -j2 $(OUTPUT_SYNC) micropython wasm
 	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(ALSO) $(SIMULATED:%=hil-%)
 
 # For use between edits.

@@ -109,7 +109,7 @@ def test_three_opinions_a_parameter_a_sensor_and_a_logged_variable(fleet, channe
     file = Path(__file__).parents[1] / "examples/protocols/cross_inhibition.py"
     keys = {"m": 1, "seconds": 2, "sensor": [0, 0, 1], "parameters": {"explore": 0.5}}
     planned = ssf.plan(channel, ssf.Sources(0, 0), protocol=file, **keys)
-    record = ssf.run(fleet, planned, start=[0.5, 0, 0])
+    record = ssf.run(fleet, planned, trials=3, start=[0.5, 0, 0])
     assert record.incidents == [] and record.opinion_shares[2] > 0.5
     assert record.history.last("logged")[..., 0].min() > 0
 

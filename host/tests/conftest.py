@@ -17,6 +17,11 @@ for ending in (signal.SIGHUP, signal.SIGQUIT):
     signal.signal(ending, signal.SIG_DFL)
 
 
+def pytest_collection_modifyitems(items):
+    """Begin with the tests that wait longest on real time, so that no core idles at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_install.py", "test_used_boards.py"))
+
+
 @pytest.fixture(autouse=True)
 def scratch_home(tmp_path, monkeypatch):
     """No test touches the user's swarm key, or writes to the checkout."""

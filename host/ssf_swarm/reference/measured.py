@@ -200,8 +200,9 @@ class MeasuredSwarm(ABC):
 
     def close_full(self) -> None:
         d = self.setting.symbols
-        trial, board = np.nonzero(self.memory[:, d - 1] >= self.setting.m)
-        if len(trial):
+        full = np.flatnonzero(self.memory[:, d - 1] >= self.setting.m)
+        if len(full):
+            trial, board = np.divmod(full, self.setting.boards)
             counts = np.zeros((len(trial), 4), np.int64)
             counts[:, :d] = np.diff(self.memory[trial, :d, board], prepend=0)
             self.end_windows(trial, board, counts[:, :d])

@@ -105,5 +105,7 @@ slider.addEventListener("input", () => (pause(), show()));
 button.addEventListener("click", () => (frame === null ? play() : pause()));
 part("earlier").addEventListener("click", () => skip(-1));
 part("later").addEventListener("click", () => skip(+1));
+// After Back, a browser restores the chosen trial only once this script has run.
+window.addEventListener("pageshow", choose);
 part("player").hidden = false;
 choose();

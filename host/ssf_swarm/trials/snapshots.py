@@ -38,7 +38,9 @@ class SnapshotSource:
     def follow(self, plan: Plan) -> None:
         self._plan = plan
         self._course = plan.epochs
-        links = plan.calibration.heard.round(2).tolist() if self._watch else []
+        # Of moving robots' links, only the mean is known.
+        shows_links = self._watch and not plan.calibration.moving
+        links = plan.calibration.heard.round(2).tolist() if shows_links else []
         self._backdrop = backdrop_of(
             self._fleet, _describe_plan(plan), self._recorder.header.trials, links
         )

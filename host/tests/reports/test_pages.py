@@ -259,3 +259,13 @@ def test_a_trial_with_too_many_changes_is_exact_at_each_step(written, monkeypatc
         played = np.array(list(board["states"]), int)
         expected = states[np.searchsorted(events["time_s"], steps_s, "right")]
         assert (played[np.searchsorted(board["times_s"], steps_s, "right")] == expected).all()
+
+
+def test_after_back_the_replay_plays_the_trial_that_it_names(browser, written):
+    page = browser.new_page()
+    page.goto(written[1].page.as_uri())
+    page.select_option("#replay-trial", index=3)
+    page.goto("about:blank")
+    page.go_back()
+    assert page.evaluate("[trials.indexOf(trial), choice.selectedIndex]") == [3, 3]
+    page.close()

@@ -252,3 +252,18 @@ def test_a_line_on_which_nothing_converged_is_marked():
     axes = drawn(spec | {"figures": [{"x": "n", "y": "seconds_median"}]})
     assert [list(it.get_xdata()) for it in axes.lines if it.get_marker() == "x"] == [[3, 4]]
     assert "none converged" in axes.get_xlabel().replace("\n", " ")
+
+
+def test_the_page_of_a_sweep_that_was_cut_off_says_so_and_elsewhere_only_reads():
+    def cut(task, done, total):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    fixed = STAYS_WRONG | {"seconds": 0.5}
+    write("s.toml", {"on": "virtual", "repeats": 2, "fixed": fixed, "grid": {"n": [3, 4]}})
+    with pytest.raises(KeyboardInterrupt):
+        ssf.sweep("s.toml", "out", workers=1, progress=cut)
+    before = sorted(Path("out").rglob("*"))
+    ssf.plot_sweep(ssf.load_sweep_result("out"), "elsewhere")
+    assert "Only 3 of 4 runs are done" in Path("elsewhere/report.html").read_text()
+    assert sorted(Path("out").rglob("*")) == before

@@ -133,6 +133,8 @@ class Updater:
                 board.fail("keeps losing its update. Check its power, and update again.")
         for board, cause in self._causes.items():
             board.fail(cause)
+        for board in self._outcomes:
+            board.hook = None  # What was read of it may no longer hold.
         return list(self._outcomes.values())
 
     def _each(

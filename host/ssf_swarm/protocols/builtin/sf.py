@@ -299,8 +299,9 @@ class _SfSwarm(MeasuredSwarm):
         if self.phase < 2:  # The clock ends a listening phase.
             return
         pair = self.open_rows()
-        trial, board = np.nonzero(pair[:, 1] >= self._size())
-        if len(trial):
+        full = np.flatnonzero(pair[:, 1] >= self._size())
+        if len(full):
+            trial, board = np.divmod(full, self.setting.boards)
             counts = np.zeros((len(trial), 4), np.int64)
             counts[:, :2] = np.diff(pair[trial, :, board], prepend=0)
             self.update(trial, board, counts)

@@ -30,6 +30,8 @@ def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> 
         figures=zip(
             (base64.b64encode(it.read_bytes()).decode() for it in svgs), captions, strict=True
         ),
+        runs_done=sum(row.get("repeats") or bool(row.get("kind")) for row in rows),
+        points=len(sweep.points()),
         links=[_links(result.folder, folder, row, unmade) for row in rows],
     )
 
@@ -38,9 +40,11 @@ def _links(source: Path, folder: Path, row: dict[str, Any], unmade: str) -> list
     """Links to the reports of a row's runs.
 
     A report takes seconds to make, so a run without one gets a placeholder that says how to make
-    it.
+    it. A page that goes to another folder leaves the sweep's own as it is, and links to none.
     """
     pages = [run / PAGE for run in runs_of(source, row) if run.is_dir()]
+    if folder.resolve() != source.resolve():
+        pages = [page for page in pages if page.exists()]
     for page in (page for page in pages if not page.exists()):
         write_text(page, unmade.replace("RUN_FOLDER", f"SWEEP/{RUNS}/{quote(page.parent.name)}"))
     return [quote(Path(os.path.relpath(page, folder)).as_posix()) for page in pages]

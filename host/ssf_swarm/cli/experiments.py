@@ -256,10 +256,11 @@ def upload(settings: dict[str, Any], json: flags.Json = False) -> None:
     prefers = dict(zip(plan.boards, plan.preferences, strict=True))
     rows = [
         board.summary()
+        | {"group": plan.group_of(board.id).name}
         | ({"m": plan.m, "preference": prefers.get(str(board.id))} if board.ok else {})
         for board in fleet.boards
     ]
-    emit_boards(json, rows, "id name port kind preference m ok")
+    emit_boards(json, rows, f"id name port kind preference {'group ' * bool(plan.groups)}m ok")
 
 
 def _outcome(record: "ssf.Record", verdict: "ssf.Verdict") -> Iterator[str]:

@@ -191,3 +191,9 @@ def test_a_wrong_answer_drops_the_hook_and_stops_the_motors():
         fleet.wait(1)
         assert "drive() returned 'left'" in ssf.status(fleet)[0]["last_exception"]
         assert [any(pair) for pair in motors(swarm)] == [False, True]
+
+
+def test_upload_says_which_boards_are_in_a_group():
+    flags = "--group g.count=1 --group g.protocol=zealot --group g.parameters.symbol=0"
+    said = ssf_json(f"upload --boards virtual:3 --protocol voter --max-seconds 1 {flags}")
+    assert [it["group"] for it in said["boards"]] == [None, None, "g"]

@@ -64,10 +64,11 @@ def percent(chance: float) -> str:
 
 def _outnumbered(plan: Plan) -> str | None:
     mixture = plan.mixture
-    tag = plan.d - 2  # Under SF, every zealot displays what a source would.
+    # `Committed` takes SSF's symbols. SF has no tag, so each of its zealots counts as tagged.
+    added_tag = 2 if plan.d == 2 else 0
     for epoch in plan.epochs:
         symbols = (mixture.group_of(at).part.symbol for at, on in enumerate(epoch.on_air) if on)
-        zealots = Counter(symbol + 2 - tag for symbol in symbols if symbol is not None)
+        zealots = Counter(symbol + added_tag for symbol in symbols if symbol is not None)
         sources = Sources(epoch.heard.count(1), epoch.heard.count(0))
         committed = Committed.of(sources, epoch.correct, zealots)
         if committed.right <= committed.wrong:
@@ -89,13 +90,12 @@ def _out_of_range(plan: Plan) -> str | None:
         far = epoch.mask & plan.scored & ~sources & (heard[:, sources].sum(axis=1) < _HARDLY)
         if far.any():
             ids = [plan.boards[at] for at in np.flatnonzero(far)]
+            named = ", ".join(ids[:3]) + (", …" if len(ids) > 3 else "")
             return (
-                f"{', '.join(ids[:3])}{', …' * (len(ids) > 3)} hardly "
-                f"hear{'s' * (len(ids) == 1)} any "
-                f"source. {plan.implementation.title} needs every board to hear a source itself, "
-                "since no board relays a source's message. Move these boards closer, or "
-                "put a source "
-                "in every neighbourhood."
+                f"{named} hardly {'hears' if len(ids) == 1 else 'hear'} any source. "
+                f"{plan.implementation.title} needs every board to hear a source itself, since no "
+                "board relays a source's message. Move these boards closer, or put a source in "
+                "every neighbourhood."
             )
     return None
 
@@ -105,8 +105,7 @@ def _cannot_recover(plan: Plan) -> str | None:
         return None
     return (
         f"{plan.implementation.title} listens to its sources only at the start, and does "
-        "not recover when "
-        "they change their minds. Use SSF, or leave that disturbance out."
+        "not recover when they change their minds. Use SSF, or leave that disturbance out."
     )
 
 

@@ -60,11 +60,13 @@ NewChain = Callable[[Model, Part, int, np.random.Generator], Chain]
 class BinaryChain(Chain):
     """For two opinions. A non-source displays its weak opinion, or its opinion if it has none."""
 
+    has_weak = False
+
     def begin(self, trials: int) -> None:
         self.counts = start(self.model, self.part, trials, self.rng)
 
     def shown(self) -> Ints:
-        ones = self.counts.weak[1] if self.source_symbol else self.counts.opinion[1]
+        ones = self.counts.weak[1] if self.has_weak else self.counts.opinion[1]
         shown = np.zeros((len(ones), len(self.model.N)), np.int64)
         shown[:, 0] = self.sizes[1] - ones
         shown[:, 1] = ones

@@ -100,9 +100,8 @@ def _write(each: Installation, cancelled: threading.Event, progress: Progress) -
         else:
             esptool.write(board.port, each.chip, each.image, each.erases_all)
             _check_boot(board, cancelled)
-            if (
-                board.reason is Reason.NO_PORT
-            ):  # An S3's MicroPython has another USB id than its ROM.
+            # An S3's MicroPython has another USB id than its ROM, and so may get another port.
+            if board.reason is Reason.NO_PORT:
                 each.renamed = True
                 board.banner = None
                 board.recover()

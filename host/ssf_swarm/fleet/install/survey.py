@@ -119,8 +119,7 @@ def check_image_suits(each: Installation, image: Path, is_generic: bool) -> None
     if not files or files.stop > found.flash_bytes:
         raise BoardError(
             f"has {found.flash_bytes >> 20} MB of flash, which is too little for "
-            f"{image.name}. Give "
-            "--image with a build for that size."
+            f"{image.name}. Give --image with a build for that size."
         )
     if each.erases_all:
         return
@@ -131,8 +130,8 @@ def check_image_suits(each: Installation, image: Path, is_generic: bool) -> None
     if found.files_bytes not in (None, len(files)):
         raise BoardError(
             f"has a file system of {(found.files_bytes or 0) >> 20} MB, which {image.name} "
-            "cannot mount, "
-            f"since it expects {len(files) >> 20} MB. Its files would be lost. {_KEEP_OR_ERASE}"
+            f"cannot mount, since it expects {len(files) >> 20} MB. Its files would be lost. "
+            f"{_KEEP_OR_ERASE}"
         )
 
 
@@ -145,19 +144,19 @@ def _answers_usably(board: Board, cancelled: threading.Event) -> bool:
     try:
         return is_usable(board, cancelled)
     except BoardError as error:
-        if error.reason not in (Reason.NO_PORT, Reason.UNPLUGGED) or not comes_back(board.port):
+        if error.reason not in (Reason.NO_PORT, Reason.UNPLUGGED) or not _comes_back(board.port):
             raise
         return False
 
 
-def comes_back(port: str) -> bool:
+def _comes_back(port: str) -> bool:
     """Wait a while for a port that is gone. A native USB port vanishes at each reset."""
     until = time.monotonic() + _GONE_S
-    while (
-        not (found := os.path.exists(port) or port in likely_ports()) and time.monotonic() < until
-    ):
+    while not (os.path.exists(port) or port in likely_ports()):
+        if time.monotonic() >= until:
+            return False
         time.sleep(0.1)
-    return found
+    return True
 
 
 def is_usable(board: Board, cancelled: threading.Event) -> bool:

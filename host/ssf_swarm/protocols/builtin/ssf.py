@@ -79,6 +79,7 @@ class _Votes:
 
 class _SsfChain(counting.BinaryChain):
     source_symbol = 2
+    has_weak = True
 
     def __init__(self, votes: _Votes, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -130,4 +130,4 @@ class Commands:
         fields += [radio.overflows + node.decoder.turned_away, radio.restarts, radio.errors]
         fields += [node.hardware.free_heap(), node.hook_failed] + protocol.window.counts
         fields += [1 if protocol.fault else 0, len(node.outputs.missing), node.late_slots]
-        return fields + [int(node.has_error), node.battery_mv]
+        return fields + [int(node.has_error), node.battery_mv, radio.sheds]

@@ -68,7 +68,6 @@ class Node(Runner):
 
     def poll(self) -> int:
         """Do what is due, and return the milliseconds until something is due again."""
-        self.absorb()
         now = self.hardware.ticks_ms()
         if self.gatt:
             self.gatt.poll(now)
@@ -81,8 +80,10 @@ class Node(Runner):
         # Advertising while connected would fail, or invite a second central.
         if (self.gatt and self.gatt.connection is not None) or not self.radio.poll(now):
             due_ms = min(due_ms, _SOON_MS)
-        # The console comes last, so that it delays no slot.
+        # Decoding and the console come last, so that they delay no slot.
+        self.absorb()
         due_ms = min(due_ms, self._console.poll(now), ticks_diff(self.slot_at, now))
+        due_ms -= ticks_diff(self.hardware.ticks_ms(), now)
         return due_ms if due_ms > 0 else 0
 
     def _housekeep(self, now: int) -> None:

@@ -5,6 +5,10 @@ between any two bytecodes of the main loop. It alone writes `_head`, and the mai
 `_tail`, so the ring needs no lock. The handler keeps no reference to its arguments, and must not
 raise: MicroPython would unregister it for good.
 
+The stack pre-empts the main loop for every advertisement, a stranger's too, so a flood would starve
+the loop until the watchdog fired. Only the handler still runs then, so it is the handler that sheds
+the load: it stops the scan, which `poll` resumes after a rest.
+
 Nothing that runs in every slot allocates. That is why `poll` is split into small methods: a call
 frame of more than 11 words comes from the heap.
 """
@@ -35,6 +39,8 @@ _IRQ_DISCONNECT = const(2)
 _IRQ_SCAN_RESULT = const(5)
 _RING = const(128)  # The ring's size in packets, of two words each.
 _LAST = const(254)  # The index of the ring's last packet.
+_FLOOD = const(64)  # This many advertisements with no `drain` mean that the loop cannot keep up.
+_REST_MS = const(100)  # How long the scan then stays off.
 _DEAD_SCAN_MS = const(400)  # The silence that `restart_if_deaf` allows: over three usual slots.
 _SILENCE_MS = const(1500)  # Restart the radio if a scan hears nothing for this long.
 _CONNECTED_SILENCE_MS = const(8000)  # The same, while a host may be connected to neighbours.
@@ -53,6 +59,8 @@ class Radio:
         self._ring = array("I", bytes(8 * _RING))  # sender, then frame << 8 | body
         self._head = self._tail = 0
         self._swarm = -1
+        self._undrained = self._shed_at = 0
+        self._flooded = self._resting = False
         self._scanning = self._connection_changed = self._refreshed = self._restart_asked = False
         self._alive = True
         self._alive_at = self._refused_at = self._refusals = 0
@@ -64,7 +72,7 @@ class Radio:
         self.on_token: "Callable[[memoryview], None] | None" = None
         self.scan_for_tokens = False  # Whether to scan for relayed tokens outside a run.
         self.scan_interval_us = self.scan_window_us = 0
-        self.overflows = self.restarts = self.errors = 0
+        self.overflows = self.sheds = self.restarts = self.errors = 0
         self._activate()
         self.board_id = int.from_bytes(ble.config("mac")[1][3:], "big")
 
@@ -75,6 +83,9 @@ class Radio:
             if self.gatt:
                 self.gatt.irq(event, data)
             return
+        self._undrained += 1
+        if self._undrained >= _FLOOD:
+            self._shed()
         adv, swarm = data[4], self._swarm
         if swarm >= 0:
             self._alive = True
@@ -98,12 +109,22 @@ class Radio:
             self._ring[head + 1] = adv[13] << 8 | adv[14]
             self._head = after
 
+    def _shed(self) -> None:
+        """Stop the scan, from the IRQ handler. `_scanning` is the main loop's to write."""
+        self._undrained = 0
+        self._flooded = True
+        try:
+            self._ble.gap_scan(None)  # type: ignore[arg-type]
+        except OSError:
+            return  # It is tried again if the flood goes on.
+
     def queued(self) -> int:
         """The number of packets in the ring."""
         return (self._head - self._tail) // 2 % _RING
 
     def drain(self, receive: "Callable[[int, int], None]") -> None:
         """Pass on the queued packets. Later ones wait, so that a flood cannot stall the loop."""
+        self._undrained = 0
         ring, tail, head = self._ring, self._tail, self._head
         while tail != head:
             receive(ring[tail], ring[tail + 1])
@@ -174,7 +195,9 @@ class Radio:
             return False
         try:
             self._restart_if_stuck(now)
-            if self._scanning != (self._swarm >= 0 or self.scan_for_tokens):
+            if self._flooded or self._resting:
+                self._rest(now)
+            elif self._scanning != (self._swarm >= 0 or self.scan_for_tokens):
                 self._toggle_scan(now)
             if self._unsent and self._data:
                 self._send(self._data)
@@ -185,7 +208,7 @@ class Radio:
             return False
         self.errors += self._refusals
         self._refusals = 0
-        return True
+        return not self._resting
 
     def _restart_if_stuck(self, now: int) -> None:
         if self._alive:
@@ -209,6 +232,15 @@ class Radio:
             # A precaution: BTstack can go mute with no error, and a restart token may never come.
             self._refreshed = True
             self._activate()
+
+    def _rest(self, now: int) -> None:
+        if self._flooded:
+            self._flooded = False
+            self._shed_at = now
+            self.pause()
+            if self._swarm >= 0:
+                self.sheds += 1
+        self._resting = ticks_diff(now, self._shed_at) < _REST_MS
 
     def _toggle_scan(self, now: int) -> None:
         if self._scanning:

@@ -10,7 +10,7 @@ from pathlib import Path
 from ssf_swarm.fleet.deploy.bundle import build_bundle
 from ssf_swarm.virtual.inprocess import board as virtual_board
 from ssf_swarm.virtual.inprocess.board import _MeteredNode
-from ssf_swarm.virtual.inprocess.cpu import SIGNED_COMMAND
+from ssf_swarm.virtual.inprocess.cpu import POLL, SIGNED_COMMAND
 
 COMPAT = Path(__file__).with_name("compat")
 
@@ -35,11 +35,11 @@ def second_bundle():
 
 
 class OldHardware:
-    """A virtual board as older firmware saw it. It pays for flash and commands, not for packets."""
+    """A virtual board as older firmware saw it. It does not pay for decoding packets."""
 
     def __init__(self, board, reads_all):
         vars(self).update(_board=board, _reads_all=reads_all)
-        board.cpu.begin_poll = lambda node: setattr(board.cpu, "free_at", board._timeline.time)
+        board.cpu.begin_poll = lambda: setattr(board.cpu, "free_at", board._timeline.time + POLL)
 
     def __getattr__(self, name):
         return getattr(self._board, name.replace("on_trial", "in_test_boot"))

@@ -103,6 +103,18 @@ class Calibration(Stored):
         return erasures.packets(self.whole, self.half, self.offered, self.options.slots_per_frame)
 
     @property
+    def delivery(self) -> Floats:
+        """The share of each link's packets that arrived, counting one packet a slot."""
+        arrived, sent = self.packets()
+        return np.asarray(arrived / np.maximum(sent, 1))
+
+    @property
+    def loss(self) -> float:
+        """The share of all links' packets that did not arrive."""
+        arrived, sent = self.packets()
+        return float(1 - arrived.sum() / max(1, sent.sum()))
+
+    @property
     def heard(self) -> Floats:
         """The share of each sender's frames that gave a sample."""
         return self._by_link(self.samples) / np.maximum(1, self._by_link(self.offered)).clip(
@@ -162,9 +174,10 @@ class Calibration(Stored):
     def shared_misreads(self) -> float:
         """The variance of the chance that all receivers misread a sender's bit in one frame.
 
-        Under the split code a lost bit is guessed, and half of the guesses are wrong.
+        Under the split code a lost bit is guessed by those that hear the frame's other half, and
+        half of the guesses are wrong.
         """
-        return (self.shared or 0) / 4 if self.options.code == "split" else 0
+        return (self.shared or 0) * (1 - self.loss) / 4 if self.options.code == "split" else 0
 
     def only(self, boards: list[str]) -> "Calibration":
         kept = [self.boards.index(board) for board in boards]

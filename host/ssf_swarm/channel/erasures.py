@@ -55,21 +55,50 @@ def scatter(rounds: Sequence[tuple[Floats, Floats]], pooled: bool) -> Floats:
     return excess(squares.sum(axis=0), freedom, sent.sum(axis=0) / np.maximum(count, 1), pooled)
 
 
-def shared(rounds: Sequence[tuple[Floats, Floats]]) -> tuple[float, float]:
-    """How a sender's delivery varies at all receivers together, as when its packets collide.
+def shared_between(rounds: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """Evidence on `Calibration.shared`, from how each sender's delivery varies between rounds.
 
-    Returns a sum of squares and its degrees of freedom. Their ratio is `Calibration.shared`: the
-    relative variance of a sender's mean delivery between rounds, beyond what independent links
-    explain, times the packets in a round.
+    It is a sum of squares, the divisor that makes it an estimate, and its degrees of freedom.
     """
     arrived, sent = np.array(rounds, dtype=float).swapaxes(0, 1)  # by round, receiver and sender
     mean = arrived.sum(axis=0) / np.maximum(sent.sum(axis=0), 1)
     surplus = (arrived - mean * sent) / np.sqrt(np.maximum(sent, 1))
-    # The products of different receivers' surpluses, which average 0 if links are independent.
-    products = (surplus.sum(axis=1) ** 2 - (surplus**2).sum(axis=1)).sum(axis=0)
-    scale = mean.sum(axis=0) ** 2 - (mean**2).sum(axis=0)
     freedom = ((sent.sum(axis=1) > 0).sum(axis=0) - 1).clip(0)
-    return float(products.sum()), float((scale * freedom).sum())
+    products = _across_receivers(surplus.swapaxes(0, 1)).sum()
+    return np.array([products, (_across_receivers(mean) * freedom).sum(), freedom.sum()])
+
+
+def shared_within(counts: Floats, delivery: Floats, offered: Floats) -> float:
+    """`Calibration.shared` from a single round of the split code. It misses only slow changes.
+
+    `counts` are by receiver, sender, symbol sent and symbol read, without any noise of the
+    receiver's own. A link misreads the tag and the value of each symbol at the same rate. Where
+    these eight counts depart from that rate at all receivers alike, packets were lost to them all.
+    """
+    sent = np.arange(4)
+    misread = np.stack([counts[..., sent, sent ^ 2], counts[..., sent, sent ^ 1]], axis=-1)
+    heard = counts.sum(axis=-1, keepdims=True)
+    rate = misread.sum(axis=(2, 3)) / (2 * heard.sum(axis=(2, 3))).clip(1e-9)
+    surplus = misread - heard * rate[..., None, None]
+    # A packet that is lost to all is misread where the other half arrives, by half of those who
+    # would have got it. One of the eight degrees of freedom went into `rate`.
+    divisor = 7 / 8 * (_across_receivers(delivery**2 / 2) * 2 * offered.max(axis=0)).sum()
+    return max(0.0, _across_receivers(surplus).sum() / divisor) if divisor > 0 else 0.0
+
+
+def shared_after(before: float | None, evidence: Floats) -> float | None:
+    """The value nearest to `before` that the evidence allows, at 99% confidence on either side."""
+    squares, divisor, freedom = evidence.tolist()
+    if not divisor > 0:
+        return before
+    found = max(0.0, squares / divisor)
+    low, high = found * freedom / chdtri(freedom, [0.01, 0.99])
+    return round(float(found if before is None else np.clip(before, low, high)), 6)
+
+
+def _across_receivers(values: Floats) -> Floats:
+    """The sum of the products of different receivers' values. Receivers are the first axis."""
+    return np.asarray(values.sum(axis=0) ** 2 - (values**2).sum(axis=0))
 
 
 def excess(squares: Floats, freedom: Floats, size: Floats, pooled: bool = False) -> Floats:

@@ -17,7 +17,11 @@ _MIXING_S = (10, 600)  # bounds on the estimated mixing time
 _WINDOWS = 4  # in a trial, by default
 # A typical plan puts the right value this many standard deviations ahead among tagged samples.
 _WEAK_Z = 1.2
-_LEAST_LEVEL = 0.03  # Below this δ′, the least frames allowed in a window set m, and not the noise.
+# Noise that all boards share does not average out in their vote, so it needs the margin of a 99.5%
+# quantile.
+_SHARED_Z = 2.6
+_SPARE_FRAMES = 3  # What a plan adds to each window, for the boards' lag and the scatter of rates.
+_FAINT_SENDER = 0.2  # the quantile of senders that stands for a source
 
 
 def estimate(rounds: list[Calibration]) -> Calibration:
@@ -29,14 +33,23 @@ def estimate(rounds: list[Calibration]) -> Calibration:
     else:
         scatter = erasures.scatter([each.packets() for each in rounds], pooled=total.moving)
         scatter_s = total.seconds / len(rounds)
-    found = {"own": _own(total), "scatter": scatter, "scatter_s": scatter_s}
-    return total.model_copy(update=found | {"shared": _shared(rounds, total)})
+    total = total.model_copy(
+        update={"own": _own(total), "scatter": scatter, "scatter_s": scatter_s}
+    )
+    return total.model_copy(update={"shared": None if total.moving else _shared(rounds, total)})
 
 
 def _shared(rounds: list[Calibration], total: Calibration) -> float | None:
-    """Estimate `Calibration.shared`. None for moving robots: their `scatter` includes it."""
-    squares, freedom = erasures.shared([each.packets() for each in rounds])
-    return round(max(0.0, squares / freedom), 6) if freedom and not total.moving else None
+    """Estimate `Calibration.shared`. For moving robots, `scatter` includes it."""
+    between = erasures.shared_between([each.packets() for each in rounds])
+    if total.options.code == "split":
+        counts = total.counts @ np.linalg.pinv(total.own_noise)[:, None]
+        within = erasures.shared_within(counts, total.delivery, total.offered)
+        return erasures.shared_after(round(within, 6), between)
+    if len(rounds) > 1:
+        return erasures.shared_after(None, between)
+    # One round of whole frames cannot tell. At worst, all that a best link loses is lost to all.
+    return round(1 / max(0.5, float(total.delivery.max(axis=0).mean())) - 1, 6)
 
 
 def _mixing(short: Calibration, longer: list[Calibration]) -> tuple[Floats, float]:
@@ -75,40 +88,68 @@ def _own(channel: Calibration) -> Floats:
 def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
     """The calibration time that minimises the total time of calibration and trials.
 
+    If errors of measurement blur the sources' signal fully after b seconds, then stopping at t
+    seconds multiplies m by t/(t − b). For trials that would otherwise take T seconds in all, the
+    total is least at t = b + √(bT).
+    """
+    if not channel.samples.any():
+        return math.inf
+    trial_s, blur_s = _times(channel, sources)
+    return blur_s + math.sqrt(blur_s * trials * float(trial_s.max()))
+
+
+def expected_trial_s(channel: Calibration, sources: Sources, trials: int) -> float:
+    """Roughly how long a trial of SSF would take, for comparing slots and radio settings.
+
+    `channel` is from `estimate`.     Any board may be a source, so sources are taken to be among the senders that are heard least.
+    """
+    by_sender = channel.samples.sum(axis=0)
+    if not (faint := float(np.quantile(by_sender, _FAINT_SENDER))):
+        return math.inf
+    by_board_s, blur_s = _times(channel, sources)
+    shared_s = len(channel.boards) * channel.shared_misreads / sources.bias**2 * channel.frame_s
+    trial_s = float(np.median(by_board_s)) + _WINDOWS * _SHARED_Z**2 * shared_s
+    # The larger m that is left after a worthwhile calibration, whose errors all boards share too.
+    trial_s += _SHARED_Z * math.sqrt((blur_s + shared_s) * trial_s / trials)
+    return (trial_s + _WINDOWS * _SPARE_FRAMES * channel.frame_s) * by_sender.mean() / faint
+
+
+def at_best(channel: Calibration, slot_ms: int) -> Calibration:
+    """The counts to hope for at a longer slot, were all losses collisions, which it thins out."""
+    longer = slot_ms / channel.options.settings().slot_ms
+    delivery = 1 - (1 - channel.delivery) / longer
+    slots = channel.options.slots_per_frame
+    return channel.model_copy(
+        update={
+            "seconds": channel.seconds * longer,
+            "frame_s": channel.frame_s * longer,
+            "counts": np.zeros_like(channel.counts),
+            "unchecked": channel.offered * (1 - (1 - delivery) ** slots),
+            "whole": channel.offered * delivery**slots,
+            "shared": (channel.shared or 0) / longer,
+        }
+    )
+
+
+def _times(channel: Calibration, sources: Sources) -> tuple[Floats, float]:
+    """By board, a trial's seconds if N were known; and the seconds of counting that blur leaves.
+
     Sources shift the samples by the signal s(1 − 4δ′)/(n − 1), for bias s, uniform noise level δ′
-    and n boards. Errors in N and in the sources' rates blur that signal. If their variance equals
-    the signal squared after b seconds (`blur_s`), then stopping at t seconds multiplies m by t/(t −
-    b). For trials that would otherwise take T seconds, the total is least at t = b + √(bT).
+    and n boards. The second value is the time after which the variance of the errors in N and in
+    the sources' rates equals that signal squared.
     """
     samples = channel.samples.sum(axis=1)
     if channel.moving:
         samples = np.full_like(samples, samples.mean())
-    if not samples.any():
-        return math.inf
     level = _levels(channel)
     signal = sources.bias * (1 - 4 * level) / (len(channel.boards) - 1)
     rate = np.maximum(samples, 1) / channel.seconds
-    trial_s = _WINDOWS * (_WEAK_Z**2 * 2 * level / signal**2 / rate).max()
-
     halved = channel.half.sum() / samples.sum()
     intact = max(0.05, channel.whole.sum() / channel.offered.sum())
     of_noise = halved * (1 - halved) / 16 / signal**2 / rate
     of_rates = sources.total / sources.bias**2 * (1 - intact) / 4 / intact * channel.frame_s
-    blur_s = float(np.median(of_noise))
-    if not channel.moving:
-        blur_s += of_rates
-    return blur_s + math.sqrt(blur_s * trials * trial_s)
-
-
-def relative_trial_time(channel: Calibration) -> float:
-    """A number proportional to a trial's length on this channel, for comparing radio settings.
-
-    A window needs about δ′/(1 − 4δ′)² samples. Any board may be the source, so the samples are
-    taken to come at the rate of the senders that are heard least (the 20th percentile).
-    """
-    level = max(_LEAST_LEVEL, float(np.median(_levels(channel))))
-    rate = float(np.quantile(channel.samples.sum(axis=0), 0.2)) / channel.seconds
-    return level / (1 - 4 * level) ** 2 / rate if rate else math.inf
+    blur_s = float(np.median(of_noise)) + (0 if channel.moving else of_rates)
+    return _WINDOWS * _WEAK_Z**2 * 2 * level / signal**2 / rate, blur_s
 
 
 def _levels(channel: Calibration) -> Floats:

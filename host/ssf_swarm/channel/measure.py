@@ -4,6 +4,7 @@ A round also finds strangers: boards that send on this swarm's id and are not in
 """
 
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 
@@ -29,8 +30,10 @@ _log = Log(__name__)
 @dataclass(frozen=True)
 class Probe:
     channel: Calibration
-    overflowed: bool = False
+    overloaded: bool = False
     """Whether any board received packets faster than it could process them."""
+    late: float = 0
+    """The share of its slots that the median board began late."""
     dead_scans: frozenset[str] = frozenset()
     """The boards whose scan stopped and was restarted in the round, so that they missed packets."""
 
@@ -45,7 +48,7 @@ def measure(
 def probe(
     fleet: Fleet, options: NodeOptions, frames: int, boards: list[Board] | None = None
 ) -> Probe:
-    """Like `measure`, but also report which boards' scans stopped, and whether any overflowed."""
+    """Like `measure`, but also report which boards' scans stopped, and whether they kept up."""
     settings = options.settings()
     frame_s = options.slots_per_frame * settings.slot_ms / 1000
     margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000
@@ -97,9 +100,11 @@ def probe(
         offered=offered,
     )
     pairs = {str(board.id): (started[board], status) for board, status in after.items()}
+    late = [now.late_slots - before.late_slots for before, now in pairs.values()]
     return Probe(
         channel,
-        any(now.overflows > before.overflows for before, now in pairs.values()),
+        any(now.overloaded_since(before) for before, now in pairs.values()),
+        median(late or [0]) * settings.slot_ms / 1000 / duration_s,
         frozenset(
             id
             for id, (before, now) in pairs.items()

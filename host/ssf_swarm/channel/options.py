@@ -25,7 +25,7 @@ from ssf_swarm.theory.noise import Floats, reduce_noise
 Pin = Annotated[int, Field(ge=0, lt=LED_PIN)]
 
 SAFE_SLOT_MS = 125  # Bluetooth 4 controllers refuse non-connectable intervals under 100 ms.
-FAST_SLOTS_MS = (45, 75)
+SLOTS_MS = (45, 75, SAFE_SLOT_MS, 200, 300, 500, 800)  # Those that calibration chooses from.
 # A slot is longer than the advertising interval by Bluetooth's own delay (10 ms), the firmware's
 # jitter (7 ms) and some lateness, so that it holds a packet even if the first one goes out late.
 _SLOT_MARGIN_MS = 25
@@ -41,8 +41,8 @@ class NodeOptions(Strict):
         None,
         "How long a board repeats one packet.",
         Stage.CALIBRATE,
-        limits=(FAST_SLOTS_MS[0], 1000),
-        unset="the shortest that all boards sustain",
+        limits=(SLOTS_MS[0], 1000),
+        unset="the quickest that all boards sustain",
     )
     inject: list[list[float]] | None = setting(
         None,

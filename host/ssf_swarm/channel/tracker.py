@@ -30,7 +30,7 @@ class Tracker:
         self._scatter_s = self._first.scatter_s
         self._shared = 0.0
         self._last_packets = calibration.packets()
-        self._columns = np.zeros(2)  # Running totals of the two sums from `erasures.shared`.
+        self._columns = np.zeros(3)  # The running total of `erasures.shared_between`.
 
     def add(self, trial: list[Stretch]) -> None:
         new = link_outcomes(trial)
@@ -42,7 +42,7 @@ class Tracker:
         whole, half, offered = new
         packets = erasures.packets(whole, half, offered, self._first.options.slots_per_frame)
         rounds = _at_equal_delivery([self._last_packets, packets])
-        self._columns = _MEMORY * self._columns + erasures.shared(rounds)
+        self._columns = _MEMORY * self._columns + erasures.shared_between(rounds)
         self._last_packets = packets
         change, weight, size = self._rate_change(new)
         known = (size > 0).astype(float)
@@ -67,7 +67,6 @@ class Tracker:
     def latest(self) -> Calibration:
         whole, half, offered = self._outcomes.round(2)
         measured = offered[offered > 0]
-        (squares, freedom) = self._columns.tolist()
         return self._first.model_copy(
             update={
                 "seconds": self._first.frame_s * (float(measured.mean()) if len(measured) else 1),
@@ -77,7 +76,7 @@ class Tracker:
                 "offered": offered,
                 "scatter": None if self._scatter is None else self._scatter.round(6),
                 "scatter_s": self._scatter_s,
-                "shared": round(max(0.0, squares / freedom), 6) if freedom else self._first.shared,
+                "shared": erasures.shared_after(self._first.shared, self._columns),
             }
         )
 

@@ -1,22 +1,27 @@
-"""Chooses the boards' radio settings: the shortest slot that works, and how to scan.
+"""Chooses the boards' radio settings: the slot that gives the quickest trials, and how to scan.
 
 Most swarms do well with the default settings, so only the slot is searched for. If many boards are
-barely heard, other settings are tried, and those that promise the quickest trials are kept.
+barely heard, or some are overloaded at every slot, other settings are tried.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.errors import OVERLOADED
 from ssf_swarm.progress import Progress, Task
 from ssf_swarm.theory.noise import Floats
+from ssf_swarm.theory.problem import Sources
 
 from .calibration import Calibration
-from .estimate import relative_trial_time
+from .estimate import at_best, estimate, expected_trial_s
 from .measure import Probe, overhead_s, probe
-from .options import FAST_SLOTS_MS, SAFE_SLOT_MS, NodeOptions
+from .options import SAFE_SLOT_MS, SLOTS_MS, NodeOptions
 
 # A probe is a short round that tests one slot length. Pairs are (least, most).
 _PROBE_SAMPLES = 400  # samples that each board should collect in a probe
@@ -25,12 +30,15 @@ _PROBE_FRAMES = (16, 40)
 _PROBE_SHARE = 0.25
 # Slot time needed per board. With less, nearly a third of the 0.26 ms packets overlap another.
 _SLOT_MS_PER_BOARD = 1.5
+# With this much, a swarm sends at most 500 packets a second, which a Pico W can take.
+_ROOMY_MS_PER_BOARD = 4
+_WORTH_A_PROBE = (
+    0.9  # A longer slot is tried if its trials could take under this share of the time.
+)
+MOST_LATE = 0.05  # The share of slots that a board may begin late.
 # A slot length is accepted if each board, as sender and as receiver, delivers this share of what it
 # does at the next slower slot.
 _SUSTAINED = 0.75
-# The same share, for the whole swarm. Below it, the larger m that collisions call for costs more
-# time than the shorter slot saves.
-_UNCROWDED = 0.965
 _NEAR_PERFECT = 0.985  # If this share of frames gives a sample, no slower slot can do much better.
 # A sender is starved if even its best link delivers under this share of its packets. Distance does
 # not do that, since every board has a near neighbour.
@@ -50,13 +58,18 @@ _BURST_PENALTY = 2
 # opposite halves of this scan interval, so one of them is heard.
 _HALF_DUTY = {"scan_interval_ms": 50, "scan_window_ms": 25}
 _QUICK_ADVERTISING = {"advertising_interval_ms": 20}
+# For boards that other advertisers overload. Short windows keep the bursts of work short.
+_LIGHT_SCANS = [{"scan_interval_ms": 20, "scan_window_ms": ms} for ms in (10, 5, 3)]
 
 
 class Tuner:
-    def __init__(self, fleet: Fleet, max_seconds: float, progress: Progress) -> None:
+    def __init__(
+        self, fleet: Fleet, max_seconds: float, progress: Progress, sources: Sources, trials: int
+    ) -> None:
         self._fleet = fleet
         self._max_seconds = max_seconds
         self._progress = progress
+        self._expected_s = partial(expected_trial_s, sources=sources, trials=trials)
 
     def first_round(self, options: NodeOptions) -> Calibration:
         """Choose the slot and radio settings, and return the probe's counts under them.
@@ -64,31 +77,54 @@ class Tuner:
         The result's `options` are the ones that the rest of the job should use.
         """
         tried: list[Probe] = []
-        channel = None
         for slot_ms in self._slots(options):
-            tried.append(self._probe("finding the slot", options, slot_ms))
-            if channel := _fastest_sustained(tried):
+            if tried and not self._is_worth_trying(slot_ms, tried):
                 break
+            tried.append(self._probe("finding the slot", options, slot_ms))
         self._progress("finding the slot", 1, 1)
-        last = tried[-1].channel
-        if last.moving:  # Moving robots may be out of range only for now.
-            return last
-        if _is_starved(channel or last) and (tuned := self._alternative(options, channel or last)):
+        last = tried[-1]
+        if last.channel.moving:  # Moving robots may be out of range only for now.
+            return last.channel
+        sustained = _sustained(tried)
+        usual = min(sustained, key=self._trial_s, default=last.channel)
+        if last.overloaded and not sustained:
+            if tuned := self._lighter_scan(options):
+                return tuned
+            warn(f"at least one board {OVERLOADED}")
+        elif _is_starved(usual) and (tuned := self._alternative(options, usual)):
             return tuned
-        if channel:
-            return channel
-        last = without_deaf_and_mute(self._fleet, last)
-        return _fastest_sustained([*tried[:-1], Probe(last)]) or last
+        if not sustained:
+            usual = without_deaf_and_mute(self._fleet, usual)
+            tried[-1] = replace(last, channel=usual)
+            sustained = _sustained(tried)
+        # No slower probe has vouched for the last, but none has shown a fault in it either.
+        slowest = [] if last.overloaded else [tried[-1].channel]
+        return min(sustained + slowest, key=self._trial_s, default=usual)
+
+    def _trial_s(self, channel: Calibration) -> float:
+        return self._expected_s(estimate([channel]))
 
     def _slots(self, options: NodeOptions) -> list[int]:
         """The slot lengths to try, in ms, shortest first."""
-        if options.slot_ms or options.motors:
-            return [options.slot_ms or SAFE_SLOT_MS]
         least_ms = _SLOT_MS_PER_BOARD * len(self._fleet.require(2))
-        return [
-            *(ms for ms in FAST_SLOTS_MS if ms >= least_ms and options.fits_in(ms)),
-            SAFE_SLOT_MS,
-        ]
+        slots = [ms for ms in SLOTS_MS if ms >= least_ms and options.fits_in(ms)]
+        if options.slot_ms or options.motors:  # Moving robots' links change between probes.
+            return [options.slot_ms or max(SAFE_SLOT_MS, slots[0])]
+        return slots
+
+    def _is_roomy(self, channel: Calibration) -> bool:
+        """Whether this slot is so long that it cannot be what keeps a board from working."""
+        roomy_ms = max(SAFE_SLOT_MS, _ROOMY_MS_PER_BOARD * len(channel.boards))
+        return channel.options.settings().slot_ms >= roomy_ms
+
+    def _is_worth_trying(self, slot_ms: int, tried: list[Probe]) -> bool:
+        last = tried[-1].channel
+        if not (sustained := _sustained(tried)):
+            return not self._is_roomy(last)
+        best_s = min(map(self._trial_s, sustained))
+        improving = len(tried) == 1 or self._trial_s(last) <= best_s
+        hoped_s = self._expected_s(at_best(estimate([last]), slot_ms))
+        return improving and hoped_s < _WORTH_A_PROBE * best_s
 
     def _probe(self, task: str, options: NodeOptions, slot_ms: int) -> Probe:
         fleet = self._fleet
@@ -100,43 +136,62 @@ class Tuner:
         self._progress(Task(task, frames * frame_s + overhead_s(fleet)), 0, 1)
         return probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
 
-    def _alternative(self, options: NodeOptions, usual: Calibration) -> Calibration | None:
-        """Try other radio settings in turn, until one leaves few senders starved.
-
-        Returns the counts at that setting's best slot, or None if the defaults should stay.
-        """
+    def _quickest_cure(
+        self, options: NodeOptions, changes: list[dict[str, Any]], cures: Callable[[Probe], bool]
+    ) -> Calibration | None:
+        """Try these changes in turn. Returns the counts at the best slot of the first cure."""
+        if not all(board.can("radio") for board in self._fleet.working):
+            warn("the boards' radios do badly. After `ssf flash`, other scans could be tried.")
+            return None
         cured: list[Calibration] = []
-        for changes in self._changes(options):
+        for changed in changes:
             for slot_ms in self._slots(options):
-                tried = self._probe("tuning the radio", options.model_copy(update=changes), slot_ms)
-                gain = np.median(_best_links(tried.channel)) - np.quantile(
-                    _best_links(usual), _STARVED_SHARE
-                )
-                if gain > _LEAST_GAIN and not (tried.overflowed or _is_starved(tried.channel)):
+                tried = self._probe("tuning the radio", options.model_copy(update=changed), slot_ms)
+                if not tried.overloaded and cures(tried):
                     cured.append(tried.channel)
-                    if min(cured, key=relative_trial_time) is not tried.channel:
+                    if min(cured, key=self._trial_s) is not tried.channel:
                         break  # A still longer slot would only be slower.
+                elif tried.overloaded or self._is_roomy(tried.channel):
+                    break
             if cured:
                 break
         self._progress("tuning the radio", 1, 1)
-        best = min(cured, key=relative_trial_time, default=None)
-        if best is None or relative_trial_time(best) > _BURST_PENALTY * relative_trial_time(usual):
+        return min(cured, key=self._trial_s, default=None)
+
+    def _lighter_scan(self, options: NodeOptions) -> Calibration | None:
+        """The counts under a scan that overloads no board, if the user has set none."""
+        if options.scan_interval_ms or options.scan_window_ms:
             return None
-        warn(tuning := _describe_tuning(usual, best))
-        return best.model_copy(update={"tuning": tuning})
+        quick = {} if options.advertising_interval_ms else _QUICK_ADVERTISING
+        changes = [scan | quick for scan in _LIGHT_SCANS]
+        best = self._quickest_cure(options, changes, lambda tried: tried.late <= MOST_LATE)
+        return best and _tuned(
+            best, "the boards were overloaded by the advertisements that they heard"
+        )
+
+    def _alternative(self, options: NodeOptions, usual: Calibration) -> Calibration | None:
+        """The counts under settings that starve few senders, unless the defaults do better."""
+        before = np.quantile(_best_links(usual), _STARVED_SHARE)
+
+        def cures(tried: Probe) -> bool:
+            gain = np.median(_best_links(tried.channel)) - before
+            return gain > _LEAST_GAIN and not _is_starved(tried.channel)
+
+        best = self._quickest_cure(options, self._changes(options), cures)
+        if best is None or self._trial_s(best) > _BURST_PENALTY * self._trial_s(usual):
+            return None
+        return _tuned(
+            best, f"a quarter of the boards got at most {before:.0%} of their slots through"
+        )
 
     def _changes(self, options: NodeOptions) -> list[dict[str, Any]]:
-        """The changes of radio settings to try, in order. Values that the user set are kept."""
-        boards = self._fleet.working
-        if not all(board.can("radio") for board in boards):
-            warn("many boards are barely heard. After `ssf flash`, other scans could be tried.")
-            return []
+        """The changes that may end starving, in order. Values that the user set are kept."""
         scans: list[dict[str, Any]] = []
         if options.scan_interval_ms is None and options.scan_window_ms is None:
             if options.advertising_interval_ms is None:
                 scans.append(_HALF_DUTY | _QUICK_ADVERTISING)
             scans.append(_HALF_DUTY)  # For controllers that refuse so short an interval.
-        keyed = any(board.identity and board.identity.keyed for board in boards)
+        keyed = any(board.identity and board.identity.keyed for board in self._fleet.working)
         closed = [{"connectable": False}] if keyed and options.connectable is None else []
         return (
             scans[:1] + closed + [scan | each for scan in scans[:1] for each in closed] + scans[1:]
@@ -145,32 +200,32 @@ class Tuner:
 
 def _best_links(channel: Calibration) -> Floats:
     """For each sender, the share of its packets that its best receiver got."""
-    arrived, sent = channel.packets()
-    return np.asarray((arrived / np.maximum(sent, 1)).max(axis=0))
+    return np.asarray(channel.delivery.max(axis=0))
 
 
 def _is_starved(channel: Calibration) -> bool:
     return bool((_best_links(channel) < STARVED).mean() >= _STARVED_SHARE)
 
 
-def _describe_tuning(usual: Calibration, tuned: Calibration) -> str:
-    (interval_ms, window_ms, connectable) = tuned.options.radio
-    settings = tuned.options.settings()
-    before, after = (
-        f"{np.quantile(_best_links(each), _STARVED_SHARE):.0%}" for each in (usual, tuned)
-    )
-    return (
-        f"with the usual radio settings, a quarter of the boards got at most {before} of their "
-        f"slots through. They now scan for {window_ms} ms in {interval_ms} and advertise every "
-        f"{settings.interval_ms} ms in a slot of {settings.slot_ms}, which gives {after}."
+def _tuned(channel: Calibration, trouble: str) -> Calibration:
+    """Say why and how the radio settings were changed, and keep that with the counts."""
+    (interval_ms, window_ms, connectable) = channel.options.radio
+    settings = channel.options.settings()
+    tuning = (
+        f"with the usual radio settings, {trouble}. They now scan for {window_ms} ms in "
+        f"{interval_ms} and advertise every {settings.interval_ms} ms in a slot of "
+        f"{settings.slot_ms}, which gives {np.quantile(_best_links(channel), _STARVED_SHARE):.0%}."
     ) + ("" if connectable else " They take no connection in a trial, so no stop by air either.")
+    warn(tuning)
+    return channel.model_copy(update={"tuning": tuning})
 
 
-def _fastest_sustained(tried: list[Probe]) -> Calibration | None:
-    """The counts of the first probe that had no overflow and delivered nearly as well as the next.
+def _sustained(tried: list[Probe]) -> list[Calibration]:
+    """The counts of each probe in which all boards kept up, and delivered nearly as in the next.
 
     Probes are in order of slot length. The last is compared with the share _NEAR_PERFECT.
     """
+    found = []
     boards = [id for id in tried[-1].channel.boards if all(id in it.channel.boards for it in tried)]
     shares = [_delivered(each.channel.only(boards))[0] for each in tried[1:]]
     shares.append(_NEAR_PERFECT * (1 - np.eye(len(boards))))
@@ -180,9 +235,10 @@ def _fastest_sustained(tried: list[Probe]) -> Calibration | None:
         sound = np.array([id not in each.dead_scans for id in boards])
         listeners = sound if 2 * sound.sum() > len(boards) else np.ones_like(sound)
         channel = each.channel.only(boards)
-        if len(boards) > 1 and not each.overflowed and _keeps_up(channel, slower, listeners):
-            return channel
-    return None
+        in_time = not each.overloaded and each.late <= MOST_LATE
+        if len(boards) > 1 and in_time and _keeps_up(channel, slower, listeners):
+            found.append(channel)
+    return found
 
 
 def without_deaf_and_mute(fleet: Fleet, channel: Calibration) -> Calibration:
@@ -219,12 +275,12 @@ def _delivered(channel: Calibration) -> tuple[Floats, float]:
 
 
 def _keeps_up(channel: Calibration, slower: Floats, listeners: np.ndarray) -> bool:
-    """Whether the swarm, each sender and each receiver deliver nearly as much as in `slower`."""
+    """Whether each sender and each receiver deliver nearly as much as in `slower`."""
     shares, due = _delivered(channel)
-    for axis, least in ((None, _UNCROWDED), (0, _SUSTAINED), (1, _SUSTAINED)):
+    for axis in (0, 1):
         ours = due * shares[listeners].sum(axis)
         theirs = due * slower[listeners].sum(axis)
         # Half a Poisson standard deviation is allowed for chance.
-        if not np.all((ours >= least * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
+        if not np.all((ours >= _SUSTAINED * theirs - np.sqrt(theirs) / 2) & (ours > 0)):
             return False
     return True

@@ -12,6 +12,7 @@ from typer import Argument, Option
 
 import ssf_swarm as ssf
 from ssf_swarm.files.text import command, printable
+from ssf_swarm.fleet.errors import OVERLOADED
 
 from . import flags
 from .output import confirm, emit, emit_boards, live, say, table
@@ -95,9 +96,11 @@ def status(boards: flags.Boards = "auto", json: flags.Json = False) -> None:
             say(f"warning: the protocol on board {row['id']} has stopped: {error}")
         elif error := row.get("last_exception"):
             say(f"warning: board {row['id']}: {error}")
+        if row.get("overloaded"):
+            say(f"warning: board {row['id']} {OVERLOADED}")
         for pin in row.get("missing_pins", ()):
             say(f"warning: board {row['id']} has no pin {pin}, and runs without that part.")
-    health = "sample_rate late_slots overflows radio_restarts free_heap battery_mv"
+    health = "sample_rate late_slots sheds overflows radio_restarts free_heap battery_mv"
     emit_boards(json, rows, f"id name port kind mode role opinion {health}")
 
 

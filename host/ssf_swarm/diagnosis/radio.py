@@ -1,4 +1,4 @@
-"""The checks of the radio: who hears whom, whether each board keeps up, and the shortest slot."""
+"""The checks of the radio: who hears whom, whether each board keeps up, and the best slot."""
 
 import warnings
 
@@ -7,12 +7,14 @@ import numpy as np
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.measure import measure
 from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions
-from ssf_swarm.channel.tuning import STARVED, Tuner
+from ssf_swarm.channel.tuning import MOST_LATE, STARVED, Tuner
 from ssf_swarm.errors import SwarmWarning
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control.replies import Status
+from ssf_swarm.fleet.errors import OVERLOADED
 from ssf_swarm.progress import Progress
+from ssf_swarm.theory.problem import Sources
 
 from .results import Finding, finding
 
@@ -21,7 +23,7 @@ LISTEN_S = 30
 # A board fails if it delivers or receives less than this share of what a good board does. A good
 # board is one at the upper quartile.
 _FAINT = 0.55
-_LATE_SHARE = 0.05  # A board fails if it begins more than this share of its slots late.
+_TRIALS = 10  # The slot is the one for a run of this many trials, with one source.
 
 
 def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
@@ -32,8 +34,7 @@ def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
 
 
 def check_links(boards: list[Board], channel: Calibration) -> list[Finding]:
-    arrived, sent = channel.packets()
-    shares = arrived / np.maximum(sent, 1)
+    shares = channel.delivery
     others = len(channel.boards) - 1
     found = []
     for name, table, words in (("hears", shares, _RECEIVER), ("is heard", shares.T, _SENDER)):
@@ -88,29 +89,36 @@ def check_radio(
     fact = f"{errors} calls failed, and its radio was restarted {restarts} times."
     found = [finding("radio", board, "ok", fact, problem, warning)]
     late = after.late_slots - before.late_slots
+    sheds = after.sheds - before.sheds
     lost = after.overflows - before.overflows
     slots = 1000 * channel.seconds / channel.options.settings().slot_ms
-    problem = "The board is too slow. Shorten its hook, or use a longer --slot-ms."
-    fact = f"{late} of {slots:.0f} slots began late, and {lost} packets found no room."
-    behind = late > _LATE_SHARE * slots or lost > 0
-    return [*found, finding("pace", board, f"{late} late", fact, problem if behind else None)]
+    problem = None
+    if after.overloaded_since(before):
+        problem = f"It {OVERLOADED}"
+    elif late > MOST_LATE * slots:
+        problem = "The board is too slow. Shorten its hook, or use a longer --slot-ms."
+    fact = (
+        f"{late} of {slots:.0f} slots began late, it stopped its scan {sheds} times to catch up, "
+        f"and {lost} packets found no room."
+    )
+    return [*found, finding("pace", board, f"{late} late", fact, problem)]
 
 
 def check_slot(
     fleet: Fleet, options: NodeOptions, progress: Progress
 ) -> tuple[Finding, NodeOptions]:
     with warnings.catch_warnings(action="ignore", category=SwarmWarning):
-        channel = Tuner(fleet, LISTEN_S, progress).first_round(options)
+        channel = Tuner(fleet, LISTEN_S, progress, Sources(), _TRIALS).first_round(options)
     slot_ms = channel.options.slot_ms
     problem = None
     if channel.tuning:
         keys = channel.options.model_dump(exclude_defaults=True, exclude=options.model_fields_set)
         problem = (
-            f"Scanning or being connectable starves the boards' advertising: {channel.tuning} Each "
+            f"The usual radio settings do not do here: {channel.tuning} Each "
             "calibration finds that again, unless the experiment file has "
             f"{', '.join(f'{key} = {str(value).lower()}' for key, value in keys.items())}."
         )
-    fact = f"The shortest that all boards sustain is {slot_ms} ms."
+    fact = f"The quickest that all boards sustain is {slot_ms} ms."
     return finding("slot", None, f"{slot_ms} ms", fact, problem), channel.options
 
 

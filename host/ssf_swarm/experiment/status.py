@@ -62,6 +62,8 @@ def status(fleet: Fleet) -> list[dict[str, Any]]:
                 "sample_rate": round(rate, 1) if now.boot == then.boot else None,
                 "overflows": now.overflows,
                 "late_slots": now.late_slots,
+                "sheds": now.sheds,
+                "overloaded": now.overloaded_since(then),
                 "radio_restarts": now.radio_restarts,
                 "radio_errors": now.radio_errors,
                 "free_heap": now.free_heap if now.free_heap >= 0 else None,

@@ -12,6 +12,11 @@ from ssf_swarm.errors import BoardError, Reason
 
 ENOSPC = 28
 
+OVERLOADED = (
+    "is overloaded: it hears more advertisements than it can handle, and misses some. Use a longer "
+    "--slot-ms or a shorter --scan-window-ms, or move away from phones and other advertisers."
+)
+
 _FULL = "its file system is full"
 _BLOCK_KB = 4  # littlefs allocates whole blocks.
 # The refusals that a host acts on, by how they begin: see protocol_spec/control.md.

@@ -49,9 +49,7 @@ def simulated_chance(plan: Plan, channels: Floats) -> float | None:
 
 
 def _shortened(plan: Plan) -> measured.Setting:
-    setting = replace(
-        plan.setting(plan.start), shared_loss_variance=plan.calibration.shared_loss_variance
-    )
+    setting = plan.setting(plan.start)
     bounds_s = [*(epoch.from_s for epoch in setting.epochs), setting.duration_s]
     lengths_s = [
         min(until_s - from_s, _ENOUGH * seconds_needed(plan, plan.start, epoch))

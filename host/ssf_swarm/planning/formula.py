@@ -25,9 +25,6 @@ _CHANNELS = 64  # drawn from the calibration for each forecast; more would be st
 # small part of a window.
 LEAST_FRAMES = 4
 _LARGEST_M = MAX_M // 10
-# For `_shared_variance`. Both were fitted to the failure rates of 16 to 96 virtual boards.
-_CROWD = 32
-_COVERED = 0.15
 
 
 class PlanningProblem:
@@ -153,14 +150,13 @@ class Attempt:
         if not epoch.mask.all():
             channels = channels[:, epoch.mask][:, :, epoch.mask]
         calibration = self.problem.calibration
-        shared_loss_variance = _shared_variance(calibration)
         mixture = self.problem.request.mixture
         parts = [mixture.group_of(board).part for board in np.flatnonzero(epoch.mask).tolist()]
         outlook = Outlook(
             channels,
             epoch.heard,
             epoch.correct,
-            shared_loss_variance,
+            calibration.shared_loss_variance,
             calibration.shared_misreads,
             zealots=[part.symbol for part in parts],
             scored=np.array([part.scored for part in parts]),
@@ -171,20 +167,3 @@ class Attempt:
             )
         level = float(self.artificial_noise.delta_prime.max())
         return self.problem.request.implementation.forecast(outlook, level)
-
-
-def _shared_variance(calibration: Calibration) -> float:
-    """The `shared_loss_variance` that the formula allows for.
-
-    Under the split code a half that is lost to all receivers forges samples at all of them,
-    whoever sent it, so shared losses matter more in a crowd. In a small swarm, as much as
-    `_COVERED` needs no allowance: the formula takes samples for independent draws, which scatter
-    more than real ones.
-    """
-    shared_loss_variance = calibration.shared_loss_variance
-    if calibration.options.code != "split":
-        return shared_loss_variance
-    return max(
-        shared_loss_variance * (len(calibration.boards) / _CROWD) ** 2,
-        shared_loss_variance - _COVERED,
-    )

@@ -22,6 +22,7 @@ from ssf_swarm.protocols.task import set_up
 from ssf_swarm.protocols.user.parameters import encoded
 from ssf_swarm.reference.epochs import Epoch, Step, split_into_epochs
 from ssf_swarm.reference.measured import Schedule, Setting
+from ssf_swarm.reference.shared_losses import SharedLosses
 from ssf_swarm.reference.starts import scored_mask
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources
@@ -118,6 +119,10 @@ class Plan(Request):
     p_weak: float | None
     p_converged: float | None
     """The forecast chances of a right weak opinion, and of convergence. None with no planner."""
+    checked: bool | None = None
+    """Whether the reference checked the forecast. If not, the trial was too long to simulate, and
+    the forecast is the formula's alone. None with no planner, and in plans before 0.3.0.
+    """
     boosting: Boosting = "paper"  # For plans of version 0.1.0, which lack the key.
     h: H = "all"  # For plans before 0.3.0, which lack the key.
     h_given: bool = False
@@ -216,6 +221,7 @@ class Plan(Request):
         """This plan's trial, as a setting for the reference simulator."""
         calibration = self.calibration
         protocol = self.implementation
+        is_split = calibration.options.code == "split"
         return Setting(
             protocol=self.protocol,
             symbols=protocol.symbols,
@@ -224,12 +230,13 @@ class Plan(Request):
             epochs=self.epochs,
             start=start,
             frame_s=calibration.frame_s,
-            latency_frames=0.75 if calibration.options.code == "split" else 0.25,
+            latency_frames=0.75 if is_split else 0.25,
             duration_s=self.duration_s(start),
             schedule=self.schedule,
             opinions=protocol.opinions,
             h=None if self.h == "all" else self.h,
             parts=self.mixture.parts,
+            shared_losses=SharedLosses.measured(calibration.shared, calibration.loss, is_split),
             jitter_s=_SLOT_JITTER_S * math.sqrt(calibration.options.slots_per_frame),
         )
 

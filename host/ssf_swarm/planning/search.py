@@ -116,7 +116,12 @@ class Planner(PlanningProblem):
             chance = min(by_formula, simulated) if has_formula else simulated
             warnings = []
         return plan.model_copy(
-            update={"p_weak": p_weak, "p_converged": chance, "warnings": warnings}
+            update={
+                "p_weak": p_weak,
+                "p_converged": chance,
+                "warnings": warnings,
+                "checked": simulated is not None,
+            }
         )
 
     def _unchecked(self, attempt: Attempt, m: int) -> Plan:

@@ -20,6 +20,7 @@ from ssf_swarm.theory.problem import Start
 
 from .epochs import Epoch
 from .history import EVENT, OVERWRITTEN, Goal
+from .shared_losses import SharedLosses
 from .starts import Part, initial_state
 
 Places = NDArray[Any]
@@ -54,8 +55,7 @@ class Setting:
     schedule: Schedule | None
     report_gap_s: float = 0
     """A board logs at most one update in this time: the latest."""
-    shared_loss_variance: float = 0
-    """How much all of a sender's links vary together, as a relative variance per frame."""
+    shared_losses: SharedLosses = SharedLosses()
     opinions: int = 2
     h: int | None = None
     """The samples that a board draws at the end of each frame. None counts all at once."""

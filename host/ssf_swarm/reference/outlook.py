@@ -1,9 +1,7 @@
 """Parts for a forecast of convergence on a measured channel, fast enough to search for m.
 
 A forecast averages over scenarios: each is a plausible channel and a random run of opinions from an
-all-wrong start. Counts are taken as normal, with the variance of the paper's random sampling. Real
-boards are sampled in turn, which varies less, so a forecast errs towards a larger m. Every m is
-tried on the same random numbers.
+all-wrong start. Counts are taken as normal. Every m is tried on the same random numbers.
 """
 
 from abc import ABC, abstractmethod
@@ -57,7 +55,9 @@ class Outlook:
         bias = 2 * right - sources or 1
         self._shared_loss_variance = shared_loss_variance * sources / bias**2
         self._shared_misreads = shared_misreads * len(preferences) / bias**2
-        self._normals = np.random.default_rng(1).standard_normal((_KEPT_DRAWS, *self.shape[:2], 1))
+        self._normals = np.random.default_rng(1).standard_normal(
+            (2, _KEPT_DRAWS, *self.shape[:2], 1)
+        )
 
     def heard(self, shown: NDArray[Any], read: int) -> Floats:
         """The share of a receiver's samples that come from a given sender and are read as `read`.
@@ -69,25 +69,36 @@ class Outlook:
         chances = self._channels[:, :, np.arange(len(shown)), shown ^ self._flip, read ^ self._flip]
         return np.asarray(chances / self._per_frame[..., None])
 
+    def fixed_variance(self, leads: Floats) -> Floats:
+        """The part of a vote's variance that random sampling would have, and a radio does not.
+
+        A board hears each sender once in a frame, so who is sampled hardly varies. `leads` is each
+        sender's share of the votes for, less its share of those against, as from `heard`.
+        """
+        return np.asarray((leads**2).sum(axis=2) * self.samples_per_frame)[:, None]
+
     def influence(self, m: int, window: int) -> Floats:
         """By channel and scenario, the sources' net influence in one window, relative to its mean.
 
         It varies because the sources' packets are lost at all receivers together.
         """
-        return 1 + self._window_mean(self._shared_loss_variance, m, window)
+        return (
+            1
+            + self._window_sd(self._shared_loss_variance, m)
+            * self._normals[0, window % _KEPT_DRAWS]
+        )
 
     def excess_misreads(self, m: int, window: int) -> Floats:
         """By channel and scenario, how far all boards' misread samples exceed their mean.
 
-        This is for one window in which the senders display the same value. The unit is the sources'
+        This is for one window. The unit is the sources'
         mean net influence, so an excess of 1 cancels the sources.
         """
-        return self._window_mean(self._shared_misreads, m, window)
+        return self._window_sd(self._shared_misreads, m) * self._normals[1, window % _KEPT_DRAWS]
 
-    def _window_mean(self, variance: float, m: int, window: int) -> Floats:
-        """The mean, over a window of m samples, of noise that has this variance in each frame."""
-        frames = m / self.samples_per_frame.mean()
-        return np.asarray(np.sqrt(variance / frames) * self._normals[window % _KEPT_DRAWS])
+    def _window_sd(self, variance: float, m: int) -> Floats:
+        """The standard deviation of a window's mean of noise that has this variance in a frame."""
+        return np.asarray(np.sqrt(variance * self.samples_per_frame.mean() / m))
 
     def draws(self) -> Iterator[Floats]:
         """Uniform numbers by channel, scenario and board: the same ones at every call."""
@@ -119,7 +130,11 @@ class Forecast(ABC):
         """
 
 
-def lead_z(samples: int, right: Floats, wrong: Floats) -> Floats:
-    """By how many standard deviations the right side leads, given each side's share of samples."""
+def lead_z(samples: int, right: Floats, wrong: Floats, fixed: Floats | float = 0) -> Floats:
+    """By how many standard deviations the right side leads, given each side's share of samples.
+
+    `fixed` is from `Outlook.fixed_variance`. Without it the samples are independent draws.
+    """
     lead = right - wrong
-    return np.asarray(np.sqrt(samples) * lead / np.sqrt(np.maximum(right + wrong - lead**2, 1e-12)))
+    variance = right + wrong - np.maximum(lead**2, fixed)
+    return np.asarray(np.sqrt(samples) * lead / np.sqrt(np.maximum(variance, 1e-12)))

@@ -14,10 +14,6 @@ from .history import History, in_order
 from .measured import MeasuredSwarm, Places
 from .starts import scored_mask
 
-# Frames for which a sender's random factor (see `Setting.shared_loss_variance`) stays the same,
-# since collisions last several frames.
-_SHARED_LOSS_FRAMES = 4
-
 
 def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> History:
     """Run the swarm's trials. They are divided in order into equal groups, one for each channel.
@@ -40,7 +36,8 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
         while epochs_left and epochs_left[0].from_s <= now_s:
             swarm.enter(epochs_left.pop(0))
         while coming and coming[0] <= now_s:
-            air.tune(_folded(coming[1], setting.symbols).astype(np.float32).cumsum(axis=4))
+            by_state = _folded(setting.shared_losses.by_state(coming[1]), setting.symbols)
+            air.tune(by_state.cumsum(axis=-1).reshape(*by_state.shape[:3], -1, setting.symbols))
             coming = next(ahead, None)
         air.step(step, now_s)
     for epoch in epochs_left:  # These begin after the last simulated frame.
@@ -59,7 +56,7 @@ def run(swarm: MeasuredSwarm, stretches: Iterable[tuple[float, Floats]]) -> Hist
     )
 
 
-def _folded(channels: Floats, symbols: int) -> Floats:
+def _folded(channels: NDArray[Any], symbols: int) -> NDArray[Any]:
     """The channels for `symbols` symbols. With three, a fourth is read as any of them at random."""
     if symbols == channels.shape[-1]:
         return channels
@@ -73,27 +70,26 @@ class _Medium(ABC):
         self._swarm = swarm
         self._order = order
         self._trial = np.arange(len(order))
-        self._strength = np.ones(order.shape, np.float32)
+        self._shared = swarm.setting.shared_losses
+        self._states = np.zeros(order.shape, np.int8)
+        if self._shared.chance:
+            self._states = self._shared.draw(swarm.rng, order.shape)
+        self._kinds = self._shared.states * swarm.setting.symbols
 
     @abstractmethod
     def tune(self, channels: NDArray[np.float32]) -> None:
-        """Use these channels from now on. They are cumulative over the symbol read."""
+        """Use these channels from now on: by kind of frame, and cumulative over the symbol read."""
 
     @abstractmethod
     def step(self, step: int, now_s: float) -> None: ...
 
-    def _vary_strength(self, step: int) -> None:
-        variance = self._swarm.setting.shared_loss_variance
-        if variance and step % (_SHARED_LOSS_FRAMES * self._order.shape[1]) == 0:
-            shape = _SHARED_LOSS_FRAMES / variance
-            drawn = self._swarm.rng.standard_gamma(shape, self._order.shape)
-            self._strength = (drawn / shape).astype(np.float32)
-
-    def _lost_to_all(self, sender: Places) -> NDArray[np.bool_]:
-        """By trial, whether no board hears this frame. A strength above 1 adds no frames."""
-        if not self._swarm.setting.shared_loss_variance:
-            return np.zeros(len(sender), bool)
-        return self._swarm.rng.random(len(sender), np.float32) > self._strength[self._trial, sender]
+    def _next_frames(self, step: int, sender: Places) -> NDArray[Any]:
+        """By trial, the kind of the sender's new frame: its symbol and state of shared losses."""
+        swarm = self._swarm
+        if step % self._order.shape[1] == 0:
+            self._shared.renew(swarm.rng, self._states)
+        states = self._states[self._trial, sender]
+        return np.asarray(states * swarm.setting.symbols + swarm.symbols_of(self._trial, sender))
 
 
 class _Broadcast(_Medium):
@@ -106,8 +102,8 @@ class _Broadcast(_Medium):
         self._delay = min(n - 1, round(swarm.setting.latency_frames * n))
 
     def tune(self, channels: NDArray[np.float32]) -> None:
-        count, n, _, d, _ = channels.shape
-        # One row for each channel, sender and symbol sent: by symbol read and receiver.
+        count, n, _, _, d = channels.shape
+        # One row for each channel, sender and kind of frame: by symbol read and receiver.
         self._table = channels.transpose(0, 2, 3, 4, 1).reshape(-1, d, n)
         self._first_row = self._trial // (len(self._trial) // count) * n
 
@@ -115,15 +111,13 @@ class _Broadcast(_Medium):
         swarm = self._swarm
         trial = self._trial
         trials, n = self._order.shape
-        self._vary_strength(step)
         swarm.tick(now_s)
         sender = self._order[:, step % n]
-        self._latched[trial, sender] = swarm.symbols_of(trial, sender)
+        self._latched[trial, sender] = self._next_frames(step, sender)
         if step >= self._delay:
             sender = self._order[:, (step - self._delay) % n]
-            row = (self._first_row + sender) * swarm.setting.symbols + self._latched[trial, sender]
+            row = (self._first_row + sender) * self._kinds + self._latched[trial, sender]
             chance = swarm.rng.random((trials, 1, n), np.float32)
-            chance[self._lost_to_all(sender)] = 1
             swarm.observe(chance < self._table[row])
 
 
@@ -140,15 +134,15 @@ class _Pooled(_Medium):
         self._phase[self._trial[:, None], order] = np.sort(swarm.rng.random((trials, n)), axis=1)
         # The mean of the positive part of the difference of two frames' lengths, in frames.
         self._slips = swarm.setting.jitter_s / swarm.setting.frame_s / math.sqrt(math.pi)
-        self._no_frame = swarm.setting.symbols
+        self._no_frame = self._kinds
         # Each board's latest frames, the newest first.
         depth = 3 + int(swarm.setting.latency_frames)
         self._sent = np.full((trials, n, depth), self._no_frame, np.int8)
         self._newest = np.arange(trials * n).reshape(trials, n) * depth
 
     def tune(self, channels: NDArray[np.float32]) -> None:
-        count, n, _, d, _ = channels.shape
-        # By symbol read, then flat by channel, receiver, sender and symbol sent or `_no_frame`.
+        count, n, _, _, d = channels.shape
+        # By symbol read, then flat by channel, receiver, sender and kind of frame or `_no_frame`.
         padded = np.pad(channels, [(0, 0)] * 3 + [(0, 1), (0, 0)])
         self._table = np.ascontiguousarray(padded.reshape(-1, d).T)
         self._first_row = self._trial // (len(self._trial) // count) * n
@@ -157,16 +151,13 @@ class _Pooled(_Medium):
         swarm = self._swarm
         trial = self._trial
         n = self._order.shape[1]
-        self._vary_strength(step)
         swarm.tick(now_s)
         board = self._order[:, step % n]
         if step >= n:
             swarm.draw(trial, board, self._pool(board), swarm.setting.h or 0)
         frames = self._sent[trial, board]
         frames[:, 1:] = frames[:, :-1]
-        frames[:, 0] = np.where(
-            self._lost_to_all(board), self._no_frame, swarm.symbols_of(trial, board)
-        )
+        frames[:, 0] = self._next_frames(step, board)
         self._sent[trial, board] = frames
 
     def _pool(self, board: Places) -> NDArray[Any]:

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pydantic_core import to_jsonable_python
 
 from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.options import SLOTS_MS
 from ssf_swarm.config.loader import Layer
 from ssf_swarm.errors import BoardError, InputError, Reason, warn
 from ssf_swarm.experiment.connect import connect
@@ -59,6 +60,12 @@ def _experiment(run: SweepRun) -> Experiment:
     return run.point.settings
 
 
+def _chooses_a_slot(run: SweepRun) -> bool:
+    """Whether the run leaves its slot to calibration, and could take any other run's."""
+    asked = _experiment(run)
+    return asked.slot_ms is None and asked.fits_in(SLOTS_MS[0]) and not asked.motors
+
+
 class FleetSweep:
     def __init__(
         self, folder: SweepFolder, fleet: Fleet, progress: Progress, watch: Watch | None
@@ -70,7 +77,9 @@ class FleetSweep:
         self._channels: dict[tuple[int, str], Calibration] = {}
         self._strangers: list[str] | None = None
         self._named: set[Board] = set()
-        self._chosen_slots_ms: list[int | None] = []
+        chose = (it for key, it in folder.finished.items() if _chooses_a_slot(folder.runs[key]))
+        self._slot_ms = next((it.slot_ms for it in chose), None)
+        """The first calibration's choice. Times grow with the slot, so all points keep to it."""
 
     def run(self) -> None:
         folder = self._folder
@@ -226,7 +235,7 @@ class FleetSweep:
         opening: Layer = {"boards": "auto", "members": tuple(ids)} | fleet.opened_with
         if experiment.room() != Scene():
             opening.pop("scene", None)
-        experiment = experiment.model_copy(update=opening)
+        experiment = self._with_the_slot(run, experiment).model_copy(update=opening)
         command = experiment.command(out, by_folder=bool(experiment.files()))
         with fleet.narrowed(chosen):
             fleet.require(len(chosen))
@@ -261,10 +270,10 @@ class FleetSweep:
             everyone = self._drawn(run, min(max(sizes), len(fleet.working)))
             with fleet.narrowed(everyone):
                 fleet.session.strangers = None
-                known = experiment.calibrate(fleet, self._progress)
+                known = self._with_the_slot(run, experiment).calibrate(fleet, self._progress)
                 self._strangers = fleet.session.strangers or []
-            if experiment.slot_ms is None:
-                self._warn_of_new_slot(known.options.slot_ms)
+            if _chooses_a_slot(run):
+                self._slot_ms = known.options.slot_ms
             self._channels = {
                 it: self._channels[it] for it in self._channels if it[0] == run.repeat
             }
@@ -275,14 +284,10 @@ class FleetSweep:
             )
         return known
 
-    def _warn_of_new_slot(self, slot_ms: int | None) -> None:
-        if self._chosen_slots_ms and slot_ms not in self._chosen_slots_ms:
-            warn(
-                f"a calibration chose a slot of {slot_ms} ms, and the first chose "
-                f"{self._chosen_slots_ms[0]} ms. Times in seconds grow with the slot. To compare "
-                "them between points, set `slot_ms` under [fixed]."
-            )
-        self._chosen_slots_ms.append(slot_ms)
+    def _with_the_slot(self, run: SweepRun, experiment: Experiment) -> Experiment:
+        if self._slot_ms and _chooses_a_slot(run):
+            return experiment.model_copy(update={"slot_ms": self._slot_ms})
+        return experiment
 
     def _was_begun(self, run: SweepRun) -> bool:
         return (self._folder.of_run(run) / HEADER).exists()

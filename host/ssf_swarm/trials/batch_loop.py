@@ -39,7 +39,7 @@ from .upload import configure
 _POLL_S = 0.5  # How often to update the progress and, by cable, fetch the logs.
 _SOURCE_GRACE_S = 10  # The wait before a second try to start, in case a source is being replugged.
 _CHECK_FRAMES = (60, 400)  # The fewest and most frames of the closing calibration.
-_COUNTS = ("samples", "overflows", "late_slots", "radio_restarts", "radio_errors")
+_COUNTS = ("samples", "overflows", "sheds", "late_slots", "radio_restarts", "radio_errors")
 # A batch lasts up to this many times its connection overhead, for each value of `replan`. Longer
 # batches waste less time, and shorter ones let the plan follow the channel sooner.
 _BATCH_OVERHEADS = {"auto": 4, "never": 10}

@@ -99,7 +99,7 @@ def _health(status: Status | None) -> str:
     if status is None:
         return "ok"
     counts = {"late slots": status.late_slots, "overflows": status.overflows}
-    counts["radio restarts"] = status.radio_restarts
+    counts |= {"overloads": status.sheds, "radio restarts": status.radio_restarts}
     words = [status.last_exception or "ok", *(f"{n} {name}" for name, n in counts.items() if n)]
     if status.battery_mv >= 0:
         words.append(f"{status.battery_mv / 1000:.2f} V")

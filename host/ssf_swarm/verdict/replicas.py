@@ -13,6 +13,7 @@ from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference import measured, radio
 from ssf_swarm.reference.history import History, joined
+from ssf_swarm.reference.shared_losses import SharedLosses
 from ssf_swarm.theory.noise import Floats
 
 CHANNELS = 60
@@ -30,7 +31,6 @@ def on_the_calibration(record: Record, present: np.ndarray) -> History:
     plan = record.plan
     rng = np.random.default_rng(0)
     setting = _setting(record, plan, record.header.duration_s, record.update_gap_s)
-    setting = replace(setting, shared_loss_variance=plan.calibration.shared_loss_variance)
     channels = plan.artificial_noise.after(plan.calibration.plausible(CHANNELS, plan.d, rng))
     channels[:, :, ~present] = 0
     each = int(np.clip(_BUDGET / _draws(plan, setting.duration_s) / CHANNELS, *_CHANNEL_TRIALS))
@@ -74,6 +74,8 @@ def on_their_own_channels(record: Record, trials: list[int]) -> tuple[list[int],
         group = list(alike)
         about = record.trials[group[0]]
         setting = _setting(record, plan, about.duration_s, about.update_gap_s)
+        # The trial's own counts already include the shared losses that it had.
+        setting = replace(setting, shared_losses=SharedLosses())
         swarm = plan.mixture.swarm(setting, len(group) * (replicas // count), rng)
         parts.append(radio.run(swarm, _stretches(record, plan, group)))
     reference = joined(parts)

@@ -23,9 +23,9 @@ _SENDING_S = 1.2e-3  # One packet on each of three channels, during which the se
 _CAPTURE_DB = 6  # A packet this much stronger than its rival survives the collision.
 _MOVE_S = 0.2  # the time step of moving robots
 # An idle board is woken once _WAKE_AT_RESULTS scan results await it. That is checked every
-# _CHECK_EVERY_PACKETS packets, so that the board's ring buffer of 127 cannot fill.
-_WAKE_AT_RESULTS = 96
-_CHECK_EVERY_PACKETS = 24
+# _CHECK_EVERY_PACKETS packets, so that the firmware never takes skipped polls for an overload.
+_WAKE_AT_RESULTS = 32
+_CHECK_EVERY_PACKETS = 16
 _STRANGER = -1  # the sender index of every foreign advertiser
 _STRANGER_LOSS = 0.5  # Foreign advertisers are all at the edge of the range.
 
@@ -33,7 +33,11 @@ _STRANGER_LOSS = 0.5  # Foreign advertisers are all at the edge of the range.
 class Receiver(Protocol):
     listener: Callable[[int, Any], object] | None
     """Where scan results go: None while nothing would reach the firmware."""
+    is_listening: Callable[[], bool] | None
+    """Whether the scan can hear a packet now. None if it always can."""
     heard: int
+    irq_s: float
+    irqs_end_at: float
     on_activity: Callable[[], None]
 
     def drop_handler(self, error: Exception) -> None: ...
@@ -127,11 +131,16 @@ class Air:
 
     def _deliver(self, links: Iterable[Link], address: bytes, adv_type: int, data: bytes) -> None:
         draw = self.random.random
+        now = self.timeline.time
         with memoryview(address) as address_view, memoryview(data) as data_view:
             event = [0, address_view, adv_type, -60, data_view]
             for radio, loss in links:
                 if draw() >= loss and (listener := radio.listener):
+                    if radio.is_listening and not radio.is_listening():
+                        continue
                     radio.heard += 1
+                    ends_at = radio.irqs_end_at
+                    radio.irqs_end_at = (ends_at if ends_at > now else now) + radio.irq_s
                     try:
                         listener(_IRQ_SCAN_RESULT, event)
                     except Exception as error:

@@ -75,6 +75,8 @@ class Status:
     has_error: int = 0
     battery_mv: int = -1
     """−1 unless the board's hook measures the battery."""
+    sheds: int = 0
+    """The times that it stopped scanning for a moment in a run, since it could not keep up."""
     _: KW_ONLY
     at: float
     """The fleet's time when the board answered."""
@@ -109,6 +111,10 @@ class Status:
     def error_is_past(self) -> bool:
         """Whether the last exception is that of a protocol which has since been loaded afresh."""
         return self.error is not None and self.error.source == "protocol" and not self.fault
+
+    def overloaded_since(self, before: "Status") -> bool:
+        """Whether it has missed packets for lack of time since that earlier status."""
+        return self.sheds > before.sheds or self.overflows > before.overflows
 
     def ticks_at(self, moment: float) -> int:
         return ticks_add(self.ticks, round((moment - self.at) * 1000))

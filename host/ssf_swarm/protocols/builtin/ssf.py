@@ -109,11 +109,13 @@ class _SsfForecast(Forecast):
     def __init__(self, outlook: Outlook) -> None:
         def shares(weak: int) -> list[Floats]:
             shown = np.where(outlook.source, 2 + outlook.prefers, weak)
-            n01, n10, n11 = (outlook.heard(shown, read) for read in (1, 2, 3))
-            return [n10, n11, n01 + n11]
+            n00, n01, n10, n11 = (outlook.heard(shown, read) for read in range(4))
+            return [n10, n11, n01 + n11, n00 + n10]
 
-        wrong = shares(0)
-        right = shares(1)
+        *wrong, zeros = shares(0)
+        *right, _ = shares(1)
+        self._fixed_in_weak = outlook.fixed_variance(wrong[1] - wrong[0])
+        self._fixed_in_opinion = outlook.fixed_variance(wrong[2] - zeros)
         self._outlook = outlook
         self._all_wrong = [share.sum(axis=2)[:, None] for share in wrong]
         self._gains = [(a - b).transpose(0, 2, 1) for a, b in zip(right, wrong, strict=True)]
@@ -124,20 +126,34 @@ class _SsfForecast(Forecast):
         # A quick board's third window may begin before a slow board has updated at all.
         # `fresh[sender, receiver]` is the share of that window after the sender's first update.
         fresh = 1 - np.clip((length[:, None] + 1) / length - (_DEADLINE - 1), 0, 1)
+        # Boards update out of step, and show an update a frame later. So this share of a receiver's
+        # window is from another update of the sender's, and one unlucky window counts for less.
+        carried = np.abs((2 * length[:, None] + 1) / length - 2).clip(0, 0.5)
         # How many of a board's windows, from the third on, each simulated window stands for.
         repeats = np.maximum(1, (span * length.max() // length - 2) / (windows - 2))
-        p_weak = ndtr(lead_z(m, self._all_wrong[1], self._all_wrong[0]) * outlook.influence(m, 1))
+        first_z = lead_z(m, self._all_wrong[1], self._all_wrong[0], self._fixed_in_weak)
+
+        def shared_z(window: int) -> Floats:
+            """What losses that all receivers share add to the lead. A misread tag forges a vote."""
+            excess = outlook.influence(m, window) - 1 + outlook.excess_misreads(m, window)
+            return np.asarray(first_z.mean(axis=0) * excess)
+
+        p_weak = ndtr(first_z + shared_z(1))
         log_chance = np.zeros(outlook.shape)
+        weak = np.zeros(outlook.shape)
         for window, draw in zip(range(2, windows + 1), outlook.draws(), strict=False):
-            weak = (draw < p_weak).astype(float)
+            earlier, weak = weak, (draw < p_weak).astype(float)
             stale = window == _DEADLINE and fresh.min() < 1
             n10, n11, ones = (
                 base + weak @ (gain * fresh if stale else gain)
                 for base, gain in zip(self._all_wrong, self._gains, strict=True)
             )
             if window >= _DEADLINE:
-                log_chance += repeats * log_ndtr(lead_z(m, ones, 1 - ones))
-            p_weak = ndtr(lead_z(m, n11, n10) * outlook.influence(m, window))
+                ones += (earlier - weak) @ (
+                    self._gains[2] * (carried * fresh if stale else carried)
+                )
+                log_chance += repeats * log_ndtr(lead_z(m, ones, 1 - ones, self._fixed_in_opinion))
+            p_weak = ndtr(lead_z(m, n11, n10, self._fixed_in_weak) + shared_z(window))
         follows = outlook.scored & ~outlook.source
         followers = p_weak[..., follows] if follows.any() else p_weak
         log_of_all = log_chance.sum(axis=2, where=outlook.scored)

@@ -40,7 +40,8 @@ class Hang(KeyboardInterrupt):
 
 
 class VirtualBLE(GattServer):
-    __slots__ = ("heard", "listener")  # The air's innermost loop uses these.
+    # The air's innermost loop uses these.
+    __slots__ = ("heard", "irq_s", "irqs_end_at", "is_listening", "listener")
 
     def __init__(self, air: Air, profile: Profile, address: bytes) -> None:
         super().__init__(air, profile)
@@ -49,8 +50,12 @@ class VirtualBLE(GattServer):
         air.radios.append(self)
         self.listener: Handler | None = None
         """Where the air sends scan results: None while nothing would reach the firmware."""
+        self.is_listening: Callable[[], bool] | None = None
         self.heard = 0
-        """Scan results whose CPU time has not been charged yet."""
+        """Scan results since the firmware's last poll."""
+        self.irq_s = self.irqs_end_at = 0.0
+        """The CPU time that each scan result takes, and when those so far will be handled."""
+        self.on_advertise: Callable[[], None] = lambda: None
         self.on_block: Callable[[float], None] = lambda seconds: None
         """Called with the seconds for which a real call would block the firmware."""
         self.mute = False
@@ -126,6 +131,7 @@ class VirtualBLE(GattServer):
         if interval_us is None:
             return
         self._require_active()
+        self.on_advertise()
         data = bytes(adv_data or b"")
         least_us = 100_000 if self._faults.old_controller and not connectable else 20_000
         refused = interval_us < least_us
@@ -270,12 +276,12 @@ class VirtualBLE(GattServer):
             self.listener = None
         else:
             misses = self._faults.scan_switch_ms or self._faults.advertising_deafens
-            partly = self._window_s < self._scan_interval_s or misses or self._tamper
-            self.listener = self._filtered if partly else self._handler
+            partly = self._window_s < self._scan_interval_s or misses
+            self.is_listening = self._is_listening if partly else None
+            self.listener = partial(self._tampered, self._tamper) if self._tamper else self._handler
 
-    def _filtered(self, event: int, data: list[Any]) -> None:
-        heard = self._tamper(bytes(data[4])) if self._tamper else data[4]
-        if heard is not None and self._is_listening():
+    def _tampered(self, change: Callable[[bytes], bytes | None], event: int, data: Any) -> None:
+        if (heard := change(bytes(data[4]))) is not None:
             self._raise_irq(event, [*data[:4], heard])
 
     def _is_listening(self) -> bool:

@@ -18,7 +18,7 @@ from ssf_swarm.virtual.ble.stack import Hang
 from ssf_swarm.virtual.chassis import Chassis, ResetCause
 
 from . import boot
-from .cpu import SIGNED_COMMAND, SLOT, WATCHDOG_S, Cpu
+from .cpu import POLL, SIGNED_COMMAND, SLOT, WATCHDOG_S, Cpu
 from .disk import MemoryDisk
 from .serial_port import VirtualPort
 from .user_code import Meter, Metered
@@ -46,7 +46,7 @@ class _MeteredConsole(Console):
 
 
 class _MeteredNode(Node):
-    """The firmware's node, charging CPU time for commands, which `Hardware` would not see."""
+    """The firmware's node, charging for the work that `Hardware` would not see."""
 
     console_class: type[Console] = _MeteredConsole
 
@@ -54,11 +54,28 @@ class _MeteredNode(Node):
     __slots__ = (
         *("_active", "_random_bits", "decoder", "driver", "gatt", "hardware", "mode", "outputs"),
         *("protocol", "radio", "read", "samples", "shown", "slot_at", "stop_relay", "tally"),
+        "_cpu",
     )
 
+    def __init__(self, board: Any) -> None:
+        self._cpu: Cpu = board.cpu
+        super().__init__(board)
+
     def answer(self, line: bytes) -> bytes:
-        cast(VirtualBoard, self.hardware).cpu.spend(SIGNED_COMMAND)
+        self._cpu.spend(SIGNED_COMMAND)
         return super().answer(line)
+
+    def absorb(self) -> None:
+        """Every poll calls this once, so it also charges for the poll itself."""
+        self._cpu.spend(POLL)
+        if packets := self.radio.queued():
+            before = self._sampled()
+            super().absorb()
+            # A sample that a link's table discards is charged as a repeat.
+            self._cpu.decode(packets, max(0, self._sampled() - before))
+
+    def _sampled(self) -> int:
+        return sum(self.decoder.halves) if self.tally else self.samples
 
 
 class VirtualBoard(Chassis):
@@ -85,7 +102,6 @@ class VirtualBoard(Chassis):
         self._booting = self._disk_loaded = False
         self.ble.busy_until = lambda: self.cpu.free_at
         self.ble.on_activity = self.wake
-        self.ble.on_block = self.cpu.block
         self._coarse_waits = air.scene.faults.coarse_waits
         self._booted_at = 0.0
         # Generation counters: a timer from an earlier poll, or an earlier boot, does nothing.
@@ -161,7 +177,14 @@ class VirtualBoard(Chassis):
             return
         cpu = self.cpu
         try:
-            cpu.begin_poll(node)
+            if (irqs_end_at := self.ble.irqs_end_at) > self._timeline.time:
+                if irqs_end_at - cpu.fed_at > WATCHDOG_S:
+                    raise Hang
+                self._timeline.at(irqs_end_at, self._poll, poll_number)
+                return
+            if cpu.skipped_polls:  # A real board has decoded these packets in the meantime.
+                node.radio.drain(node.decoder.receive)
+            cpu.begin_poll()
             self._poll_at(cpu.end_poll(node.poll() / 1000))
         except Hang:
             self._hang()

@@ -34,7 +34,8 @@ class Meter:
 
     def _sleep(self, thread: int, sleep: Callable[[float], None], seconds: float) -> None:
         if threading.get_ident() == thread:
-            self._cpu.work(seconds)
+            self._cpu.block(seconds)
+            self._cpu.heed_watchdog()
         else:
             sleep(seconds)
 

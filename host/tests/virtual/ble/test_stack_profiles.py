@@ -7,7 +7,7 @@ from helpers import radios
 
 import ssf_swarm as ssf
 from ssf_node import modes, settings
-from ssf_swarm.channel.options import FAST_SLOTS_MS
+from ssf_swarm.channel.options import SLOTS_MS
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.control import commands, configuration
 from ssf_swarm.fleet.stop import restart
@@ -147,7 +147,7 @@ def test_nimble_blocks_for_four_round_trips_to_advertise():
 def test_boards_keep_the_fastest_slot_though_a_call_blocks(profile):
     swarm = swarm_of(2, profile)
     with ssf.connect(swarm) as fleet:
-        set_running(fleet, slot_ms=FAST_SLOTS_MS[0])
+        set_running(fleet, slot_ms=SLOTS_MS[0])
         fleet.wait(12)
     assert [sum(board.node.shown) for board in swarm.boards] == pytest.approx(
         [12 / 0.09] * 2, abs=4
@@ -159,7 +159,7 @@ def test_a_refused_interval_leaves_a_board_able_to_run_at_a_longer_one(profile):
     scene = ssf.Scene(profile=profile, faults={"old_controller": True})
     swarm = ssf.VirtualSwarm(3, scene)
     with ssf.connect(swarm) as fleet:
-        set_running(fleet, slot_ms=FAST_SLOTS_MS[0])
+        set_running(fleet, slot_ms=SLOTS_MS[0])
         fleet.wait(3)
         assert all((errors > 0) == (profile == "esp32") for _, errors in health(swarm))
         set_running(fleet, slot_ms=125)

@@ -220,7 +220,8 @@ def test_the_default_nodes_hear_each_other_both_ways_throughout(saved, seed):
 
 
 class Counter:
-    heard = received = 0
+    heard = received = irq_s = irqs_end_at = 0
+    is_listening = None
 
     def listener(self, event, data):
         self.received += 1

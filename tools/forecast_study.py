@@ -21,6 +21,8 @@ import ssf_swarm as ssf
 
 TRIALS = 10
 SIZES = (2, 48)
+CROWDS = (64, 96)  # The first experiments have these sizes, in the default room.
+MOST_BY_AIR = 24
 BY_CHANCE = 0.01  # A group whose shortfall is less likely than this has missed its forecast.
 
 
@@ -36,9 +38,13 @@ def draw(seed: int, folder: Path) -> tuple[dict[str, Any], list[str]]:
     """An experiment's keys, and the groups to which it belongs."""
     rng = random.Random(seed)
     n = round(SIZES[0] * (SIZES[1] / SIZES[0]) ** rng.random())
-    keys: dict[str, Any] = {"boards": f"virtual:{n}", "seed": seed, "trials": TRIALS}
+    by_air = n <= MOST_BY_AIR and rng.random() < 0.25
+    keys: dict[str, Any] = {"seed": seed, "trials": TRIALS, "start": "wrong"}
+    if seed < len(CROWDS):
+        return keys | {"boards": f"virtual:{CROWDS[seed]}"}, ["64 to 96 boards", "room", "SSF"]
+    keys["boards"] = f"virtual{'-ble' * by_air}:{n}"
     keys |= {"code": rng.choice(["split", "direct"]), "protocol": rng.choice(["ssf", "ssf", "sf"])}
-    keys |= {"target": rng.choice([0.8, 0.9, 0.95, 0.99]), "start": "wrong", "max_seconds": 40}
+    keys |= {"target": rng.choice([0.8, 0.9, 0.95, 0.99]), "max_seconds": 40}
     air = rng.choice(["loss", "room", "fading trace"])
     if air == "loss":
         keys["loss"] = rng.uniform(0, 0.35)
@@ -48,6 +54,11 @@ def draw(seed: int, folder: Path) -> tuple[dict[str, Any], list[str]]:
         keys["trace"] = str(fading_trace(n, rng.uniform(20, 50), rng.uniform(0.6, 0.85), folder))
     if conflict := n >= 6 and rng.random() < 0.3:
         keys |= {"s1": 3, "s0": 1}
+    if has_h := n <= 16 and rng.random() < 0.3:
+        keys["h"] = rng.choice([2, 4])
+    if grouped := n >= 8 and not conflict and keys["protocol"] == "ssf" and rng.random() < 0.4:
+        liars = {"count": 1, "protocol": "zealot", "parameters": {"symbol": rng.choice([0, 2])}}
+        keys |= {"s1": 3, "groups": {"liars": liars}}
     if timed := rng.random() < 0.4:
         keys["seconds"] = rng.choice([3, 6, 12])
     if disturbed := timed and rng.random() < 0.5:
@@ -60,7 +71,8 @@ def draw(seed: int, folder: Path) -> tuple[dict[str, Any], list[str]]:
         keys["protocol"].upper(),
         f"target {keys['target']}",
     ]
-    groups += ["conflicting sources" if conflict else "one source"]
+    groups += ["by air" if by_air else "by cable", *["with h"] * has_h, *["with a group"] * grouped]
+    groups += ["conflicting sources"] * conflict
     return keys, [
         *groups,
         "--seconds" if timed else "no --seconds",

@@ -14,16 +14,23 @@ def quietly(task: str, done: float, total: float) -> None:
 
 
 class Task(str):
-    """A task's name, with `left_s`: its estimated remaining seconds, on the boards' clock."""
+    """A task's name, with `left_s`: its estimated remaining seconds, or 0 if unknown.
+
+    A run's tasks count on the boards' clock, and a sweep's `points` on the user's.
+    """
 
     left_s: float
     news: str
     """A line about the step that has just ended, or empty."""
 
-    def __new__(cls, name: str, left_s: float = 0, news: str = "") -> "Task":
+    doing: str
+    """The step that is under way, or empty."""
+
+    def __new__(cls, name: str, left_s: float = 0, news: str = "", doing: str = "") -> "Task":
         task = super().__new__(cls, name)
         task.left_s = left_s
         task.news = news
+        task.doing = doing
         return task
 
 

@@ -16,8 +16,8 @@ class Backdrop:
     trials: int | None = None
     links: Sequence[Sequence[float]] = ()
     """The share of frames heard, by receiver and sender, in the order of `opinions`."""
-    blink: Callable[[str], None] | None = field(default=None, compare=False)
-    """Blinks the board with this id. Call it only from within the `watch` callback."""
+    blink: Callable[[str], str | None] | None = field(default=None, compare=False)
+    """Blinks the board with this id, or returns why not. Call it only from the `watch` callback."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,15 @@ class Snapshot:
     groups: Mapping[str, str] = field(default_factory=dict)
     """The name of its group, for each board that is in one."""
     unscored: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
+    """The boards that have dropped out of this trial, and that its record will leave out."""
+    age_s: float = 0.0
+    """How long ago the oldest of `opinions` was heard. By cable, they have just been asked for."""
 
     @property
     def counted(self) -> list[int | None]:
-        """The opinions of the scored boards that are on the air."""
-        left_out = {*self.silent, *self.unscored}
+        """The opinions of the scored boards that are on the air, and not lost."""
+        left_out = {*self.silent, *self.unscored, *self.lost}
         return [opinion for id, opinion in self.opinions.items() if id not in left_out]
 
 

@@ -15,22 +15,26 @@ from ssf_swarm.virtual.inprocess.cpu import POLL, SIGNED_COMMAND
 COMPAT = Path(__file__).with_name("compat")
 
 
+_FORMATS = {"2b900e3": "format_2", "6360e81": "format_3"}
+
+
 @cache
-def _unpacked():
-    """The firmware of commit 2b900e3, as it is and as the package `second_node`."""
+def _unpacked(commit):
+    """The firmware of that commit, as it is and as the package `node_COMMIT`."""
     folder = tempfile.TemporaryDirectory()
-    with zipfile.ZipFile(COMPAT / "format_2" / "firmware.zip") as archive:
+    package = f"node_{commit}"
+    with zipfile.ZipFile(COMPAT / _FORMATS[commit] / "firmware.zip") as archive:
         archive.extractall(folder.name)
-        for name in (name for name in archive.namelist() if name.startswith("ssf_node/")):
-            path = Path(folder.name, "importable", name.replace("ssf_node", "second_node"))
+        for name in (name for name in archive.namelist() if name.endswith(".py")):
+            path = Path(folder.name, "importable", name.replace("ssf_node", package))
             path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(archive.read(name).replace(b'"ssf_node.', b'"second_node.'))
+            path.write_bytes(archive.read(name).replace(b'"ssf_node.', f'"{package}.'.encode()))
     return folder
 
 
 @cache
-def second_bundle():
-    folder = Path(_unpacked().name)
+def released_bundle(commit):
+    folder = Path(_unpacked(commit).name)
     return build_bundle(folder / "ssf_node", (folder / "main.py").read_bytes())
 
 
@@ -70,10 +74,11 @@ def boot_first_release(monkeypatch, every=1):
     monkeypatch.setattr(virtual_board, "_MeteredNode", boot)
 
 
-def flash_second_release(monkeypatch, boards):
-    """These virtual boards hold the firmware of commit 2b900e3, and run it until it is replaced."""
-    monkeypatch.syspath_prepend(Path(_unpacked().name, "importable"))
-    bundle = second_bundle()
+def flash_release(monkeypatch, commit, boards):
+    """These virtual boards hold the firmware of that commit, and run it until it is replaced."""
+    monkeypatch.syspath_prepend(Path(_unpacked(commit).name, "importable"))
+    bundle = released_bundle(commit)
+    old = import_module(f"node_{commit}.node").Node
     for board in boards:
         board.files |= bundle.files
         board.flashed = bundle.build
@@ -82,10 +87,28 @@ def flash_second_release(monkeypatch, boards):
         if board.build != bundle.build:
             vars(board.cpu).pop("begin_poll", None)
             return _MeteredNode(board)
-        node = import_module("second_node.node").Node(OldHardware(board, False))
+        if commit == "6360e81":  # It has today's methods, so it can be charged for all its work.
+            return type("Metered", (_Metering, old), {})(board)
+        node = old(OldHardware(board, False))
         if gatt := node.gatt:
             answer = gatt._answer
             gatt._answer = lambda line: board.cpu.spend(SIGNED_COMMAND) or answer(line)
         return node
 
     monkeypatch.setattr(virtual_board, "_MeteredNode", boot)
+
+
+class _Metering:
+    def __init__(self, board):
+        self._cpu = board.cpu
+        super().__init__(board)
+
+    def answer(self, line):
+        self._cpu.spend(SIGNED_COMMAND)
+        return super().answer(line)
+
+    def absorb(self):
+        packets, before = self.radio.queued(), self.samples
+        super().absorb()
+        self._cpu.spend(POLL)
+        self._cpu.decode(packets, max(0, self.samples - before))

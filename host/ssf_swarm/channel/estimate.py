@@ -101,7 +101,8 @@ def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
 def expected_trial_s(channel: Calibration, sources: Sources, trials: int) -> float:
     """Roughly how long a trial of SSF would take, for comparing slots and radio settings.
 
-    `channel` is from `estimate`.     Any board may be a source, so sources are taken to be among the senders that are heard least.
+    `channel` is from `estimate`. Any board may be a source, so sources are taken to be among the
+    senders that are heard least.
     """
     by_sender = channel.samples.sum(axis=0)
     if not (faint := float(np.quantile(by_sender, _FAINT_SENDER))):

@@ -133,7 +133,7 @@ def watch(
         if fleet.kind:
             say(f"These are {fleet.kind} boards.")
         pacer = Pacer()
-        with views(web, LiveView(Console())) as view:
+        with views(web, LiveView(Console()), only_watches=True) as view:
             for snapshot in ssf.watch(fleet, math.inf if seconds is None else seconds):
                 pacer.wait_for(snapshot)
                 view.show(snapshot)

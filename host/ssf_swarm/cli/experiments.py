@@ -45,6 +45,7 @@ def demo(
         record, control = ssf.demo(folder, seed=seed, progress=view.progress, watch=watch)
         view.progress("reporting", 0, 1)
         written = ssf.report(record, control=control)
+        view.conclude(*_outcome(record, written.verdict), f"Report: {written.page}")
     calibration = record.plan.calibration
     trials = record.history.trials
     emit(
@@ -95,6 +96,7 @@ def run(
         folder = fresh_folder(experiment.out, "run")
     try:
         with views(web) as view:
+            view.conclude(f"What was recorded is in {folder}.")
             if resume:
                 record = resume_experiment(folder, boards, trust, view.progress, view.show)
             else:
@@ -105,6 +107,8 @@ def run(
                 write_tables(record, folder)
             written = None if no_report else ssf.report(record)
             verdict = written.verdict if written else ssf.compare(record)
+            where = f"Report: {written.page}" if written else f"The record is in {folder}."
+            view.conclude(*_outcome(record, verdict), where)
     except (KeyboardInterrupt, ssf.SwarmError) as error:
         if (folder / HEADER).exists() and not isinstance(error, ssf.InputError):
             say(f"Stopped. What was recorded is kept: {command('report', folder)}")
@@ -276,6 +280,8 @@ def _outcome(record: "ssf.Record", verdict: "ssf.Verdict") -> Iterator[str]:
     yield from (f"Group {said}." for said in plan.describe_groups())
     if hooks := sorted({it["hook_sha256"][:12] for it in record.boards() if it.get("hook_sha256")}):
         yield f"The boards ran a hook, with SHA-256 {'… or '.join(hooks)}…"
+    if plan.checked is False:
+        yield "The forecast is the formula's alone: a trial is too long for the reference to check."
     if later := record.later_plans:
         yield f"Later plans followed the room: {len(later)}, the last with m = {later[-1].m}."
     yield f"{record.converged} of {counted} trials converged{_in_a_median(record.seconds_median)}."

@@ -45,6 +45,9 @@ def sweep(
     folder = out or (file if file.is_dir() else Path("runs", f"sweep-{file.stem}"))
     try:
         with views(web) as view:
+            view.conclude(
+                f"{folder} has what was finished, and the same command goes on from there."
+            )
             found = ssf.sweep(
                 file,
                 folder,
@@ -55,6 +58,10 @@ def sweep(
                 progress=view.progress,
                 watch=view.show_on_the_page,
             )
+            slopes = ssf.plot_sweep(found)
+            failed = sum(bool(row.get("failure")) for row in found.rows)
+            whole = f"{len(found.rows) - failed} of {len(found.rows)} points have all their runs."
+            view.conclude(whole, f"Report: {folder / 'report.html'}")
     except KeyboardInterrupt:
         if folder.exists():
             say(
@@ -63,8 +70,8 @@ def sweep(
         raise
     if found.resumed:
         say(f"{found.resumed} runs were there already.")
-    emit_sweep(found, ssf.plot_sweep(found), folder, json)
-    if failed := sum(bool(row.get("failure")) for row in found.rows):
+    emit_sweep(found, slopes, folder, json)
+    if failed:
         say(f"error: {failed} points lack a run. The same command tries those again.")
         raise typer.Exit(1)
 

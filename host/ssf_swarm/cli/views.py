@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from typer.core import TyperCommand
 
@@ -27,19 +27,26 @@ class Views:
         for view in self.each:
             view.show(snapshot)
 
+    def conclude(self, *lines: str) -> None:
+        """Set the lines that the page is to end with. The command prints its own."""
+        for page in self.each[:-1]:
+            cast("LivePage", page).result = list(lines)
+
     def show_on_the_page(self, snapshot: "Snapshot") -> None:
         for view in self.each[:-1]:
             view.show(snapshot)
 
 
 @contextmanager
-def views(web: int | None, terminal: "LiveView | None" = None) -> Iterator[Views]:
+def views(
+    web: int | None, terminal: "LiveView | None" = None, only_watches: bool = False
+) -> Iterator[Views]:
     with ExitStack() as stack:
         pages: list[Any] = []
         if web is not None:
             from ssf_swarm.live.server import LivePage
 
-            pages.append(page := stack.enter_context(LivePage(web)))
+            pages.append(page := stack.enter_context(LivePage(web, only_watches)))
             say(f"Live page: {page.address}")
         yield Views([*pages, stack.enter_context(terminal or live())])
 

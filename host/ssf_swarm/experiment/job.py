@@ -23,9 +23,10 @@ from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.signals import interruptible
 from ssf_swarm.snapshot import Watch
+from ssf_swarm.trials.batch_loop import BatchLoop
 from ssf_swarm.trials.hooks import prepare_hooks, require_a_sensor
 from ssf_swarm.trials.resume import resume
-from ssf_swarm.trials.run import check_run, run_trials
+from ssf_swarm.trials.run import check_run, finish_run, open_run
 from ssf_swarm.trials.spare import add_spares
 from ssf_swarm.trials.trust import require_own_code
 from ssf_swarm.trials.upload import matched, require_plurality, upload
@@ -138,6 +139,18 @@ def run_plan(
     watch: Watch | None = None,
     command: str | None = None,
 ) -> Record:
+    with interruptible(), host_log(experiment.out):
+        return finish_run(fleet, open_plan(fleet, planned, experiment, progress, watch, command))
+
+
+def open_plan(
+    fleet: Fleet,
+    planned: Plan,
+    experiment: Experiment,
+    progress: Progress,
+    watch: Watch | None,
+    command: str | None,
+) -> BatchLoop:
     origin = Origin(
         command=command or experiment.command(experiment.out),
         experiment=experiment.changed(mode="json"),
@@ -145,7 +158,7 @@ def run_plan(
         files=experiment.files(),
     )
     settings = experiment.model_copy(update={"replan": experiment.replanning()})
-    return run_trials(fleet, planned, experiment.start, settings, origin, progress, watch)
+    return open_run(fleet, planned, experiment.start, settings, origin, progress, watch)
 
 
 def _earlier_calibration(experiment: Experiment) -> Calibration:

@@ -96,6 +96,8 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
             id: opinion_in(byte) for id, byte in fleet.overheard().items() if id in opinions
         }
         elapsed = fleet.clock.now() - began
+        known = [id for id, opinion in opinions.items() if opinion is not None]
+        heard_at = [at for id, at in fleet.last_heard().items() if id in known]
         if fleet.answers_while_running and elapsed >= asked_at + _HEALTH_S:
             asked_at = elapsed
             statuses = fleet.each(lambda _: commands.status(), [b for b in boards if b.can("lab")])
@@ -109,6 +111,8 @@ def watch(fleet: Fleet, seconds: float = math.inf) -> Iterator[Snapshot]:
             health=health_of(fleet, statuses),
             clock_s=fleet.clock.now(),
             backdrop=backdrop,
+            lost=tuple(id for id in opinions if id not in known),
+            age_s=round(fleet.clock.now() - min(heard_at, default=fleet.clock.now()), 1),
         )
         if elapsed >= seconds:
             return

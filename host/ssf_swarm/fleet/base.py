@@ -21,6 +21,7 @@ from .conversation import Script, T
 from .errors import TooLate
 from .names import id_of, label
 
+GONE_S = 5.0  # A running board that is not heard by air for this long is taken to be gone.
 _START_TRIES = 6  # Attempts to start boards together. Each doubles the lead time.
 
 _log = Log(__name__)
@@ -192,6 +193,10 @@ class Fleet(ABC):
 
     def overheard(self) -> dict[str, int]:
         """Each board's latest advertised status byte, by id. Empty if the host does not scan."""
+        return {}
+
+    def last_heard(self) -> dict[str, float]:
+        """When each board's latest advertisement was heard, by id."""
         return {}
 
     @property

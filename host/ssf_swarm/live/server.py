@@ -16,6 +16,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Self
 
 from ssf_swarm.errors import InputError
+from ssf_swarm.fleet.names import label
 from ssf_swarm.reports.html import render
 from ssf_swarm.snapshot import Snapshot
 
@@ -27,17 +28,23 @@ _HOSTS = ("127.0.0.1", "localhost")
 _TIMEOUT_S = 10  # The socket time-out, and the longest gap between two messages to a browser.
 _LEAST_GAP_S = 0.1  # The shortest gap between two messages to a browser.
 _LINGER_S = 0.5  # The wait before shutting down, so that pages learn that the command has ended.
+_STILL_RUNNING = "The robots go on as they were. `ssf stop` stops them."
 
 
 class LivePage(ThreadingHTTPServer):
-    def __init__(self, port: int = 0) -> None:
+    def __init__(self, port: int = 0, only_watches: bool = False) -> None:
+        """`only_watches` is for a command whose end leaves the robots running."""
         try:
             super().__init__((_HOSTS[0], port), _PageHandler)
         except (OSError, OverflowError) as error:
             raise InputError(f"--web cannot use port {port} ({error}). Choose another.") from error
         self.secret = secrets.token_urlsafe(16)
         self.state = PageState()
-        self.html = render("live/page.html", ("reports/tiles.js", "live/page.js")).encode()
+        scripts = ("reports/tiles.js", "live/page.js")
+        self.html = render("live/page.html", scripts, only_watches=only_watches).encode()
+        self.result: list[str] = []
+        """What the command found, in lines for the page to end with."""
+        self._only_watches = only_watches
         # Whether a blink is pending, by board id. Repeated requests cannot make this grow.
         self.to_blink: dict[str, bool] = {}
         self._pacer = Pacer()
@@ -51,9 +58,13 @@ class LivePage(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=(0.1,), name="page", daemon=True).start()
         return self
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
-        stopped = kind is KeyboardInterrupt
-        self.state.put(ended="Stopped." if stopped else "Failed." if kind else "Finished.")
+    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
+        if kind and kind is not KeyboardInterrupt:
+            self.state.put(ended="Failed.", result=[str(error), *self.result])
+        elif self._only_watches:
+            self.state.put(ended="No longer watching.", result=[_STILL_RUNNING])
+        else:
+            self.state.put(ended="Stopped." if kind else "Finished.", result=self.result)
         time.sleep(_LINGER_S)
         self.shutdown()
         self.server_close()
@@ -65,7 +76,10 @@ class LivePage(ThreadingHTTPServer):
             asked = self.to_blink.get(id)
             self.to_blink[id] = False
             if asked and snapshot.backdrop.blink:
-                snapshot.backdrop.blink(id)
+                board = label(id, snapshot.backdrop.names.get(id))
+                why_not = snapshot.backdrop.blink(id)
+                said = f"cannot blink: {why_not}" if why_not else "is blinking."
+                self.state.put(answer=f"Board {board} {said}")
 
     def handle_error(self, *_: Any) -> None:
         if not isinstance(sys.exception(), OSError):  # An OSError is a browser that disconnected.

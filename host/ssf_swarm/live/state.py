@@ -5,12 +5,14 @@ import threading
 from collections import deque
 from typing import Any
 
+from ssf_node.settings import UNDECIDED
 from ssf_swarm.progress import Task, spoken
 from ssf_swarm.snapshot import Backdrop, Snapshot
 
 from .terminal import headline
 
 _POINTS = 480  # How many points the page's curve keeps: four minutes' worth.
+_OPINIONS = range(UNDECIDED + 1)
 
 
 class PageState:
@@ -19,26 +21,32 @@ class PageState:
         self._version = 0
         self._parts: dict[str, tuple[int, Any]] = {}  # Each with the version that last changed it.
         self._backdrop: Backdrop | None = None
-        self._curve: deque[tuple[int | None, float]] = deque(maxlen=_POINTS)
+        self._curve: deque[list[Any]] = deque(maxlen=_POINTS)
 
     def progress(self, task: str, done: float, total: float) -> None:
-        left_s = task.left_s if isinstance(task, Task) and done < total else 0
-        left = f"about {spoken(left_s)} to go" if left_s else ""
-        self.put(progress={"task": task, "share": done / total if total else 0, "left": left})
+        about = task if isinstance(task, Task) else Task(task)
+        left = f", about {spoken(about.left_s)} to go" if about.left_s and done < total else ""
+        if task != "points":
+            self.put(progress={"text": task + left, "share": done / total if total else 0})
+        elif about.doing:
+            self.put(sweep=f"Run {done + 1:.0f} of {total:.0f}: {about.doing}{left}.")
+        else:
+            self.put(sweep=f"{done:.0f} of {total:.0f} runs are done{left}.")
 
     def show(self, snapshot: Snapshot) -> None:
         if (backdrop := snapshot.backdrop) is not self._backdrop:
             self._backdrop = backdrop
             self.put(backdrop={name: it for name, it in vars(backdrop).items() if name != "blink"})
-        held = snapshot.counted
-        wanted = 1 if snapshot.correct is None else snapshot.correct
-        self._curve.append((snapshot.trial, round(held.count(wanted) / max(1, len(held)), 3)))
+        if held := [opinion for opinion in snapshot.counted if opinion is not None]:
+            shares = [round(held.count(opinion) / len(held), 2) for opinion in _OPINIONS]
+            self._curve.append([snapshot.trial, snapshot.correct, shares])
         boards = [
             {
                 "id": id,
                 "opinion": opinion,
                 "preference": snapshot.sources.get(id),
                 "on_air": id not in snapshot.silent,
+                "lost": id in snapshot.lost,
                 "group": snapshot.groups.get(id),
                 "scored": id not in snapshot.unscored,
                 "xy": [round(at, 2) for at in snapshot.positions.get(id, ())] or None,
@@ -47,7 +55,8 @@ class PageState:
             for id, opinion in snapshot.opinions.items()
         ]
         swarm = {"headline": headline(snapshot), "correct": snapshot.correct, "boards": boards}
-        self.put(swarm=swarm | {"trial": snapshot.trial, "curve": list(self._curve)})
+        swarm |= {"trial": snapshot.trial, "age_s": snapshot.age_s, "curve": list(self._curve)}
+        self.put(swarm=swarm)
 
     def put(self, **parts: Any) -> None:
         with self._changed:

@@ -101,17 +101,27 @@ class LiveView:
 
 
 def _mark(snapshot: Snapshot, board: str) -> tuple[str, str]:
+    if board in snapshot.lost:
+        return "lost", "bold red"
     return ("off", "dim") if board in snapshot.silent else _MARKS[snapshot.opinions[board]]
 
 
 def headline(snapshot: Snapshot) -> str:
-    held = snapshot.counted
+    held = [opinion for opinion in snapshot.counted if opinion is not None]
+    others = {
+        "not heard yet": snapshot.counted.count(None),
+        "off the air": len({*snapshot.silent} - {*snapshot.lost}),
+        "lost": len(snapshot.lost),
+    }
+    rest = "".join(f", {count} {words}" for words, count in others.items() if count)
     if snapshot.correct is None:
-        return f"{snapshot.time_s:.1f} s: {held.count(1)} hold 1, {held.count(0)} hold 0" + "".join(
+        further = "".join(
             f", {held.count(opinion)} {words}"
             for opinion, words in ((2, "hold 2"), (3, "hold 3"), (UNDECIDED, "are undecided"))
             if opinion in held
         )
+        binary = f"{held.count(1)} hold 1, {held.count(0)} hold 0"
+        return f"{snapshot.time_s:.1f} s: {binary}{further}{rest}"
     after = f", after {snapshot.disturbance}" if snapshot.disturbance else ""
     right = f"{held.count(snapshot.correct)} of {len(held)} correct"
-    return f"trial {snapshot.trial}, {snapshot.time_s:.1f} s{after}: {right}"
+    return f"trial {snapshot.trial}, {snapshot.time_s:.1f} s{after}: {right}{rest}"

@@ -72,6 +72,17 @@ class BatchEntry(Entry):
         return self.begins_s[place] - self.begins_s[0] + time_s
 
 
+class LogEntry(Entry):
+    """A board's whole log of a batch, stored before the board is given another in its place."""
+
+    TYPE = "log"
+    batch: Count
+    board: str
+    rate: Finite = Field(gt=0)
+    """The board's seconds in one of the host's."""
+    data: str = Field(pattern="^([0-9a-f]{2})*$")
+
+
 class StartingState(Stored):
     opinion: Held
     weak: Opinion

@@ -235,6 +235,7 @@ class Record:
             "gaps": self.gaps,
             "warnings": self.warnings,
             "forecast": self.forecast,
+            "forecast_checked": plan.checked,
             "uncounted": int((~self.history.present.any(axis=1)).sum()),
             "strangers": self.strangers,
             "incidents": [incident.model_dump() for incident in self.incidents],

@@ -10,7 +10,7 @@ before it sends. Boards thus update in turn, and see each other's updates after 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ class Setting:
     schedule: Schedule | None
     report_gap_s: float = 0
     """A board logs at most one update in this time: the latest."""
-    shared_losses: SharedLosses = SharedLosses()
+    shared_losses: SharedLosses = field(default_factory=SharedLosses)
     opinions: int = 2
     h: int | None = None
     """The samples that a board draws at the end of each frame. None counts all at once."""

@@ -6,6 +6,7 @@ import base64
 import hashlib
 import math
 from collections.abc import Iterable
+from functools import cache
 from importlib.resources import files
 from itertools import groupby
 from pathlib import Path
@@ -40,6 +41,12 @@ def write_page(folder: Path, template: str, scripts: Iterable[str] = (), **value
 
 def render(template: str, scripts: Iterable[str] = (), **values: Any) -> str:
     """Render a template. `scripts` are the package paths of the only JavaScript that may run."""
+    code = "".join(files("ssf_swarm").joinpath(path).read_text("utf-8") for path in scripts)
+    return _templates().get_template(template).render(script=code, **values)
+
+
+@cache
+def _templates() -> Environment:
     templates = Environment(
         loader=ChoiceLoader([PackageLoader(name, "") for name in (__package__, "ssf_swarm")]),
         autoescape=True,
@@ -56,8 +63,7 @@ def render(template: str, scripts: Iterable[str] = (), **values: Any) -> str:
         sha256=_sha256,
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    code = "".join(files("ssf_swarm").joinpath(path).read_text("utf-8") for path in scripts)
-    return templates.get_template(template).render(script=code, **values)
+    return templates
 
 
 def number(value: float) -> str:

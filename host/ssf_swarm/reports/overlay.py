@@ -1,4 +1,4 @@
-"""The report that compares several runs. It only reads records, and simulates nothing."""
+"""The report that compares several runs. It changes nothing in their folders."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -58,7 +58,9 @@ def _write(digests: list[Digest], folder: Path) -> Overlay:
         same=same,
     )
     summaries = [
-        {"name": name, "folder": run.folder and str(run.folder)} | run.summary
+        {"name": name, "folder": run.folder and str(run.folder)}
+        | run.summary
+        | {"verdict": run.verdict}
         for name, run in runs.items()
     ]
     return Overlay(page, folder / FIGURES / "convergence.png", summaries)

@@ -58,7 +58,8 @@ def of_runs(runs: dict[str, Digest]) -> Iterator[tuple[str, Figure]]:
 
 
 def _label(run: Digest, name: str) -> str:
-    return run.title if name == run.summary["protocol"] else f"{run.title} ({name})"
+    label = run.title if name == run.summary["protocol"] else f"{run.title} ({name})"
+    return f"{label}, inconsistent" if run.verdict == "inconsistent" else label
 
 
 def _split_evenly(items: Sequence[T], most: int) -> Iterator[tuple[str, Sequence[T]]]:

@@ -6,7 +6,7 @@ from functools import partial
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
 
 from ssf_swarm.choices import start_in_words
 from ssf_swarm.errors import InputError
@@ -24,8 +24,11 @@ from .recovery import recoveries
 from .replay import replay
 from .series import step_action, step_boards, swarm
 from .style import default_style
+from .trouble import outcomes, troubles
 
-_MOST_INCIDENTS = _MOST_PLANS = 200  # Listed on the page, to bound its size. The record has all.
+# Listed on the page, to bound its size. The record has all.
+_MOST_INCIDENTS = _MOST_PLANS = _MOST_TRIALS = 200
+_SWEEP = "sweep.json"  # Marks a sweep's folder, which holds its runs in runs/.
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ def report(
 
     A run is a record or its folder. One run is judged, and gets its tables as CSV; `out` is by
     default its folder, and `control` is a run of the same swarm without P, to draw beside it.
-    The runs of a list are drawn in one figure, and are not judged.
+    The runs of a list are drawn in one figure, in which an inconsistent one is marked.
     """
     if isinstance(record, str | PathLike):
         record = load_record(record)
@@ -78,26 +81,38 @@ def _report(record: Record, folder: Path, control: Record | None) -> Report:
     }
     tables.write_tables(record, folder)
     write_table(record, folder)
-    page = write_page(
+    shown = {"replay": replay(record), "recoveries": recoveries(record, verdict.reference)}
+    page = _write(record, verdict, folder, images=images, **shown)
+    return Report(page, folder / FIGURES / "convergence.png", verdict)
+
+
+def write_brief(record: Record, verdict: Verdict, folder: Path) -> Path:
+    """Write the page of a sweep's run without figures or replay, which take seconds to make."""
+    return _write(record, verdict, folder, images={}, replay=None, recoveries=[])
+
+
+def _write(record: Record, verdict: Verdict, folder: Path, **shown: Any) -> Path:
+    return write_page(
         folder,
         "page.html",
-        scripts=("reports/tiles.js", "reports/replay.js"),
+        scripts=("reports/tiles.js", "reports/replay.js") if shown["replay"] else (),
         record=record,
         header=record.header,
         plan=record.plan,
         swarm=swarm(record),
         start=start_in_words(record.header.start),
         verdict=verdict,
-        images=images,
-        replay=replay(record),
-        recoveries=recoveries(record, verdict.reference),
+        in_a_sweep=not shown["images"] or (folder.absolute().parent.parent / _SWEEP).exists(),
+        troubles=troubles(record, verdict),
+        outcomes=outcomes(record),
+        most_trials=_MOST_TRIALS,
         disturbances_at=partial(_disturbances_at, record.plan),
         plans=_plans(record),
         incidents=record.incidents[:_MOST_INCIDENTS],
         named=partial(with_names, names=record.plan.calibration.names),
         roles=dict(zip(record.plan.boards, record.plan.preferences, strict=True)),
+        **shown,
     )
-    return Report(page, folder / FIGURES / "convergence.png", verdict)
 
 
 def _disturbances_at(plan: Plan, at_s: float) -> str:

@@ -7,7 +7,7 @@ const { swarm, trials } = JSON.parse(part("data").textContent);
 const hasWeak = swarm.has_weak, moments = swarm.epochs.map((epoch) => epoch.from_s);
 const LONGEST_PLAY_S = 20; // A longer trial is sped up to play in this time.
 
-let trial, arena, frame = null;
+let trial, arena, shownPlaces, frame = null;
 
 const tiles = swarm.boards.map((id) => addTile(stage, id, swarm.names[id], hasWeak));
 
@@ -26,7 +26,7 @@ function showBoard(i, state, epoch, xy) {
   const board = { opinion: state && state % 5, preference: epoch.preferences[i], on_air: epoch.on_air[i], xy };
   Object.assign(board, { group: swarm.groups[i], scored: swarm.scored[i] });
   if (hasWeak) board.weak = state && Number(state >= 5);
-  drawTile(tiles[i], board, epoch.correct, arena);
+  drawTile(tiles[i], board, epoch.correct);
 }
 
 function show() {
@@ -36,6 +36,7 @@ function show() {
   const places = trial.places[latest(trial.places_s)];
   const states = trial.boards.map((board) => board && Number(board.states[passed(board.times_s, now)]));
   states.forEach((state, i) => showBoard(i, state, epoch, places?.[i]));
+  if (places !== shownPlaces) layOut(places);
 
   const tally = (values) => `${values.filter((value) => value === epoch.correct).length} of ${values.length}`;
   const opinions = states.filter((state, i) => state !== null && epoch.on_air[i] && swarm.scored[i]).map((state) => state % 5);
@@ -81,9 +82,10 @@ function skip(direction) {
   seek(beyond.reduce(nearer, direction > 0 ? Number(slider.max) : 0));
 }
 
-function layOut() {
+function layOut(places) {
   const onMap = arena !== null && placed.checked;
-  layOutTiles(stage, onMap ? arena : null);
+  shownPlaces = places;
+  placeTiles(stage, onMap ? arena : null, places);
   part("scale").textContent = onMap ? `(${arena.map((side) => side.size.toFixed(1)).join(" × ")} m)` : "";
 }
 
@@ -95,12 +97,13 @@ function choose() {
   slider.step = trial.step_s ?? "any";
   slider.max = trial.step_s ? (Math.ceil(trial.length_s / trial.step_s) * trial.step_s).toFixed(3) : trial.length_s;
   part("coarse").textContent = trial.step_s ? `This trial changes so often that it is shown every ${trial.step_s} s.` : "";
-  layOut();
+  shownPlaces = null;
   show();
 }
 
 choice.addEventListener("change", choose);
-placed.addEventListener("change", layOut);
+placed.addEventListener("change", () => layOut(shownPlaces));
+window.addEventListener("resize", () => layOut(shownPlaces));
 slider.addEventListener("input", () => (pause(), show()));
 button.addEventListener("click", () => (frame === null ? play() : pause()));
 part("earlier").addEventListener("click", () => skip(-1));

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssf_swarm.records.record import Record
 from ssf_swarm.theory.noise import Floats
+from ssf_swarm.verdict.compare import compare
 
 from .estimates import Estimate, mean
 from .recovery import Recovery, recoveries
@@ -27,6 +28,7 @@ class Digest:
     folder: Path | None
     title: str
     simulated: bool
+    verdict: str
     summary: dict[str, Any]
     settings: dict[str, str]
     recoveries: list[Recovery]
@@ -49,6 +51,7 @@ def digest(record: Record) -> Digest:
         folder=record.folder,
         title=title(record),
         simulated=record.header.kind != "hardware",
+        verdict=compare(record).verdict,
         summary=record.summary(),
         settings=_settings(record),
         recoveries=recoveries(record),

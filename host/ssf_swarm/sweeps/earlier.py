@@ -85,4 +85,4 @@ class EarlierRuns:
             channel = record.plan.calibration.model_copy(update={"of_larger_swarm": True})
             plan = record.plan.model_copy(update={"calibration": channel})
             record.header = record.header.model_copy(update={"plan": plan})
-        return outcome_of(record).model_copy(update={"lost": stored.lost})
+        return outcome_of(record, None).model_copy(update={"lost": stored.lost})

@@ -5,6 +5,7 @@ import gzip
 import tempfile
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from ssf_swarm.protocols.simulate import Simulation, run_simulation
 from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import recovery_columns
 from ssf_swarm.reference.history import History
+from ssf_swarm.reports.page import write_brief
 from ssf_swarm.theory.planner import MAX_M, least
 from ssf_swarm.verdict.compare import compare
 from ssf_swarm.verdict.measures import logging_boards
@@ -67,8 +69,11 @@ def measure_point(
         return {"row": _on_reference(settings, measure).model_dump(exclude_none=True)}
 
 
-def outcome_of(record: Record) -> Outcome:
+def outcome_of(record: Record, folder: Path | None) -> Outcome:
+    """Judge a run, and write the page that the sweep's own will link to in `folder`."""
     verdict = compare(record)
+    if folder:
+        write_brief(record, verdict, folder)
     own = results_of(record)
     reference = None
     if own.trials and verdict.reference.trials:
@@ -154,10 +159,11 @@ def _on_boards(experiment: Experiment, out: str) -> dict[str, Any]:
         experiment = experiment.model_copy(update={"out": folder})
         with host_log(folder), experiment.connect() as fleet:
             record = run_plan(fleet, prepare(fleet, experiment), experiment, quietly, None, command)
+        outcome = outcome_of(replace(record, folder=None), Path(folder))
         written = (path for path in Path(folder).glob("[!.]*") if path.is_file())
         packed = {path.name: gzip.compress(path.read_bytes(), 1) for path in written}
     return {
-        "row": outcome_of(record).model_dump(exclude_none=True),
+        "row": outcome.model_dump(exclude_none=True),
         "files": {name: base64.b64encode(data).decode() for name, data in packed.items()},
     }
 

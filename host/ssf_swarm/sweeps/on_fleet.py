@@ -6,29 +6,37 @@ boards, of which a point takes the first n. The first of those are its sources.
 
 import random
 from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from time import monotonic
 
 from pydantic_core import to_jsonable_python
 
 from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.channel.options import SLOTS_MS
+from ssf_swarm.channel.options import SAFE_SLOT_MS, SLOTS_MS
 from ssf_swarm.config.loader import Layer
-from ssf_swarm.errors import BoardError, InputError, Reason, warn
+from ssf_swarm.errors import BoardError, InputError, Reason, logged, warn
 from ssf_swarm.experiment.connect import connect
-from ssf_swarm.experiment.job import plan_on, prepare_boards, run_plan
+from ssf_swarm.experiment.job import open_plan, plan_on, prepare_boards
 from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.output import holds_results
 from ssf_swarm.files.schema import validated
-from ssf_swarm.fleet.base import Fleet
-from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.base import Fleet, WallClock
+from ssf_swarm.fleet.board import Board, HookState
 from ssf_swarm.fleet.deploy.ota import update
-from ssf_swarm.fleet.stop import stop
+from ssf_swarm.fleet.stop import stop, stop_all
+from ssf_swarm.log import Log
 from ssf_swarm.planning.api import request_for
 from ssf_swarm.progress import Progress, Task
 from ssf_swarm.records.header import HEADER, load_header
 from ssf_swarm.records.record import Record
+from ssf_swarm.signals import interruptible, shielded
 from ssf_swarm.snapshot import Watch
+from ssf_swarm.trials.batch_loop import BatchLoop
+from ssf_swarm.trials.collecting import Fetch, NextBatch
 from ssf_swarm.trials.resume import resume, take_over
+from ssf_swarm.trials.run import finish_run
 from ssf_swarm.virtual.scene import Scene
 
 from .columns import Outcome
@@ -40,6 +48,8 @@ from .study import INDEX
 # time taken to the time guessed.
 _USUAL_TRIAL_S = 6
 _USUAL_CALIBRATION_S = 25
+
+_log = Log(__name__)
 
 
 def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fleet:
@@ -60,10 +70,15 @@ def _experiment(run: SweepRun) -> Experiment:
     return run.point.settings
 
 
-def _chooses_a_slot(run: SweepRun) -> bool:
-    """Whether the run leaves its slot to calibration, and could take any other run's."""
-    asked = _experiment(run)
-    return asked.slot_ms is None and asked.fits_in(SLOTS_MS[0]) and not asked.motors
+def _least_slot_ms(asked: Experiment) -> int:
+    return SAFE_SLOT_MS if asked.motors else next(filter(asked.fits_in, SLOTS_MS))
+
+
+@dataclass(frozen=True)
+class _Opened:
+    run: SweepRun
+    boards: list[Board]
+    loop: BatchLoop
 
 
 class FleetSweep:
@@ -72,13 +87,20 @@ class FleetSweep:
     ) -> None:
         self._folder = folder
         self._fleet = fleet
-        self._progress = progress
+        self._report = progress
+        self._in_real_time = isinstance(fleet.clock, WallClock)
         self._watch = watch
         self._channels: dict[tuple[int, str], Calibration] = {}
         self._strangers: list[str] | None = None
         self._named: set[Board] = set()
-        chose = (it for key, it in folder.finished.items() if _chooses_a_slot(folder.runs[key]))
-        self._slot_ms = next((it.slot_ms for it in chose), None)
+        self._boards = fleet.boards
+        self._following: SweepRun | None = None
+        self._started: _Opened | None = None
+        """A run whose first batch was given in the connections that ended the run before."""
+        free = {key: it for key, run in folder.runs.items() if not (it := _experiment(run)).slot_ms}
+        self._least_slot_ms = max(map(_least_slot_ms, free.values()), default=0)
+        chose = (it.slot_ms for key, it in folder.finished.items() if key in free)
+        self._slot_ms = next((ms for ms in chose if ms and ms >= self._least_slot_ms), None)
         """The first calibration's choice. Times grow with the slot, so all points keep to it."""
 
     def run(self) -> None:
@@ -97,19 +119,29 @@ class FleetSweep:
         folder.fleet = to_jsonable_python(fleet.opened_with)
         folder.begin()
         guesses_s = [self._guess_s(run) for run in queue]
-        began = fleet.clock.now()
+        began = monotonic()
         total = len(folder.runs)
         done = len(folder.finished)
-        self._progress(Task("points", sum(guesses_s)), done, total)
-        with host_log(folder.path):
-            for place, run in enumerate(queue, 1):
+        pace = 1.0 if self._in_real_time else 0.0
+        ended = ""
+        with host_log(folder.path), ExitStack() as stack:
+            stack.callback(self._stop_the_started)
+            for place, run in enumerate(queue):
+                self._following = next(iter(queue[place + 1 :]), None)
+                label = run.label(folder.sweep)
+                task = Task("points", pace * sum(guesses_s[place:]), ended, label)
+                self._report(task, done + place, total)
                 try:
                     folder.keep(run, self._measure(run), {})
                 except (BoardError, InputError) as error:
                     folder.fail(run, str(error))
-                pace = (fleet.clock.now() - began) / sum(guesses_s[:place])
-                task = Task("points", pace * sum(guesses_s[place:]), run.label(folder.sweep))
-                self._progress(task, done + place, total)
+                pace = (monotonic() - began) / sum(guesses_s[: place + 1])
+                ended = label
+        self._report(Task("points", 0, ended), total, total)
+
+    def _progress(self, task: str, done: float, total: float) -> None:
+        """Report on a step of a run. Its time to go is the user's own only on real boards."""
+        self._report(task if self._in_real_time else Task(task), done, total)
 
     def _check_the_fleet(self) -> None:
         folder = self._folder
@@ -159,13 +191,17 @@ class FleetSweep:
         while True:
             chosen: list[Board] = []
             try:
-                record = self._resumed(run, chosen) or self._fresh(run, chosen)
+                if self._started and self._started.run is run:
+                    record = self._finished(self._started, chosen)
+                else:
+                    self._stop_the_started()
+                    record = self._resumed(run, chosen) or self._fresh(run, chosen)
             except BoardError:
                 if not self._can_replace(run, chosen):
                     raise
             else:
                 if not self._can_replace(run, chosen):
-                    outcome = outcome_of(record)
+                    outcome = outcome_of(record, self._folder.of_run(run))
                     names = [board.name or str(board.id) for board in lost]
                     names += filter(None, [outcome.lost])
                     return outcome.model_copy(
@@ -212,36 +248,92 @@ class FleetSweep:
         if self._strangers is None:
             take_over(fleet)
             # A board with stored settings starts by itself, and may not be among those chosen.
-            stop(fleet)
-            if _experiment(
-                run
-            ).hook:  # Putting a hook on updates the firmware. All points get that.
+            stop_all(fleet)
+            # Putting a hook on updates the firmware. All points get that.
+            if _experiment(run).hook:
                 update(fleet, progress=self._progress)
                 stop(fleet, fleet.working)
         for board in fleet.boards:  # Those that another point's hook or protocol failed on.
             if board.reason in (Reason.USER_CODE_RAISED, Reason.ROLLED_BACK):
                 board.excluded = False
                 board.recover()
+        with interruptible():
+            return self._finished(self._opened(run, chosen), chosen)
+
+    def _finished(self, opened: _Opened, chosen: list[Board]) -> Record:
+        self._started = None
+        chosen[:] = opened.boards
+        with host_log(self._folder.of_run(opened.run)), self._fleet.narrowed(opened.boards):
+            return finish_run(self._fleet, opened.loop, self._next_run)
+
+    def _next_run(self) -> NextBatch | None:
+        """Open the next run already, if that takes nothing that would erase the boards' logs."""
+        fleet = self._fleet
+        run = self._following
+        if not run or self._was_begun(run) or not all(board.ok for board in fleet.boards):
+            return None
+        asked = _experiment(run)
+        with (
+            fleet.narrowed(self._boards),
+            logged(_log, "opening the next run", BoardError, InputError),
+        ):
+            known = self._channels.get(self._channel_key(run))
+            is_calibrated = known and all(
+                it.id in known.boards for it in self._drawn(run, self._size_of(run))
+            )
+            has_hook = asked.hook_text() or any(it.hook != HookState() for it in fleet.working)
+            if is_calibrated and not has_hook:
+                self._started = opened = self._opened(run, [])
+                if opened.loop.shares_connections:
+                    return NextBatch(opened.boards, partial(self._start, opened))
+        return None
+
+    def _start(self, opened: _Opened, fetch: Fetch) -> None:
+        """If this fails, the run's own turn tries again, and reports the failure as its own."""
+        with self._fleet.narrowed(opened.boards), logged(_log, "starting the next run", BoardError):
+            opened.loop.start_after(fetch)
+
+    def _stop_the_started(self) -> None:
+        """Stop a run that was started before its turn, and now must wait. It is resumed later."""
+        if opened := self._started:
+            self._started = None
+            with (
+                shielded(),
+                logged(_log, "stopping the next run"),
+                self._fleet.narrowed(opened.boards),
+            ):
+                stop_all(self._fleet)
+            opened.loop.recorder.close()
+
+    def _size_of(self, run: SweepRun) -> int | None:
+        return run.point.n or self._whole_size()
+
+    def _channel_key(self, run: SweepRun) -> tuple[int, str]:
+        return run.repeat, _experiment(run).node_options().model_dump_json()
+
+    def _opened(self, run: SweepRun, chosen: list[Board]) -> _Opened:
+        """Prepare and choose the boards, plan, and begin the record."""
+        fleet = self._fleet
         out = self._folder.of_run(run)
         if holds_results(out):
             self._folder.set_aside(run)
         experiment = _experiment(run).model_copy(update={"seed": seed_of(run.key), "out": str(out)})
-        n = run.point.n or self._whole_size()
         prepare_boards(fleet, experiment, self._progress)
-        chosen += self._drawn(run, n)
+        chosen += self._drawn(run, self._size_of(run))
         channel = self._channel(run, experiment, chosen)
         ids = [str(board.id) for board in chosen]
         # The record says how to open these boards, and no others, for a run of its own.
         opening: Layer = {"boards": "auto", "members": tuple(ids)} | fleet.opened_with
         if experiment.room() != Scene():
             opening.pop("scene", None)
-        experiment = self._with_the_slot(run, experiment).model_copy(update=opening)
+        experiment = self._with_the_slot(experiment).model_copy(update=opening)
         command = experiment.command(out, by_folder=bool(experiment.files()))
         with fleet.narrowed(chosen):
             fleet.require(len(chosen))
             fleet.session.strangers = self._strangers
             planned = plan_on(channel.only(ids), fleet, experiment)
-            return run_plan(fleet, planned, experiment, self._progress, self._watch, command)
+            loop = open_plan(fleet, planned, experiment, self._progress, self._watch, command)
+        return _Opened(run, list(chosen), loop)
 
     def _drawn(self, run: SweepRun, n: int | None) -> list[Board]:
         """Choose n boards, among them any that the point names, in this repeat's order."""
@@ -263,17 +355,19 @@ class FleetSweep:
         It covers as many boards as the largest waiting point needs, so that points can share it.
         """
         fleet = self._fleet
-        key = (run.repeat, experiment.node_options().model_dump_json())
+        key = self._channel_key(run)
         known = self._channels.get(key)
         if known is None or any(board.id not in known.boards for board in chosen):
             sizes = [each.point.n or len(fleet.boards) for each in self._folder.waiting()]
             everyone = self._drawn(run, min(max(sizes), len(fleet.working)))
             with fleet.narrowed(everyone):
                 fleet.session.strangers = None
-                known = self._with_the_slot(run, experiment).calibrate(fleet, self._progress)
+                known = self._with_the_slot(experiment).calibrate(fleet, self._progress)
+                if not (experiment.slot_ms or self._slot_ms):
+                    self._slot_ms = max(known.options.slot_ms or 0, self._least_slot_ms)
+                    if self._slot_ms != known.options.slot_ms:  # Another point needs a longer one.
+                        known = self._with_the_slot(experiment).calibrate(fleet, self._progress)
                 self._strangers = fleet.session.strangers or []
-            if _chooses_a_slot(run):
-                self._slot_ms = known.options.slot_ms
             self._channels = {
                 it: self._channels[it] for it in self._channels if it[0] == run.repeat
             }
@@ -284,8 +378,8 @@ class FleetSweep:
             )
         return known
 
-    def _with_the_slot(self, run: SweepRun, experiment: Experiment) -> Experiment:
-        if self._slot_ms and _chooses_a_slot(run):
+    def _with_the_slot(self, experiment: Experiment) -> Experiment:
+        if self._slot_ms and not experiment.slot_ms:
             return experiment.model_copy(update={"slot_ms": self._slot_ms})
         return experiment
 

@@ -2,7 +2,9 @@
 
 import math
 from collections import defaultdict
-from dataclasses import fields
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,8 @@ from ssf_swarm.fleet.control import batches, commands, legacy
 from ssf_swarm.fleet.control.batch_log import Batch
 from ssf_swarm.fleet.control.batches import MAX_NUMBER
 from ssf_swarm.fleet.control.clock_sync import CRYSTAL, BoardClock
-from ssf_swarm.fleet.control.replies import Rounds, Status
+from ssf_swarm.fleet.control.replies import Status
+from ssf_swarm.fleet.control.timetable import Timetable
 from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stop
 from ssf_swarm.log import Log
@@ -30,8 +33,9 @@ from ssf_swarm.records.writer import Recorder
 from ssf_swarm.snapshot import Watch
 
 from .batch_writer import BatchWriter
+from .collecting import Collector, Fetch, NextBatch
 from .hooks import ask_about_hooks
-from .layout import lay_out
+from .layout import Layout, lay_out
 from .roster import Roster
 from .snapshots import SnapshotSource
 from .upload import configure
@@ -45,10 +49,23 @@ _COUNTS = ("samples", "overflows", "sheds", "late_slots", "radio_restarts", "rad
 _BATCH_OVERHEADS = {"auto": 4, "never": 10}
 _SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
-
-_LATE_S = 2.0  # How long a board that is behind may take to end its batch.
+NextRun = Callable[[], NextBatch | None] | None
+"""Called as a run's last batch ends. It may open the next run, and return its first batch."""
 
 _log = Log(__name__)
+
+
+@dataclass(frozen=True)
+class _Given:
+    """A batch that the boards have."""
+
+    layout: Layout
+    trials: range
+    began: float
+    period_s: float
+    """The time from one trial's start to the next."""
+    tables: dict[str, Timetable]
+    sent: dict[Board, Batch]
 
 
 class BatchLoop:
@@ -56,7 +73,7 @@ class BatchLoop:
         self, fleet: Fleet, recorder: Recorder, progress: Progress, watch: Watch | None
     ) -> None:
         self._fleet = fleet
-        self._recorder = recorder
+        self.recorder = recorder
         self._header = recorder.header
         self._statuses: dict[Board, Status] = {}
         self._progress = progress
@@ -68,11 +85,30 @@ class BatchLoop:
         self._configured: set[Board] = set()
         self._clocks = defaultdict[Board, BoardClock](BoardClock)
         self._first_began: float | None = None
-        self._running: tuple[BatchWriter, dict[Board, Batch]] | None = None
+        self._coming: _Given | None = None  # Given to the boards, and not yet in the journal.
+        self._running: tuple[_Given, BatchWriter] | None = None
         # How far into the running batch the boards are known to have run without being stopped.
         self._undisturbed_s = 0.0
         self.done = 0
         self.trials_s = self._earlier_s = 0.0
+
+    @property
+    def shares_connections(self) -> bool:
+        """Whether one connection may fetch a batch and give the next.
+
+        Not if the user's code could have failed, which calls for a remedy between the two.
+        """
+        boards = self._roster.boards
+        has_file = any(it.text_for_boards for it in self._header.plan.mixture.protocols)
+        has_hook = any(board.hook and board.hook.present for board in boards)
+        return not (
+            self._fleet.answers_while_running or has_file or has_hook or legacy.among(boards)
+        )
+
+    def start_after(self, fetch: Fetch) -> None:
+        """Give the first batch, in the connections that `fetch` the last of another run."""
+        self._give(self.done, fetch)
+        self._announce()
 
     def go_on(self, record: Record, plan: Plan) -> None:
         """Prepare to resume `record`: continue after its last finished trial, with this plan."""
@@ -84,18 +120,26 @@ class BatchLoop:
 
     def left_s(self) -> float:
         left = self._header.trials - self.done
-        size = len(self._next_trials())
+        size = len(self._trials_from(self.done))
         return left * self._layout.duration_s + math.ceil(left / max(1, size)) * self._overhead_s()
 
-    def run(self) -> None:
+    def run(self, next_run: NextRun = None) -> None:
         advised = False
         while self.done < self._header.trials:
             if not advised and (left_s := self.left_s()) > LONG_S:
                 advised = True
                 warn(f"the trials will take about {spoken(left_s)}. {_shorter(self._header.plan)}")
-            self._batch(self._next_trials())
+            self._progress(Task("trials", self.left_s()), self.done, self._header.trials)
+            if not self._running:
+                self._give(self.done, None)
+                self._announce()
+            assert self._running
+            given, writer = self._running
+            self._wait_for(given, writer)
+            self._collect(given, self._following(given, next_run))
+            self._record(given, writer)
         self._progress("trials", self.done, self.done)
-        self._recorder.add(_health(self._statuses, self._fleet.last_status))
+        self.recorder.add(_health(self._statuses, self._fleet.last_status))
         self._fleet.last_status |= self._statuses
         if legacy.among(self._roster.boards):
             self._check_the_channel()
@@ -103,25 +147,29 @@ class BatchLoop:
 
     def fetch_finished(self) -> None:
         """After an interruption, record the trials that had ended. The boards are stopped."""
-        if self._running and len(trials := self._running[0].sent.trials) > 1:
-            writer, sent = self._running
+        if not self._running:
+            return
+        given, writer = self._running
+        sent = given.sent
+        if len(given.trials) > 1 or any(it.progress == "done" for it in sent.values()):
             if not self._fleet.answers_while_running:
                 warn("fetching the trials that ended. Ctrl-C again leaves them for `ssf fetch`.")
-            self._fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
+            unread = [board for board in sent if sent[board].progress != "done"]
+            self._fleet.each(lambda board: sent[board].fetch(self._clocks[board]), unread)
             ask_about_hooks(self._fleet, sent)
             writer.copy_events(by_id := _by_id(sent))
-            left = trials[self.done - trials.start :]
+            left = given.trials[self.done - given.trials.start :]
             writer.end_those_done(left, by_id, self._undisturbed_s)
 
     def _overhead_s(self) -> float:
         fleet = self._fleet
-        if fleet.answers_while_running:
+        if fleet.answers_while_running or self.shares_connections:
             return fleet.lead_s()
         return fleet.lead_s() + fleet.round_s()
 
-    def _next_trials(self) -> range:
-        """The next batch's trials: as many as _BATCH_OVERHEADS, clock drift and log space allow."""
-        left = range(self.done, self._header.trials)
+    def _trials_from(self, first: int) -> range:
+        """A batch's trials: as many as _BATCH_OVERHEADS, clock drift and log space allow."""
+        left = range(first, self._header.trials)
         if legacy.among(self._roster.boards):
             return left[:1]
         longest_s = min(
@@ -131,48 +179,51 @@ class BatchLoop:
         # Go up to 30% over: a few left-over trials would cost as many connections as a full batch.
         return self._layout.most(left if len(left) <= 1.3 * size else left[:size])
 
-    def _batch(self, trials: range) -> None:
-        self._roster.trial = trials.start
-        _log.info("trials %d to %d", trials[0], trials[-1])
-        self._progress(Task("trials", self.left_s()), self.done, self._header.trials)
-        began, period_s, writer, sent = self._send(trials)
-        self._running = (writer, sent)
-        self._undisturbed_s = 0.0
+    def _following(self, given: _Given, next_run: NextRun) -> NextBatch | None:
+        """The batch to give in the connections that fetch this one, if any."""
+        if not self.shares_connections or self._roster.mute_boards():
+            return None
+        if given.trials.stop == self._header.trials:
+            return next_run() if next_run else None
+        return NextBatch(self._roster.boards, partial(self._give, given.trials.stop))
+
+    def _wait_for(self, given: _Given, writer: BatchWriter) -> None:
         fleet = self._fleet
-        duration_s = self._layout.duration_s
-        ends = began + (len(trials) - 1) * period_s + duration_s
-        after_s = self.left_s() - (ends - began) - fleet.lead_s()
+        trials, sent = given.trials, given.sent
+        ends = given.began + (len(trials) - 1) * given.period_s + given.layout.duration_s
+        after_s = self.left_s() - (ends - given.began) - fleet.lead_s()
+        self._snapshots.follow(given.layout.plan)
         while (left_s := ends - fleet.clock.now()) > 1e-6:
             fleet.wait(min(left_s, _POLL_S))
             if fleet.answers_while_running:
                 fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
                 writer.copy_events(_by_id(sent))
                 self._roster.note_lost_and_rejoined()
-            if (since_s := fleet.clock.now() - began) >= 0:
+            if (since_s := fleet.clock.now() - given.began) >= 0:
                 self._undisturbed_s = since_s
-                number = min(int(since_s / period_s), len(trials) - 1)
-                self._snapshots.look(trials[number], since_s - number * period_s, sent)
-                done = trials.start + min(since_s / period_s, len(trials))
+                place = min(int(since_s / given.period_s), len(trials) - 1)
+                self._snapshots.look(trials[place], since_s - place * given.period_s, sent, place)
+                done = trials.start + min(since_s / given.period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf
         fleet.wait(0.1 + (_SKEW_S if len(trials) > 1 else 0))
-        self._collect(writer, sent)
-        self._running = None
 
-    def _send(self, trials: range) -> tuple[float, float, BatchWriter, dict[Board, Batch]]:
-        """Give each board its timetable, and record how each trial starts.
-
-        Returns the start time, the time from one trial's start to the next, the batch's writer, and
-        each board's batch.
-        """
+    def _give(self, first: int, fetch: Fetch | None) -> None:
+        """Give each board its timetable from trial `first` on, after any `fetch`."""
         fleet = self._fleet
         roster = self._roster
         layout = self._layout
         plan = layout.plan
+        trials = self._trials_from(first)
+        if not fetch:
+            roster.trial = first
+        _log.info("trials %d to %d", trials[0], trials[-1])
         pause_s = round(2 * _SKEW_S + plan.calibration.frame_s, 3)
         tables = dict(zip(plan.boards, layout.timetables(trials, pause_s), strict=True))
 
         def arm(board: Board, moment: float) -> Script[Batch]:
+            if fetch:
+                yield from fetch(board)
             if board not in self._configured:
                 yield from commands.stop()
                 yield from configure(board, plan)
@@ -195,22 +246,27 @@ class BatchLoop:
                     raise
                 stop(fleet, sent)
                 fleet.wait(_SOURCE_GRACE_S)
-        period_s = layout.duration_s + pause_s
-        self._first_began = (
-            began - self._earlier_s if self._first_began is None else self._first_began
-        )
-        begins_s = began - self._first_began + period_s * np.arange(len(trials))
+        self._coming = _Given(layout, trials, began, layout.duration_s + pause_s, tables, sent)
+
+    def _announce(self) -> None:
+        """Record the batch that was last given, and how each of its trials starts."""
+        given, self._coming = self._coming, None
+        assert given
+        layout = given.layout
+        if self._first_began is None:
+            self._first_began = given.began - self._earlier_s
+        begins_s = given.began - self._first_began + given.period_s * np.arange(len(given.trials))
         about = BatchEntry(
-            number=_number(began),
-            first=trials.start,
+            number=_number(given.began),
+            first=given.trials.start,
             begins_s=begins_s.round(3).tolist(),
             duration_s=layout.duration_s,
             cuts_s=list(layout.cuts_s),
         )
-        writer = BatchWriter(self._recorder, about)
-        self._recorder.add(about)
-        for place, trial in enumerate(trials):
-            states = {id: vars(tables[id].starts[place]) for id in _by_id(sent)}
+        writer = BatchWriter(self.recorder, about)
+        self.recorder.add(about)
+        for place, trial in enumerate(given.trials):
+            states = {id: vars(given.tables[id].starts[place]) for id in _by_id(given.sent)}
             entry = journal.TrialEntry(
                 trial=trial,
                 plan=self._plan_number,
@@ -220,44 +276,33 @@ class BatchLoop:
                 boards={id: journal.StartingState(**state) for id, state in states.items()},
             )
             writer.began_empty |= entry.began_empty()
-            self._recorder.add(entry)
-        roster.note_boots(sent)
-        return began, period_s, writer, sent
+            self.recorder.add(entry)
+        self._roster.trial = given.trials.start
+        self._roster.note_boots(given.sent)
+        self._running = (given, writer)
+        self._undisturbed_s = 0.0
 
-    def _collect(self, writer: BatchWriter, sent: dict[Board, Batch]) -> None:
-        """Fetch and record the logs of a finished batch, and replan if trials remain."""
-        trials = writer.sent.trials
+    def _collect(self, given: _Given, following: NextBatch | None) -> None:
+        plan = given.layout.plan
+        # The verdict needs the radio's latency only where a window is not many frames long.
+        is_last = given.trials.stop == self._header.trials
+        needs_latency = plan.h != "all" or (is_last and plan.window_frames < LEAST_FRAMES)
+        counts_rounds = needs_latency and all(board.can("rounds") for board in given.sent)
+        Collector(
+            self._fleet,
+            self.recorder,
+            given.sent,
+            self._clocks,
+            self._statuses,
+            is_last,
+            counts_rounds,
+        ).collect(following)
+
+    def _record(self, given: _Given, writer: BatchWriter) -> None:
+        """Record the logs of a finished batch, and replan if trials remain."""
+        trials, sent = given.trials, given.sent
         roster = self._roster
         plan = self._layout.plan
-
-        rounds: dict[Board, Rounds] = {}
-        # The verdict needs the radio's latency only where a window is not many frames long.
-        is_last = trials.stop == self._header.trials
-        needs_latency = plan.h != "all" or (is_last and plan.window_frames < LEAST_FRAMES)
-        counts_rounds = needs_latency and all(board.can("rounds") for board in sent)
-
-        def fetch(board: Board) -> Script[None]:
-            yield from sent[board].fetch(self._clocks[board])
-            until = self._fleet.clock.now() + _LATE_S
-            while sent[board].progress == "live" and self._fleet.clock.now() < until:
-                yield from sent[board].fetch(self._clocks[board])
-            if sent[board].progress in ("live", "lost"):  # A rebooted board would run for ever.
-                yield from commands.stop()
-            # Ask 0.1.0 firmware for its `status` only when needed: it collects garbage each time.
-            needed = is_last or sent[board].rebooted
-            if needed or board.can("lab") or (board.hook and board.hook.present):
-                self._statuses[board] = yield from commands.status()
-                sent[board].note_hook(self._statuses[board])
-            if counts_rounds and sent[board].progress == "done":
-                rounds[board] = yield from commands.rounds()
-
-        self._fleet.each(fetch, sent)
-        if rounds:
-            sums = {
-                it.name: sum(getattr(own, it.name) for own in rounds.values())
-                for it in fields(Rounds)
-            }
-            self._recorder.add(journal.RoundsEntry(**sums))
         roster.note_lost_and_rejoined()
         by_id = _by_id(sent)
         unexplained = set(sent)
@@ -281,9 +326,14 @@ class BatchLoop:
                 self._replanner.add(stretches)
         for stranger in sorted(strangers):
             warn(stranger_warning(stranger))
-        if self.done < self._header.trials:
-            roster.restart_mute_boards(counted)
+        roster.remember(counted)
+        self._running = None
+        if self._coming:
+            self._announce()
+        elif self.done < self._header.trials:
+            roster.restart_mute_boards()
             roster.restart_hooks(writer.with_failed_hooks(by_id))
+        if (self._running[0].trials.stop if self._running else self.done) < self._header.trials:
             better = self._replanner.replan() if self._replanner and counted else None
             if better or strangers:
                 ignored = sorted({*plan.ignored, *strangers})
@@ -293,8 +343,7 @@ class BatchLoop:
         self._layout = lay_out(plan, self._header.start, self._header.seed)
         self._plan_number += 1
         self._configured.clear()
-        self._snapshots.follow(plan)
-        self._recorder.add(journal.PlanEntry(number=self._plan_number, plan=plan))
+        self.recorder.add(journal.PlanEntry(number=self._plan_number, plan=plan))
         _log.info("plan %d has m = %d", self._plan_number, plan.m)
 
     def _check_the_channel(self) -> None:
@@ -306,7 +355,7 @@ class BatchLoop:
         with logged(_log, "the closing calibration", BoardError):
             boards = [board for board in self._roster.boards if board.ok]
             check = measure(self._fleet, calibration.options, frames, boards)
-            self._recorder.add(journal.CheckEntry(calibration=check))
+            self.recorder.add(journal.CheckEntry(calibration=check))
         self._progress("checking the channel", 1, 1)
 
 

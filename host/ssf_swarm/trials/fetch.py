@@ -11,7 +11,14 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control import batches
 from ssf_swarm.fleet.control.batch_log import Batch
 from ssf_swarm.progress import spoken
-from ssf_swarm.records.journal import BatchEntry, EndEntry, ResumeEntry, TrialEntry, read_entries
+from ssf_swarm.records.journal import (
+    BatchEntry,
+    EndEntry,
+    LogEntry,
+    ResumeEntry,
+    TrialEntry,
+    read_entries,
+)
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import write_table
@@ -40,6 +47,13 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         holding = {board: it for board, it in found.items() if it and it.number == sent.number}
         ask_about_hooks(fleet, holding)
         held = {str(board.id): batch for board, batch in holding.items()}
+        held |= {
+            it.board: batches.restored(it.batch, bytes.fromhex(it.data), it.rate)
+            for it in read_entries(folder, LogEntry)
+            if isinstance(it, LogEntry)
+            and it.batch == sent.number
+            and it.board in record.plan.boards
+        }
         if 2 * len(held) <= len(record.plan.boards):
             raise BoardError(
                 f"only {len(held)} of the {len(record.plan.boards)} boards of {folder} are here "

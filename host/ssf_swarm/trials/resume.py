@@ -126,10 +126,9 @@ def _run_the_rest(
     plan, _ = preflight(
         fleet, plan.model_copy(update={"calibration": channel, "h_given": True}), header.start
     )
-    recorder = _reopened(record, folder)
-    loop = BatchLoop(fleet, recorder, progress, watch)
+    loop = BatchLoop(fleet, _reopened(record, folder), progress, watch)
     loop.go_on(record, plan)
-    run_batches(fleet, loop, recorder)
+    run_batches(fleet, loop)
 
 
 def _restore_hooks(fleet: Fleet, header: Header, progress: Progress) -> None:

@@ -93,15 +93,18 @@ class Roster:
             warn(f"no board heard any other in trial {self.trial}. Look for what blocks the air.")
         self._dead_air = dead
 
-    def restart_mute_boards(self, stretches: list[Stretch]) -> None:
-        """Restart each board that no other has heard lately, at most once in a run.
-
-        The Pico's Bluetooth stack, BTstack, sometimes stops advertising.
-        """
+    def remember(self, stretches: list[Stretch]) -> None:
         since = self.trial - _REMEMBERED_TRIALS
         self._recent = [part for part in self._recent + stretches if part.trial > since]
+
+    def mute_boards(self) -> list[Board]:
+        """The boards that no other has heard lately, unless they were restarted for that before."""
         silent = {self._plan.boards[i] for i in cut_off(self._recent)[0]}
-        mute = [b for b in self.boards if b.id in silent and b not in self._restarted]
+        return [it for it in self.boards if it.id in silent and it not in self._restarted]
+
+    def restart_mute_boards(self) -> None:
+        """The Pico's Bluetooth stack, BTstack, sometimes stops advertising."""
+        mute = self.mute_boards()
         self._restarted.update(mute)
         for board in restart(self._fleet, mute) if mute else []:
             self._boots.pop(board, None)

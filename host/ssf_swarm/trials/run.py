@@ -33,7 +33,7 @@ from ssf_swarm.signals import interruptible, shielded
 from ssf_swarm.snapshot import Watch
 from ssf_swarm.theory.problem import part_filled
 
-from .batch_loop import BatchLoop
+from .batch_loop import BatchLoop, NextRun
 from .hooks import check_hooks, read_hooks
 from .layout import lay_out
 from .settings import RunSettings
@@ -80,10 +80,12 @@ def run(
         note=note,
     )
     origin = Origin(command=command, experiment=experiment, hook=hook)
-    return run_trials(fleet, plan, start, settings, origin, progress, watch)
+    check_run(protocol, start, settings.out)
+    with interruptible(), host_log(settings.out):
+        return finish_run(fleet, open_run(fleet, plan, start, settings, origin, progress, watch))
 
 
-def run_trials(
+def open_run(
     fleet: Fleet,
     plan: Plan,
     start: Start,
@@ -91,37 +93,39 @@ def run_trials(
     origin: Origin,
     progress: Progress,
     watch: Watch | None,
-) -> Record:
-    protocol = plan.implementation
-    check_run(protocol, start, settings.out)
+) -> BatchLoop:
+    """Check the boards, and write the record's header."""
+    check_run(plan.implementation, start, settings.out)
     lay_out(plan, start, settings.seed)
+    plan, warnings = preflight(fleet, plan, start)
+    header = Header(
+        **origin.model_dump(exclude={"files": {"__all__": {"text"}}}),
+        format=_format_for(plan, start),
+        kind=fleet.kind,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
+        | {"python": platform.python_version()},
+        note=settings.note,
+        seed=settings.seed,
+        start=start,
+        trials=settings.trials,
+        duration_s=plan.duration_s(start),
+        boards=[it.summary() | {"group": plan.group_of(it.id).name} for it in fleet.boards],
+        plan=plan,
+        replan=settings.replan or "auto",
+        trace=fleet.trace,
+        warnings=warnings,
+    )
     folder = None if settings.out is None else Path(settings.out)
-    with interruptible(), host_log(folder):
-        plan, warnings = preflight(fleet, plan, start)
-        header = Header(
-            **origin.model_dump(exclude={"files": {"__all__": {"text"}}}),
-            format=_format_for(plan, start),
-            kind=fleet.kind,
-            created=datetime.now(UTC).isoformat(timespec="seconds"),
-            versions={name: version(name) for name in ("ssf-swarm", "numpy", "scipy")}
-            | {"python": platform.python_version()},
-            note=settings.note,
-            seed=settings.seed,
-            start=start,
-            trials=settings.trials,
-            duration_s=plan.duration_s(start),
-            boards=[it.summary() | {"group": plan.group_of(it.id).name} for it in fleet.boards],
-            plan=plan,
-            replan=settings.replan or "auto",
-            trace=fleet.trace,
-            warnings=warnings,
-        )
-        recorder = Recorder(header, folder)
-        run_batches(fleet, BatchLoop(fleet, recorder, progress, watch), recorder)
-        record = recorder.record()
-        if folder:
-            write_table(record, folder)
-        return record
+    return BatchLoop(fleet, Recorder(header, folder), progress, watch)
+
+
+def finish_run(fleet: Fleet, loop: BatchLoop, next_run: NextRun = None) -> Record:
+    run_batches(fleet, loop, next_run)
+    record = loop.recorder.record()
+    if record.folder:
+        write_table(record, record.folder)
+    return record
 
 
 def _format_for(plan: Plan, start: Start) -> int:
@@ -172,11 +176,12 @@ def preflight(fleet: Fleet, plan: Plan, start: Start) -> tuple[Plan, list[str]]:
     return plan.model_copy(update={"ignored": strangers}), warnings
 
 
-def run_batches(fleet: Fleet, loop: BatchLoop, recorder: Recorder) -> None:
+def run_batches(fleet: Fleet, loop: BatchLoop, next_run: NextRun = None) -> None:
+    recorder = loop.recorder
     reason = "done"
     try:
         with stopped_if_cut_short(fleet):
-            loop.run()
+            loop.run(next_run)
     except BaseException as error:
         reason = (
             "interrupted" if isinstance(error, KeyboardInterrupt) else printable(f"failed: {error}")

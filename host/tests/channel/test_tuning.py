@@ -4,6 +4,7 @@ import pytest
 
 import ssf_swarm as ssf
 from ssf_node import settings
+from ssf_swarm.channel import tuning
 from ssf_swarm.experiment.connect import connect_by_air
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")
@@ -73,3 +74,12 @@ def test_the_usual_settings_are_stored_as_earlier_releases_read_them(channel):
         "led",
         "motors",
     }
+
+
+@pytest.mark.parametrize(("count", "slots_ms"), [(8, [45]), (16, [45]), (44, [75, 125])])
+def test_a_small_swarm_tries_one_slot_and_a_crowd_takes_a_longer_one(count, slots_ms, monkeypatch):
+    tried, probe = [], tuning.probe
+    monkeypatch.setattr(tuning, "probe", lambda *it: tried.append(it[1].slot_ms) or probe(*it))
+    with ssf.connect(f"virtual:{count}") as fleet:
+        chosen = ssf.calibrate(fleet, max_seconds=1).options.slot_ms
+    assert tried[:2] == slots_ms and chosen >= slots_ms[-1]

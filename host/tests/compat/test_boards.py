@@ -4,10 +4,11 @@ from functools import partial
 
 import pytest
 import verdict_study as study
-from old_firmware import boot_first_release, first_release
+from old_firmware import boot_first_release, first_release, flash_release
 
 import ssf_swarm as ssf
 from ssf_node import settings
+from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.control import batches, commands, configuration
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.timetable import AgentState, Timetable, TimetableStep
@@ -178,3 +179,15 @@ def test_a_fault_is_found_in_a_record_without_link_counts(old_boards, plant, wor
     verdict = ssf.compare(record)
     assert not record.stretches and (verdict.verdict, verdict.boards) == ("inconsistent", [culprit])
     assert words in verdict.sentence
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["virtual", "virtual-ble"])
+def test_a_whole_run_with_boards_of_6360e81_among_new_ones(kind, monkeypatch):
+    swarm = ssf.VirtualSwarm(6, ssf.Scene(loss=0.1), key=bytes(32))
+    flash_release(monkeypatch, "6360e81", swarm.boards[:3])
+    with ssf.connect(swarm) if kind == "virtual" else connect_by_air(swarm, bytes(32)) as fleet:
+        assert {board.identity.firmware for board in fleet.boards} == {"0.2.0", ssf.__version__}
+        with pytest.warns(ssf.SwarmWarning, match="2 different builds"):
+            record = ssf.run(fleet, ssf.plan(ssf.calibrate(fleet), target=0.999), trials=10)
+    assert record.converged == 10 and ssf.compare(record).verdict != "inconsistent"

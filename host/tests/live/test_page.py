@@ -7,12 +7,12 @@ import socket
 import subprocess
 import time
 import tracemalloc
-from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 from helpers import SSF, started, wait_for
+from pages import live_page
 
 import ssf_swarm as ssf
 from ssf_swarm.live import pace
@@ -22,20 +22,6 @@ from ssf_swarm.snapshot import Backdrop
 pytestmark = pytest.mark.slow
 
 NAME = "<img src=x>$a$"
-
-
-@contextmanager
-def opened(browser, address, width):
-    requests, complaints = [], []
-    page = browser.new_page(viewport={"width": width, "height": max(width * 9 // 16, 700)})
-    page.on("request", lambda request: requests.append(request.url))
-    page.on("console", lambda message: complaints.append(message.text))
-    page.on("pageerror", lambda error: complaints.append(error))
-    page.goto(address)
-    yield page
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    page.close()
-    assert [url for url in requests if not url.startswith((address, "data:"))] == complaints == []
 
 
 def shown(page):
@@ -55,7 +41,7 @@ def test_it_shows_each_change_within_a_second_and_blinks_a_robot(browser, width,
         ssf.set_name(fleet, swarm.boards[1].id, NAME)
         flip = [{"at_s": 6, "do": "flip"}]
         planned = ssf.plan(ssf.calibrate(fleet), seconds=12, disturbances=flip, m=150)
-        with opened(browser, server.address, width) as page:
+        with live_page(browser, server.address, width) as page:
 
             def watch(snapshot):
                 server.show(snapshot)
@@ -82,7 +68,7 @@ def test_stop_ends_the_command_as_ctrl_c_does(browser):
     command = [*SSF, "run", "moving.toml", "--boards", "virtual:4", "--web", "--out", "run", "-vv"]
     with open("said", "w") as said, started(command, stderr=said, stdout=subprocess.PIPE) as run:
         address = wait_for(lambda: re.search(r"http://\S+", Path("said").read_text()))[0]
-        with opened(browser, address, 1280) as page:
+        with live_page(browser, address, 1280) as page:
             page.wait_for_selector("#boards li", timeout=90_000)
             page.click("#stop")
             assert run.wait(60) == 130

@@ -10,7 +10,6 @@ import pytest
 from scipy.stats import binom
 
 import ssf_swarm as ssf
-from ssf_swarm.channel import erasures
 from ssf_swarm.files.output import Journal
 from ssf_swarm.planning import search
 from ssf_swarm.planning.advice import percent
@@ -62,28 +61,6 @@ def test_two_boards_meet_the_target_only_with_the_check(checked, monkeypatch):
         monkeypatch.setattr(search, "simulated_chance", lambda *_: 1)
     record, said = run(boards="virtual:2", trials=300)
     assert (record.forecast >= 0.99, is_kept(record), said[:4] == "m = ") == (True, checked, False)
-
-
-def test_losses_that_receivers_share_are_told_from_those_that_they_do_not():
-    rng, others = np.random.default_rng(0), 1 - np.eye(24)
-
-    def measured(together):
-        lost = rng.random((40, 100, 1 if together else 24, 24)) < 0.2
-        rounds = [((~each).sum(axis=0) * others, 100 * others) for each in lost]
-        return np.divide(*erasures.shared(rounds))
-
-    assert measured(True) == pytest.approx(0.2 / 0.8, rel=0.15)
-    assert measured(False) == pytest.approx(0, abs=0.005)
-
-
-def test_shared_losses_weigh_more_in_a_crowd():
-    def raised(n):
-        with ssf.connect(f"virtual:{n}", loss=0.1) as fleet:
-            channel = ssf.calibrate(fleet, ssf.NodeOptions(slot_ms=125))
-        plain, shared = (ssf.plan(channel.model_copy(update={"shared": it})) for it in (0, 0.15))
-        return shared.m / plain.m
-
-    assert raised(12) < 1.05 < 1.15 < raised(40)
 
 
 @pytest.mark.parametrize("allowed_for", [True, False])

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 from helpers import MAJORITY_FILE, files_on, install, wait_for
-from old_firmware import second_bundle
+from old_firmware import released_bundle
 
 import ssf_swarm as ssf
 from ssf_node import modes, ota, settings
@@ -54,7 +54,7 @@ def test_on_real_micropython_a_hook_is_dropped_and_a_kept_build_is_given_up():
     boards = [
         (2, ours.files | {"ssf_hook.py": LOOP}),
         (5, ours.files | bad | {f"{folder}/boot.py": LOOP}),
-        (5, second_bundle().files | bad | {f"{folder}/node.py": LOOP}),
+        (5, released_bundle("2b900e3").files | bad | {f"{folder}/node.py": LOOP}),
     ]
     with ssf.MicroPythonSwarm(3, ssf.Scene(profile="pico"), blank=True) as swarm:
         for board, (resets, files) in zip(swarm.boards, boards, strict=True):
@@ -65,7 +65,10 @@ def test_on_real_micropython_a_hook_is_dropped_and_a_kept_build_is_given_up():
         assert [board.watchdog_resets for board in swarm.boards] == [1, 1, 1]
     assert {hooked.mode, rolled_back.mode, old.mode} == {modes.RUNNING} and hooked.hook_failed
     assert "badbad00 was reset by the watchdog 6 times" in rolled_back.last_exception
-    assert [it.identity.build for it in fleet.boards[1:]] == [ours.build, second_bundle().build]
+    assert [it.identity.build for it in fleet.boards[1:]] == [
+        ours.build,
+        released_bundle("2b900e3").build,
+    ]
 
 
 def test_a_hook_that_panics_an_esp32_is_dropped():

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 from helpers import MAJORITY_FILE
-from old_firmware import flash_second_release
+from old_firmware import flash_release
 
 import ssf_swarm as ssf
 from ssf_node import framing, modes
@@ -148,18 +148,19 @@ def test_no_step_of_an_update_is_long_and_one_that_changes_nothing_is_quick(
 
 @by_link
 @by_profile
-def test_boards_of_2b900e3_take_this_build(link, profile, monkeypatch):
+@pytest.mark.parametrize(("commit", "version"), [("2b900e3", "0.1.0"), ("6360e81", "0.2.0")])
+def test_boards_of_earlier_releases_take_this_build(commit, version, link, profile, monkeypatch):
     swarm = swarm_of(1, profile=profile)
-    flash_second_release(monkeypatch, swarm.boards)
+    flash_release(monkeypatch, commit, swarm.boards)
     with connected(swarm, link) as fleet:
-        assert fleet.boards[0].identity.firmware == "0.1.0"
+        assert fleet.boards[0].identity.firmware == version
         assert errors(ssf.update(fleet)) == [None]
         assert fleet.boards[0].identity.firmware == ssf.__version__
 
 
 def test_one_that_is_too_slow_for_that_by_air_is_sent_to_a_cable(monkeypatch):
     swarm = swarm_of(1, profile="esp32", slowness=3)
-    flash_second_release(monkeypatch, swarm.boards)
+    flash_release(monkeypatch, "2b900e3", swarm.boards)
     with connected(swarm) as fleet:
         (outcome,) = ssf.update(fleet)
     assert outcome.board.reason is ssf.Reason.TOO_SLOW and "by cable" in outcome.board.error

@@ -10,7 +10,7 @@ from ssf_node import modes
 from ssf_node.stop_relay import ANY_GROUP
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import BoardError, Reason, warn
-from ssf_swarm.fleet.base import Clock, Fleet, WallClock
+from ssf_swarm.fleet.base import GONE_S, Clock, Fleet, WallClock
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.control.cohort import group_of
@@ -22,7 +22,6 @@ from .relay import Relay
 from .scanner import Scanner
 
 _DISCOVERY_S = 4.0  # The longest to scan for boards at the start.
-_STALE_S = 5.0  # A running board that is not heard for this long is taken to be gone.
 _USUAL_PACE_S = 1.3  # Seconds per board in a round of connections, until one has been timed.
 _RELAYS = 2  # How many boards are asked to relay a restart token to a mute board.
 _BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
@@ -101,8 +100,11 @@ class BleFleet(Fleet):
         return {
             id: seen.status
             for id, seen in self._scanner.results.items()
-            if now - seen.at < _STALE_S or seen.mode < modes.RUNNING
+            if now - seen.at < GONE_S or seen.mode < modes.RUNNING
         }
+
+    def last_heard(self) -> dict[str, float]:
+        return {id: seen.at for id, seen in self._scanner.results.items()}
 
     @plain_numbers
     def wait(self, seconds: float) -> None:

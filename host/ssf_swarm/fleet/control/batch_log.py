@@ -84,14 +84,18 @@ class LogDecoder:
 
     def __init__(self, rate: float = 1.0) -> None:
         self.trials: list[TrialLog] = []
-        self.size = 0
-        self._ms_per_s = 1000 * rate
+        self.rate = rate
+        self.data = b""
         self._unread = b""
         self._ms = 0
         self._senders: dict[int, str] = {}
 
+    @property
+    def size(self) -> int:
+        return len(self.data)
+
     def feed(self, data: bytes) -> None:
-        self.size += len(data)
+        self.data += data
         self._unread += data
         stream = iter(self._unread)
         left = len(self._unread)
@@ -115,7 +119,8 @@ class LogDecoder:
             head = next(stream)
         kind = head >> 3
         ms = _varint(stream) + (0 if kind == batch_log.BEGIN else self._ms)
-        moment = (round(ms / self._ms_per_s, 3), min(beyond + (head & 1), UNDECIDED), head >> 1 & 1)
+        time_s = round(ms / (1000 * self.rate), 3)
+        moment = (time_s, min(beyond + (head & 1), UNDECIDED), head >> 1 & 1)
         if kind == batch_log.BEGIN:
             self.trials.append(TrialLog(_varint(stream), LoggedState(*moment)))
         elif not self.trials or kind > batch_log.UPDATES:

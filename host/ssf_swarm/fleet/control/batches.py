@@ -95,6 +95,13 @@ def find(board: Board) -> Script[Batch | None]:
     return batch
 
 
+def restored(number: int, data: bytes, rate: float) -> Batch:
+    """A finished batch, from a log that a host has stored."""
+    batch = _TimetableBatch(number, 0, "done", reader=LogDecoder(rate))
+    batch.reader.feed(data)
+    return batch
+
+
 def _ask(clock: BoardClock | None) -> Script[BatchStatus]:
     reply = yield "batch"
     status = reply.read(BatchStatus)

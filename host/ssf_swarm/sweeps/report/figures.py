@@ -4,7 +4,7 @@ import json
 import math
 import re
 import statistics
-from operator import itemgetter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,32 +12,27 @@ import numpy as np
 
 from ssf_swarm.files.output import write_text, writing
 from ssf_swarm.files.text import printable
-from ssf_swarm.reports.print_style import COLUMN_IN, MARKERS, TEXT_PT, style, wrapped
+from ssf_swarm.reports.print_style import COLUMN_IN, TEXT_PT, style, wrapped
 from ssf_swarm.reports.style import default_style, new_figure, save
 from ssf_swarm.sweeps.columns import Row
 from ssf_swarm.sweeps.grid import Figure
 from ssf_swarm.sweeps.result import SweepResult
-from ssf_swarm.sweeps.tables import ASKED
 
+from .lines import Lines, axis_name, panels
 from .page import write_sweep_page
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-_SHIFT_PT = 2.5
-_MOST_SHIFT_PT = 12  # from the first line to the last
-_AXES = {
-    "n": "n, the size of the swarm",
-    "m": "m, samples in a window",
-    "delta": "δ, the level of noise",
-    "inject": "δ, the injected noise",
-    "seconds_median": "median time to consensus (s)",
-    "rounds_median": "median rounds to consensus",
-    "h": "h, samples in a round",
-    "success_rate": "share of trials that converged",
-    "opinion_correct": "final share of right opinions",
-}
+_SHIFT_PT = 4
+_PANEL_IN = 1.75  # the height of a panel's axes, with their ticks
+_LINE_IN = 0.15  # the height of a line of text
+_LEGEND_CHARS = 22  # Two labels of this length fit side by side in a column.
+_TEXT: dict[str, Any] = {"fontsize": TEXT_PT, "parse_math": False}
+_REFERENCE: dict[str, Any] = {"lw": 0.8, "ls": (0, (3, 2))}
+_BOUND: dict[str, Any] = {"lw": 1, "ls": ":"}
 
 
 @default_style()
@@ -71,81 +66,105 @@ def remove_figures(folder: Path) -> None:
 
 
 def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> list[dict[str, Any]]:
-    from matplotlib.transforms import offset_copy
-
-    lines = _lines(result, wanted, rows)
-    notes = wrapped(" ".join(_notes(wanted, rows)))
-    figure = new_figure(COLUMN_IN, 2.7 + 0.14 * (len(lines) + notes.count("\n")))
-    axes = figure.add_subplot()
+    """Up to three panels stand in one column. More take a page's width, in two."""
+    parts = panels(wanted, result.sweep.varied, rows)
+    across = 1 if len(parts) <= 3 else 2
+    down = math.ceil(len(parts) / across)
+    legend_lines = max(bool(title) + math.ceil(len(lines) / 1.5) for title, lines in parts)
+    figure = new_figure(across * COLUMN_IN, 0.9 + down * (_PANEL_IN + _LINE_IN * legend_lines))
+    grid = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False).ravel()
+    for unused in grid[len(parts) :]:
+        unused.remove()
     fits = []
-    text: dict[str, Any] = {"fontsize": TEXT_PT, "parse_math": False}
-    for at, (name, points) in enumerate(lines.items()):
-        own = [row for row in points if row.get(wanted.y) is not None]
-        label = name
-        if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):
-            fits.append({"line": name} | fit)
-            label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
-        look = style(at % len(MARKERS)) | {"ls": "-"}
-        # Lines are shifted sideways by a few points, so that their bars do not hide each other.
-        shift_pt = (at - (len(lines) - 1) / 2) * min(_SHIFT_PT, _MOST_SHIFT_PT / len(lines))
-        shifted = offset_copy(axes.transData, figure, shift_pt, units="points")
-        _draw_line(axes, wanted, own, label, look, shifted)
-        if failed := _cells([row for row in points if row not in own], wanted.x):
-            top = offset_copy(axes.get_xaxis_transform(), figure, shift_pt, units="points")
-            axes.plot(
-                failed, [1] * len(failed), "x", color=look["color"], transform=top, clip_on=False
-            )
-        if scale := _bound_scale(wanted, rows):
-            bound = scale * np.array([row.get("bound_rounds") for row in own], float)
-            axes.plot(
-                _cells(own, wanted.x), bound, color=look["color"], lw=1, ls=":", transform=shifted
-            )
+    for place, (axes, (title, lines)) in enumerate(zip(grid, parts, strict=False)):
+        fits += _draw_panel(axes, wanted, title, lines, _bound_scale(wanted, rows))
+        if place + across >= len(parts):
+            axes.set_xlabel(axis_name(wanted.x), **_TEXT)
+            axes.tick_params(labelbottom=True)
+    for axis, column in zip("xy", (wanted.x, wanted.y), strict=True):
+        values = _cells([it for it in rows if it.get(column) is not None], column)
+        if axis in wanted.log and _is_positive(values):
+            _make_logarithmic(grid[0], axis, values)
     kinds = " and ".join(sorted({str(row["kind"]) for row in rows if row.get("kind")}))
     source = "the reference" if result.sweep.on == "reference" else f"{kinds} boards"
-    axes.set_title(wrapped(printable(f"{result.sweep.title or 'Sweep'} ({source})")), **text)
-    axes.set_xlabel("\n".join(filter(None, [_axis_name(wanted.x), notes])), **text)
-    axes.set_ylabel(_axis_name(wanted.y), **text)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=TEXT_PT, which="both")
-    for axis, column in zip("xy", (wanted.x, wanted.y), strict=True):
-        if axis in wanted.log and _is_positive(
-            values := _cells([it for it in rows if it.get(column) is not None], column)
-        ):
-            _make_logarithmic(axes, axis, values)
-    if axes.get_legend_handles_labels()[1]:
-        figure.legend(loc="outside lower center", frameon=False, fontsize=TEXT_PT - 1)
+    figure.suptitle(wrapped(printable(f"{result.sweep.title or 'Sweep'} ({source})")), **_TEXT)
+    (figure.supylabel if parts[1:] else grid[0].set_ylabel)(axis_name(wanted.y), **_TEXT)
+    if key := _key(wanted, rows):
+        figure.legend(handles=key, loc="outside lower center", **_legend_style(key))
     save(figure, stem, ("svg", "pdf", "png"))
     return fits
 
 
-def _lines(result: SweepResult, wanted: Figure, rows: list[Row]) -> dict[str, list[Row]]:
-    """Each line's rows, in the order of x. Points that share an x get lines of their own."""
+def _draw_panel(
+    axes: "Axes", wanted: Figure, title: str, lines: Lines, bound_scale: float | None
+) -> list[dict[str, Any]]:
+    from matplotlib.transforms import offset_copy
 
-    def parted(keys: list[str]) -> dict[str, list[Row]]:
-        lines: dict[str, list[Row]] = {}
-        for row in rows:
-            name = printable(", ".join(f"{key} = {_asked(row, key)}" for key in keys))
-            lines.setdefault(name, []).append(row)
-        return lines
+    figure: Any = axes.figure
+    fits = []
+    for at, (name, points) in enumerate(lines.items()):
+        own = [row for row in points if row.get(wanted.y) is not None]
+        label = name
+        if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):
+            fits.append({"line": ", ".join(filter(None, [title, name]))} | fit)
+            label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
+        look = style(at) | {"ls": "-"}
+        # Lines are shifted sideways by a few points, so that their bars do not hide each other.
+        shift_pt = (at - (len(lines) - 1) / 2) * _SHIFT_PT
+        shifted = offset_copy(axes.transData, figure, shift_pt, units="points")
+        _draw_line(axes, wanted, own, label, look, shifted)
+        if failed := _cells([row for row in points if row not in own], wanted.x):
+            top = offset_copy(axes.get_xaxis_transform(), figure, shift_pt, units="points")
+            marks = axes.plot(
+                failed,
+                [1] * len(failed),
+                "x",
+                color=look["color"],
+                clip_on=False,
+                transform=axes.get_xaxis_transform(),
+            )
+            marks[0].set_transform(top)
+        if bound_scale:
+            bound = bound_scale * np.array([row.get("bound_rounds") for row in own], float)
+            axes.plot(
+                _cells(own, wanted.x), bound, color=look["color"], transform=shifted, **_BOUND
+            )
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=TEXT_PT, which="both")
+    if named := axes.get_legend_handles_labels()[0]:
+        heading: dict[str, Any] = {
+            "title": title.replace("$", r"\$"),
+            "title_fontsize": TEXT_PT,
+            "alignment": "left",
+        }
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), **heading, **_legend_style(named))
+    return fits
 
-    def repeats(keys: list[str]) -> int:
-        return sum(len(own) - len(set(_cells(own, wanted.x))) for own in parted(keys).values())
 
-    by = list(wanted.by)
-    for key in result.sweep.varied:
-        if key != wanted.x and repeats([*by, key]) < repeats(by):
-            by.append(key)
-    is_numeric = not any(isinstance(it, str) for it in _cells(rows, wanted.x))
-    return {
-        name: sorted(own, key=itemgetter(wanted.x)) if is_numeric else own
-        for name, own in parted(by).items()
+def _key(wanted: Figure, rows: list[Row]) -> "list[Line2D]":
+    """Legend entries for the marks that all lines share."""
+    from matplotlib.lines import Line2D
+
+    looks: dict[str, dict[str, Any]] = {}
+    if any(row.get(f"{wanted.y}_reference") is not None for row in rows):
+        looks["the reference"] = _REFERENCE
+    if scale := _bound_scale(wanted, rows):
+        looks[f"the bound × {scale:.3g}"] = _BOUND
+    if any(row.get(wanted.y) is None for row in rows):
+        looks["none converged"] = {"marker": "x", "ls": ""}
+    if any(_omits_trials(wanted, row) and row.get(wanted.y) is not None for row in rows):
+        looks["trials that failed"] = {"marker": "$k/n$", "ms": 12, "mew": 0, "ls": ""}
+    return [Line2D([], [], color="black", label=label, **look) for label, look in looks.items()]
+
+
+def _legend_style(entries: "Sequence[Artist]") -> dict[str, Any]:
+    longest = max(len(str(entry.get_label())) for entry in entries)
+    tight = {"borderaxespad": 0.3, "borderpad": 0, "labelspacing": 0.25, "columnspacing": 1}
+    return tight | {
+        "ncols": 1 + (longest <= _LEGEND_CHARS),
+        "frameon": False,
+        "fontsize": TEXT_PT - 1,
     }
-
-
-def _axis_name(column: str) -> str:
-    return _AXES.get(column.removeprefix(ASKED)) or re.sub(
-        r"^groups\.(.+)\.count$", r"number of \1", column
-    )
 
 
 def _draw_line(
@@ -160,10 +179,10 @@ def _draw_line(
     drawn: list[Artist] = [*axes.plot(xs, ys, lw=1, label=label.replace("$", r"\$"), **look)]
     if np.isfinite(low).any():
         reach = np.array([np.subtract(ys, low), np.subtract(high, ys)]).clip(0)
-        bars = axes.errorbar(xs, ys, reach, fmt="none", color=look["color"], lw=0.8, capsize=2)
+        bars = axes.errorbar(xs, ys, reach, fmt="none", color=look["color"], lw=0.8, capsize=1.5)
         drawn += bars.get_children()
     if np.isfinite(expected).any():
-        drawn += axes.plot(xs, expected, color=look["color"], lw=0.8, ls=(0, (3, 2)), alpha=0.8)
+        drawn += axes.plot(xs, expected, color=look["color"], **_REFERENCE)
     for artist in drawn:  # Only now, since the axes take their limits from what is not shifted.
         artist.set_transform(shifted)
     for x, y, row in zip(xs, ys, rows, strict=True):
@@ -171,14 +190,6 @@ def _draw_line(
             place: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
             share = f"{row['unconverged']}/{row['trials']}"
             axes.annotate(share, (x, y), fontsize=TEXT_PT - 2, color=look["color"], **place)
-
-
-def _asked(row: Row, key: str) -> object:
-    """A setting's value, even if a result has its name."""
-    value = row.get(ASKED + key, row.get(key))
-    if key.endswith("protocol") and value:
-        return Path(value).name
-    return "unset" if value is None else value
 
 
 def _notes(wanted: Figure, rows: list[Row]) -> list[str]:

@@ -1,16 +1,20 @@
 """A sweep's `report.html`: its figures, its table, and a link to each run's own report."""
 
 import base64
-import os
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from ssf_swarm.files.output import write_text
-from ssf_swarm.reports.html import PAGE, render, write_page
+from ssf_swarm.records.header import HEADER
+from ssf_swarm.records.reader import load_record
+from ssf_swarm.reports.html import PAGE, write_page
+from ssf_swarm.reports.page import write_brief
 from ssf_swarm.sweeps.intervals import ESTIMATED
 from ssf_swarm.sweeps.result import RUNS, SweepResult, runs_of
 from ssf_swarm.sweeps.tables import ASKED
+from ssf_swarm.verdict.compare import compare
+
+_PLACEHOLDER = b"This report is not made yet"  # What version 0.2.0 wrote in place of a page.
 
 
 def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> Path:
@@ -18,7 +22,6 @@ def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> 
     rows = result.rows
     varied = [ASKED + key if rows and ASKED + key in rows[0] else key for key in sweep.varied]
     svgs = (folder / f"figure-{number}.svg" for number in range(1, len(captions) + 1))
-    unmade = render("sweeps/report/unmade.html")
     return write_page(
         folder,
         "sweeps/report/page.html",
@@ -32,19 +35,22 @@ def write_sweep_page(result: SweepResult, folder: Path, captions: list[str]) -> 
         ),
         runs_done=sum(row.get("repeats") or bool(row.get("kind")) for row in rows),
         points=len(sweep.points()),
-        links=[_links(result.folder, folder, row, unmade) for row in rows],
+        links=[_links(result.folder, folder, row) for row in rows],
     )
 
 
-def _links(source: Path, folder: Path, row: dict[str, Any], unmade: str) -> list[str]:
-    """Links to the reports of a row's runs.
+def _links(source: Path, folder: Path, row: dict[str, Any]) -> list[str]:
+    """Links to the pages of a row's runs.
 
-    A report takes seconds to make, so a run without one gets a placeholder that says how to make
-    it. A page that goes to another folder leaves the sweep's own as it is, and links to none.
+    A page that leads back to this one is written for each run that lacks it. For a page in another
+    folder that is every run, since the sweep's own folder is only read.
     """
-    pages = [run / PAGE for run in runs_of(source, row) if run.is_dir()]
-    if folder.resolve() != source.resolve():
-        pages = [page for page in pages if page.exists()]
-    for page in (page for page in pages if not page.exists()):
-        write_text(page, unmade.replace("RUN_FOLDER", f"SWEEP/{RUNS}/{quote(page.parent.name)}"))
-    return [quote(Path(os.path.relpath(page, folder)).as_posix()) for page in pages]
+    elsewhere = folder.resolve() != source.resolve()
+    links = []
+    for run in (run for run in runs_of(source, row) if (run / HEADER).exists()):
+        page = folder / RUNS / run.name / PAGE
+        if elsewhere or not page.exists() or _PLACEHOLDER in page.read_bytes():
+            record = load_record(run)
+            write_brief(record, compare(record), page.parent)
+        links.append(quote(f"{RUNS}/{run.name}/{PAGE}"))
+    return links

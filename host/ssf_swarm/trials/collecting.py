@@ -1,0 +1,81 @@
+"""Fetches the boards' logs of a batch that has ended.
+
+By air a connection takes far longer than the commands in it, so the connection that fetches a
+board's log can also give it the next batch. That erases the log, which is therefore stored first.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.batch_log import Batch
+from ssf_swarm.fleet.control.clock_sync import BoardClock
+from ssf_swarm.fleet.control.replies import Rounds, Status
+from ssf_swarm.fleet.conversation import Script
+from ssf_swarm.records import journal
+from ssf_swarm.records.writer import Recorder
+
+_LATE_S = 2.0  # How long a board that is behind may take to end its batch.
+
+Fetch = Callable[[Board], Script[None]]
+
+
+@dataclass(frozen=True)
+class NextBatch:
+    boards: list[Board]
+    give: Callable[[Fetch], None]
+    """Gives the boards their batch, each once the script that it is passed has run with it."""
+
+
+@dataclass
+class Collector:
+    fleet: Fleet
+    recorder: Recorder
+    sent: dict[Board, Batch]
+    clocks: dict[Board, BoardClock]
+    statuses: dict[Board, Status]
+    """Gets each board's status."""
+    is_last: bool
+    counts_rounds: bool
+    _rounds: dict[Board, Rounds] = field(default_factory=dict)
+    _fetched: set[Board] = field(default_factory=set)
+
+    def collect(self, following: NextBatch | None) -> None:
+        shared = following.boards if following else []
+        self.fleet.each(self._fetch, [board for board in self.sent if board not in shared])
+        if following:
+            following.give(self._fetch_and_store)
+            self.fleet.each(self._fetch, [board for board in shared if board.ok])
+        if self._rounds:
+            sums = {
+                it.name: sum(getattr(own, it.name) for own in self._rounds.values())
+                for it in fields(Rounds)
+            }
+            self.recorder.add(journal.RoundsEntry(**sums))
+
+    def _fetch(self, board: Board) -> Script[None]:
+        if board in self._fetched or not (batch := self.sent.get(board)):
+            return
+        yield from batch.fetch(self.clocks[board])
+        until = self.fleet.clock.now() + _LATE_S
+        while batch.progress == "live" and self.fleet.clock.now() < until:
+            yield from batch.fetch(self.clocks[board])
+        if batch.progress in ("live", "lost"):  # A rebooted board would run for ever.
+            yield from commands.stop()
+        # Ask 0.1.0 firmware for its `status` only when needed: it collects garbage each time.
+        needed = self.is_last or batch.rebooted
+        if needed or board.can("lab") or (board.hook and board.hook.present):
+            self.statuses[board] = yield from commands.status()
+            batch.note_hook(self.statuses[board])
+        if self.counts_rounds and batch.progress == "done":
+            self._rounds[board] = yield from commands.rounds()
+        self._fetched.add(board)
+
+    def _fetch_and_store(self, board: Board) -> Script[None]:
+        if board in self.sent and board not in self._fetched:
+            yield from self._fetch(board)
+            batch = self.sent[board]
+            log = {"rate": batch.reader.rate, "data": batch.reader.data.hex()}
+            self.recorder.add(journal.LogEntry(batch=batch.number, board=str(board.id), **log))

@@ -175,7 +175,7 @@ class Tuner:
 
         def cures(tried: Probe) -> bool:
             gain = np.median(_best_links(tried.channel)) - before
-            return gain > _LEAST_GAIN and not _is_starved(tried.channel)
+            return bool(gain > _LEAST_GAIN) and not _is_starved(tried.channel)
 
         best = self._quickest_cure(options, self._changes(options), cures)
         if best is None or self._trial_s(best) > _BURST_PENALTY * self._trial_s(usual):

@@ -114,7 +114,7 @@ def check_slot(
     if channel.tuning:
         keys = channel.options.model_dump(exclude_defaults=True, exclude=options.model_fields_set)
         problem = (
-            f"The usual radio settings do not do here: {channel.tuning} Each "
+            f"The usual scan starves or overloads the boards: {channel.tuning} Each "
             "calibration finds that again, unless the experiment file has "
             f"{', '.join(f'{key} = {str(value).lower()}' for key, value in keys.items())}."
         )

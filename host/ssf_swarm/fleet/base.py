@@ -111,12 +111,16 @@ class Fleet(ABC):
         return self.each(enlisting, boards)
 
     def together(
-        self, script: Callable[[Board, float], Script[T]], boards: list[Board], duration_s: float
+        self,
+        script: Callable[[Board, float], Script[T]],
+        boards: list[Board],
+        duration_s: float,
+        fetches: bool = False,
     ) -> tuple[float, dict[Board, T]]:
         """Pick a moment, and run a script that schedules each board to start then.
 
         Returns the moment and the scripts' results. If the command reaches any board too late, all
-        are scheduled again, further ahead.
+        are scheduled again, further ahead. A script that also `fetches` a log takes longer.
         """
         results: dict[Board, T] = {}
         late: list[Board] = []
@@ -131,12 +135,13 @@ class Fleet(ABC):
 
         for _ in range(_START_TRIES):
             began = self.clock.now()
-            lead_s = max(self._least_lead_s, self.lead_s())
+            lead_s = max(self._least_lead_s, self._lead_for(fetches))
             moment = began + lead_s
             results.clear()
             late.clear()
             reached = self.starting(timed, boards)
             if not late:
+                self._note_start(fetches, self.clock.now() - began)
                 # If the lead time was raised earlier, lower it to 1.5 times what this attempt took.
                 self._least_lead_s = min(self._least_lead_s, 1.5 * (self.clock.now() - began))
                 return moment, {board: results[board] for board in reached}
@@ -145,6 +150,12 @@ class Fleet(ABC):
             if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
+
+    def _lead_for(self, fetches: bool) -> float:
+        return self.lead_s()
+
+    def _note_start(self, fetches: bool, took_s: float) -> None:  # noqa: B027
+        """Learn from how long it took to reach every board with a start."""
 
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         """Stop these boards by a relayed stop, where that is faster than connecting to each.

@@ -54,7 +54,11 @@ class PageState:
             }
             for id, opinion in snapshot.opinions.items()
         ]
-        swarm = {"headline": headline(snapshot), "correct": snapshot.correct, "boards": boards}
+        swarm: dict[str, Any] = {
+            "headline": headline(snapshot),
+            "correct": snapshot.correct,
+            "boards": boards,
+        }
         swarm |= {"trial": snapshot.trial, "age_s": snapshot.age_s, "curve": list(self._curve)}
         self.put(swarm=swarm)
 

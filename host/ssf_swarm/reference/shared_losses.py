@@ -56,8 +56,8 @@ class SharedLosses:
         change = self._changes(channels.shape[-1]).astype(np.float32) @ mean
         # A link that loses less than `chance` takes only as much part as its losses allow.
         room = np.concatenate([mean, 1 - mean.sum(axis=-1, keepdims=True)], axis=-1).clip(0)
-        used = -change[..., :1, :, :]
-        used = np.concatenate([used, -used.sum(axis=-1, keepdims=True)], axis=-1)
+        used = np.concatenate([-change, change.sum(axis=-1, keepdims=True)], axis=-1)
+        used = used.max(axis=-3, keepdims=True)
         part = np.divide(room, used, out=np.ones_like(room), where=used > room + 1e-6)
         change *= part.min(axis=(-1, -2), keepdims=True)
         change += mean

@@ -35,7 +35,7 @@ from ssf_swarm.snapshot import Watch
 from .batch_writer import BatchWriter
 from .collecting import Collector, Fetch, NextBatch
 from .hooks import ask_about_hooks
-from .layout import Layout, lay_out
+from .layout import TrialLayout, lay_out
 from .roster import Roster
 from .snapshots import SnapshotSource
 from .upload import configure
@@ -59,7 +59,7 @@ _log = Log(__name__)
 class _Given:
     """A batch that the boards have."""
 
-    layout: Layout
+    layout: TrialLayout
     trials: range
     began: float
     period_s: float
@@ -236,7 +236,7 @@ class BatchLoop:
         # Early 0.1.0 firmware has no timetables, and cannot be reached while it runs a trial.
         away_s = layout.duration_s if legacy.among(roster.boards) else 0
         for last_try in (False, True):
-            began, sent = fleet.together(arm, roster.boards, away_s)
+            began, sent = fleet.together(arm, roster.boards, away_s, bool(fetch))
             roster.note_lost_and_rejoined()
             try:
                 roster.check_quorum()

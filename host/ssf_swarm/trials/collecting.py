@@ -77,5 +77,9 @@ class Collector:
         if board in self.sent and board not in self._fetched:
             yield from self._fetch(board)
             batch = self.sent[board]
-            log = {"rate": batch.reader.rate, "data": batch.reader.data.hex()}
-            self.recorder.add(journal.LogEntry(batch=batch.number, board=str(board.id), **log))
+            log = batch.reader
+            self.recorder.add(
+                journal.LogEntry(
+                    batch=batch.number, board=str(board.id), rate=log.rate, data=log.data.hex()
+                )
+            )

@@ -40,7 +40,7 @@ VALUES = {
     "protocol": ("mine.py", {"m": 3, "seconds": 1.0}),
     "sources": ({"2": 1}, {}),
     "s0": (1, {"s1": 0, "protocol": "majority", "m": 3, "seconds": 1.0, "correct": 1}),
-    "start": ([0.123456789, 0.876543211], {}),
+    "start": ([0.876543211, 0.123456789], {}),
     "parameters": ({"k": 9}, ON_A_FILE | {"seconds": 1.0}),
     "sensor": ([0.1, 0.9], ON_A_FILE | {"seconds": 1.0}),
     "correct": (0, {"protocol": "majority", "m": 3, "seconds": 1.0, "start": "wrong"}),

@@ -84,7 +84,7 @@ def test_the_plan_allows_for_the_hardest_stretch(channel):
 
 def test_the_plan_knows_that_silence_slows_the_windows(channel):
     def warnings(*script):
-        return ssf.plan(channel, seconds=16, disturbances=script).warnings
+        return ssf.plan(channel, m=90, seconds=16, disturbances=script).warnings
 
     hush, flip = {"at_s": 8, "do": "silence", "boards": [3, 4, 5, 6, 7]}, {"at_s": 8, "do": "flip"}
     assert not warnings(hush) and not warnings(flip)

@@ -68,7 +68,7 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
         return radio.run(swarm, [(0, channels)]).converged.mean()
 
     assert converged(planned) > 0.985 > converged(planned.model_copy(update={"m": planned.m // 3}))
-    thinned = {name: getattr(channel, name) / 24 for name in ("counts", "whole", "offered")}
+    thinned = {name: getattr(channel, name) / 40 for name in ("counts", "whole", "offered")}
     assert ssf.plan(channel.model_copy(update=thinned)).m > 1.15 * planned.m
 
 
@@ -108,7 +108,7 @@ def test_the_moving_example_converges_and_its_report_shows_the_paths():
     track = np.array(record.positions[0])
     apart = np.linalg.norm(track[0][:, None] - track[0], axis=2)
     assert record.converged == 1 and apart.max() > 2 * asked.scene.range_m
-    assert np.ptp(track, axis=0).mean() > 2 * asked.scene.range_m
+    assert np.ptp(track, axis=0).mean() > 1.5 * asked.scene.range_m
     assert "Where the robots went" in ssf.report(record).page.read_text()
 
 

@@ -68,6 +68,7 @@ def test_sf_allows_for_samples_that_all_boards_misread_together(allowed_for, mon
     """Every sender's shared losses forge SF's votes, and not only a source's."""
     if not allowed_for:
         monkeypatch.setattr(ssf.Calibration, "shared_misreads", 0)
+        monkeypatch.setattr(search, "simulated_chance", lambda *_: 1)
     with ssf.connect("virtual:12", loss=0.1) as fleet:
         channel = ssf.calibrate(fleet).model_copy(update={"shared": 0.25})
     plan = ssf.plan(channel, protocol="sf")

@@ -8,7 +8,9 @@ import pytest
 
 import ssf_swarm as ssf
 from ssf_swarm.experiment.connect import connect_by_air
+from ssf_swarm.files.output import Journal
 from ssf_swarm.fleet.ble.connection import Connection
+from ssf_swarm.fleet.control import batches
 
 KEY = bytes(32)
 TRIALS = 5
@@ -23,7 +25,7 @@ def robots():
 @pytest.fixture(scope="module")
 def plan():
     with connect_by_air(robots(), KEY) as fleet:
-        return ssf.plan(ssf.calibrate(fleet), target=0.999)
+        return ssf.plan(ssf.calibrate(fleet), target=0.999, seconds=4)
 
 
 def after(trials, action):
@@ -109,3 +111,26 @@ def test_a_board_costs_its_own_trials_and_is_named(plan, mishap):
     assert {incident.board for incident in record.incidents} == {board.id}
     assert record.incidents[0].what == ("rebooted" if mishap == "reboots" else "lost")
     assert ssf.compare(record).verdict == "consistent"
+
+
+@pytest.mark.slow
+def test_a_host_that_dies_as_it_gives_the_next_batch_has_stored_the_last(plan, monkeypatch):
+    """By then the first boards have dropped their logs for the new batch, and the rest have not."""
+    swarm, send, append, given = robots(), batches.send, Journal.append, []
+
+    def dying(*arguments):
+        given.append(arguments)
+        if len(given) == 6 + 5:
+            monkeypatch.setattr(Journal, "append", lambda *_: None)
+            raise KeyboardInterrupt
+        return (yield from send(*arguments))
+
+    with connect_by_air(swarm, KEY) as fleet, pytest.raises(KeyboardInterrupt):
+        monkeypatch.setattr(batches, "send", dying)
+        ssf.run(fleet, plan, trials=40, out="out")
+    monkeypatch.setattr(Journal, "append", append)
+    assert ssf.load_record("out").history.trials == 0
+    assert len({board.node.batch.number for board in swarm.boards}) == 2
+    with connect_by_air(swarm, KEY) as fleet:
+        history = ssf.fetch(fleet, "out").history
+    assert history.trials == len(given[0][1].starts) > 1 and history.present.all()

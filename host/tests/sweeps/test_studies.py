@@ -14,6 +14,7 @@ import ssf_swarm as ssf
 from ssf_node.modes import IDLE
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.files.output import Journal
+from ssf_swarm.fleet.ble.connection import Connection
 from ssf_swarm.sweeps.columns import Outcome, sample_of
 from ssf_swarm.sweeps.intervals import ESTIMATED, estimated, moments
 from ssf_swarm.sweeps.result import load_sweep_result
@@ -85,11 +86,11 @@ def test_a_run_that_is_killed_ten_times_ends_with_every_trial_once(by_air, monke
     def job(fleet):
         if Path("run/run.json").exists():
             return ssf.resume(fleet, "run")
-        return ssf.run(fleet, ssf.plan(ssf.calibrate(fleet)), trials=24, start="wrong", out="run")
+        return ssf.run(fleet, ssf.plan(ssf.calibrate(fleet)), trials=60, start="wrong", out="run")
 
     swarm = ssf.VirtualSwarm(4, ssf.Scene(loss=0.1), key=KEY)
-    record, kills = killed_again_and_again(swarm, by_air, job, 35, monkeypatch)
-    assert kills == 10 and ended_once("run") and record.gaps and record.converged >= 22
+    record, kills = killed_again_and_again(swarm, by_air, job, 70, monkeypatch)
+    assert kills == 10 and ended_once("run") and record.gaps and record.converged >= 57
     assert np.all(np.diff([trial.at_s for trial in record.trials]) > 0)
     verdict = ssf.compare(record)
     assert (verdict.verdict, verdict.channel) == ("consistent", "steady")
@@ -177,11 +178,30 @@ def test_an_interrupted_and_edited_sweep_keeps_and_uses_what_was_finished():
     assert found.resumed == 2 and found.rows[0]["success_rate_high"] > found.rows[0]["success_rate"]
 
 
-def test_a_sweep_warns_if_its_calibrations_choose_different_slots():
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_sweep_holds_one_slot_that_suits_all_its_points(seed):
     text = STUDY.replace("n = [3, 4]", "n = 3\nadvertising_interval_ms = [20, 50]")
-    with ssf.connect("virtual:3") as fleet, pytest.warns(ssf.SwarmWarning) as caught:
-        study(fleet, text)
-    assert sum("set `slot_ms` under [fixed]" in str(it.message) for it in caught) == 1
+    with ssf.connect("virtual:3") as fleet:
+        rows = study(fleet, f"seed = {seed}\n{text}".replace("repeats = 2", "")).rows
+    assert [row["slot_ms"] for row in rows] == [75, 75]
+    assert "--slot-ms 75" in ssf.load_record(Path("out", rows[0]["runs"])).command
+
+
+def test_by_air_one_connection_ends_a_point_and_begins_the_next(monkeypatch):
+    visited, handshake = [], Connection.handshake
+    monkeypatch.setattr(Connection, "handshake", lambda *it: visited.append(1) or handshake(*it))
+    text = STUDY.replace("n = [3, 4]", "m = [20, 30, 40]").replace("repeats = 2", "")
+    with ssf.connect("virtual-ble:4") as fleet:
+        began = fleet.session.began
+        rows = study(fleet, text.replace("trials = 3", "trials = 3\nslot_ms = 45")).rows
+        took_s = fleet.clock.now() - began
+    # To meet, to start and to fetch the calibration, to start each point, and to fetch the last.
+    assert len(visited) == 4 * (1 + 2 + 3 + 1)
+    records = [ssf.load_record(Path("out", row["runs"])) for row in rows]
+    assert all(it.complete and it.history.present.all() for it in records)
+    assert [set(it.events["counts"].sum(axis=1)) for it in records] == [{20}, {30}, {40}]
+    parts_s = [it.times.calibrating + it.times.trials + it.times.control for it in records]
+    assert sum(parts_s) == pytest.approx(took_s, abs=0.01)
 
 
 def test_dotted_keys_and_n_on_virtual_boards():

@@ -23,6 +23,7 @@ from .scanner import Scanner
 
 _DISCOVERY_S = 4.0  # The longest to scan for boards at the start.
 _USUAL_PACE_S = 1.3  # Seconds per board in a round of connections, until one has been timed.
+_FETCHING = 1.25  # How much longer a start that also fetches is taken to be, until one is timed.
 _RELAYS = 2  # How many boards are asked to relay a restart token to a mute board.
 _BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
 _UNSTOPPABLE = (
@@ -61,6 +62,7 @@ class BleFleet(Fleet):
         self._scanner = scanner = Scanner(adapter.scanner_backend, self.clock)
         self._busy: list[Board] = []
         self._paces_s: deque[float] = deque(maxlen=5)
+        self._start_paces_s = {fetches: deque[float](maxlen=3) for fetches in (False, True)}
         self._loop = LoopThread(adapter.new_loop)
         self.resources.callback(self._loop.close)
         self.resources.callback(lambda: self._loop.run(scanner.stop()))
@@ -83,13 +85,20 @@ class BleFleet(Fleet):
         return median(self._paces_s or [_USUAL_PACE_S]) * (len(self.working) + 1)
 
     def lead_s(self) -> float:
-        """The slowest recent round, plus 20% and 2 s for a few broken connections.
+        return self._lead_for(fetches=False)
+
+    def _lead_for(self, fetches: bool) -> float:
+        """The slowest recent start of this kind, plus 20% and 2 s for a few broken connections.
 
         The margin is generous because a start that comes too late costs another round.
         """
-        slowest_s = max(self._paces_s, default=_USUAL_PACE_S) * (len(self.working) + 1)
+        slowest_s = max(self._paces_s, default=_USUAL_PACE_S) * (_FETCHING if fetches else 1)
+        slowest_s = max(self._start_paces_s[fetches], default=slowest_s)
         # The cap leaves out rounds that were slow because they carried files.
-        return 1.2 * min(slowest_s, 3 * self.round_s()) + 2
+        return 1.2 * min(slowest_s * (len(self.working) + 1), 3 * self.round_s()) + 2
+
+    def _note_start(self, fetches: bool, took_s: float) -> None:
+        self._start_paces_s[fetches].append(took_s / (len(self.working) + 1))
 
     def overheard(self) -> dict[str, int]:
         """Each board's latest status byte, except for running boards that have fallen silent.

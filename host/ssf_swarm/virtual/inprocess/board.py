@@ -68,10 +68,10 @@ class _MeteredNode(Node):
     def absorb(self) -> None:
         """Every poll calls this once, so it also charges for the poll itself."""
         self._cpu.spend(POLL)
-        if packets := self.radio.queued():
-            before = self._sampled()
-            super().absorb()
-            # A sample that a link's table discards is charged as a repeat.
+        packets = self.radio.queued()
+        before = packets and self._sampled()
+        super().absorb()
+        if packets:  # A sample that a link's table discards is charged as a repeat.
             self._cpu.decode(packets, max(0, self._sampled() - before))
 
     def _sampled(self) -> int:

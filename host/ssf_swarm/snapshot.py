@@ -46,7 +46,7 @@ class Snapshot:
     lost: tuple[str, ...] = ()
     """The boards that have dropped out of this trial, and that its record will leave out."""
     age_s: float = 0.0
-    """How long ago the oldest of `opinions` was heard. By cable, they have just been asked for."""
+    """How long ago the oldest of `opinions` was heard."""
 
     @property
     def counted(self) -> list[int | None]:

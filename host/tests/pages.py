@@ -27,3 +27,7 @@ def overlapping(page, selector):
         for at, a in enumerate(boxes)
         for b in boxes[:at]
     )
+
+
+def wait_for_text(page, selector, text):
+    page.locator(selector, has_text=text).wait_for()

@@ -134,7 +134,10 @@ class Tuner:
         cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), self._max_seconds)
         frames = max(least, int(cheap_s / frame_s))
         self._progress(Task(task, frames * frame_s + overhead_s(fleet)), 0, 1)
-        return probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
+        tried = probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
+        if tried.overloaded or tried.late > MOST_LATE:
+            fleet.last_status.clear()  # Settings that are given up do not count in a run's health.
+        return tried
 
     def _quickest_cure(
         self, options: NodeOptions, changes: list[dict[str, Any]], cures: Callable[[Probe], bool]

@@ -27,7 +27,7 @@ class PageState:
         about = task if isinstance(task, Task) else Task(task)
         left = f", about {spoken(about.left_s)} to go" if about.left_s and done < total else ""
         if task != "points":
-            self.put(progress={"text": task + left, "share": done / total if total else 0})
+            self.put(progress={"text": f"{task}{left}.", "share": done / total if total else 0})
         elif about.doing:
             self.put(sweep=f"Run {done + 1:.0f} of {total:.0f}: {about.doing}{left}.")
         else:

@@ -195,6 +195,7 @@ class BatchLoop:
         self._snapshots.follow(given.layout.plan)
         while (left_s := ends - fleet.clock.now()) > 1e-6:
             fleet.wait(min(left_s, _POLL_S))
+            asked_at = fleet.clock.now()
             if fleet.answers_while_running:
                 fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
                 writer.copy_events(_by_id(sent))
@@ -202,7 +203,8 @@ class BatchLoop:
             if (since_s := fleet.clock.now() - given.began) >= 0:
                 self._undisturbed_s = since_s
                 place = min(int(since_s / given.period_s), len(trials) - 1)
-                self._snapshots.look(trials[place], since_s - place * given.period_s, sent, place)
+                into_s = since_s - place * given.period_s
+                self._snapshots.look(trials[place], into_s, sent, place, asked_at)
                 done = trials.start + min(since_s / given.period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf

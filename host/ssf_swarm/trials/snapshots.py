@@ -56,8 +56,13 @@ class SnapshotSource:
         if not self._fleet.answers_while_running:
             self._backdrop = replace(self._backdrop, blink=lambda _: _NOT_IN_A_TRIAL)
 
-    def look(self, trial: int, time_s: float, batches: Mapping[Board, Batch], place: int) -> None:
-        """`trial` is number `place` of `batches`, and began `time_s` ago."""
+    def look(
+        self, trial: int, time_s: float, batches: Mapping[Board, Batch], place: int, asked_at: float
+    ) -> None:
+        """`trial` is number `place` of `batches`, and began `time_s` ago.
+
+        By cable their logs were fetched from `asked_at` on, which takes seconds if a board is lost.
+        """
         fleet = self._fleet
         plan = self._plan
         assert plan
@@ -77,7 +82,7 @@ class SnapshotSource:
         running = {str(board.id): it for board, it in batches.items() if board.ok}
         if fleet.answers_while_running:
             known, lost = _from_logs(running, place)
-            age_s = 0.0
+            age_s = now - asked_at
         else:
             known, lost, age_s = self._overheard(running, now - time_s + epoch.from_s)
         lost |= {id: "has dropped out of this trial." for id in plan.boards if id not in running}

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import wait_for
-from pages import live_page, overlapping
+from pages import live_page, overlapping, wait_for_text
 
 import ssf_swarm as ssf
 from ssf_swarm.experiment.connect import connect_by_air
@@ -23,7 +23,7 @@ PICTURE = """() => ({
   opinions: [...boards.children].map((tile) => tile.dataset.opinion),
   key: key.innerText, curves: curve.children.length})"""
 CASES = {
-    "a lost board": {"m": 60, "seconds": 9},
+    "a lost board": {"m": 60, "seconds": 12},
     "disturbances": {
         "m": 40,
         "seconds": 8,
@@ -31,7 +31,6 @@ CASES = {
     },
     "three opinions": {
         "protocol": "undecided3",
-        "m": 10,
         "s1": 0,
         "start": (0.3, 0.4, 0.3),
         "seconds": 3,
@@ -55,9 +54,7 @@ def unpaced(monkeypatch):
 
 def show(live, page, snapshot):
     live.show(snapshot)
-    page.wait_for_function(
-        "it => headline.textContent.includes(it)", arg=f"{snapshot.time_s:.1f} s"
-    )
+    wait_for_text(page, "#headline", f"{snapshot.time_s:.1f} s")
     return page.evaluate(PICTURE)
 
 
@@ -88,7 +85,7 @@ def test_it_is_as_true_and_as_fresh_as_it_says(browser, case, by_air):
 
     for snapshot, picture in pictures:
         said_s = float(re.search(r"([\d.]+) s old", picture["age"])[1])
-        assert by_air or said_s == 1
+        assert by_air or said_s == 1 or snapshot.lost
         for board, opinion in enumerate(picture["opinions"]):
             if opinion not in "?✕" and record.history.present[snapshot.trial, board]:
                 # The next picture comes half a second later, which the stated age includes.
@@ -141,10 +138,10 @@ def test_it_ends_with_the_result_or_the_reason(browser, error, only_watches, sta
         assert page.inner_text("#stop") == ("Stop watching" if only_watches else "Stop")
         live.progress(Task("points", 456, doing="n = 8"), 2, 9)
         live.progress(Task("trials", 456), 1, 9)
-        page.wait_for_function("headline.textContent.startsWith('Run 3 of 9: n = 8')")
+        wait_for_text(page, "#headline", "Run 3 of 9: n = 8")
         live.result = ["Report: here"]
         live.__exit__(error and type(error), error, None)
-        page.wait_for_function("it => state.textContent === it", arg=state)
+        wait_for_text(page, "#state", state)
         assert words in page.inner_text("#result") and "to go" not in page.inner_text("body")
 
 
@@ -153,7 +150,7 @@ def test_it_says_when_the_command_is_gone(browser):
         page = browser.new_page()
         page.route("**/events", lambda route: route.abort())
         page.goto(live.address)
-        page.wait_for_function("result.textContent.includes('was killed')")
+        wait_for_text(page, "#result", "was killed")
         page.close()
 
 

@@ -115,10 +115,13 @@ def test_the_live_view(terminal):
             view.show(ssf.Snapshot(0, time_s, 1, {"aaaaaa": 1, "bbbbbb": 0, "cccccc": None}))
     if terminal:
         assert all(
-            words in screen.getvalue() for words in ("[red]trials", "bbbbbb", "○ 0", "1 of 3")
+            words in screen.getvalue() for words in ("[red]trials", "bbbbbb", "○ 0", "1 of 2")
         )
     else:
-        assert screen.getvalue() == "[red]trials ...\ntrial 0, 0.5 s: 1 of 3 correct  10?\n"
+        assert (
+            screen.getvalue()
+            == "[red]trials ...\ntrial 0, 0.5 s: 1 of 2 correct, 1 not heard yet  10?\n"
+        )
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -128,5 +131,5 @@ def test_the_live_view_marks_a_disturbance_and_counts_only_boards_on_the_air(ter
     with LiveView(console) as view:
         view.show(ssf.Snapshot(0, 2.5, 1, opinions))
         view.show(ssf.Snapshot(0, 3.5, 1, opinions, "silence at 3 s", ("cccccc",)))
-    assert "after silence at 3 s: 1 of 2 correct" in screen.getvalue()
-    assert ("off" in screen.getvalue()) == terminal
+    assert "after silence at 3 s: 1 of 2 correct, 1 off the air" in screen.getvalue()
+    assert screen.getvalue().count("off") >= 1 + terminal

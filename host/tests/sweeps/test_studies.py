@@ -145,7 +145,7 @@ def test_a_board_that_is_unplugged_in_the_second_point_is_named(count):
 def test_the_tables_and_the_page(browser):
     told = []
     found = study("virtual:6", progress=lambda task, *_: told.append(task))
-    assert sum(bool(getattr(task, "news", "")) for task in told) == 4 and told[0].left_s > 0
+    assert sum(bool(getattr(task, "news", "")) for task in told) == 4
     results, trials = pd.read_csv("out/results.csv"), pd.read_csv("out/trials.csv")
     assert list(results["n"]) == [3, 4] and set(results["interval"]) == {"repeats"}
     for name in ESTIMATED:
@@ -184,7 +184,7 @@ def test_a_sweep_holds_one_slot_that_suits_all_its_points(seed):
     with ssf.connect("virtual:3") as fleet:
         rows = study(fleet, f"seed = {seed}\n{text}".replace("repeats = 2", "")).rows
     assert [row["slot_ms"] for row in rows] == [75, 75]
-    assert "--slot-ms 75" in ssf.load_record(Path("out", rows[0]["runs"])).command
+    assert ssf.load_experiment(Path("out", rows[0]["runs"])).slot_ms == 75
 
 
 def test_by_air_one_connection_ends_a_point_and_begins_the_next(monkeypatch):

@@ -18,6 +18,7 @@ from ssf_swarm.records import journal
 from ssf_swarm.records.writer import Recorder
 
 _LATE_S = 2.0  # How long a board that is behind may take to end its batch.
+_HEALTH_S = 10.0  # Between batches, only the live page shows a status. It need be no newer.
 
 Fetch = Callable[[Board], Script[None]]
 
@@ -65,8 +66,10 @@ class Collector:
         if batch.progress in ("live", "lost"):  # A rebooted board would run for ever.
             yield from commands.stop()
         # Ask 0.1.0 firmware for its `status` only when needed: it collects garbage each time.
-        needed = self.is_last or batch.rebooted
-        if needed or board.can("lab") or (board.hook and board.hook.present):
+        needed = self.is_last or batch.rebooted or (board.hook and board.hook.present)
+        known = self.statuses.get(board)
+        is_old = not known or self.fleet.clock.now() - known.at > _HEALTH_S
+        if needed or (is_old and board.can("lab")):
             self.statuses[board] = yield from commands.status()
             batch.note_hook(self.statuses[board])
         if self.counts_rounds and batch.progress == "done":

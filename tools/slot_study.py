@@ -54,7 +54,8 @@ def picos() -> None:
             sheds = sum(counts["sheds"] for counts in record.health.values())
             print(
                 f"{boards} Picos, {strangers} strangers: slot "
-                f"{record.plan.calibration.options.slot_ms}, {record.converged} of 10 converged, forecast {record.forecast}, "
+                f"{record.plan.calibration.options.slot_ms}, {record.converged} of 10 "
+                f"converged, forecast {record.forecast}, "
                 f"{sheds} sheds, {ssf.compare(record).verdict}",
                 flush=True,
             )

@@ -110,7 +110,7 @@ class Radio:
             self._head = after
 
     def _shed(self) -> None:
-        """Stop the scan, from the IRQ handler. `_scanning` is the main loop's to write."""
+        """Stop the scan, from the IRQ handler. Only the main loop may write `_scanning`."""
         self._undrained = 0
         self._flooded = True
         try:
@@ -185,7 +185,7 @@ class Radio:
             self._restart_asked = True
 
     def poll(self, now: int) -> bool:
-        """Bring the radio to the state asked for. False means not yet: poll again soon."""
+        """Bring the radio to the state asked for. False means poll again soon, to retry or resume."""
         if self._connection_changed:
             # A host connected or disconnected. That explains any failed calls, and `Gatt` must
             # handle it before the radio is used again.

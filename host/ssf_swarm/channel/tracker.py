@@ -90,7 +90,10 @@ class Tracker:
         total = np.maximum(of + sent, 1)
         size = of * sent / total
         change = got / np.maximum(sent, 1) - had / np.maximum(of, 1e-9)
-        return change, size / erasures.packet_variance((had + got) / total), size
+        # Shared losses move all of a sender's links at once, in a still room too.
+        delivery = (had + got) / total
+        variance = erasures.packet_variance(delivery) + (self._first.shared or 0) * delivery**2
+        return change, size / variance, size
 
 
 def _at_equal_delivery(rounds: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:

@@ -32,9 +32,8 @@ _PROBE_SHARE = 0.25
 _SLOT_MS_PER_BOARD = 1.5
 # With this much, a swarm sends at most 500 packets a second, which a Pico W can take.
 _ROOMY_MS_PER_BOARD = 4
-_WORTH_A_PROBE = (
-    0.9  # A longer slot is tried if its trials could take under this share of the time.
-)
+# A longer slot is tried if its trials could take under this share of the time.
+_WORTH_A_PROBE = 0.9
 MOST_LATE = 0.05  # The share of slots that a board may begin late.
 # A slot length is accepted if each board, as sender and as receiver, delivers this share of what it
 # does at the next slower slot.
@@ -83,22 +82,26 @@ class Tuner:
             tried.append(self._probe("finding the slot", options, slot_ms))
         self._progress("finding the slot", 1, 1)
         last = tried[-1]
-        if last.channel.moving:  # Moving robots may be out of range only for now.
-            return last.channel
         sustained = _sustained(tried)
         usual = min(sustained, key=self._trial_s, default=last.channel)
         if last.overloaded and not sustained:
             if tuned := self._lighter_scan(options):
                 return tuned
             warn(f"at least one board {OVERLOADED}")
-        elif _is_starved(usual) and (tuned := self._alternative(options, usual)):
+        if last.channel.moving:  # Moving robots may be out of range only for now.
+            return last.channel
+        if (
+            not last.overloaded
+            and _is_starved(usual)
+            and (tuned := self._alternative(options, usual))
+        ):
             return tuned
         if not sustained:
             usual = without_deaf_and_mute(self._fleet, usual)
             tried[-1] = replace(last, channel=usual)
             sustained = _sustained(tried)
         # No slower probe has vouched for the last, but none has shown a fault in it either.
-        slowest = [] if last.overloaded else [tried[-1].channel]
+        slowest = [tried[-1].channel] if _is_in_time(last) else []
         return min(sustained + slowest, key=self._trial_s, default=usual)
 
     def _trial_s(self, channel: Calibration) -> float:
@@ -108,6 +111,7 @@ class Tuner:
         """The slot lengths to try, in ms, shortest first."""
         least_ms = _SLOT_MS_PER_BOARD * len(self._fleet.require(2))
         slots = [ms for ms in SLOTS_MS if ms >= least_ms and options.fits_in(ms)]
+        slots = slots or [SLOTS_MS[-1]]
         if options.slot_ms or options.motors:  # Moving robots' links change between probes.
             return [options.slot_ms or max(SAFE_SLOT_MS, slots[0])]
         return slots
@@ -135,7 +139,7 @@ class Tuner:
         frames = max(least, int(cheap_s / frame_s))
         self._progress(Task(task, frames * frame_s + overhead_s(fleet)), 0, 1)
         tried = probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
-        if tried.overloaded or tried.late > MOST_LATE:
+        if not _is_in_time(tried):
             fleet.last_status.clear()  # Settings that are given up do not count in a run's health.
         return tried
 
@@ -167,7 +171,7 @@ class Tuner:
             return None
         quick = {} if options.advertising_interval_ms else _QUICK_ADVERTISING
         changes = [scan | quick for scan in _LIGHT_SCANS]
-        best = self._quickest_cure(options, changes, lambda tried: tried.late <= MOST_LATE)
+        best = self._quickest_cure(options, changes, _is_in_time)
         return best and _tuned(
             best, "the boards were overloaded by the advertisements that they heard"
         )
@@ -199,6 +203,10 @@ class Tuner:
         return (
             scans[:1] + closed + [scan | each for scan in scans[:1] for each in closed] + scans[1:]
         )
+
+
+def _is_in_time(tried: Probe) -> bool:
+    return not tried.overloaded and tried.late <= MOST_LATE
 
 
 def _best_links(channel: Calibration) -> Floats:
@@ -238,8 +246,7 @@ def _sustained(tried: list[Probe]) -> list[Calibration]:
         sound = np.array([id not in each.dead_scans for id in boards])
         listeners = sound if 2 * sound.sum() > len(boards) else np.ones_like(sound)
         channel = each.channel.only(boards)
-        in_time = not each.overloaded and each.late <= MOST_LATE
-        if len(boards) > 1 and in_time and _keeps_up(channel, slower, listeners):
+        if len(boards) > 1 and _is_in_time(each) and _keeps_up(channel, slower, listeners):
             found.append(channel)
     return found
 

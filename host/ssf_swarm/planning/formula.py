@@ -20,7 +20,7 @@ from .plan import Request, seconds_for
 HOPELESS = 0.5  # A plan whose best chance is below this is not worth a long trial.
 
 _NEAR = 0.03  # If no m meets the target, a chance this close to the best is good enough.
-_CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
+CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
 # Least frames in a window. A board changes its symbol only between frames, and that lag must be a
 # small part of a window.
 LEAST_FRAMES = 4
@@ -54,7 +54,7 @@ class PlanningProblem:
     def _channels(self, window_s: float | None) -> Floats:
         rng = np.random.default_rng(0)
         d = self.request.implementation.d
-        return self.calibration.plausible(_CHANNELS, d, rng, window_s)
+        return self.calibration.plausible(CHANNELS, d, rng, window_s)
 
 
 class Attempt:

@@ -8,6 +8,7 @@ from ssf_swarm.channel.tracker import Tracker
 from ssf_swarm.errors import InputError, warn
 
 from .artificial_noise import ArtificialNoise, artificial_noise_for
+from .formula import CHANNELS
 from .plan import Plan, seconds_for
 from .search import Planner
 
@@ -78,7 +79,9 @@ class Replanner:
             return _unevenness(plan, channel) > _UNEVEN + _unevenness(plan, plan.calibration)
         attempt = planner.attempt(plan.artificial_noise)
         promised = min(plan.target, plan.p_converged or 0)
-        if 1 - attempt.converges(plan.m) > _FAILS_MORE * (1 - promised):
+        allowed = _FAILS_MORE * (1 - promised)
+        # A small chance is known only roughly, since one of the drawn channels can decide it.
+        if 1 - attempt.converges(plan.m) > allowed + min(allowed, 1 / CHANNELS):
             return True
         # Test whether a much smaller m would do. Start from the formula's m if that is the lower,
         # since the check on the reference may have raised m above what the formula asks for.

@@ -5,7 +5,7 @@ boards, of which a point takes the first n. The first of those are its sources.
 """
 
 import random
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
@@ -75,7 +75,7 @@ def _least_slot_ms(asked: Experiment) -> int:
 
 
 @dataclass(frozen=True)
-class _Opened:
+class _OpenRun:
     run: SweepRun
     boards: list[Board]
     loop: BatchLoop
@@ -94,14 +94,16 @@ class FleetSweep:
         self._strangers: list[str] | None = None
         self._named: set[Board] = set()
         self._boards = fleet.boards
-        self._following: SweepRun | None = None
-        self._started: _Opened | None = None
-        """A run whose first batch was given in the connections that ended the run before."""
-        free = {key: it for key, run in folder.runs.items() if not (it := _experiment(run)).slot_ms}
-        self._least_slot_ms = max(map(_least_slot_ms, free.values()), default=0)
-        chose = (it.slot_ms for key, it in folder.finished.items() if key in free)
-        self._slot_ms = next((ms for ms in chose if ms and ms >= self._least_slot_ms), None)
-        """The first calibration's choice. Times grow with the slot, so all points keep to it."""
+        self._next_in_queue: SweepRun | None = None
+        self._opened_early: _OpenRun | None = None
+        """The next run, if its record was begun as the present one ended."""
+        leave_the_slot_open = [it for it in folder.runs.values() if not _experiment(it).slot_ms]
+        self._least_slot_ms = max(
+            (_least_slot_ms(_experiment(it)) for it in leave_the_slot_open), default=0
+        )
+        earlier = filter(None, map(self._slot_ms_so_far, leave_the_slot_open))
+        self._slot_ms = next((ms for ms in earlier if ms >= self._least_slot_ms), None)
+        """The slot of all points that set none, once it is chosen. Times grow with the slot."""
 
     def run(self) -> None:
         folder = self._folder
@@ -125,9 +127,9 @@ class FleetSweep:
         pace = 1.0 if self._in_real_time else 0.0
         ended = ""
         with host_log(folder.path), ExitStack() as stack:
-            stack.callback(self._stop_the_started)
+            stack.callback(self._stop_the_early_run)
             for place, run in enumerate(queue):
-                self._following = next(iter(queue[place + 1 :]), None)
+                self._next_in_queue = next(iter(queue[place + 1 :]), None)
                 label = run.label(folder.sweep)
                 task = Task("points", pace * sum(guesses_s[place:]), ended, label)
                 self._report(task, done + place, total)
@@ -140,7 +142,7 @@ class FleetSweep:
         self._report(Task("points", 0, ended), total, total)
 
     def _progress(self, task: str, done: float, total: float) -> None:
-        """Report on a step of a run. Its time to go is the user's own only on real boards."""
+        """Report on a step of a run. On virtual time its estimate would mislead, and is dropped."""
         self._report(task if self._in_real_time else Task(task), done, total)
 
     def _check_the_fleet(self) -> None:
@@ -191,10 +193,10 @@ class FleetSweep:
         while True:
             chosen: list[Board] = []
             try:
-                if self._started and self._started.run is run:
-                    record = self._finished(self._started, chosen)
+                if self._opened_early and self._opened_early.run is run:
+                    record = self._run_trials(self._opened_early, chosen)
                 else:
-                    self._stop_the_started()
+                    self._stop_the_early_run()
                     record = self._resumed(run, chosen) or self._fresh(run, chosen)
             except BoardError:
                 if not self._can_replace(run, chosen):
@@ -214,7 +216,8 @@ class FleetSweep:
             self._folder.set_aside(run)
 
     def _can_replace(self, run: SweepRun, chosen: list[Board]) -> bool:
-        dead = [board for board in chosen if not board.ok]
+        # A host that was killed may have left boards in the next run's trials.
+        dead = [it for it in chosen if not it.ok and it.reason is not Reason.IN_A_TRIAL]
         spares = [board for board in self._fleet.working if board not in chosen]
         for board in dead:
             board.excluded = board.excluded or board in self._named  # It has failed twice.
@@ -258,18 +261,18 @@ class FleetSweep:
                 board.excluded = False
                 board.recover()
         with interruptible():
-            return self._finished(self._opened(run, chosen), chosen)
+            return self._run_trials(self._open(run, chosen), chosen)
 
-    def _finished(self, opened: _Opened, chosen: list[Board]) -> Record:
-        self._started = None
+    def _run_trials(self, opened: _OpenRun, chosen: list[Board]) -> Record:
+        self._opened_early = None
         chosen[:] = opened.boards
         with host_log(self._folder.of_run(opened.run)), self._fleet.narrowed(opened.boards):
-            return finish_run(self._fleet, opened.loop, self._next_run)
+            return finish_run(self._fleet, opened.loop, self._open_next_early)
 
-    def _next_run(self) -> NextBatch | None:
-        """Open the next run already, if that takes nothing that would erase the boards' logs."""
+    def _open_next_early(self) -> NextBatch | None:
+        """Open the next run now, unless it needs a calibration or a hook: those erase the logs."""
         fleet = self._fleet
-        run = self._following
+        run = self._next_in_queue
         if not run or self._was_begun(run) or not all(board.ok for board in fleet.boards):
             return None
         asked = _experiment(run)
@@ -283,20 +286,20 @@ class FleetSweep:
             )
             has_hook = asked.hook_text() or any(it.hook != HookState() for it in fleet.working)
             if is_calibrated and not has_hook:
-                self._started = opened = self._opened(run, [])
+                self._opened_early = opened = self._open(run, [])
                 if opened.loop.shares_connections:
                     return NextBatch(opened.boards, partial(self._start, opened))
         return None
 
-    def _start(self, opened: _Opened, fetch: Fetch) -> None:
+    def _start(self, opened: _OpenRun, fetch: Fetch) -> None:
         """If this fails, the run's own turn tries again, and reports the failure as its own."""
         with self._fleet.narrowed(opened.boards), logged(_log, "starting the next run", BoardError):
-            opened.loop.start_after(fetch)
+            opened.loop.give_first_batch(fetch)
 
-    def _stop_the_started(self) -> None:
+    def _stop_the_early_run(self) -> None:
         """Stop a run that was started before its turn, and now must wait. It is resumed later."""
-        if opened := self._started:
-            self._started = None
+        if opened := self._opened_early:
+            self._opened_early = None
             with (
                 shielded(),
                 logged(_log, "stopping the next run"),
@@ -311,7 +314,7 @@ class FleetSweep:
     def _channel_key(self, run: SweepRun) -> tuple[int, str]:
         return run.repeat, _experiment(run).node_options().model_dump_json()
 
-    def _opened(self, run: SweepRun, chosen: list[Board]) -> _Opened:
+    def _open(self, run: SweepRun, chosen: list[Board]) -> _OpenRun:
         """Prepare and choose the boards, plan, and begin the record."""
         fleet = self._fleet
         out = self._folder.of_run(run)
@@ -333,7 +336,7 @@ class FleetSweep:
             fleet.session.strangers = self._strangers
             planned = plan_on(channel.only(ids), fleet, experiment)
             loop = open_plan(fleet, planned, experiment, self._progress, self._watch, command)
-        return _Opened(run, list(chosen), loop)
+        return _OpenRun(run, list(chosen), loop)
 
     def _drawn(self, run: SweepRun, n: int | None) -> list[Board]:
         """Choose n boards, among them any that the point names, in this repeat's order."""
@@ -377,6 +380,14 @@ class FleetSweep:
                 absent[0].error or f"{absent[0]} missed the calibration.", Reason.NOT_CALIBRATED
             )
         return known
+
+    def _slot_ms_so_far(self, run: SweepRun) -> int | None:
+        """The slot at which this run was made or begun, if it was."""
+        if outcome := self._folder.finished.get(run.key):
+            return outcome.slot_ms
+        with suppress(InputError):
+            return load_header(self._folder.of_run(run)).plan.calibration.options.slot_ms
+        return None
 
     def _with_the_slot(self, experiment: Experiment) -> Experiment:
         if self._slot_ms and not experiment.slot_ms:

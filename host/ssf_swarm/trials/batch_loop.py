@@ -105,8 +105,8 @@ class BatchLoop:
             self._fleet.answers_while_running or has_file or has_hook or legacy.among(boards)
         )
 
-    def start_after(self, fetch: Fetch) -> None:
-        """Give the first batch, in the connections that `fetch` the last of another run."""
+    def give_first_batch(self, fetch: Fetch) -> None:
+        """Start this run early. Each connection first runs `fetch`, which ends the previous run."""
         self._give(self.done, fetch)
         self._announce()
 
@@ -239,7 +239,8 @@ class BatchLoop:
         away_s = layout.duration_s if legacy.among(roster.boards) else 0
         for last_try in (False, True):
             began, sent = fleet.together(arm, roster.boards, away_s, bool(fetch))
-            roster.note_lost_and_rejoined()
+            if not fetch:  # Otherwise that is noted with the batch that was fetched.
+                roster.note_lost_and_rejoined()
             try:
                 roster.check_quorum()
                 break
@@ -280,6 +281,7 @@ class BatchLoop:
             writer.began_empty |= entry.began_empty()
             self.recorder.add(entry)
         self._roster.trial = given.trials.start
+        self._roster.note_lost_and_rejoined()
         self._roster.note_boots(given.sent)
         self._running = (given, writer)
         self._undisturbed_s = 0.0
@@ -305,7 +307,7 @@ class BatchLoop:
         trials, sent = given.trials, given.sent
         roster = self._roster
         plan = self._layout.plan
-        roster.note_lost_and_rejoined()
+        roster.note_lost_and_rejoined(among=sent)
         by_id = _by_id(sent)
         unexplained = set(sent)
         strangers = set[str]()
@@ -317,7 +319,7 @@ class BatchLoop:
             for board in [board for board in sent if board in unexplained and board.id not in logs]:
                 roster.note_absence(board, sent[board], self._statuses.get(board))
                 unexplained.remove(board)
-            strangers.update(roster.strangers_in(logs, plan))
+            strangers.update(roster.strangers_in(logs, given.layout.plan))
             writer.note_failed_hooks(trial, by_id)
             writer.end(trial, logs, stretches := writer.stretches(trial, logs))
             self.done = trial + 1
@@ -326,6 +328,7 @@ class BatchLoop:
             roster.note_dead_air(stretches)
             if self._replanner and stretches:
                 self._replanner.add(stretches)
+        strangers -= {*plan.ignored}  # Those that the batch before this one has shown already.
         for stranger in sorted(strangers):
             warn(stranger_warning(stranger))
         roster.remember(counted)

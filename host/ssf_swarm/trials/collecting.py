@@ -27,7 +27,7 @@ Fetch = Callable[[Board], Script[None]]
 class NextBatch:
     boards: list[Board]
     give: Callable[[Fetch], None]
-    """Gives the boards their batch, each once the script that it is passed has run with it."""
+    """Gives each board its batch. Its argument is a script to run first, in the same connection."""
 
 
 @dataclass

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from statistics import median_high
 
-from ssf_swarm.errors import BoardError, warn
+from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.files.host_log import host_log
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control import batches
@@ -42,7 +42,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
         if (transcribed := last_batch(record, folder)) is None:
             return record
         sent, began_empty = transcribed
-        boards = [board for board in fleet.require(1) if board.id in record.plan.boards]
+        boards = [board for board in fleet.working if board.id in record.plan.boards]
         found = fleet.each(batches.find, boards)
         holding = {board: it for board, it in found.items() if it and it.number == sent.number}
         ask_about_hooks(fleet, holding)
@@ -55,6 +55,7 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
             and it.board in record.plan.boards
         }
         if 2 * len(held) <= len(record.plan.boards):
+            fleet.require(1)
             raise BoardError(
                 f"only {len(held)} of the {len(record.plan.boards)} boards of {folder} are here "
                 "and still hold its last trials. A restart or a later job loses them."
@@ -78,7 +79,9 @@ def fetch(fleet: Fleet, folder: str | Path) -> Record:
             recorder.add(EndEntry(reason="done"))
         recorder.close()
         write_table(record := load_record(folder), folder)
-    if any(batch.progress == "live" for batch in held.values()):
+    if any(board.reason is Reason.IN_A_TRIAL for board in fleet.boards):
+        warn("some boards are still running trials. `ssf stop` ends them.")
+    elif any(batch.progress == "live" for batch in held.values()):
         left_s = (sent.trials.stop - ended) * sent.duration_s
         warn(f"the boards are still running. Fetch again in about {spoken(left_s)}.")
     return record

@@ -1,6 +1,6 @@
 """Tracks which boards take part in a run, and records incidents such as losses and reboots."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 
 from ssf_swarm.channel.measure import stranger_warning
@@ -37,10 +37,10 @@ class Roster:
         self._dead_air = False
         self._recent: list[Stretch] = []
 
-    def note_lost_and_rejoined(self) -> None:
+    def note_lost_and_rejoined(self, among: Container[Board] | None = None) -> None:
         for stray in leave_out(self._fleet, self._plan.boards, NOT_CALIBRATED):
             self._record_and_warn(stray, "lost", str(stray.error))
-        for board in self.boards:
+        for board in (it for it in self.boards if among is None or it in among):
             if board.error and board not in self._lost:
                 self._lost.add(board)
                 self._record_and_warn(board, "lost", board.error)
@@ -57,7 +57,8 @@ class Roster:
     def note_absence(self, board: Board, batch: Batch, status: Status | None) -> None:
         """Record why a board that was given this trial has no complete log of it."""
         if batch.fault:
-            self.boards.remove(board)  # Another trial would wipe the fault from its status.
+            # Another trial would wipe the fault from its status.
+            self.boards = [other for other in self.boards if other is not board]
             fault = replace(batch.fault, file=self._plan.group_of(board.id).protocol.name)
             self._faults.append(f"{board} stopped its protocol: {fault}")
             self._record_and_warn(board, "fault", self._faults[-1])

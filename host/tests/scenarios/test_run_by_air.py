@@ -134,3 +134,17 @@ def test_a_host_that_dies_as_it_gives_the_next_batch_has_stored_the_last(plan, m
     with connect_by_air(swarm, KEY) as fleet:
         history = ssf.fetch(fleet, "out").history
     assert history.trials == len(given[0][1].starts) > 1 and history.present.all()
+
+
+@pytest.mark.slow
+def test_every_trial_that_sampled_a_stranger_says_so(plan):
+    """The plan that ignores it comes a batch late, since the next was given with the fetch."""
+    swarm = ssf.VirtualSwarm(7, ssf.Scene(loss=0.1), key=KEY)
+    stranger = swarm.boards[6]
+    stranger.files["ssf_settings"] = plan.settings(plan.boards[1])
+    stranger.power_off()
+    with connect_by_air(swarm, KEY) as fleet:
+        record = ssf.run(fleet, plan, trials=36, progress=after(0.2, stranger.reboot))
+    heeded = {at for at, it in enumerate(record.trials) if not record.plans[it.plan].ignored}
+    named = {incident.trial for incident in record.incidents if incident.what == "stranger"}
+    assert named | {0} == heeded and 0 < len(heeded) < 36

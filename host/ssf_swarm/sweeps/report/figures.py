@@ -81,6 +81,8 @@ def _draw(result: SweepResult, wanted: Figure, rows: list[Row], stem: Path) -> l
         if place + across >= len(parts):
             axes.set_xlabel(axis_name(wanted.x), **_TEXT)
             axes.tick_params(labelbottom=True)
+    if all(type(x) is int for x in _cells(rows, wanted.x)):
+        grid[0].locator_params("x", integer=True, min_n_ticks=1)
     for axis, column in zip("xy", (wanted.x, wanted.y), strict=True):
         values = _cells([it for it in rows if it.get(column) is not None], column)
         if axis in wanted.log and _is_positive(values):
@@ -187,7 +189,11 @@ def _draw_line(
         artist.set_transform(shifted)
     for x, y, row in zip(xs, ys, rows, strict=True):
         if _omits_trials(wanted, row):
-            place: dict[str, Any] = {"xytext": (3, 3), "textcoords": "offset points"}
+            place: dict[str, Any] = {
+                "xytext": (4, 3),
+                "textcoords": "offset points",
+                "xycoords": shifted,
+            }
             share = f"{row['unconverged']}/{row['trials']}"
             axes.annotate(share, (x, y), fontsize=TEXT_PT - 2, color=look["color"], **place)
 

@@ -185,7 +185,7 @@ class Radio:
             self._restart_asked = True
 
     def poll(self, now: int) -> bool:
-        """Bring the radio to the state asked for. False means poll again soon, to retry or resume."""
+        """Bring the radio to the state asked for. False means that it is not there: poll soon."""
         if self._connection_changed:
             # A host connected or disconnected. That explains any failed calls, and `Gatt` must
             # handle it before the radio is used again.

@@ -161,7 +161,7 @@ def test_the_tables_and_the_page(browser):
     page.goto(Path("out/report.html").absolute().as_uri())
     assert page.inner_text("h1") == "<b>$x^$" and "not hardware" in page.content()
     page.click("#points a")
-    assert "ssf report" in page.inner_text("pre")
+    assert "ssf report" in page.inner_text("#brief")
     assert all(each.startswith(("data:", Path.cwd().as_uri())) for each in seen)
 
 

@@ -52,7 +52,7 @@ def calibrate(
     # With no lead among the sources, as when boards have sensors, count every board as a source.
     sources = sources if sources.bias else Sources(len(fleet.working))
     try:
-        rounds = [Tuner(fleet, max_seconds, progress, sources, trials).first_round(options)]
+        rounds = [Tuner(fleet, max_seconds, progress, sources).first_round(options)]
         _add_rounds(fleet, rounds, sources, trials, max_seconds, progress)
         leave_out(fleet, rounds[-1].boards, "was away for part of the calibration.")
         channel = without_deaf_and_mute(fleet, estimate(rounds))

@@ -17,10 +17,18 @@ _MIXING_S = (10, 600)  # bounds on the estimated mixing time
 _WINDOWS = 4  # in a trial, by default
 # A typical plan puts the right value this many standard deviations ahead among tagged samples.
 _WEAK_Z = 1.2
-# Noise that all boards share does not average out in their vote, so it needs the margin of a 99.5%
-# quantile.
+# Least frames in a window. A board changes its symbol only between frames, and that lag must be a
+# small part of a window.
+LEAST_FRAMES = 4
+# For `expected_trial_s`, which stands in for the planner on counts too few to plan on. A window
+# needs a margin of _CROWD_Z against a board's own noise, and of _SHARED_Z against noise that all
+# boards share. The share and the power were chosen to follow the planner's m from 16 to 96 boards:
+# a noisy channel is also measured less well. They choose a slot, and enter no forecast.
+_CROWD_Z = 0.8
 _SHARED_Z = 2.6
-_SPARE_FRAMES = 3  # What a plan adds to each window, for the boards' lag and the scatter of rates.
+_PLANNED_SHARE = 0.5
+_PLANNED_POWER = 1.3
+_SPARE_FRAMES = 1.5  # What a plan adds to each window, for the boards' lag and uneven rates.
 _FAINT_SENDER = 0.2  # the quantile of senders that stands for a source
 
 
@@ -98,7 +106,7 @@ def worthwhile_s(channel: Calibration, sources: Sources, trials: int) -> float:
     return blur_s + math.sqrt(blur_s * trials * float(trial_s.max()))
 
 
-def expected_trial_s(channel: Calibration, sources: Sources, trials: int) -> float:
+def expected_trial_s(channel: Calibration, sources: Sources) -> float:
     """Roughly how long a trial of SSF would take, for comparing slots and radio settings.
 
     `channel` is from `estimate`. Any board may be a source, so sources are taken to be among the
@@ -107,12 +115,13 @@ def expected_trial_s(channel: Calibration, sources: Sources, trials: int) -> flo
     by_sender = channel.samples.sum(axis=0)
     if not (faint := float(np.quantile(by_sender, _FAINT_SENDER))):
         return math.inf
-    by_board_s, blur_s = _times(channel, sources)
-    shared_s = len(channel.boards) * channel.shared_misreads / sources.bias**2 * channel.frame_s
-    trial_s = float(np.median(by_board_s)) + _WINDOWS * _SHARED_Z**2 * shared_s
-    # The larger m that is left after a worthwhile calibration, whose errors all boards share too.
-    trial_s += _SHARED_Z * math.sqrt((blur_s + shared_s) * trial_s / trials)
-    return (trial_s + _WINDOWS * _SPARE_FRAMES * channel.frame_s) * by_sender.mean() / faint
+    of_own_noise = float(np.median(_times(channel, sources)[0])) / _WINDOWS / channel.frame_s
+    of_shared = _SHARED_Z**2 * len(channel.boards) * channel.shared_misreads / sources.bias**2
+    frames = (
+        _PLANNED_SHARE * (of_own_noise * (_CROWD_Z / _WEAK_Z) ** 2 + of_shared) ** _PLANNED_POWER
+    )
+    frames = max(LEAST_FRAMES, frames) + _SPARE_FRAMES
+    return float(_WINDOWS * frames * channel.frame_s * by_sender.mean() / faint)
 
 
 def at_best(channel: Calibration, slot_ms: int) -> Calibration:

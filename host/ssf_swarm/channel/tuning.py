@@ -63,12 +63,12 @@ _LIGHT_SCANS = [{"scan_interval_ms": 20, "scan_window_ms": ms} for ms in (10, 5,
 
 class Tuner:
     def __init__(
-        self, fleet: Fleet, max_seconds: float, progress: Progress, sources: Sources, trials: int
+        self, fleet: Fleet, max_seconds: float, progress: Progress, sources: Sources
     ) -> None:
         self._fleet = fleet
         self._max_seconds = max_seconds
         self._progress = progress
-        self._expected_s = partial(expected_trial_s, sources=sources, trials=trials)
+        self._expected_s = partial(expected_trial_s, sources=sources)
 
     def first_round(self, options: NodeOptions) -> Calibration:
         """Choose the slot and radio settings, and return the probe's counts under them.

@@ -23,7 +23,6 @@ LISTEN_S = 30
 # A board fails if it delivers or receives less than this share of what a good board does. A good
 # board is one at the upper quartile.
 _FAINT = 0.55
-_TRIALS = 10  # The slot is the one for a run of this many trials, with one source.
 
 
 def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
@@ -108,7 +107,7 @@ def check_slot(
     fleet: Fleet, options: NodeOptions, progress: Progress
 ) -> tuple[Finding, NodeOptions]:
     with warnings.catch_warnings(action="ignore", category=SwarmWarning):
-        channel = Tuner(fleet, LISTEN_S, progress, Sources(), _TRIALS).first_round(options)
+        channel = Tuner(fleet, LISTEN_S, progress, Sources()).first_round(options)
     slot_ms = channel.options.slot_ms
     problem = None
     if channel.tuning:

@@ -5,13 +5,14 @@ from collections import Counter
 
 import numpy as np
 
+from ssf_swarm.channel.estimate import LEAST_FRAMES
 from ssf_swarm.choices import H
 from ssf_swarm.fleet.names import with_names
 from ssf_swarm.protocols.predict import outnumbered
 from ssf_swarm.reference.epochs import Epoch
 from ssf_swarm.theory.problem import Committed, Sources
 
-from .formula import LEAST_FRAMES, Attempt
+from .formula import Attempt
 from .plan import Plan, seconds_needed
 
 _HARDLY = 0.05  # of a frame, from all correct sources together

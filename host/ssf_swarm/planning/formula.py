@@ -8,6 +8,7 @@ import numpy as np
 
 from ssf_node.settings import MAX_M
 from ssf_swarm.channel.calibration import Calibration
+from ssf_swarm.channel.estimate import LEAST_FRAMES
 from ssf_swarm.choices import H
 from ssf_swarm.reference.epochs import Epoch
 from ssf_swarm.reference.outlook import Forecast, Outlook
@@ -21,9 +22,6 @@ HOPELESS = 0.5  # A plan whose best chance is below this is not worth a long tri
 
 _NEAR = 0.03  # If no m meets the target, a chance this close to the best is good enough.
 CHANNELS = 64  # drawn from the calibration for each forecast; more would be steadier but slower
-# Least frames in a window. A board changes its symbol only between frames, and that lag must be a
-# small part of a window.
-LEAST_FRAMES = 4
 _LARGEST_M = MAX_M // 10
 
 

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ssf_node.compat import TICKS_MAX
+from ssf_swarm.channel.estimate import LEAST_FRAMES
 from ssf_swarm.channel.measure import measure, stranger_warning
 from ssf_swarm.errors import BoardError, logged, warn
 from ssf_swarm.fleet.base import Fleet
@@ -22,7 +23,6 @@ from ssf_swarm.fleet.control.timetable import Timetable
 from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stop
 from ssf_swarm.log import Log
-from ssf_swarm.planning.formula import LEAST_FRAMES
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.planning.replan import Replanner
 from ssf_swarm.progress import LONG_S, Progress, Task, spoken

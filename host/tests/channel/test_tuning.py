@@ -82,4 +82,4 @@ def test_a_small_swarm_tries_one_slot_and_a_crowd_takes_a_longer_one(count, slot
     monkeypatch.setattr(tuning, "probe", lambda *it: tried.append(it[1].slot_ms) or probe(*it))
     with ssf.connect(f"virtual:{count}") as fleet:
         chosen = ssf.calibrate(fleet, max_seconds=1).options.slot_ms
-    assert tried[:2] == slots_ms and chosen >= slots_ms[-1]
+    assert tried[:2] == slots_ms and chosen in (slots_ms[-1], 200)

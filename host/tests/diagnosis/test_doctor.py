@@ -113,11 +113,11 @@ def test_a_connection_that_the_stack_lost_is_no_dying_scan(seed):
 
 def test_one_slow_write_does_not_fail_the_flash(monkeypatch):
     swarm = ssf.VirtualSwarm(2, ssf.Scene(loss=0.1))
-    work, delays_s = swarm.boards[0].cpu.work, [1.0]
+    work, delays_s = swarm.boards[0]._disk._pay, [1.0]
 
     def slow_once(seconds):
         work(seconds + (delays_s.pop() if delays_s and seconds > 0.04 else 0))
 
     with ssf.connect(swarm) as fleet:
-        monkeypatch.setattr(swarm.boards[0].cpu, "work", slow_once)
+        monkeypatch.setattr(swarm.boards[0]._disk, "_pay", slow_once)
         assert ssf.doctor(fleet).ok and not delays_s

@@ -13,6 +13,7 @@ from typing import Any
 
 from ssf_swarm.config.loader import Layer, dotted
 from ssf_swarm.errors import InputError, SwarmError, warn
+from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, writing
 from ssf_swarm.files.text import command
 from ssf_swarm.planning.plan import Plan
@@ -48,6 +49,12 @@ class SweepRun:
     @property
     def key(self) -> str:
         return f"{self.point.key}-{self.repeat}" if self.repeat else self.point.key
+
+    @property
+    def experiment(self) -> Experiment:
+        """The settings of a run on boards."""
+        assert isinstance(self.point.settings, Experiment)
+        return self.point.settings
 
     def label(self, sweep: Sweep) -> str:
         written = dotted(self.point.written)

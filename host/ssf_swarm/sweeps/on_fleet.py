@@ -5,20 +5,17 @@ boards, of which a point takes the first n. The first of those are its sources.
 """
 
 import random
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
 
 from pydantic_core import to_jsonable_python
 
-from ssf_swarm.channel.calibration import Calibration
-from ssf_swarm.channel.options import SAFE_SLOT_MS, SLOTS_MS
 from ssf_swarm.config.loader import Layer
 from ssf_swarm.errors import BoardError, InputError, Reason, logged, warn
 from ssf_swarm.experiment.connect import connect
 from ssf_swarm.experiment.job import open_plan, plan_on, prepare_boards
-from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.output import holds_results
 from ssf_swarm.files.schema import validated
@@ -27,7 +24,6 @@ from ssf_swarm.fleet.board import Board, HookState
 from ssf_swarm.fleet.deploy.ota import update
 from ssf_swarm.fleet.stop import stop, stop_all
 from ssf_swarm.log import Log
-from ssf_swarm.planning.api import request_for
 from ssf_swarm.progress import Progress, Task
 from ssf_swarm.records.header import HEADER, load_header
 from ssf_swarm.records.record import Record
@@ -39,7 +35,9 @@ from ssf_swarm.trials.resume import resume, take_over
 from ssf_swarm.trials.run import finish_run
 from ssf_swarm.virtual.scene import Scene
 
+from .calibrations import SharedCalibrations
 from .columns import Outcome
+from .fleet_check import check_fleet, whole_size
 from .folder import SweepFolder, SweepRun, has_only_this_code
 from .measure import outcome_of, seed_of
 from .study import INDEX
@@ -54,7 +52,7 @@ _log = Log(__name__)
 
 def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fleet:
     """By default the sweep's own `boards`, or those that the folder which it came from ran on."""
-    asked = _experiment(next(iter(folder.runs.values())))
+    asked = next(iter(folder.runs.values())).experiment
     before = folder.study.fleet
     room = asked.room()
     if not boards and room == Scene() and "scene" in before:
@@ -63,15 +61,6 @@ def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fle
     # Simulated boards get another seed when resumed, or they would repeat their random numbers.
     seed = folder.sweep.seed + len(folder.finished)
     return stack.enter_context(connect(boards or before.get("boards", own), seed=seed, scene=room))
-
-
-def _experiment(run: SweepRun) -> Experiment:
-    assert isinstance(run.point.settings, Experiment)
-    return run.point.settings
-
-
-def _least_slot_ms(asked: Experiment) -> int:
-    return SAFE_SLOT_MS if asked.motors else next(filter(asked.fits_in, SLOTS_MS))
 
 
 @dataclass(frozen=True)
@@ -90,25 +79,17 @@ class FleetSweep:
         self._report = progress
         self._in_real_time = isinstance(fleet.clock, WallClock)
         self._watch = watch
-        self._channels: dict[tuple[int, str], Calibration] = {}
-        self._strangers: list[str] | None = None
+        self._calibrations = SharedCalibrations(folder, fleet, self._progress)
         self._named: set[Board] = set()
         self._boards = fleet.boards
         self._next_in_queue: SweepRun | None = None
         self._opened_early: _OpenRun | None = None
         """The next run, if its record was begun as the present one ended."""
-        leave_the_slot_open = [it for it in folder.runs.values() if not _experiment(it).slot_ms]
-        self._least_slot_ms = max(
-            (_least_slot_ms(_experiment(it)) for it in leave_the_slot_open), default=0
-        )
-        earlier = filter(None, map(self._slot_ms_so_far, leave_the_slot_open))
-        self._slot_ms = next((ms for ms in earlier if ms >= self._least_slot_ms), None)
-        """The slot of all points that set none, once it is chosen. Times grow with the slot."""
 
     def run(self) -> None:
         folder = self._folder
         fleet = self._fleet
-        self._check_the_fleet()
+        check_fleet(folder, fleet)
         # A run that was cut off comes first, while the boards still hold its last trials.
         queue = sorted(
             folder.waiting(),
@@ -144,48 +125,6 @@ class FleetSweep:
     def _progress(self, task: str, done: float, total: float) -> None:
         """Report on a step of a run. On virtual time its estimate would mislead, and is dropped."""
         self._report(task if self._in_real_time else Task(task), done, total)
-
-    def _check_the_fleet(self) -> None:
-        folder = self._folder
-        fleet = self._fleet
-        if (most := max(run.point.n or 2 for run in folder.waiting())) > len(fleet.boards):
-            raise InputError(f"a point has n = {most}, and there are {len(fleet.boards)} boards.")
-        for kind in {outcome.kind for outcome in folder.finished.values()} - {fleet.kind}:
-            if fleet.kind:
-                raise InputError(
-                    f"{folder.path} holds runs of {kind} boards, and these are {fleet.kind}. "
-                    "Choose another --out."
-                )
-
-        for run in folder.waiting():
-            request_for(_experiment(run), [str(board.id) for board in fleet.boards], fleet.names)
-        size = self._whole_size()
-        if size not in (None, len(fleet.working)) and any(
-            not it.point.n for it in folder.waiting()
-        ):
-            raise InputError(
-                f"{folder.path} holds runs on all of {size} boards, and these are "
-                f"{len(fleet.working)}. Give the same number, set `n`, or choose another --out."
-            )
-        room = _experiment(folder.waiting()[0]).room().model_copy(update={"trace": None})
-        has = fleet.opened_with.get("scene", Scene()).model_copy(update={"trace": None})
-        before = validated(Scene, folder.fleet.get("scene", has), folder.path / INDEX)
-        if folder.finished and before.model_copy(update={"trace": None}) != has:
-            raise InputError(f"{folder.path} holds runs in another room. Choose another --out.")
-        trace = _experiment(folder.waiting()[0]).file("trace")
-        if room not in (Scene(), has) or (
-            trace and trace.sha256 != (fleet.trace or {}).get("sha256")
-        ):
-            raise InputError(
-                "the sweep sets a `loss`, `trace` or `scene` that this fleet does not have."
-            )
-
-    def _whole_size(self) -> int | None:
-        """How many boards the finished runs had, of the points that give no `n`."""
-        folder = self._folder
-        return next(
-            (it.n for key, it in folder.finished.items() if not folder.runs[key].point.n), None
-        )
 
     def _measure(self, run: SweepRun) -> Outcome:
         """Measure a run. If a board fails and there is a spare, set the record aside and rerun."""
@@ -235,9 +174,9 @@ class FleetSweep:
             return None
         ids = header.plan.boards
         # Before 0.3.0, a run's boards may have had another point's hook.
-        unsure = _experiment(run).hook and not any("hook_sha256" in it for it in header.boards)
-        is_ours = (header.hook or "") == (_experiment(run).hook_text() or "")
-        is_ours &= has_only_this_code(header.plan, _experiment(run))
+        unsure = run.experiment.hook and not any("hook_sha256" in it for it in header.boards)
+        is_ours = (header.hook or "") == (run.experiment.hook_text() or "")
+        is_ours &= has_only_this_code(header.plan, run.experiment)
         if unsure or not is_ours or not {board.id for board in self._fleet.boards} >= set(ids):
             return None
         chosen += [self._fleet.find(id) for id in ids]
@@ -248,12 +187,12 @@ class FleetSweep:
 
     def _fresh(self, run: SweepRun, chosen: list[Board]) -> Record:
         fleet = self._fleet
-        if self._strangers is None:
+        if self._calibrations.strangers is None:
             take_over(fleet)
             # A board with stored settings starts by itself, and may not be among those chosen.
             stop_all(fleet)
             # Putting a hook on updates the firmware. All points get that.
-            if _experiment(run).hook:
+            if run.experiment.hook:
                 update(fleet, progress=self._progress)
                 stop(fleet, fleet.working)
         for board in fleet.boards:  # Those that another point's hook or protocol failed on.
@@ -275,15 +214,12 @@ class FleetSweep:
         run = self._next_in_queue
         if not run or self._was_begun(run) or not all(board.ok for board in fleet.boards):
             return None
-        asked = _experiment(run)
+        asked = run.experiment
         with (
             fleet.narrowed(self._boards),
             logged(_log, "opening the next run", BoardError, InputError),
         ):
-            known = self._channels.get(self._channel_key(run))
-            is_calibrated = known and all(
-                it.id in known.boards for it in self._drawn(run, self._size_of(run))
-            )
+            is_calibrated = self._calibrations.cover(run, self._drawn(run, self._size_of(run)))
             has_hook = asked.hook_text() or any(it.hook != HookState() for it in fleet.working)
             if is_calibrated and not has_hook:
                 self._opened_early = opened = self._open(run, [])
@@ -309,10 +245,7 @@ class FleetSweep:
             opened.loop.recorder.close()
 
     def _size_of(self, run: SweepRun) -> int | None:
-        return run.point.n or self._whole_size()
-
-    def _channel_key(self, run: SweepRun) -> tuple[int, str]:
-        return run.repeat, _experiment(run).node_options().model_dump_json()
+        return run.point.n or whole_size(self._folder)
 
     def _open(self, run: SweepRun, chosen: list[Board]) -> _OpenRun:
         """Prepare and choose the boards, plan, and begin the record."""
@@ -320,28 +253,32 @@ class FleetSweep:
         out = self._folder.of_run(run)
         if holds_results(out):
             self._folder.set_aside(run)
-        experiment = _experiment(run).model_copy(update={"seed": seed_of(run.key), "out": str(out)})
+        experiment = run.experiment.model_copy(update={"seed": seed_of(run.key), "out": str(out)})
         prepare_boards(fleet, experiment, self._progress)
         chosen += self._drawn(run, self._size_of(run))
-        channel = self._channel(run, experiment, chosen)
+        if not self._calibrations.cover(run, chosen):
+            # As many boards as the largest waiting point needs, so that the points can share it.
+            sizes = [each.point.n or len(fleet.boards) for each in self._folder.waiting()]
+            self._calibrations.measure(run, self._drawn(run, min(max(sizes), len(fleet.working))))
+        channel = self._calibrations.of(run, chosen)
         ids = [str(board.id) for board in chosen]
         # The record says how to open these boards, and no others, for a run of its own.
         opening: Layer = {"boards": "auto", "members": tuple(ids)} | fleet.opened_with
         if experiment.room() != Scene():
             opening.pop("scene", None)
-        experiment = self._with_the_slot(experiment).model_copy(update=opening)
+        experiment = self._calibrations.with_the_slot(experiment).model_copy(update=opening)
         command = experiment.command(out, by_folder=bool(experiment.files()))
         with fleet.narrowed(chosen):
             fleet.require(len(chosen))
-            fleet.session.strangers = self._strangers
-            planned = plan_on(channel.only(ids), fleet, experiment)
+            fleet.session.strangers = self._calibrations.strangers
+            planned = plan_on(channel, fleet, experiment)
             loop = open_plan(fleet, planned, experiment, self._progress, self._watch, command)
         return _OpenRun(run, list(chosen), loop)
 
     def _drawn(self, run: SweepRun, n: int | None) -> list[Board]:
         """Choose n boards, among them any that the point names, in this repeat's order."""
         fleet = self._fleet
-        experiment = _experiment(run)
+        experiment = run.experiment
         words = [word for each in experiment.disturbances for word in each.boards or ()]
         words += [word for group in experiment.groups.values() for word in group.boards or ()]
         named = {fleet.find(it) for it in [*(experiment.sources or ()), *words] if type(it) is str}
@@ -352,48 +289,6 @@ class FleetSweep:
             chosen.sort(key=lambda it: self._shuffle_key(run.repeat, f"place of {it.id}"))
         return chosen
 
-    def _channel(self, run: SweepRun, experiment: Experiment, chosen: list[Board]) -> Calibration:
-        """The calibration for this run, measured once for each repeat and set of node options.
-
-        It covers as many boards as the largest waiting point needs, so that points can share it.
-        """
-        fleet = self._fleet
-        key = self._channel_key(run)
-        known = self._channels.get(key)
-        if known is None or any(board.id not in known.boards for board in chosen):
-            sizes = [each.point.n or len(fleet.boards) for each in self._folder.waiting()]
-            everyone = self._drawn(run, min(max(sizes), len(fleet.working)))
-            with fleet.narrowed(everyone):
-                fleet.session.strangers = None
-                known = self._with_the_slot(experiment).calibrate(fleet, self._progress)
-                if not (experiment.slot_ms or self._slot_ms):
-                    self._slot_ms = max(known.options.slot_ms or 0, self._least_slot_ms)
-                    if self._slot_ms != known.options.slot_ms:  # Another point needs a longer one.
-                        known = self._with_the_slot(experiment).calibrate(fleet, self._progress)
-                self._strangers = fleet.session.strangers or []
-            self._channels = {
-                it: self._channels[it] for it in self._channels if it[0] == run.repeat
-            }
-            self._channels[key] = known
-        if absent := [board for board in chosen if board.id not in known.boards]:
-            raise BoardError(
-                absent[0].error or f"{absent[0]} missed the calibration.", Reason.NOT_CALIBRATED
-            )
-        return known
-
-    def _slot_ms_so_far(self, run: SweepRun) -> int | None:
-        """The slot at which this run was made or begun, if it was."""
-        if outcome := self._folder.finished.get(run.key):
-            return outcome.slot_ms
-        with suppress(InputError):
-            return load_header(self._folder.of_run(run)).plan.calibration.options.slot_ms
-        return None
-
-    def _with_the_slot(self, experiment: Experiment) -> Experiment:
-        if self._slot_ms and not experiment.slot_ms:
-            return experiment.model_copy(update={"slot_ms": self._slot_ms})
-        return experiment
-
     def _was_begun(self, run: SweepRun) -> bool:
         return (self._folder.of_run(run) / HEADER).exists()
 
@@ -403,7 +298,7 @@ class FleetSweep:
 
     def _guess_s(self, run: SweepRun) -> float:
         """Roughly: the run's trials, a few rounds of commands, and its share of a calibration."""
-        experiment = _experiment(run)
+        experiment = run.experiment
         fleet = self._fleet
         trials_s = experiment.trials * (experiment.seconds or _USUAL_TRIAL_S)
         share = (run.point.n or len(fleet.boards)) / len(fleet.boards)

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from ssf_node.compat import TICKS_MAX
 from ssf_swarm.channel.estimate import LEAST_FRAMES
 from ssf_swarm.channel.measure import measure, stranger_warning
 from ssf_swarm.errors import BoardError, logged, warn
@@ -34,6 +33,7 @@ from ssf_swarm.snapshot import Watch
 
 from .batch_writer import BatchWriter
 from .collecting import Collector, Fetch, NextBatch
+from .health import health_entry
 from .hooks import ask_about_hooks
 from .layout import TrialLayout, lay_out
 from .roster import Roster
@@ -43,7 +43,6 @@ from .upload import configure
 _POLL_S = 0.5  # How often to update the progress and, by cable, fetch the logs.
 _SOURCE_GRACE_S = 10  # The wait before a second try to start, in case a source is being replugged.
 _CHECK_FRAMES = (60, 400)  # The fewest and most frames of the closing calibration.
-_COUNTS = ("samples", "overflows", "sheds", "late_slots", "radio_restarts", "radio_errors")
 # A batch lasts up to this many times its connection overhead, for each value of `replan`. Longer
 # batches waste less time, and shorter ones let the plan follow the channel sooner.
 _BATCH_OVERHEADS = {"auto": 4, "never": 10}
@@ -139,7 +138,7 @@ class BatchLoop:
             self._collect(given, self._following(given, next_run))
             self._record(given, writer)
         self._progress("trials", self.done, self.done)
-        self.recorder.add(_health(self._statuses, self._fleet.last_status))
+        self.recorder.add(health_entry(self._statuses, self._fleet.last_status))
         self._fleet.last_status |= self._statuses
         if legacy.among(self._roster.boards):
             self._check_the_channel()
@@ -362,30 +361,6 @@ class BatchLoop:
             check = measure(self._fleet, calibration.options, frames, boards)
             self.recorder.add(journal.CheckEntry(calibration=check))
         self._progress("checking the channel", 1, 1)
-
-
-def _health(statuses: dict[Board, Status], before: dict[Board, Status]) -> journal.HealthEntry:
-    by_id = {str(board.id): status for board, status in statuses.items()}
-    counters = {str(it.id): _since(before.get(it), now) for it, now in statuses.items()}
-    recent = {id: it.last_exception for id, it in by_id.items() if not it.error_is_past}
-    raised = {id: text for id, text in recent.items() if text}
-    entry = journal.HealthEntry(boards=counters)
-    for id, text in raised.items():
-        warn(f"board {id}: {text}")
-    return entry.model_copy(update={"exceptions": raised}) if raised else entry
-
-
-def _since(before: Status | None, now: Status) -> dict[str, int]:
-    """A board's levels, and its counts since an earlier status. A reboot sets counts to 0."""
-    counts = {name: getattr(now, name) for name in _COUNTS}
-    if before and before.boot == now.boot:
-        counts = {name: (it - getattr(before, name)) % TICKS_MAX for name, it in counts.items()}
-    return counts | {
-        "free_heap": now.free_heap,
-        "hook_failed": min(1, now.hook_failed),
-        "battery_mv": now.battery_mv,
-        "role": now.role,
-    }
 
 
 def _shorter(plan: Plan) -> str:

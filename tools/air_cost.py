@@ -1,8 +1,10 @@
 """What going without cables costs, in simulated seconds: these do not depend on the computer."""
 
 import random
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import Path
 
 from measuring import Result
 
@@ -22,6 +24,13 @@ WORST = ssf.Scene(
     connection_interval_ms=150, faults=ssf.Faults(connection_breaks=0.02, link_lingers=True)
 )
 
+STUDY = """
+on = "boards"
+repeats = 2
+fixed = { trials = 10, start = "wrong", slot_ms = 45 }
+grid = { n = [8, 12], m = [80, 120] }
+"""
+
 
 def air() -> Iterator[Result]:
     for count, seeds, target_s in ((16, 3, 240), (32, 2, 1000)):
@@ -33,6 +42,15 @@ def air() -> Iterator[Result]:
         yield "  the whole run over its trials", slowest.total / slowest.trials, "at most", bound
         cabled = whole_run(f"virtual:{count}", 0)
         yield "  the same by cable", cabled.total / cabled.trials, "at most", bound
+
+
+def study() -> Iterator[Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "study.toml")).write_text(STUDY)
+        ssf.sweep(path, out := Path(folder, "out"), boards="virtual-ble:12")
+        spent = [it for run in (out / "runs").iterdir() if (it := ssf.load_record(run).times)]
+    share = sum(it.trials for it in spent) / sum(it.total for it in spent)
+    yield "the trials' share of a study on 12 boards by air", share, "at least", 0.6
 
 
 def whole_run(boards: str, seed: int) -> Times:

@@ -3,6 +3,7 @@
 A round also finds strangers: boards that send on this swarm's id and are not in the fleet.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
@@ -10,14 +11,15 @@ import numpy as np
 
 from ssf_node.commands import MAX_CALIBRATION_MS
 from ssf_node.tally import MARGIN_MS
-from ssf_swarm.errors import warn
-from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.errors import logged, warn
+from ssf_swarm.fleet.base import Fleet, Round
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.control.replies import Status, TallyRow
 from ssf_swarm.fleet.conversation import Script
-from ssf_swarm.fleet.stop import stop, stopped_if_cut_short
+from ssf_swarm.fleet.stop import stop, stop_all, stopped_if_cut_short
 from ssf_swarm.log import Log
+from ssf_swarm.signals import shielded
 
 from .calibration import Calibration
 from .options import NodeOptions
@@ -50,18 +52,13 @@ def probe(
 ) -> Probe:
     """Like `measure`, but also report which boards' scans stopped, and whether they kept up."""
     settings = options.settings()
-    frame_s = options.slots_per_frame * settings.slot_ms / 1000
-    margins_s = 2 * (MARGIN_MS + settings.slot_ms) / 1000
-    sending_s = min(frames * frame_s, MAX_CALIBRATION_MS / 1000 - margins_s)
-    duration_s = sending_s + margins_s
-
-    def begin(board: Board, moment: float) -> Script[Status]:
-        return commands.start(moment, duration_s, settings.encode())
-
-    _log.info("counting frames for %.1f s at a slot of %d ms", sending_s, settings.slot_ms)
     with stopped_if_cut_short(fleet):
-        moment, started = fleet.together(begin, boards or fleet.require(2), duration_s)
-        fleet.wait(moment + duration_s + 0.1 - fleet.clock.now())
+        scheduled = _early_round(fleet, settings.encode(), boards) or schedule(
+            fleet, options, frames, boards or fleet.require(2)
+        )
+        fleet.wait(scheduled.moment + scheduled.duration_s + 0.1 - fleet.clock.now())
+    started = scheduled.statuses
+    sending_s = scheduled.duration_s - _margins_s(options)
     senders = set[str]()
     after = dict[Board, Status]()
 
@@ -94,7 +91,7 @@ def probe(
         names=fleet.names,
         options=options,
         seconds=sending_s,
-        frame_s=sending_s / float(np.mean(sent)) if sent else frame_s,
+        frame_s=sending_s / float(np.mean(sent)) if sent else _frame_s(options),
         counts=counts,
         whole=whole,
         offered=offered,
@@ -104,7 +101,7 @@ def probe(
     return Probe(
         channel,
         any(now.overloaded_since(before) for before, now in pairs.values()),
-        median(late or [0]) * settings.slot_ms / 1000 / duration_s,
+        median(late or [0]) * settings.slot_ms / 1000 / scheduled.duration_s,
         frozenset(
             id
             for id, (before, now) in pairs.items()
@@ -113,6 +110,53 @@ def probe(
             and now.radio_errors == before.radio_errors
         ),
     )
+
+
+def schedule(
+    fleet: Fleet,
+    options: NodeOptions,
+    frames: int,
+    boards: list[Board],
+    first: Callable[[Board], Script[bool]] | None = None,
+    fetches: bool = False,
+) -> Round:
+    """Schedule a round. Each connection begins with `first`, which says if the board takes part."""
+    settings = options.settings().encode()
+    duration_s = min(frames * _frame_s(options) + _margins_s(options), MAX_CALIBRATION_MS / 1000)
+
+    def begin(board: Board, moment: float) -> Script[Status | None]:
+        if first and not (yield from first(board)):
+            return None
+        return (yield from commands.start(moment, duration_s, settings))
+
+    _log.info("counting %d frames at a slot of %s ms", frames, options.slot_ms)
+    moment, answers = fleet.together(begin, boards, duration_s, fetches)
+    return Round(settings, duration_s, moment, {it: own for it, own in answers.items() if own})
+
+
+def cancel_early_round(fleet: Fleet) -> None:
+    if early := fleet.early_round:
+        fleet.early_round = None
+        with shielded(), logged(_log, "cancelling a round"), fleet.narrowed([*early.statuses]):
+            stop_all(fleet)
+
+
+def _early_round(fleet: Fleet, settings: bytes, boards: list[Board] | None) -> Round | None:
+    """The round that is scheduled already, if it is the one wanted."""
+    early = fleet.early_round
+    if early and early.settings == settings and set(early.statuses) == set(boards or fleet.working):
+        fleet.early_round = None
+        return early
+    cancel_early_round(fleet)
+    return None
+
+
+def _frame_s(options: NodeOptions) -> float:
+    return options.slots_per_frame * options.settings().slot_ms / 1000
+
+
+def _margins_s(options: NodeOptions) -> float:
+    return 2 * (MARGIN_MS + options.settings().slot_ms) / 1000
 
 
 def find_strangers(fleet: Fleet, options: NodeOptions, boards: list[Board]) -> list[str]:

@@ -61,6 +61,22 @@ _QUICK_ADVERTISING = {"advertising_interval_ms": 20}
 _LIGHT_SCANS = [{"scan_interval_ms": 20, "scan_window_ms": ms} for ms in (10, 5, 3)]
 
 
+def slots_to_try(options: NodeOptions, n: int) -> list[int]:
+    """The slot lengths for n boards, in ms, shortest first."""
+    slots = [ms for ms in SLOTS_MS if ms >= _SLOT_MS_PER_BOARD * n and options.fits_in(ms)]
+    slots = slots or [SLOTS_MS[-1]]
+    if options.slot_ms or options.motors:  # Moving robots' links change between probes.
+        return [options.slot_ms or max(SAFE_SLOT_MS, slots[0])]
+    return slots
+
+
+def probe_frames(fleet: Fleet, options: NodeOptions, slot_ms: int, n: int, most_s: float) -> int:
+    least = int(np.clip(_PROBE_SAMPLES / n, *_PROBE_FRAMES))
+    # Where connections are slow, probe for longer: that may save a second round.
+    cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), most_s)
+    return max(least, int(cheap_s / (options.slots_per_frame * slot_ms / 1000)))
+
+
 class Tuner:
     def __init__(
         self, fleet: Fleet, max_seconds: float, progress: Progress, sources: Sources
@@ -108,13 +124,7 @@ class Tuner:
         return self._expected_s(estimate([channel]))
 
     def _slots(self, options: NodeOptions) -> list[int]:
-        """The slot lengths to try, in ms, shortest first."""
-        least_ms = _SLOT_MS_PER_BOARD * len(self._fleet.require(2))
-        slots = [ms for ms in SLOTS_MS if ms >= least_ms and options.fits_in(ms)]
-        slots = slots or [SLOTS_MS[-1]]
-        if options.slot_ms or options.motors:  # Moving robots' links change between probes.
-            return [options.slot_ms or max(SAFE_SLOT_MS, slots[0])]
-        return slots
+        return slots_to_try(options, len(self._fleet.require(2)))
 
     def _is_roomy(self, channel: Calibration) -> bool:
         """Whether this slot is so long that it cannot be what keeps a board from working."""
@@ -133,10 +143,7 @@ class Tuner:
     def _probe(self, task: str, options: NodeOptions, slot_ms: int) -> Probe:
         fleet = self._fleet
         frame_s = options.slots_per_frame * slot_ms / 1000
-        least = int(np.clip(_PROBE_SAMPLES / len(fleet.require(2)), *_PROBE_FRAMES))
-        # Where connections are slow, probe for longer: that may save a second round.
-        cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), self._max_seconds)
-        frames = max(least, int(cheap_s / frame_s))
+        frames = probe_frames(fleet, options, slot_ms, len(fleet.require(2)), self._max_seconds)
         self._progress(Task(task, frames * frame_s + overhead_s(fleet)), 0, 1)
         tried = probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
         if not _is_in_time(tried):

@@ -215,6 +215,7 @@ def calibrate(settings: dict[str, Any], out: flags.Out = None, json: flags.Json 
 
     Example: ssf calibrate --boards virtual:16 --loss 0.2 --out runs/channel
     """
+    from ssf_swarm.experiment.early import connect_to_calibrate
     from ssf_swarm.experiment.job import check_for_calibration
     from ssf_swarm.files.host_log import host_log
     from ssf_swarm.files.output import check_unused
@@ -222,7 +223,7 @@ def calibrate(settings: dict[str, Any], out: flags.Out = None, json: flags.Json 
     experiment = ssf.load_experiment(**settings)
     check_unused(folder := fresh_folder(out, "calibration"))
     check_for_calibration(experiment)
-    with host_log(folder), live() as view, experiment.connect() as fleet:
+    with host_log(folder), live() as view, connect_to_calibrate(experiment) as fleet:
         channel = experiment.calibrate(fleet, view.progress)
         channel.save(folder)
     summary = channel.summary()

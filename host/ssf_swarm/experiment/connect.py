@@ -27,6 +27,9 @@ from ssf_swarm.virtual.swarm import MicroPythonSwarm, SimulatedSwarm, VirtualSwa
 
 SIMULATED = ("virtual", "micropython", "virtual-ble", "micropython-ble")
 
+Meet = Callable[[Fleet], None] | None
+"""By air, what to do with the first connection to each board, in place of only identifying it."""
+
 
 @plain_numbers
 def connect(
@@ -42,6 +45,18 @@ def connect(
     `loss`, `seed` and `scene` apply to simulated boards. For virtual boards, `hook(index)` returns
     the hook of the board with that index.
     """
+    return open_boards(boards, loss=loss, seed=seed, scene=scene, hook=hook)
+
+
+def open_boards(
+    boards: str | SimulatedSwarm,
+    *,
+    loss: float | None = None,
+    seed: int = 0,
+    scene: Scene | None = None,
+    hook: Callable[[int], Any] | None = None,
+    meet: Meet = None,
+) -> Fleet:
     if isinstance(boards, SimulatedSwarm):
         boards.wait_for_boot()
         return _tracked(SerialFleet(boards.open_ports(), boards.clock), boards)
@@ -49,10 +64,10 @@ def connect(
         scene = scene or Scene()
         if loss is not None:
             scene = validated(Scene, scene.model_dump() | {"loss": loss}, "--loss")
-        return _simulate(*simulated, scene, seed, hook)
+        return _simulate(*simulated, scene, seed, hook, meet)
     if loss is not None or (scene and scene != Scene()) or hook:
         raise InputError(f"--loss, --trace and [scene] are for simulated boards, not for {boards}.")
-    fleet = _open(boards)
+    fleet = _open(boards, meet=meet)
     fleet.opened_with = {"boards": boards}
     return fleet
 
@@ -67,7 +82,7 @@ def halt(boards: str = "auto") -> list[Board]:
     return fleet.boards
 
 
-def _open(boards: str, stopping: bool = False) -> Fleet:
+def _open(boards: str, stopping: bool = False, meet: Meet = None) -> Fleet:
     words = split_names(boards)
     ports = [word for word in words if looks_like_a_port(word) or _is_device(word)]
     wanted = [id_of(word, {}) for word in words if word not in (*ports, "auto", "ble")]
@@ -75,7 +90,7 @@ def _open(boards: str, stopping: bool = False) -> Fleet:
         return _by_cable(ports, wanted, "auto" in words)
     if ports or "auto" in words:
         raise InputError("--boards ble can be narrowed by ids and names, but not mixed with ports.")
-    return _by_air(wanted, stopping)
+    return _by_air(wanted, stopping, meet)
 
 
 def _is_device(word: str) -> bool:
@@ -83,11 +98,11 @@ def _is_device(word: str) -> bool:
     return os.path.lexists(word) and not (os.path.isfile(word) or os.path.isdir(word))
 
 
-def _by_air(wanted: list[str], stopping: bool) -> Fleet:
+def _by_air(wanted: list[str], stopping: bool, meet: Meet) -> Fleet:
     from ssf_swarm.fleet.ble.fleet import Adapter, BleFleet
 
     if all(map(BOARD_ID.fullmatch, wanted)):
-        return BleFleet(Adapter(), load_key, wanted, stopping)
+        return BleFleet(Adapter(), load_key, wanted, stopping, meet)
     # An advertisement has no room for a name, so every board in range is asked for its own.
     with ExitStack() as unless_opened:
         fleet = unless_opened.enter_context(BleFleet(Adapter(), load_key, []))
@@ -111,6 +126,11 @@ def parse_simulated(boards: str) -> tuple[str, int] | None:
     return None
 
 
+def is_by_air(boards: str) -> bool:
+    simulated = parse_simulated(boards)
+    return simulated[0].endswith("-ble") if simulated else "ble" in split_names(boards)
+
+
 def split_names(boards: str) -> list[str]:
     names = list(dict.fromkeys(name.strip() for name in boards.split(",") if name.strip()))
     if not names:
@@ -119,7 +139,7 @@ def split_names(boards: str) -> list[str]:
 
 
 def _simulate(
-    kind: str, count: int, scene: Scene, seed: int, hook: Callable[[int], Any] | None
+    kind: str, count: int, scene: Scene, seed: int, hook: Callable[[int], Any] | None, meet: Meet
 ) -> Fleet:
     key = secrets.token_bytes(KEY_SIZE) if kind.endswith("-ble") else None
     with ExitStack() as unless_opened:
@@ -130,19 +150,19 @@ def _simulate(
             raise InputError("only virtual boards take a hook here. Use `ssf flash --hook`.")
         else:
             swarm = unless_opened.enter_context(MicroPythonSwarm(count, scene, seed, key=key))
-        fleet = connect_by_air(swarm, key) if key else connect(swarm)
+        fleet = connect_by_air(swarm, key, meet) if key else connect(swarm)
         fleet.resources.push(unless_opened.pop_all())
     return fleet
 
 
-def connect_by_air(swarm: SimulatedSwarm, key: bytes) -> Fleet:
+def connect_by_air(swarm: SimulatedSwarm, key: bytes, meet: Meet = None) -> Fleet:
     """Control a simulated swarm by air: the real bleak, on a simulated adapter."""
     from ssf_swarm.fleet.ble.fleet import BleFleet
     from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 
     swarm.wait_for_boot()
     ids = [board.id for board in swarm.boards]
-    return _tracked(BleFleet(VirtualAdapter(swarm), lambda: key, ids), swarm)
+    return _tracked(BleFleet(VirtualAdapter(swarm), lambda: key, ids, meet=meet), swarm)
 
 
 def _tracked(fleet: Fleet, swarm: SimulatedSwarm) -> Fleet:

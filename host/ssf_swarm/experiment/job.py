@@ -32,6 +32,7 @@ from ssf_swarm.trials.trust import require_own_code
 from ssf_swarm.trials.upload import matched, require_plurality, upload
 
 from .connect import parse_simulated
+from .early import connect_to_calibrate
 from .loading import as_it_ran
 from .settings import Experiment, warn_of_missing
 
@@ -47,7 +48,7 @@ def run_experiment(
     check_experiment(experiment)
     warn_of_no_effect(experiment)
     out = experiment.out
-    with interruptible(), host_log(out), experiment.connect() as fleet:
+    with interruptible(), host_log(out), connect_to_calibrate(experiment) as fleet:
         channel = _channel_of(fleet, experiment, progress)
         try:
             planned = plan_on(channel, fleet, experiment)

@@ -52,6 +52,17 @@ class Session:
     """Ids of boards outside the fleet that send on our swarm's id. None until this is measured."""
 
 
+@dataclass(frozen=True)
+class Round:
+    """A round of calibration for which the boards are scheduled."""
+
+    settings: bytes
+    duration_s: float
+    moment: float
+    statuses: dict[Board, Status]
+    """Each board's, from before the round."""
+
+
 class Fleet(ABC):
     """The boards of one experiment. Close it, or use it in a `with` statement."""
 
@@ -62,6 +73,8 @@ class Fleet(ABC):
         self.boards: list[Board] = []
         self.resources = ExitStack()
         self.session = Session(clock.now())
+        self.early_round: Round | None = None
+        """One that was scheduled in connections made for something else, and is not yet read."""
         self._least_lead_s = 0.0
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Returns each board's position in metres. None if nothing tracks the boards."""

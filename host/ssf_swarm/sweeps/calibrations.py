@@ -5,6 +5,7 @@ from contextlib import suppress
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.options import SAFE_SLOT_MS, SLOTS_MS
 from ssf_swarm.errors import BoardError, InputError, Reason
+from ssf_swarm.experiment.early import can_begin_early
 from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
@@ -18,6 +19,7 @@ class SharedCalibrations:
     """There is one for each repeat and set of radio options."""
 
     def __init__(self, folder: SweepFolder, fleet: Fleet, progress: Progress) -> None:
+        self._folder = folder
         self._fleet = fleet
         self._progress = progress
         self._channels: dict[tuple[int, str], Calibration] = {}
@@ -35,6 +37,16 @@ class SharedCalibrations:
         if self._slot_ms and not experiment.slot_ms:
             return experiment.model_copy(update={"slot_ms": self._slot_ms})
         return experiment
+
+    def size(self) -> int:
+        """As many boards as the largest waiting point needs, so that the points can share them."""
+        return max(run.point.n or len(self._fleet.boards) for run in self._folder.waiting())
+
+    def to_begin_early(self, run: SweepRun) -> Experiment | None:
+        """The settings of this run's calibration, if it takes every board and may begin early."""
+        takes_all = self.size() == len(self._fleet.boards)
+        asked = self.with_the_slot(run.experiment)
+        return asked if takes_all and can_begin_early(asked) else None
 
     def cover(self, run: SweepRun, boards: list[Board]) -> bool:
         known = self._channels.get(_key(run))

@@ -17,6 +17,7 @@ from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.output import Journal, check_unused, read_journal, replacing, writing
 from ssf_swarm.files.text import command
 from ssf_swarm.planning.plan import Plan
+from ssf_swarm.records.header import HEADER
 from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import TABLE as TRIALS
@@ -100,6 +101,9 @@ class SweepFolder:
 
     def waiting(self) -> list[SweepRun]:
         return [run for key, run in self.runs.items() if key not in self.finished]
+
+    def was_begun(self, run: SweepRun) -> bool:
+        return (self.of_run(run) / HEADER).exists()
 
     def of_run(self, run: SweepRun) -> Path:
         return self.path / RUNS / run.key

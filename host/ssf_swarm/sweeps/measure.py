@@ -14,6 +14,7 @@ import numpy as np
 from ssf_swarm.config.files import InputFile
 from ssf_swarm.config.loader import load
 from ssf_swarm.errors import InputError
+from ssf_swarm.experiment.early import connect_to_calibrate
 from ssf_swarm.experiment.job import prepare, run_plan
 from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.host_log import host_log
@@ -157,7 +158,7 @@ def _on_boards(experiment: Experiment, out: str) -> dict[str, Any]:
     command = experiment.command(out, by_folder=bool(experiment.files()))
     with tempfile.TemporaryDirectory() as folder:
         experiment = experiment.model_copy(update={"out": folder})
-        with host_log(folder), experiment.connect() as fleet:
+        with host_log(folder), connect_to_calibrate(experiment) as fleet:
             record = run_plan(fleet, prepare(fleet, experiment), experiment, quietly, None, command)
         outcome = outcome_of(replace(record, folder=None), Path(folder))
         written = (path for path in Path(folder).glob("[!.]*") if path.is_file())

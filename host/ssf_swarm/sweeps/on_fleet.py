@@ -12,10 +12,13 @@ from time import monotonic
 
 from pydantic_core import to_jsonable_python
 
+from ssf_swarm.channel.measure import cancel_early_round
 from ssf_swarm.config.loader import Layer
 from ssf_swarm.errors import BoardError, InputError, Reason, logged, warn
-from ssf_swarm.experiment.connect import connect
+from ssf_swarm.experiment.connect import open_boards
+from ssf_swarm.experiment.early import begin_calibration, meet_and_calibrate
 from ssf_swarm.experiment.job import open_plan, plan_on, prepare_boards
+from ssf_swarm.experiment.settings import Experiment
 from ssf_swarm.files.host_log import host_log
 from ssf_swarm.files.output import holds_results
 from ssf_swarm.files.schema import validated
@@ -24,8 +27,8 @@ from ssf_swarm.fleet.board import Board, HookState
 from ssf_swarm.fleet.deploy.ota import update
 from ssf_swarm.fleet.stop import stop, stop_all
 from ssf_swarm.log import Log
-from ssf_swarm.progress import Progress, Task
-from ssf_swarm.records.header import HEADER, load_header
+from ssf_swarm.progress import Progress, Task, quietly
+from ssf_swarm.records.header import load_header
 from ssf_swarm.records.record import Record
 from ssf_swarm.signals import interruptible, shielded
 from ssf_swarm.snapshot import Watch
@@ -60,7 +63,35 @@ def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fle
     own = asked.boards if "boards" in asked.model_fields_set else "auto"
     # Simulated boards get another seed when resumed, or they would repeat their random numbers.
     seed = folder.sweep.seed + len(folder.finished)
-    return stack.enter_context(connect(boards or before.get("boards", own), seed=seed, scene=room))
+    named = boards or before.get("boards", own)
+    return stack.enter_context(
+        open_boards(named, seed=seed, scene=room, meet=partial(_meet, folder))
+    )
+
+
+def _meet(folder: SweepFolder, fleet: Fleet) -> None:
+    first = _queue(folder)[0]
+    asked = SharedCalibrations(folder, fleet, quietly).to_begin_early(first)
+    # The boards may hold the last trials of a run that was begun, and a calibration erases them.
+    if asked and not folder.was_begun(first):
+        meet_and_calibrate(asked, fleet)
+
+
+def _queue(folder: SweepFolder) -> list[SweepRun]:
+    """The waiting runs in order. One that was cut off is first, while the boards hold its logs."""
+    return sorted(
+        folder.waiting(),
+        key=lambda run: (
+            not folder.was_begun(run),
+            run.repeat,
+            _shuffle_key(folder, run.repeat, run.key),
+        ),
+    )
+
+
+def _shuffle_key(folder: SweepFolder, repeat: int, name: str) -> float:
+    """A random sort key for `name`, which does not change if the sweep is edited or resumed."""
+    return random.Random(f"{folder.sweep.seed} {repeat} {name}").random()
 
 
 @dataclass(frozen=True)
@@ -90,15 +121,7 @@ class FleetSweep:
         folder = self._folder
         fleet = self._fleet
         check_fleet(folder, fleet)
-        # A run that was cut off comes first, while the boards still hold its last trials.
-        queue = sorted(
-            folder.waiting(),
-            key=lambda run: (
-                not self._was_begun(run),
-                run.repeat,
-                self._shuffle_key(run.repeat, run.key),
-            ),
-        )
+        queue = _queue(folder)
         folder.fleet = to_jsonable_python(fleet.opened_with)
         folder.begin()
         guesses_s = [self._guess_s(run) for run in queue]
@@ -109,6 +132,7 @@ class FleetSweep:
         ended = ""
         with host_log(folder.path), ExitStack() as stack:
             stack.callback(self._stop_the_early_run)
+            stack.callback(cancel_early_round, fleet)
             for place, run in enumerate(queue):
                 self._next_in_queue = next(iter(queue[place + 1 :]), None)
                 label = run.label(folder.sweep)
@@ -117,6 +141,7 @@ class FleetSweep:
                 try:
                     folder.keep(run, self._measure(run), {})
                 except (BoardError, InputError) as error:
+                    cancel_early_round(fleet)
                     folder.fail(run, str(error))
                 pace = (monotonic() - began) / sum(guesses_s[: place + 1])
                 ended = label
@@ -151,6 +176,7 @@ class FleetSweep:
                             "boards": self._folder.fleet.get("boards"),
                         }
                     )
+            cancel_early_round(self._fleet)  # The next run's, whose turn has not come.
             lost += [board for board in chosen if not board.ok]
             self._folder.set_aside(run)
 
@@ -165,7 +191,7 @@ class FleetSweep:
         return 0 < len(dead) <= len(spares)
 
     def _resumed(self, run: SweepRun, chosen: list[Board]) -> Record | None:
-        if not self._was_begun(run):
+        if not self._folder.was_begun(run):
             return None
         try:
             header = load_header(folder := self._folder.of_run(run))
@@ -187,7 +213,7 @@ class FleetSweep:
 
     def _fresh(self, run: SweepRun, chosen: list[Board]) -> Record:
         fleet = self._fleet
-        if self._calibrations.strangers is None:
+        if self._calibrations.strangers is None and not fleet.early_round:
             take_over(fleet)
             # A board with stored settings starts by itself, and may not be among those chosen.
             stop_all(fleet)
@@ -209,10 +235,10 @@ class FleetSweep:
             return finish_run(self._fleet, opened.loop, self._open_next_early)
 
     def _open_next_early(self) -> NextBatch | None:
-        """Open the next run now, unless it needs a calibration or a hook: those erase the logs."""
+        """Open the next run now, or begin its calibration. A hook must wait: it erases the logs."""
         fleet = self._fleet
         run = self._next_in_queue
-        if not run or self._was_begun(run) or not all(board.ok for board in fleet.boards):
+        if not run or self._folder.was_begun(run) or not all(board.ok for board in fleet.boards):
             return None
         asked = run.experiment
         with (
@@ -221,11 +247,19 @@ class FleetSweep:
         ):
             is_calibrated = self._calibrations.cover(run, self._drawn(run, self._size_of(run)))
             has_hook = asked.hook_text() or any(it.hook != HookState() for it in fleet.working)
-            if is_calibrated and not has_hook:
+            if has_hook:
+                return None
+            if is_calibrated:
                 self._opened_early = opened = self._open(run, [])
                 if opened.loop.shares_connections:
                     return NextBatch(opened.boards, partial(self._start, opened))
+            elif early := self._calibrations.to_begin_early(run):
+                return NextBatch(self._boards, partial(self._begin_calibration, early))
         return None
+
+    def _begin_calibration(self, asked: Experiment, fetch: Fetch) -> None:
+        with self._fleet.narrowed(self._boards), logged(_log, "calibrating early", BoardError):
+            begin_calibration(asked, self._fleet, fetch)
 
     def _start(self, opened: _OpenRun, fetch: Fetch) -> None:
         """If this fails, the run's own turn tries again, and reports the failure as its own."""
@@ -257,9 +291,8 @@ class FleetSweep:
         prepare_boards(fleet, experiment, self._progress)
         chosen += self._drawn(run, self._size_of(run))
         if not self._calibrations.cover(run, chosen):
-            # As many boards as the largest waiting point needs, so that the points can share it.
-            sizes = [each.point.n or len(fleet.boards) for each in self._folder.waiting()]
-            self._calibrations.measure(run, self._drawn(run, min(max(sizes), len(fleet.working))))
+            size = min(self._calibrations.size(), len(fleet.working))
+            self._calibrations.measure(run, self._drawn(run, size))
         channel = self._calibrations.of(run, chosen)
         ids = [str(board.id) for board in chosen]
         # The record says how to open these boards, and no others, for a run of its own.
@@ -283,18 +316,13 @@ class FleetSweep:
         words += [word for group in experiment.groups.values() for word in group.boards or ()]
         named = {fleet.find(it) for it in [*(experiment.sources or ()), *words] if type(it) is str}
         working = fleet.require(n or 2)
-        working.sort(key=lambda it: (it not in named, self._shuffle_key(run.repeat, str(it.id))))
+        working.sort(
+            key=lambda it: (it not in named, _shuffle_key(self._folder, run.repeat, str(it.id)))
+        )
         chosen = working[:n]
         if named:  # They would otherwise come first, and so be the sources in every repeat.
-            chosen.sort(key=lambda it: self._shuffle_key(run.repeat, f"place of {it.id}"))
+            chosen.sort(key=lambda it: _shuffle_key(self._folder, run.repeat, f"place of {it.id}"))
         return chosen
-
-    def _was_begun(self, run: SweepRun) -> bool:
-        return (self._folder.of_run(run) / HEADER).exists()
-
-    def _shuffle_key(self, repeat: int, name: str) -> float:
-        """A random sort key for `name`, which does not change if the sweep is edited or resumed."""
-        return random.Random(f"{self._folder.sweep.seed} {repeat} {name}").random()
 
     def _guess_s(self, run: SweepRun) -> float:
         """Roughly: the run's trials, a few rounds of commands, and its share of a calibration."""

@@ -7,6 +7,8 @@ board's log can also give it the next batch. That erases the log, which is there
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 
+from ssf_node.advert import MODE_SHIFT, TIMED
+from ssf_node.modes import RUNNING
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
@@ -45,10 +47,13 @@ class Collector:
 
     def collect(self, following: NextBatch | None) -> None:
         shared = following.boards if following else []
-        self.fleet.each(self._fetch, [board for board in self.sent if board not in shared])
         if following:
+            # A board that has rebooted runs on by itself, and would disturb what follows.
+            heard = self.fleet.overheard()
+            sending = [it for it in self.sent if _runs_alone(heard.get(str(it.id), 0))]
+            self.fleet.each(self._fetch, [board for board in sending if board not in shared])
             following.give(self._fetch_and_store)
-            self.fleet.each(self._fetch, [board for board in shared if board.ok])
+        self.fleet.each(self._fetch, [it for it in self.sent if it.ok or it not in shared])
         if self._rounds:
             sums = {
                 it.name: sum(getattr(own, it.name) for own in self._rounds.values())
@@ -86,3 +91,8 @@ class Collector:
                     batch=batch.number, board=str(board.id), rate=log.rate, data=log.data.hex()
                 )
             )
+
+
+def _runs_alone(status: int) -> bool:
+    """Whether a board's advertised status says that it runs, and on no host's schedule."""
+    return status >> MODE_SHIFT & 3 == RUNNING and not status & TIMED

@@ -11,6 +11,8 @@ from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.files.output import Journal
 from ssf_swarm.fleet.ble.connection import Connection
 from ssf_swarm.fleet.control import batches
+from ssf_swarm.progress import quietly
+from ssf_swarm.trials.hooks import prepare_hooks
 
 KEY = bytes(32)
 TRIALS = 5
@@ -39,13 +41,13 @@ def after(trials, action):
     return progress
 
 
-def test_a_whole_run_takes_five_visits_to_each_board(monkeypatch):
+def test_a_whole_run_takes_four_visits_to_each_board(monkeypatch):
     visited, handshake = [], Connection.handshake
     monkeypatch.setattr(
         Connection, "handshake", lambda *args: (visited.append(args[0]._board), handshake(*args))[1]
     )
     record = ssf.run_experiment(ssf.Experiment(boards="virtual-ble:12", trials=10, start="wrong"))
-    assert sorted(visited) == sorted(5 * record.plan.boards)
+    assert sorted(visited) == sorted(4 * record.plan.boards)
     assert record.complete and record.history.present.all()
     verdict = ssf.compare(record)
     assert (verdict.verdict, verdict.channel) == ("consistent", "steady")
@@ -148,3 +150,38 @@ def test_every_trial_that_sampled_a_stranger_says_so(plan):
     heeded = {at for at, it in enumerate(record.trials) if not record.plans[it.plan].ignored}
     named = {incident.trial for incident in record.incidents if incident.what == "stranger"}
     assert named | {0} == heeded and 0 < len(heeded) < 36
+
+
+def met(monkeypatch, swarm, **keys):
+    """A run by air on a swarm that outlives it."""
+    monkeypatch.setattr(
+        "ssf_swarm.experiment.early.open_boards",
+        lambda *_, meet, **room: connect_by_air(swarm, KEY, meet),
+    )
+    asked = ssf.Experiment(boards=f"virtual-ble:{len(swarm.boards)}", trials=2, **keys)
+    return ssf.run_experiment(asked)
+
+
+def test_a_mistake_that_shows_only_on_meeting_leaves_no_board_calibrating(monkeypatch):
+    swarm = robots()
+    with pytest.raises(ssf.InputError, match="nobody"):
+        met(monkeypatch, swarm, sources={"nobody": 1})
+    with connect_by_air(swarm, KEY) as fleet:
+        assert len(fleet.working) == 6
+        assert {row["mode"] for row in ssf.status(fleet)} == {"idle"}
+
+
+def test_a_board_with_a_hook_is_read_before_any_calibrates(monkeypatch):
+    swarm = robots()
+    with ssf.connect(swarm) as fleet:
+        fleet.keep(fleet.boards[3:4])
+        prepare_hooks(
+            fleet,
+            "def on_opinion(opinion):\n    pass\n",
+            ssf.Experiment().implementation(),
+            quietly,
+        )
+    record = met(monkeypatch, swarm)
+    assert record.history.present.all() and len(record.plan.boards) == 6
+    channel = record.plan.calibration
+    assert (channel.whole.sum(axis=0) / channel.offered.sum(axis=0)).min() > 0.7

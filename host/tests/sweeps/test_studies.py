@@ -204,6 +204,17 @@ def test_by_air_one_connection_ends_a_point_and_begins_the_next(monkeypatch):
     assert sum(parts_s) == pytest.approx(took_s, abs=0.01)
 
 
+def test_by_air_meeting_the_boards_and_ending_a_repeat_begin_a_calibration(monkeypatch):
+    visited, handshake = [], Connection.handshake
+    monkeypatch.setattr(Connection, "handshake", lambda *it: visited.append(1) or handshake(*it))
+    text = STUDY.replace("n = [3, 4]", "m = [20, 30]")
+    rows = study("virtual-ble:4", text.replace("trials = 3", "trials = 3\nslot_ms = 45")).rows
+    # In each repeat: to start and to fetch the calibration, and to start each point.
+    assert len(visited) == 4 * (2 * (2 + 2) + 1)
+    assert [row["trials"] for row in rows] == [6, 6]
+    assert [ended_once(run) for run in Path("out/runs").iterdir()] == [True] * 4
+
+
 def test_dotted_keys_and_n_on_virtual_boards():
     text = 'on = "virtual"\n[fixed]\nn = 3\ntrials = 1\nscene.layout = 2\n[grid]\n'
     for key in ('"scene.range_m"', "scene.range_m"):

@@ -51,10 +51,12 @@ class BleFleet(Fleet):
         load_key: Callable[[], bytes],
         wanted: list[str],
         stopping: bool = False,
+        meet: Callable[[Fleet], None] | None = None,
     ) -> None:
         """Identify the boards with the `wanted` ids or, if there are none, all that are in range.
 
         With `stopping`, relay a stop first, and leave it to `stop` to identify the boards.
+        `meet` may identify them itself, so as to do more in the same connections.
         """
         super().__init__(adapter.clock)
         self._adapter = adapter
@@ -75,14 +77,18 @@ class BleFleet(Fleet):
                 self._loop.run(self._relay.alarm(wanted, self._widest_group()))
             self._discover()
             if not stopping:
-                self._identify()
+                self._identify(meet)
         except BaseException:
             self.close()
             raise
 
     def round_s(self) -> float:
         """A round's length, estimated from the median time per board in the last few rounds."""
-        return median(self._paces_s or [_USUAL_PACE_S]) * (len(self.working) + 1)
+        return median(self._paces_s or [_USUAL_PACE_S]) * self._turns()
+
+    def _turns(self) -> int:
+        """The boards of a round, and one more: the last conversation overlaps no other's set-up."""
+        return sum(not board.error for board in self.boards) + 1
 
     def lead_s(self) -> float:
         return self._lead_for(fetches=False)
@@ -95,10 +101,10 @@ class BleFleet(Fleet):
         slowest_s = max(self._paces_s, default=_USUAL_PACE_S) * (_FETCHING if fetches else 1)
         slowest_s = max(self._start_paces_s[fetches], default=slowest_s)
         # The cap leaves out rounds that were slow because they carried files.
-        return 1.2 * min(slowest_s * (len(self.working) + 1), 3 * self.round_s()) + 2
+        return 1.2 * min(slowest_s * self._turns(), 3 * self.round_s()) + 2
 
     def _note_start(self, fetches: bool, took_s: float) -> None:
-        self._start_paces_s[fetches].append(took_s / (len(self.working) + 1))
+        self._start_paces_s[fetches].append(took_s / self._turns())
 
     def overheard(self) -> dict[str, int]:
         """Each board's latest status byte, except for running boards that have fallen silent.
@@ -176,14 +182,16 @@ class BleFleet(Fleet):
                 Reason.NO_ANSWER,
             )
 
-    def _identify(self) -> None:
+    def _identify(self, meet: Callable[[Fleet], None] | None) -> None:
         """Identify each board, except those in a trial: a connection would stop it advertising."""
         for board in self.boards:
             if (seen := self._scanner.results.get(str(board.id))) and seen.timed:
                 message = _BUSY if seen.connectable else _UNSTOPPABLE
                 board.exclude(BoardError(message, Reason.IN_A_TRIAL))
                 self._busy.append(board)
-        self.each(commands.learn_identity)
+        if meet:
+            meet(self)
+        self.each(commands.learn_identity, [it for it in self.boards if not (it.ok or it.error)])
         for board in self.boards:
             board.excluded = board.identity is None
 
@@ -194,7 +202,6 @@ class BleFleet(Fleet):
         await self._pool.round(jobs)
         reached = [job.conversation.board for job in jobs if not job.conversation.unanswered]
         if len(reached) == len(jobs) and 2 * len(jobs) > len(self.working):
-            # Count one extra board: the last conversation overlaps no other connection's set-up.
             self._paces_s.append((self.clock.now() - began) / (len(jobs) + 1))
         while silent := [job for job in jobs if job.open]:
             for board in (job.conversation.board for job in silent):

@@ -1,0 +1,62 @@
+"""Begins an experiment's calibration in connections that are made anyway.
+
+By air, a connection to every board takes longer than the calibration's first round itself. That
+round is therefore scheduled as the host meets the boards, or as it fetches an earlier run's logs.
+`calibrate` then reads it, or cancels it if it wants another.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+from ssf_swarm.channel.measure import cancel_early_round, schedule
+from ssf_swarm.channel.tuning import probe_frames, slots_to_try
+from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.board import Board
+from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.configuration import can_take
+from ssf_swarm.fleet.conversation import Script
+from ssf_swarm.fleet.stop import stopped_if_cut_short
+from ssf_swarm.trials.hooks import may_have_hook
+
+from .connect import is_by_air, open_boards
+from .settings import Experiment
+
+
+def can_begin_early(asked: Experiment) -> bool:
+    """Only if nothing is sent before it, and it can be cancelled before any robot has moved."""
+    comes_first = not (asked.calibration or asked.hook_text() or asked.members)
+    return comes_first and not asked.motors and asked.connectable is not False
+
+
+def connect_to_calibrate(asked: Experiment) -> Fleet:
+    """As `asked.connect()`, for a caller that goes on to calibrate."""
+    if not is_by_air(asked.boards) or not can_begin_early(asked):
+        return asked.connect()
+    meet = partial(meet_and_calibrate, asked)
+    return open_boards(asked.boards, seed=asked.seed, scene=asked.room(), meet=meet)
+
+
+def meet_and_calibrate(asked: Experiment, fleet: Fleet) -> None:
+    """Identify the boards of a fleet that is being opened, unless some are in a trial."""
+    fleet.resources.callback(cancel_early_round, fleet)
+    if len(fleet.boards) > 1 and not any(board.error for board in fleet.boards):
+        begin_calibration(asked, fleet, commands.learn_identity, fetches=False)
+
+
+def begin_calibration(
+    asked: Experiment, fleet: Fleet, first: Callable[[Board], Script[None]], fetches: bool = True
+) -> None:
+    """Run `first` with each board of the fleet, and schedule the round in the same connection."""
+    n = len(fleet.boards)
+    slot_ms = slots_to_try(asked.node_options(), n)[0]
+    options = asked.node_options().model_copy(update={"slot_ms": slot_ms})
+    frames = probe_frames(fleet, options, slot_ms, n, asked.max_seconds)
+
+    def is_ready(board: Board) -> Script[bool]:
+        yield from first(board)
+        return can_take(board, options.settings()) and not may_have_hook(board)
+
+    with stopped_if_cut_short(fleet):
+        fleet.early_round = schedule(fleet, options, frames, fleet.boards, is_ready, fetches)
+    if set(fleet.early_round.statuses) != set(fleet.working):
+        cancel_early_round(fleet)

@@ -3,13 +3,13 @@
     python tools/benchmark.py [PART ...]
 
 The parts are boards, console, engines, scaling, memory, billion, planning, report, sweeps,
-startup, asynchronous, groups, commands, air and stopping. Times are processor seconds, the best of
-a few repeats; the last two's are simulated.
+startup, asynchronous, groups, commands, air, study and stopping. Times are processor seconds, the
+best of a few repeats; those of the last three are simulated.
 """
 
 import sys
 
-from air_cost import air, stopping
+from air_cost import air, stopping, study
 from command_cost import commands
 from engine_cost import asynchronous, billion, engines, groups, memory, scaling
 from firmware_cost import console
@@ -23,7 +23,8 @@ from sweep_cost import sweeps
 def main() -> None:
     timed = (boards, console, engines, scaling, memory, billion, planning, report, sweeps, startup)
     parts = {
-        part.__name__: part for part in (*timed, asynchronous, groups, commands, air, stopping)
+        part.__name__: part
+        for part in (*timed, asynchronous, groups, commands, air, study, stopping)
     }
     if unknown := set(sys.argv[1:]) - parts.keys():
         sys.exit(f"unknown part {min(unknown)}. The parts are {', '.join(parts)}.")

@@ -57,6 +57,9 @@ _BURST_PENALTY = 2
 # opposite halves of this scan interval, so one of them is heard.
 _HALF_DUTY = {"scan_interval_ms": 50, "scan_window_ms": 25}
 _QUICK_ADVERTISING = {"advertising_interval_ms": 20}
+# A slot spans this many intervals of a scan that pauses. In a shorter one, losses depend on the
+# phases of scan and slot, and so come in runs that a probe is too short to show.
+_LEAST_SCANS = 2
 # For boards that other advertisers overload. Short windows keep the bursts of work short.
 _LIGHT_SCANS = [{"scan_interval_ms": 20, "scan_window_ms": ms} for ms in (10, 5, 3)]
 
@@ -159,7 +162,9 @@ class Tuner:
             return None
         cured: list[Calibration] = []
         for changed in changes:
-            for slot_ms in self._slots(options):
+            slots = self._slots(options)
+            least_ms = _LEAST_SCANS * changed.get("scan_interval_ms", 0)
+            for slot_ms in [ms for ms in slots if ms >= least_ms] or slots:
                 tried = self._probe("tuning the radio", options.model_copy(update=changed), slot_ms)
                 if not tried.overloaded and cures(tried):
                     cured.append(tried.channel)

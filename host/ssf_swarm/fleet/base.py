@@ -154,7 +154,8 @@ class Fleet(ABC):
             late.clear()
             reached = self.starting(timed, boards)
             if not late:
-                self._note_start(fetches, self.clock.now() - began)
+                if fetches:
+                    self._note_fetching_start(self.clock.now() - began)
                 # If the lead time was raised earlier, lower it to 1.5 times what this attempt took.
                 self._least_lead_s = min(self._least_lead_s, 1.5 * (self.clock.now() - began))
                 return moment, {board: results[board] for board in reached}
@@ -167,8 +168,8 @@ class Fleet(ABC):
     def _lead_for(self, fetches: bool) -> float:
         return self.lead_s()
 
-    def _note_start(self, fetches: bool, took_s: float) -> None:  # noqa: B027
-        """Learn from how long it took to reach every board with a start."""
+    def _note_fetching_start(self, took_s: float) -> None:  # noqa: B027
+        """Learn from how long it took to fetch from every board and start it."""
 
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         """Stop these boards by a relayed stop, where that is faster than connecting to each.

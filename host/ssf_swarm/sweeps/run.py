@@ -15,7 +15,7 @@ from ssf_swarm.theory.problem import check_range
 
 from .dispatch import on_workers
 from .folder import SweepFolder
-from .on_fleet import FleetSweep, open_fleet
+from .on_fleet.run import FleetSweep, open_fleet
 from .result import SweepResult
 from .study import load_study
 from .tables import result_names

@@ -91,7 +91,7 @@ def test_a_sweep_links_to_each_runs_verdict_checks_and_trials_and_back(page, els
 def test_a_sweep_on_virtual_boards_counts_down_the_users_own_wait(monkeypatch):
     Path("s.toml").write_text(SWEEP)
     tasks, wall = [], iter(range(0, 10**6, 1000))
-    monkeypatch.setattr("ssf_swarm.sweeps.on_fleet.monotonic", lambda: next(wall))
+    monkeypatch.setattr("ssf_swarm.sweeps.on_fleet.run.monotonic", lambda: next(wall))
     ssf.sweep("s.toml", "out", boards="virtual:4", progress=lambda task, *_: tasks.append(task))
     assert {task for task in tasks if getattr(task, "left_s", 0)} == {"points"}
     assert [task.left_s for task in tasks if task == "points"] == pytest.approx([0, 1000, 0], 0.1)

@@ -68,8 +68,10 @@ def test_the_plan_meets_its_target_on_the_reference_and_pays_for_a_rough_calibra
         return radio.run(swarm, [(0, channels)]).converged.mean()
 
     assert converged(planned) > 0.985 > converged(planned.model_copy(update={"m": planned.m // 3}))
-    thinned = {name: getattr(channel, name) / 40 for name in ("counts", "whole", "offered")}
-    assert ssf.plan(channel.model_copy(update=thinned)).m > 1.15 * planned.m
+    one_frame = {name: getattr(channel, name) / 80 for name in ("counts", "whole", "offered")}
+    rough = ssf.plan(channel.model_copy(update=one_frame))
+    assert rough.m > 1.15 * planned.m
+    assert converged(rough) > 0.985 > converged(rough.model_copy(update={"m": planned.m}))
 
 
 def test_the_papers_p_works_and_costs_far_more(channel):

@@ -251,7 +251,7 @@ def test_a_line_on_which_nothing_converged_is_marked():
     spec = {"on": "virtual", "fixed": STAYS_WRONG | {"seconds": 0.5}, "grid": {"n": [3, 4]}}
     axes = drawn(spec | {"figures": [{"x": "n", "y": "seconds_median"}]})
     assert [list(it.get_xdata()) for it in axes.lines if it.get_marker() == "x"] == [[3, 4]]
-    assert "none converged" in axes.get_xlabel().replace("\n", " ")
+    assert "none converged" in [text.get_text() for text in axes.figure.legends[0].texts]
 
 
 def test_the_page_of_a_sweep_that_was_cut_off_says_so_and_elsewhere_only_reads():

@@ -64,7 +64,7 @@ class BleFleet(Fleet):
         self._scanner = scanner = Scanner(adapter.scanner_backend, self.clock)
         self._busy: list[Board] = []
         self._paces_s: deque[float] = deque(maxlen=5)
-        self._start_paces_s = {fetches: deque[float](maxlen=3) for fetches in (False, True)}
+        self._fetching_paces_s: deque[float] = deque(maxlen=3)
         self._loop = LoopThread(adapter.new_loop)
         self.resources.callback(self._loop.close)
         self.resources.callback(lambda: self._loop.run(scanner.stop()))
@@ -94,17 +94,18 @@ class BleFleet(Fleet):
         return self._lead_for(fetches=False)
 
     def _lead_for(self, fetches: bool) -> float:
-        """The slowest recent start of this kind, plus 20% and 2 s for a few broken connections.
+        """The slowest recent round of this kind, plus 20% and 2 s for a few broken connections.
 
         The margin is generous because a start that comes too late costs another round.
         """
-        slowest_s = max(self._paces_s, default=_USUAL_PACE_S) * (_FETCHING if fetches else 1)
-        slowest_s = max(self._start_paces_s[fetches], default=slowest_s)
+        slowest_s = max(self._paces_s, default=_USUAL_PACE_S)
+        if fetches:
+            slowest_s = max(self._fetching_paces_s, default=_FETCHING * slowest_s)
         # The cap leaves out rounds that were slow because they carried files.
         return 1.2 * min(slowest_s * self._turns(), 3 * self.round_s()) + 2
 
-    def _note_start(self, fetches: bool, took_s: float) -> None:
-        self._start_paces_s[fetches].append(took_s / self._turns())
+    def _note_fetching_start(self, took_s: float) -> None:
+        self._fetching_paces_s.append(took_s / self._turns())
 
     def overheard(self) -> dict[str, int]:
         """Each board's latest status byte, except for running boards that have fallen silent.

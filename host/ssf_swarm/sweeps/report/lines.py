@@ -65,7 +65,7 @@ def panels(wanted: Figure, varied: list[str], rows: list[Row]) -> list[tuple[str
     for key in varied:
         if key != wanted.x and repeats([*by, key]) < repeats(by):
             by.append(key)
-    if not any(isinstance(row[wanted.x], str) for row in rows):
+    if all(isinstance(row[wanted.x], int | float) for row in rows):
         first = {name: at for at, name in enumerate(_parted(rows, by))}
         rows = sorted(sorted(rows, key=itemgetter(wanted.x)), key=lambda it: first[_name(it, by)])
     count = len(_parted(rows, by))

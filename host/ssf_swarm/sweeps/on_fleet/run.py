@@ -32,6 +32,10 @@ from ssf_swarm.records.header import load_header
 from ssf_swarm.records.record import Record
 from ssf_swarm.signals import interruptible, shielded
 from ssf_swarm.snapshot import Watch
+from ssf_swarm.sweeps.columns import Outcome
+from ssf_swarm.sweeps.folder import SweepFolder, SweepRun, has_only_this_code
+from ssf_swarm.sweeps.measure import outcome_of, seed_of
+from ssf_swarm.sweeps.study import INDEX
 from ssf_swarm.trials.batch_loop import BatchLoop
 from ssf_swarm.trials.collecting import Fetch, NextBatch
 from ssf_swarm.trials.resume import resume, take_over
@@ -39,11 +43,7 @@ from ssf_swarm.trials.run import finish_run
 from ssf_swarm.virtual.scene import Scene
 
 from .calibrations import SharedCalibrations
-from .columns import Outcome
-from .fleet_check import check_fleet, whole_size
-from .folder import SweepFolder, SweepRun, has_only_this_code
-from .measure import outcome_of, seed_of
-from .study import INDEX
+from .check import check_fleet, whole_size
 
 # Guesses for the first estimate of a sweep's length. Later estimates are scaled by the ratio of the
 # time taken to the time guessed.

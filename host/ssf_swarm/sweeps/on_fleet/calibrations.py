@@ -11,8 +11,7 @@ from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.progress import Progress
 from ssf_swarm.records.header import load_header
-
-from .folder import SweepFolder, SweepRun
+from ssf_swarm.sweeps.folder import SweepFolder, SweepRun
 
 
 class SharedCalibrations:

@@ -4,10 +4,9 @@ from ssf_swarm.errors import InputError
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.planning.api import request_for
+from ssf_swarm.sweeps.folder import SweepFolder
+from ssf_swarm.sweeps.study import INDEX
 from ssf_swarm.virtual.scene import Scene
-
-from .folder import SweepFolder
-from .study import INDEX
 
 
 def check_fleet(folder: SweepFolder, fleet: Fleet) -> None:

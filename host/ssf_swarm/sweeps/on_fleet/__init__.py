@@ -1,0 +1,1 @@
+"""Sweeps whose points run in turn on one fleet."""

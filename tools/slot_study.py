@@ -9,7 +9,7 @@ from statistics import mean
 
 import ssf_swarm as ssf
 
-SLOTS_MS = {16: (45, 75, 125), 44: (75, 125, 200, 300), 96: (200, 300, 500), 128: ()}
+SLOTS_MS = {16: (45, 75, 125), 44: (75, 125, 200, 300), 96: (200, 300, 500, 800), 128: ()}
 """The fixed slots to compare with. Those further off are far slower."""
 SEEDS = 3
 

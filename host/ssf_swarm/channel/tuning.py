@@ -32,8 +32,8 @@ _PROBE_SHARE = 0.25
 _SLOT_MS_PER_BOARD = 1.5
 # With this much, a swarm sends at most 500 packets a second, which a Pico W can take.
 _ROOMY_MS_PER_BOARD = 4
-# A longer slot is tried if its trials could take under this share of the time.
-_WORTH_A_PROBE = 0.9
+# A slot is worth a probe, or more collisions, if its trials take under this share of the time.
+_CLEARLY_QUICKER = 0.9
 MOST_LATE = 0.05  # The share of slots that a board may begin late.
 # A slot length is accepted if each board, as sender and as receiver, delivers this share of what it
 # does at the next slower slot.
@@ -102,7 +102,7 @@ class Tuner:
         self._progress("finding the slot", 1, 1)
         last = tried[-1]
         sustained = _sustained(tried)
-        usual = min(sustained, key=self._trial_s, default=last.channel)
+        usual = self._best(sustained) or last.channel
         if last.overloaded and not sustained:
             if tuned := self._lighter_scan(options):
                 return tuned
@@ -121,7 +121,13 @@ class Tuner:
             sustained = _sustained(tried)
         # No slower probe has vouched for the last, but none has shown a fault in it either.
         slowest = [tried[-1].channel] if _is_in_time(last) else []
-        return min(sustained + slowest, key=self._trial_s, default=usual)
+        return self._best(sustained + slowest) or usual
+
+    def _best(self, channels: list[Calibration]) -> Calibration | None:
+        """The quickest. Probes are rough, so a near tie goes to the cleaner, longer slot."""
+        least_s = min(map(self._trial_s, channels), default=0)
+        near = [it for it in channels if _CLEARLY_QUICKER * self._trial_s(it) <= least_s]
+        return max(near, key=lambda it: it.options.slot_ms or 0, default=None)
 
     def _trial_s(self, channel: Calibration) -> float:
         return self._expected_s(estimate([channel]))
@@ -141,7 +147,7 @@ class Tuner:
         best_s = min(map(self._trial_s, sustained))
         improving = len(tried) == 1 or self._trial_s(last) <= best_s
         hoped_s = self._expected_s(at_best(estimate([last]), slot_ms))
-        return improving and hoped_s < _WORTH_A_PROBE * best_s
+        return improving and hoped_s < _CLEARLY_QUICKER * best_s
 
     def _probe(self, task: str, options: NodeOptions, slot_ms: int) -> Probe:
         fleet = self._fleet
@@ -175,7 +181,7 @@ class Tuner:
             if cured:
                 break
         self._progress("tuning the radio", 1, 1)
-        return min(cured, key=self._trial_s, default=None)
+        return self._best(cured)
 
     def _lighter_scan(self, options: NodeOptions) -> Calibration | None:
         """The counts under a scan that overloads no board, if the user has set none."""

@@ -35,7 +35,7 @@ def test_the_whole_job_with_no_cable_and_connections_that_break():
     assert len(record.events) == sum(board.node.events.count for board in swarm.boards)
     assert ssf.compare(record).verdict == "consistent"
     followed = [set(snapshot.opinions.values()) for snapshot in seen if snapshot.trial == 3]
-    assert {0} in followed and followed[-1] == {1}
+    assert followed[0] - {None} <= {0} <= set().union(*followed) and followed[-1] == {1}
     stored = b"".join(path.read_bytes() for path in Path("out").iterdir())
     assert KEY not in stored and KEY.hex().encode() not in stored
 

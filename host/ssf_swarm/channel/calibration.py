@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import betaincinv
 
+from ssf_swarm import allowances
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.config.files import FileKind, InputFile
 from ssf_swarm.errors import InputError
@@ -30,10 +31,6 @@ BoardId = Annotated[str, Field(pattern=r"^[0-9a-f]{6}$")]
 Over = Literal["link", "board", "swarm"]
 
 _BY_LINK = ("counts", "whole", "offered", "unchecked", "scatter")
-# For moving robots, plans assume this many times the measured mixing time (the time that robots
-# take to change neighbours). A margin is needed because a robot in a cluster fills its window
-# sooner than the rest, and from the same few neighbours. The factor was chosen on simulated robots.
-_MIXING_MARGIN = 5
 _SUMMED: dict[Over, tuple[int, ...]] = {"link": (), "board": (1,), "swarm": (0, 1)}
 
 
@@ -255,7 +252,9 @@ class Calibration(Stored):
         variance = 1 / frames + scatter * self.scatter_s / max(self.seconds, self.scatter_s)
         if self.moving:
             variance /= len(self.boards)
-            scatter = scatter * self.scatter_s / (self.scatter_s + (window_s or 0) / _MIXING_MARGIN)
+            scatter = (
+                scatter * self.scatter_s / (self.scatter_s + (window_s or 0) / allowances.MIXING)
+            )
         weights = outcomes / (frames * (variance + scatter))[..., None]
         drawn = rng.standard_gamma(weights, (count, *weights.shape))
         total = np.maximum(drawn[..., 0] + drawn[..., 1] + drawn[..., 2], 1e-300)

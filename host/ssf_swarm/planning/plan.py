@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ssf_node import noise, settings
+from ssf_swarm import allowances
 from ssf_swarm.channel.calibration import BoardId, Calibration
 from ssf_swarm.channel.options import thresholds
 from ssf_swarm.choices import Artificial, Boosting, H, Per, Start
@@ -30,8 +31,6 @@ from ssf_swarm.theory.problem import Sources
 from .artificial_noise import ArtificialNoise, taken_per_frame
 from .settings import PlanOptions
 
-# A margin of time: a robot that wanders off gathers samples more slowly than the mean.
-_MOVING_MARGIN = 1.25
 # A slot varies by the difference of two whole numbers of ms from 0 to 7: see protocol_spec/node.md.
 _SLOT_JITTER_S = math.sqrt(2 * (8**2 - 1) / 12) / 1000
 
@@ -313,7 +312,7 @@ def seconds_for(
     on_air = kept if epoch is None else kept[np.ix_(epoch.mask, epoch.mask)]
     slowest = max(0.01, taken_per_frame(on_air, h).min())
     if calibration.moving and calibration.scatter is not None:
-        slowest /= _MOVING_MARGIN
+        slowest /= allowances.WANDERING
     # Margins: 3% on the rate, two Poisson standard deviations, and three frames.
     frames = (1.03 * samples + 2 * math.sqrt(samples)) / slowest + 3
     return round(float(frames * calibration.frame_s), 3)

@@ -43,6 +43,8 @@ class Header(Origin):
     trace: dict[str, Any] | None = None
     """The trace from which simulated boards took their links."""
     warnings: list[str] = Field(default_factory=list)
+    allowances: dict[str, float] = Field(default_factory=dict)
+    """The margins of plan and verdict that were in force. Empty before 0.3.0."""
 
     @property
     def inputs(self) -> dict[str, InputFile]:

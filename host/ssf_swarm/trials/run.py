@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ssf_swarm import allowances
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.channel.measure import find_strangers, stranger_warning
 from ssf_swarm.choices import Replan, Start
@@ -115,6 +116,7 @@ def open_run(
         replan=settings.replan or "auto",
         trace=fleet.trace,
         warnings=warnings,
+        allowances=allowances.in_force(),
     )
     folder = None if settings.out is None else Path(settings.out)
     return BatchLoop(fleet, Recorder(header, folder), progress, watch)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from ssf_swarm import allowances
 from ssf_swarm.channel import erasures
 from ssf_swarm.channel.stretch import Stretch, cut_off
 from ssf_swarm.planning.plan import Plan
@@ -26,9 +27,6 @@ from .findings import Cause
 from .measures import FOLLOWS, PACE
 from .statistics import Check
 
-# Differences that are forgiven, chosen on simulated boards.
-_SHARE_ALLOWANCE = 0.002
-_LIKENESS_ALLOWANCE = 0.2
 _FITS = (0.5, 1.6)  # the range of likeness in which a known fault is named
 _EDGE_FRAMES = 3  # Boards may begin or end a stretch this many frames apart.
 _QUICKEST = 1.25  # Frames this much quicker than in the calibration are not explained by load.
@@ -72,10 +70,10 @@ def sample_checks(record: Record, trials: list[int]) -> list[Check]:
         # Add 1 to the variance, so that one stray sample cannot fail a check that expects none.
         error = float(np.sqrt(scatter[i, k] * variance[:, i, k].sum() + 1) / size)
         if names[k] in faults:
-            allowance = _LIKENESS_ALLOWANCE
+            allowance = allowances.LIKENESS
             p_value = ndtr((allowance - effect) / error)
         else:
-            allowance = _SHARE_ALLOWANCE + float(edge)
+            allowance = allowances.SHARE + float(edge)
             p_value = 2 * ndtr(min(0, allowance - abs(effect)) / error)
         interval = (effect - 1.96 * error, effect + 1.96 * error)
         board = plan.boards[i]

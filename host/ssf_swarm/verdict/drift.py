@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import stdtr
 
+from ssf_swarm import allowances
 from ssf_swarm.channel import erasures
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.stretch import Stretch, link_outcomes
@@ -22,9 +23,6 @@ from ssf_swarm.theory.noise import Floats
 Channel = Literal["steady", "drifted", "unknown"]
 
 _ALPHA = 0.02  # the significance level, over all series and parts together
-# The change in delivery rate that is forgiven. A quarter frame in each stretch is forgiven too, for
-# the frames at the stretch's start and end.
-_ALLOWANCE = 0.005
 _MOST_POINTS = 64  # in a series; more trials than this are grouped
 _PARTS = (2, 4, 8)  # The trials are split into halves, quarters and eighths.
 # Bounds on a link's variance, as multiples of the binomial. Collisions explain no more than this.
@@ -67,7 +65,8 @@ def _drift_from(calibration: Calibration, trials: list[list[Stretch]]) -> Drift:
     if calibration.of_larger_swarm:  # It had more collisions, so only the trials are compared.
         series[:, 0] = 0
     seconds = np.mean([part.seconds for parts in trials for part in parts])
-    allowance = _ALLOWANCE + calibration.frame_s / 4 / float(seconds)
+    # A quarter of a frame in each stretch is forgiven too, for the frames at its start and end.
+    allowance = allowances.DELIVERY + calibration.frame_s / 4 / float(seconds)
 
     links = series.reshape(2, len(points) + 1, -1)
     senders = series.sum(axis=2)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from ssf_swarm import allowances
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.records.record import Record
@@ -20,7 +21,7 @@ from ssf_swarm.theory.noise import Floats
 from . import replicas
 from .drift import Drift
 from .findings import MIN_TRIALS_TO_REJECT, Cause, Findings, no_trials
-from .measures import PACE, SHARE_ALLOWANCE, TIME_ALLOWANCE, Measure, of_the_swarm, ratio
+from .measures import PACE, Measure, of_the_swarm, ratio
 from .statistics import Check, Comparison, compare_success, holm, t_test
 
 MISREAD = "share of samples misread, after the run"
@@ -77,8 +78,8 @@ def _of_each_board(history: History, plan: Plan) -> Iterator[Measure]:
     pace[history.present & (updates == 0)] = history.duration_s
     for i, board in enumerate(plan.boards):
         for label, share in shares.items():
-            yield f"share of {label}", board, (SHARE_ALLOWANCE, 0), share[:, i]
-        yield PACE, board, (frame_s / 2, TIME_ALLOWANCE), pace[:, i]
+            yield f"share of {label}", board, (allowances.SHARE, 0), share[:, i]
+        yield PACE, board, (frame_s / 2, allowances.TIME), pace[:, i]
 
 
 def _compare(

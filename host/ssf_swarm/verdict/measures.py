@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from ssf_swarm import allowances
 from ssf_swarm.planning.plan import Plan
 from ssf_swarm.reference.history import OVERWRITTEN, History
 from ssf_swarm.theory.noise import Floats
@@ -23,11 +24,6 @@ Measure = tuple[str, str | None, tuple[float, float], Floats]
 """Name, board, allowance (absolute and relative), and a value for each trial."""
 _FIRST_WINDOWS = 3  # Each symbol's share is compared in this many windows.
 _MOMENTS = 32  # evenly spaced times at which a trial's opinions are read
-SHARE_ALLOWANCE = 0.002  # for a symbol's share of the samples
-_OPINION_ALLOWANCE = 0.01  # for weak opinions, and the shares that follow from them
-_LOGGED_ALLOWANCE = 0.15  # for a logged variable, relative to its mean size over all boards
-_FOLLOWS_ALLOWANCE = 0.03  # Merged updates of a full log are not a fair sample of all.
-TIME_ALLOWANCE = 0.03  # of the expected time, plus one frame
 
 
 def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
@@ -41,8 +37,8 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
             listens = plan.scored & follows
             right = part.total(votes & (part.events["weak"] == part.correct))[:, listens]
             weak = ratio(right.sum(axis=1), part.total(votes)[:, listens].sum(axis=1))
-            yield WEAK + after, None, (_OPINION_ALLOWANCE, 0), weak
-        yield TIME + after, None, (frame_s, TIME_ALLOWANCE), np.minimum(part.seconds, part.ends_s)
+            yield WEAK + after, None, (allowances.OPINION, 0), weak
+        yield TIME + after, None, (frame_s, allowances.TIME), np.minimum(part.seconds, part.ends_s)
 
     first = history.epochs[0]
     window = first.events["window"]
@@ -50,13 +46,13 @@ def of_the_swarm(history: History, plan: Plan) -> Iterator[Measure]:
     # Shares that depend on opinions are allowed half a frame's samples more, because a new opinion
     # is heard with a delay.
     half_frame = plan.samples_per_frame.mean() / 2
-    loose = _OPINION_ALLOWANCE + half_frame / (plan.schedule.w if plan.schedule else plan.m)
+    loose = allowances.OPINION + half_frame / (plan.schedule.w if plan.schedule else plan.m)
     for number in range(1, _FIRST_WINDOWS + 1):
         chosen = (window == number) & plan.scored[first.events["board"]]
         whole = first.total(counts.sum(axis=1) * chosen).sum(axis=1)
         for each in protocol.shares(number):
             share = ratio(first.total(counts[:, each.column] * chosen).sum(axis=1), whole)
-            allowance = loose if each.follows_opinions else SHARE_ALLOWANCE
+            allowance = loose if each.follows_opinions else allowances.SHARE
             yield f"share of {each.label} in window {number}", None, (allowance, 0), share
 
 
@@ -71,7 +67,7 @@ def over_time(history: History, plan: Plan) -> Iterator[Measure]:
     late = plan.calibration.frame_s * len(plan.epochs) / history.ends_s.mean()
     for name, values in ((RIGHT, shares), (DIVIDED, 2 * shares * (1 - shares))):
         mean = ratio((values * during).sum(axis=1), during.sum(axis=1))
-        yield name, None, (_OPINION_ALLOWANCE + late, TIME_ALLOWANCE), mean
+        yield name, None, (allowances.OPINION + late, allowances.TIME), mean
 
 
 def paces(history: History, plan: Plan) -> Iterator[Measure]:
@@ -90,7 +86,7 @@ def paces(history: History, plan: Plan) -> Iterator[Measure]:
     late_s = frame_s * min(1, plan.window_frames * frame_s / history.ends_s.mean())
     for at, board in enumerate(plan.boards):
         if plan.scored[at] or not plan.schedule:  # Zealots do not follow SF's schedule.
-            yield PACE, board, (late_s, TIME_ALLOWANCE), pace[:, at]
+            yield PACE, board, (late_s, allowances.TIME), pace[:, at]
 
 
 def roles(history: History, plan: Plan) -> Iterator[Measure]:
@@ -106,7 +102,7 @@ def roles(history: History, plan: Plan) -> Iterator[Measure]:
     share = ratio(history.total(follows & updates), history.total(updates))
     for at, board in enumerate(plan.boards):
         if plan.group_of(board).part.symbol is None:
-            yield FOLLOWS, board, (_FOLLOWS_ALLOWANCE, 0), share[:, at]
+            yield FOLLOWS, board, (allowances.FOLLOWS, 0), share[:, at]
 
 
 def logging_boards(plan: Plan) -> NDArray[np.bool_]:
@@ -124,10 +120,10 @@ def of_logged(history: History, plan: Plan) -> Iterator[Measure]:
         values = last[..., column]
         usual = np.abs(values).sum(axis=1) / present.sum(axis=1).clip(1)
         mean = values.sum(axis=1) / present.sum(axis=1).clip(1)
-        yield f"mean of `{name}`", None, (0, _LOGGED_ALLOWANCE), mean
+        yield f"mean of `{name}`", None, (0, allowances.LOGGED), mean
         for at, board in enumerate(plan.boards):
             relative = np.where(present[:, at], values[:, at] / (1 + usual), np.nan)
-            yield f"`{name}`, relative to all boards',", board, (_LOGGED_ALLOWANCE, 0), relative
+            yield f"`{name}`, relative to all boards',", board, (allowances.LOGGED, 0), relative
 
 
 def ratio(above: Floats, below: Floats) -> Floats:

@@ -128,6 +128,14 @@ def test_a_record_that_lacks_the_last_line_of_a_kind_is_incomplete(disturbed, ki
 
 
 @pytest.mark.slow
+def test_a_record_stores_the_allowances_that_were_in_force(channel, monkeypatch):
+    monkeypatch.setattr("ssf_swarm.allowances.TIME", 0.5)
+    with ssf.connect("virtual:8", loss=0.2) as fleet:
+        ssf.run(fleet, ssf.plan(channel), out="run")
+    stored = ssf.load_record("run").header.allowances
+    assert (stored["time"], stored["mixing"], len(stored)) == (0.5, 5, 9)
+
+
 def test_a_folder_whose_name_is_no_utf_8_takes_a_record():
     out = os.fsdecode(b"caf\xe9")
     found = ssf_json(f"run --boards virtual:4 --trials 1 --loss 0.1 --out {out}")

@@ -75,7 +75,8 @@ function drawHealth(boards) {
   });
   const ordered = [...rows.filter((_, i) => troubled[i]), ...rows.filter((_, i) => !troubled[i])];
   if (ordered.some((row, i) => row !== part("health").rows[i])) part("health").append(...ordered);
-  const lines = boards.flatMap(({ health }, i) => (troubled[i] ? `${tiles[i].dataset.label}: ${health.replace(/^ok.*/, "it is not heard.")}` : []));
+  const named = (health, label) => (health.includes(label) ? health : `${label}: ${health.replace(/^ok.*/, "it is not heard.")}`);
+  const lines = boards.flatMap(({ health }, i) => (troubled[i] ? named(health, tiles[i].dataset.label) : []));
   const more = lines.length > MOST_NAMED ? [`${lines.length - MOST_NAMED} more are under Health.`] : [];
   say("trouble", [...lines.slice(0, MOST_NAMED), ...more].join("\n"));
 }
@@ -125,7 +126,7 @@ events.onmessage = ({ data }) => {
     backdrop = changed.backdrop;
     const { kind, plan, trials } = backdrop;
     say("kind", kind === "hardware" ? "Real boards." : `${kind} boards: simulated, not hardware.`);
-    say("plan", plan && `${plan}. ${trials} trials, counted from 0.`);
+    say("plan", plan && `${plan}. ${trials === 1 ? "One trial" : `${trials} trials, counted from 0`}.`);
   }
   if (changed.swarm) drawSwarm(changed.swarm);
   if (changed.answer) say("answer", changed.answer);

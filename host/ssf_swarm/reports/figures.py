@@ -157,10 +157,11 @@ def variables(record: Record, reference: History) -> Figure:
         axes.set(ylabel=name, xlim=(0, times[-1]))
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel("seconds")
+    first.plot([], [], "k--", label="the reference")
     figure.legend(
         *first.get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=5,
+        ncols=min(4, 1 + len(opinions)),
         frameon=False,
         fontsize=9,
     )

@@ -10,13 +10,15 @@ from functools import partial
 
 from ssf_swarm.channel.measure import cancel_early_round, schedule
 from ssf_swarm.channel.tuning import probe_frames, slots_to_try
+from ssf_swarm.errors import InputError, SwarmError
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
-from ssf_swarm.fleet.control.configuration import can_take
+from ssf_swarm.fleet.control.configuration import check_settings, is_able
 from ssf_swarm.fleet.conversation import Script
 from ssf_swarm.fleet.stop import stopped_if_cut_short
-from ssf_swarm.trials.hooks import may_have_hook
+from ssf_swarm.planning.api import request_for
+from ssf_swarm.trials.hooks import may_have_hook, require_a_sensor
 
 from .connect import is_by_air, open_boards
 from .settings import Experiment
@@ -24,7 +26,7 @@ from .settings import Experiment
 
 def can_begin_early(asked: Experiment) -> bool:
     """Only if nothing is sent before it, and it can be cancelled before any robot has moved."""
-    comes_first = not (asked.calibration or asked.hook_text() or asked.members)
+    comes_first = not (asked.calibration or asked.hook or asked.members)
     return comes_first and not asked.motors and asked.connectable is not False
 
 
@@ -33,14 +35,22 @@ def connect_to_calibrate(asked: Experiment) -> Fleet:
     if not is_by_air(asked.boards) or not can_begin_early(asked):
         return asked.connect()
     meet = partial(meet_and_calibrate, asked)
-    return open_boards(asked.boards, seed=asked.seed, scene=asked.room(), meet=meet)
+    fleet = open_boards(asked.boards, seed=asked.seed, scene=asked.room(), meet=meet)
+    fleet.resources.callback(cancel_early_round, fleet)
+    return fleet
 
 
 def meet_and_calibrate(asked: Experiment, fleet: Fleet) -> None:
     """Identify the boards of a fleet that is being opened, unless some are in a trial."""
-    fleet.resources.callback(cancel_early_round, fleet)
-    if len(fleet.boards) > 1 and not any(board.error for board in fleet.boards):
-        begin_calibration(asked, fleet, commands.learn_identity, fetches=False)
+    if len(fleet.boards) < 2 or any(board.error for board in fleet.boards):
+        return
+    # A calibration erases the logs that boards hold, so a command that may yet be refused waits.
+    try:
+        request_for(asked, [str(board.id) for board in fleet.boards], {})
+        require_a_sensor(asked.implementation(), "")
+    except InputError:
+        return
+    begin_calibration(asked, fleet, commands.learn_identity, fetches=False)
 
 
 def begin_calibration(
@@ -54,9 +64,14 @@ def begin_calibration(
 
     def is_ready(board: Board) -> Script[bool]:
         yield from first(board)
-        return can_take(board, options.settings()) and not may_have_hook(board)
+        try:
+            check_settings([board], options.settings())
+        except SwarmError:
+            return False
+        return is_able(board, asked.implementation()) and not may_have_hook(board)
 
     with stopped_if_cut_short(fleet):
         fleet.early_round = schedule(fleet, options, frames, fleet.boards, is_ready, fetches)
-    if set(fleet.early_round.statuses) != set(fleet.working):
+    # To revive a board that is silent, the host connects to others, which spoils their counts.
+    if set(fleet.early_round.statuses) != {it for it in fleet.boards if not it.excluded}:
         cancel_early_round(fleet)

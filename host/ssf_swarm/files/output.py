@@ -42,7 +42,7 @@ def check_unused(folder: Path) -> None:
     if (folder / "run.json").exists():
         raise InputError(
             f"{folder} holds a run already, and nothing is overwritten. Choose another --out, or "
-            f"finish it with `{command('run', folder, '--resume')}`."
+            f"finish it, if it was cut off, with `{command('run', folder, '--resume')}`."
         )
     if holds_results(folder):
         raise InputError(

@@ -53,7 +53,10 @@ class Collector:
             sending = [it for it in self.sent if _runs_alone(heard.get(str(it.id), 0))]
             self.fleet.each(self._fetch, [board for board in sending if board not in shared])
             following.give(self._fetch_and_store)
-        self.fleet.each(self._fetch, [it for it in self.sent if it.ok or it not in shared])
+        left = [board for board in self.sent if board not in shared]
+        with self.fleet.narrowed(left):  # Or running boards would be asked to revive a silent one.
+            self.fleet.each(self._fetch)
+        self.fleet.each(self._fetch, [board for board in shared if board.ok])
         if self._rounds:
             sums = {
                 it.name: sum(getattr(own, it.name) for own in self._rounds.values())

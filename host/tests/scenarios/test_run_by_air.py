@@ -13,6 +13,7 @@ from ssf_swarm.fleet.ble.connection import Connection
 from ssf_swarm.fleet.control import batches
 from ssf_swarm.progress import quietly
 from ssf_swarm.trials.hooks import prepare_hooks
+from ssf_swarm.virtual.inprocess.board import VirtualBoard
 
 KEY = bytes(32)
 TRIALS = 5
@@ -162,13 +163,20 @@ def met(monkeypatch, swarm, **keys):
     return ssf.run_experiment(asked)
 
 
-def test_a_mistake_that_shows_only_on_meeting_leaves_no_board_calibrating(monkeypatch):
+@pytest.mark.parametrize("mistake", [{"sources": {"nobody": 1}}, {"led": 6}])
+def test_a_run_that_is_refused_on_meeting_starts_nothing_and_erases_no_log(mistake, monkeypatch):
+    monkeypatch.setattr(
+        VirtualBoard, "describe", lambda it: f"{it.build} esp32 1.24 module_with_ESP32"
+    )
     swarm = robots()
-    with pytest.raises(ssf.InputError, match="nobody"):
-        met(monkeypatch, swarm, sources={"nobody": 1})
+    met(monkeypatch, swarm, out="cut")
+    journal = Path("cut/events.jsonl")
+    journal.write_bytes(journal.read_bytes().partition(b'{"type":"update"')[0])
+    with pytest.raises(ssf.InputError, match=r"nobody|pin 6"):
+        met(monkeypatch, swarm, **mistake)
     with connect_by_air(swarm, KEY) as fleet:
-        assert len(fleet.working) == 6
         assert {row["mode"] for row in ssf.status(fleet)} == {"idle"}
+        assert ssf.fetch(fleet, "cut").history.present.sum() == 2 * 6
 
 
 def test_a_board_with_a_hook_is_read_before_any_calibrates(monkeypatch):

@@ -139,10 +139,6 @@ def _read_fingerprint() -> Script[bytes]:
         return _fingerprint((yield from legacy.read_settings()))
 
 
-def can_take(board: Board, wanted: settings.Settings) -> bool:
-    return all(board.can(_OPTIONS[tag][0]) for tag in wanted.options)
-
-
 def check_settings(boards: list[Board], wanted: settings.Settings) -> None:
     """Raise an error if any of these boards cannot take the settings. Nothing is sent."""
     check_pins(boards, wanted.pins)

@@ -1,6 +1,6 @@
 """Refuses a fleet that cannot run a sweep, or that differs from the one on which it was begun."""
 
-from ssf_swarm.errors import InputError
+from ssf_swarm.errors import InputError, Reason
 from ssf_swarm.files.schema import validated
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.planning.api import request_for
@@ -22,10 +22,11 @@ def check_fleet(folder: SweepFolder, fleet: Fleet) -> None:
     for run in folder.waiting():
         request_for(run.experiment, [str(board.id) for board in fleet.boards], fleet.names)
     size = whole_size(folder)
-    if size not in (None, len(fleet.working)) and any(not it.point.n for it in folder.waiting()):
+    here = sum(board.ok or board.reason is Reason.IN_A_TRIAL for board in fleet.boards)
+    if size not in (None, here) and any(not it.point.n for it in folder.waiting()):
         raise InputError(
             f"{folder.path} holds runs on all of {size} boards, and these are "
-            f"{len(fleet.working)}. Give the same number, set `n`, or choose another --out."
+            f"{here}. Give the same number, set `n`, or choose another --out."
         )
     room = folder.waiting()[0].experiment.room().model_copy(update={"trace": None})
     has = fleet.opened_with.get("scene", Scene()).model_copy(update={"trace": None})

@@ -5,7 +5,7 @@ boards, of which a point takes the first n. The first of those are its sources.
 """
 
 import random
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from time import monotonic
@@ -64,17 +64,19 @@ def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fle
     # Simulated boards get another seed when resumed, or they would repeat their random numbers.
     seed = folder.sweep.seed + len(folder.finished)
     named = boards or before.get("boards", own)
-    return stack.enter_context(
-        open_boards(named, seed=seed, scene=room, meet=partial(_meet, folder))
-    )
+    fleet = open_boards(named, seed=seed, scene=room, meet=partial(_meet, folder))
+    stack.enter_context(fleet).resources.callback(cancel_early_round, fleet)
+    return fleet
 
 
 def _meet(folder: SweepFolder, fleet: Fleet) -> None:
+    """Only a new sweep calibrates at once: the boards may hold the last trials of an old one."""
     first = _queue(folder)[0]
     asked = SharedCalibrations(folder, fleet, quietly).to_begin_early(first)
-    # The boards may hold the last trials of a run that was begun, and a calibration erases them.
-    if asked and not folder.was_begun(first):
-        meet_and_calibrate(asked, fleet)
+    if asked and not folder.finished and not folder.was_begun(first):
+        with suppress(InputError):  # Names are not known yet. It is checked again when they are.
+            check_fleet(folder, fleet)
+            meet_and_calibrate(asked, fleet)
 
 
 def _queue(folder: SweepFolder) -> list[SweepRun]:

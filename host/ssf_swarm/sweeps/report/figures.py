@@ -104,15 +104,17 @@ def _draw_panel(
 
     figure: Any = axes.figure
     fits = []
+    # Lines are shifted sideways by a few points if their bars or crosses would hide each other.
+    step_pt = _SHIFT_PT * any(_is_marked(wanted, row) for own in lines.values() for row in own)
     for at, (name, points) in enumerate(lines.items()):
         own = [row for row in points if row.get(wanted.y) is not None]
         label = name
         if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):
             fits.append({"line": ", ".join(filter(None, [title, name]))} | fit)
-            label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {fit['error']:.2f}"
+            error = max(fit["error"], 0.01)  # It must not be rounded to none.
+            label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {error:.2f}"
         look = style(at) | {"ls": "-"}
-        # Lines are shifted sideways by a few points, so that their bars do not hide each other.
-        shift_pt = (at - (len(lines) - 1) / 2) * _SHIFT_PT
+        shift_pt = (at - (len(lines) - 1) / 2) * step_pt
         shifted = offset_copy(axes.transData, figure, shift_pt, units="points")
         _draw_line(axes, wanted, own, label, look, shifted)
         if failed := _cells([row for row in points if row not in own], wanted.x):
@@ -196,6 +198,10 @@ def _draw_line(
             }
             share = f"{row['unconverged']}/{row['trials']}"
             axes.annotate(share, (x, y), fontsize=TEXT_PT - 2, color=look["color"], **place)
+
+
+def _is_marked(wanted: Figure, row: Row) -> bool:
+    return row.get(wanted.y) is None or row.get(f"{wanted.y}_low") is not None
 
 
 def _notes(wanted: Figure, rows: list[Row]) -> list[str]:

@@ -129,7 +129,7 @@ def schedule(
             return None
         return (yield from commands.start(moment, duration_s, settings))
 
-    _log.info("counting %d frames at a slot of %s ms", frames, options.slot_ms)
+    _log.info("counting frames for %.1f s at a slot of %s ms", duration_s, options.slot_ms)
     moment, answers = fleet.together(begin, boards, duration_s, fetches)
     return Round(settings, duration_s, moment, {it: own for it, own in answers.items() if own})
 

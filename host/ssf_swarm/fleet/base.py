@@ -73,8 +73,8 @@ class Fleet(ABC):
         self.boards: list[Board] = []
         self.resources = ExitStack()
         self.session = Session(clock.now())
+        # Scheduled in connections that were made for something else, and not yet read.
         self.early_round: Round | None = None
-        """One that was scheduled in connections made for something else, and is not yet read."""
         self._least_lead_s = 0.0
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Returns each board's position in metres. None if nothing tracks the boards."""

@@ -130,6 +130,9 @@ class Radio:
             receive(ring[tail], ring[tail + 1])
             self._tail = tail = tail + 2 if tail < _LAST else 0
 
+    def drop_queued(self) -> None:
+        self._tail = self._head
+
     def listen(self, swarm: int, connections: bool = False) -> None:
         """Queue this swarm's packets from now on.
 

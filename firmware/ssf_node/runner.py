@@ -181,6 +181,7 @@ class Runner:
             self._half, self._silent = 0, silent
             self.protocol.window.drop_pool()
             self.radio.quiet()
+            self.radio.drop_queued()
             if not silent:
                 self.radio.listen(self._active.swarm)
             self._stagger()

@@ -20,6 +20,14 @@ def example(tmp_path_factory):
     return ssf.run_experiment(ssf.load_experiment(EXAMPLE, trials=10, out=out, note="=1+1"))
 
 
+def test_a_silenced_board_takes_none_of_the_packets_that_it_had_queued(channel):
+    steps = [{"at_s": 0.5, "do": "silence", "boards": [4, 5, 6, 7]}]
+    with ssf.connect("virtual:8", loss=0.2) as fleet:
+        record = ssf.run(fleet, ssf.plan(channel, m=20, seconds=1, disturbances=steps), trials=5)
+    after = np.array([stretches[-1].read.sum(axis=1) for stretches in record.stretches.values()])
+    assert after[:, :4].all() and not after[:, 4:].any()
+
+
 @pytest.mark.slow
 def test_the_example_recovers_from_each_disturbance(example):
     found = example.summary()["disturbances"]

@@ -2,8 +2,9 @@
 # conda-forge's MicroPython in .micropython, and one with a board's 31-bit integers in .wasm.
 PYTHON ?= python3
 BIN := .venv/bin
+PIP_INSTALL := $(BIN)/pip install -q --disable-pip-version-check
 PORTS := esp32 pico
-SIMULATED := virtual virtual-ble micropython
+SIMULATED := micropython virtual virtual-ble
 STUBS_esp32 := micropython-esp32-stubs
 STUBS_pico := micropython-rp2-rpi_pico_w-stubs
 WASM := @micropython/micropython-webassembly-pyscript
@@ -26,7 +27,7 @@ demo: .venv/.product
 test:
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
 	$(MAKE) -j2 $(OUTPUT_SYNC) micropython wasm
-	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(ALSO) $(SIMULATED:%=hil-%)
+	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(SIMULATED:%=hil-%) $(ALSO)
 
 # For use between edits.
 quick: lint
@@ -63,15 +64,16 @@ clean:
 .venv/.product: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q --disable-pip-version-check -e .
+	$(PIP_INSTALL) -e .
 	touch $@
 
+# Most of these packages' modules are never imported, so they are compiled only if they are.
 .venv/.dev: .venv/.product
-	$(BIN)/pip install -q --disable-pip-version-check -e '.[dev]'
+	$(PIP_INSTALL) --no-compile -e '.[dev]'
 	touch $@
 
 .stubs/%: | .venv/.product
-	$(BIN)/pip install -q --disable-pip-version-check --target $@ $(STUBS_$*)
+	$(PIP_INSTALL) --no-compile --target $@ $(STUBS_$*)
 
 # Without micromamba the tests take the user's MicroPython, or else the one that pip brought.
 micropython: $(if $(shell command -v micromamba),.micropython)

@@ -8,7 +8,7 @@ import library_page
 import pytest
 import settings_tables
 import typer
-from helpers import ROOT, ssf_command
+from helpers import ROOT, ssf_here
 
 import ssf_swarm as ssf
 from ssf_swarm.cli import app
@@ -83,6 +83,7 @@ def test_the_librarys_page_is_current():
 
 
 @pytest.mark.slow
+@pytest.mark.figures
 @pytest.mark.parametrize(
     "page", [it for it in PAGES if "```console" in it.read_text()], ids=lambda it: it.stem
 )
@@ -93,7 +94,7 @@ def test_commands_print_what_the_page_shows(page):
         Path(name).write_text(content)
     console = "".join(re.findall("```console\n(.*?)```", text, re.DOTALL))
     for command, shown in re.findall(r"^\$ ssf (.*)\n((?:[^$].*\n)+)", console, re.MULTILINE):
-        printed = ssf_command(command).stdout
+        printed = ssf_here(command).stdout
         assert re.fullmatch(".*".join(map(re.escape, shown.split("..."))), printed, re.DOTALL), (
             printed
         )

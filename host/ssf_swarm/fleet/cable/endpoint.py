@@ -96,15 +96,16 @@ class Endpoint:
 
     def serve(self, conversation: Conversation[Any], now: float) -> bool:
         """Read replies, and send or repeat a command. Returns whether the conversation goes on."""
-        if conversation.command and (self.port.problem or self.port.openings != self._openings):
+        unanswered = conversation.unanswered
+        if unanswered and (self.port.problem or self.port.openings != self._openings):
             conversation.board.fail(self.cause())
-        elif conversation.command:
+        elif unanswered:
             self._hear(conversation, now)
-            if conversation.command:
-                self._ask(conversation, conversation.command, now)
+            if unanswered:
+                self._ask(conversation, unanswered[0], now)
         if conversation.board.error:
             self.board = self._request = None
-        return bool(conversation.command and self.board)
+        return bool(unanswered and self.board)
 
     def probe(self, now: float) -> list[str] | None:
         """Send `hello` if one is due. Returns the words of a reply to it, if one has arrived."""
@@ -142,12 +143,15 @@ class Endpoint:
                 conversation.stall()
 
     def _ask(self, conversation: Conversation[Any], command: str, now: float) -> None:
-        board = conversation.board
-        slow = conversation.is_slow
-        first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
-        request = self._request = self._request or _Outstanding(now, first_s)
+        if not (request := self._request):
+            first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
+            request = self._request = _Outstanding(now, first_s)
         request.waited_s += min(now - request.looked_at, _MOST_GAP_S)
         request.looked_at = now
+        if request.waited_s < min(request.due_s, COMMAND_S):
+            return
+        board = conversation.board
+        slow = conversation.is_slow
         if request.waited_s > COMMAND_S + _REBOOT_S * slow:
             board.fail(self.cause(conversation.verb))
         elif request.waited_s > COMMAND_S:

@@ -83,6 +83,15 @@ def test_a_hook_that_panics_an_esp32_is_dropped():
 
 
 @pytest.mark.slow
+def test_main_py_counts_an_esp32s_third_panic_so_that_the_hook_is_dropped():
+    files = firmware().files | STORED | {"ssf_hook.py": b"x = 1\n", "ssf/resets": b".."}
+    with ssf.MicroPythonSwarm(1, ssf.Scene(profile="esp32"), blank=True) as swarm:
+        install(swarm, swarm.boards[0], files, "reset")
+        with ssf.connect(swarm) as fleet:
+            assert ssf.status(fleet)[0]["hook_failed"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("profile", ["pico", "esp32"])
 def test_a_reset_after_ctrl_c_drops_no_hook(profile):
     files = firmware().files | STORED | {"ssf_hook.py": b"x = 1\n", "ssf/resets": b"."}

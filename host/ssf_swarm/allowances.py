@@ -7,7 +7,7 @@ MIXING = 5.0
 """Plans for moving robots assume this many times the measured time to change neighbours. A robot
 in a cluster fills its window sooner than the rest, and from the same few neighbours."""
 WANDERING = 1.25
-"""Their windows may take this many times as long: a robot that wanders off hears fewer samples."""
+"""Moving robots' windows may take this many times as long: one that wanders off hears less."""
 
 # What a verdict's checks forgive, since the reference does not model it.
 SHARE = 0.002

@@ -22,7 +22,7 @@ from ssf_swarm.log import Log
 from ssf_swarm.signals import shielded
 
 from .calibration import Calibration
-from .options import NodeOptions
+from .options import NodeOptions, nominal_frame_s
 
 _STRANGER_FRAMES = 6  # Frames to listen for: enough to hear any stranger that could sway a trial.
 
@@ -53,7 +53,7 @@ def probe(
     """Like `measure`, but also report which boards' scans stopped, and whether they kept up."""
     settings = options.settings()
     with stopped_if_cut_short(fleet):
-        scheduled = _early_round(fleet, settings.encode(), boards) or schedule(
+        scheduled = _take_early_round(fleet, settings.encode(), boards) or schedule(
             fleet, options, frames, boards or fleet.require(2)
         )
         fleet.wait(scheduled.moment + scheduled.duration_s + 0.1 - fleet.clock.now())
@@ -91,7 +91,7 @@ def probe(
         names=fleet.names,
         options=options,
         seconds=sending_s,
-        frame_s=sending_s / float(np.mean(sent)) if sent else _frame_s(options),
+        frame_s=sending_s / float(np.mean(sent)) if sent else nominal_frame_s(options),
         counts=counts,
         whole=whole,
         offered=offered,
@@ -122,7 +122,9 @@ def schedule(
 ) -> Round:
     """Schedule a round. Each connection begins with `first`, which says if the board takes part."""
     settings = options.settings().encode()
-    duration_s = min(frames * _frame_s(options) + _margins_s(options), MAX_CALIBRATION_MS / 1000)
+    duration_s = min(
+        frames * nominal_frame_s(options) + _margins_s(options), MAX_CALIBRATION_MS / 1000
+    )
 
     def begin(board: Board, moment: float) -> Script[Status | None]:
         if first and not (yield from first(board)):
@@ -135,24 +137,20 @@ def schedule(
 
 
 def cancel_early_round(fleet: Fleet) -> None:
-    if early := fleet.early_round:
-        fleet.early_round = None
+    if early := fleet.session.early_round:
+        fleet.session.early_round = None
         with shielded(), logged(_log, "cancelling a round"), fleet.narrowed([*early.statuses]):
             stop_all(fleet)
 
 
-def _early_round(fleet: Fleet, settings: bytes, boards: list[Board] | None) -> Round | None:
-    """The round that is scheduled already, if it is the one wanted."""
-    early = fleet.early_round
+def _take_early_round(fleet: Fleet, settings: bytes, boards: list[Board] | None) -> Round | None:
+    """The round that is scheduled already, if it is the one wanted. Any other is cancelled."""
+    early = fleet.session.early_round
     if early and early.settings == settings and set(early.statuses) == set(boards or fleet.working):
-        fleet.early_round = None
+        fleet.session.early_round = None
         return early
     cancel_early_round(fleet)
     return None
-
-
-def _frame_s(options: NodeOptions) -> float:
-    return options.slots_per_frame * options.settings().slot_ms / 1000
 
 
 def _margins_s(options: NodeOptions) -> float:

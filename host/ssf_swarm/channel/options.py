@@ -175,3 +175,8 @@ def thresholds(matrix: Floats, keep: float | None = None) -> "array[int]":
     """
     steps = [*widened(matrix).cumsum(axis=1)[:, :3].ravel(), *([] if keep is None else [keep])]
     return array("H", [min(noise.ONE, round(step * noise.ONE)) for step in steps])
+
+
+def nominal_frame_s(options: NodeOptions) -> float:
+    """A frame's length if no slot begins late."""
+    return options.slots_per_frame * (options.slot_ms or SAFE_SLOT_MS) / 1000

@@ -21,7 +21,7 @@ from ssf_swarm.theory.problem import Sources
 from .calibration import Calibration
 from .estimate import at_best, estimate, expected_trial_s
 from .measure import Probe, overhead_s, probe
-from .options import SAFE_SLOT_MS, SLOTS_MS, NodeOptions
+from .options import SAFE_SLOT_MS, SLOTS_MS, NodeOptions, nominal_frame_s
 
 # A probe is a short round that tests one slot length. Pairs are (least, most).
 _PROBE_SAMPLES = 400  # samples that each board should collect in a probe
@@ -32,7 +32,7 @@ _PROBE_SHARE = 0.25
 _SLOT_MS_PER_BOARD = 1.5
 # With this much, a swarm sends at most 500 packets a second, which a Pico W can take.
 _ROOMY_MS_PER_BOARD = 4
-# A slot is worth a probe, or more collisions, if its trials take under this share of the time.
+# One slot beats another only if its trials take under this share of the time.
 _CLEARLY_QUICKER = 0.9
 MOST_LATE = 0.05  # The share of slots that a board may begin late.
 # A slot length is accepted if each board, as sender and as receiver, delivers this share of what it
@@ -73,11 +73,12 @@ def slots_to_try(options: NodeOptions, n: int) -> list[int]:
     return slots
 
 
-def probe_frames(fleet: Fleet, options: NodeOptions, slot_ms: int, n: int, most_s: float) -> int:
+def probe_frames(fleet: Fleet, options: NodeOptions, n: int, most_s: float) -> int:
+    """How many frames a probe of n boards counts, at the slot that `options` sets."""
     least = int(np.clip(_PROBE_SAMPLES / n, *_PROBE_FRAMES))
     # Where connections are slow, probe for longer: that may save a second round.
     cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), most_s)
-    return max(least, int(cheap_s / (options.slots_per_frame * slot_ms / 1000)))
+    return max(least, int(cheap_s / nominal_frame_s(options)))
 
 
 class Tuner:
@@ -125,8 +126,9 @@ class Tuner:
 
     def _best(self, channels: list[Calibration]) -> Calibration | None:
         """The quickest. Probes are rough, so a near tie goes to the cleaner, longer slot."""
-        least_s = min(map(self._trial_s, channels), default=0)
-        near = [it for it in channels if _CLEARLY_QUICKER * self._trial_s(it) <= least_s]
+        times_s = [self._trial_s(it) for it in channels]
+        pairs = zip(channels, times_s, strict=True)
+        near = [it for it, time_s in pairs if _CLEARLY_QUICKER * time_s <= min(times_s)]
         return max(near, key=lambda it: it.options.slot_ms or 0, default=None)
 
     def _trial_s(self, channel: Calibration) -> float:
@@ -151,10 +153,10 @@ class Tuner:
 
     def _probe(self, task: str, options: NodeOptions, slot_ms: int) -> Probe:
         fleet = self._fleet
-        frame_s = options.slots_per_frame * slot_ms / 1000
-        frames = probe_frames(fleet, options, slot_ms, len(fleet.require(2)), self._max_seconds)
-        self._progress(Task(task, frames * frame_s + overhead_s(fleet)), 0, 1)
-        tried = probe(fleet, options.model_copy(update={"slot_ms": slot_ms}), frames)
+        options = options.model_copy(update={"slot_ms": slot_ms})
+        frames = probe_frames(fleet, options, len(fleet.require(2)), self._max_seconds)
+        self._progress(Task(task, frames * nominal_frame_s(options) + overhead_s(fleet)), 0, 1)
+        tried = probe(fleet, options, frames)
         if not _is_in_time(tried):
             fleet.last_status.clear()  # Settings that are given up do not count in a run's health.
         return tried
@@ -298,7 +300,7 @@ def _delivered(channel: Calibration) -> tuple[Floats, float]:
     Dividing by the frames actually sent would hide a board that sends late.
     """
     options = channel.options
-    due = channel.seconds / (options.slots_per_frame * options.settings().slot_ms / 1000)
+    due = channel.seconds / nominal_frame_s(options)
     return channel.samples / due, due
 
 

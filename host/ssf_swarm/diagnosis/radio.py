@@ -6,7 +6,7 @@ import numpy as np
 
 from ssf_swarm.channel.calibration import Calibration
 from ssf_swarm.channel.measure import measure
-from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions
+from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions, nominal_frame_s
 from ssf_swarm.channel.tuning import MOST_LATE, STARVED, Tuner
 from ssf_swarm.errors import SwarmWarning
 from ssf_swarm.fleet.base import Fleet
@@ -28,7 +28,7 @@ _FAINT = 0.55
 def listen(fleet: Fleet, options: NodeOptions) -> Calibration:
     """Measure who hears whom. The default slot is one that every Bluetooth controller allows."""
     options = options.model_copy(update={"slot_ms": options.slot_ms or SAFE_SLOT_MS})
-    frame_s = options.slots_per_frame * options.settings().slot_ms / 1000
+    frame_s = nominal_frame_s(options)
     return measure(fleet, options, round(LISTEN_S / frame_s))
 
 

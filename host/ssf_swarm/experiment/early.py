@@ -25,7 +25,7 @@ from .settings import Experiment
 
 
 def can_begin_early(asked: Experiment) -> bool:
-    """Only if nothing is sent before it, and it can be cancelled before any robot has moved."""
+    """Whether calibrating is the first thing to do, moves no robot, and can be stopped by air."""
     comes_first = not (asked.calibration or asked.hook or asked.members)
     return comes_first and not asked.motors and asked.connectable is not False
 
@@ -41,10 +41,13 @@ def connect_to_calibrate(asked: Experiment) -> Fleet:
 
 
 def meet_and_calibrate(asked: Experiment, fleet: Fleet) -> None:
-    """Identify the boards of a fleet that is being opened, unless some are in a trial."""
+    """Identify each board of a fleet that is being opened, and schedule its calibration.
+
+    Does nothing if a board is in a trial, or if the experiment could still be refused.
+    """
     if len(fleet.boards) < 2 or any(board.error for board in fleet.boards):
         return
-    # A calibration erases the logs that boards hold, so a command that may yet be refused waits.
+    # A calibration erases the logs that boards hold, which a refused command must not do.
     try:
         request_for(asked, [str(board.id) for board in fleet.boards], {})
         require_a_sensor(asked.implementation(), "")
@@ -60,7 +63,7 @@ def begin_calibration(
     n = len(fleet.boards)
     slot_ms = slots_to_try(asked.node_options(), n)[0]
     options = asked.node_options().model_copy(update={"slot_ms": slot_ms})
-    frames = probe_frames(fleet, options, slot_ms, n, asked.max_seconds)
+    frames = probe_frames(fleet, options, n, asked.max_seconds)
 
     def is_ready(board: Board) -> Script[bool]:
         yield from first(board)
@@ -71,7 +74,9 @@ def begin_calibration(
         return is_able(board, asked.implementation()) and not may_have_hook(board)
 
     with stopped_if_cut_short(fleet):
-        fleet.early_round = schedule(fleet, options, frames, fleet.boards, is_ready, fetches)
+        fleet.session.early_round = schedule(
+            fleet, options, frames, fleet.boards, is_ready, fetches
+        )
     # To revive a board that is silent, the host connects to others, which spoils their counts.
-    if set(fleet.early_round.statuses) != {it for it in fleet.boards if not it.excluded}:
+    if set(fleet.session.early_round.statuses) != {it for it in fleet.boards if not it.excluded}:
         cancel_early_round(fleet)

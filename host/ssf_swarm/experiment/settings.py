@@ -9,7 +9,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.channel.calibration import CALIBRATION_FILE, Calibration
-from ssf_swarm.channel.options import SAFE_SLOT_MS, NodeOptions
+from ssf_swarm.channel.options import NodeOptions, nominal_frame_s
 from ssf_swarm.choices import BOARDS, Replan
 from ssf_swarm.config.declare import Stage, flag_of, kind_of, setting
 from ssf_swarm.config.loader import dotted
@@ -208,7 +208,7 @@ class Experiment(RunSettings, NodeOptions, PlanSettings):
         room = self.room()
         if protocol.has_planner or room.trace:
             return False
-        frame_s = self.slots_per_frame * (self.slot_ms or SAFE_SLOT_MS) / 1000
+        frame_s = nominal_frame_s(self)
         delivery = _POOR_DELIVERY * (1 - (room.loss or 0))
         per_frame = min(1, delivery * ((self.size() or 2) - 1))
         return self.windows * (self.m or 1) * frame_s < LEAST_TRIAL_S * per_frame

@@ -41,6 +41,17 @@ class WallClock:
         time.sleep(max(0.0, seconds))
 
 
+@dataclass(frozen=True)
+class Round:
+    """A round of calibration for which the boards are scheduled."""
+
+    settings: bytes
+    duration_s: float
+    moment: float
+    statuses: dict[Board, Status]
+    """The status of each board that takes part, from before the round."""
+
+
 @dataclass
 class Session:
     """Time spent and strangers heard since the host connected, or since its last run ended."""
@@ -50,17 +61,8 @@ class Session:
     calibrating_s: float = 0.0
     strangers: list[str] | None = None
     """Ids of boards outside the fleet that send on our swarm's id. None until this is measured."""
-
-
-@dataclass(frozen=True)
-class Round:
-    """A round of calibration for which the boards are scheduled."""
-
-    settings: bytes
-    duration_s: float
-    moment: float
-    statuses: dict[Board, Status]
-    """Each board's, from before the round."""
+    early_round: Round | None = None
+    """A round that was scheduled in connections made for something else, and is not yet read."""
 
 
 class Fleet(ABC):
@@ -73,8 +75,6 @@ class Fleet(ABC):
         self.boards: list[Board] = []
         self.resources = ExitStack()
         self.session = Session(clock.now())
-        # Scheduled in connections that were made for something else, and not yet read.
-        self.early_round: Round | None = None
         self._least_lead_s = 0.0
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Returns each board's position in metres. None if nothing tracks the boards."""

@@ -4,6 +4,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from ssf_swarm.arguments import plain_numbers
+from ssf_swarm.channel.measure import cancel_early_round
 from ssf_swarm.errors import InputError, SwarmError
 from ssf_swarm.files.output import claimed
 from ssf_swarm.files.schema import nearest
@@ -65,6 +66,7 @@ def sweep(
                 on_workers(folder, workers, scheduler, progress)
             elif folder.waiting():
                 fleet = boards if isinstance(boards, Fleet) else open_fleet(folder, boards, stack)
+                stack.callback(cancel_early_round, fleet)
                 FleetSweep(folder, fleet, progress, watch).run()
         except BaseException:
             with shielded(), suppress(SwarmError):  # The disk may be what failed.

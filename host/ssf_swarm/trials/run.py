@@ -193,7 +193,7 @@ def run_batches(fleet: Fleet, loop: BatchLoop, next_run: NextRun = None) -> None
         raise
     finally:
         session = fleet.session
-        fleet.session = Session(fleet.clock.now())
+        fleet.session = Session(fleet.clock.now(), early_round=session.early_round)
         total_s = fleet.clock.now() - session.began
         times = Times(
             calibrating=round(session.calibrating_s, 3),

@@ -64,17 +64,17 @@ def open_fleet(folder: SweepFolder, boards: str | None, stack: ExitStack) -> Fle
     # Simulated boards get another seed when resumed, or they would repeat their random numbers.
     seed = folder.sweep.seed + len(folder.finished)
     named = boards or before.get("boards", own)
-    fleet = open_boards(named, seed=seed, scene=room, meet=partial(_meet, folder))
-    stack.enter_context(fleet).resources.callback(cancel_early_round, fleet)
-    return fleet
+    meet = partial(_meet, folder)
+    return stack.enter_context(open_boards(named, seed=seed, scene=room, meet=meet))
 
 
 def _meet(folder: SweepFolder, fleet: Fleet) -> None:
     """Only a new sweep calibrates at once: the boards may hold the last trials of an old one."""
     first = _queue(folder)[0]
-    asked = SharedCalibrations(folder, fleet, quietly).to_begin_early(first)
-    if asked and not folder.finished and not folder.was_begun(first):
-        with suppress(InputError):  # Names are not known yet. It is checked again when they are.
+    if folder.finished or folder.was_begun(first):
+        return
+    if asked := SharedCalibrations(folder, fleet, quietly).to_begin_early(first):
+        with suppress(InputError):  # Boards' names are not known yet, so the sweep checks again.
             check_fleet(folder, fleet)
             meet_and_calibrate(asked, fleet)
 
@@ -134,7 +134,6 @@ class FleetSweep:
         ended = ""
         with host_log(folder.path), ExitStack() as stack:
             stack.callback(self._stop_the_early_run)
-            stack.callback(cancel_early_round, fleet)
             for place, run in enumerate(queue):
                 self._next_in_queue = next(iter(queue[place + 1 :]), None)
                 label = run.label(folder.sweep)
@@ -215,7 +214,7 @@ class FleetSweep:
 
     def _fresh(self, run: SweepRun, chosen: list[Board]) -> Record:
         fleet = self._fleet
-        if self._calibrations.strangers is None and not fleet.early_round:
+        if self._calibrations.strangers is None and not fleet.session.early_round:
             take_over(fleet)
             # A board with stored settings starts by itself, and may not be among those chosen.
             stop_all(fleet)

@@ -105,13 +105,15 @@ def _draw_panel(
     figure: Any = axes.figure
     fits = []
     # Lines are shifted sideways by a few points if their bars or crosses would hide each other.
-    step_pt = _SHIFT_PT * any(_is_marked(wanted, row) for own in lines.values() for row in own)
+    step_pt = _SHIFT_PT * any(
+        _has_bar_or_cross(wanted, row) for own in lines.values() for row in own
+    )
     for at, (name, points) in enumerate(lines.items()):
         own = [row for row in points if row.get(wanted.y) is not None]
         label = name
         if wanted.fit and (fit := _fit(_cells(own, wanted.x), _cells(own, wanted.y), wanted.log)):
             fits.append({"line": ", ".join(filter(None, [title, name]))} | fit)
-            error = max(fit["error"], 0.01)  # It must not be rounded to none.
+            error = max(fit["error"], 0.01)  # "± 0.00" would claim that it is exact.
             label = f"{name}{': ' if name else ''}slope {fit['slope']:.2f} ± {error:.2f}"
         look = style(at) | {"ls": "-"}
         shift_pt = (at - (len(lines) - 1) / 2) * step_pt
@@ -200,7 +202,7 @@ def _draw_line(
             axes.annotate(share, (x, y), fontsize=TEXT_PT - 2, color=look["color"], **place)
 
 
-def _is_marked(wanted: Figure, row: Row) -> bool:
+def _has_bar_or_cross(wanted: Figure, row: Row) -> bool:
     return row.get(wanted.y) is None or row.get(f"{wanted.y}_low") is not None
 
 

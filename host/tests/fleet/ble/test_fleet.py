@@ -35,7 +35,8 @@ def test_the_whole_job_with_no_cable_and_connections_that_break():
     assert len(record.events) == sum(board.node.events.count for board in swarm.boards)
     assert ssf.compare(record).verdict == "consistent"
     followed = [set(snapshot.opinions.values()) for snapshot in seen if snapshot.trial == 3]
-    assert followed[0] - {None} <= {0} <= set().union(*followed) and followed[-1] == {1}
+    heard = [opinions - {None} for opinions in followed]  # None is a board that is not heard yet.
+    assert heard[0] <= {0} and {0} in heard and followed[-1] == {1}
     stored = b"".join(path.read_bytes() for path in Path("out").iterdir())
     assert KEY not in stored and KEY.hex().encode() not in stored
 

@@ -118,7 +118,7 @@ def schedule(
     frames: int,
     boards: list[Board],
     first: Callable[[Board], Script[bool]] | None = None,
-    fetches: bool = False,
+    logs: int = 0,
 ) -> Round:
     """Schedule a round. Each connection begins with `first`, which says if the board takes part."""
     settings = options.settings().encode()
@@ -132,7 +132,7 @@ def schedule(
         return (yield from commands.start(moment, duration_s, settings))
 
     _log.info("counting frames for %.1f s at a slot of %s ms", duration_s, options.slot_ms)
-    moment, answers = fleet.together(begin, boards, duration_s, fetches)
+    moment, answers = fleet.together(begin, boards, duration_s, logs)
     return Round(settings, duration_s, moment, {it: own for it, own in answers.items() if own})
 
 

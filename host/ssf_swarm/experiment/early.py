@@ -53,13 +53,16 @@ def meet_and_calibrate(asked: Experiment, fleet: Fleet) -> None:
         require_a_sensor(asked.implementation(), "")
     except InputError:
         return
-    begin_calibration(asked, fleet, commands.learn_identity, fetches=False)
+    begin_calibration(asked, fleet, commands.learn_identity)
 
 
 def begin_calibration(
-    asked: Experiment, fleet: Fleet, first: Callable[[Board], Script[None]], fetches: bool = True
+    asked: Experiment, fleet: Fleet, first: Callable[[Board], Script[None]], logs: int = 0
 ) -> None:
-    """Run `first` with each board of the fleet, and schedule the round in the same connection."""
+    """Run `first` with each board of the fleet, and schedule the round in the same connection.
+
+    `first` fetches a log from `logs` of the boards.
+    """
     n = len(fleet.boards)
     slot_ms = slots_to_try(asked.node_options(), n)[0]
     options = asked.node_options().model_copy(update={"slot_ms": slot_ms})
@@ -74,9 +77,7 @@ def begin_calibration(
         return is_able(board, asked.implementation()) and not may_have_hook(board)
 
     with stopped_if_cut_short(fleet):
-        fleet.session.early_round = schedule(
-            fleet, options, frames, fleet.boards, is_ready, fetches
-        )
+        fleet.session.early_round = schedule(fleet, options, frames, fleet.boards, is_ready, logs)
     # To revive a board that is silent, the host connects to others, which spoils their counts.
     if set(fleet.session.early_round.statuses) != {it for it in fleet.boards if not it.excluded}:
         cancel_early_round(fleet)

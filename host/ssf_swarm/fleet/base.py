@@ -22,7 +22,7 @@ from .errors import TooLate
 from .names import id_of, label
 
 GONE_S = 5.0  # A running board that is not heard by air for this long is taken to be gone.
-_START_TRIES = 6  # Attempts to start boards together. Each doubles the lead time.
+_START_TRIES = 6  # Attempts to start boards together, each with a longer lead time.
 
 _log = Log(__name__)
 
@@ -128,14 +128,16 @@ class Fleet(ABC):
         script: Callable[[Board, float], Script[T]],
         boards: list[Board],
         duration_s: float,
-        fetches: bool = False,
+        long: int = 0,
     ) -> tuple[float, dict[Board, T]]:
         """Pick a moment, and run a script that schedules each board to start then.
 
         Returns the moment and the scripts' results. If the command reaches any board too late, all
-        are scheduled again, further ahead. A script that also `fetches` a log takes longer.
+        are scheduled again, further ahead. `long` is the number of boards whose script also
+        carries a log or a P for each link.
         """
         results: dict[Board, T] = {}
+        told_at: dict[Board, float] = {}
         late: list[Board] = []
 
         def timed(board: Board) -> Script[None]:
@@ -145,31 +147,30 @@ class Fleet(ABC):
                     raise TooLate
             except TooLate:
                 late.append(board)
+            told_at[board] = self.clock.now()
 
         for _ in range(_START_TRIES):
             began = self.clock.now()
-            lead_s = max(self._least_lead_s, self._lead_for(fetches))
+            lead_s = self._lead_for(long)
             moment = began + lead_s
             results.clear()
             late.clear()
             reached = self.starting(timed, boards)
+            self._note_start(long, lead_s, max([began, *told_at.values()]) - began, bool(late))
             if not late:
-                if fetches:
-                    self._note_fetching_start(self.clock.now() - began)
-                # If the lead time was raised earlier, lower it to 1.5 times what this attempt took.
-                self._least_lead_s = min(self._least_lead_s, 1.5 * (self.clock.now() - began))
                 return moment, {board: results[board] for board in reached}
             _log.info("a lead of %.1f s was too short to start %d boards", lead_s, len(late))
-            self._least_lead_s = 2 * lead_s
+            long = 0  # What made those scripts long has been done.
             if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
 
-    def _lead_for(self, fetches: bool) -> float:
-        return self.lead_s()
+    def _lead_for(self, long: int) -> float:
+        return max(self._least_lead_s, self.lead_s())
 
-    def _note_fetching_start(self, took_s: float) -> None:  # noqa: B027
-        """Learn from how long it took to fetch from every board and start it."""
+    def _note_start(self, long: int, lead_s: float, took_s: float, was_late: bool) -> None:
+        """Double a lead that was too short, and later lower it to 1.5 times what a start takes."""
+        self._least_lead_s = 2 * lead_s if was_late else min(self._least_lead_s, 1.5 * took_s)
 
     def alarm(self, boards: list[Board]) -> dict[Board, bool]:
         """Stop these boards by a relayed stop, where that is faster than connecting to each.

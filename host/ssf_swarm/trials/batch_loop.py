@@ -224,7 +224,7 @@ class BatchLoop:
 
         def arm(board: Board, moment: float) -> Script[Batch]:
             if fetch:
-                yield from fetch(board)
+                yield from fetch.script(board)
             if board not in self._configured:
                 yield from commands.stop()
                 yield from configure(board, plan)
@@ -234,10 +234,12 @@ class BatchLoop:
             room = layout.log_bytes(table)
             return (yield from batches.send(board, table, _number(moment), moment, clock, room))
 
-        # Early 0.1.0 firmware has no timetables, and cannot be reached while it runs a trial.
-        away_s = layout.duration_s if legacy.among(roster.boards) else 0
+        # After a start that came too late, some boards cannot be reached until the batch has ended.
+        is_closed = legacy.among(roster.boards) or plan.calibration.options.connectable is False
+        away_s = len(trials) * (layout.duration_s + pause_s) if is_closed else 0
+        long = len(plan.boards) if plan.per == "link" else fetch.logs if fetch else 0
         for last_try in (False, True):
-            began, sent = fleet.together(arm, roster.boards, away_s, bool(fetch))
+            began, sent = fleet.together(arm, roster.boards, away_s, long)
             if not fetch:  # Otherwise that is noted with the batch that was fetched.
                 roster.note_lost_and_rejoined()
             try:

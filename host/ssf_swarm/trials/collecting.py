@@ -22,14 +22,20 @@ from ssf_swarm.records.writer import Recorder
 _LATE_S = 2.0  # How long a board that is behind may take to end its batch.
 _HEALTH_S = 10.0  # Between batches, only the live page shows a status. It need be no newer.
 
-Fetch = Callable[[Board], Script[None]]
+
+@dataclass(frozen=True)
+class Fetch:
+    script: Callable[[Board], Script[None]]
+    """Fetches and stores a board's log, if it has one that is not yet stored."""
+    logs: int
+    """How many boards have one."""
 
 
 @dataclass(frozen=True)
 class NextBatch:
     boards: list[Board]
     give: Callable[[Fetch], None]
-    """Gives each board its batch. Its argument is a script to run first, in the same connection."""
+    """Gives each board its batch. The fetch comes first, in the same connection."""
 
 
 @dataclass
@@ -52,7 +58,7 @@ class Collector:
             heard = self.fleet.overheard()
             sending = [it for it in self.sent if _runs_alone(heard.get(str(it.id), 0))]
             self.fleet.each(self._fetch, [board for board in sending if board not in shared])
-            following.give(self._fetch_and_store)
+            following.give(Fetch(self._fetch_and_store, len(self.sent.keys() & shared)))
         left = [board for board in self.sent if board not in shared]
         with self.fleet.narrowed(left):  # Or running boards would be asked to revive a silent one.
             self.fleet.each(self._fetch)

@@ -48,6 +48,7 @@ class Connection:
         """`paced` is for a host that drops writes without response when its queue is full."""
         self._board = board
         self._paced = paced
+        self._posts = False  # Whether the board takes writes without response.
         self._writes = 0
         self._acknowledges = False
         self._received = 0
@@ -71,13 +72,15 @@ class Connection:
         await self._client.connect()
         self._notified = asyncio.Queue()  # BlueZ may have lost the link and tried again.
         self._gone.clear()
+        commands = self._client.services.get_characteristic(gatt.COMMANDS)
+        self._posts = commands is not None and "write-without-response" in commands.properties
 
     async def handshake(self, key: bytes) -> None:
         async with _guarded():
             await self._client.start_notify(gatt.REPLIES, self._on_notification)
             challenge = bytes(await self._client.read_gatt_char(gatt.CHALLENGE))
             nonce = secrets.token_bytes(NONCE_SIZE)
-            await self._client.write_gatt_char(gatt.COMMANDS, nonce, response=True)
+            await self._write(nonce)
         self.challenged = True
         self._session = AuthSession(key, int(self._board, 16), challenge, nonce, host=True)
         # Begin with an empty frame. It is quick, so it arrives before the board's time-out, and the
@@ -145,7 +148,7 @@ class Connection:
 
     async def _write(self, data: bytes) -> None:
         self._writes += 1
-        response = not self._streams or (self._paced and self._writes % _BURST == 0)
+        response = not self._posts or (self._paced and self._writes % _BURST == 0)
         await self._client.write_gatt_char(gatt.COMMANDS, data, response=response)
 
     async def _acknowledge(self) -> None:

@@ -1,9 +1,7 @@
 """A fleet that is controlled by air: over BLE connections, through bleak."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable, Iterable
-from statistics import median
 from typing import Any
 
 from ssf_node import modes
@@ -17,13 +15,12 @@ from ssf_swarm.fleet.control.cohort import group_of
 from ssf_swarm.fleet.conversation import Conversation, Script, T
 
 from .loop_thread import LoopThread
+from .pace import Pace
 from .pool import RETRY_BUDGET, RETRY_BUDGET_ONCE_LOST, ConnectionPool, Job
 from .relay import Relay
 from .scanner import Scanner
 
 _DISCOVERY_S = 4.0  # The longest to scan for boards at the start.
-_USUAL_PACE_S = 1.3  # Seconds per board in a round of connections, until one has been timed.
-_FETCHING = 1.25  # How much longer a start that also fetches is taken to be, until one is timed.
 _RELAYS = 2  # How many boards are asked to relay a restart token to a mute board.
 _BUSY = "is left alone until its trials or calibration have ended. `ssf stop` ends them."
 _UNSTOPPABLE = (
@@ -63,8 +60,7 @@ class BleFleet(Fleet):
         self._wanted = wanted
         self._scanner = scanner = Scanner(adapter.scanner_backend, self.clock)
         self._busy: list[Board] = []
-        self._paces_s: deque[float] = deque(maxlen=5)
-        self._fetching_paces_s: deque[float] = deque(maxlen=3)
+        self._pace = Pace()
         self._loop = LoopThread(adapter.new_loop)
         self.resources.callback(self._loop.close)
         self.resources.callback(lambda: self._loop.run(scanner.stop()))
@@ -83,29 +79,20 @@ class BleFleet(Fleet):
             raise
 
     def round_s(self) -> float:
-        """A round's length, estimated from the median time per board in the last few rounds."""
-        return median(self._paces_s or [_USUAL_PACE_S]) * self._turns()
+        return self._pace.round_s(self._turns())
 
     def _turns(self) -> int:
         """The boards of a round, and one more: the last conversation overlaps no other's set-up."""
         return sum(not board.error for board in self.boards) + 1
 
     def lead_s(self) -> float:
-        return self._lead_for(fetches=False)
+        return self._lead_for(long=0)
 
-    def _lead_for(self, fetches: bool) -> float:
-        """The slowest recent round of this kind, plus 20% and 2 s for a few broken connections.
+    def _lead_for(self, long: int) -> float:
+        return self._pace.lead_s(self._turns(), long)
 
-        The margin is generous because a start that comes too late costs another round.
-        """
-        slowest_s = max(self._paces_s, default=_USUAL_PACE_S)
-        if fetches:
-            slowest_s = max(self._fetching_paces_s, default=_FETCHING * slowest_s)
-        # The cap leaves out rounds that were slow because they carried files.
-        return 1.2 * min(slowest_s * self._turns(), 3 * self.round_s()) + 2
-
-    def _note_fetching_start(self, took_s: float) -> None:
-        self._fetching_paces_s.append(took_s / self._turns())
+    def _note_start(self, long: int, lead_s: float, took_s: float, was_late: bool) -> None:
+        self._pace.note_start(self._turns(), long, took_s)
 
     def overheard(self) -> dict[str, int]:
         """Each board's latest status byte, except for running boards that have fallen silent.
@@ -203,7 +190,7 @@ class BleFleet(Fleet):
         await self._pool.round(jobs)
         reached = [job.conversation.board for job in jobs if not job.conversation.unanswered]
         if len(reached) == len(jobs) and 2 * len(jobs) > len(self.working):
-            self._paces_s.append((self.clock.now() - began) / (len(jobs) + 1))
+            self._pace.note_round(len(jobs) + 1, self.clock.now() - began)
         while silent := [job for job in jobs if job.open]:
             for board in (job.conversation.board for job in silent):
                 others = [other for other in reached + self.working if other is not board]
@@ -216,7 +203,7 @@ class BleFleet(Fleet):
     async def _put_the_unheard_last(self, jobs: list[Job]) -> None:
         """Sort boards that are not advertising last, so that their time-outs delay no others."""
         expected = {job.conversation.board.id for job in jobs if not job.conversation.board.error}
-        present = await self._scanner.fresh_scan(lambda present: expected <= present.keys())
+        present = await self._scanner.present(expected)
         jobs.sort(key=lambda job: job.conversation.board.id not in present)
 
 

@@ -25,7 +25,7 @@ _LOOK_S = 0.05  # How often to check whether a scan has heard enough.
 # How often to restart the scan. Linux reports a device once in a scan, even if its advertisement
 # changes.
 _RESTART_S = 1.0
-_FRESH_SCAN_S = 1.0  # Long enough for ten beacons from each board.
+FRESH_SCAN_S = 1.0  # Long enough for ten beacons from each board.
 
 
 _log = Log(__name__)
@@ -95,6 +95,14 @@ class Scanner:
                 warn(f"cannot scan for the boards' status ({error}).")
             await asyncio.sleep(min(left_s, _LOOK_S if enough and self._scanner else _RESTART_S))
 
+    async def present(self, expected: set[str | None]) -> set[str]:
+        """The boards that were heard just now. Scans only if some that are `expected` were not."""
+        since = self._clock.now() - FRESH_SCAN_S
+        heard = {id for id, seen in self.results.items() if seen.at > since}
+        if missing := expected - heard:
+            heard.update(await self.fresh_scan(lambda fresh: missing <= fresh.keys()))
+        return heard
+
     async def fresh_scan(
         self, enough: Callable[[dict[str, ScanResult]], bool]
     ) -> dict[str, ScanResult]:
@@ -105,7 +113,7 @@ class Scanner:
         def present() -> dict[str, ScanResult]:
             return {id: seen for id, seen in self.results.items() if seen is not earlier.get(id)}
 
-        await self.listen(_FRESH_SCAN_S, lambda: enough(present()))
+        await self.listen(FRESH_SCAN_S, lambda: enough(present()))
         return present()
 
     async def stop(self) -> None:

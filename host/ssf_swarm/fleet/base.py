@@ -22,6 +22,7 @@ from .errors import TooLate
 from .names import id_of, label
 
 GONE_S = 5.0  # A running board that is not heard by air for this long is taken to be gone.
+MOST_DRIFT_S = 0.1  # Batches are so short that two boards' clocks drift at most this far apart.
 _START_TRIES = 6  # Attempts to start boards together, each with a longer lead time.
 
 _log = Log(__name__)
@@ -104,6 +105,12 @@ class Fleet(ABC):
     def round_s(self) -> float:
         """About how long `each` takes to hold a short conversation with every working board."""
         return self.lead_s()
+
+    def skew_s(self, after_s: float) -> float:
+        """The most that boards can be apart, this long after they were started together."""
+        return (
+            2 * MOST_DRIFT_S
+        )  # As much again is allowed for a cable's delay, which is not measured.
 
     def starting(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]

@@ -11,7 +11,7 @@ import numpy as np
 from ssf_swarm.channel.estimate import LEAST_FRAMES
 from ssf_swarm.channel.measure import measure, stranger_warning
 from ssf_swarm.errors import BoardError, logged, warn
-from ssf_swarm.fleet.base import Fleet
+from ssf_swarm.fleet.base import MOST_DRIFT_S, Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import batches, commands, legacy
 from ssf_swarm.fleet.control.batch_log import Batch
@@ -46,7 +46,6 @@ _CHECK_FRAMES = (60, 400)  # The fewest and most frames of the closing calibrati
 # A batch lasts up to this many times its connection overhead, for each value of `replan`. Longer
 # batches waste less time, and shorter ones let the plan follow the channel sooner.
 _BATCH_OVERHEADS = {"auto": 4, "never": 10}
-_SKEW_S = 0.1  # the most that two boards' clocks may drift apart in a batch
 
 NextRun = Callable[[], NextBatch | None] | None
 """Called as a run's last batch ends. It may open the next run, and return its first batch."""
@@ -172,7 +171,7 @@ class BatchLoop:
         if legacy.among(self._roster.boards):
             return left[:1]
         longest_s = min(
-            _BATCH_OVERHEADS[self._header.replan] * self._overhead_s(), _SKEW_S / (2 * CRYSTAL)
+            _BATCH_OVERHEADS[self._header.replan] * self._overhead_s(), MOST_DRIFT_S / (2 * CRYSTAL)
         )
         size = max(1, int(longest_s / self._layout.duration_s))
         # Go up to 30% over: a few left-over trials would cost as many connections as a full batch.
@@ -207,7 +206,7 @@ class BatchLoop:
                 done = trials.start + min(since_s / given.period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf
-        fleet.wait(0.1 + (_SKEW_S if len(trials) > 1 else 0))
+        fleet.wait(0.1 + (MOST_DRIFT_S if len(trials) > 1 else 0))
 
     def _give(self, first: int, fetch: Fetch | None) -> None:
         """Give each board its timetable from trial `first` on, after any `fetch`."""
@@ -219,14 +218,15 @@ class BatchLoop:
         if not fetch:
             roster.trial = first
         _log.info("trials %d to %d", trials[0], trials[-1])
-        pause_s = round(2 * _SKEW_S + plan.calibration.frame_s, 3)
+        pause_s = round(fleet.skew_s(len(trials) * layout.duration_s) + plan.calibration.frame_s, 3)
         tables = dict(zip(plan.boards, layout.timetables(trials, pause_s), strict=True))
 
         def arm(board: Board, moment: float) -> Script[Batch]:
-            if fetch:
+            if fetch:  # This also stops a board that is still running.
                 yield from fetch.script(board)
             if board not in self._configured:
-                yield from commands.stop()
+                if not fetch:
+                    yield from commands.stop()
                 yield from configure(board, plan)
                 self._configured.add(board)
             table = tables[str(board.id)]

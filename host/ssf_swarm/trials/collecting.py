@@ -7,8 +7,6 @@ board's log can also give it the next batch. That erases the log, which is there
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 
-from ssf_node.advert import MODE_SHIFT, TIMED
-from ssf_node.modes import RUNNING
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
@@ -16,6 +14,7 @@ from ssf_swarm.fleet.control.batch_log import Batch
 from ssf_swarm.fleet.control.clock_sync import BoardClock
 from ssf_swarm.fleet.control.replies import Rounds, Status
 from ssf_swarm.fleet.conversation import Script
+from ssf_swarm.fleet.status_byte import StatusByte
 from ssf_swarm.records import journal
 from ssf_swarm.records.writer import Recorder
 
@@ -56,7 +55,7 @@ class Collector:
         if following:
             # A board that has rebooted runs on by itself, and would disturb what follows.
             heard = self.fleet.overheard()
-            sending = [it for it in self.sent if _runs_alone(heard.get(str(it.id), 0))]
+            sending = [it for it in self.sent if StatusByte(heard.get(str(it.id), 0)).runs_alone]
             self.fleet.each(self._fetch, [board for board in sending if board not in shared])
             following.give(Fetch(self._fetch_and_store, len(self.sent.keys() & shared)))
         left = [board for board in self.sent if board not in shared]
@@ -100,8 +99,3 @@ class Collector:
                     batch=batch.number, board=str(board.id), rate=log.rate, data=log.data.hex()
                 )
             )
-
-
-def _runs_alone(status: int) -> bool:
-    """Whether a board's advertised status says that it runs, and on no host's schedule."""
-    return status >> MODE_SHIFT & 3 == RUNNING and not status & TIMED

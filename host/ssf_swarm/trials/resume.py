@@ -3,12 +3,12 @@
 from datetime import UTC, datetime
 from pathlib import Path
 
-from ssf_node.advert import TIMED
 from ssf_swarm.channel.calibrate import calibrate
 from ssf_swarm.errors import BoardError, InputError, logged, warn
 from ssf_swarm.files.host_log import host_log
 from ssf_swarm.fleet.base import Fleet
 from ssf_swarm.fleet.control import batches, commands
+from ssf_swarm.fleet.status_byte import StatusByte
 from ssf_swarm.fleet.stop import leave_out, stop
 from ssf_swarm.log import Log
 from ssf_swarm.planning.plan import Plan
@@ -97,7 +97,8 @@ def _fetch_last_batch(fleet: Fleet, record: Record, folder: Path, progress: Prog
 
 def _in_a_batch(fleet: Fleet, plan: Plan) -> bool:
     if not fleet.answers_while_running:
-        return any(byte & TIMED for id, byte in fleet.overheard().items() if id in plan.boards)
+        heard = fleet.overheard()
+        return any(StatusByte(heard.get(id, 0)).timed for id in plan.boards)
     held = fleet.each(batches.find, [board for board in fleet.working if board.id in plan.boards])
     return any(batch and batch.progress == "live" for batch in held.values())
 

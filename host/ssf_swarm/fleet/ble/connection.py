@@ -66,6 +66,7 @@ class Connection:
         self._streams = False  # Whether the board takes pipelined commands and timestamps replies.
         self._stamp: tuple[int, float, float] | None = None
         self.challenged = self.trusted = False
+        self.clock_error_s = 0.0
 
     async def open(self) -> None:
         """Connect. Errors from bleak are passed on as they are."""
@@ -117,7 +118,9 @@ class Connection:
         if (frame := framing.decode(framing.REPLY, line)) is None:
             raise LinkError("its reply was no control frame")
         _log.frame(self._clock.now(), self._board, f"< {' '.join(frame[1])}")
-        conversation.hear(frame[1], (earliest + latest) / 2, (latest - earliest) / 2 + _TICK_S)
+        within_s = (latest - earliest) / 2 + _TICK_S
+        self.clock_error_s = max(self.clock_error_s, within_s)
+        conversation.hear(frame[1], (earliest + latest) / 2, within_s)
 
     async def close(self) -> None:
         """Disconnect by making the board hang up. BlueZ itself takes 2 s, and Windows may never."""

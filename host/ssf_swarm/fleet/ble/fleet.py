@@ -11,6 +11,7 @@ from ssf_swarm.errors import BoardError, Reason, warn
 from ssf_swarm.fleet.base import GONE_S, Clock, Fleet, WallClock
 from ssf_swarm.fleet.board import Board
 from ssf_swarm.fleet.control import commands
+from ssf_swarm.fleet.control.clock_sync import CRYSTAL
 from ssf_swarm.fleet.control.cohort import group_of
 from ssf_swarm.fleet.conversation import Conversation, Script, T
 
@@ -94,6 +95,11 @@ class BleFleet(Fleet):
     def _note_start(self, long: int, lead_s: float, took_s: float, was_late: bool) -> None:
         self._pace.note_start(self._turns(), long, took_s)
 
+    def skew_s(self, after_s: float) -> float:
+        if not (errors_s := [it.clock_error_s for it in self._pool.last_connections.values()]):
+            return super().skew_s(after_s)
+        return 2 * (max(errors_s) + CRYSTAL * (self.lead_s() + after_s))
+
     def overheard(self) -> dict[str, int]:
         """Each board's latest status byte, except for running boards that have fallen silent.
 
@@ -103,7 +109,7 @@ class BleFleet(Fleet):
         return {
             id: seen.status
             for id, seen in self._scanner.results.items()
-            if now - seen.at < GONE_S or seen.mode < modes.RUNNING
+            if now - seen.at < GONE_S or seen.status.mode < modes.RUNNING
         }
 
     def last_heard(self) -> dict[str, float]:
@@ -145,12 +151,12 @@ class BleFleet(Fleet):
         heard = self._loop.run(self._relay.alarm(ids, group)) if ids else {}
         standing = {}
         for id, board in ids.items():
-            if (seen := heard.get(id)) and not seen.connectable:
+            if (seen := heard.get(id)) and not seen.status.connectable:
                 board.fail(BoardError(_UNSTOPPABLE, Reason.IN_A_TRIAL))
                 if board.identity:  # Warn, since this host may be the one that started the board.
                     warn(str(board.error))
             else:
-                standing[board] = seen is not None and not seen.active
+                standing[board] = seen is not None and not seen.status.active
         return standing
 
     def _widest_group(self) -> str:
@@ -173,8 +179,8 @@ class BleFleet(Fleet):
     def _identify(self, meet: Callable[[Fleet], None] | None) -> None:
         """Identify each board, except those in a trial: a connection would stop it advertising."""
         for board in self.boards:
-            if (seen := self._scanner.results.get(str(board.id))) and seen.timed:
-                message = _BUSY if seen.connectable else _UNSTOPPABLE
+            if (seen := self._scanner.results.get(str(board.id))) and seen.status.timed:
+                message = _BUSY if seen.status.connectable else _UNSTOPPABLE
                 board.exclude(BoardError(message, Reason.IN_A_TRIAL))
                 self._busy.append(board)
         if meet:
@@ -186,7 +192,7 @@ class BleFleet(Fleet):
     async def _round(self, jobs: list[Job]) -> None:
         began = self.clock.now()
         if len(jobs) > 1:
-            await self._put_the_unheard_last(jobs)
+            await self._put_in_order(jobs)
         await self._pool.round(jobs)
         reached = [job.conversation.board for job in jobs if not job.conversation.unanswered]
         if len(reached) == len(jobs) and 2 * len(jobs) > len(self.working):
@@ -200,11 +206,20 @@ class BleFleet(Fleet):
             if job.conversation.unanswered:
                 job.conversation.board.fail(job.failure())
 
-    async def _put_the_unheard_last(self, jobs: list[Job]) -> None:
-        """Sort boards that are not advertising last, so that their time-outs delay no others."""
+    async def _put_in_order(self, jobs: list[Job]) -> None:
+        """Slow boards go first, so that the round does not end on one while the adapter idles.
+
+        Those that are not advertising go last, so that their time-outs delay no others.
+        """
         expected = {job.conversation.board.id for job in jobs if not job.conversation.board.error}
         present = await self._scanner.present(expected)
-        jobs.sort(key=lambda job: job.conversation.board.id not in present)
+        last = self._pool.last_connections
+
+        def place(job: Job) -> tuple[bool, float]:
+            id = str(job.conversation.board.id)
+            return id not in present, -last[id].took_s if id in last else 0
+
+        jobs.sort(key=place)
 
 
 def _retry_budget(board: Board) -> int:

@@ -72,6 +72,13 @@ class Job:
         return BoardError(message, Reason.NO_ANSWER).caused_by(error)
 
 
+@dataclass(frozen=True)
+class Timing:
+    took_s: float
+    clock_error_s: float
+    """The most by which the host can have misread the board's clock."""
+
+
 class ConnectionPool:
     def __init__(self, backend: Any, clock: Clock, scanner: Scanner, key: bytes) -> None:
         self._backend = backend
@@ -83,6 +90,7 @@ class ConnectionPool:
         self._most_held = _MOST_CONNECTIONS
         self._freed = asyncio.Event()
         self._sequences = Counter[str]()
+        self.last_connections: dict[str, Timing] = {}
 
     async def round(self, jobs: list[Job]) -> None:
         """Run the jobs, connecting in order. A job whose connection times out stays `open`."""
@@ -123,7 +131,7 @@ class ConnectionPool:
     async def _converse(self, job: Job, link: Connection) -> None:
         conversation = job.conversation
         board = job.conversation.board
-        heard_at = self._clock.now()
+        heard_at = began = self._clock.now()
         try:
             await link.handshake(self._key)
             _log.info("connected to %s", board)
@@ -136,6 +144,8 @@ class ConnectionPool:
                 await link.advance(conversation, self._sequences[str(board.id)])
                 self._sequences[str(board.id)] += 1
                 job.retry_budget = RETRY_BUDGET
+            took_s = self._clock.now() - began
+            self.last_connections[str(board.id)] = Timing(took_s, link.clock_error_s)
         except LinkError as error:
             silent = link.trusted and self._clock.now() - heard_at > _STALL_S
             job.stalled |= silent and conversation.is_slow

@@ -36,7 +36,9 @@ class Relay:
 
         def going(present: dict[str, ScanResult]) -> list[str]:
             ours = {id: seen for id, seen in present.items() if id in ids or not ids}
-            left = [id for id, seen in ours.items() if seen.active and seen.connectable]
+            left = [
+                id for id, seen in ours.items() if seen.status.active and seen.status.connectable
+            ]
             return _swarms_in_turn([id for id in left if id not in tried], present)
 
         def enough(present: dict[str, ScanResult]) -> bool:

@@ -14,9 +14,10 @@ from bleak.backends.device import BLEDevice
 from bleak.backends.scanner import AdvertisementData
 from bleak.exc import BleakBluetoothNotAvailableError
 
-from ssf_node import advert, encoding, modes
+from ssf_node import advert, encoding
 from ssf_swarm.errors import BoardError, Reason, logged, warn
 from ssf_swarm.fleet.base import Clock
+from ssf_swarm.fleet.status_byte import StatusByte
 from ssf_swarm.log import Log
 
 from .connection import BLEAK_ERRORS
@@ -35,29 +36,8 @@ _log = Log(__name__)
 class ScanResult:
     device: BLEDevice
     swarm: int
-    status: int
+    status: StatusByte
     at: float
-
-    @property
-    def mode(self) -> int:
-        return self.status >> advert.MODE_SHIFT & 3
-
-    @property
-    def active(self) -> bool:
-        return self.mode != modes.IDLE
-
-    @property
-    def timed(self) -> bool:
-        return bool(self.status & advert.TIMED)
-
-    @property
-    def connectable(self) -> bool:
-        """Whether the board accepts a connection now.
-
-        During a run that has a duration, early 0.1.0 firmware does not, nor does a board with
-        `connectable = false`.
-        """
-        return not self.timed or bool(self.status & advert.OPEN)
 
 
 class Scanner:
@@ -137,4 +117,4 @@ class Scanner:
             swarm, board, status = found
             if (id := f"{board:06x}") not in self.results:
                 _log.info("heard board %s at %d dBm", id, advertisement.rssi)
-            self.results[id] = ScanResult(device, swarm, status, self._clock.now())
+            self.results[id] = ScanResult(device, swarm, StatusByte(status), self._clock.now())

@@ -1,0 +1,50 @@
+"""Predicts how long a round of connections will take, from those that this adapter has made.
+
+Times are in seconds a turn. A round has a turn for each board, and one more for its end.
+"""
+
+from collections import deque
+from statistics import median
+
+from .scanner import FRESH_SCAN_S
+
+_USUAL_S = 1.3  # Until a round has been timed.
+_LONGER = 1.25  # How much slower a turn with a long conversation is, until one has been timed.
+_REMEMBERED = 5
+_RETRIED = 0.1  # The share of connections that a start allows to be made twice.
+
+
+class Pace:
+    def __init__(self) -> None:
+        self._rounds_s = deque[float](maxlen=_REMEMBERED)
+        self._short_s = deque[float](maxlen=_REMEMBERED)
+        self._long_s = deque[float](maxlen=_REMEMBERED)
+
+    def note_round(self, turns: int, took_s: float) -> None:
+        self._rounds_s.append(took_s / turns)
+
+    def round_s(self, turns: int) -> float:
+        return turns * median(self._rounds_s or [_USUAL_S])
+
+    def note_start(self, turns: int, long: int, took_s: float) -> None:
+        """Learn from a round that started boards, with `long` long conversations among them."""
+        if long:
+            self._long_s.append((took_s - (turns - long) * self._slowest_short_s()) / long)
+        else:
+            self._short_s.append(took_s / turns)
+
+    def lead_s(self, turns: int, long: int) -> float:
+        """Time enough for such a round at the slowest recent pace, with a scan and some retries.
+
+        A start that still comes too late costs another round, and lengthens the next leads.
+        """
+        short_s = self._slowest_short_s()
+        long_s = max(short_s, *self._long_s or [_LONGER * self._slowest_round_s()])
+        return (1 + _RETRIED) * (long * long_s + (turns - long) * short_s) + FRESH_SCAN_S
+
+    def _slowest_short_s(self) -> float:
+        return max(self._short_s, default=self._slowest_round_s())
+
+    def _slowest_round_s(self) -> float:
+        # The cap leaves out rounds that were slow because they carried files.
+        return min(max(self._rounds_s, default=_USUAL_S), 3 * self.round_s(1))

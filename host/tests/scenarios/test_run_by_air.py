@@ -10,6 +10,7 @@ import ssf_swarm as ssf
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.files.output import Journal
 from ssf_swarm.fleet.ble.connection import Connection
+from ssf_swarm.fleet.ble.pace import Pace
 from ssf_swarm.fleet.control import batches
 from ssf_swarm.progress import quietly
 from ssf_swarm.trials.hooks import prepare_hooks
@@ -193,3 +194,22 @@ def test_a_board_with_a_hook_is_read_before_any_calibrates(monkeypatch):
     assert record.history.present.all() and len(record.plan.boards) == 6
     channel = record.plan.calibration
     assert (channel.whole.sum(axis=0) / channel.offered.sum(axis=0)).min() > 0.7
+
+
+@pytest.mark.parametrize("connectable", [None, False])
+def test_a_start_that_comes_too_late_is_made_again_and_costs_no_board(
+    plan, connectable, monkeypatch
+):
+    options = plan.calibration.options.model_copy(update={"connectable": connectable})
+    plan = plan.model_copy(
+        update={"calibration": plan.calibration.model_copy(update={"options": options})}
+    )
+    visits, handshake = [], Connection.handshake
+    monkeypatch.setattr(Connection, "handshake", lambda *it: visits.append(1) or handshake(*it))
+    lead_s = Pace.lead_s
+    monkeypatch.setattr(Pace, "lead_s", lambda *it: 4.0 if len(visits) == 6 else lead_s(*it))
+    with connect_by_air(robots(), KEY) as fleet:
+        fleet.session.strangers = []
+        record = ssf.run(fleet, plan, trials=8, start="wrong", replan="never")
+    assert record.complete and record.history.present.all() and not record.incidents
+    assert len(visits) == 6 * 4  # To meet, to give twice, and to fetch.

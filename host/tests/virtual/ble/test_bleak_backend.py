@@ -8,8 +8,12 @@ from bleak.exc import BleakError
 
 import ssf_swarm as ssf
 from ssf_node import gatt
+from ssf_node.compat import ticks_diff
 from ssf_swarm.experiment.connect import connect_by_air
-from ssf_swarm.fleet.control import commands, configuration
+from ssf_swarm.fleet.ble.pace import Pace
+from ssf_swarm.fleet.control import batches, commands, configuration
+from ssf_swarm.fleet.control.clock_sync import BoardClock
+from ssf_swarm.fleet.control.timetable import AgentState, Timetable
 from ssf_swarm.fleet.conversation import pipeline
 from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 
@@ -151,3 +155,27 @@ def test_a_dead_board_keeps_no_other_waiting():
         statuses = fleet.each(lambda _: commands.status())
         assert max(status.at for status in statuses.values()) - began < fleet.lead_s()
     assert len(statuses) == 4 and "cannot be reached" in fleet.boards[0].error
+
+
+@pytest.mark.parametrize("host", ["usual", "slow", "breaking"])
+def test_boards_start_within_the_skew_that_the_fleet_allows_for(host):
+    swarm = swarm_of(6, **HOSTS[host])
+    table = Timetable([AgentState(0, 0)], 1)
+
+    def send(board, moment):
+        yield from configuration.commit(ssf.NodeOptions().settings().encode())
+        yield from batches.send(board, table, 1, moment, BoardClock())
+
+    with connect_by_air(swarm, KEY) as fleet:
+        fleet.together(send, fleet.boards, 0)
+        due_ms = [ticks_diff(it.node.batch.first_at, it.ticks_ms()) for it in swarm.boards]
+        interval_s = HOSTS[host].get("connection_interval_ms", 45) / 1000
+        assert (max(due_ms) - min(due_ms)) / 1000 < fleet.skew_s(0) < 4 * interval_s
+
+
+def test_a_lead_follows_the_starts_of_its_own_kind():
+    pace = Pace()
+    pace.note_start(11, 0, 11.0)
+    pace.note_start(11, 10, 31.0)
+    leads_s = [pace.lead_s(11, long) for long in (0, 5, 10)]
+    assert leads_s == pytest.approx([1.1 * took_s + 1 for took_s in (11, 21, 31)])

@@ -25,8 +25,7 @@ demo: .venv/.product
 # Side by side, because installing and the suites on real MicroPython leave a core idle.
 # ALSO names further targets to make meanwhile.
 test:
-	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
-	$(MAKE) -j2 $(OUTPUT_SYNC) micropython wasm
+	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev micropython wasm
 	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(SIMULATED:%=hil-%) $(ALSO)
 
 # For use between edits.
@@ -61,18 +60,20 @@ benchmark: .venv/.product
 clean:
 	rm -rf .venv .stubs .micropython .wasm .*_cache .hypothesis junit-*.xml
 
-.venv/.product: pyproject.toml
+$(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+.venv/.product: pyproject.toml | $(BIN)/pip
 	$(PIP_INSTALL) -e .
 	touch $@
 
 # Most of these packages' modules are never imported, so they are compiled only if they are.
-.venv/.dev: .venv/.product
+.venv/.dev: pyproject.toml | $(BIN)/pip
 	$(PIP_INSTALL) --no-compile -e '.[dev]'
-	touch $@
+	touch .venv/.product $@
 
-.stubs/%: | .venv/.product
+.stubs/%: | $(BIN)/pip
 	$(PIP_INSTALL) --no-compile --target $@ $(STUBS_$*)
 
 # Without micromamba the tests take the user's MicroPython, or else the one that pip brought.
@@ -83,8 +84,7 @@ micropython: $(if $(shell command -v micromamba),.micropython)
 
 wasm: .wasm/node_modules/$(WASM)/micropython.wasm
 
-.wasm/node_modules/$(WASM)/micropython.wasm:
-	@command -v npm >/dev/null || $(MAKE) system-packages
+.wasm/node_modules/$(WASM)/micropython.wasm: | system-packages
 	npm install --silent --prefix .wasm --no-save --no-package-lock --ignore-scripts $(WASM)@1.27.0
 
 .PHONY: system-packages

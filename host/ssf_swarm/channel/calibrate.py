@@ -6,8 +6,6 @@ trials than it takes.
 
 import math
 
-import numpy as np
-
 from ssf_swarm.arguments import plain_numbers
 from ssf_swarm.errors import warn
 from ssf_swarm.fleet.base import Fleet
@@ -20,11 +18,8 @@ from .calibration import Calibration
 from .estimate import estimate, worthwhile_s
 from .measure import measure, overhead_s
 from .options import NodeOptions
-from .tuning import Tuner, without_deaf_and_mute
+from .tuning import Tuner, least_counting_s, without_deaf_and_mute
 
-_LEAST_S = 15  # The least total time to count, unless that falls outside _LEAST_FRAMES.
-_LEAST_FRAMES = (40, 80)  # bounds on that time, in frames
-_LEAST_S_A_BOARD = 0.5  # Collisions come in runs, so a larger swarm must count for longer.
 _MIXING_S = 40  # one round for moving robots: longer than they take to change neighbours
 _MIXING_ROUNDS = 4  # Moving robots count for at least this many such rounds.
 
@@ -107,5 +102,4 @@ def _least_s(channel: Calibration) -> float:
     """The least time to count before the counts can tell whether more would be worthwhile."""
     if channel.moving:
         return _MIXING_ROUNDS * _MIXING_S
-    frames = float(np.clip(_LEAST_S / channel.frame_s, *_LEAST_FRAMES))
-    return max(frames * channel.frame_s, _LEAST_S_A_BOARD * len(channel.boards))
+    return least_counting_s(channel.frame_s, len(channel.boards))

@@ -23,6 +23,9 @@ from .estimate import at_best, estimate, expected_trial_s
 from .measure import Probe, overhead_s, probe
 from .options import SAFE_SLOT_MS, SLOTS_MS, NodeOptions, nominal_frame_s
 
+_LEAST_S = 15  # The least total time to count, unless that falls outside _LEAST_FRAMES.
+_LEAST_FRAMES = (40, 80)  # bounds on that time, in frames
+_LEAST_S_A_BOARD = 0.5  # Collisions come in runs, so a larger swarm must count for longer.
 # A probe is a short round that tests one slot length. Pairs are (least, most).
 _PROBE_SAMPLES = 400  # samples that each board should collect in a probe
 _PROBE_FRAMES = (16, 40)
@@ -73,12 +76,23 @@ def slots_to_try(options: NodeOptions, n: int) -> list[int]:
     return slots
 
 
+def least_counting_s(frame_s: float, n: int) -> float:
+    """The least time for which a calibration of n still boards counts, over all its rounds."""
+    frames = float(np.clip(_LEAST_S / frame_s, *_LEAST_FRAMES))
+    return max(frames * frame_s, _LEAST_S_A_BOARD * n)
+
+
 def probe_frames(fleet: Fleet, options: NodeOptions, n: int, most_s: float) -> int:
     """How many frames a probe of n boards counts, at the slot that `options` sets."""
     least = int(np.clip(_PROBE_SAMPLES / n, *_PROBE_FRAMES))
+    if options.motors:
+        return least
     # Where connections are slow, probe for longer: that may save a second round.
-    cheap_s = 0 if options.motors else min(_PROBE_SHARE * overhead_s(fleet), most_s)
-    return max(least, int(cheap_s / nominal_frame_s(options)))
+    frame_s = nominal_frame_s(options)
+    round_s = overhead_s(fleet)
+    whole_s = least_counting_s(frame_s, n)
+    cheap_s = max(_PROBE_SHARE * round_s, whole_s if whole_s < round_s else 0)
+    return max(least, int(min(cheap_s, most_s) / frame_s))
 
 
 class Tuner:

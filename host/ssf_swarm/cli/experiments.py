@@ -39,12 +39,14 @@ def demo(
 
     Example: ssf demo
     """
+    from ssf_swarm.reports.page import report_run
+
     with views(web) as view:
         folder = fresh_folder(out, "demo")
         watch = view.show_on_the_page
         record, control = ssf.demo(folder, seed=seed, progress=view.progress, watch=watch)
         view.progress("reporting", 0, 1)
-        written = ssf.report(record, control=control)
+        written = report_run(record, control=control)
         view.conclude(*_outcome(record, written.verdict), f"Report: {written.page}")
     calibration = record.plan.calibration
     trials = record.history.trials
@@ -84,6 +86,7 @@ def run(
     """
     from ssf_swarm.experiment.job import resume_experiment
     from ssf_swarm.records.header import HEADER
+    from ssf_swarm.reports.page import report_run
     from ssf_swarm.reports.tables import write_tables
 
     boards = settings.get("boards")
@@ -105,7 +108,7 @@ def run(
             view.progress("reporting", 0, 1)
             if no_report:
                 write_tables(record, folder)
-            written = None if no_report else ssf.report(record)
+            written = None if no_report else report_run(record)
             verdict = written.verdict if written else ssf.compare(record)
             where = f"Report: {written.page}" if written else f"The record is in {folder}."
             view.conclude(*_outcome(record, verdict), where)
@@ -157,6 +160,7 @@ def report(
     """
     from ssf_swarm.experiment.demo import WITHOUT_P
     from ssf_swarm.records.header import HEADER
+    from ssf_swarm.reports.page import report_run
 
     folder = folders[0]
     if not folders[1:] and (folder / "sweep.json").exists():
@@ -171,7 +175,7 @@ def report(
     control = (
         ssf.load_record(folder / WITHOUT_P) if (folder / WITHOUT_P / HEADER).exists() else None
     )
-    written = ssf.report(record, out, control)
+    written = report_run(record, out, control)
     document = {"report": str(written.page)} | record.summary() | written.verdict.summary()
     emit(json, document, *_outcome(record, written.verdict))
     _point_to(written, json)

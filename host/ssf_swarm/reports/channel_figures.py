@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import partial
 from itertools import chain, pairwise
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,7 @@ from ssf_swarm.records.record import Record
 from ssf_swarm.theory.noise import Floats
 
 from .labels import name_boards, titled
-from .style import BLUE, GREY, RED, SKY
+from .style import BLUE, GREY, RED, SKY, Drawings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,11 +25,11 @@ _MOST_BOARDS_BY_LINK = 24  # A larger swarm gets a row for each sender, not for 
 _WHOLE = "share of frames that arrived whole"
 
 
-def of_channel(record: Record) -> Iterator[tuple[str, Figure]]:
-    yield "noise", matrices(record)
-    yield "links", links(record)
+def of_channel(record: Record) -> Drawings:
+    drawings: Drawings = {"noise": partial(matrices, record), "links": partial(links, record)}
     if record.stretches:
-        yield "links-over-time", links_over_time(record)
+        drawings["links-over-time"] = partial(links_over_time, record)
+    return drawings
 
 
 def matrices(record: Record) -> Figure:

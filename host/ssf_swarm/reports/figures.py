@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +17,7 @@ from .labels import board_names, name_boards, titled
 from .print_style import strips, wrapped
 from .recovery import Recovery, recoveries
 from .series import counted, events_of, logged_over_time, moments, shares, title, track
-from .style import BLUE, GREEN, GREY, LINES, ORANGE, PINK, RED, SKY, mark_moments
+from .style import BLUE, GREEN, GREY, LINES, ORANGE, PINK, RED, SKY, Drawings, mark_moments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,19 +29,20 @@ _MOST_PLACES = 20_000  # Positions drawn, summed over boards. Bounds the size of
 _TRAIL = 40  # Each board's last positions, drawn bold. Whole paths overlap too much to follow.
 
 
-def of_run(
-    record: Record, reference: History, control: Record | None
-) -> Iterator[tuple[str, Figure]]:
-    yield "convergence", convergence(record, reference, control)
-    yield "opinions", opinions(record)
-    yield "times", times(record, reference)
+def of_run(record: Record, reference: History, control: Record | None) -> Drawings:
+    drawings: Drawings = {
+        "convergence": partial(convergence, record, reference, control),
+        "opinions": partial(opinions, record),
+        "times": partial(times, record, reference),
+    }
     if record.plan.implementation.has_undecided or record.plan.implementation.logged:
-        yield "variables", variables(record, reference)
+        drawings["variables"] = partial(variables, record, reference)
     if disturbed := recoveries(record, reference):
-        yield "recovery", recovery(record, disturbed)
+        drawings["recovery"] = partial(recovery, record, disturbed)
     walked = (t for t in sorted(record.positions) if np.ptp(record.positions[t], axis=0).any())
     if (trial := next(walked, None)) is not None:
-        yield "paths", paths(record, trial)
+        drawings["paths"] = partial(paths, record, trial)
+    return drawings
 
 
 def convergence(record: Record, reference: History, control: Record | None = None) -> Figure:

@@ -27,11 +27,13 @@ PAGE = "report.html"
 FIGURES = "figures"
 
 
-def embed(figure: Figure, folder: Path, name: str, png: bool = False) -> str:
-    """Save a figure in the report's folder, and return its SVG as base64 for the page to embed."""
-    stem = folder / FIGURES / name
-    save(figure, stem, ("svg", "pdf", "png") if png else ("svg", "pdf"))
-    return base64.b64encode(stem.with_suffix(".svg").read_bytes()).decode()
+def save_figure(figure: Figure, folder: Path, name: str, png: bool) -> None:
+    save(figure, folder / FIGURES / name, ("svg", "pdf", "png") if png else ("svg", "pdf"))
+
+
+def embedded(folder: Path, name: str) -> str:
+    """The SVG of a figure that was saved, as base64 for the page to embed."""
+    return base64.b64encode((folder / FIGURES / f"{name}.svg").read_bytes()).decode()
 
 
 def write_page(folder: Path, template: str, scripts: Iterable[str] = (), **values: Any) -> Path:

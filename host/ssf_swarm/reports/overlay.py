@@ -14,7 +14,7 @@ from ssf_swarm.records.reader import load_record
 from ssf_swarm.records.record import Record
 
 from . import overlay_figures
-from .html import FIGURES, PAGE, embed, write_page
+from .html import FIGURES, PAGE, embedded, save_figure, write_page
 from .summary import Digest, digest
 
 # Identifies a page that this module wrote, and so may replace.
@@ -42,10 +42,10 @@ def overlay(given: Iterable[Record | str | Path], folder: Path) -> Overlay:
 
 def _write(digests: list[Digest], folder: Path) -> Overlay:
     runs = dict(zip(_names([run.folder for run in digests]), digests, strict=True))
-    images = {
-        name: embed(figure, folder, name, png=True)
-        for name, figure in overlay_figures.of_runs(runs)
-    }
+    images = {}
+    for name, figure in overlay_figures.of_runs(runs):
+        save_figure(figure, folder, name, png=True)
+        images[name] = embedded(folder, name)
     _remove_stale(folder, images)
     differing, same = _differences(digests)
     page = write_page(

@@ -1,9 +1,9 @@
 """The report of a run: one self-contained HTML file, with its figures and tables beside it."""
 
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any, overload
@@ -17,8 +17,8 @@ from ssf_swarm.records.record import Record
 from ssf_swarm.records.table import write_table
 from ssf_swarm.verdict.compare import Verdict, compare
 
-from . import channel_figures, figures, tables
-from .html import FIGURES, embed, write_page
+from . import channel_figures, figures, second_core, tables
+from .html import FIGURES, embedded, save_figure, write_page
 from .overlay import Overlay, overlay
 from .recovery import recoveries
 from .replay import replay
@@ -60,10 +60,7 @@ def report(
     if isinstance(record, str | PathLike):
         record = load_record(record)
     if isinstance(record, Record):
-        folder = record.folder if out is None else Path(out)
-        if folder is None:
-            raise InputError("this record is only in memory. Give `report` a folder to write to.")
-        return _report(record, folder, control)
+        return report_run(record, out, control, may_fork=False)
     if control is not None:
         raise InputError("`control` goes with one run. Put it in the list with the others.")
     if out is None:
@@ -71,17 +68,37 @@ def report(
     return overlay(record, Path(out))
 
 
-def _report(record: Record, folder: Path, control: Record | None) -> Report:
+@default_style()
+def report_run(
+    record: Record,
+    out: str | Path | None = None,
+    control: Record | None = None,
+    may_fork: bool = True,
+) -> Report:
+    """As `report`. A command `may_fork`, to draw on two cores, but the library forks no caller."""
+    import matplotlib.backends.backend_pdf  # noqa: F401  # Before the fork, and so only once.
+
+    folder = record.folder if out is None else Path(out)
+    if folder is None:
+        raise InputError("this record is only in memory. Give `report` a folder to write to.")
     verdict = compare(record)
-    drawn = chain(
-        figures.of_run(record, verdict.reference, control), channel_figures.of_channel(record)
-    )
-    images = {
-        name: embed(figure, folder, name, png=name == "convergence") for name, figure in drawn
-    }
-    tables.write_tables(record, folder)
-    write_table(record, folder)
-    shown = {"replay": replay(record), "recoveries": recoveries(record, verdict.reference)}
+    drawings = figures.of_run(record, verdict.reference, control)
+    drawings |= channel_figures.of_channel(record)
+
+    def draw(names: list[str]) -> None:
+        for name in names:
+            save_figure(drawings[name](), folder, name, png=name == "convergence")
+
+    names = list(drawings)
+    with ExitStack() as stack:
+        if may_fork and second_core.is_free():
+            stack.enter_context(second_core.meanwhile(partial(draw, names[1::2])))
+            names = names[::2]
+        draw(names)
+        tables.write_tables(record, folder)
+        write_table(record, folder)
+        shown = {"replay": replay(record), "recoveries": recoveries(record, verdict.reference)}
+    images = {name: embedded(folder, name) for name in drawings}
     page = _write(record, verdict, folder, images=images, **shown)
     return Report(page, folder / FIGURES / "convergence.png", verdict)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,9 @@ MARKERS = "os^Dv<>"
 # The width in inches of one character of a disturbance's name, and of a whole slanted name.
 _CHARACTER_IN = 0.065
 _SLANTED_IN = 0.25
+
+Drawings = dict[str, Callable[[], "Figure"]]
+"""For each figure's name, a function that makes it."""
 
 
 def new_figure(width: float = 6.4, height: float = 3.6) -> Figure:
@@ -86,4 +89,5 @@ def default_style() -> Iterator[None]:
 
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
+        matplotlib.rcParams["axes.titley"] = 1  # Or each drawing would search for a title's place.
         yield

@@ -3,24 +3,27 @@
 Times are in seconds a turn. A round has a turn for each board, and one more for its end.
 """
 
+import math
 from collections import deque
-from statistics import median
+from statistics import fmean, median
 
 from .scanner import FRESH_SCAN_S
 
 _USUAL_S = 1.3  # Until a round has been timed.
 _LONGER = 1.25  # How much slower a turn with a long conversation is, until one has been timed.
 _REMEMBERED = 5
-_RETRIED = 0.1  # The share of connections that a start allows to be made twice.
+_RETRIED = 0.1  # The share of connections that a start allows to be made twice: at least one.
 
 
 class Pace:
     def __init__(self) -> None:
         self._rounds_s = deque[float](maxlen=_REMEMBERED)
+        self._retries = deque[float](maxlen=_REMEMBERED)
         self._short_s = deque[float](maxlen=_REMEMBERED)
         self._long_s = deque[float](maxlen=_REMEMBERED)
 
-    def note_round(self, turns: int, took_s: float) -> None:
+    def note_round(self, turns: int, took_s: float, retries: int) -> None:
+        self._retries.append(retries / turns)
         self._rounds_s.append(took_s / turns)
 
     def round_s(self, turns: int) -> float:
@@ -40,7 +43,10 @@ class Pace:
         """
         short_s = self._slowest_short_s()
         long_s = max(short_s, *self._long_s or [_LONGER * self._slowest_round_s()])
-        return (1 + _RETRIED) * (long * long_s + (turns - long) * short_s) + FRESH_SCAN_S
+        round_s = long * long_s + (turns - long) * short_s
+        # Where connections do break, their number varies: allow two standard deviations of that.
+        varying_s = 2 * math.sqrt(turns * fmean(self._retries or [0])) * short_s
+        return round_s + max(short_s, _RETRIED * round_s, varying_s) + FRESH_SCAN_S
 
     def _slowest_short_s(self) -> float:
         return max(self._short_s, default=self._slowest_round_s())

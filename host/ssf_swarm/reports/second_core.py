@@ -1,0 +1,54 @@
+"""Runs work that only writes files on a second core, where that is cheap.
+
+Only a fork is cheap enough, since a new interpreter would take as long to import matplotlib as to
+draw. And only Linux can fork safely once system libraries, such as Bluetooth's, are loaded.
+"""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+
+def is_free() -> bool:
+    return sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` in a child process while the block runs.
+
+    If it fails or warns there, it is done again here, so that the user is told in the usual way.
+    """
+    child = _fork(work)
+    try:
+        yield
+    except BaseException:
+        if child:
+            os.kill(
+                child, signal.SIGINT
+            )  # Unlike SIGKILL, this lets it remove a part-written file.
+        raise
+    finally:
+        is_done = child is not None and os.waitpid(child, 0)[1] == 0
+    if not is_done:
+        work()
+
+
+def _fork(work: Callable[[], object]) -> int | None:
+    """The child's id, or None if the system has no room for another process."""
+    try:
+        # Python warns of a fork beside threads. Those of the live views share no lock with `work`.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            if child := os.fork():
+                return child
+    except OSError:
+        return None
+    try:
+        with warnings.catch_warnings(record=True) as warned:
+            work()
+        os._exit(len(warned) > 0)
+    finally:
+        os._exit(1)

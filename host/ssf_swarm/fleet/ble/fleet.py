@@ -196,8 +196,7 @@ class BleFleet(Fleet):
         await self._pool.round(jobs)
         reached = [job.conversation.board for job in jobs if not job.conversation.unanswered]
         if len(reached) == len(jobs) and 2 * len(jobs) > len(self.working):
-            retries = sum(job.retries for job in jobs)
-            self._pace.note_round(len(jobs) + 1, self.clock.now() - began, retries)
+            self._pace.note_round(len(jobs) + 1, self.clock.now() - began)
         while silent := [job for job in jobs if job.open]:
             for board in (job.conversation.board for job in silent):
                 others = [other for other in reached + self.working if other is not board]

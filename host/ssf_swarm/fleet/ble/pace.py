@@ -3,9 +3,8 @@
 Times are in seconds a turn. A round has a turn for each board, and one more for its end.
 """
 
-import math
 from collections import deque
-from statistics import fmean, median
+from statistics import median
 
 from .scanner import FRESH_SCAN_S
 
@@ -18,12 +17,10 @@ _RETRIED = 0.1  # The share of connections that a start allows to be made twice:
 class Pace:
     def __init__(self) -> None:
         self._rounds_s = deque[float](maxlen=_REMEMBERED)
-        self._retries = deque[float](maxlen=_REMEMBERED)
         self._short_s = deque[float](maxlen=_REMEMBERED)
         self._long_s = deque[float](maxlen=_REMEMBERED)
 
-    def note_round(self, turns: int, took_s: float, retries: int) -> None:
-        self._retries.append(retries / turns)
+    def note_round(self, turns: int, took_s: float) -> None:
         self._rounds_s.append(took_s / turns)
 
     def round_s(self, turns: int) -> float:
@@ -44,9 +41,7 @@ class Pace:
         short_s = self._slowest_short_s()
         long_s = max(short_s, *self._long_s or [_LONGER * self._slowest_round_s()])
         round_s = long * long_s + (turns - long) * short_s
-        # Where connections do break, their number varies: allow two standard deviations of that.
-        varying_s = 2 * math.sqrt(turns * fmean(self._retries or [0])) * short_s
-        return round_s + max(short_s, _RETRIED * round_s, varying_s) + FRESH_SCAN_S
+        return round_s + max(short_s, _RETRIED * round_s) + FRESH_SCAN_S
 
     def _slowest_short_s(self) -> float:
         return max(self._short_s, default=self._slowest_round_s())

@@ -45,7 +45,6 @@ class Job:
 
     conversation: Conversation[Any]
     retry_budget: int
-    retries: int = 0
     challenged: bool = False
     trusted: bool = False
     stalled: bool = False
@@ -59,7 +58,6 @@ class Job:
 
     def charge(self, cost: int, error: Exception) -> None:
         self.retry_budget -= cost
-        self.retries += 1
         self.last_error = error
         self.conversation.board.retries += 1
         _log.info("a connection to %s failed: %r", self.conversation.board, error)

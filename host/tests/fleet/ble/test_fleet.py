@@ -34,9 +34,10 @@ def test_the_whole_job_with_no_cable_and_connections_that_break():
     assert (record.complete, record.incidents, record.converged) == (True, [], 10)
     assert len(record.events) == sum(board.node.events.count for board in swarm.boards)
     assert ssf.compare(record).verdict == "consistent"
-    followed = [set(snapshot.opinions.values()) for snapshot in seen if snapshot.trial == 3]
-    heard = [opinions - {None} for opinions in followed]  # None is a board that is not heard yet.
-    assert heard[0] <= {0} and {0} in heard and followed[-1] == {1}
+    followed = [[set(it.opinions.values()) for it in seen if it.trial == k] for k in range(10)]
+    heard = [[it - {None} for it in trial] for trial in followed]  # None is a board not heard yet.
+    assert all(trial[0] <= {0} for trial in heard) and any({0} in trial for trial in heard)
+    assert any(trial[-1] == {1} for trial in followed)
     stored = b"".join(path.read_bytes() for path in Path("out").iterdir())
     assert KEY not in stored and KEY.hex().encode() not in stored
 

@@ -179,5 +179,3 @@ def test_a_lead_follows_the_starts_of_its_own_kind():
     pace.note_start(11, 10, 31.0)
     leads_s = [pace.lead_s(11, long) for long in (0, 5, 10)]
     assert leads_s == pytest.approx([1.1 * took_s + 1 for took_s in (11, 21, 31)])
-    pace.note_round(11, 11.0, retries=4)
-    assert pace.lead_s(11, 0) == pytest.approx(11 + 2 * 4**0.5 + 1)

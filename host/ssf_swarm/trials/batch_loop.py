@@ -65,12 +65,6 @@ class _Given:
     tables: dict[str, Timetable]
     sent: dict[Board, Batch]
 
-    def ended_by(self, moment: float) -> int:
-        """How many of the trials are over at that moment, or within a millisecond of it."""
-        return max(
-            0, 1 + math.floor((moment + 1e-3 - self.began - self.layout.duration_s) / self.period_s)
-        )
-
 
 class BatchLoop:
     def __init__(
@@ -197,13 +191,11 @@ class BatchLoop:
         ends = given.began + (len(trials) - 1) * given.period_s + given.layout.duration_s
         after_s = self.left_s() - (ends - given.began) - fleet.lead_s()
         self._snapshots.follow(given.layout.plan)
-        asked_at = given.began
         while (left_s := ends - fleet.clock.now()) > 1e-6:
             fleet.wait(min(left_s, _POLL_S))
-            ended = given.ended_by(asked_at)
             asked_at = fleet.clock.now()
             if fleet.answers_while_running:
-                self._poll(sent, has_ended=given.ended_by(asked_at) > ended)
+                fleet.each(lambda board: sent[board].fetch(self._clocks[board]), sent)
                 writer.copy_events(_by_id(sent))
                 self._roster.note_lost_and_rejoined()
             if (since_s := fleet.clock.now() - given.began) >= 0:
@@ -215,15 +207,6 @@ class BatchLoop:
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf
         fleet.wait(0.1 + (MOST_DRIFT_S if len(trials) > 1 else 0))
-
-    def _poll(self, sent: dict[Board, Batch], has_ended: bool) -> None:
-        """Follow the logs. Only when a trial `has_ended` are the boards' states and clocks read."""
-
-        def script(board: Board) -> Script[None]:
-            batch = sent[board]
-            return (batch.fetch if has_ended else batch.follow)(self._clocks[board])
-
-        self._fleet.each(script, sent)
 
     def _give(self, first: int, fetch: Fetch | None) -> None:
         """Give each board its timetable from trial `first` on, after any `fetch`."""

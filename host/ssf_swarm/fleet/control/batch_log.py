@@ -197,7 +197,3 @@ class Batch(ABC):
     @abstractmethod
     def fetch(self, clock: BoardClock | None = None) -> Script[None]:
         """Fetch the log's new bytes. What was fetched is kept if the board then stops answering."""
-
-    def follow(self, clock: BoardClock | None = None) -> Script[None]:
-        """As `fetch`, but `progress` may lag. It costs a running board less."""
-        yield from self.fetch(clock)

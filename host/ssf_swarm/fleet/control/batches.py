@@ -1,7 +1,6 @@
 """Conversations that give a board a timetable, and fetch its log."""
 
 from base64 import b64decode
-from contextlib import suppress
 
 from ssf_node.framing import WIDE_CHUNK
 from ssf_node.timetable import MAX_LOG
@@ -43,16 +42,6 @@ class _TimetableBatch(Batch):
             self.fault = yield from commands.fault()
         self.progress = _STATES[now.state]
         self.full = bool(now.log_full)
-
-    def follow(self, clock: BoardClock | None = None) -> Script[None]:
-        """One command will do if the board still has the batch, runs it, and has logged little."""
-        with suppress(Refused):
-            reply = yield f"log {self.number} {self.reader.size}"
-            self.reader.feed(data := _decoded("".join(reply.words[:1])))
-            is_going = all(trial.ended in (None, "done") for trial in self.trials[-1:])
-            if is_going and len(data) < WIDE_CHUNK:
-                return
-        yield from self.fetch(clock)
 
 
 def capacity(board: Board, clock: BoardClock | None = None) -> Script[int]:

@@ -46,7 +46,7 @@ def store(data: bytes) -> Script[None]:
         yield from commit(data)
     except Refused:  # A reboot midway loses what was staged.
         yield from commit(data)
-    if (yield from _read_fingerprint(len(data)))[-4:] != data[-4:]:
+    if (yield from _read_fingerprint()) != _fingerprint(data):
         raise BoardError(
             "read back other settings than it was given. Run `ssf flash` on it.", Reason.BAD_REPLY
         )
@@ -131,13 +131,10 @@ def _fingerprint(data: bytes) -> bytes:
     return data[:CHUNK] + data[-4:]
 
 
-def _read_fingerprint(at: int = 0) -> Script[bytes]:
-    """The stored settings' fingerprint. It takes one exchange; the full settings can take sixty.
-
-    With `at` past their end, the board sends only the CRC.
-    """
+def _read_fingerprint() -> Script[bytes]:
+    """The stored settings' fingerprint. It takes one exchange; the full settings can take sixty."""
     try:
-        return b"".join((yield f"settings {at}").read(SettingsChunk).data[:2])
+        return b"".join((yield "settings 0").read(SettingsChunk).data[:2])
     except Refused:
         return _fingerprint((yield from legacy.read_settings()))
 

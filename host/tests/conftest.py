@@ -34,6 +34,7 @@ def scratch_home(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def undrawn_figures(request, monkeypatch):
     """Figures are built, but laid out and drawn only in the tests that are marked `figures`."""
+    monkeypatch.setattr("ssf_swarm.reports.second_core.is_free", lambda: False)  # Tests fill both.
     if not request.node.get_closest_marker("figures"):
         monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())

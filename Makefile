@@ -25,14 +25,17 @@ demo: .venv/.product
 # Side by side, because installing and the suites on real MicroPython leave a core idle.
 # ALSO names further targets to make meanwhile.
 test:
-	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev micropython wasm
-	$(MAKE) -j2 $(OUTPUT_SYNC) unit $(SIMULATED:%=hil-%) $(ALSO)
+	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
+	$(MAKE) -j2 $(OUTPUT_SYNC) micropython wasm
+	$(MAKE) -j3 $(OUTPUT_SYNC) unit $(SIMULATED:%=hil-%) $(ALSO)
 
 # For use between edits.
 quick: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
+# Collecting once first saves each worker from compiling the tests and their libraries.
 unit: .venv/.dev micropython wasm
+	-$(BIN)/pytest --collect-only >/dev/null
 	$(BIN)/pytest -q -n 5 --dist worksteal --durations 5
 
 $(SIMULATED:%=hil-%): hil-%: .venv/.dev micropython
@@ -84,7 +87,8 @@ micropython: $(if $(shell command -v micromamba),.micropython)
 
 wasm: .wasm/node_modules/$(WASM)/micropython.wasm
 
-.wasm/node_modules/$(WASM)/micropython.wasm: | system-packages
+.wasm/node_modules/$(WASM)/micropython.wasm:
+	@command -v npm >/dev/null || $(MAKE) system-packages
 	npm install --silent --prefix .wasm --no-save --no-package-lock --ignore-scripts $(WASM)@1.27.0
 
 .PHONY: system-packages

@@ -1,10 +1,12 @@
 import shutil
 import signal
+from dataclasses import replace
 
 import pytest
 from hypothesis import settings
 
 import ssf_swarm as ssf
+from ssf_swarm.fleet.deploy.bundle import firmware
 from ssf_swarm.garbage import collect_seldom
 
 collect_seldom()
@@ -33,11 +35,28 @@ def scratch_home(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def undrawn_figures(request, monkeypatch):
-    """Figures are built, but laid out and drawn only in the tests that are marked `figures`."""
+    """Figures are built, but laid out and drawn only in the formats that a `figures` mark names."""
+    from matplotlib.figure import Figure
+
+    marker = request.node.get_closest_marker("figures")
+    formats, savefig = marker.args if marker else (), Figure.savefig
+
+    def save(figure, to, format, **options):
+        savefig(figure, to, format=format, **options) if format in formats else to.touch()
+
+    monkeypatch.setattr(Figure, "savefig", save)
     monkeypatch.setattr("ssf_swarm.reports.second_core.is_free", lambda: False)  # Tests fill both.
-    if not request.node.get_closest_marker("figures"):
-        monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())
+    if not formats:
+        monkeypatch.setattr(Figure, "get_layout_engine", lambda _: None)
+
+
+@pytest.fixture
+def small_build(monkeypatch):
+    """A hook updates the firmware. Virtual boards only store the build, so a part of it will do."""
+    whole = firmware()
+    kept = {name: data for name, data in whole.modules.items() if "/__init__." in name}
+    for user in ("ssf_swarm.trials.hooks", "ssf_swarm.fleet.deploy.ota"):
+        monkeypatch.setattr(f"{user}.firmware", lambda: replace(whole, modules=kept))
 
 
 @pytest.fixture(scope="session")

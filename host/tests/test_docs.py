@@ -83,7 +83,7 @@ def test_the_librarys_page_is_current():
 
 
 @pytest.mark.slow
-@pytest.mark.figures
+@pytest.mark.figures("png")
 @pytest.mark.parametrize(
     "page", [it for it in PAGES if "```console" in it.read_text()], ids=lambda it: it.stem
 )

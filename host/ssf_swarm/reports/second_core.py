@@ -39,16 +39,17 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
 
 def _fork(work: Callable[[], object]) -> int | None:
     """The child's id, or None if the system has no room for another process."""
+    parent = os.getpid()
     try:
         # Python warns of a fork beside threads. Those of the live views share no lock with `work`.
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             if child := os.fork():
                 return child
-    except OSError:
-        return None
-    try:
         with warnings.catch_warnings(record=True) as warned:
             work()
         os._exit(len(warned) > 0)
+    except OSError:
+        return None
     finally:
-        os._exit(1)
+        if os.getpid() != parent:  # Whatever happens, the child must not return to the caller.
+            os._exit(1)

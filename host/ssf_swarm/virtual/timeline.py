@@ -31,6 +31,9 @@ class Timeline:
     def sleep(self, seconds: float) -> None:
         until = self.time + max(0.0, seconds)
         agenda = self._agenda
+        if not agenda or agenda[0][0] > until:  # As in most steps of a host that awaits a reply.
+            self.time = until
+            return
         with postponed() as signals:  # The host's Ctrl-C must not land inside a board's firmware.
             while agenda and agenda[0][0] <= until and not signals:
                 self.time, _, action, arguments = heapq.heappop(agenda)

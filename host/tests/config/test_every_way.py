@@ -22,7 +22,11 @@ from ssf_swarm.protocols.simulate import SimulationSettings
 from ssf_swarm.sweeps import measure
 from ssf_swarm.virtual.inprocess.board import VirtualBoard
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning"),
+    pytest.mark.usefixtures("small_build"),
+]
 
 READER = MAJORITY_FILE.replace("counts[0]", "counts[0] + PARAMETERS['k'] * self.reading", 1)
 ON_A_FILE = {"protocol": "reader.py", "m": 3, "sensor": [0.5, 0.5]}

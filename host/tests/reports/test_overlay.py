@@ -14,7 +14,7 @@ from ssf_swarm.reports import overlay_figures
 from ssf_swarm.reports.estimates import median
 from ssf_swarm.reports.summary import digest
 
-pytestmark = pytest.mark.figures
+pytestmark = pytest.mark.figures("svg")
 
 RELEASED = ROOT / "host/tests/compat/format_1/record"
 
@@ -27,6 +27,7 @@ def sf(channel, tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.figures("svg", "pdf")
 def test_the_command_draws_runs_of_any_protocol_size_and_format(sf):
     result = ssf_json("report", sf.folder, RELEASED, "--out", "both")
     assert result["report"] == str(Path("both/report.html"))

@@ -14,7 +14,11 @@ from ssf_swarm.reference.history import EVENT
 from ssf_swarm.reports import replay
 from ssf_swarm.reports.series import shares
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*m = 60"), pytest.mark.figures]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*m = 60"),
+    pytest.mark.figures("svg"),
+]
 
 NOTE = "</script><script>alert(1)</script><img src=x> [bold]=1+1 \x1b[2J $x^$ {{ 7*7 }}"
 LAPTOP, PHONE = 1366, 375

@@ -18,7 +18,7 @@ from ssf_swarm.reports import channel_figures, figures
 from ssf_swarm.reports.html import number, ranges
 from ssf_swarm.verdict.measures import WEAK
 
-pytestmark = [pytest.mark.slow, pytest.mark.figures]
+pytestmark = [pytest.mark.slow, pytest.mark.figures("svg")]
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +29,7 @@ def written(channel, tmp_path_factory):
     return record, ssf.report(record)
 
 
+@pytest.mark.figures("svg", "pdf")
 def test_figures_and_events_come_as_files(written):
     record = written[0]
     for name in ("convergence", "opinions", "times", "noise", "links", "links-over-time"):

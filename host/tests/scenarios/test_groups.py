@@ -14,7 +14,7 @@ from ssf_node.modes import RUNNING
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.deploy.key import ensure_key
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_build")]
 CONTRARIAN = MAJORITY_FILE.replace("lead > 0", "lead < 0")
 ODD = {"odd": {"count": 1, "protocol": "contrarian.py"}}
 WITH_A_FILE = QUICK | {"protocol": "majority", "m": 3, "seconds": 1.0, "groups": ODD}
@@ -82,7 +82,7 @@ def test_the_verdict_names_only_a_board_with_the_wrong_protocol(name):
     assert study.judged(study.mixed(study.misses_its_group, name), seed=0)["named rightly"] == 1
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_a_groups_file_is_kept_and_needs_trust():
     write("contrarian.py", CONTRARIAN)
     write("run.toml", WITH_A_FILE | {"boards": "virtual:4", "trials": 3})

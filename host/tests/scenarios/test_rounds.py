@@ -65,7 +65,7 @@ def test_the_papers_protocols_are_planned_and_run_with_an_h(boards, code, protoc
     assert record.converged == 5 and not ssf.compare(record).causes
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_a_sweep_draws_rounds_against_h_with_the_theorems_curve():
     fixed = QUICK | {"n": 6, "s1": 3, "m": 24, "loss": 0, "start": "wrong", "trials": 4}
     figure = {"x": "h", "y": "rounds_median", "bound": True}

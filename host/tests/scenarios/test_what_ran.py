@@ -23,7 +23,11 @@ from helpers import (
 import ssf_swarm as ssf
 from ssf_swarm.experiment.connect import connect_by_air
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning"),
+    pytest.mark.usefixtures("small_build"),
+]
 
 ON_THREE = STAYS_WRONG | {"boards": "virtual:3"}
 PERCEPTION = str(ROOT / "examples/protocols/perception.py")

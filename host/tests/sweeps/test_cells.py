@@ -16,7 +16,11 @@ import ssf_swarm as ssf
 from ssf_node import settings
 from ssf_swarm.sweeps import columns
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning"),
+    pytest.mark.usefixtures("small_build"),
+]
 
 FILE = """
 SYMBOLS = 2

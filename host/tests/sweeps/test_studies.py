@@ -141,7 +141,7 @@ def test_a_board_that_is_unplugged_in_the_second_point_is_named(count):
     assert all(dead[0].id in failure for failure in failures)
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_the_tables_and_the_page(browser):
     told = []
     found = study("virtual:6", progress=lambda task, *_: told.append(task))

@@ -63,7 +63,7 @@ def test_one_csv_however_the_work_is_spread_or_cut_short():
     assert 3 <= resumed.resumed < 16 and resumed.table.read_bytes() == expected
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_a_script_needs_no_guard_and_the_current_folder_changes_nothing():
     Path("s.toml").write_text(SMALL)
     for name in ("numpy", "serial", "json", "typing", "typer", "random"):
@@ -132,7 +132,7 @@ def test_a_quoted_number_is_that_number():
     assert ssf.sweep("a.toml", "a", workers=1).rows == ssf.sweep("b.toml", "b", workers=1).rows
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_the_search_finds_the_planners_m_and_the_slope_of_the_bias():
     Path("s.toml").write_text(
         'measure = "least_m"\n[fixed]\nprotocol = "sf"\nn = 200\ndelta = 0.2\ntrials = 1500\n'

@@ -23,7 +23,11 @@ from helpers import (
 
 import ssf_swarm as ssf
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning"),
+    pytest.mark.usefixtures("small_build"),
+]
 
 SMALL = {"n": 8, "delta": 0.1, "m": 9, "trials": 20}
 WITH_PARAMETERS = "PARAMETERS = {'a': 0, 'b': 0}\n" + MAJORITY_FILE.replace(
@@ -202,7 +206,7 @@ def test_a_sweep_goes_on_while_a_spreadsheet_has_its_table_open(monkeypatch):
     assert table("out/results.csv")[0]["trials"] == "6"
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_a_note_that_looks_like_a_formula_is_shown_as_typed():
     on_virtual({"trials": 1}, grid={"note": ["-5 dB", "'=a"]})
     assert [it["note"] for it in ssf_json("report out --runs")["points"]] == ["-5 dB", "'=a"]
@@ -210,7 +214,7 @@ def test_a_note_that_looks_like_a_formula_is_shown_as_typed():
     assert len([*Path("out/runs").glob("*/figures/convergence.png")]) == 2
 
 
-@pytest.mark.figures
+@pytest.mark.figures("svg")
 def test_a_figure_draws_a_share_a_logged_variable_and_a_recovery():
     write("mine.py", "LOGGED = ('opinion',)\n" + MAJORITY_FILE)
     fixed = STAYS_WRONG | {"protocol": "mine.py", "n": 3, "s1": 2, "m": 9}

@@ -100,8 +100,9 @@ class Endpoint:
         if unanswered and (self.port.problem or self.port.openings != self._openings):
             conversation.board.fail(self.cause())
         elif unanswered:
-            self._hear(conversation, now)
-            if unanswered:
+            if data := self.port.read():
+                self._hear(conversation, data, now)
+            if unanswered and not self._is_waiting(now):
                 self._ask(conversation, unanswered[0], now)
         if conversation.board.error:
             self.board = self._request = None
@@ -109,7 +110,7 @@ class Endpoint:
 
     def probe(self, now: float) -> list[str] | None:
         """Send `hello` if one is due. Returns the words of a reply to it, if one has arrived."""
-        for sequence, words in self._replies(now):
+        for sequence, words in self._replies(self.port.read(), now):
             if sequence in self._probes:
                 self._probes = []
                 self._probed_at = now
@@ -130,8 +131,8 @@ class Endpoint:
     def diagnosis(self) -> BoardError | None:
         return self.trouble or self._repl.trouble
 
-    def _hear(self, conversation: Conversation[Any], now: float) -> None:
-        for sequence, words in self._replies(now):
+    def _hear(self, conversation: Conversation[Any], data: bytes, now: float) -> None:
+        for sequence, words in self._replies(data, now):
             if (request := self._request) and sequence in request.sent:
                 self._request = None
                 self._probes = []
@@ -142,14 +143,19 @@ class Endpoint:
                 self._probes = []
                 conversation.stall()
 
+    def _is_waiting(self, now: float) -> bool:
+        """Whether a command has been sent, and it is too early to repeat it or to give up."""
+        if not (request := self._request):
+            return False
+        gap_s = now - request.looked_at
+        request.waited_s += gap_s if gap_s < _MOST_GAP_S else _MOST_GAP_S
+        request.looked_at = now
+        return request.waited_s < request.due_s and request.waited_s < COMMAND_S
+
     def _ask(self, conversation: Conversation[Any], command: str, now: float) -> None:
         if not (request := self._request):
             first_s = min(max(_REPEAT_S[0], 2 * self._pace_s), _REPEAT_S[1])
             request = self._request = _Outstanding(now, first_s)
-        request.waited_s += min(now - request.looked_at, _MOST_GAP_S)
-        request.looked_at = now
-        if request.waited_s < min(request.due_s, COMMAND_S):
-            return
         board = conversation.board
         slow = conversation.is_slow
         if request.waited_s > COMMAND_S + _REBOOT_S * slow:
@@ -186,8 +192,8 @@ class Endpoint:
         _log.frame(now, self._who, f"> {sequence} {command}")
         self.port.write(framing.encode(framing.COMMAND, sequence, command))
 
-    def _replies(self, now: float) -> list[tuple[int, list[str]]]:
-        if not (data := self.port.read()):
+    def _replies(self, data: bytes, now: float) -> list[tuple[int, list[str]]]:
+        if not data:
             return []
         frames = []
         for line in self._lines.feed(data):

@@ -23,11 +23,7 @@ from helpers import (
 
 import ssf_swarm as ssf
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning"),
-    pytest.mark.usefixtures("small_build"),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ssf_swarm.SwarmWarning")]
 
 SMALL = {"n": 8, "delta": 0.1, "m": 9, "trials": 20}
 WITH_PARAMETERS = "PARAMETERS = {'a': 0, 'b': 0}\n" + MAJORITY_FILE.replace(

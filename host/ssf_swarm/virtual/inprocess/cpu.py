@@ -45,7 +45,6 @@ class Cpu:
         # A search of the decoder's table lengthens sharply as it fills.
         self._packet_s = _QUEUEING + _REPEAT + _FULL_TABLE * ((boards - 1) / (ROWS - 1)) ** 4
         self._began_at = self._load = 0.0
-        self._share = 1.0  # The main loop's, while advertisements interrupt it at the recent rate.
         self._steps = 0
         self.skipped_polls = False
         self.fed_at = self.free_at = 0.0
@@ -54,7 +53,6 @@ class Cpu:
     def reset(self) -> None:
         self._began_at = self.fed_at = self.free_at = self._ble.irqs_end_at = self._timeline.time
         self._load = self._ble.heard = 0
-        self._share = 1.0
 
     def console_step(self) -> None:
         self.spend(_CONSOLE_STEP)
@@ -70,8 +68,7 @@ class Cpu:
         self.spend(_COLLECTION)
 
     def spend(self, pico_s: float) -> None:
-        work_s = pico_s * self._slowness
-        self.free_at += work_s / self._share if self._ble.listener else work_s
+        self.free_at += self._interrupted(pico_s * self._slowness)
 
     def block(self, seconds: float) -> None:
         """Add time that the main loop spends waiting, which does not depend on the chip's speed."""
@@ -79,7 +76,7 @@ class Cpu:
 
     def work(self, seconds: float) -> None:
         """Add time for flash access or the user's code. Raises Hang if the watchdog fires first."""
-        self.free_at += seconds / self._share if self._ble.listener else seconds
+        self.free_at += self._interrupted(seconds)
         self.heed_watchdog()
 
     def heed_watchdog(self) -> None:
@@ -91,7 +88,6 @@ class Cpu:
         ble = self._ble
         since_s = time - self._began_at
         self._load += (ble.heard * ble.irq_s - self._load * since_s) / (since_s + _LOAD_MEMORY_S)
-        self._share = 1 - (self._load if self._load < _FULL_LOAD else _FULL_LOAD)
         self._began_at = time
         ble.heard = 0
         if self.free_at < time:
@@ -106,3 +102,7 @@ class Cpu:
         self.heed_watchdog()
         self.skipped_polls = due_s > _WAIT_S and self._load < _LIGHT_LOAD
         return self.free_at + (due_s if self.skipped_polls or due_s < _WAIT_S else _WAIT_S)
+
+    def _interrupted(self, work_s: float) -> float:
+        """How long this work lasts if advertisements go on interrupting it at the recent rate."""
+        return work_s / (1 - min(self._load, _FULL_LOAD)) if self._ble.listener else work_s

@@ -114,7 +114,7 @@ def test_a_board_that_a_disturbance_names_is_not_always_the_source():
 
 def test_a_row_has_each_setting_as_it_was_resolved():
     cases = [{"artificial": "none"}, {}]
-    rows = on_virtual({"trials": 1}, grid={"per": ["auto", "board"]}, cases=cases)
+    rows = on_virtual({"trials": 1, "m": 20}, grid={"per": ["auto", "board"]}, cases=cases)
     assert [it["per"] for it in rows] == ["auto", "board"] * 2
     assert [it["artificial"] for it in rows] == ["none", "none", "tight", "tight"]
 

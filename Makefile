@@ -25,8 +25,9 @@ demo: .venv/.product
 # Side by side, because installing and the suites on real MicroPython leave a core idle.
 # ALSO names further targets to make meanwhile.
 test:
+	$(MAKE) micropython
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
-	$(MAKE) -j2 $(OUTPUT_SYNC) micropython wasm
+	$(MAKE) wasm
 	$(MAKE) -j3 $(OUTPUT_SYNC) unit $(SIMULATED:%=hil-%) $(ALSO)
 
 # For use between edits.
@@ -82,8 +83,10 @@ $(BIN)/pip:
 # Without micromamba the tests take the user's MicroPython, or else the one that pip brought.
 micropython: $(if $(shell command -v micromamba),.micropython)
 
+# Its Python makes .venv, if there is none yet. That is the oldest that we support, in an optimised
+# build, which runs the tests about 15% faster than one that pyenv compiled.
 .micropython:
-	-micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge micropython=1.29
+	-micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge micropython=1.29 python=3.11
 
 wasm: .wasm/node_modules/$(WASM)/micropython.wasm
 

@@ -206,7 +206,7 @@ class BatchLoop:
                 done = trials.start + min(since_s / given.period_s, len(trials))
                 self._progress(Task("trials", max(0, after_s) + left_s), done, self._header.trials)
         self._undisturbed_s = math.inf
-        fleet.wait(0.1 + (MOST_DRIFT_S if len(trials) > 1 else 0))
+        fleet.wait(max(0.1, fleet.skew_s(ends - given.began) if len(trials) > 1 else 0))
 
     def _give(self, first: int, fetch: Fetch | None) -> None:
         """Give each board its timetable from trial `first` on, after any `fetch`."""

@@ -133,7 +133,7 @@ class ConnectionPool:
         board = job.conversation.board
         heard_at = began = self._clock.now()
         try:
-            await link.handshake(self._key)
+            await link.handshake(self._key, job.last_error is not None)
             _log.info("connected to %s", board)
             board.recover()
             if job.stalled:

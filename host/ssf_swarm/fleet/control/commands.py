@@ -185,11 +185,13 @@ def fetch_tally() -> Script[tuple[int, dict[str, TallyRow]] | None]:
 
 def fetch_counts() -> Script[FrameCounts]:
     """The board's counts since the run began. A link's counts are modulo 65,536."""
-    symbols = (yield "symbols").read(SymbolCounts)
+    counted, reply = yield from pipeline(["symbols", "links 0"])
+    symbols = counted.read(SymbolCounts)
     links: dict[str, tuple[int, ...]] = {}
     row = 0
-    while row < ROWS:
-        page = (yield f"links {row}").read(LinksPage)
+    while True:
+        page = reply.read(LinksPage)
         links |= {f"{link.sender:06x}": link.halves for link in page.links}
-        row = max(page.next_row, row + 1)
-    return FrameCounts(symbols.shown, symbols.read, links)
+        if (row := max(page.next_row, row + 1)) >= ROWS:
+            return FrameCounts(symbols.shown, symbols.read, links)
+        reply = yield f"links {row}"

@@ -70,7 +70,10 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     names = ("chromium", "chromium-browser", "google-chrome")
+    # Chromium would start further renderers for each window, which costs more than our pages do.
+    unused = "SpareRendererForSitePerProcess,WebUIOmniboxPopup,WebUIOmniboxAimPopup"
+    thrifty = ["--disable-gpu", f"--disable-features={unused}"]
     with sync_playwright() as playwright:
         path = next(filter(None, map(shutil.which, names)))
-        yield (browser := playwright.chromium.launch(executable_path=path))
+        yield (browser := playwright.chromium.launch(executable_path=path, args=thrifty))
         browser.close()

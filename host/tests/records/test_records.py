@@ -8,7 +8,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, SSF, lines_in, ssf_command, ssf_json, started, wait_for
+from helpers import ROOT, SSF, lines_in, ssf_here, ssf_json, started, wait_for
 
 import ssf_swarm as ssf
 from ssf_node import settings
@@ -185,5 +185,5 @@ def test_a_full_disk_is_a_clear_error_and_keeps_what_was_written():
         said = process.communicate(timeout=120)[1]
     assert process.returncode == 1 and "cannot write out/events.jsonl" in said
     assert "Traceback" not in said
-    assert "incomplete" in ssf_command("report out").stdout
+    assert "incomplete" in ssf_here("report out").stdout
     assert ssf.load_record("out").history.trials >= 3

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import MAJORITY_FILE, ssf_command, ssf_json
+from helpers import MAJORITY_FILE, ssf_here, ssf_json
 
 import ssf_swarm as ssf
 from ssf_node.modes import IDLE
@@ -106,13 +106,13 @@ def test_a_sweep_that_is_killed_ten_times_ends_with_every_trial_once(by_air, mon
 
 def test_the_command_resumes_a_run_that_has_moved_and_repeats_it_with_trust():
     Path("mine.py").write_text(MAJORITY_FILE)
-    ssf_command("run --boards virtual:3 --protocol mine.py --m 9 --seconds 2 --trials 4 --out a")
+    ssf_here("run --boards virtual:3 --protocol mine.py --m 9 --seconds 2 --trials 4 --out a")
     lines = Path("a/events.jsonl").read_text().splitlines(True)
     Path("a/events.jsonl").write_text("".join(lines[: len(lines) // 2]))
     Path("mine.py").unlink()
     for words in ("a --resume", "a"):
-        assert "--trust" in ssf_command("run", *words.split(), status=2).stderr
-    assert "Leave out --trials" in ssf_command("run a --resume --trials 9", status=2).stderr
+        assert "--trust" in ssf_here("run", *words.split(), status=2).stderr
+    assert "Leave out --trials" in ssf_here("run a --resume --trials 9", status=2).stderr
     said = ssf_json("run a --resume --trust")
     assert (said["trials"], said["complete"], len(said["gaps"])) == (4, True, 1)
     assert ssf.load_experiment("a", trust=True).protocol.endswith("mine.py")

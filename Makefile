@@ -25,7 +25,6 @@ demo: .venv/.product
 # Side by side, because installing and the suites on real MicroPython leave a core idle.
 # ALSO names further targets to make meanwhile.
 test:
-	$(MAKE) micropython
 	$(MAKE) -j2 $(OUTPUT_SYNC) .venv/.dev system-packages
 	$(MAKE) wasm
 	$(MAKE) -j3 $(OUTPUT_SYNC) unit $(SIMULATED:%=hil-%) $(ALSO)
@@ -64,27 +63,28 @@ benchmark: .venv/.product
 clean:
 	rm -rf .venv .stubs .micropython .wasm .*_cache .hypothesis junit-*.xml
 
-$(BIN)/pip:
+# The demo needs no more than the user's own Python.
+$(BIN)/python: | $(if $(filter-out demo,$(MAKECMDGOALS)),micropython)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv --clear .venv
 
-.venv/.product: pyproject.toml | $(BIN)/pip
+.venv/.product: pyproject.toml | $(BIN)/python
 	$(PIP_INSTALL) -e .
 	touch $@
 
 # Most of these packages' modules are never imported, so they are compiled only if they are.
-.venv/.dev: pyproject.toml | $(BIN)/pip
+.venv/.dev: pyproject.toml | $(BIN)/python
 	$(PIP_INSTALL) --no-compile -e '.[dev]'
 	touch .venv/.product $@
 
-.stubs/%: | $(BIN)/pip
+.stubs/%: | $(BIN)/python
 	$(PIP_INSTALL) --no-compile --target $@ $(STUBS_$*)
 
 # Without micromamba the tests take the user's MicroPython, or else the one that pip brought.
 micropython: $(if $(shell command -v micromamba),.micropython)
 
-# Its Python makes .venv, if there is none yet. That is the oldest that we support, in an optimised
-# build, which runs the tests about 15% faster than one that pyenv compiled.
+# This also brings the oldest Python that we support, which is then first on PATH. Its build is
+# optimised, and runs the tests about 15% faster than one that pyenv has compiled.
 .micropython:
 	-micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge micropython=1.29 python=3.11
 

@@ -45,7 +45,9 @@ def undrawn_figures(request, monkeypatch):
         savefig(figure, to, format=format, **options) if format in formats else to.touch()
 
     monkeypatch.setattr(Figure, "savefig", save)
-    monkeypatch.setattr("ssf_swarm.reports.second_core.is_free", lambda: False)  # Tests fill both.
+    monkeypatch.setattr(
+        "ssf_swarm.reports.second_core.is_available", lambda: False
+    )  # Tests fill both.
     if not formats:
         monkeypatch.setattr(Figure, "get_layout_engine", lambda _: None)
 

@@ -4,6 +4,7 @@ A serial fleet interleaves all conversations. A BLE fleet holds as many at once 
 connections.
 """
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +24,7 @@ from .names import id_of, label
 
 GONE_S = 5.0  # A running board that is not heard by air for this long is taken to be gone.
 MOST_DRIFT_S = 0.1  # Batches are so short that two boards' clocks drift at most this far apart.
-_START_TRIES = 6  # Attempts to start boards together, each with a longer lead time.
+_START_TRIES = 6  # Attempts to start boards together.
 
 _log = Log(__name__)
 
@@ -77,6 +78,8 @@ class Fleet(ABC):
         self.resources = ExitStack()
         self.session = Session(clock.now())
         self._least_lead_s = 0.0
+        self._disturbed_at = -math.inf
+        """When the host last took a board off the air to have it relay a call to another."""
         self.tracker: Callable[[], dict[str, tuple[float, float]]] | None = None
         """Returns each board's position in metres. None if nothing tracks the boards."""
         self.trace: dict[str, Any] | None = None
@@ -108,9 +111,8 @@ class Fleet(ABC):
 
     def skew_s(self, after_s: float) -> float:
         """The most that boards can be apart, this long after they were started together."""
-        return (
-            2 * MOST_DRIFT_S
-        )  # As much again is allowed for a cable's delay, which is not measured.
+        unmeasured_delay_s = 0.1  # Of a cable, and of the computer's USB stack.
+        return MOST_DRIFT_S + unmeasured_delay_s
 
     def starting(
         self, script: Callable[[Board], Script[T]], boards: Iterable[Board]
@@ -135,13 +137,13 @@ class Fleet(ABC):
         script: Callable[[Board, float], Script[T]],
         boards: list[Board],
         duration_s: float,
-        long: int = 0,
+        long_scripts: int = 0,
     ) -> tuple[float, dict[Board, T]]:
         """Pick a moment, and run a script that schedules each board to start then.
 
         Returns the moment and the scripts' results. If the command reaches any board too late, all
-        are scheduled again, further ahead. `long` is the number of boards whose script also
-        carries a log or a P for each link.
+        are scheduled again, for a new moment. `long_scripts` is the number of boards whose script
+        also carries a log or a P for each link.
         """
         results: dict[Board, T] = {}
         told_at: dict[Board, float] = {}
@@ -158,24 +160,26 @@ class Fleet(ABC):
 
         for _ in range(_START_TRIES):
             began = self.clock.now()
-            lead_s = self._lead_for(long)
+            lead_s = self.lead_for(long_scripts)
             moment = began + lead_s
             results.clear()
             late.clear()
             reached = self.starting(timed, boards)
-            self._note_start(long, lead_s, max([began, *told_at.values()]) - began, bool(late))
-            if not late:
+            took_s = max([began, *told_at.values()]) - began
+            self._note_start(long_scripts, lead_s, took_s, bool(late))
+            if not late and self._disturbed_at < moment:
                 return moment, {board: results[board] for board in reached}
             _log.info("a lead of %.1f s was too short to start %d boards", lead_s, len(late))
-            long = 0  # What made those scripts long has been done.
+            long_scripts = 0  # What made those scripts long has been done.
             if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
 
-    def _lead_for(self, long: int) -> float:
+    def lead_for(self, long_scripts: int) -> float:
+        """The lead that `together` takes, if so many boards' scripts are long."""
         return max(self._least_lead_s, self.lead_s())
 
-    def _note_start(self, long: int, lead_s: float, took_s: float, was_late: bool) -> None:
+    def _note_start(self, long_scripts: int, lead_s: float, took_s: float, was_late: bool) -> None:
         """Double a lead that was too short, and later lower it to 1.5 times what a start takes."""
         self._least_lead_s = 2 * lead_s if was_late else min(self._least_lead_s, 1.5 * took_s)
 

@@ -75,7 +75,7 @@ def report_run(
     control: Record | None = None,
     may_fork: bool = True,
 ) -> Report:
-    """As `report`. A command `may_fork`, to draw on two cores, but the library forks no caller."""
+    """As `report`. With `may_fork` it draws on two cores, which is for our own processes only."""
     import matplotlib.backends.backend_pdf  # noqa: F401  # Before the fork, and so only once.
 
     folder = record.folder if out is None else Path(out)
@@ -91,7 +91,7 @@ def report_run(
 
     names = list(drawings)
     with ExitStack() as stack:
-        if may_fork and second_core.is_free():
+        if may_fork and second_core.is_available():
             stack.enter_context(second_core.meanwhile(partial(draw, names[1::2])))
             names = names[::2]
         draw(names)

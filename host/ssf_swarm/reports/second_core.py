@@ -9,10 +9,10 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 
-def is_free() -> bool:
+def is_available() -> bool:
     return sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1
 
 
@@ -25,16 +25,23 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
     child = _fork(work)
     try:
         yield
+        is_done = _has_succeeded(child)
     except BaseException:
         if child:
-            os.kill(
-                child, signal.SIGINT
-            )  # Unlike SIGKILL, this lets it remove a part-written file.
+            # Unlike SIGKILL, this lets the child remove a file that it has half written.
+            with suppress(ProcessLookupError):
+                os.kill(child, signal.SIGINT)
+            _has_succeeded(child)
         raise
-    finally:
-        is_done = child is not None and os.waitpid(child, 0)[1] == 0
     if not is_done:
         work()
+
+
+def _has_succeeded(child: int | None) -> bool:
+    """Wait for the child. Its status is lost if whatever started this process ignores SIGCHLD."""
+    with suppress(ChildProcessError):
+        return child is not None and os.waitpid(child, 0)[1] == 0
+    return False
 
 
 def _fork(work: Callable[[], object]) -> int | None:

@@ -89,5 +89,5 @@ def default_style() -> Iterator[None]:
 
     with matplotlib.rc_context():
         matplotlib.rcdefaults()
-        matplotlib.rcParams["axes.titley"] = 1  # Or each drawing would search for a title's place.
+        matplotlib.rcParams["axes.titley"] = 1  # Otherwise each drawing searches for the place.
         yield

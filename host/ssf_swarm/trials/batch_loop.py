@@ -161,8 +161,10 @@ class BatchLoop:
 
     def _overhead_s(self) -> float:
         fleet = self._fleet
-        if fleet.answers_while_running or self.shares_connections:
+        if fleet.answers_while_running:
             return fleet.lead_s()
+        if self.shares_connections:
+            return fleet.lead_for(long_scripts=len(self._roster.boards))
         return fleet.lead_s() + fleet.round_s()
 
     def _trials_from(self, first: int) -> range:
@@ -221,11 +223,13 @@ class BatchLoop:
         pause_s = round(fleet.skew_s(len(trials) * layout.duration_s) + plan.calibration.frame_s, 3)
         tables = dict(zip(plan.boards, layout.timetables(trials, pause_s), strict=True))
 
+        fetched = fetch.boards if fetch else set()
+
         def arm(board: Board, moment: float) -> Script[Batch]:
-            if fetch:  # This also stops a board that is still running.
+            if fetch:
                 yield from fetch.script(board)
             if board not in self._configured:
-                if not fetch:
+                if board not in fetched:
                     yield from commands.stop()
                 yield from configure(board, plan)
                 self._configured.add(board)
@@ -237,9 +241,10 @@ class BatchLoop:
         # After a start that came too late, some boards cannot be reached until the batch has ended.
         is_closed = legacy.among(roster.boards) or plan.calibration.options.connectable is False
         away_s = len(trials) * (layout.duration_s + pause_s) if is_closed else 0
-        long = len(plan.boards) if plan.per == "link" else fetch.logs if fetch else 0
+        unconfigured = set(roster.boards) - self._configured
+        long_scripts = len(fetched | unconfigured if plan.per == "link" else fetched)
         for last_try in (False, True):
-            began, sent = fleet.together(arm, roster.boards, away_s, long)
+            began, sent = fleet.together(arm, roster.boards, away_s, long_scripts)
             if not fetch:  # Otherwise that is noted with the batch that was fetched.
                 roster.note_lost_and_rejoined()
             try:

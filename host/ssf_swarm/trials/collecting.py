@@ -26,8 +26,8 @@ _HEALTH_S = 10.0  # Between batches, only the live page shows a status. It need 
 class Fetch:
     script: Callable[[Board], Script[None]]
     """Fetches and stores a board's log, if it has one that is not yet stored."""
-    logs: int
-    """How many boards have one."""
+    boards: set[Board]
+    """Those that have one. The script also stops any of them that is still running."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Collector:
             heard = self.fleet.overheard()
             sending = [it for it in self.sent if StatusByte(heard.get(str(it.id), 0)).runs_alone]
             self.fleet.each(self._fetch, [board for board in sending if board not in shared])
-            following.give(Fetch(self._fetch_and_store, len(self.sent.keys() & shared)))
+            following.give(Fetch(self._fetch_and_store, self.sent.keys() & shared))
         left = [board for board in self.sent if board not in shared]
         with self.fleet.narrowed(left):  # Or running boards would be asked to revive a silent one.
             self.fleet.each(self._fetch)

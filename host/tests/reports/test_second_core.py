@@ -21,7 +21,7 @@ def files(folder):
 @pytest.mark.slow
 @pytest.mark.figures("svg")
 def test_a_report_is_the_same_from_two_cores(monkeypatch):
-    monkeypatch.setattr(second_core, "is_free", lambda: True)
+    monkeypatch.setattr(second_core, "is_available", lambda: True)
     record = ssf.load_record(ROOT / "host/tests/compat/format_3/record")
     ssf.report(record, "one")
     report_run(record, "two")

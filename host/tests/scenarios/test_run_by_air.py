@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 import ssf_swarm as ssf
+from ssf_node.modes import RUNNING
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.files.output import Journal
 from ssf_swarm.fleet.ble.connection import Connection
 from ssf_swarm.fleet.ble.pace import Pace
 from ssf_swarm.fleet.control import batches
 from ssf_swarm.progress import quietly
+from ssf_swarm.records.journal import BatchEntry, read_entries
 from ssf_swarm.trials.hooks import prepare_hooks
 from ssf_swarm.virtual.inprocess.board import VirtualBoard
 
@@ -213,3 +215,22 @@ def test_a_start_that_comes_too_late_is_made_again_and_costs_no_board(
         record = ssf.run(fleet, plan, trials=8, start="wrong", replan="never")
     assert record.complete and record.history.present.all() and not record.incidents
     assert len(visits) == 6 * 4  # To meet, to give twice, and to fetch.
+
+
+@pytest.mark.slow
+def test_calling_on_a_dead_board_takes_no_other_out_of_a_recorded_trial(plan, monkeypatch):
+    swarm, handshake, disturbed = robots(), Connection.handshake, set()
+
+    def noting(connection, *rest):
+        (node,) = (it.node for it in swarm.boards if it.id == connection._board)
+        if node.mode == RUNNING:
+            disturbed.add(node.batch.number)
+        return handshake(connection, *rest)
+
+    monkeypatch.setattr(Connection, "handshake", noting)
+    with connect_by_air(swarm, KEY) as fleet:
+        fleet.session.strangers = []
+        dies = after(7, swarm.boards[4].power_off)
+        assert ssf.run(fleet, plan, trials=30, out="out", progress=dies).complete
+    recorded = {it.number for it in read_entries(Path("out"), BatchEntry)}
+    assert disturbed and len(recorded) > 1 and not disturbed & recorded

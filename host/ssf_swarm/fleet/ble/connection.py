@@ -48,7 +48,7 @@ class Connection:
         """`paced` is for a host that drops writes without response when its queue is full."""
         self._board = board
         self._paced = paced
-        self._posts = False  # Whether the board lists writes without response.
+        self._needs_no_response = False  # By the properties of the commands characteristic.
         self._writes = 0
         self._acknowledges = False
         self._received = 0
@@ -75,9 +75,11 @@ class Connection:
         self._gone.clear()
 
     async def handshake(self, key: bytes, is_retry: bool) -> None:
-        # A retry trusts no properties: the host may have cached those of another firmware.
+        # A retry ignores the GATT properties: the host may have cached those of another firmware.
         commands = None if is_retry else self._client.services.get_characteristic(gatt.COMMANDS)
-        self._posts = commands is not None and "write-without-response" in commands.properties
+        self._needs_no_response = (
+            commands is not None and "write-without-response" in commands.properties
+        )
         async with _guarded():
             await self._client.start_notify(gatt.REPLIES, self._on_notification)
             challenge = bytes(await self._client.read_gatt_char(gatt.CHALLENGE))
@@ -152,9 +154,8 @@ class Connection:
 
     async def _write(self, data: bytes) -> None:
         self._writes += 1
-        response = not (self._streams or self._posts) or (
-            self._paced and self._writes % _BURST == 0
-        )
+        may_omit = self._streams or self._needs_no_response
+        response = not may_omit or (self._paced and self._writes % _BURST == 0)
         await self._client.write_gatt_char(gatt.COMMANDS, data, response=response)
 
     async def _acknowledge(self) -> None:

@@ -87,13 +87,13 @@ class BleFleet(Fleet):
         return sum(not board.error for board in self.boards) + 1
 
     def lead_s(self) -> float:
-        return self._lead_for(long=0)
+        return self.lead_for(long_scripts=0)
 
-    def _lead_for(self, long: int) -> float:
-        return self._pace.lead_s(self._turns(), long)
+    def lead_for(self, long_scripts: int) -> float:
+        return self._pace.lead_s(self._turns(), long_scripts)
 
-    def _note_start(self, long: int, lead_s: float, took_s: float, was_late: bool) -> None:
-        self._pace.note_start(self._turns(), long, took_s)
+    def _note_start(self, long_scripts: int, lead_s: float, took_s: float, was_late: bool) -> None:
+        self._pace.note_start(self._turns(), long_scripts, took_s)
 
     def skew_s(self, after_s: float) -> float:
         if not (errors_s := [it.clock_error_s for it in self._pool.last_connections.values()]):
@@ -200,7 +200,8 @@ class BleFleet(Fleet):
         while silent := [job for job in jobs if job.open]:
             for board in (job.conversation.board for job in silent):
                 others = [other for other in reached + self.working if other is not board]
-                await self._relay.restart_radio(board, list(dict.fromkeys(others))[:_RELAYS])
+                if await self._relay.restart_radio(board, list(dict.fromkeys(others))[:_RELAYS]):
+                    self._disturbed_at = self.clock.now()
             await self._pool.round(silent)
         for job in jobs:
             if job.conversation.unanswered:

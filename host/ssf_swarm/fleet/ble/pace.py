@@ -1,6 +1,7 @@
 """Predicts how long a round of connections will take, from those that this adapter has made.
 
-Times are in seconds a turn. A round has a turn for each board, and one more for its end.
+A round has a turn for each board, and one more for its end. What is kept is the seconds a turn.
+A turn is long if its conversation carries a log, or a P for each link.
 """
 
 from collections import deque
@@ -9,7 +10,7 @@ from statistics import median
 from .scanner import FRESH_SCAN_S
 
 _USUAL_S = 1.3  # Until a round has been timed.
-_LONGER = 1.25  # How much slower a turn with a long conversation is, until one has been timed.
+_LONGER = 1.25  # How much slower a long turn is, until one has been timed.
 _REMEMBERED = 5
 _RETRIED = 0.1  # The share of connections that a start allows to be made twice: at least one.
 
@@ -26,21 +27,22 @@ class Pace:
     def round_s(self, turns: int) -> float:
         return turns * median(self._rounds_s or [_USUAL_S])
 
-    def note_start(self, turns: int, long: int, took_s: float) -> None:
-        """Learn from a round that started boards, with `long` long conversations among them."""
-        if long:
-            self._long_s.append((took_s - (turns - long) * self._slowest_short_s()) / long)
+    def note_start(self, turns: int, long_turns: int, took_s: float) -> None:
+        """Learn from a round that started boards."""
+        if long_turns:
+            others_s = (turns - long_turns) * self._slowest_short_s()
+            self._long_s.append((took_s - others_s) / long_turns)
         else:
             self._short_s.append(took_s / turns)
 
-    def lead_s(self, turns: int, long: int) -> float:
+    def lead_s(self, turns: int, long_turns: int) -> float:
         """Time enough for such a round at the slowest recent pace, with a scan and some retries.
 
         A start that still comes too late costs another round, and lengthens the next leads.
         """
         short_s = self._slowest_short_s()
         long_s = max(short_s, *self._long_s or [_LONGER * self._slowest_round_s()])
-        round_s = long * long_s + (turns - long) * short_s
+        round_s = long_turns * long_s + (turns - long_turns) * short_s
         return round_s + max(short_s, _RETRIED * round_s) + FRESH_SCAN_S
 
     def _slowest_short_s(self) -> float:

@@ -54,8 +54,8 @@ class Relay:
             tried.update(wave)
             width *= _WAVE_GROWTH
 
-    async def restart_radio(self, board: Board, relays: list[Board]) -> None:
-        """Have `relays` advertise a token that makes `board` restart its radio.
+    async def restart_radio(self, board: Board, relays: list[Board]) -> bool:
+        """Have `relays` advertise a token that makes `board` restart its radio, if it has one.
 
         A board that has stopped advertising cannot be connected to, but may still receive.
         """
@@ -65,6 +65,7 @@ class Relay:
             token = restart_token(self._key, int(str(board.id), 16), cohort.encode())
             await self._tell([str(caller.id) for caller in relays], [f"call {token.hex()}"])
             await asyncio.sleep(_CALL_S)
+        return bool(cohort and relays)
 
     async def _tell(self, ids: list[str], commands: list[str]) -> None:
         """Send commands with few retries. A board that is not reached is not marked as failed."""

@@ -260,7 +260,7 @@ class FleetSweep:
 
     def _begin_calibration(self, asked: Experiment, fetch: Fetch) -> None:
         with self._fleet.narrowed(self._boards), logged(_log, "calibrating early", BoardError):
-            begin_calibration(asked, self._fleet, fetch.script, fetch.logs)
+            begin_calibration(asked, self._fleet, fetch.script, len(fetch.boards))
 
     def _start(self, opened: _OpenRun, fetch: Fetch) -> None:
         """If this fails, the run's own turn tries again, and reports the failure as its own."""

@@ -93,7 +93,7 @@ class BleFleet(Fleet):
         return self._pace.lead_s(self._turns(), long_scripts)
 
     def _note_start(self, long_scripts: int, lead_s: float, took_s: float, was_late: bool) -> None:
-        self._pace.note_start(self._turns(), long_scripts, took_s)
+        self._pace.note_start(self._turns(), long_scripts, took_s, was_late)
 
     def skew_s(self, after_s: float) -> float:
         if not (errors_s := [it.clock_error_s for it in self._pool.last_connections.values()]):

@@ -175,7 +175,9 @@ def test_boards_start_within_the_skew_that_the_fleet_allows_for(host):
 
 def test_a_lead_follows_the_starts_of_its_own_kind():
     pace = Pace()
-    pace.note_start(11, 0, 11.0)
-    pace.note_start(11, 10, 31.0)
+    pace.note_start(11, 0, 11.0, was_late=False)
+    pace.note_start(11, 10, 31.0, was_late=False)
     leads_s = [pace.lead_s(11, long) for long in (0, 5, 10)]
     assert leads_s == pytest.approx([1.1 * took_s + 1 for took_s in (11, 21, 31)])
+    pace.note_start(11, 0, 22.0, was_late=True)
+    assert pace.lead_s(11, 0) == pytest.approx(1.2 * 22 + 1)

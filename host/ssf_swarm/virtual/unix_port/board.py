@@ -5,14 +5,12 @@ supply (it restarts the process) and the watchdog. It also answers the stand-in 
 `on_board/`.
 """
 
-import fcntl
 import json
 import os
 import selectors
 import signal
 import socket
 import subprocess
-import termios
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
@@ -34,6 +32,9 @@ _STARTUP = (
     "__import__('sys').path.remove('') if '' in __import__('sys').path else None\n"
     "__import__('startup').run(globals())"
 )
+# A session leader that opens a terminal makes it its controlling one. Then 0x03 interrupts the
+# child, and it ends with us. A `preexec_fn` would need a full fork, which stalls every board's air.
+_ON_TERMINAL = ("/bin/sh", "-c", ': <>"$0" && exec "$@"')
 _IRQ_WRITE = 3
 _BLE_CALLS = ("active", "config", "gap_", "gatts_")
 
@@ -115,17 +116,16 @@ class ProcessBoard(Chassis):
             "SSF_REPL": repl,
             "HOME": str(self.folder.parent),  # The REPL keeps its history there.
         }
+        command = [*micropython_command(), "-X", f"heapsize={_HEAP}", "-i", "-c", _STARTUP]
         self.process = subprocess.Popen(
-            [*micropython_command(), "-X", f"heapsize={_HEAP}", "-i", "-c", _STARTUP],
+            [*_ON_TERMINAL, os.ttyname(self._console.terminal), *command],
             stdin=self._console.terminal,
             stdout=self._console.terminal,
             stderr=self._console.terminal,
             cwd=self.folder,
             env=os.environ | environment,
             pass_fds=[far_end.fileno()],
-            # With the pty as controlling terminal, 0x03 interrupts the child, and it ends with us.
             start_new_session=True,
-            preexec_fn=partial(fcntl.ioctl, 0, termios.TIOCSCTTY, 0),
         )
         os.close(self._console.terminal)
         far_end.close()

@@ -1,6 +1,7 @@
 """The real BleakScanner and BleakClient, on the virtual air."""
 
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -9,10 +10,12 @@ from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailabl
 import ssf_swarm as ssf
 from ssf_node import framing, gatt
 from ssf_node.auth import AuthSession
+from ssf_node.batch_log import BatchLog
 from ssf_swarm.experiment.connect import connect_by_air
 from ssf_swarm.fleet.ble import fleet as ble_fleet
 from ssf_swarm.fleet.control import commands
 from ssf_swarm.fleet.deploy.key import ensure_key, key_path, load_key
+from ssf_swarm.records.journal import BatchEntry, read_entries
 from ssf_swarm.virtual.ble.bleak_backend import VirtualAdapter
 from ssf_swarm.virtual.ble.gatt import Central
 
@@ -26,13 +29,23 @@ def robots(count, key=KEY, **faults):
     return swarm
 
 
-def test_the_whole_job_with_no_cable_and_connections_that_break():
+def test_the_whole_job_with_no_cable_and_connections_that_break(monkeypatch):
+    updates, update = Counter(), BatchLog.update  # By batch, since a late start is made again.
+
+    def counting(log, *arguments):
+        updates[log._runner.batch.number] += 1
+        update(log, *arguments)
+
+    monkeypatch.setattr(BatchLog, "update", counting)
     swarm, seen = robots(8, connection_breaks=0.02, notify_fails=0.1), []
     with connect_by_air(swarm, KEY) as fleet:
         planned = ssf.plan(ssf.calibrate(fleet), target=0.999)
         record = ssf.run(fleet, planned, trials=10, start="wrong", out="out", watch=seen.append)
     assert (record.complete, record.incidents, record.converged) == (True, [], 10)
-    assert len(record.events) == sum(board.node.events.count for board in swarm.boards)
+    assert updates.total() == sum(board.node.events.count for board in swarm.boards)
+    assert len(record.events) == sum(
+        updates[it.number] for it in read_entries(Path("out"), BatchEntry)
+    )
     assert ssf.compare(record).verdict == "consistent"
     followed = [[set(it.opinions.values()) for it in seen if it.trial == k] for k in range(10)]
     heard = [[it - {None} for it in trial] for trial in followed]  # None is a board not heard yet.

@@ -3,6 +3,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/pip install -q --disable-pip-version-check
+# Also if the Python that .venv was made from is gone.
+NEW_VENV := $(if $(realpath $(BIN)/python),,venv)
 PORTS := esp32 pico
 SIMULATED := micropython virtual virtual-ble
 STUBS_esp32 := micropython-esp32-stubs
@@ -17,7 +19,7 @@ unexport PYTHONDONTWRITEBYTECODE
 export OPENBLAS_NUM_THREADS := 1
 export PATH := $(CURDIR)/.micropython/bin:$(PATH)
 
-.PHONY: demo quick test unit lint types docs benchmark micropython wasm clean $(SIMULATED:%=hil-%)
+.PHONY: demo quick test unit lint types docs benchmark micropython wasm venv clean $(SIMULATED:%=hil-%)
 
 demo: .venv/.product
 	$(BIN)/ssf demo
@@ -64,20 +66,20 @@ clean:
 	rm -rf .venv .stubs .micropython .wasm .*_cache .hypothesis junit-*.xml
 
 # The demo needs no more than the user's own Python.
-$(BIN)/python: | $(if $(filter-out demo,$(MAKECMDGOALS)),micropython)
+venv: | $(if $(filter-out demo,$(MAKECMDGOALS)),micropython)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv --clear .venv
 
-.venv/.product: pyproject.toml | $(BIN)/python
+.venv/.product: pyproject.toml $(NEW_VENV)
 	$(PIP_INSTALL) -e .
 	touch $@
 
 # Most of these packages' modules are never imported, so they are compiled only if they are.
-.venv/.dev: pyproject.toml | $(BIN)/python
+.venv/.dev: pyproject.toml $(NEW_VENV)
 	$(PIP_INSTALL) --no-compile -e '.[dev]'
 	touch .venv/.product $@
 
-.stubs/%: | $(BIN)/python
+.stubs/%: | $(NEW_VENV)
 	$(PIP_INSTALL) --no-compile --target $@ $(STUBS_$*)
 
 # Without micromamba the tests take the user's MicroPython, or else the one that pip brought.

@@ -3,7 +3,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/pip install -q --disable-pip-version-check
-# Also if the Python that .venv was made from is gone.
+# .venv is made if it is missing, or if the Python that it was made from is gone.
 NEW_VENV := $(if $(realpath $(BIN)/python),,venv)
 PORTS := esp32 pico
 SIMULATED := micropython virtual virtual-ble

@@ -23,7 +23,7 @@ from .errors import TooLate
 from .names import id_of, label
 
 GONE_S = 5.0  # A running board that is not heard by air for this long is taken to be gone.
-MOST_DRIFT_S = 0.1  # Batches are so short that two boards' clocks drift at most this far apart.
+MOST_DRIFT_S = 0.1  # A batch ends before two boards' clocks can drift further apart than this.
 _START_TRIES = 6  # Attempts to start boards together.
 
 _log = Log(__name__)
@@ -169,14 +169,15 @@ class Fleet(ABC):
             self._note_start(long_scripts, lead_s, took_s, bool(late))
             if not late and self._disturbed_at < moment:
                 return moment, {board: results[board] for board in reached}
-            _log.info("a lead of %.1f s was too short to start %d boards", lead_s, len(late))
-            long_scripts = 0  # What made those scripts long has been done.
+            cause = f"{len(late)} were told too late" if late else "some had to relay a call"
+            _log.info("starting the boards again: with a lead of %.1f s, %s", lead_s, cause)
+            long_scripts = 0  # The boards have given their logs and taken their P by now.
             if results and not self.answers_while_running:
                 self.wait(moment + duration_s + 1 - self.clock.now())
         raise BoardError("the boards answer too slowly to be started together. Check their links.")
 
     def lead_for(self, long_scripts: int) -> float:
-        """The lead that `together` takes, if so many boards' scripts are long."""
+        """How far ahead `together` schedules a start, given its `long_scripts`."""
         return max(self._least_lead_s, self.lead_s())
 
     def _note_start(self, long_scripts: int, lead_s: float, took_s: float, was_late: bool) -> None:

@@ -48,7 +48,7 @@ class Connection:
         """`paced` is for a host that drops writes without response when its queue is full."""
         self._board = board
         self._paced = paced
-        self._needs_no_response = False  # By the properties of the commands characteristic.
+        self._needs_no_response = False  # Whether its GATT table allows write without response.
         self._writes = 0
         self._acknowledges = False
         self._received = 0

@@ -1,6 +1,6 @@
 """Predicts how long a round of connections will take, from those that this adapter has made.
 
-A round has a turn for each board, and one more for its end. What is kept is the seconds a turn.
+A round has a turn for each board, and one more for its end. The history is in seconds per turn.
 A turn is long if its conversation carries a log, or a P for each link.
 """
 

@@ -55,9 +55,10 @@ class Relay:
             width *= _WAVE_GROWTH
 
     async def restart_radio(self, board: Board, relays: list[Board]) -> bool:
-        """Have `relays` advertise a token that makes `board` restart its radio, if it has one.
+        """Have `relays` advertise a token that makes `board` restart its radio.
 
         A board that has stopped advertising cannot be connected to, but may still receive.
+        Returns whether any relay was asked, which takes it off the air for a moment.
         """
         cohort = board.cohort
         board.cohort = None  # A restart token works only once.

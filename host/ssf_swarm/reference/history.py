@@ -246,7 +246,7 @@ class History:
 
 def in_order(events: NDArray[np.void]) -> NDArray[np.void]:
     """Sort by trial and board. Each board's events must be in the order in which they happened."""
-    return events[np.lexsort((events["board"], events["trial"]))]
+    return events.take(np.lexsort((events["board"], events["trial"])))
 
 
 def joined(parts: list[History]) -> History:

@@ -91,7 +91,8 @@ class MeasuredSwarm(ABC):
         self._groups: list[tuple[NDArray[np.bool_], MeasuredSwarm]] = []
         self.weak = state.weak
         self.opinion = state.opinion
-        self.memory = np.zeros((trials, 4, setting.boards), np.int32)
+        # Each symbol's counts lie together, since numpy is slow along a short axis such as boards.
+        self.memory = np.zeros((4, *shape), np.int32).swapaxes(0, 1)
         if state.memory is not None:
             self.memory[:] = state.memory.cumsum(axis=2).transpose(0, 2, 1)
         self.window = (self.memory[:, 3] == 0).astype(np.int32)

@@ -103,8 +103,8 @@ class _Broadcast(_Medium):
 
     def tune(self, channels: NDArray[np.float32]) -> None:
         count, n, _, _, d = channels.shape
-        # One row for each channel, sender and kind of frame: by symbol read and receiver.
-        self._table = channels.transpose(0, 2, 3, 4, 1).reshape(-1, d, n)
+        # By symbol read, a row of receivers for each channel, sender and kind of frame.
+        self._table = np.ascontiguousarray(channels.transpose(4, 0, 2, 3, 1)).reshape(d, -1, n)
         self._first_row = self._trial // (len(self._trial) // count) * n
 
     def step(self, step: int, now_s: float) -> None:
@@ -117,8 +117,8 @@ class _Broadcast(_Medium):
         if step >= self._delay:
             sender = self._order[:, (step - self._delay) % n]
             row = (self._first_row + sender) * self._kinds + self._latched[trial, sender]
-            chance = swarm.rng.random((trials, 1, n), np.float32)
-            swarm.observe(chance < self._table[row])
+            chance = swarm.rng.random((trials, n), np.float32)
+            swarm.observe((chance < self._table.take(row, axis=1)).swapaxes(0, 1))
 
 
 class _Pooled(_Medium):

@@ -225,7 +225,7 @@ def test_nor_does_it_when_a_board_echoes_the_key_or_is_reached_by_air(caplog, mo
     monkeypatch.setattr(mpremote.Mpremote, "take", lambda _: None)
     with caplog.at_level(logging.DEBUG, "ssf_swarm"):
         with pytest.raises(ssf.BoardError, match="lost sync") as failure:
-            mpremote.Mpremote("port", mpremote.threading.Event()).run("fs", "cp")
+            mpremote.Mpremote("port", mpremote.threading.Event()).ask("None", after=["fs", "cp"])
         with connect_by_air(ssf.VirtualSwarm(1, key=key), key) as fleet:
             ssf.status(fleet)
     said = caplog.text + str(failure.value)

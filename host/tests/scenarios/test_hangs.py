@@ -13,6 +13,8 @@ from ssf_swarm.fleet.deploy.bundle import firmware
 from ssf_swarm.fleet.deploy.mpremote import Mpremote
 
 LOOP = b"while True:\n    pass\n"
+# A real process would spend a core on LOOP. This leaves the watchdog unfed just the same.
+SLEEP = b"import time\ntime.sleep(999)\n"
 STORED = {"ssf_settings": settings.Settings().encode()}
 
 
@@ -52,9 +54,9 @@ def test_on_real_micropython_a_hook_is_dropped_and_a_kept_build_is_given_up():
     bad = {name.replace(ours.build, "badbad00"): data for name, data in ours.modules.items()}
     bad[folder + ota.KEPT] = b""
     boards = [
-        (2, ours.files | {"ssf_hook.py": LOOP}),
-        (5, ours.files | bad | {f"{folder}/boot.py": LOOP}),
-        (5, released_bundle("2b900e3").files | bad | {f"{folder}/node.py": LOOP}),
+        (2, ours.files | {"ssf_hook.py": SLEEP}),
+        (5, ours.files | bad | {f"{folder}/boot.py": SLEEP}),
+        (5, released_bundle("2b900e3").files | bad | {f"{folder}/node.py": SLEEP}),
     ]
     with ssf.MicroPythonSwarm(3, ssf.Scene(profile="pico"), blank=True) as swarm:
         for board, (resets, files) in zip(swarm.boards, boards, strict=True):

@@ -51,7 +51,7 @@ _WRITTEN_BY_FIRMWARE = (
     FAILED,
 )
 _OUR_FILES = ("main.py", KEY_FILE, HOOK_FILE, *_WRITTEN_BY_FIRMWARE)
-_FILES_A_CONNECTION = 16  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
+_FILES_A_CONNECTION = 25  # Files per mpremote run. More saves time; fewer makes a retry cheaper.
 _SPARE_BLOCKS = 4  # For the settings, and for littlefs to copy on write.
 _BOOT_SHARE = 0.25  # The wait for a boot grows by this share of the time that flashing took.
 _STEPS = 8  # The length of a board's progress bar.
@@ -161,10 +161,6 @@ def _install(
     if staged := {place: wanted[name] for name, place in places.items()}:
         _make_room(outcome, remote, staged, bundle.build, new_key=KEY_FILE in places)
         _copy(remote, staged, lambda share: step(1 + 4 * share))
-        if remote.ask(_digests(staged)) != [_sha(data) for data in staged.values()]:
-            raise BoardError(
-                "holds other bytes than were copied to it. Flash again.", Reason.DIGEST_DIFFERS
-            )
     # For each file, a test to run on the board: is the old one the user's, and so to be backed up?
     theirs = {
         HOOK_FILE: "True",
@@ -215,16 +211,21 @@ def _make_room(
 
 
 def _copy(remote: Mpremote, files: dict[str, bytes], done: Callable[[float], None]) -> None:
+    """Copy the files, and check each by its hash."""
     names = list(files)
     with tempfile.TemporaryDirectory() as folder:  # Only this user can read it: the key is here.
         write_files(Path(folder), files)
         for first in range(0, len(names), _FILES_A_CONNECTION):
+            part = {name: files[name] for name in names[first : first + _FILES_A_CONNECTION]}
             steps = [
                 word
-                for name in names[first : first + _FILES_A_CONNECTION]
+                for name in part
                 for word in ("fs", "cp", "-f", str(Path(folder, name)), f":{name}", "+", *FEED)
             ]
-            remote.run(*steps)
+            if remote.ask(_digests(part), after=steps) != [_sha(data) for data in part.values()]:
+                raise BoardError(
+                    "holds other bytes than were copied to it. Flash again.", Reason.DIGEST_DIFFERS
+                )
             done(min(1, (first + _FILES_A_CONNECTION) / len(names)))
 
 

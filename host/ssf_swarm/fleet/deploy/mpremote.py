@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -38,12 +39,12 @@ class Mpremote:
     def take(self) -> None:
         raw_repl.take(self.port, self._cancelled)
 
-    def ask(self, expression: str) -> Any:
-        """Evaluate an expression on the board. It may call the `on_board/installing.py` helpers."""
-        return self.run("exec", f"result(({expression}))")
+    def ask(self, expression: str, after: Sequence[str] = ()) -> Any:
+        """Evaluate an expression on the board. It may call the `on_board/installing.py` helpers.
 
-    def run(self, *steps: str) -> Any:
-        """Run commands in one connection, and return what a `result(...)` among them gave."""
+        `after` are mpremote's commands to run first, in the same connection.
+        """
+        steps = (*after, "exec", f"result(({expression}))")
         for attempt in range(_TRIES):
             if attempt:
                 self.take()

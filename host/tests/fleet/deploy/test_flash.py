@@ -14,14 +14,14 @@ from helpers import (
     files_on,
     install,
     kill_group,
-    ssf_command,
+    ssf_here,
     ssf_json,
     started,
     wait_for,
 )
 
 import ssf_swarm as ssf
-from ssf_swarm.fleet.deploy.bundle import firmware
+from ssf_swarm.fleet.deploy.bundle import firmware, write_files
 from ssf_swarm.fleet.deploy.key import load_key
 
 pytestmark = pytest.mark.slow
@@ -41,9 +41,9 @@ def test_from_blank_boards_to_a_result():
         ports = ",".join(json.loads(served.stdout.readline())["ports"])
         blank = ssf_json("devices --boards", ports)["boards"]
         assert all(board["micropython"] and not board["firmware"] for board in blank)
-        assert "Add --yes" in ssf_command("flash --boards", ports, status=2).stderr
+        assert "Add --yes" in ssf_here("flash --boards", ports, status=2).stderr
         for changed in (True, False):
-            done = ssf_command("flash --yes --json --boards", ports)
+            done = ssf_here("flash --yes --json --boards", ports)
             assert [board["changed"] for board in json.loads(done.stdout)["boards"]] == [
                 changed
             ] * 4
@@ -56,7 +56,7 @@ def test_from_blank_boards_to_a_result():
         assert all(
             row["free_heap"] > 100_000 for row in ssf_json("status --boards", ports)["boards"]
         )
-        assert "4 hold 1" in ssf_command("watch --seconds 0 --boards", ports).stdout
+        assert "4 hold 1" in ssf_here("watch --seconds 0 --boards", ports).stdout
 
 
 def copied(count):
@@ -119,6 +119,18 @@ def test_boards_in_every_other_state():
             assert not ssf.status(fleet)[0]["hook_failed"] and rotten.pins == {14: 1, 15: 0}
     os.close(near)
     os.close(far)
+
+
+@pytest.mark.parametrize("place", [0, -1])
+def test_a_file_that_arrives_damaged_is_never_switched_to(place, monkeypatch):
+    def damaging(folder, files):
+        write_files(folder, files | {list(files)[place]: b"rot"})
+
+    monkeypatch.setattr("ssf_swarm.fleet.deploy.flash.write_files", damaging)
+    with ssf.MicroPythonSwarm(1, QUICK, blank=True) as swarm:
+        (outcome,) = ssf.flash([ssf.Board(swarm.ports[0])])
+        assert outcome.board.reason is ssf.Reason.DIGEST_DIFFERS
+        assert "main.py" not in files_on(swarm.boards[0])
 
 
 def test_ctrl_c_ends_a_flash():

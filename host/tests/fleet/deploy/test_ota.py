@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
-from helpers import MAJORITY_FILE, ROOT, files_on, install, ssf_command
+from helpers import MAJORITY_FILE, ROOT, files_on, install, ssf_here
 
 import ssf_swarm as ssf
 from ssf_node import ota, settings
@@ -124,7 +124,7 @@ def test_with_power_cut_at_twenty_points_every_boot_finds_a_whole_build():
 
 BAD = {
     b"raise ImportError('no module named sensor')": "raised ImportError('no module named sensor'",
-    b"while True:\n    pass": "hung, or lost power",
+    b"import time\ntime.sleep(999)": "hung, or lost power",
     b"import machine, time\nwhile True:\n    machine.WDT(timeout=8000)\n    time.sleep(1)": (
         "did not answer in time"
     ),
@@ -172,7 +172,7 @@ def test_a_node_does_not_carry_the_updater_and_a_cable_takes_over_again():
             assert errors(ssf.update(fleet, hook="hook.py")) == [None]
             fleet.wait(0.5)
             assert [(it.role, it.hook_failed) for it in statuses(fleet)] == [(0, 0)]
-        ssf_command("flash --yes --protocol mine.py --boards", board.port_name)
+        ssf_here("flash --yes --protocol mine.py --boards", board.port_name)
         held = files_on(board)
         assert (
             held.items() >= NEW.files.items() and held["ssf_protocol.py"].decode() == MAJORITY_FILE
@@ -308,6 +308,6 @@ def test_a_protocol_changes_no_other_setting(virtual):
 def test_the_command():
     line = "flash --boards virtual-ble:1 --protocol voter --json --hook"
     hook = ROOT / "examples" / "hook.py"
-    assert "Add --yes" in ssf_command(line, hook, status=2).stderr
-    (row,) = json.loads(ssf_command(line, hook, "--yes").stdout)["boards"]
+    assert "Add --yes" in ssf_here(line, hook, status=2).stderr
+    (row,) = json.loads(ssf_here(line, hook, "--yes").stdout)["boards"]
     assert (row["ok"], row["changed"], row["build"]) == (True, True, NEW.build)

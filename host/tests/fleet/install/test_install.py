@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
-from helpers import ssf_command, ssf_json
+from helpers import ssf_here, ssf_json
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -89,10 +89,10 @@ def test_from_eight_bare_boards_to_a_verdict(site):
         assert [row["port"] for row in second if row["installed"]] == [c3.port_name, s3.port_name]
         assert b"littlefs" in esp32.loader.flash and s3.loader.flash[esptool.FILES_AT] == 0xFF
         assert sorted(site.asked) == sorted([*CHIPS, "ESP32-S3"])
-        printed = ssf_command(install).stderr.splitlines()[-1]
+        printed = ssf_here(install).stderr.splitlines()[-1]
         assert printed == f"Next: ssf flash --boards {ports}"
-        ssf_command("flash --yes --boards", ports)
-        ssf_command(f"name {esp32.id} ada --boards", ports)
+        ssf_here("flash --yes --boards", ports)
+        ssf_here(f"name {esp32.id} ada --boards", ports)
         checks = ssf_json("doctor --boards", ports, status=None)["checks"]
         # A busy test machine holds its boards up, which these two would tell.
         timed = ("pace", "commands", "link", "flash")
@@ -107,12 +107,12 @@ def test_a_wrong_image_or_no_consent_writes_nothing():
         esp32, _, _, _, rp2040, rp2350 = swarm.write_placeholder_images()
         install = f"install --drive {swarm.drives[0]} --image"
         Path("cut.uf2").write_bytes(Path(rp2040).read_bytes()[:5120])
-        assert "cut short" in ssf_command(install, "cut.uf2", status=2).stderr
-        assert "is for the RP2350" in ssf_command(install, rp2350, "--yes", status=1).stderr
-        said = ssf_command(install, rp2040, status=2).stderr
+        assert "cut short" in ssf_here(install, "cut.uf2", status=2).stderr
+        assert "is for the RP2350" in ssf_here(install, rp2350, "--yes", status=1).stderr
+        said = ssf_here(install, rp2040, status=2).stderr
         assert "this erases" in said and "Add --yes" in said
         assert [path.name for path in Path(swarm.drives[0]).iterdir()] == [drives.INFO]
-        said = ssf_command("flash --yes --boards", swarm.ports[0], status=1).stderr
+        said = ssf_here("flash --yes --boards", swarm.ports[0], status=1).stderr
         assert "run `ssf install`" in said and Path(esp32).exists()
 
 

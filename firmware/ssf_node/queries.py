@@ -40,7 +40,8 @@ def execute(node: "Runner", verb: str, args: "list[str]") -> "Sequence[object] |
     if usage == ("symbols", 0):
         return [node.run] + node.shown + node.read
     if usage == ("rounds", 0):
-        return [node.frames, node.protocol.window.taken, node.aged, node.age]
+        taken = node.protocol.window.taken
+        return [node.frames, taken, node.aged, node.age, node.heard, node.doubled]
     if usage == ("links", 1):
         return _links(node.decoder, number(args[0]), _LINKS_PER_REPLY)
     if usage == ("get", 1):

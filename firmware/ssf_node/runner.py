@@ -65,6 +65,9 @@ class Runner:
         self._packet = advert.blank(self.radio.board_id)
         # How far this node's frame number was ahead of a sample's, summed over `aged` samples.
         self.age = self.aged = self.frames = 0
+        # With an h: the samples heard, and those that were their sender's second in one frame.
+        self.heard = self.doubled = 0
+        self._heard_in = bytearray()  # By the decoder's row, this node's frame at its last sample.
         self._frames_sent = 0  # In this trial, up to just past _AGED_UNTIL.
         self._frame = self._half = self._latched = self._duration_ms = 0
         self._begin_at = self.slot_at = hardware.ticks_ms()
@@ -125,6 +128,7 @@ class Runner:
         self.tally = self.batch = self.update_work = None
         self.hook_failed = min(1, self.hook_failed)
         self.age = self.aged = self.frames = self.protocol.window.taken = 0
+        self.heard = self.doubled = 0
         if self.protocol.fault:
             self.protocol.choose(self.settings)
         self._schedule(run, at, duration_ms)
@@ -166,6 +170,7 @@ class Runner:
         self._begin_at = at
         if self.mode == RUNNING:
             self._frame = self._frames_sent = 0
+            self._heard_in = bytearray(linecode.ROWS if self._active.h() else 0)
             self.protocol.begin()
         self._listen()
         self._stagger()
@@ -298,6 +303,8 @@ class Runner:
         """Apply the artificial noise P, and add the symbol to the window, without its sender."""
         if _AGED_FROM <= self._frames_sent <= _AGED_UNTIL:
             self._note_age(body >> 8)
+        if self._heard_in and self._frames_sent:
+            self._note_sender(row)
         table = self._active.links.get(sender)
         if table is None:
             table = self._active.artificial
@@ -316,6 +323,13 @@ class Runner:
         if -_MOST_AGE <= ahead <= _MOST_AGE:
             self.age += ahead
             self.aged += 1
+
+    def _note_sender(self, row: int) -> None:
+        """A sample that comes late can share a pool with its sender's next. A host models that."""
+        self.heard = self.heard + 1 & TICKS_MAX
+        if self._heard_in[row] == self._frame:
+            self.doubled = self.doubled + 1 & TICKS_MAX
+        self._heard_in[row] = self._frame
 
     def _end_frame(self) -> None:
         """What was heard before the node's first frame belongs to no frame."""

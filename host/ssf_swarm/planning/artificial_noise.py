@@ -18,6 +18,8 @@ from ssf_swarm.theory.noise import (
     uniform_noise,
 )
 
+from .pool import taken_per_frame
+
 # A link is dropped if it delivers less than this share of what the receiver's best link does. All
 # kept links are thinned to the rate of the weakest, so a very weak one would leave too few samples.
 _USABLE_SHARE = 0.2
@@ -45,23 +47,12 @@ class ArtificialNoise(Stored):
         return calibration.heard if self.keep is None else calibration.heard * self.keep
 
     def samples_per_frame(self, calibration: Calibration, h: H | None = "all") -> Floats:
-        return taken_per_frame(self.kept(calibration), h)
+        return taken_per_frame(self.kept(calibration), h, calibration)
 
     def withheld(self) -> "ArtificialNoise":
         """A copy that adds no noise: P is the identity, and no link is thinned."""
         unchanged = np.broadcast_to(np.eye(self.P.shape[-1]), self.P.shape)
         return ArtificialNoise(P=unchanged, delta_prime=self.delta_prime)
-
-
-def taken_per_frame(kept: Floats, h: H | None) -> Floats:
-    """By receiver, the mean of the lesser of h and the frames that it keeps, one from each link."""
-    if not isinstance(h, int):
-        return np.asarray(kept.sum(axis=1))
-    at_least = np.zeros((len(kept), h + 1))  # The chance of keeping so many, from 0 to h.
-    at_least[:, 0] = 1
-    for link in kept.T[..., None]:
-        at_least[:, 1:] += link * (at_least[:, :-1] - at_least[:, 1:])
-    return np.asarray(at_least[:, 1:].sum(axis=1))
 
 
 def artificial_noise_for(

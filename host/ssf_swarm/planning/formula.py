@@ -15,8 +15,9 @@ from ssf_swarm.reference.outlook import Forecast, Outlook
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.planner import least
 
-from .artificial_noise import ArtificialNoise, taken_per_frame
+from .artificial_noise import ArtificialNoise
 from .plan import Request, seconds_for
+from .pool import taken_per_frame
 
 HOPELESS = 0.5  # A plan whose best chance is below this is not worth a long trial.
 
@@ -161,7 +162,7 @@ class Attempt:
         )
         if isinstance(self.problem.h, int):
             outlook.samples_per_frame = taken_per_frame(
-                channels.sum(axis=-1).mean(axis=(0, 3)), self.problem.h
+                channels.sum(axis=-1).mean(axis=(0, 3)), self.problem.h, calibration
             )
         level = float(self.artificial_noise.delta_prime.max())
         return self.problem.request.implementation.forecast(outlook, level)

@@ -28,11 +28,9 @@ from ssf_swarm.reference.starts import scored_mask
 from ssf_swarm.theory.noise import Floats
 from ssf_swarm.theory.problem import Sources
 
-from .artificial_noise import ArtificialNoise, taken_per_frame
+from .artificial_noise import ArtificialNoise
+from .pool import expected_slips, taken_per_frame
 from .settings import PlanOptions
-
-# A slot varies by the difference of two whole numbers of ms from 0 to 7: see protocol_spec/node.md.
-_SLOT_JITTER_S = math.sqrt(2 * (8**2 - 1) / 12) / 1000
 
 
 class PlannedGroup(Stored):
@@ -236,7 +234,7 @@ class Plan(Request):
             h=None if self.h == "all" else self.h,
             parts=self.mixture.parts,
             shared_losses=SharedLosses.measured(calibration.shared, calibration.loss, is_split),
-            jitter_s=_SLOT_JITTER_S * math.sqrt(calibration.options.slots_per_frame),
+            slips=expected_slips(calibration),
         )
 
     def settings(
@@ -310,7 +308,7 @@ def seconds_for(
     """Seconds within which even the slowest board will almost surely gather this many samples."""
     kept = artificial_noise.kept(calibration)
     on_air = kept if epoch is None else kept[np.ix_(epoch.mask, epoch.mask)]
-    slowest = max(0.01, taken_per_frame(on_air, h).min())
+    slowest = max(0.01, taken_per_frame(on_air, h, calibration).min())
     if calibration.moving and calibration.scatter is not None:
         slowest /= allowances.WANDERING
     # Margins: 3% on the rate, two Poisson standard deviations, and three frames.

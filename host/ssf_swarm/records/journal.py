@@ -169,6 +169,8 @@ class RoundsEntry(Entry):
     taken: Count
     aged: Count
     age: Annotated[int, Field(strict=True)]
+    heard: Count = 0
+    doubled: Count = 0
 
 
 class HealthEntry(Entry):

@@ -60,8 +60,8 @@ class Setting:
     h: int | None = None
     """The samples that a board draws at the end of each frame. None counts all at once."""
     parts: tuple[Part, ...] = ()
-    jitter_s: float = 0
-    """The standard deviation of a frame's length."""
+    slips: float = 0
+    """The chance that a board's frame spans two of a sender's, and so also that it spans none."""
 
     @property
     def correct(self) -> int:

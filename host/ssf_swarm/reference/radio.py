@@ -1,6 +1,5 @@
 """Plays the trials of a `MeasuredSwarm`, frame by frame, on measured channels."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
@@ -124,7 +123,7 @@ class _Broadcast(_Medium):
 class _Pooled(_Medium):
     """A board pools one frame of each other board, and draws from that as its own frame ends.
 
-    Frames vary in length, so now and then it gets none of a sender's, and as often two.
+    Frames vary in length and delay, so now and then it gets none of a sender's, and as often two.
     """
 
     def __init__(self, swarm: MeasuredSwarm, order: NDArray[Any]) -> None:
@@ -132,8 +131,7 @@ class _Pooled(_Medium):
         trials, n = order.shape
         self._phase = np.empty((trials, n), np.float32)
         self._phase[self._trial[:, None], order] = np.sort(swarm.rng.random((trials, n)), axis=1)
-        # The mean of the positive part of the difference of two frames' lengths, in frames.
-        self._slips = swarm.setting.jitter_s / swarm.setting.frame_s / math.sqrt(math.pi)
+        self._slips = swarm.setting.slips
         self._no_frame = self._kinds
         # Each board's latest frames, the newest first.
         depth = 3 + int(swarm.setting.latency_frames)

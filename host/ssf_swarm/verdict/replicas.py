@@ -10,6 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from ssf_swarm.planning.plan import Plan
+from ssf_swarm.planning.pool import measured_slips
 from ssf_swarm.records.record import Record
 from ssf_swarm.reference import measured, radio
 from ssf_swarm.reference.history import History, joined
@@ -95,9 +96,12 @@ def _stretches(record: Record, plan: Plan, trials: list[int]) -> Iterator[tuple[
 
 def _setting(record: Record, plan: Plan, duration_s: float, gap_s: float) -> measured.Setting:
     setting = replace(plan.setting(record.header.start), duration_s=duration_s, report_gap_s=gap_s)
-    if record.latency_frames is None:
-        return setting
-    return replace(setting, latency_frames=record.latency_frames)
+    if record.latency_frames is not None:
+        setting = replace(setting, latency_frames=record.latency_frames)
+    if heard := sum(it.heard for it in record.rounds):
+        doubled = sum(it.doubled for it in record.rounds) / heard
+        setting = replace(setting, slips=measured_slips(doubled, plan.calibration))
+    return setting
 
 
 def _draws(plan: Plan, duration_s: float) -> float:

@@ -10,6 +10,7 @@ from helpers import QUICK, cut_short, ssf_here, ssf_json, table, write
 from old_firmware import boot_first_release
 
 import ssf_swarm as ssf
+from ssf_swarm.verdict.measures import paces
 
 VOTER = {"protocol": "voter", "s1": 0, "correct": 1, "code": "direct", "slot_ms": 45}
 
@@ -102,3 +103,22 @@ def test_old_boards_refuse_an_h_and_run_as_they_did_without_one(monkeypatch):
 def test_the_command_says_what_h_came_to():
     said = ssf_json("run --boards virtual:3 --loss 0 --h 1 --m 8 --trials 2 --no-report")
     assert said["h"] == 1 and said["rounds_median"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("air", [{"loss": 0.25}, {"code": "direct", "scene": {"layout": 32}}])
+def test_the_reference_keeps_pace_with_boards_that_draw_all_their_neighbours(air, monkeypatch):
+    """Within 2%. The planted fault is a reference whose samples are late by jitter alone."""
+    record = run("virtual:3", h=2, m=100, slot_ms=45, start="wrong", trials=6, **air)
+
+    def slower():
+        seen, expected = (
+            np.mean([it[-1] for it in paces(history, record.plan)])
+            for history in (record.history, ssf.compare(record).reference)
+        )
+        return seen / expected - 1
+
+    assert abs(slower()) < 0.02
+    assert record.plan.samples_per_frame.mean() == pytest.approx(record.h, rel=0.05)
+    monkeypatch.setattr("ssf_swarm.verdict.replicas.measured_slips", lambda *_: 0.035)
+    assert slower() > 0.02

@@ -130,6 +130,9 @@ class Rounds:
     aged: int
     age: int
     """Its own frame number less a sample's, summed over `aged` samples."""
+    heard: int = 0
+    doubled: int = 0
+    """Of the samples `heard`, those that were their sender's second in a frame. 0 with no h."""
 
 
 @dataclass(frozen=True)

@@ -74,9 +74,9 @@ venv: | $(if $(filter-out demo,$(MAKECMDGOALS)),micropython)
 	$(PIP_INSTALL) -e .
 	touch $@
 
-# Most of these packages' modules are never imported, so they are compiled only if they are.
+# uv takes a fifth of pip's time. Neither compiles the modules, since most are never imported.
 .venv/.dev: pyproject.toml $(NEW_VENV)
-	$(PIP_INSTALL) --no-compile -e '.[dev]'
+	uv pip install -q -p .venv -e '.[dev]' 2>/dev/null || $(PIP_INSTALL) --no-compile -e '.[dev]'
 	touch .venv/.product $@
 
 .stubs/%: | $(NEW_VENV)
@@ -85,10 +85,10 @@ venv: | $(if $(filter-out demo,$(MAKECMDGOALS)),micropython)
 # Without micromamba the tests take the user's MicroPython, or else the one that pip brought.
 micropython: $(if $(shell command -v micromamba),.micropython)
 
-# This also brings the oldest Python that we support, which is then first on PATH. Its build is
-# optimised, and runs the tests about 15% faster than one that pyenv has compiled.
+# This also brings uv, and the oldest Python that we support, which are then first on PATH. That
+# build is optimised, and runs the tests about 15% faster than one that pyenv has compiled.
 .micropython:
-	-micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge micropython=1.29 python=3.11
+	-micromamba create -q -y -p $(CURDIR)/$@ --override-channels -c conda-forge micropython=1.29 python=3.11 uv
 
 wasm: .wasm/node_modules/$(WASM)/micropython.wasm
 

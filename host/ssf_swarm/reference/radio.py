@@ -167,9 +167,11 @@ class _Pooled(_Medium):
         frames = self._newest + under_way
         links = (self._first_row + board)[:, None] * n + np.arange(n)
         slip = self._swarm.rng.random((trials, n), np.float32)
-        pool = np.count_nonzero(self._read(links, frames) & (slip >= self._slips), axis=2)
+        # einsum adds up a short axis several times faster than `sum` does.
+        pool = np.einsum("stn->st", self._read(links, frames) & (slip >= self._slips), dtype=int)
         twice = np.nonzero(slip > 1 - self._slips)
-        np.add.at(pool.T, twice[0], self._read(links[twice], frames[twice] + 1).T)
+        for counts, is_read in zip(pool, self._read(links[twice], frames[twice] + 1), strict=True):
+            counts += np.bincount(twice[0][is_read], minlength=trials)
         return np.diff(pool, axis=0, prepend=0).T
 
     def _read(self, links: Places, frames: Places) -> NDArray[np.bool_]:

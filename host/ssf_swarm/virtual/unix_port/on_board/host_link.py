@@ -18,7 +18,7 @@ written: "dict[int, bytes]" = {}
 _poller = uselect.poll()
 _poller.register(stream, uselect.POLLIN)
 _ERRORS = {"OSError": OSError, "ValueError": ValueError, "TypeError": TypeError}
-_events: "list[list[object]]" = []
+events: "list[list[object]]" = []
 _answer: "list[object]" = [0]
 _partial = b""
 _calls = 0
@@ -47,8 +47,8 @@ def run_handler() -> None:
     """Deliver the IRQs that have arrived."""
     global _in_handler
     _receive()
-    while _events and not _in_handler:
-        _, event, data, value = _unpack(_events.pop(0))
+    while events and not _in_handler:
+        _, event, data, value = _unpack(events.pop(0))
         buffers = [bytearray(item) if isinstance(item, bytes) else item for item in data]
         if value is not None:
             written[data[1]] = value
@@ -83,7 +83,7 @@ def _receive() -> None:
         except ValueError:
             continue
         if message[0] == "irq":
-            _events.append(message)
+            events.append(message)
         else:
             _answer = message
 

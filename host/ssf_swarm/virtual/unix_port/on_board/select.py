@@ -18,6 +18,7 @@ class poll:
         self._or_irq.register(stream, events)
 
     def ipoll(self, timeout_ms: int) -> object:
-        self._or_irq.poll(timeout_ms)
+        if not self._or_irq.poll(timeout_ms) and not host_link.events:
+            return ()
         host_link.run_handler()
         return self._asked.ipoll(0)

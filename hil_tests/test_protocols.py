@@ -121,6 +121,8 @@ def test_voters_update_once_a_frame(fleet, channel):
     frames = 2 * 2 / channel.frame_s * len(fleet.working)
     assert plan.h == 1 and 0.85 < record.h <= 1
     assert 0.75 * frames < len(record.history.events) <= 1.05 * frames
+    heard, doubled = np.sum([(it.heard, it.doubled) for it in record.rounds], axis=0)
+    assert heard > frames / 2 and 0 < doubled < heard / 3
 
 
 def test_zealots_keep_their_symbol_and_are_not_scored(fleet, channel):

@@ -38,7 +38,7 @@ def _cpu_and_wall_s(tree: Path, line: str) -> tuple[float, float]:
 def commands() -> Iterator[Result]:
     for what, (line, target) in COMMANDS.items():
         trees = (ROOT, released(THIRD_RELEASE))
-        now, then = np.min([[_cpu_and_wall_s(it, line) for it in trees] for _ in range(2)], axis=0)
+        now, then = np.min([[_cpu_and_wall_s(it, line) for it in trees] for _ in range(5)], axis=0)
         yield f"{what} / at {THIRD_RELEASE}", now[0] / then[0], "at most", target
         if line == SIXTEEN:
             yield "the same, on the wall clock", now[1] / then[1], "at most", 0.5

@@ -54,7 +54,8 @@ class _MeteredNode(Node):
     __slots__ = (
         *("_active", "_random_bits", "decoder", "driver", "gatt", "hardware", "mode", "outputs"),
         *("protocol", "radio", "read", "samples", "shown", "slot_at", "stop_relay", "tally"),
-        "_cpu",
+        *("_begin_at", "_console", "_cpu", "_duration_ms", "_frame", "_frames_sent", "_half"),
+        *("_heard_in", "_latched", "_packet", "_receive", "_silent", "hook", "may_walk"),
     )
 
     def __init__(self, board: Any) -> None:

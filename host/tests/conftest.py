@@ -45,9 +45,8 @@ def undrawn_figures(request, monkeypatch):
         savefig(figure, to, format=format, **options) if format in formats else to.touch()
 
     monkeypatch.setattr(Figure, "savefig", save)
-    monkeypatch.setattr(
-        "ssf_swarm.reports.second_core.is_available", lambda: False
-    )  # Tests fill both.
+    # Other tests keep the second core busy.
+    monkeypatch.setattr("ssf_swarm.reports.second_core.is_available", lambda: False)
     if not formats:
         monkeypatch.setattr(Figure, "get_layout_engine", lambda _: None)
 

@@ -64,9 +64,7 @@ def ssf_command(line, *more, status=0):
         text=True,
         timeout=400,
     )
-    assert status in (None, done.returncode), done.stdout + done.stderr
-    assert "Traceback" not in done.stderr
-    return done
+    return _checked(done, status)
 
 
 def ssf_here(line, *more, status=0):
@@ -79,7 +77,12 @@ def ssf_here(line, *more, status=0):
     ):
         cli.main()
     done = subprocess.CompletedProcess(argv, ended.value.code, out.getvalue(), err.getvalue())
+    return _checked(done, status)
+
+
+def _checked(done, status):
     assert status in (None, done.returncode), done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
     return done
 
 

@@ -58,8 +58,6 @@ def _wire_fields(fields: Any) -> list[tuple[str, Any, bool]]:
 
 def _take(words: deque[str], kind: Any, name: str) -> Any:
     """Pop one field's words and parse them. `tuple[X, ...]` takes all the rest; `bytes` are hex."""
-    if kind is int and words:  # As most fields are. The tests below are slow.
-        return _number(words.popleft())
     if get_origin(kind) is tuple:
         inner = get_args(kind)
         if inner[-1] is not ...:

@@ -1,7 +1,8 @@
 """The pool of a board with an h: the samples that it hears during one of its own frames.
 
 That is about one from each sender. But frames vary in length and delay, so now and then a frame
-spans two of a sender's, and as often none. The chance of each is called `slips`.
+spans two of a sender's frames, and as often none. `slips` is the chance of each, as in a frame slip
+between two clocks.
 """
 
 import math
@@ -14,7 +15,7 @@ from ssf_swarm.theory.noise import Floats
 
 # A slot varies by the difference of two whole numbers of ms from 0 to 7: see protocol_spec/node.md.
 _SLOT_JITTER_S = math.sqrt(2 * (8**2 - 1) / 12) / 1000
-_MOST_SLIPS = 0.5
+_MOST_SLIPS = 0.5  # The chances of two frames and of none cannot add up to more than 1.
 
 
 def expected_slips(calibration: Calibration) -> float:
@@ -28,12 +29,16 @@ def expected_slips(calibration: Calibration) -> float:
         # A frame that lacks its value gives a sample only when the sender is next heard.
         loss = calibration.loss
         late = loss / (1 + loss)
-        slips += late * (1 - late) * 0.5 / max(1e-9, 1 - loss)
+        wait_frames = 0.5 / max(1e-9, 1 - loss)
+        slips += late * (1 - late) * wait_frames
     return min(_MOST_SLIPS, slips)
 
 
 def measured_slips(doubled: float, calibration: Calibration) -> float:
-    """The slips of boards on which this share of samples were their sender's second in a pool."""
+    """The slips, from the share of samples that were their sender's second in a pool.
+
+    A board counts such a sample only if it heard both frames, so the links' losses are divided out.
+    """
     heard = calibration.heard
     return min(_MOST_SLIPS, float(doubled * heard.sum() / max(1e-9, (heard**2).sum())))
 

@@ -131,7 +131,6 @@ class _Pooled(_Medium):
         trials, n = order.shape
         self._phase = np.empty((trials, n), np.float32)
         self._phase[self._trial[:, None], order] = np.sort(swarm.rng.random((trials, n)), axis=1)
-        self._slips = swarm.setting.slips
         self._no_frame = self._kinds
         # Each board's latest frames, the newest first.
         depth = 3 + int(swarm.setting.latency_frames)
@@ -166,10 +165,11 @@ class _Pooled(_Medium):
         under_way = np.ceil(self._swarm.setting.latency_frames - since).clip(0).astype(np.intp)
         frames = self._newest + under_way
         links = (self._first_row + board)[:, None] * n + np.arange(n)
-        slip = self._swarm.rng.random((trials, n), np.float32)
+        slips = self._swarm.setting.slips
+        chance = self._swarm.rng.random((trials, n), np.float32)
         # einsum adds up a short axis several times faster than `sum` does.
-        pool = np.einsum("stn->st", self._read(links, frames) & (slip >= self._slips), dtype=int)
-        twice = np.nonzero(slip > 1 - self._slips)
+        pool = np.einsum("stn->st", self._read(links, frames) & (chance >= slips), dtype=int)
+        twice = np.nonzero(chance > 1 - slips)
         for counts, is_read in zip(pool, self._read(links[twice], frames[twice] + 1), strict=True):
             counts += np.bincount(twice[0][is_read], minlength=trials)
         return np.diff(pool, axis=0, prepend=0).T

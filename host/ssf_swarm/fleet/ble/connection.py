@@ -48,7 +48,7 @@ class Connection:
         """`paced` is for a host that drops writes without response when its queue is full."""
         self._board = board
         self._paced = paced
-        self._needs_no_response = False  # Whether its GATT table allows write without response.
+        self._allows_no_response = False  # Whether its GATT table allows write without response.
         self._writes = 0
         self._acknowledges = False
         self._received = 0
@@ -77,7 +77,7 @@ class Connection:
     async def handshake(self, key: bytes, is_retry: bool) -> None:
         # A retry ignores the GATT properties: the host may have cached those of another firmware.
         commands = None if is_retry else self._client.services.get_characteristic(gatt.COMMANDS)
-        self._needs_no_response = (
+        self._allows_no_response = (
             commands is not None and "write-without-response" in commands.properties
         )
         async with _guarded():
@@ -154,7 +154,7 @@ class Connection:
 
     async def _write(self, data: bytes) -> None:
         self._writes += 1
-        may_omit = self._streams or self._needs_no_response
+        may_omit = self._streams or self._allows_no_response
         response = not may_omit or (self._paced and self._writes % _BURST == 0)
         await self._client.write_gatt_char(gatt.COMMANDS, data, response=response)
 

@@ -131,8 +131,9 @@ class Rounds:
     age: int
     """Its own frame number less a sample's, summed over `aged` samples."""
     heard: int = 0
+    """Samples that it heard during those frames. 0 if it has no h."""
     doubled: int = 0
-    """Of the samples `heard`, those that were their sender's second in a frame. 0 with no h."""
+    """Those of the samples `heard` that were their sender's second in one of its frames."""
 
 
 @dataclass(frozen=True)
